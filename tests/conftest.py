@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """The test problems are small, and several test processes share the cores."""
+    import scipy.linalg  # noqa: F401  (the limit reaches only the libraries already loaded)
+
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def sample_data():
+    """The folder of real public data, which is not part of the repository."""
+    folder = os.environ.get("SPRIDGE_SAMPLE_DATA")
+    if not folder:
+        pytest.skip("SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data")
+    return Path(folder).resolve()
