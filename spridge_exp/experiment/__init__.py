@@ -1,0 +1,1 @@
+"""Jobs, sweeps, their result folders, reports and tracking."""
