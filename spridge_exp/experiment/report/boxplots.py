@@ -1,0 +1,190 @@
+"""Boxplots of the estimates and of the errors, arranged by what was swept."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from spridge_exp.experiment.report.boxes import FEWEST_FOR_A_BOX, Box, draw_boxes
+from spridge_exp.experiment.report.design import (
+    Design,
+    is_numeric,
+    numbers,
+    shorten,
+    true_value,
+)
+from spridge_exp.experiment.report.layout import (
+    CHARACTER,
+    Drawing,
+    Sheet,
+    heading,
+    name_of,
+    paginate,
+    short_label,
+)
+from spridge_exp.experiment.report.style import COLOURS, INK, literal
+
+_PANELS_A_ROW = 4
+_MOST_TICKS = 20
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """The factor along the x axis, the one shown by colour, and those that make the rows."""
+
+    x: str | None
+    colour: str | None
+    rows: tuple[str, ...]
+
+    @property
+    def within(self) -> list[str]:
+        return [factor for factor in (self.x, self.colour) if factor]
+
+
+def arrange(design: Design, *, priors_apart: bool) -> Arrangement:
+    """Put a numeric setting on the x axis if there is one, and fitters side by side.
+
+    With `priors_apart`, priors are not told apart by colour, as each has its own parameters.
+    """
+
+    def rank(factor: str) -> tuple[bool, bool, bool]:
+        return factor == "fitter", factor == "prior", not is_numeric(design.labels(factor))
+
+    x, *rest = sorted(design.factors, key=rank) or [None]
+    candidates = [
+        factor
+        for factor in rest
+        if factor and len(design.labels(factor)) <= len(COLOURS)
+        if not (priors_apart and factor == "prior")
+    ]
+    colour = max(
+        candidates, key=lambda f: (f == "fitter", f in design.method_factors), default=None
+    )
+    return Arrangement(x, colour, tuple(f for f in design.factors if f not in (x, colour)))
+
+
+def parameter_figures(design: Design, parameters: Sequence[str]) -> Iterator[Drawing]:
+    arrangement = arrange(design, priors_apart=True)
+    rows = [
+        (heading(design, levels), fits, [p for p in parameters if _estimated(design, fits, p)])
+        for levels, fits in design.groups(arrangement.rows)
+    ]
+    caption = "Parameters that were held fixed are left out."
+    if design.has("truth"):
+        caption += " The true value is dashed; under a wrong prior only the noise has one."
+    return _figures(design, arrangement, rows, "parameters", "Estimated parameters", caption)
+
+
+def error_figures(design: Design) -> Iterator[Drawing]:
+    arrangement = arrange(design, priors_apart=False)
+    columns = ["nrmse_beta", "nrmse_y"] if design.has("nrmse_beta") else ["nrmse_y", "r", "bias"]
+    rows = [
+        (heading(design, levels), fits, [c for c in columns if len(numbers(fits, c))])
+        for levels, fits in design.groups(arrangement.rows)
+    ]
+    caption = (
+        "NRMSE is the root mean square error over the standard deviation of the true values, so "
+        "lower is better. Predictions are of held-out rows."
+    )
+    return _figures(design, arrangement, rows, "nrmse", "Errors", caption)
+
+
+def _estimated(design: Design, fits: pd.DataFrame, parameter: str) -> bool:
+    """A parameter with one value over many fits was held fixed, unless it ran into a bound."""
+    values = numbers(fits, parameter)
+    if not len(values):
+        return False
+    if any(parameter in str(names).split() for names in fits["at_bounds"]):
+        return True
+    for key in (f"prior.{parameter}", f"model.{parameter}"):
+        if key in design.factors:
+            return bool((design.levels[key].loc[fits.index] == "null").any())
+    return len(values) == 1 or values.min() < values.max()
+
+
+def _figures(
+    design: Design,
+    arrangement: Arrangement,
+    rows: list[tuple[str, pd.DataFrame, list[str]]],
+    stem: str,
+    subject: str,
+    caption: str,
+) -> Iterator[Drawing]:
+    wrapped = [
+        (text, fits, columns[start : start + _PANELS_A_ROW])
+        for text, fits, columns in rows
+        for start in range(0, len(columns), _PANELS_A_ROW)
+    ]
+    x, colour = arrangement.x, arrangement.colour
+    ticks = shorten(design.labels(x)) if x else [""]
+    slots = len(ticks) * (len(design.labels(colour)) if colour else 1)
+    width = min(max(2.3, 0.17 * slots, 0.3 * len(ticks)), 6.0)
+    longest = CHARACTER * max(map(len, ticks))
+    slanted = longest > 0.95 * width / min(len(ticks), _MOST_TICKS)
+    if design.fits["replicate"].nunique() >= FEWEST_FOR_A_BOX:
+        caption += (
+            " Boxes show the median and quartiles over replicates, and whiskers reach 1.5 box"
+            " heights. A triangle counts the values beyond a log axis."
+        )
+    else:
+        caption += " Each dot is one fit."
+
+    for name, title, page in paginate(stem, subject, wrapped):
+        truth = any(design.has(f"true_{column}") for _, _, columns in page for column in columns)
+        sheet = Sheet(
+            [text for text, _, _ in page],
+            max(len(columns) for _, _, columns in page),
+            (width, 1.9),
+            left=max(0.72, 0.75 * longest - 0.2) if slanted else 0.72,
+            below=0.52 + (0.65 * longest if slanted else 0) if x else 0.15,
+            legend=_legend(design, colour, truth),
+        )
+        for row, (_, fits, columns) in enumerate(page):
+            for position, column in enumerate(columns):
+                axes = sheet.axes(row, position)
+                _panel(axes, design, arrangement, fits, column)
+                _label_x(axes, x, ticks, slanted)
+        yield Drawing(name, title, caption, sheet.figure)
+
+
+def _panel(
+    axes: Axes, design: Design, arrangement: Arrangement, fits: pd.DataFrame, column: str
+) -> None:
+    x, colour = arrangement.x, arrangement.colour
+    colours = design.labels(colour) if colour else []
+    step = 0.8 / len(colours) if colours else 0.6 if x else 0.4
+    boxes = []
+    truths: dict[int, set[float]] = {}
+    for levels, group in design.groups(arrangement.within, fits):
+        if len(values := numbers(group, column)):
+            place = design.labels(x).index(levels[x]) if x else 0
+            index = colours.index(levels[colour]) if colour else 0
+            shift = step * (index - (len(colours) - 1) / 2) if colour else 0
+            boxes.append(Box(place + shift, 0.75 * step, COLOURS[index], values))
+            if (truth := true_value(group, column)) is not None:
+                truths.setdefault(place, set()).add(truth)
+    log = draw_boxes(axes, boxes, {place: min(values) for place, values in truths.items()})
+    axes.set_ylabel(literal(name_of(column)) + (" (log)" if log else ""))
+
+
+def _label_x(axes: Axes, factor: str | None, ticks: list[str], slanted: bool) -> None:
+    shown = range(0, len(ticks) if factor else 0, -(-len(ticks) // _MOST_TICKS))
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axes.set_xticks(shown, [literal(ticks[i]) for i in shown], **slant)
+    axes.set_xlim(-0.5, len(ticks) - 0.5)
+    axes.set_xlabel(literal(name_of(factor or "")))
+
+
+def _legend(design: Design, colour: str | None, truth: bool) -> list[Artist]:
+    entries: list[Artist] = [
+        Patch(color=COLOURS[i], label=literal(f"{colour}={short_label(design, colour, label)}"))
+        for i, label in enumerate(design.labels(colour) if colour else [])
+        if colour
+    ]
+    if truth:
+        entries.append(Line2D([], [], color=INK, linewidth=0.9, linestyle="--", label="true value"))
+    return entries

@@ -1,0 +1,198 @@
+"""The page's tables, as plain text. The template escapes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spridge_exp.experiment.report.comparisons import TIE, Difference, evidence_choices, pairs
+from spridge_exp.experiment.report.design import Design, describe, filled, numbers, true_value
+from spridge_exp.experiment.report.layout import name_of
+from spridge_exp.experiment.results import Results
+
+_MISSING = "—"
+_REPLICATES_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A figure, with its spread or interval as smaller text under it."""
+
+    text: str
+    detail: str = ""
+    strong: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `labels` columns hold text, and the others figures."""
+
+    title: str
+    caption: str
+    header: list[str]
+    rows: list[list[Cell]]
+    labels: int
+
+
+def variation(design: Design) -> Table:
+    def effect(factor: str) -> str:
+        if factor in design.method_factors:
+            return "the method"
+        return "the data, drawn from the prior that is fitted" if factor == "prior" else "the data"
+
+    rows = [_text(f, ", ".join(design.labels(f)), effect(f)) for f in design.factors]
+    return Table("What varied", "", ["setting", "values", "changes"], rows, 3)
+
+
+def summary(design: Design) -> Table:
+    if design.has("nrmse_beta"):
+        wanted = ["nrmse_beta", "nrmse_y", "coverage", "n_iter", "seconds"]
+        caption = "Medians over replicates with quartiles beneath, but the mean of coverage:"
+    else:
+        wanted = ["r", "rmse", "bias", "scatter_index", "coverage", "n_iter", "seconds"]
+        caption = (
+            "Measured on the held-out rows. RMSE and bias are in the target's units. Coverage is"
+        )
+    caption += " the share of held-out values inside their 95% prediction interval."
+    columns = [column for column in wanted if design.has(column)]
+    keys = _keys(design, ["prior", "fitter"])
+    rows = [
+        [*labels, Cell(str(len(fits))), *(_score(fits, column) for column in columns)]
+        for labels, fits in _labelled(design, keys)
+    ]
+    return Table("Summary", caption, [*keys, "fits", *map(name_of, columns)], rows, len(keys))
+
+
+def estimates(design: Design, parameters: Sequence[str]) -> Table:
+    columns = [parameter for parameter in parameters if design.has(parameter)]
+    keys = _keys(design, ["prior"])
+    rows = []
+    for labels, fits in _labelled(design, keys):
+        cells = [_spread(numbers(fits, column)) for column in columns]
+        truths = [true_value(fits, column) for column in columns]
+        rows.append(
+            labels
+            + [
+                cell if truth is None or cell.text == _MISSING else _with_truth(cell, truth)
+                for cell, truth in zip(cells, truths, strict=True)
+            ]
+        )
+    replicated = design.has("replicate") and design.fits["replicate"].nunique() > 1
+    caption = "Medians over replicates, with quartiles beneath." if replicated else ""
+    return Table("Estimates", caption, [*keys, *map(name_of, columns)], rows, len(keys))
+
+
+def paired(design: Design) -> Table:
+    errors = ["nrmse_beta", "nrmse_y"] if design.has("nrmse_beta") else ["rmse", "r"]
+    columns = [column for column in (*errors, "log_evidence") if design.has(column)]
+    rows = []
+    for pair in pairs(design):
+        differences = [pair.difference(column) for column in columns]
+        if count := max((d.pairs for d in differences if d), default=0):
+            comparison = f"{pair.factor}: {pair.labels[0]} \N{MINUS SIGN} {pair.labels[1]}"
+            labels = _text(comparison, describe(pair.shared) or _MISSING, str(count))
+            rows.append(labels + [_difference(difference) for difference in differences])
+    caption = (
+        "Differences between two methods on the same data. Below zero, the first has the smaller "
+        "error; above zero, it has the higher log evidence."
+    )
+    if any(row[2].text != "1" for row in rows):
+        caption += (
+            " Means over replicates, with 95% Student intervals beneath; bold where the interval "
+            "excludes zero. The intervals do not allow for the number of comparisons."
+        )
+    header = ["difference", "at", "pairs", *map(name_of, columns)]
+    return Table("Paired comparisons", caption, header, rows, 2)
+
+
+def choices(design: Design, parameters: tuple[str, ...]) -> Table:
+    found = [c for c in evidence_choices(design, parameters) if c[2].sum() > 1]
+    priors = [p for p in design.labels("prior") if any(p in c for *_, c in found)] if found else []
+    rows = []
+    for levels, fits, counts in found:
+        truth = fits["truth"].iloc[0] if "truth" in fits else None
+        cells = [Cell(str(counts.get(p, _MISSING)), strong=p == truth) for p in priors]
+        rows.append([*_text(describe(levels) or _MISSING, str(counts.sum())), *cells])
+    caption = (
+        f"Replicates where each prior has the highest evidence. A lead of under {TIE:g} for each "
+        "extra parameter goes to the smaller prior. The true prior is bold."
+    )
+    return Table("Which prior the evidence picks", caption, ["at", "replicates", *priors], rows, 1)
+
+
+def problems(results: Results) -> Table:
+    rows = [_text(job.name, "job", job.error) for job in results.jobs if job.error]
+    names = {job.number: job.name for job in results.jobs}
+    for number, fits in results.table.groupby("job"):
+        failed = filled(fits, "error")
+        kinds = [(f"Failed: {error}", group) for error, group in fits[failed].groupby("error")]
+        kinds.append(("Did not converge", fits[~failed & fits["converged"].eq(False)]))
+        bounded = fits[filled(fits, "at_bounds")].groupby("at_bounds")
+        kinds += [(f"On a bound: {at.replace(' ', ', ')}", group) for at, group in bounded]
+        for what, group in kinds:
+            if len(group):
+                listed = ", ".join(map(str, group["replicate"].iloc[:_REPLICATES_LISTED]))
+                more = ", …" if len(group) > _REPLICATES_LISTED else ""
+                count = Cell(f"{len(group)} of {len(fits)}", f"replicate {listed}{more}")
+                rows.append([Cell(names[number]), count, Cell(what)])
+    caption = (
+        "Failed jobs and fits are left out of the tables and figures. Fits that did not converge, "
+        "or whose estimate lies on a bound, are kept in. A bound can be the right answer."
+    )
+    return Table("Failed and flagged fits", caption, ["job", "fits", "what happened"], rows, 3)
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number to a few significant digits, with an exponent only if it is very large or small."""
+    if value == 0 or 1e-4 <= abs(value) < 1e6:
+        places = digits - 1 - int(np.floor(np.log10(abs(value)))) if value else 0
+        return f"{value:.{max(places, 0)}f}"
+    return f"{value:.{digits - 2}e}"
+
+
+def _keys(design: Design, fallback: list[str]) -> list[str]:
+    return list(design.factors) or fallback
+
+
+def _labelled(design: Design, keys: list[str]) -> list[tuple[list[Cell], pd.DataFrame]]:
+    rows = []
+    for levels, fits in design.groups(design.factors):
+        labels = [levels[key] if levels else str(fits[key].iloc[0]) for key in keys]
+        ridge = [(key, label) == ("fitter", "cv") for key, label in zip(keys, labels, strict=True)]
+        cells = [Cell(x, "plain ridge" if cv else "") for x, cv in zip(labels, ridge, strict=True)]
+        rows.append((cells, fits))
+    return rows
+
+
+def _text(*texts: str) -> list[Cell]:
+    return [Cell(text) for text in texts]
+
+
+def _score(fits: pd.DataFrame, column: str) -> Cell:
+    values = numbers(fits, column)
+    if len(values) and column == "coverage":
+        return Cell(f"{values.mean():.1%}")
+    if len(values) and column == "n_iter":
+        return Cell(f"{np.median(values):.0f}")
+    return _spread(values)
+
+
+def _spread(values: np.ndarray) -> Cell:
+    if not len(values):
+        return Cell(_MISSING)
+    low, median, high = map(figure, np.percentile(values, [25, 50, 75]))
+    return Cell(median, f"{low} to {high}" if values.min() < values.max() else "")
+
+
+def _with_truth(cell: Cell, truth: float) -> Cell:
+    return Cell(cell.text, "; ".join(filter(None, [cell.detail, f"true {truth:.4g}"])))
+
+
+def _difference(difference: Difference | None) -> Cell:
+    if difference is None:
+        return Cell(_MISSING)
+    mean = ("+" if difference.mean > 0 else "") + figure(difference.mean)
+    if difference.pairs == 1:
+        return Cell(mean)
+    return Cell(mean, f"{figure(difference.low)} to {figure(difference.high)}", difference.clear)

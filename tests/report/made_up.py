@@ -1,0 +1,63 @@
+"""Made-up results, shaped as a sweep's are, for reports that need no fitting."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from spridge_exp.experiment.results import Job, Results
+
+TRUTHS = {
+    "diagonal": {"variance": 7.0},
+    "matern": {"variance": 0.1, "range": 4.0, "smoothness": 1.5},
+    "car": {"variance": 1.0, "alpha": 0.9},
+    "ridge": {"variance": 7.0},
+}
+PARAMETERS = ("noise_variance", "variance", "range", "smoothness", "alpha")
+
+
+def sweep(folder, swept, replicates=8, files=False):
+    """The results of a sweep over `swept`, with each job's own CSV files if `files` is set."""
+    rng = np.random.default_rng(0)
+    rows, jobs = [], []
+    for number, values in enumerate(product(*swept.values())):
+        job = {"prior": "car", "fitter": "em", "n": 800} | dict(zip(swept, values, strict=True))
+        name = " ".join(f"{key}={job[key]}" for key in swept) or "car"
+        jobs.append(Job(number, name, folder / str(number), None))
+        truth = job.get("data.truth", job["prior"])
+        job["prior"] = "ridge" if job["fitter"] == "cv" else job["prior"]
+        rows += [_fit(rng, job, truth) | {"job": number, "replicate": i} for i in range(replicates)]
+        if files:
+            _write_files(rng, jobs[-1].folder, replicates)
+    table = pd.DataFrame(rows)
+    parameters = tuple(name for name in PARAMETERS if name in table)
+    command = "python -m spridge_exp -m"
+    return Results(table, tuple(swept), parameters, command, "made up", "A sweep", (), tuple(jobs))
+
+
+def _fit(rng, job, truth):
+    spread = 4 / np.sqrt(job["n"])
+    estimates = {"noise_variance": 36.0} | TRUTHS[job["prior"]]
+    for name in sorted(estimates.keys() - {"smoothness"}):
+        estimates[name] *= np.exp(spread * rng.normal())
+    truths = {"noise_variance": 36.0} | TRUTHS[truth]
+    return (
+        job
+        | estimates
+        | {f"true_{name}": value for name, value in truths.items()}
+        | {name: spread * rng.uniform(1, 2) for name in ("nrmse_beta", "nrmse_y", "rmse", "bias")}
+        | {"truth": truth, "d": 25, "log_evidence": rng.normal(-3000), "r": 0.9, "coverage": 0.95}
+        | {"converged": True, "n_iter": 6, "seconds": 0.02, "at_bounds": "", "error": ""}
+    )
+
+
+def _write_files(rng, folder, replicates):
+    folder.mkdir(parents=True)
+    y, x = np.divmod(np.arange(25), 5)
+    true = np.sin(x) + np.cos(y)
+    estimate = true + rng.normal(0, 0.2, 25)
+    table = pd.DataFrame({"x": x, "y": y, "coef": estimate, "coef_std": 0.2, "true_coef": true})
+    table.to_csv(folder / "coefficients.csv", index=False)
+    steps = pd.DataFrame(product(range(replicates), range(7)), columns=["replicate", "iteration"])
+    steps["log_evidence"] = -3000 - 100 * rng.uniform(0.1, 0.5) ** steps["iteration"]
+    steps.assign(seconds=0.003 * steps["iteration"]).to_csv(folder / "trace.csv", index=False)
