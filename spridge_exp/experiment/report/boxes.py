@@ -13,8 +13,9 @@ from spridge_exp.experiment.report.layout import log_ticks
 from spridge_exp.experiment.report.style import INK
 
 FEWEST_FOR_A_BOX = 5
+FILL_OPACITY = 0.55
 _LOG_FROM_RATIO = 12
-_REACH = 300  # how far a log axis follows outliers past the boxes, as a ratio
+_REACH = 300  # how far a log axis follows values from the tops of the boxes, as a ratio
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def draw_boxes(axes: Axes, boxes: Sequence[Box], truths: dict[int, float]) -> bo
     log = bool(low > 0 and high > _LOG_FROM_RATIO * quartiles.min())
     if log:
         low = max(low, quartiles[:, 1].min() / _REACH)
-        high = min(high, quartiles[:, 0].max() * _REACH)
+        high = min(high, quartiles[:, 1].max() * _REACH)
         margin = (high / low) ** 0.07
         low, high = low / margin, high * margin
         axes.set_yscale("log")
@@ -47,7 +48,7 @@ def draw_boxes(axes: Axes, boxes: Sequence[Box], truths: dict[int, float]) -> bo
     else:
         margin = 0.07 * (high - low) if not np.isclose(low, high, atol=0) else 0.1 * abs(high) or 1
         low, high = low - margin, high + margin
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     axes.set_ylim(low, high)
     axes.grid(axis="y")
     _draw_shapes(axes, boxes, log)
@@ -75,8 +76,10 @@ def _draw_shapes(axes: Axes, boxes: Sequence[Box], log: bool) -> None:
         fills.append(box.colour)
         lines += [[(x, bottom), (x, q1)], [(x, q3), (x, top)], [(left, median), (right, median)]]
         dots += [(x, value, box.colour, 6) for value in outliers]
-    # A flat box is all outline, so the outline carries its colour too.
-    axes.add_collection(PolyCollection(bodies, color=fills, linewidths=1.2), autolim=False)
+    # A pale fill lets the median show. A flat box is all outline, which has the full colour.
+    pale = [(colour, FILL_OPACITY) for colour in fills]
+    shapes = PolyCollection(bodies, facecolors=pale, edgecolors=fills, linewidths=1.1)
+    axes.add_collection(shapes, autolim=False)
     axes.add_collection(LineCollection(lines, colors=INK, linewidths=0.8), autolim=False)
     if dots:
         xs, ys, colours, sizes = zip(*dots, strict=True)

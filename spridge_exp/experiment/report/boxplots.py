@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 from matplotlib.artist import Artist
@@ -9,12 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from spridge_exp.experiment.report.boxes import FEWEST_FOR_A_BOX, Box, draw_boxes
+from spridge_exp.experiment.report.boxes import FEWEST_FOR_A_BOX, FILL_OPACITY, Box, draw_boxes
 from spridge_exp.experiment.report.design import (
+    RIDGE,
+    RIDGE_PRIOR,
     Design,
+    Levels,
     is_numeric,
     numbers,
-    shorten,
     true_value,
 )
 from spridge_exp.experiment.report.layout import (
@@ -40,10 +43,6 @@ class Arrangement:
     colour: str | None
     rows: tuple[str, ...]
 
-    @property
-    def within(self) -> list[str]:
-        return [factor for factor in (self.x, self.colour) if factor]
-
 
 def arrange(design: Design, *, priors_apart: bool) -> Arrangement:
     """Put a numeric setting on the x axis if there is one, and fitters side by side.
@@ -51,14 +50,15 @@ def arrange(design: Design, *, priors_apart: bool) -> Arrangement:
     With `priors_apart`, priors are not told apart by colour, as each has its own parameters.
     """
 
-    def rank(factor: str) -> tuple[bool, bool, bool]:
-        return factor == "fitter", factor == "prior", not is_numeric(design.labels(factor))
+    def rank(factor: str) -> tuple[bool, ...]:
+        text = not is_numeric(design.labels(factor))
+        return factor == "fitter", factor == "prior", text, factor in design.method_factors
 
-    x, *rest = sorted(design.factors, key=rank) or [None]
+    x = min(design.factors, key=rank, default=None)
     candidates = [
         factor
-        for factor in rest
-        if factor and len(design.labels(factor)) <= len(COLOURS)
+        for factor in design.factors
+        if factor != x and len(design.labels(factor)) <= len(COLOURS)
         if not (priors_apart and factor == "prior")
     ]
     colour = max(
@@ -70,7 +70,7 @@ def arrange(design: Design, *, priors_apart: bool) -> Arrangement:
 def parameter_figures(design: Design, parameters: Sequence[str]) -> Iterator[Drawing]:
     arrangement = arrange(design, priors_apart=True)
     rows = [
-        (heading(design, levels), fits, [p for p in parameters if _estimated(design, fits, p)])
+        (_heading(design, levels), fits, [p for p in parameters if _estimated(design, fits, p)])
         for levels, fits in design.groups(arrangement.rows)
     ]
     caption = "Parameters that were held fixed are left out."
@@ -83,7 +83,7 @@ def error_figures(design: Design) -> Iterator[Drawing]:
     arrangement = arrange(design, priors_apart=False)
     columns = ["nrmse_beta", "nrmse_y"] if design.has("nrmse_beta") else ["nrmse_y", "r", "bias"]
     rows = [
-        (heading(design, levels), fits, [c for c in columns if len(numbers(fits, c))])
+        (_heading(design, levels), fits, [c for c in columns if len(numbers(fits, c))])
         for levels, fits in design.groups(arrangement.rows)
     ]
     caption = (
@@ -91,6 +91,14 @@ def error_figures(design: Design) -> Iterator[Drawing]:
         "lower is better. Predictions are of held-out rows."
     )
     return _figures(design, arrangement, rows, "nrmse", "Errors", caption)
+
+
+def _heading(design: Design, levels: Levels) -> str:
+    """A figure is also seen away from its page, so it names its prior even if there is only one."""
+    if "prior" in design.factors:
+        return heading(design, levels)
+    prior = min(design.fits["prior"], key=lambda name: name == RIDGE)
+    return ", ".join(filter(None, [f"prior={prior}", heading(design, levels)]))
 
 
 def _estimated(design: Design, fits: pd.DataFrame, parameter: str) -> bool:
@@ -120,7 +128,7 @@ def _figures(
         for start in range(0, len(columns), _PANELS_A_ROW)
     ]
     x, colour = arrangement.x, arrangement.colour
-    ticks = shorten(design.labels(x)) if x else [""]
+    ticks = [short_label(design, x, label) for label in design.labels(x)] if x else [""]
     slots = len(ticks) * (len(design.labels(colour)) if colour else 1)
     width = min(max(2.3, 0.17 * slots, 0.3 * len(ticks)), 6.0)
     longest = CHARACTER * max(map(len, ticks))
@@ -155,25 +163,31 @@ def _panel(
     axes: Axes, design: Design, arrangement: Arrangement, fits: pd.DataFrame, column: str
 ) -> None:
     x, colour = arrangement.x, arrangement.colour
-    colours = design.labels(colour) if colour else []
-    step = 0.8 / len(colours) if colours else 0.6 if x else 0.4
-    boxes = []
-    truths: dict[int, set[float]] = {}
-    for levels, group in design.groups(arrangement.within, fits):
-        if len(values := numbers(group, column)):
-            place = design.labels(x).index(levels[x]) if x else 0
-            index = colours.index(levels[colour]) if colour else 0
-            shift = step * (index - (len(colours) - 1) / 2) if colour else 0
+    step = 0.8 / len(design.labels(colour)) if colour else 0.6 if x else 0.4
+    boxes, truths = [], {}
+    for levels, slot in design.groups([x] if x else [], fits):
+        place = design.labels(x).index(levels[x]) if x else 0
+        if column == "variance" and not slot["prior"].isin([RIDGE, RIDGE_PRIOR]).all():
+            slot = slot[slot["prior"] != RIDGE]  # its variance is another quantity
+        present = [
+            (design.labels(colour).index(shade[colour]) if colour else 0, values)
+            for shade, group in design.groups([colour] if colour else [], slot)
+            if len(values := numbers(group, column))
+        ]
+        for i, (index, values) in enumerate(present):
+            shift = step * (i - (len(present) - 1) / 2)
             boxes.append(Box(place + shift, 0.75 * step, COLOURS[index], values))
-            if (truth := true_value(group, column)) is not None:
-                truths.setdefault(place, set()).add(truth)
-    log = draw_boxes(axes, boxes, {place: min(values) for place, values in truths.items()})
-    axes.set_ylabel(literal(name_of(column)) + (" (log)" if log else ""))
+        if present and (truth := true_value(slot, column)) is not None:
+            truths[place] = truth
+    log = draw_boxes(axes, boxes, truths)
+    axes.set_ylabel(literal(name_of(column)) + (" (log scale)" if log else ""))
 
 
 def _label_x(axes: Axes, factor: str | None, ticks: list[str], slanted: bool) -> None:
     shown = range(0, len(ticks) if factor else 0, -(-len(ticks) // _MOST_TICKS))
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    slant: dict[str, Any] = (
+        {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    )
     axes.set_xticks(shown, [literal(ticks[i]) for i in shown], **slant)
     axes.set_xlim(-0.5, len(ticks) - 0.5)
     axes.set_xlabel(literal(name_of(factor or "")))
@@ -181,7 +195,11 @@ def _label_x(axes: Axes, factor: str | None, ticks: list[str], slanted: bool) ->
 
 def _legend(design: Design, colour: str | None, truth: bool) -> list[Artist]:
     entries: list[Artist] = [
-        Patch(color=COLOURS[i], label=literal(f"{colour}={short_label(design, colour, label)}"))
+        Patch(
+            facecolor=(COLOURS[i], FILL_OPACITY),
+            edgecolor=COLOURS[i],
+            label=literal(f"{colour}={short_label(design, colour, label)}"),
+        )
         for i, label in enumerate(design.labels(colour) if colour else [])
         if colour
     ]

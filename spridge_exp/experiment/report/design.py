@@ -11,6 +11,7 @@ from spridge_exp.experiment.results import Results
 
 Levels = dict[str, str]  # a value for each of some factors
 RIDGE = "ridge"  # the `prior` of cross-validated fits, whatever prior their job had
+RIDGE_PRIOR = "diagonal"  # the prior whose posterior mean is plain ridge
 
 _METHOD_GROUPS = ("prior", "fitter", "model")
 _LONGEST_LABEL = 28
@@ -92,7 +93,7 @@ def numbers(fits: pd.DataFrame, column: str) -> np.ndarray:
 def true_value(fits: pd.DataFrame, parameter: str) -> float | None:
     """The true value that these fits estimate. A wrong prior's `variance` has none."""
     if "truth" in fits and parameter != "noise_variance" and not parameter.startswith("mean_"):
-        fits = fits[fits["prior"].replace(RIDGE, "diagonal") == fits["truth"]]
+        fits = fits[fits["prior"].replace(RIDGE, RIDGE_PRIOR) == fits["truth"]]
     values = np.unique(numbers(fits, f"true_{parameter}"))
     return float(values[0]) if len(values) == 1 else None
 
@@ -117,11 +118,12 @@ def shorten(labels: Sequence[str]) -> list[str]:
 
 
 def _categories(column: pd.Series) -> pd.Categorical:
-    """Numbers in numeric order, then text in the order of the command."""
+    """Numbers in numeric order, then text in the order of the command, and plain ridge last."""
     labels = [_label(value) for value in column]
     distinct = list(dict.fromkeys(labels))
     numeric = sorted((label for label in distinct if _number(label) is not None), key=float)
-    order = numeric + [label for label in distinct if label not in numeric]
+    text = [label for label in distinct if label not in numeric]
+    order = numeric + sorted(text, key=lambda label: label == RIDGE)
     return pd.Categorical(labels, order, ordered=True)
 
 

@@ -15,7 +15,7 @@ from spridge_exp.experiment.report.design import Design
 from spridge_exp.experiment.report.layout import Drawing, Sheet, heading, paginate
 from spridge_exp.experiment.report.style import COLOURS, DIVERGING, literal
 
-_PANELS_A_ROW = 4
+_PANELS_A_ROW = 5
 _MOST_JOBS = 24
 _HEIGHT = 1.7
 _EMPTIEST_LATTICE = 20  # cells for each site; beyond it the sites are drawn as points
@@ -111,32 +111,32 @@ def _extent(panel: Panel) -> np.ndarray:
 
 
 def _draw_row(sheet: Sheet, number: int, row: Row) -> None:
-    scale = ScalarMappable(Normalize(-row.limit, row.limit), DIVERGING)
+    norm = Normalize(-row.limit, row.limit)
     for position, panel in enumerate(row.panels):
         axes = sheet.axes(number, position)
         axes.set_title(literal(panel.title))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         if plane := _plane(panel.sites):
-            _draw_map(axes, panel, plane, scale)
+            _draw_map(axes, panel, plane, norm)
         else:
             _draw_curve(axes, panel, row.limit)
     if _plane(row.panels[0].sites):
-        bar = sheet.bar(number, len(row.panels))
+        scale, bar = ScalarMappable(norm, DIVERGING), sheet.bar(number, len(row.panels))
         sheet.figure.colorbar(scale, bar, label="coefficient", ticks=MaxNLocator(5, symmetric=True))
 
 
-def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], scale: ScalarMappable) -> None:
+def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize) -> None:
     x, y, values = (panel.sites[column].to_numpy() for column in (*plane, panel.column))
     (xs, across), (ys, up) = _lattice_line(x), _lattice_line(y)
     cells = len(xs) * len(ys)
     if 0 < cells <= _EMPTIEST_LATTICE * len(values) and len(set(across * cells + up)) == len(x):
         grid = np.full((len(ys), len(xs)), np.nan)
         grid[up, across] = values
-        axes.pcolormesh(xs, ys, grid, norm=scale.norm, cmap=scale.cmap, rasterized=cells > 2500)
+        axes.pcolormesh(xs, ys, grid, norm=norm, cmap=DIVERGING, rasterized=cells > 2500)
     else:
         size = np.clip(4000 / len(values), 2, 50)
-        axes.scatter(x, y, size, values, norm=scale.norm, cmap=scale.cmap, linewidths=0)
+        axes.scatter(x, y, size, values, norm=norm, cmap=DIVERGING, linewidths=0)
     axes.set_facecolor("#DDDDDD")  # white would pass for a coefficient of zero
     axes.set_aspect(_stretch(panel.sites))
     labels = ("longitude (°E)", "latitude (°N)") if plane[0] == "lon" else plane

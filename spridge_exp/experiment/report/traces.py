@@ -91,7 +91,7 @@ def _panel(axes: Axes, groups: dict[str, pd.DataFrame], column: str) -> None:
         axes.set_xticks(
             [x for x in axes.xaxis.get_major_locator().tick_values(first, end) if first <= x <= end]
         )
-    elif column == "iteration":
-        axes.locator_params(axis="x", integer=True)
+    else:
+        axes.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10], integer=column == "iteration")
     axes.set_xlim(0, 1.03 * end)
     axes.grid()

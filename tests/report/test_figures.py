@@ -1,0 +1,145 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.collections import LineCollection, PolyCollection, QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from report.made_up import sweep
+
+from spridge_exp.experiment.report.boxes import Box, draw_boxes
+from spridge_exp.experiment.report.boxplots import error_figures, parameter_figures
+from spridge_exp.experiment.report.design import read_design
+from spridge_exp.experiment.report.maps import coefficient_figures
+from spridge_exp.experiment.report.style import styled
+from spridge_exp.experiment.report.traces import read_traces, trace_figures
+
+
+@pytest.fixture(autouse=True)
+def style():
+    with styled():
+        yield
+
+
+def parameters_of(results):
+    return [d.figure for d in parameter_figures(read_design(results), results.parameters)]
+
+
+def folders_of(results):
+    return {job.number: job.folder for job in results.jobs}
+
+
+def of_kind(axes, kind):
+    return [collection for collection in axes.collections if isinstance(collection, kind)]
+
+
+def panel(values):
+    axes = Figure().subplots()
+    draw_boxes(axes, [Box(0, 0.5, "red", np.asarray(values, float))], {})
+    return axes
+
+
+def test_boxes_span_the_quartiles_in_numeric_order_with_fitters_side_by_side(tmp_path):
+    results = sweep(tmp_path, {"fitter": ["em", "oracle"], "n": [800, 50]})
+    (figure,) = parameters_of(results)
+    alpha = figure.axes[2]
+    assert [label.get_text() for label in alpha.get_xticklabels()] == ["50", "800"]
+    corners = [path.vertices for path in of_kind(alpha, PolyCollection)[0].get_paths()]
+    assert [round(c[:4, 0].mean(), 2) for c in corners] == [-0.2, 0.2, 0.8, 1.2]
+    expected = results.table.groupby(["n", "fitter"])["alpha"].quantile([0.25, 0.75])
+    drawn = [edge for c in corners for edge in (c[:, 1].min(), c[:, 1].max())]
+    assert drawn == pytest.approx(expected.to_numpy())
+
+
+def test_the_true_line_follows_a_swept_truth(tmp_path):
+    results = sweep(tmp_path, {"data.params.alpha": [0.9, 0.5]})
+    results.table["true_alpha"] = results.table["data.params.alpha"]
+    (figure,) = parameters_of(results)
+    lines = [of_kind(axes, LineCollection)[-1].get_segments() for axes in figure.axes]
+    assert np.array(lines[0]).tolist() == [[[-0.5, 36], [1.5, 36]]]
+    assert [segment[0, 1] for segment in lines[2]] == [0.5, 0.9]
+
+
+def test_each_prior_shows_its_own_estimated_parameters(tmp_path):
+    (figure,) = parameters_of(sweep(tmp_path, {"prior": ["diagonal", "matern"], "n": [400, 800]}))
+    labels = [axes.get_ylabel() for axes in figure.axes]
+    assert labels == ["noise variance", "variance", "noise variance", "variance", "range"]
+
+
+def test_many_rows_are_split_among_figures(tmp_path):
+    results = sweep(tmp_path, {"n": [50, 99], "fitter": ["em", "cv"], "seed": list(range(7))}, 1)
+    drawings = list(error_figures(read_design(results)))
+    assert [(d.name, len(d.figure.axes)) for d in drawings] == [("nrmse_1", 8), ("nrmse_2", 6)]
+
+
+def test_log_scale_only_for_positive_values_that_span_decades():
+    assert panel(np.geomspace(1, 1e3, 20)).get_yscale() == "log"
+    assert panel(np.linspace(30, 40, 20)).get_yscale() == "linear"
+    assert panel(np.linspace(-1, 1e3, 20)).get_yscale() == "linear"
+
+
+def test_estimates_of_zero_are_counted_at_the_edge():
+    axes = panel([1e-12] * 8 + list(np.geomspace(1, 100, 12)))
+    assert axes.get_ylim()[0] > 1e-4
+    assert [text.get_text() for text in axes.texts] == ["8"]
+
+
+@pytest.mark.parametrize(
+    "swept",
+    [
+        {"n": list(range(50, 900, 100)), "fitter": ["em", "cv", "oracle"]},
+        {"data.path": ["/a/long/way/down/north atlantic $winter$ 2009.csv", "/a/b.csv", "c.csv"]},
+        {"seed": list(range(45))},
+    ],
+)
+def test_labels_stay_inside_the_figure_and_apart(tmp_path, swept):
+    (drawing,) = error_figures(read_design(sweep(tmp_path, swept, 5)))
+    figure = drawing.figure
+    figure.draw_without_rendering()
+    ticks = figure.axes[0].get_xticklabels()
+    texts = [*ticks, figure.axes[0].xaxis.label, *figure.texts]
+    for text in texts + [t for legend in figure.legends for t in legend.findobj(Text)]:
+        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+    upright = [tick.get_window_extent() for tick in ticks if not tick.get_rotation()]
+    assert all(box.count_overlaps(upright) == 1 for box in upright)
+
+
+def test_maps_of_the_same_data_share_a_scale_and_put_sites_in_their_cells(tmp_path):
+    results = sweep(tmp_path, {"fitter": ["em", "cv"]}, files=True)
+    path = tmp_path / "1" / "coefficients.csv"
+    sites = pd.read_csv(path).drop(index=7).sample(frac=1, random_state=0)
+    sites.loc[(sites["x"] == 3) & (sites["y"] == 1), "coef"] = -9.0
+    sites.to_csv(path, index=False)
+    (drawing,) = coefficient_figures(read_design(results), folders_of(results))
+    meshes = [of_kind(axes, QuadMesh)[0] for axes in drawing.figure.axes if axes.get_title()]
+    assert [mesh.get_clim() for mesh in meshes] == [(-9, 9)] * 3
+    assert meshes[2].get_array()[1, 3] == -9
+    assert np.argwhere(meshes[2].get_array().mask).tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "label"),
+    [
+        ({"x": [3.0, 1.0, 2.0]}, "site"),
+        ({"x": [0.0, 0.001, 7.3], "y": [0.0, 2.0, 1.0]}, "x"),
+        ({"lat": [40.0, 40.0, 40.0], "lon": [-10.0, -10.0, 5.0]}, "longitude (°E)"),
+    ],
+)
+def test_sites_off_a_grid(tmp_path, coordinates, label):
+    results = sweep(tmp_path, {}, 1, files=True)
+    sites = pd.DataFrame(coordinates | {"coef": 0.0, "coef_std": np.nan})
+    sites.to_csv(tmp_path / "0" / "coefficients.csv", index=False)
+    (drawing,) = coefficient_figures(read_design(results), folders_of(results))
+    drawing.figure.draw_without_rendering()
+    assert drawing.figure.axes[0].get_xlabel() == label
+
+
+def test_the_gap_is_to_the_best_fit_of_the_same_model_and_replicate(tmp_path):
+    results = sweep(tmp_path, {"n": [50, 800], "fitter.accelerate": [True, False]}, 2, files=True)
+    ends = [[-1, -10], [-3, -9], [-100, -200], [-100, -204]]
+    for job, end in zip(results.jobs, ends, strict=True):
+        trace = {"replicate": [0, 1], "iteration": 0, "log_evidence": end, "seconds": 0.0}
+        pd.DataFrame(trace).to_csv(job.folder / "trace.csv", index=False)
+    design = read_design(results)
+    assert read_traces(design, folders_of(results))["gap"].tolist() == [0, 1, 2, 0, 0, 0, 0, 4]
+    (drawing,) = trace_figures(design, folders_of(results))
+    assert [axes.get_xlabel() for axes in drawing.figure.axes] == ["iteration", "seconds"] * 2
