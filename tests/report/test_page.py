@@ -68,7 +68,7 @@ def test_failures_are_counted_and_listed(tmp_path):
     assert "1 of 8 replicate 2 Failed: LinAlgError: singular" in text
     assert "2 of 8 replicate 3, 4 Did not converge" in text
     assert "replicate 5 On a bound: variance, alpha" in text
-    assert "fitter: oracle \N{MINUS SIGN} em — 7 " in text
+    assert "fitter: oracle \N{MINUS SIGN} em 7 " in text
 
 
 @pytest.mark.parametrize("rows", [0, 16])
@@ -96,6 +96,6 @@ def test_real_data_gets_the_papers_table_and_the_jobs_figures(tmp_path):
     text = words(html)
     assert "prior fits r RMSE bias scatter index 95% coverage" in text
     assert "car 1 0.900 0.352 -0.0600 0.170 95.0%" in text
-    assert "car \N{MINUS SIGN} diagonal — 1 -0.0620" in text
+    assert "car \N{MINUS SIGN} diagonal 1 -0.0620" in text
     assert base64.b64encode(png.read_bytes()).decode() in html
     assert "prior=car Travel times." in text

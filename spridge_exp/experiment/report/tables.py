@@ -34,6 +34,11 @@ class Table:
     rows: list[list[Cell]]
     labels: int
 
+    @property
+    def shown(self) -> list[int]:
+        """The columns that have something in them."""
+        return [i for i in range(len(self.header)) if any(row[i].text for row in self.rows)]
+
 
 def variation(design: Design) -> Table:
     def effect(factor: str) -> str:
@@ -48,7 +53,7 @@ def variation(design: Design) -> Table:
 def summary(design: Design) -> Table:
     if design.has("nrmse_beta"):
         wanted = ["nrmse_beta", "nrmse_y", "coverage", "n_iter", "seconds"]
-        caption = "Medians over replicates with quartiles beneath, but the mean of coverage:"
+        caption = "Medians over replicates, with quartiles beneath. Coverage is the mean of"
     else:
         wanted = ["r", "rmse", "bias", "scatter_index", "coverage", "n_iter", "seconds"]
         caption = (
@@ -87,11 +92,11 @@ def paired(design: Design) -> Table:
     errors = ["nrmse_beta", "nrmse_y"] if design.has("nrmse_beta") else ["rmse", "r"]
     columns = [column for column in (*errors, "log_evidence") if design.has(column)]
     rows = []
-    for pair in pairs(design):
+    for pair in sorted(pairs(design), key=lambda pair: design.factors.index(pair.factor)):
         differences = [pair.difference(column) for column in columns]
         if count := max((d.pairs for d in differences if d), default=0):
             comparison = f"{pair.factor}: {pair.labels[0]} \N{MINUS SIGN} {pair.labels[1]}"
-            labels = _text(comparison, describe(pair.shared) or _MISSING, str(count))
+            labels = _text(comparison, describe(pair.shared), str(count))
             rows.append(labels + [_difference(difference) for difference in differences])
     caption = (
         "Differences between two methods on the same data. Below zero, the first has the smaller "
@@ -113,7 +118,7 @@ def choices(design: Design, parameters: tuple[str, ...]) -> Table:
     for levels, fits, counts in found:
         truth = fits["truth"].iloc[0] if "truth" in fits else None
         cells = [Cell(str(counts.get(p, _MISSING)), strong=p == truth) for p in priors]
-        rows.append([*_text(describe(levels) or _MISSING, str(counts.sum())), *cells])
+        rows.append([*_text(describe(levels), str(counts.sum())), *cells])
     caption = (
         f"Replicates where each prior has the highest evidence. A lead of under {TIE:g} for each "
         "extra parameter goes to the smaller prior. The true prior is bold."
