@@ -1,7 +1,8 @@
 """Checked access to the config node `data`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -61,6 +62,28 @@ class Settings:
         if not isinstance(self._values[key], Mapping):
             raise self.refusal(key, f"must hold named values, as in data.{key}.NAME=VALUE")
         return dict(self._values[key])
+
+    def texts(self, key: str) -> list[str]:
+        value = self._values[key]
+        return [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+
+    def table_format(self) -> dict[str, Any]:
+        """The keywords of the table reader."""
+        return {
+            "decimal": self.choice("decimal", [".", ","]) if self.given("decimal") else None,
+            "encoding": self.optional_text("encoding", "the name of an encoding"),
+        }
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Name the setting whose file or column a reader refuses."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"data.{key}: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"data.{key}: {error}") from error
 
 
 def _is_number(value: object) -> bool:
