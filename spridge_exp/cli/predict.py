@@ -1,0 +1,98 @@
+"""The command `predict`: apply a run's saved pipeline to new files."""
+
+import argparse
+import re
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from spridge_exp import SpatialRidge
+    from spridge_exp.data.pipeline import Pipeline
+
+_RUN_ID = re.compile(r"[0-9a-f]{32}")
+
+
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_args(argv)
+    if not 0 < arguments.level < 1:
+        raise ValueError(f"--level {arguments.level:g} must lie between 0 and 1, such as 0.95.")
+    _check_output(arguments.output, arguments.model, arguments.input)
+
+    # Imported late, so that --help and mistyped arguments answer at once.
+    import pandas as pd
+
+    from spridge_exp.data.columns import TablePredictor
+    from spridge_exp.experiment.products.predictions import predict_rows, write_predictions
+
+    pipeline, model = _load(arguments.model)
+    predictor = pipeline.predictor
+    if isinstance(predictor, TablePredictor):
+        given = {key: getattr(arguments, key) or saved for key, saved in predictor.format.items()}
+        predictor = replace(predictor, format=given)
+
+    print(f"Model of {pipeline.quantity}: {pipeline.label}")
+    parts = [
+        predict_rows(pipeline, model, X, index, arguments.level)
+        for index, X in predictor.read(arguments.input, print)
+    ]
+    table = pd.concat([rows for rows, _ in parts])
+    write_predictions(arguments.output, table)
+    if clipped := sum(count for _, count in parts):
+        print(f"Clipped {clipped:,} wave heights that were below zero.")
+    print(
+        f"Wrote {len(table):,} predictions with {100 * arguments.level:g}% intervals "
+        f"to {arguments.output}"
+    )
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m spridge_exp predict",
+        description="Apply the pipeline of a run on wind, a field or a table to new files.",
+    )
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model.spridge, its run's folder, or an MLflow run id")
+    add("input", metavar="INPUT", help="a file of the kind it was fitted to, or a glob in quotes")
+    add("-o", "--output", metavar="OUT", type=Path, required=True, help="the CSV file to write")
+    add("--level", type=float, default=0.95, help="of the prediction intervals (default: 0.95)")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark, . or ,")
+    add("--encoding", help="a table's text encoding")
+    return parser
+
+
+def _check_output(output: Path, *sources: str) -> None:
+    if output.is_dir() or output.suffix.lower() in (".nc", ".xlsx", ".spridge", ".zip", ".grib"):
+        raise ValueError(f"-o {output} must name a CSV file, such as predictions.csv.")
+    if not output.parent.is_dir():
+        raise FileNotFoundError(f"-o {output}: the folder {output.parent} does not exist.")
+    for source in map(Path, sources):
+        if output.exists() and source.exists() and output.samefile(source):
+            raise ValueError(f"-o {output} would overwrite {source}. Choose another name.")
+
+
+def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
+    from spridge_exp.data.pipeline import load_pipeline
+
+    path = Path(model).expanduser()
+    if path.is_file():
+        return load_pipeline(path)
+    if path.is_dir():
+        found = sorted([*path.glob("model.spridge"), *path.glob("[!.]*/model.spridge")])
+        if len(found) == 1:
+            return load_pipeline(found[0])
+        if found:
+            raise ValueError(f"{model} holds {len(found)} models. Name one, such as {found[0]}.")
+        raise FileNotFoundError(
+            f"{model} holds no model.spridge. Runs with data=wind, field or table save one."
+        )
+    if not _RUN_ID.fullmatch(model):
+        raise FileNotFoundError(
+            f"MODEL {model} is no file or folder, nor an MLflow run id (32 hexadecimal digits)."
+        )
+    from spridge_exp.experiment.tracking import download_model
+
+    with tempfile.TemporaryDirectory() as folder:
+        return load_pipeline(download_model(model, Path(folder)))
