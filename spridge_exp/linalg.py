@@ -1,0 +1,89 @@
+"""Dense symmetric matrices through LAPACK, in place where that saves a d x d copy."""
+
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def fortran(symmetric: np.ndarray) -> np.ndarray:
+    """A full symmetric matrix in LAPACK's memory order, without a copy."""
+    return symmetric if symmetric.flags.f_contiguous else symmetric.T
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Lower L with L L' = matrix. Reads the lower triangle, and may overwrite it."""
+    lower, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+    if failed or not np.isfinite(lower.diagonal()).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return lower
+
+
+def log_determinant(lower: np.ndarray) -> float:
+    """ln |L L'|."""
+    return 2 * float(np.log(lower.diagonal()).sum())
+
+
+def solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(L L')^-1 right."""
+    return solve_triangular(lower, solve_triangular(lower, right), transposed=True)
+
+
+def solve_triangular(lower: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """L^-1 right, or L'^-1 right."""
+    return lapack.dtrtrs(lower, right, lower=1, trans=int(transposed))[0]
+
+
+def inverse(lower: np.ndarray) -> np.ndarray:
+    """The lower triangle of (L L')^-1, with zeros above it."""
+    return lapack.dpotri(lower, lower=1)[0]
+
+
+def trace_of_product(triangle: np.ndarray, symmetric: np.ndarray) -> float:
+    """tr(S M), from the lower triangle of S (zeros above it) and the whole of M."""
+    both = np.vdot(triangle.T, fortran(symmetric).T)
+    return float(2 * both - triangle.diagonal() @ symmetric.diagonal())
+
+
+def square_root(
+    matrix: np.ndarray, diagonal: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """F with F F' = matrix and as many columns as the rank, and the rows that form a triangle.
+
+    The matrix may be singular, and only its lower triangle is read. Rank is judged for each row
+    against `diagonal` (the matrix's own by default), so that it does not depend on units.
+    """
+    scale = np.sqrt(np.maximum(matrix.diagonal() if diagonal is None else diagonal, 0))
+    scale[scale == 0] = 1
+    scaled = np.divide(matrix, scale[:, None], order="F")
+    scaled /= scale
+    tolerance = 10 * len(scaled) * EPSILON
+    if not scaled.diagonal().max(initial=0) > tolerance:
+        return np.zeros((len(scaled), 0)), np.zeros(0, int)
+    lower, pivots, rank, _ = lapack.dpstrf(scaled, tol=tolerance, lower=1, overwrite_a=1)
+    root = np.empty((len(scaled), rank))
+    root[pivots - 1] = np.tril(lower[:, :rank])
+    root *= scale[:, None]
+    return root, pivots[:rank] - 1
+
+
+def threads_for(rows: float, columns: int) -> AbstractContextManager[Any]:
+    """One BLAS thread for a small problem, where NumPy's and SciPy's pools would only compete."""
+    small = min(rows, columns) ** 2 * columns < 1e9
+    return _controller().limit(limits=1, user_api="blas") if small else nullcontext()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def outer_square(lower: np.ndarray) -> np.ndarray:
+    """The lower triangle of L L' for a triangular L, at a third of the cost of a product."""
+    # LAPACK offers U U'. Reversing both axes turns a lower triangle into an upper one.
+    return np.asfortranarray(lapack.dlauum(lower[::-1, ::-1])[0][::-1, ::-1])
