@@ -1,0 +1,1 @@
+"""From data to the evidence and the posterior, for any prior."""

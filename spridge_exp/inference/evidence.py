@@ -1,0 +1,177 @@
+"""The log evidence as a function of the free hyperparameters, with its gradient and curvature.
+
+With W as in `routes`, r the reduced response less the prior mean's part, and s the noise variance,
+
+    -2 log evidence = dof ln(2 pi s) + ln |Z'Z| + ln |W| + (residual + r' W^-1 r) / s.
+
+The prior mean's coefficients are always at their maximum, by generalised least squares.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spridge_exp.inference.reduction import Reduced
+from spridge_exp.inference.routes import Routes
+from spridge_exp.inference.tridiagonal import Tridiagonal
+from spridge_exp.priors.family import Family
+from spridge_exp.priors.parameter import Axis, log_axis
+
+VARIANCES = ("noise_variance", "variance")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Reduced data and everything that is assumed about it."""
+
+    data: Reduced
+    family: Family
+    mean_basis: np.ndarray  # (d, q)
+    mean_coef: np.ndarray | None = None  # (q,), if it is given and not estimated
+    noise_variance: float | None = None
+
+
+class Evidence:
+    """The function to maximise, over x: one coordinate for each name in `axes`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.data, self.family = problem, problem.data, problem.family
+        self.routes = Routes(self.data, self.family)
+        self.fixed = dict(self.family.prior.fixed)
+        if problem.noise_variance is not None:
+            self.fixed["noise_variance"] = problem.noise_variance
+
+        basis, root = problem.mean_basis, self.data.root
+        given = problem.mean_coef is not None
+        self.known_mean = problem.mean_coef if given else np.zeros(basis.shape[1])
+        self.response = self.data.response - root @ (basis @ self.known_mean)
+        # The mean's coefficients are known_mean + mean_map @ eta; eta multiplies mean_design.
+        self.mean_map = np.zeros((basis.shape[1], 0)) if given else _seen_part(basis, self.data)
+        self.mean_design = root @ (basis @ self.mean_map)
+
+        # Every window comes from the data's own scale, so that no result depends on units.
+        self.total = self.data.residual + float(self.response @ self.response) or 1e-30
+        noise, variance = self.total / self.data.dof, self.total / self.data.size
+        least = min(1e-12 * noise, self.data.residual / self.data.dof / 10 or np.inf)
+        axes = {
+            "noise_variance": log_axis((least, 1e6 * noise), (noise, noise)),
+            "variance": log_axis((1e-20 * variance, 1e20 * variance), (variance, variance)),
+        } | self.family.axes
+        self.axes: dict[str, Axis] = {k: axis for k, axis in axes.items() if k not in self.fixed}
+        self.lower, self.upper = np.reshape([axis.limits for axis in self.axes.values()], (-1, 2)).T
+
+    def encode(self, values: Mapping[str, float]) -> np.ndarray:
+        """The nearest x to some parameter values."""
+        x = [
+            axis.encode(max(values[k], 1e-300) if k in VARIANCES else values[k])
+            for k, axis in self.axes.items()
+        ]
+        return np.clip(x, self.lower, self.upper)
+
+    def decode(self, x: np.ndarray) -> dict[str, float]:
+        """All parameter values, fixed ones too."""
+        pairs = zip(self.axes.items(), x.tolist(), strict=True)
+        return self.fixed | {name: axis.decode(value) for (name, axis), value in pairs}
+
+    def at(self, x: np.ndarray) -> "Point | None":
+        """The evidence at x, or None where rounding leaves no definite matrix to factor."""
+        try:
+            point = Point(self, x)
+        except np.linalg.LinAlgError:
+            return None
+        return point if np.isfinite(point.value) else None
+
+    def log_density(
+        self, noise: np.ndarray, log_det: np.ndarray, squares: np.ndarray
+    ) -> np.ndarray:
+        """The formula above, from ln |W| and r' W^-1 r."""
+        data = self.data
+        constant = data.dof * np.log(2 * np.pi * noise) + data.flat_log_determinant
+        return -0.5 * (constant + log_det + (data.residual + squares) / noise)
+
+    def profile(self, shape: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At one shape, over every ratio of the variances: log evidence, noise and variance."""
+        kernel = self.routes.kernel(self.routes.matrix({**self.fixed, **shape}))
+        noise, variance = (self.fixed.get(name) for name in VARIANCES)
+        if noise and variance:
+            ratios = np.array([variance / noise])
+        else:
+            ratios = np.exp(np.arange(-9, 30, 0.4)) / (abs(np.trace(kernel)) or 1)
+        form = Tridiagonal(kernel)
+        rotated = form.rotate(np.column_stack([self.response, self.mean_design]))
+        log_det, solved = form.solve(ratios, rotated)
+        ratios, products = ratios[: len(log_det)], rotated.T @ solved
+        explained = products[:, :1, 1:] @ np.linalg.solve(products[:, 1:, 1:], products[:, 1:, :1])
+        squares = np.maximum(products[:, 0, 0] - explained[:, 0, 0], 0)
+        if noise or variance:
+            noises = np.full(len(ratios), noise) if noise else variance / ratios
+        else:
+            noises = np.maximum(
+                (self.data.residual + squares) / self.data.dof, np.exp(self.lower[0])
+            )
+        return self.log_density(noises, log_det, squares), noises, ratios * noises
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Derivatives of the log evidence in x."""
+
+    gradient: np.ndarray
+    information: np.ndarray  # the mean of the observed and the expected, as in AI-REML
+    effective_dof: float
+
+
+class Point:
+    """The evidence at one x."""
+
+    def __init__(self, evidence: Evidence, x: np.ndarray) -> None:
+        self.evidence, self.x, self.values = evidence, x, evidence.decode(x)
+        self.factored = evidence.routes.factor(self.values)
+        self.deviation, self.mean_coef = evidence.response, evidence.known_mean
+        self.mean_dof = 0.0  # what fitting the prior mean adds to the effective degrees of freedom
+        if evidence.mean_design.size:
+            weighted = self.factored.solve(evidence.mean_design).T
+            estimator = np.linalg.solve(weighted @ evidence.mean_design, weighted)
+            eta, self.mean_dof = estimator @ self.deviation, float(np.vdot(estimator, weighted))
+            self.deviation = self.deviation - evidence.mean_design @ eta
+            self.mean_coef = self.mean_coef + evidence.mean_map @ eta
+        self.solved = self.factored.solve(self.deviation)
+        self.squares = float(self.deviation @ self.solved)
+        noise = self.values["noise_variance"]
+        self.value = float(evidence.log_density(noise, self.factored.log_determinant, self.squares))
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        """With dV = s dW and u = W^-1 r: the gradient is (u' dW u / s - tr(W^-1 dW)) / 2, and the
+        information is (dW_i u)' W^-1 (dW_j u) / (2 s)."""
+        evidence, factored, u = self.evidence, self.factored, self.solved
+        effective_dof = factored.effective_dof()
+        terms = {
+            "noise_variance": (evidence.data.dof - effective_dof, u),
+            "variance": (effective_dof, self.deviation - u),
+        }
+        for name in evidence.family.axes:
+            terms[name] = factored.slope(evidence.family.slope(self.values, name), self.deviation)
+        traces = np.array([terms[name][0] for name in evidence.axes])
+        moves = np.reshape([terms[name][1] for name in evidence.axes], (-1, len(u))).T
+        noise = self.values["noise_variance"]
+        squares, information = u @ moves / noise, moves.T @ factored.solve(moves) / noise
+        if "noise_variance" in evidence.axes:  # the rows that X does not reach hold noise alone
+            squares[0] += evidence.data.residual / noise
+            information[0, 0] += evidence.data.residual / noise
+        return Slopes((squares - traces) / 2, (information + information.T) / 4, effective_dof)
+
+
+def _seen_part(basis: np.ndarray, data: Reduced) -> np.ndarray:
+    """T such that root @ basis @ T is orthonormal, leaving out what the data cannot see."""
+    if not basis.size:
+        return np.zeros((0, 0))
+    spread = np.where(np.ptp(basis, axis=0) > 0, basis.std(axis=0), np.inf)
+    standardise = np.diag(1 / spread)
+    standardise[0] = -basis.mean(axis=0) / spread
+    standardise[0, 0] = 1
+    _, sizes, directions = np.linalg.svd(data.root @ (basis @ standardise), full_matrices=False)
+    seen = sizes > 1e-7 * np.sqrt(data.size)
+    return standardise @ directions[seen].T / sizes[seen]

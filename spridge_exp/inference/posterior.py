@@ -1,0 +1,151 @@
+"""Uncertainty at the fitted hyperparameters. All of it is computed on first use."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas
+
+from spridge_exp import linalg, memory
+from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.priors.covariance import DENSE_UP_TO, Covariance
+from spridge_exp.priors.family import Family
+from spridge_exp.priors.precision import Precision
+
+_WAY_OUT = "Predict without return_std, or use fewer sites."
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """The posterior covariance C = root @ root' of the penalised coefficients."""
+
+    root: np.ndarray
+
+    def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """The diagonal of rows @ C @ rows', or of C itself."""
+        return _squares(self.root if rows is None else rows @ self.root)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Rows from N(0, C)."""
+        return rng.standard_normal((size, self.root.shape[1])) @ self.root.T
+
+
+def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -> np.ndarray:
+    """A root of (Sigma^-1 + X'X / noise)^-1 = F (I + F'X'X F / noise)^-1 F', with Sigma = F F'."""
+    seen = design @ prior_root / np.sqrt(noise)
+    if np.einsum("ij,ij->", seen, seen) < 1e9:
+        inner = blas.dsyrk(1, seen.T, lower=1)
+        inner[np.diag_indices_from(inner)] += 1
+        lower = linalg.cholesky(inner)
+    else:  # squaring would round away the 1 that keeps unseen directions at their prior variance
+        lower = np.linalg.qr(np.vstack([seen, np.eye(seen.shape[1])]), mode="r").T
+    return linalg.solve_triangular(lower, prior_root.T).T
+
+
+@dataclass(frozen=True, eq=False)
+class Wide:
+    """C = Sigma - K'K + H H' with no d x d array, where H is a fitted prior mean's uncertainty."""
+
+    family: Family
+    values: dict[str, float]
+    design: np.ndarray
+    mean_basis: np.ndarray
+
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _parts(self) -> tuple[Covariance | Precision, np.ndarray, np.ndarray, np.ndarray]:
+        """R, then L^-1 with L L' the covariance of the response, then K and H."""
+        memory.require(3 * self.design.nbytes, "The posterior covariance", _WAY_OUT)
+        matrix, identity = self.family.at(self.values), np.eye(len(self.design))
+        cross = matrix.apply(self.design)
+        cross *= self.values["variance"]
+        total = cross @ self.design.T + self.values["noise_variance"] * identity
+        whitener = linalg.solve_triangular(linalg.cholesky(total), identity)
+        gain, white = whitener @ cross, whitener @ (self.design @ self.mean_basis)
+        return matrix, whitener, gain, _mean_root(self.mean_basis - gain.T @ white, white.T @ white)
+
+    def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """The diagonal of rows @ C @ rows', or of C itself."""
+        matrix, _, gain, mean = self._parts
+        if rows is None:
+            prior, learned = matrix.diagonal(), gain.T
+        else:
+            prior = np.einsum("ij,ij->i", matrix.apply(rows), rows)
+            learned, mean = rows @ gain.T, rows @ mean
+        return np.maximum(self.values["variance"] * prior - _squares(learned), 0) + _squares(mean)
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draw coefficients and data from the prior, and keep what the data fails to predict."""
+        matrix, whitener, gain, mean = self._parts
+        prior = self.values["variance"] ** 0.5 * matrix.draw(rng, size)
+        noise = rng.normal(0, self.values["noise_variance"] ** 0.5, (size, len(self.design)))
+        predicted = (prior @ self.design.T + noise) @ whitener.T @ gain
+        return prior - predicted + Dense(mean).draw(rng, size)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A problem with its fitted parameter values."""
+
+    problem: Problem
+    values: dict[str, float]
+    at_bounds: tuple[str, ...]
+
+    @cached_property
+    def spread(self) -> Dense | Wide:
+        """The posterior covariance, which includes the uncertainty of a fitted prior mean."""
+        problem, noise = self.problem, self.values["noise_variance"]
+        design = problem.data.root
+        rank, d = design.shape
+        evidence = Evidence(problem)
+        basis = problem.mean_basis @ evidence.mean_map
+        if d > max(DENSE_UP_TO, 2 * rank):
+            return Wide(problem.family, self.values, design, basis)
+        memory.require(5 * 8 * d**2, "The posterior covariance", _WAY_OUT)
+        with linalg.threads_for(d, d):
+            prior_root = np.sqrt(self.values["variance"]) * problem.family.at(self.values).root
+            root = conditional_root(prior_root, design, noise)
+            if not evidence.mean_design.size:
+                return Dense(root)
+            factored = evidence.routes.factor(self.values)
+            learned = np.column_stack([factored.coefficients(u) for u in evidence.mean_design.T])
+            information = evidence.mean_design.T @ factored.solve(evidence.mean_design) / noise
+            return Dense(np.hstack([root, _mean_root(basis - learned, information)]))
+
+    @cached_property
+    def standard_errors(self) -> dict[str, float]:
+        """From the observed information, by differences of the gradient. NaN on a bound."""
+        evidence = Evidence(self.problem)
+        errors = dict.fromkeys(evidence.axes, float("nan"))
+        names = list(evidence.axes)
+        inside = [i for i, name in enumerate(names) if name not in self.at_bounds]
+        x, step = evidence.encode(self.values), 1e-4
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            point = evidence.at(x)
+            return np.full(len(inside), np.nan) if point is None else point.slopes.gradient[inside]
+
+        if not inside:
+            return errors
+        with linalg.threads_for(*self.problem.data.root.shape):
+            here = gradient(x)
+            information = np.array([here - gradient(x + step * np.eye(len(x))[i]) for i in inside])
+        information = (information + information.T) / (2 * step)
+        known = np.flatnonzero(information.diagonal() > 1e-6)  # the rest do not move the evidence
+        variances = np.linalg.pinv(information[np.ix_(known, known)]).diagonal()
+        for i, variance in zip(known, variances, strict=True):
+            name = names[inside[i]]
+            if variance > 0:
+                errors[name] = float(evidence.axes[name].slope(self.values[name]) * variance**0.5)
+        return errors
+
+
+def _mean_root(left: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """A root of left @ information^-1 @ left': the mean's error, less what the data corrects."""
+    return np.linalg.solve(np.linalg.cholesky(information), left.T).T
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)

@@ -1,0 +1,169 @@
+"""Reduce a regression to its smallest equivalent: no flat-prior columns, and full row rank.
+
+With Z the intercept and the unpenalised columns, and P the projection that removes them,
+
+    |P (y - X beta)|^2 = residual + |response - root @ beta|^2      for every beta.
+
+Integrating out the flat prior on Z (REML) leaves a regression with `dof` = n - rank(Z) rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh, lapack
+
+from spridge_exp import linalg
+from spridge_exp.inference.statistics import Statistics
+
+_WELL_CONDITIONED = 1e-11  # the least eigenvalue of X'X, as a share of its trace
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """The least-squares fit of the other columns and y on Z, which gives Z's coefficients."""
+
+    columns: np.ndarray  # of X that are unpenalised
+    centre: np.ndarray  # the mean of [X y], or zeros without an intercept
+    intercept_variance: float  # of the fit at the centre, over the noise variance
+    slopes: np.ndarray  # (p, d + 1): (Z'Z)^-1 Z' [penalised columns, y]
+    whitener: np.ndarray  # W with W'W = (Z'Z)^-1
+
+    @cached_property
+    def penalized(self) -> np.ndarray | slice:
+        """The other columns of X."""
+        if not len(self.columns):
+            return slice(None)
+        return np.delete(np.arange(len(self.centre) - 1), self.columns)
+
+    def centred(self, X: np.ndarray) -> np.ndarray:
+        """The unpenalised columns of new rows, measured from the centre."""
+        return X[:, self.columns] - self.centre[self.columns]
+
+    def remove(self, X: np.ndarray) -> np.ndarray:
+        """The penalised columns of new rows, less what Z predicts of them."""
+        rest = X[:, self.penalized] - self.centre[:-1][self.penalized]
+        return rest - self.centred(X) @ self.slopes[:, :-1] if len(self.columns) else rest
+
+    def baseline(self, X: np.ndarray) -> np.ndarray:
+        """What Z alone predicts of y for new rows."""
+        return self.centre[-1] + self.centred(X) @ self.slopes[:, -1]
+
+    def complete(self, coef: np.ndarray) -> np.ndarray:
+        """The coefficients of all columns of X, from those of the penalised ones."""
+        full = np.empty((*coef.shape[:-1], len(self.centre) - 1))
+        full[..., self.penalized] = coef
+        full[..., self.columns] = self.slopes[:, -1] - coef @ self.slopes[:, :-1].T
+        return full
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """The regression that is left."""
+
+    root: np.ndarray  # (rank, d)
+    response: np.ndarray  # (rank,)
+    residual: float
+    dof: float
+    flat_log_determinant: float  # ln |Z'Z|
+    invertible: bool  # the root is upper triangular and well conditioned
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of squares of y."""
+        return self.residual + float(self.response @ self.response)
+
+    @cached_property
+    def size(self) -> float:
+        """tr(X'X), or 1 where X is zero."""
+        return float(np.einsum("ij,ij->", self.root, self.root)) or 1.0
+
+
+def reduce(
+    statistics: Statistics, fit_intercept: bool, unpenalized: Sequence[int] = ()
+) -> tuple[Reduced, Flat]:
+    """Remove the flat-prior columns, and compress what is left."""
+    n, centre = statistics.n, statistics._mean
+    if not fit_intercept:
+        statistics = statistics._adding([(np.sqrt(n) * centre[None], False)])
+        centre = np.zeros_like(centre)
+    scatter, squared = statistics._scatter, statistics._squared
+    columns = np.array(unpenalized, dtype=int)
+    rest = np.delete(np.arange(len(centre)), columns)
+
+    if squared:
+        below = np.arange(len(centre)) >= columns[:, None]
+        cross = np.where(below, scatter[:, columns].T, scatter[columns])
+    else:
+        cross = scatter[:, columns].T @ scatter
+    whitener, log_determinant = _whitener(cross[:, columns])
+    explained = whitener @ cross[:, rest]
+    slopes = whitener.T @ explained
+    dof = n - len(whitener) - fit_intercept
+    if dof <= 1e-9 * n:
+        raise ValueError(
+            f"{n:g} sample(s) leave nothing to fit after {n - dof:g} unpenalised term(s). "
+            "A sample_weight counts rows, so weights must add up to more than that."
+        )
+
+    if squared:
+        sizes = scatter.diagonal()[rest]
+        if len(columns):
+            scatter = scatter[np.ix_(rest, rest)] - explained.T @ explained
+        root, response, residual, invertible = _from_square(scatter, sizes)
+    else:
+        sizes = np.einsum("ij,ij->j", scatter, scatter)[rest]
+        if len(columns):
+            scatter = scatter[:, rest] - scatter[:, columns] @ slopes
+        (root, response, residual), invertible = _from_rows(scatter, sizes), False
+    if not len(root):  # a row of zeros changes nothing, and spares LAPACK an empty matrix
+        root, response = np.zeros((1, len(rest) - 1)), np.zeros(1)
+    if fit_intercept:
+        log_determinant += float(np.log(n))
+    return (
+        Reduced(root, response, residual, dof, log_determinant, invertible),
+        Flat(columns, centre, fit_intercept / n, slopes, whitener),
+    )
+
+
+def _whitener(square: np.ndarray) -> tuple[np.ndarray, float]:
+    """W with W (Z'Z) W' = I, and ln |Z'Z|. Columns that repeat others are left at zero."""
+    root, independent = linalg.square_root(square)
+    whitener = np.zeros(root.shape[::-1])
+    if len(independent):
+        whitener[:, independent] = lapack.dtrtri(root[independent], lower=1)[0]
+    return whitener, linalg.log_determinant(root[independent])
+
+
+def _from_square(
+    square: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """Cholesky of X'X, pivoted if it is ill conditioned. `sizes` says what counts as rounding."""
+    gram, cross = square[:-1, :-1], square[-1, :-1]
+    lower, failed = lapack.dpotrf(gram, lower=1)
+    invertible = not failed and (
+        lapack.dpocon(lower, sizes[:-1].sum(), uplo="L")[0] > _WELL_CONDITIONED
+    )
+    if invertible:
+        response = linalg.solve_triangular(lower, cross)
+    else:
+        del lower
+        lower, independent = linalg.square_root(gram, sizes[:-1])
+        response = cross[independent]
+        if len(independent):
+            response = linalg.solve_triangular(lower[independent], response)
+    residual = float(square[-1, -1] - response @ response)
+    return lower.T, response, residual if residual > 1e-13 * sizes[-1] else 0.0, invertible
+
+
+def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Rotate the rows so that those which X leaves empty can be dropped. Nothing is squared."""
+    X, y = rows[:, :-1], rows[:, -1]
+    rotation = eigh(X @ X.T, driver="evd", check_finite=False)[1].T
+    root, response = rotation @ X, rotation @ y
+    seen = np.einsum("ij,ij->i", root, root) > 1e-22 * sizes[:-1].sum()
+    residual = float(response[~seen] @ response[~seen])
+    first = (~seen).sum()  # eigenvalues ascend, so a view usually does, and saves a copy
+    keep = slice(first, None) if seen[first:].all() else seen
+    return root[keep], response[keep], residual if residual > 1e-20 * sizes[-1] else 0.0

@@ -1,0 +1,201 @@
+"""Three ways to work with W = I + ratio * A R A', chosen by the prior's structure and the data.
+
+A is the reduced design, R the prior's covariance at variance 1, and ratio = variance / noise
+variance, so the reduced response has covariance noise variance * W. No route inverts a covariance
+function. Each returns a `Factored`, and they agree to rounding.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas
+
+from spridge_exp import linalg
+from spridge_exp.inference.reduction import Reduced
+from spridge_exp.priors.covariance import Covariance
+from spridge_exp.priors.family import Family
+from spridge_exp.priors.precision import Entries, Precision, entries
+
+
+def memory_need(n: float, d: int) -> int:
+    """Bytes that a fit to n rows and d columns needs beyond X."""
+    rank = min(int(n), d)
+    return 8 * (5 * rank**2 + 5 * rank * d)
+
+
+class Factored(ABC):
+    """W at one ratio and shape."""
+
+    log_determinant: float
+
+    @abstractmethod
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """W^-1 right."""
+
+    @abstractmethod
+    def coefficients(self, response: np.ndarray) -> np.ndarray:
+        """The posterior mean ratio * R A' W^-1 response."""
+
+    @abstractmethod
+    def effective_dof(self) -> float:
+        """tr(I - W^-1)."""
+
+    @abstractmethod
+    def slope(self, change: Any, response: np.ndarray) -> tuple[float, np.ndarray]:
+        """tr(W^-1 dW) and dW W^-1 response, for a change in the prior's matrix."""
+
+
+class Routes:
+    """Picks the route, and keeps what its steps share."""
+
+    def __init__(self, data: Reduced, family: Family) -> None:
+        self.data, self.family = data, family
+        rank, d = data.root.shape
+        # The two fast routes subtract, so they need the noise to stand well clear of rounding.
+        noisy = data.residual > 1e-7 * data.total
+        self.route: Callable[[Routes, Any, float], Factored] = ByRows
+        if family.has_precision and noisy and rank > d / 2:
+            self.route = ByPrecision
+        elif not family.has_precision and noisy and data.invertible:
+            self.route = ByLeastSquares
+        self._shape: dict[str, float] | None = None
+
+    def matrix(self, values: Mapping[str, float]) -> Covariance | Precision:
+        """The prior's matrix, kept for as long as only the variances change."""
+        if (shape := self.family.shape(values)) != self._shape:
+            self._matrix, self._kernel, self._shape = self.family.at(values), None, shape
+        return self._matrix
+
+    def kernel(self, matrix: Covariance | Precision) -> np.ndarray:
+        """A R A' for the latest `matrix`."""
+        assert matrix is self._matrix
+        if self._kernel is None:
+            self._kernel = matrix.sandwich(self.data.root)
+        return self._kernel
+
+    def factor(self, values: Mapping[str, float]) -> Factored:
+        """Factor W, or raise LinAlgError where rounding has made that impossible."""
+        ratio = values["variance"] / values["noise_variance"]
+        return self.route(self, self.matrix(values), ratio)
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """The lower triangle of A'A."""
+        root = self.data.root
+        return (
+            linalg.outer_square(root.T) if self.data.invertible else blas.dsyrk(1, root.T, lower=1)
+        )
+
+    @cached_property
+    def inverse_gram(self) -> np.ndarray:
+        """The lower triangle of (A'A)^-1."""
+        return linalg.inverse(self.data.root.T)
+
+
+class ByRows(Factored):
+    """Factor W itself. It suits any prior and any data, and is the n x n form of a wide problem."""
+
+    def __init__(self, routes: Routes, matrix: Covariance | Precision, ratio: float) -> None:
+        self.root, self.matrix, self.ratio = routes.data.root, matrix, ratio
+        scaled = ratio * linalg.fortran(routes.kernel(matrix))
+        scaled[np.diag_indices_from(scaled)] += 1
+        self.lower = linalg.cholesky(scaled)
+        self.log_determinant = linalg.log_determinant(self.lower)
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return linalg.inverse(self.lower)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return linalg.solve(self.lower, right)
+
+    def coefficients(self, response: np.ndarray) -> np.ndarray:
+        return self.ratio * self.matrix.apply((self.solve(response) @ self.root)[None])[0]
+
+    def effective_dof(self) -> float:
+        return float((1 - self.inverse.diagonal()).sum())
+
+    def slope(self, change: Any, response: np.ndarray) -> tuple[float, np.ndarray]:
+        if isinstance(change, Covariance):
+            kernel = change.sandwich(self.root)
+        else:  # dR = -R dQ R
+            solved = self.matrix.apply(self.root)
+            kernel = -(solved @ (change @ solved.T))
+        trace = linalg.trace_of_product(self.inverse, kernel)
+        return self.ratio * trace, self.ratio * (kernel @ self.solve(response))
+
+
+class ByLeastSquares(Factored):
+    """The least-squares estimate has covariance noise * C, with C = (A'A)^-1 + ratio R.
+
+    W = A C A', so a step is one Cholesky and one inverse of C, with no matrix product.
+    """
+
+    def __init__(self, routes: Routes, matrix: Covariance, ratio: float) -> None:
+        self.gram_root, self.matrix, self.ratio = routes.data.root.T, matrix, ratio
+        scaled = ratio * matrix.dense.T
+        scaled += routes.inverse_gram
+        self.lower = linalg.cholesky(scaled)
+        self.log_determinant = sum(map(linalg.log_determinant, (self.lower, self.gram_root)))
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return linalg.inverse(self.lower)
+
+    def _dual(self, right: np.ndarray) -> np.ndarray:
+        """A' W^-1 right."""
+        return linalg.solve(self.lower, linalg.solve_triangular(self.gram_root, right, True))
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(self.gram_root, self._dual(right))
+
+    def coefficients(self, response: np.ndarray) -> np.ndarray:
+        return self.ratio * (self.matrix.dense @ self._dual(response))
+
+    def effective_dof(self) -> float:
+        return self.ratio * linalg.trace_of_product(self.inverse, self.matrix.dense)
+
+    def slope(self, change: Covariance, response: np.ndarray) -> tuple[float, np.ndarray]:
+        trace = linalg.trace_of_product(self.inverse, change.dense)
+        moved = (change.dense @ self._dual(response)) @ self.gram_root
+        return self.ratio * trace, self.ratio * moved
+
+
+class ByPrecision(Factored):
+    """Factor the posterior precision P = A'A + Q / ratio, with Q = R^-1 sparse."""
+
+    def __init__(self, routes: Routes, matrix: Precision, ratio: float) -> None:
+        self.root, self.matrix, self.ratio = routes.data.root, matrix, ratio
+        rows, columns, values = matrix.entries
+        posterior = routes.gram.copy(order="F")
+        posterior[rows, columns] += values / ratio
+        self.lower = linalg.cholesky(posterior)
+        prior = matrix.log_determinant - matrix.size * float(np.log(ratio))
+        self.log_determinant = linalg.log_determinant(self.lower) - prior
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return linalg.inverse(self.lower)
+
+    def _trace(self, sparse: Entries) -> float:
+        """tr(P^-1 sparse) / ratio."""
+        i, j, values = sparse
+        return float(self.inverse[np.maximum(i, j), np.minimum(i, j)] @ values) / self.ratio
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return right - self.root @ self.coefficients(right)
+
+    def coefficients(self, response: np.ndarray) -> np.ndarray:
+        return linalg.solve(self.lower, self.root.T @ response)
+
+    def effective_dof(self) -> float:
+        return self.matrix.size - self._trace(self.matrix.entries)
+
+    def slope(self, change: Any, response: np.ndarray) -> tuple[float, np.ndarray]:
+        stored = entries(change)
+        trace = self._trace(stored) - self.matrix.log_determinant_slope(stored)
+        moved = self.matrix.apply((change @ self.coefficients(response))[None])[0]
+        return trace, -(self.root @ moved)

@@ -1,0 +1,185 @@
+"""Sufficient statistics, which add over row blocks, folds and machines."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import blas, qr
+
+from spridge_exp import linalg, memory
+
+_BLOCK_BYTES = 200e6
+# Beyond this ratio of weights, a sum of squares would round the light rows away.
+_WIDE_WEIGHTS = 1e6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Statistics:
+    """All that a fit needs of X and y. Build it with `from_arrays` or `from_blocks`; add with +.
+
+    It holds the total weight `n`, the mean of [X y] and their scatter about that mean, in float64.
+    The scatter S is kept as rows R with R'R = S while there are few, and as S itself after that.
+    """
+
+    n: float
+    _mean: np.ndarray
+    _scatter: np.ndarray  # R, or the lower triangle of S
+    _squared: bool
+    _weight_range: tuple[float, float]
+
+    @classmethod
+    def from_arrays(cls, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Read X in row blocks. It may be an array, a memory map, or a Dask or xarray array."""
+        return cls.from_blocks([(X, y, sample_weight)])
+
+    @classmethod
+    def from_blocks(cls, blocks: Iterable[tuple[Any, ...]]) -> Self:
+        """Read an iterable of (X, y) or (X, y, sample_weight), holding one at a time."""
+        return cls._accumulate(blocks, lambda message: None)
+
+    @classmethod
+    def _accumulate(cls, blocks: Iterable[tuple[Any, ...]], report: Callable[[str], None]) -> Self:
+        total, seen = None, 0
+        for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
+            part = cls._centred(X, y, weight, seen)
+            if part is not None:
+                total = part if total is None else total._merged(part, overwrite=True)
+            seen += len(y)
+            report(f"read {seen:,} rows")
+        if total is None:
+            raise ValueError("There are no rows to fit, or every sample_weight is zero.")
+        return total._adding([])
+
+    @classmethod
+    def _centred(cls, X: np.ndarray, y: np.ndarray, weight: np.ndarray, first: int) -> Self | None:
+        check_finite("y", y, first)
+        check_finite("sample_weight", weight, first)
+        if (negative := weight < 0).any():
+            raise ValueError(f"sample_weight is negative in row {first + negative.argmax()}.")
+        rows = np.empty((len(y), X.shape[1] + 1))
+        rows[:, :-1], rows[:, -1] = X, y
+        n = float(weight.sum())
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = np.einsum("i,ij->j", weight / (n or 1), rows)
+        if not np.isfinite(mean).all():
+            check_finite("X", rows[:, :-1], first)
+        if n == 0:
+            return None
+        if not weight.all():
+            rows, weight = rows[weight > 0], weight[weight > 0]
+        # A constant column must centre to exact zeros, or rounding would count as a signal.
+        alike = np.flatnonzero((rows[0] == rows[-1]) & np.isclose(rows[0], mean, 1e-9, 0))
+        constant = alike[(rows[:, alike] == rows[0, alike]).all(axis=0)]
+        mean[constant] = rows[0, constant]
+        rows -= mean
+        if (weight != 1).any():
+            rows *= np.sqrt(weight)[:, None]
+        return cls(n, mean, rows, False, (float(weight.min()), float(weight.max())))
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns of X."""
+        return len(self._mean) - 1
+
+    def __repr__(self) -> str:
+        return f"<Statistics of {self.n:g} rows and {self.n_features} columns>"
+
+    def __add__(self, other: Self) -> Self:
+        if not isinstance(other, Statistics):
+            return NotImplemented
+        return self._merged(other, overwrite=False)
+
+    def _merged(self, other: Self, overwrite: bool) -> Self:
+        """The scatter of a union is the sum of both, and of one row for the gap in their means."""
+        if other.n_features != self.n_features:
+            raise ValueError(
+                f"Cannot add rows of {other.n_features} columns to rows of {self.n_features}."
+            )
+        n, gap = self.n + other.n, other._mean - self._mean
+        weights = (*self._weight_range, *other._weight_range)
+        union = replace(
+            self,
+            n=n,
+            _mean=self._mean + gap * (other.n / n),
+            _weight_range=(min(weights), max(weights)),
+        )
+        link = np.sqrt(self.n * other.n / n) * gap[None]
+        return union._adding([(other._scatter, other._squared), (link, False)], overwrite)
+
+    def _adding(self, terms: list[tuple[np.ndarray, bool]], overwrite: bool = False) -> Self:
+        """With more terms in the scatter, each rows or a square, and in its most compact form."""
+        terms = [(self._scatter, self._squared), *terms]
+        size, count = len(self._mean), sum(len(term) for term, _ in terms)
+        few = count < size
+        memory.require(
+            8 * size * min(count, size),
+            f"Summarising {self.n_features:,} columns",
+            "Use fewer sites or fewer rows.",
+        )
+        if few or self._weight_range[1] > _WIDE_WEIGHTS * self._weight_range[0]:
+            blocks = [linalg.square_root(term)[0].T if square else term for term, square in terms]
+            rows = blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+            if len(rows) > size:  # QR keeps light rows accurate if the heavy ones come first
+                heavy_first = np.argsort(-np.abs(rows).max(axis=1))
+                upper, order = qr(rows[heavy_first], mode="r", pivoting=True)
+                rows = upper[:size, np.argsort(order)]
+            return replace(self, _scatter=rows, _squared=False)
+        if self._squared and (overwrite or len(terms) == 1):
+            total = terms.pop(0)[0]
+        else:
+            total = np.zeros((size, size), order="F")
+        for term, square in terms:
+            if square:
+                total += term
+            else:
+                total = blas.dsyrk(1.0, term.T, 1.0, total, lower=1, overwrite_c=1)
+        return replace(self, _scatter=total, _squared=True)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The content as arrays, for a cache. Not a stable format."""
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_stored(cls, arrays: dict[str, np.ndarray]) -> Self:
+        """The inverse of `to_arrays`."""
+        lightest, heaviest = arrays["_weight_range"]
+        squared = bool(arrays["_squared"])
+        n = float(arrays["n"])
+        return cls(n, arrays["_mean"], arrays["_scatter"], squared, (lightest, heaviest))
+
+
+def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:
+    """X in blocks of bounded size. Only a block is ever read into memory."""
+    size = max(1, int(_BLOCK_BYTES / 8 / max(X.shape[1], 1)))
+    for start in range(0, X.shape[0], size):
+        rows = slice(start, start + size)
+        yield rows, np.asarray(X[rows])
+
+
+def is_lazy(X: Any) -> bool:
+    """Whether X is a Dask, xarray, Zarr or HDF5 array, which must not be read whole."""
+    return hasattr(X, "chunks") and hasattr(X, "shape")
+
+
+def _pieces(
+    X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    X, y = X if is_lazy(X) else np.asarray(X), np.asarray(y, dtype=float)
+    if len(X.shape) != 2 or y.shape != X.shape[:1]:
+        raise ValueError(f"X must have shape (n, d) and y (n,), not {X.shape} and {y.shape}.")
+    weight = np.asarray(1 if sample_weight is None else sample_weight, dtype=float)
+    if weight.shape not in ((), y.shape):
+        raise ValueError(f"sample_weight has shape {weight.shape}, and y has {y.shape}.")
+    for rows, block in row_blocks(X):
+        yield block, y[rows], np.broadcast_to(weight, y.shape)[rows]
+
+
+def check_finite(name: str, values: np.ndarray, first: int) -> None:
+    """Say where the first NaN or infinity is, in a block that begins at row `first`."""
+    if not (finite := np.isfinite(values)).all():
+        place = np.unravel_index(finite.argmin(), values.shape)
+        what = "NaN" if np.isnan(values[place]) else "infinity"
+        column = f", column {place[1]}" if values.ndim == 2 else ""
+        raise ValueError(f"{name} holds {what} in row {first + place[0]}{column}, counting from 0.")
