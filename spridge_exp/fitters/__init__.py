@@ -1,0 +1,1 @@
+"""Ways to choose the hyperparameters: EM, cross-validation and the oracle."""

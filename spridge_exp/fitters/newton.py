@@ -1,0 +1,140 @@
+"""Accelerated EM: average-information Newton steps, each taken only if it raises the evidence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spridge_exp.inference.evidence import VARIANCES, Evidence, Point, Slopes
+
+# A step may change a variance by e^4, and a shape by one unit of its axis. A longer step could
+# leap over a maximum onto the plateau where a range is too short to matter.
+_REACH_OF_VARIANCE, _REACH_OF_SHAPE = 4.0, 1.0
+# Where no step helps, a promised gain below this is rounding in the evidence.
+_ROUNDING = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where a climb ended. It holds no matrix."""
+
+    x: np.ndarray
+    value: float
+    slopes: Slopes
+    mean_coef: np.ndarray
+    coef: np.ndarray
+    effective_dof: float
+    converged: bool
+
+    @classmethod
+    def of(cls, point: Point, converged: bool) -> "Summit":
+        mean = point.evidence.problem.mean_basis @ point.mean_coef
+        coef = mean + point.factored.coefficients(point.deviation)
+        dof = point.slopes.effective_dof + point.mean_dof
+        return cls(point.x, point.value, point.slopes, point.mean_coef, coef, dof, converged)
+
+
+def climb(
+    evidence: Evidence, x: np.ndarray, max_iter: int, tol: float, record: Callable[[float], None]
+) -> Summit | None:
+    """Go up from x until a Newton step promises less than `tol`. None if x cannot be evaluated."""
+    point = evidence.at(x)
+    if point is None:
+        return None
+    record(point.value)
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    for steps in range(max_iter + 1):
+        gradient = point.slopes.gradient
+        curvature = _corrected(_rescaled(point), history[-2:])
+        gain = max(promised_gain(point), newton_step(point, curvature)[1])
+        if gain < tol or steps == max_iter:
+            break
+        better = _improved(point, curvature)
+        if better is None:
+            return Summit.of(point, gain < _ROUNDING + 1e-13 * abs(point.value))
+        step, point = better.x - point.x, better
+        record(point.value)
+        near = np.abs(step).max() < 0.9
+        history = [*history, (step, gradient - point.slopes.gradient)] if near else []
+    return Summit.of(point, gain < tol)
+
+
+def promised_gain(point: Point) -> float:
+    """The Newton decrement: the rise in log evidence that a step within the bounds promises."""
+    return newton_step(point, point.slopes.information)[1]
+
+
+def newton_step(point: Point, curvature: np.ndarray, share: float = 1) -> tuple[np.ndarray, float]:
+    """The step that maximises g's - s'Hs / 2 within reach and bounds, and that maximum."""
+    evidence, gradient = point.evidence, point.slopes.gradient
+    reach = [_REACH_OF_VARIANCE if name in VARIANCES else _REACH_OF_SHAPE for name in evidence.axes]
+    lower = np.maximum(evidence.lower - point.x, -share * np.array(reach))
+    upper = np.minimum(evidence.upper - point.x, share * np.array(reach))
+    curvature = curvature + np.diag(1e-10 * np.abs(curvature.diagonal()) + 1e-8)
+    step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
+    for _ in range(10 * len(step)):  # an active-set method, as there are only a few coordinates
+        move = np.zeros(len(step))
+        move[free] = np.linalg.solve(curvature[free][:, free], (gradient - curvature @ step)[free])
+        wall = np.where(move > 0, upper, lower)
+        room = np.divide(wall - step, move, out=np.full(len(step), np.inf), where=move != 0)
+        step += min(room.min(), 1) * move
+        if room.min() < 1:
+            blocked = room.argmin()
+            step[blocked], free[blocked] = wall[blocked], False
+            continue
+        inward = (gradient - curvature @ step) * np.where(step == upper, -1, 1) * ~free
+        if inward.max() <= 0:
+            break
+        free[inward.argmax()] = True
+    return step, float(gradient @ step - step @ curvature @ step / 2)
+
+
+def _improved(point: Point, curvature: np.ndarray) -> Point | None:
+    """A point of higher evidence: by a Newton step, a shorter one, or else an EM step."""
+    evidence, share = point.evidence, 1.0
+    for _ in range(8):
+        step, gain = newton_step(point, curvature, share)
+        trial = evidence.at(np.clip(point.x + step, evidence.lower, evidence.upper))
+        if trial is not None and trial.value > point.value:
+            return trial
+        if gain < 1e-10:
+            break
+        share = min(share, np.abs(step).max()) / 4
+    trial = evidence.at(np.clip(point.x + _em_step(point), evidence.lower, evidence.upper))
+    return trial if trial is not None and trial.value > point.value else None
+
+
+def _em_step(point: Point) -> np.ndarray:
+    """The M-step of both variances at the present shape: each is scaled by 1 + 2 gradient / count."""
+    data = point.evidence.data
+    counts = {"noise_variance": data.dof, "variance": data.root.shape[1]}
+    count = np.array([counts.get(name, np.inf) for name in point.evidence.axes])
+    return np.log(np.maximum(1 + 2 * point.slopes.gradient / count, 1e-3))
+
+
+def _rescaled(point: Point) -> np.ndarray:
+    """The information, scaled so that a variance which is far off gets there in one step.
+
+    For a pure scale the gradient is (q - t) / 2 and the information q / 2, while the right step is
+    ln(q / t). The factor that mends this tends to 1 at the maximum.
+    """
+    slopes, names = point.slopes, list(point.evidence.axes)
+    if "variance" not in names or slopes.effective_dof < 1e-6:
+        return slopes.information
+    ratio = max(1 + 2 * slopes.gradient[names.index("variance")] / slopes.effective_dof, 1e-3)
+    factor = 1 if abs(ratio - 1) < 1e-9 else (ratio - 1) / (ratio * np.log(ratio))
+    scale = np.sqrt([1 if name == "noise_variance" else factor for name in names])
+    return slopes.information * np.outer(scale, scale)
+
+
+def _corrected(curvature: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Damped BFGS updates from the last steps: under a wrong prior, the information misleads."""
+    for step, change in history:
+        expected = curvature @ step
+        model, seen = step @ expected, step @ change
+        if model > 1e-12:
+            mix = 1 if seen > 0.2 * model else 0.8 * model / (model - seen)
+            change = mix * change + (1 - mix) * expected
+            learned = np.outer(change, change) / (step @ change)
+            curvature = curvature + learned - np.outer(expected, expected) / model
+    return curvature
