@@ -1,0 +1,1 @@
+"""The scikit-learn estimator, with its summary and its file format."""

@@ -1,0 +1,226 @@
+"""SpatialRidge: the scikit-learn face of the library."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from spridge_exp import linalg, memory, storage
+from spridge_exp.estimator import persistence, settings
+from spridge_exp.estimator.progress import Progress
+from spridge_exp.estimator.summary import flags, summarise
+from spridge_exp.fitters.em import fit_em
+from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.inference.posterior import Posterior
+from spridge_exp.inference.reduction import Flat
+from spridge_exp.inference.routes import memory_need
+from spridge_exp.inference.statistics import Statistics, check_finite, is_lazy, row_blocks
+from spridge_exp.priors.base import Prior
+from spridge_exp.sites import Sites
+
+
+class FitWarning(ConvergenceWarning):
+    """A fit did not converge, or an estimate lies on a bound."""
+
+
+class SpatialRidge(RegressorMixin, BaseEstimator):
+    """Linear regression with a spatial Gaussian prior whose parameters maximise the evidence.
+
+    Parameters
+    ----------
+    prior : a registered name, or a `Prior`, which can fix parameters or give starts.
+    sites : where the penalised columns lie. By default, on a line at unit spacing.
+    fit_intercept : whether to fit an unpenalised intercept.
+    unpenalized : indices or names of columns that get a flat prior, and need no site.
+    prior_mean : None for zero, "constant", "linear" in the coordinates, or site attributes (d, q).
+    prior_mean_coef : holds the prior mean's coefficients fixed, the constant first.
+    noise_variance : holds the noise variance fixed.
+    noise_start : a starting value for the noise variance.
+    accelerate : Newton steps and a global search. If False, the paper's plain EM from one start.
+    max_iter : the most steps of one climb. By default 200, or 5000 for plain EM.
+    tol : stop once a Newton step promises less than this in log evidence.
+    verbose : progress on standard error: True, False, or "auto" for fits longer than 10 seconds.
+
+    Attributes
+    ----------
+    coef_, coef_std_ : posterior mean and standard deviation, for every column of X.
+    intercept_, noise_variance_ : floats.
+    prior_params_ : the prior's parameters by name.
+    param_std_ : standard errors of the estimated ones and of the noise variance.
+    prior_mean_, prior_mean_coef_ : the prior mean at each site, and its coefficients.
+    log_evidence_ : the log density of y with all constants, flat priors integrated out.
+    effective_dof_ : the trace of the map from y to the fitted values.
+    converged_, at_bounds_ : whether a maximum was reached, and which estimates lie on a bound.
+    n_iter_, trace_, trace_seconds_ : steps taken, and the log evidence and time along the way.
+    """
+
+    def __init__(
+        self,
+        prior: str | Prior = "matern",
+        sites: Sites | None = None,
+        fit_intercept: bool = True,
+        *,
+        unpenalized: Sequence[int | str] | None = None,
+        prior_mean: str | ArrayLike | None = None,
+        prior_mean_coef: ArrayLike | None = None,
+        noise_variance: float | None = None,
+        noise_start: float | None = None,
+        accelerate: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-6,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.prior = prior
+        self.sites = sites
+        self.fit_intercept = fit_intercept
+        self.unpenalized = unpenalized
+        self.prior_mean = prior_mean
+        self.prior_mean_coef = prior_mean_coef
+        self.noise_variance = noise_variance
+        self.noise_start = noise_start
+        self.accelerate = accelerate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to X, which is read in row blocks. A weight of 2 means the row twice."""
+        X = self._checked(X, reset=True)
+        if y is None:
+            raise ValueError("SpatialRidge requires y to be passed, but the target y is None.")
+        y = column_or_1d(y, warn=True)
+        resolved, report = self._prepare(*X.shape)
+        with linalg.threads_for(X.shape[1], max(X.shape)):
+            statistics = Statistics._accumulate([(X, y, sample_weight)], report)
+        problem, flat = resolved.problem(statistics)
+        del statistics  # a d x d array that the climb has no use for
+        return self._fit(problem, flat, report)
+
+    def fit_statistics(self, statistics: Statistics) -> Self:
+        """Fit to `Statistics`, which several models can share, and which may come from a stream."""
+        vars(self).pop("feature_names_in_", None)
+        resolved, report = self._prepare(len(statistics._scatter), statistics.n_features)
+        return self._fit(*resolved.problem(statistics), report)
+
+    def _prepare(self, n: int, d: int) -> tuple[settings.Resolved, Progress]:
+        """Refuse bad settings and impossible sizes before the data is read."""
+        vars(self).pop("_posterior", None)
+        self.n_features_in_ = d
+        memory.require(
+            memory_need(n, d),
+            f"A fit to {n:,} rows and {d:,} columns",
+            "Use a coarser grid or a smaller region" + (", or fewer rows." if n < d else "."),
+        )
+        return settings.resolve(self), Progress(self.verbose)
+
+    def _fit(self, problem: Problem, flat: Flat, report: Progress) -> Self:
+        start = dict(problem.family.prior.start or {})
+        if self.noise_start is not None:
+            start["noise_variance"] = self.noise_start
+        max_iter = self.max_iter or (200 if self.accelerate else 5000)
+        with linalg.threads_for(*problem.data.root.shape):
+            evidence = Evidence(problem)
+            fit = fit_em(evidence, start, self.accelerate, max_iter, self.tol, report)
+        summit = fit.summit
+        self.coef_ = flat.complete(summit.coef)
+        self.intercept_ = float(flat.centre[-1] - flat.centre[:-1] @ self.coef_)
+        self.noise_variance_ = fit.values["noise_variance"]
+        self.prior_params_ = {name: fit.values[name] for name in problem.family.prior.parameters}
+        self.prior_mean_coef_ = summit.mean_coef
+        self.prior_mean_ = problem.mean_basis @ summit.mean_coef
+        self.log_evidence_ = summit.value
+        unshrunk = len(flat.whitener) + self.fit_intercept
+        self.effective_dof_ = summit.effective_dof + unshrunk
+        self.converged_, self.at_bounds_ = summit.converged, fit.at_bounds
+        self.n_iter_ = max(len(fit.trace) - 1, 1)
+        self.trace_, self.trace_seconds_ = fit.trace, fit.seconds
+        self._rows = problem.data.dof + unshrunk
+        self._flat = flat
+        self._posterior: Posterior | persistence.Stored = Posterior(
+            problem, fit.values, fit.at_bounds
+        )
+        if messages := flags(self):
+            warnings.warn(" ".join(messages), FitWarning, stacklevel=3)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_posterior")
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        if is_lazy(X) and len(X.shape) != 2:
+            raise ValueError(f"X must have shape (n, d), not {X.shape}. Stack its spatial axes.")
+        return validate_data(
+            self, X, reset=reset, skip_check_array=is_lazy(X), ensure_all_finite=False
+        )
+
+    def _blocks(self, X: Any) -> Iterator[np.ndarray]:
+        for rows, block in row_blocks(self._checked(X, reset=False)):
+            block = np.asarray(block, dtype=float)
+            check_finite("X", block, rows.start)
+            yield block
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The predicted mean and, on request, the standard deviation of a new observation.
+
+        That includes the noise and the uncertainty of all coefficients and of the intercept.
+        """
+        check_is_fitted(self)
+        flat, means, variances = self._flat, [], []
+        for block in self._blocks(X):
+            means.append(block @ self.coef_ + self.intercept_)
+            if return_std:
+                leverage = np.sum((flat.centred(block) @ flat.whitener.T) ** 2, axis=1)
+                noise = self.noise_variance_ * (1 + flat.intercept_variance + leverage)
+                variances.append(noise + self._posterior.spread.variances(flat.remove(block)))
+        mean = np.concatenate(means)
+        return (mean, np.sqrt(np.concatenate(variances))) if return_std else mean
+
+    @property
+    def coef_std_(self) -> np.ndarray:
+        """The posterior standard deviation of each coefficient, computed on first use."""
+        check_is_fitted(self)
+        flat, spread = self._flat, self._posterior.spread
+        variances = np.empty(self.n_features_in_)
+        variances[flat.penalized] = spread.variances()
+        if len(flat.columns):
+            own = self.noise_variance_ * np.sum(flat.whitener**2, axis=0)
+            variances[flat.columns] = own + spread.variances(flat.slopes[:, :-1])
+        return np.sqrt(variances)
+
+    @property
+    def param_std_(self) -> dict[str, float]:
+        """Standard errors of the estimated hyperparameters, computed on first use."""
+        check_is_fitted(self)
+        return dict(self._posterior.standard_errors)
+
+    def sample_coef(self, size: int = 1, random_state: Any = None) -> np.ndarray:
+        """Posterior draws of `coef_`, one a row."""
+        check_is_fitted(self)
+        flat, rng = self._flat, np.random.default_rng(random_state)
+        draws = flat.complete(self.coef_[flat.penalized] + self._posterior.spread.draw(rng, size))
+        own = rng.normal(0, self.noise_variance_**0.5, (size, len(flat.whitener)))
+        draws[:, flat.columns] += own @ flat.whitener
+        return draws
+
+    def summary(self) -> str:
+        """The fit in a few lines: estimates with standard errors, and anything to beware of."""
+        check_is_fitted(self)
+        return summarise(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model atomically, in a versioned format without pickle."""
+        check_is_fitted(self)
+        storage.write_archive(path, {"model": persistence.to_record(self)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model that `save` wrote. Its predictions are identical."""
+        sections = storage.read_archive(path)
+        with storage.reading(path):
+            return cast(Self, persistence.from_record(sections["model"], cls))
