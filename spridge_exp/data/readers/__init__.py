@@ -1,40 +1,31 @@
-"""Readers of users' files: gridded winds and fields, wave series and tables."""
+"""Readers of users' files: gridded winds and fields, wave series and tables.
 
-from pathlib import Path
-from typing import Any
+Each reader is imported on first use, so that reading a table does not load xarray.
+"""
 
-import pandas as pd
-import xarray as xr
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from spridge_exp.data.readers.field import read_field
+    from spridge_exp.data.readers.files import list_files
+    from spridge_exp.data.readers.series import read_series
+    from spridge_exp.data.readers.table import find_column, read_table
+    from spridge_exp.data.readers.wind import read_wind
 
-def read_table(
-    path: Any, *, decimal: str | None = None, encoding: str | None = None
-) -> pd.DataFrame:
-    frame = pd.read_csv(path, decimal=decimal or ".", encoding=encoding)
-    frame.index += 2
-    return frame
+__all__ = ["find_column", "list_files", "read_field", "read_series", "read_table", "read_wind"]
 
-
-def find_column(frame: pd.DataFrame, name: str) -> str:
-    for column in frame.columns:
-        if column.strip().lower() == str(name).strip().lower():
-            return column
-    raise ValueError(f"There is no column {name!r}. The columns are {', '.join(frame.columns)}.")
-
-
-def read_series(path: Any, **settings: Any) -> pd.Series:
-    frame = pd.read_csv(path, index_col=0)
-    series = frame.iloc[:, 0].set_axis(pd.to_datetime(frame.index, utc=True)).dropna()
-    series.attrs["notes"] = []
-    return series
+_MODULES = {
+    "find_column": "table",
+    "list_files": "files",
+    "read_field": "field",
+    "read_series": "series",
+    "read_table": "table",
+    "read_wind": "wind",
+}
 
 
-def read_wind(path: Any, *, box: Any = None, names: Any = None) -> xr.Dataset:
-    return xr.open_dataset(Path(path), cache=False)[["u", "v"]].assign_attrs(notes="")
-
-
-def read_field(
-    path: Any, variable: str | None = None, *, box: Any = None, names: Any = None
-) -> xr.DataArray:
-    data = xr.open_dataset(Path(path), cache=False)
-    return data[variable or next(iter(data.data_vars))].assign_attrs(notes="")
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
