@@ -8,13 +8,8 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.data.readers import find_column, read_table
+from spridge_exp.data.readers.files import counted, listing
 from spridge_exp.storage import Record
-
-
-def listing(items: Sequence[object]) -> str:
-    """The first few of what may be thousands."""
-    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
-    return ", ".join(map(str, items[:5])) + more
 
 
 def as_number(name: str) -> float | None:
@@ -42,7 +37,7 @@ def match_columns(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
                 absent.append(name)
     if absent:
         raise ValueError(
-            f"There is no column {listing(absent)}. The columns are {listing(list(frame.columns))}."
+            f"There is no column {listing(absent)}. The columns are {listing(frame.columns)}."
         )
     return found
 
@@ -66,7 +61,9 @@ def complete_rows(
         cause = f" These columns are empty: {listing(empty)}." if empty else ""
         raise ValueError(f"No row of {path} has a number in every column that is used.{cause}")
     if len(lines := values.index[~complete]):
-        note(f"Dropped {len(lines):,} rows with a missing value, at line {listing(list(lines))}.")
+        note(
+            f"Dropped {counted(len(lines), 'row')} with a missing value, at line {listing(lines)}."
+        )
     return values[complete].rename_axis(index="line")
 
 

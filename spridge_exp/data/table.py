@@ -7,16 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp import Sites, memory
-from spridge_exp.data.columns import (
-    TablePredictor,
-    as_number,
-    complete_rows,
-    listing,
-    match_columns,
-)
+from spridge_exp.data.columns import TablePredictor, as_number, complete_rows, match_columns
 from spridge_exp.data.dataset import Dataset
 from spridge_exp.data.pipeline import Context, Pipeline
 from spridge_exp.data.readers import read_table
+from spridge_exp.data.readers.files import listing
 from spridge_exp.data.settings import Settings, blaming
 from spridge_exp.inference.routes import memory_need
 
@@ -119,13 +114,13 @@ def _read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
     labels = [header for header in frame.columns if header not in axes]
     if not axes or not labels:
         raise ValueError(
-            f"{path} has the headers {listing(list(frame.columns))}, and must have "
+            f"{path} has the headers {listing(frame.columns)}, and must have "
             "column,lat,lon or column,x,y or column,x."
         )
     label = "column" if "column" in labels else labels[0]
     columns = match_columns(candidates, [str(name) for name in frame[label]])
     if len(repeated := pd.Index(columns)[pd.Index(columns).duplicated()]):
-        raise ValueError(f"{path} lists {listing(list(repeated))} more than once.")
+        raise ValueError(f"{path} lists {listing(repeated)} more than once.")
     coordinates = frame[list(axes)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
     if len(lines := frame.index[~np.isfinite(coordinates).all(axis=1)]):
         raise ValueError(f"{path}, line {lines[0]}: {', '.join(axes)} must be numbers.")

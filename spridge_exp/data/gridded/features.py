@@ -16,7 +16,7 @@ from spridge_exp.data.gridded.grid import GridFiles
 from spridge_exp.data.gridded.passes import sum_statistics, write_features
 from spridge_exp.data.gridded.plan import Plan, Recipe, make_plan
 from spridge_exp.data.gridded.predictor import GridPredictor
-from spridge_exp.data.gridded.workers import start_workers
+from spridge_exp.data.gridded.workers import check_cluster, start_workers
 from spridge_exp.data.pipeline import Context, Pipeline, Snapshot
 from spridge_exp.inference.routes import memory_need
 from spridge_exp.storage import Record, read_archive, write_archive
@@ -45,9 +45,7 @@ class Features:
 
     def check(self) -> tuple[int, int]:
         plan = self._plan()
-        if self.scheduler and not self._entry().exists():
-            with start_workers(self.scheduler, self.files.paths):
-                pass
+        check_cluster(self.scheduler, self.files.paths)
         return plan.training_rows, plan.columns
 
     def load(self, label: str, quantity: str, wave_height: bool) -> Dataset:
@@ -80,7 +78,7 @@ class Features:
         key = cache.digest(
             _FORMAT,
             version("spridge_exp"),
-            asdict(self.files) | {"pattern": None},
+            asdict(self.files),
             observations.hexdigest(),
             asdict(self.recipe),
         )

@@ -1,6 +1,5 @@
 """Gridded files, opened once in each process and read a block of times at a time."""
 
-import glob
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -10,7 +9,7 @@ import xarray as xr
 
 from spridge_exp.data.gridded.cache import stamp
 from spridge_exp.data.gridded.timeline import to_seconds
-from spridge_exp.data.readers import read_field, read_wind
+from spridge_exp.data.readers import list_files, read_field, read_wind
 
 _BLOCK_VALUES = 4_000_000
 
@@ -87,7 +86,6 @@ class Grid:
 class GridFiles:
     """How to open a grid: small enough to send to a worker, and different once a file changes."""
 
-    pattern: str
     stamps: tuple[tuple[str, int, int, int], ...]
     wind: bool
     variable: str | None
@@ -97,22 +95,14 @@ class GridFiles:
     @classmethod
     def find(
         cls,
-        pattern: str | Path,
+        paths: str | Path | list[str],
         wind: bool,
         variable: str | None = None,
         box: tuple[float, ...] | None = None,
         names: dict[str, str] | None = None,
     ) -> "GridFiles":
-        path = Path(pattern).expanduser()
-        if path.exists():
-            matches, absolute = [path], str(path.absolute())
-        else:
-            absolute = str(Path(glob.escape(str(Path.cwd()))) / path)
-            matches = sorted(map(Path, glob.glob(absolute, recursive=True)))  # noqa: PTH207
-        if not matches:
-            raise FileNotFoundError(f"No file matches {pattern}.")
-        stamps = tuple(stamp(match.resolve()) for match in matches)
-        return cls(absolute, stamps, wind, variable, box, tuple(sorted((names or {}).items())))
+        stamps = tuple(stamp(path) for path in list_files(paths))
+        return cls(stamps, wind, variable, box, tuple(sorted((names or {}).items())))
 
     @property
     def paths(self) -> list[Path]:
@@ -126,10 +116,10 @@ class GridFiles:
 def _open(files: GridFiles) -> Grid:
     data: xr.Dataset | xr.DataArray
     if files.wind:
-        data = read_wind(files.pattern, box=files.box, names=dict(files.names))
+        data = read_wind(files.paths, box=files.box, names=dict(files.names))
         variables: tuple[xr.DataArray, ...] = (data["u"], data["v"])
     else:
-        data = read_field(files.pattern, files.variable, box=files.box, names=dict(files.names))
+        data = read_field(files.paths, files.variable, box=files.box, names=dict(files.names))
         variables = (data,)
     return Grid(
         variables,

@@ -105,7 +105,7 @@ def _lagged_sums(
 
     Returns y(t) e(t - k) and e(t - k) for k up to the reach, and for each half s(t - lag) ** 2
     for lag from half to max_lag. A sum over shifted rows is a product with a matrix of shifted
-    weights, so all lags are one BLAS call, and gaps in the rows cost nothing.
+    weights, so all lags are one BLAS call, whatever gaps the rows have.
     """
     reach, cells, end = max_lag + max_half, energy.shape[1], rows[-1] + 1
     weights = np.zeros((2, end + reach), np.float32)
@@ -128,8 +128,12 @@ def _lagged_sums(
         # Windows are indexed by their last step, so a wider one adds two earlier steps.
         pairs = chunk[1:] + chunk[:-1]
         window, squared = chunk[lead:].copy(), np.empty((size, cells), np.float32)
+        unbroken = shifted[1].all()
         for half, square in enumerate(squares):
             if half:
                 window += pairs[lead - 2 * half :][:size]
-            square += shifted[1, : len(square)] @ np.square(window, out=squared)
+            if unbroken:  # every lag sums the same steps
+                square += np.einsum("tc,tc->c", window, window)
+            else:
+                square += shifted[1, : len(square)] @ np.square(window, out=squared)
     return linear[0], linear[1], squares

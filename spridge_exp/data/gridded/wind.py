@@ -10,6 +10,7 @@ from spridge_exp.data.gridded.grid import GridFiles
 from spridge_exp.data.gridded.options import Options
 from spridge_exp.data.gridded.plan import Recipe
 from spridge_exp.data.gridded.predictor import LOCAL_TERMS, Signal
+from spridge_exp.data.gridded.workers import check_cluster
 from spridge_exp.data.readers import read_series
 from spridge_exp.data.settings import Settings, blaming
 
@@ -56,6 +57,7 @@ class WindSource:
             return self._features(*self._paths).check()
         steps, cells = self._synthetic_size
         require_memory(steps, cells, "Lower data.synthetic_cells.")
+        check_cluster(self._options.scheduler)
         return steps, cells + len(LOCAL_TERMS) * self._recipe.local_wind
 
     def load(self, seed: int, replicate: int) -> Dataset:

@@ -50,6 +50,12 @@ def start_workers(scheduler: str | None, shared: Iterable[Path] = ()) -> Iterato
         yield Workers(partial(_map_on_cluster, client, scheduler), len(client.nthreads()) or 1)
 
 
+def check_cluster(scheduler: str | None, shared: Iterable[Path] = ()) -> None:
+    """Raise now what a job would meet on connecting."""
+    with start_workers(scheduler, shared):
+        pass
+
+
 def _map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     items = list(items)
     if len(items) == 1:  # a lone task keeps all of the BLAS threads
