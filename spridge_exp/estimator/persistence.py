@@ -84,8 +84,8 @@ def from_record(record: Record, kind: "type[SpatialRidge] | None" = None) -> "Sp
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
 
     values, arrays, model = record.values, record.arrays, (kind or SpatialRidge)()
-    vars(model).update({name: values[name] for name in _VALUES})
-    vars(model).update({name: arrays[name] for name in _ARRAYS})
+    model.__dict__.update({name: values[name] for name in _VALUES})
+    model.__dict__.update({name: arrays[name] for name in _ARRAYS})
     if values["feature_names_in_"] is not None:
         model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
     model.at_bounds_, model._rows = tuple(values["at_bounds_"]), values["rows"]

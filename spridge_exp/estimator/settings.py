@@ -47,7 +47,7 @@ def resolve(model: Any) -> Resolved:
         if not isinstance(getattr(model, name), bool | np.bool_):
             raise ValueError(f"{name}={getattr(model, name)!r} must be True or False.")
     if model.max_iter is not None and not (
-        isinstance(model.max_iter, Integral) and model.max_iter > 0
+        isinstance(model.max_iter, Integral) and int(model.max_iter) > 0
     ):
         raise ValueError(f"max_iter={model.max_iter} must be a positive whole number.")
     _POSITIVE.check("tol", model.tol)

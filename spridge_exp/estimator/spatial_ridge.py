@@ -104,13 +104,13 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
 
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit to `Statistics`, which several models can share, and which may come from a stream."""
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         resolved, report = self._prepare(len(statistics._scatter), statistics.n_features)
         return self._fit(*resolved.problem(statistics), report)
 
     def _prepare(self, n: int, d: int) -> tuple[settings.Resolved, Progress]:
         """Refuse bad settings and impossible sizes before the data is read."""
-        vars(self).pop("_posterior", None)
+        self.__dict__.pop("_posterior", None)
         self.n_features_in_ = d
         memory.require(
             memory_need(n, d),

@@ -92,7 +92,9 @@ def _accelerated(
         summits.append(climb(evidence, x, max_iter, tol, record))
         if summits[0] is not None and _settled(evidence, summits[0]):
             return summits[0]
-    for peak in search.survey(evidence, 7 if costly else 17, report)[:_MOST_CLIMBS]:
+    for peak in search.survey(evidence, 7 if costly else 15 if rank > 100 else 25, report)[
+        :_MOST_CLIMBS
+    ]:
         x = evidence.encode(peak.values)
         found = [summit for summit in summits if summit is not None]
         if any(
@@ -140,6 +142,6 @@ def _at_bounds(evidence: Evidence, summit: Summit) -> tuple[str, ...]:
     return tuple(
         name
         for (name, axis), x, flat in zip(evidence.axes.items(), summit.x, uncertain, strict=True)
-        if not axis.limits[0] + 1e-9 < x < axis.limits[1] - 1e-9
+        if not axis.limits[0] + 1e-6 < x < axis.limits[1] - 1e-6
         or (share[name] < 1e-3 if name in share else flat and axis.is_remote(x))
     )

@@ -105,7 +105,7 @@ def _improved(point: Point, curvature: np.ndarray) -> Point | None:
 
 
 def _em_step(point: Point) -> np.ndarray:
-    """The M-step of both variances at the present shape: each is scaled by 1 + 2 gradient / count."""
+    """The M-step at the present shape, which scales each variance by 1 + 2 gradient / count."""
     data = point.evidence.data
     counts = {"noise_variance": data.dof, "variance": data.root.shape[1]}
     count = np.array([counts.get(name, np.inf) for name in point.evidence.axes])

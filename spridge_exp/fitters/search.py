@@ -33,29 +33,41 @@ def natural_start(evidence: Evidence) -> dict[str, float]:
     return {"noise_variance": noise, "variance": signal / data.size} | middle_shape(evidence.family)
 
 
-def design(family: Family, count: int) -> tuple[list[dict[str, float]], np.ndarray]:
-    """Shapes that cover the core of every axis, and for each one the shapes next to it."""
-    k = len(family.axes)
+def design(
+    family: Family, count: int, outposts: bool = False
+) -> tuple[list[dict[str, float]], np.ndarray]:
+    """Shapes that cover the core of every axis, and for each one the shapes next to it.
+
+    Outposts lie beyond the core, where coefficients that are all alike put a maximum of their own.
+    """
+    axes = list(family.axes.values())
+    k, (first, last) = len(axes), np.reshape([axis.core for axis in axes], (-1, 2)).T
     if k <= 1:
-        points = np.linspace(0, 1, count)[:, None] if k else np.zeros((1, 0))
-        near = cdist(points, points) < 1.5 / (count - 1)
+        points = np.linspace(0, 1, count if k else 1)[:, None][:, :k]
     else:
         points = qmc.Halton(k, scramble=False).random(2 * k * count)
+    for i, axis in enumerate(axes if outposts else ()):
+        ends = [end for end in axis.limits if 4 < abs(end - np.clip(end, *axis.core)) < np.inf]
+        for end in ends:
+            post = np.full((1, k), 0.5)
+            post[0, i] = ((end + np.clip(end, *axis.core)) / 2 - first[i]) / (last[i] - first[i])
+            points = np.vstack([points, post])
+    if k <= 1:
+        order = points.sum(axis=1).argsort().argsort()
+        near = np.abs(order[:, None] - order) <= 1
+    else:
         distances = cdist(points, points)
         near = distances <= np.sort(distances, axis=1)[:, 2 * k, None]
-    shapes = [
-        {
-            name: axis.decode(float(np.interp(share, (0, 1), axis.core)))
-            for (name, axis), share in zip(family.axes.items(), point, strict=True)
-        }
-        for point in points
-    ]
-    return shapes, near
+    xs = (first + points * (last - first)).tolist()
+    return [
+        {name: a.decode(at) for (name, a), at in zip(family.axes.items(), x, strict=True)}
+        for x in xs
+    ], near
 
 
 def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> list[Peak]:
     """The hills of the evidence, highest first, from exact profiles at a design of shapes."""
-    shapes, near = design(evidence.family, count)
+    shapes, near = design(evidence.family, count, outposts=True)
     peaks = []
     for number, shape in enumerate(shapes, 1):
         peaks.append(_peaks(evidence, shape))

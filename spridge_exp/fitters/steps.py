@@ -53,7 +53,7 @@ def m_step(point: Point, expected: Expectations) -> dict[str, float]:
 def prior_term(
     family: Family, values: Mapping[str, float], root: np.ndarray
 ) -> tuple[float, float]:
-    """-2 Q's part ln |Sigma| + tr(Sigma^-1 T T') at the best variance for a shape; that variance."""
+    """Of -2 Q, ln |Sigma| + tr(Sigma^-1 T T') at a shape's best variance; and that variance."""
     log_determinant, white = whitened(family, values, root)
     d, trace = len(root), float(np.einsum("ij,ij->", white, white))
     variance = family.prior.fixed.get("variance", max(trace / d, 1e-300))

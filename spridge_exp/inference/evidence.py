@@ -10,6 +10,7 @@ The prior mean's coefficients are always at their maximum, by generalised least 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Evidence:
 
         basis, root = problem.mean_basis, self.data.root
         given = problem.mean_coef is not None
-        self.known_mean = problem.mean_coef if given else np.zeros(basis.shape[1])
+        self.known_mean = np.asarray(problem.mean_coef) if given else np.zeros(basis.shape[1])
         self.response = self.data.response - root @ (basis @ self.known_mean)
         # The mean's coefficients are known_mean + mean_map @ eta; eta multiplies mean_design.
         self.mean_map = np.zeros((basis.shape[1], 0)) if given else _seen_part(basis, self.data)
@@ -83,10 +84,8 @@ class Evidence:
             return None
         return point if np.isfinite(point.value) else None
 
-    def log_density(
-        self, noise: np.ndarray, log_det: np.ndarray, squares: np.ndarray
-    ) -> np.ndarray:
-        """The formula above, from ln |W| and r' W^-1 r."""
+    def log_density(self, noise: Any, log_det: Any, squares: Any) -> Any:
+        """The formula above, from ln |W| and r' W^-1 r, which are numbers or arrays."""
         data = self.data
         constant = data.dof * np.log(2 * np.pi * noise) + data.flat_log_determinant
         return -0.5 * (constant + log_det + (data.residual + squares) / noise)

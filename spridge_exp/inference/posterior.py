@@ -38,7 +38,7 @@ def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -
         inner[np.diag_indices_from(inner)] += 1
         lower = linalg.cholesky(inner)
     else:  # squaring would round away the 1 that keeps unseen directions at their prior variance
-        lower = np.linalg.qr(np.vstack([seen, np.eye(seen.shape[1])]), mode="r").T
+        lower = np.transpose(np.linalg.qr(np.vstack([seen, np.eye(seen.shape[1])]), mode="r"))
     return linalg.solve_triangular(lower, prior_root.T).T
 
 

@@ -62,6 +62,7 @@ class Routes:
         elif not family.has_precision and noisy and data.invertible:
             self.route = ByLeastSquares
         self._shape: dict[str, float] | None = None
+        self._kernel: np.ndarray | None = None
 
     def matrix(self, values: Mapping[str, float]) -> Covariance | Precision:
         """The prior's matrix, kept for as long as only the variances change."""

@@ -137,13 +137,13 @@ class Statistics:
                 total = blas.dsyrk(1.0, term.T, 1.0, total, lower=1, overwrite_c=1)
         return replace(self, _scatter=total, _squared=True)
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
+    def _to_arrays(self) -> dict[str, np.ndarray]:
         """The content as arrays, for a cache. Not a stable format."""
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
     @classmethod
-    def from_stored(cls, arrays: dict[str, np.ndarray]) -> Self:
-        """The inverse of `to_arrays`."""
+    def _from_stored(cls, arrays: dict[str, np.ndarray]) -> Self:
+        """The inverse of `_to_arrays`."""
         lightest, heaviest = arrays["_weight_range"]
         squared = bool(arrays["_squared"])
         n = float(arrays["n"])

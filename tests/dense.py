@@ -1,0 +1,122 @@
+"""The model written from its definitions, with n x n matrices and nothing from the package."""
+
+import numpy as np
+from scipy import optimize, special
+from scipy.linalg import null_space
+from scipy.stats import multivariate_normal
+
+
+def grid(rows, columns):
+    return np.array([(i, j) for i in range(rows) for j in range(columns)], dtype=float)
+
+
+def covariance(prior, coords, variance, range=None, smoothness=1.5, alpha=None):
+    """Sigma. For CAR, sites at distance 1 are neighbours."""
+    distance = np.sqrt(((coords[:, None] - coords[None]) ** 2).sum(axis=-1))
+    if prior == "diagonal":
+        return variance * np.eye(len(coords))
+    if prior == "car":
+        adjacency = (distance == 1).astype(float)
+        degree = np.maximum(adjacency.sum(axis=1), 1)
+        return variance * np.linalg.inv(np.diag(degree) - alpha * adjacency)
+    lags, where = np.unique(distance / range, return_inverse=True)
+    bessel = lags[1:] ** smoothness * special.kv(smoothness, lags[1:])
+    correlation = np.append(1, bessel / (2 ** (smoothness - 1) * special.gamma(smoothness)))
+    return variance * correlation[where].reshape(distance.shape)
+
+
+def log_evidence(X, y, sigma, noise, flat):
+    """The log of the integral of N(y; flat @ g, X Sigma X' + noise I) over g."""
+    total = X @ sigma @ X.T + noise * np.eye(len(y))
+    contrasts = null_space(flat.T) if flat.size else np.eye(len(y))
+    density = multivariate_normal.logpdf(contrasts.T @ y, cov=contrasts.T @ total @ contrasts)
+    return density - np.linalg.slogdet(flat.T @ flat)[1] / 2
+
+
+def posterior(X, y, sigma, noise, flat):
+    """Mean and covariance of (beta, g), by universal kriging, which never inverts Sigma."""
+    inverse = np.linalg.inv(X @ sigma @ X.T + noise * np.eye(len(y)))
+    g_covariance = np.linalg.inv(flat.T @ inverse @ flat)
+    g = g_covariance @ flat.T @ inverse @ y
+    gain = sigma @ X.T @ inverse
+    link = np.vstack([-gain @ flat, np.eye(len(g))])
+    joint = link @ g_covariance @ link.T
+    joint[: len(sigma), : len(sigma)] += sigma - gain @ X @ sigma
+    return np.concatenate([gain @ (y - flat @ g), g]), joint
+
+
+def exhaustive_maximum(prior, coords, X, y, shapes=61):
+    """The highest log evidence with an intercept: a fine grid, refined about each of its peaks."""
+    contrasts = null_space(np.ones((1, len(y))))
+    X, y, m = contrasts.T @ X, contrasts.T @ y, len(y) - 1
+    left, sizes, right = np.linalg.svd(X, full_matrices=False)
+    X, rest, y = sizes[:, None] * right, np.sum((y - left @ (left.T @ y)) ** 2), left.T @ y
+
+    def best_at(x):
+        shape = {"matern": {"range": np.exp(x)}, "car": {"alpha": np.tanh(x)}}.get(prior, {})
+        values, vectors = np.linalg.eigh(X @ covariance(prior, coords, 1, **shape) @ X.T)
+        values, squares = np.maximum(values, 0) / values.max(), (vectors.T @ y) ** 2
+
+        def height(log_ratio):
+            spread = 1 + np.multiply.outer(np.exp(log_ratio), values)
+            noise = ((squares / spread).sum(axis=-1) + rest) / m
+            return -(m * np.log(2 * np.pi * noise) + m + np.log(spread).sum(-1) + np.log(m + 1)) / 2
+
+        coarse = np.linspace(-16, 25, 165)
+        centre = coarse[height(coarse).argmax()]
+        return height(centre + np.linspace(-0.25, 0.25, 101)).max()
+
+    if prior == "diagonal":
+        return best_at(0)
+    xs = np.linspace(-3.5, 9, shapes) if prior == "matern" else np.linspace(-8.5, 8.5, shapes)
+    heights = np.array([best_at(x) for x in xs])
+    inner = heights[1:-1]
+    peaks = 1 + np.flatnonzero((inner > heights[:-2] + 1e-6) & (inner >= heights[2:]))
+    refined = [
+        -optimize.minimize_scalar(
+            lambda x: -best_at(x), bounds=(xs[i - 1], xs[i + 1]), options={"xatol": 1e-3}
+        ).fun
+        for i in peaks
+    ]
+    return max([heights.max(), *refined])
+
+
+TRUTHS = {
+    "diagonal": {"variance": 7},
+    "matern": {"variance": 0.1, "range": 4},
+    "car": {"variance": 1, "alpha": 0.9},
+}
+
+
+def draw(rng, sigma, size=None):
+    return rng.multivariate_normal(np.zeros(len(sigma)), sigma, size, method="cholesky")
+
+
+def simulate(seed, prior, coords, n, noise=6.0):
+    """The paper's simulation on some sites: X, y and the true coefficients."""
+    rng = np.random.default_rng(seed)
+    X = draw(rng, covariance("matern", coords, 6, 2), n)
+    coef = draw(rng, covariance(prior, coords, **TRUTHS[prior]))
+    return X, X @ coef + rng.normal(0, noise, n), coef
+
+
+def awkward_problem(seed, side):
+    """n from d/4 to 4d, and a truth that often puts the maximum on a boundary or makes several."""
+    rng, coords = np.random.default_rng(seed), grid(side, side)
+    d = len(coords)
+    n = round(d * rng.choice([0.25, 0.5, 0.9, 1, 1.1, 2, 4]))
+    X = draw(rng, covariance("matern", coords, 6, rng.choice([0.1, 1, 2])), n)
+    white = rng.standard_normal(d)
+    smooth = draw(rng, covariance("matern", coords, 1, rng.choice([0.5, 2, 4, 15])))
+    coef = [
+        white,
+        smooth,
+        smooth + white * 10 ** rng.uniform(-1.5, 0),
+        1 + white * rng.choice([0, 0.03, 0.3]),
+        draw(rng, covariance("car", coords, 1, alpha=rng.choice([-0.999, -0.8, 0.9, 0.999]))),
+        (-1) ** coords.sum(axis=1) + smooth * rng.choice([0, 0.03, 0.3]),
+        0 * white,
+    ][seed % 7]
+    signal = X @ coef
+    noise = (signal.std() or 1) * rng.choice([0.01, 0.1, 0.3, 1, 3])
+    return coords, X, signal + rng.normal(0, noise, n)
