@@ -8,5 +8,5 @@ unpenalized: [] # columns that belong to no site, with a flat prior
 time_ordered: false # true: cross-validation uses contiguous folds
 
 # For files that are ambiguous.
-decimal: null
+decimal: null # comma or point
 encoding: null

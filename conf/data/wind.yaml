@@ -13,7 +13,7 @@ max_window_hours: 144 # from the first to the last time of a window
 local_wind: false # unpenalised speed, its square and cube at the target, now and a step back
 land_mask: true # false: use every cell that has wind, as on a lake
 
-synthetic_steps: 2920 # 3-hourly; the paper has 67088
+synthetic_steps: 5840 # 3-hourly; the paper has 67088
 synthetic_cells: 200 # the paper has 5651
 
 cache: outputs/cache # features are kept here; safe to delete

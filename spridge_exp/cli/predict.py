@@ -18,7 +18,7 @@ def main(argv: list[str]) -> int:
     arguments = _parser().parse_args(argv)
     if not 0 < arguments.level < 1:
         raise ValueError(f"--level {arguments.level:g} must lie between 0 and 1, such as 0.95.")
-    _check_output(arguments.output, arguments.model, arguments.input)
+    _check_output(arguments.output, arguments.model, *arguments.input)
 
     # Imported late, so that --help and mistyped arguments answer at once.
     import pandas as pd
@@ -55,10 +55,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model.spridge, its run's folder, or an MLflow run id")
-    add("input", metavar="INPUT", help="a file of the kind it was fitted to, or a glob in quotes")
+    add("input", metavar="INPUT", nargs="+", help="files of the kind it was fitted to, or a glob")
     add("-o", "--output", metavar="OUT", type=Path, required=True, help="the CSV file to write")
     add("--level", type=float, default=0.95, help="of the prediction intervals (default: 0.95)")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark, . or ,")
+    add("--decimal", metavar="MARK", help="a table's decimal mark: comma or point")
     add("--encoding", help="a table's text encoding")
     return parser
 

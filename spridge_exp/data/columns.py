@@ -75,9 +75,16 @@ class TablePredictor:
     format: dict[str, Any]
     """Keywords of `read_table`."""
 
-    def read(self, path: str, note: Callable[[str], None]) -> Iterator[tuple[pd.Index, np.ndarray]]:
+    def read(
+        self, paths: list[str], note: Callable[[str], None]
+    ) -> Iterator[tuple[pd.Index, np.ndarray]]:
         """One block of (line numbers, X) from a new file."""
+        if len(paths) > 1:
+            raise ValueError(f"A table's model takes one file at a time, not {listing(paths)}.")
+        (path,) = paths
         frame = read_table(path, **self.format)
+        for line in frame.attrs["notes"]:
+            note(line)
         try:
             columns = match_columns(frame, self.columns)
         except ValueError as error:

@@ -69,8 +69,9 @@ class Settings:
 
     def table_format(self) -> dict[str, Any]:
         """The keywords of the table reader."""
+        marks = ["comma", "point", ",", "."]
         return {
-            "decimal": self.choice("decimal", [".", ","]) if self.given("decimal") else None,
+            "decimal": self.choice("decimal", marks) if self.given("decimal") else None,
             "encoding": self.optional_text("encoding", "the name of an encoding"),
         }
 

@@ -1,6 +1,7 @@
 """The paper's simulation: correlated rows on a square grid, and coefficients from a prior."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from spridge_exp.priors.mean import mean_basis
 from spridge_exp.priors.registry import get_prior
 from spridge_exp.sites import Sites
 
-_ROW_COVARIANCE = {"variance": 6.0, "range": 2.0, "smoothness": 1.5}
+_ROW_COVARIANCE: dict[str, Any] = {"variance": 6.0, "range": 2.0, "smoothness": 1.5}
 _COEF, _TRAIN_ROWS, _TEST_ROWS, _TRAIN_NOISE, _TEST_NOISE = range(5)
 
 

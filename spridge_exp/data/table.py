@@ -63,7 +63,7 @@ class TableSource:
         with blaming("sites"):
             columns, sites = self._find_sites(frame[others])
 
-        notes = []
+        notes = list(frame.attrs["notes"])
         if unused := sorted(set(others) - set(columns), key=others.index):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
         values = complete_rows(frame, [*columns, *free, target], self._path, notes.append)

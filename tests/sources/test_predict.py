@@ -24,7 +24,7 @@ def saved(folder, data):
 
 def predict(model, new, *options):
     output = Path(new).with_name("out.csv")
-    assert main([str(model), str(new), "-o", str(output), *options]) == 0
+    assert main([str(model), str(new), *options, "-o", str(output)]) == 0
     table = pd.read_csv(output, index_col=0)
     return table.set_axis(pd.to_datetime(table.index)) if table.index.name == "time" else table
 
@@ -73,6 +73,9 @@ def test_a_glob_is_read_and_times_after_a_gap_are_skipped(run, tmp_path, capsys)
     assert reach >= 2
     assert table.index.equals(times.delete(np.r_[:reach, 100 : 110 + reach, 150 : 151 + reach]))
     assert f"Skipped {3 * reach + 1} times" in capsys.readouterr().out
+    assert predict(run[0], tmp_path / "part1.nc", str(tmp_path / "part2.nc")).index.equals(
+        table.index
+    )
     high = table[table.predicted > 0]
     np.testing.assert_allclose(high.upper - high.predicted, 0.67449 * high["std"], rtol=1e-4)
 

@@ -170,12 +170,14 @@ def test_a_size_that_cannot_fit_is_refused():
 
 
 def test_the_synthetic_oceans_travel_times_are_recovered(tmp_path):
-    made = source("wind", cache=tmp_path, synthetic_steps=8000, synthetic_cells=61)
+    """Ten years: in a record of two or three, a cell can match a chance correlation instead."""
+    made = source("wind", cache=tmp_path, synthetic_steps=29200, synthetic_cells=61)
     data = made.load(0, 0)
     travel, _ = predictor_of(data).hours()
     true = land.course(*data.sites.latlon.T, ocean.TARGET)[1] / ocean.SWELL_KM_PER_HOUR
     assert len(travel) == 61
     assert np.median(np.abs(travel - true)) <= ocean.STEP_HOURS
+    assert np.abs(travel - true).max() <= 3 * ocean.STEP_HOURS
     assert (travel @ true) / (true @ true) == pytest.approx(1, abs=0.05)
     assert "synthetic" in made.label
     assert "synthetic" in data.notes[0]

@@ -64,7 +64,7 @@ class Features:
             unpenalized=tuple(range(len(predictor.cells), X.shape[1])),
             time_ordered=True,
             notes=(*self.series.attrs["notes"], *values["notes"]),
-            statistics=Statistics.from_stored(stored.arrays) if stored else None,
+            statistics=Statistics._from_stored(stored.arrays) if stored else None,
             context=Context(
                 Pipeline(predictor, label, quantity, wave_height),
                 timeline.to_times(arrays["seconds"][train:]),
@@ -102,7 +102,7 @@ class Features:
             y = plan.pairs.y[: plan.training_rows]
             if len(y) >= columns:  # a wider problem is fitted from its rows, with no d x d array
                 statistics = sum_statistics(DiskMatrix(folder / _MATRIX, columns), y, workers)
-                sections["statistics"] = Record({}, statistics.to_arrays())
+                sections["statistics"] = Record({}, statistics._to_arrays())
 
         # The snapshot shows the weather that raised the highest value of the training period.
         moment = plan.pairs.rows[y.argmax()] - int(np.percentile(predictor.windows.lag, 25))

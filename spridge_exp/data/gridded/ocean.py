@@ -24,7 +24,7 @@ _START = "2000-01-01"
 _STORMS = 16  # alive at any time
 _LIFE = 12  # steps
 _WESTERLY = 4.0  # m/s
-_NOISE = 0.1  # m
+_NOISE = 0.3  # m
 _NAMES = ("synthetic_wind.nc", "synthetic_waves.csv")
 
 
@@ -49,11 +49,11 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     windows = Windows(lag, np.minimum(lag, 1))
     weights = 1 / (1 + distance / 1500)
     weights[masked] = 0
-    weights *= 0.035 / weights.sum()  # waves of about 2.5 m
+    weights *= 0.022 / weights.sum()  # waves of about 2.5 m
 
     rng = np.random.default_rng(seed)
     storms = rng.random((6, (steps + windows.reach) // _LIFE + 2, _STORMS))
-    heights = 0.3 + _NOISE * rng.standard_normal(steps)
+    heights = 0.7 + _NOISE * rng.standard_normal(steps)
     with netCDF4.Dataset(folder / _NAMES[0], "w") as file:
         variables = _declare(file, axes, steps)
         for span in spans(steps, max(128, 4_000_000 // axes.size)):
@@ -101,10 +101,9 @@ def _wind(storms: np.ndarray, axes: Axes, steps: np.ndarray) -> tuple[np.ndarray
     lon = _WEST - 3 + (_EAST - _WEST + 6) * east + (2 + 8 * pace) * (phase - 0.5)
     radius = 1.2 + size  # degrees of latitude
     y, x = (axes.lat - lat) / radius, (axes.lon - lon) * np.cos(np.radians(TARGET[0])) / radius
-    along_lat = (10 + 30 * strength**2) * np.sin(np.pi * phase) * np.exp(0.5 - y**2 / 2)
+    along_lat = (8 + 18 * strength**2) * np.sin(np.pi * phase) * np.exp(0.5 - y**2 / 2)
     along_lon = np.exp(-(x**2) / 2)
     u = _WESTERLY - (y * along_lat).mT @ along_lon
     v = along_lat.mT @ (x * along_lon)
-    return u.reshape(len(steps), -1).astype(np.float32), v.reshape(len(steps), -1).astype(
-        np.float32
-    )
+    shape = len(steps), -1
+    return u.reshape(shape).astype(np.float32), v.reshape(shape).astype(np.float32)

@@ -11,6 +11,7 @@ from spridge_exp.data.gridded import land, timeline
 from spridge_exp.data.gridded.blocks import spans
 from spridge_exp.data.gridded.grid import Axes, Grid, GridFiles
 from spridge_exp.data.gridded.travel import Windows, projected_energy, window_means
+from spridge_exp.data.readers.files import listing
 from spridge_exp.storage import Record
 
 LOCAL_TERMS = tuple(
@@ -83,10 +84,13 @@ class GridPredictor:
         hours = self.step / timeline.HOUR
         return self.windows.lag * hours, 2 * self.windows.half * hours
 
-    def read(self, path: str, note: Callable[[str], None]) -> Iterator[tuple[pd.Index, np.ndarray]]:
+    def read(
+        self, paths: list[str], note: Callable[[str], None]
+    ) -> Iterator[tuple[pd.Index, np.ndarray]]:
         """Blocks of (times, X) from new files, for every time with the history that X needs."""
-        grid = self._open(path)
-        cells = self._cells_in(grid.axes, path)
+        name = listing(paths, limit=3)
+        grid = self._open(paths, name)
+        cells = self._cells_in(grid.axes, name)
         for line in grid.notes:
             note(line)
         positions = np.arange(len(grid.seconds))
@@ -101,9 +105,8 @@ class GridPredictor:
             lead = min(self.reach, span.start)
             block = positions[span.start - lead : span.stop]
             values, missing = self.signal.read(grid, block, cells)
-            usable = timeline.has_history(
-                grid.seconds[block], self.step, self.reach, ~missing.any(axis=1)
-            )
+            whole = np.asarray(~missing.any(axis=1))
+            usable = timeline.has_history(grid.seconds[block], self.step, self.reach, whole)
             if len(rows := lead + np.flatnonzero(usable[lead:])):
                 X = window_means(values, self.windows, rows)
                 if self.local is not None:
@@ -116,26 +119,26 @@ class GridPredictor:
         if self.reach:
             need += f", every {step} for the {self.reach * self.step / timeline.HOUR:g} h before"
         if not count:
-            raise ValueError(f"No time in {path} can be predicted: each needs {need}.")
+            raise ValueError(f"No time in {name} can be predicted: each needs {need}.")
         if count < len(positions):
             note(f"Skipped {len(positions) - count:,} times that lack {need}.")
 
-    def _open(self, path: str) -> Grid:
+    def _open(self, paths: list[str], name: str) -> Grid:
         try:
-            grid = GridFiles.find(path, self.is_wind, self.variable, names=self.names).open()
+            grid = GridFiles.find(paths, self.is_wind, self.variable, names=self.names).open()
         except ValueError:
             if not self.names:
                 raise
             # The names that the training files needed may be usual ones in these.
-            grid = GridFiles.find(path, self.is_wind, self.variable).open()
+            grid = GridFiles.find(paths, self.is_wind, self.variable).open()
         units = grid.variables[0].attrs.get("units")
         if not self.is_wind and units and self.units and units != self.units:
             raise ValueError(
-                f"{path} has {self.variable} in {units}, and the model was fitted in {self.units}."
+                f"{name} has {self.variable} in {units}, and the model was fitted in {self.units}."
             )
         return grid
 
-    def _cells_in(self, axes: Axes, path: str) -> np.ndarray:
+    def _cells_in(self, axes: Axes, name: str) -> np.ndarray:
         """The model's cells in a grid that may be larger, or count longitudes another way."""
         found = []
         for ours, theirs in ((self.axes.lat, axes.lat), (self.axes.lon, axes.lon)):
@@ -144,7 +147,7 @@ class GridPredictor:
             adjacent = np.diff(index) % len(theirs) == 1
             if apart.min(axis=1).max() > _SAME_DEGREES or not adjacent.all():
                 raise ValueError(
-                    f"{path} is on a different grid ({axes}) from the model's ({self.axes}). "
+                    f"{name} is on a different grid ({axes}) from the model's ({self.axes}). "
                     "It must cover the model's area at the same points."
                 )
             found.append(index)

@@ -86,7 +86,7 @@ def _connect(scheduler: str) -> "Client":
         from distributed import Client
     except ImportError:
         raise ValueError(
-            f"data.scheduler={scheduler} needs Dask: pip install 'spridge_exp[dask]'."
+            f"data.scheduler={scheduler} needs Dask: pip install '.[dask]' in the checkout."
         ) from None
     try:
         return Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)

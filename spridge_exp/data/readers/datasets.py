@@ -21,7 +21,7 @@ _LEAD = re.compile(r"step|lead_?time|forecast_(time|period|hour)\d*")
 
 
 def open_datasets(file: File) -> list[xr.Dataset]:
-    """A file's datasets, with times left undecoded: one odd time variable must not stop the rest."""
+    """A file's datasets, with times undecoded: one odd time variable must not stop the rest."""
     if not file.is_array:
         raise ValueError("It is not NetCDF, GRIB or an archive of them.")
     with warnings.catch_warnings():
@@ -53,7 +53,7 @@ def _open_grib(path: Path) -> list[xr.Dataset]:
         import cfgrib
         from eccodes import CodesInternalError
     except (ImportError, RuntimeError):
-        raise ValueError("Reading GRIB needs an extra: pip install 'spridge_exp[grib]'.") from None
+        raise ValueError("GRIB needs an extra: pip install '.[grib]' in the checkout.") from None
     # The index spares a scan for each variable, and stays out of the user's folder.
     index = Path(tempfile.mkdtemp(dir=scratch())) / "{short_hash}.idx"
     options = {"indexpath": str(index), "time_dims": ("valid_time",), "errors": "raise"}
@@ -158,7 +158,7 @@ def _decode(name: str, variable: xr.Variable) -> xr.Variable:
         times = pd.DatetimeIndex(values).round("s").as_unit("ns").to_numpy()
     except (ValueError, OverflowError):
         raise ValueError(
-            f"{name} (units {units!r}, calendar {calendar or 'standard'}) does not give real dates. "
-            "It needs units such as 'hours since 1900-01-01'."
+            f"{name} (units {units!r}, calendar {calendar or 'standard'}) does not give real "
+            "dates. It needs units such as 'hours since 1900-01-01'."
         ) from None
     return xr.Variable(variable.dims, times.reshape(variable.shape))

@@ -28,7 +28,8 @@ def read_field(
     held = [name for _, dataset in opened for name in _gridded(dataset)]
     if variable is None and len(set(held)) != 1:
         raise ValueError(
-            f"Name the variable to read (data.variable=NAME). {describe(opened)} {listing(held, 30)}."
+            f"Name the variable to read (data.variable=NAME). {describe(opened)} "
+            f"{listing(held, 30)}."
         )
     found = [
         (file, dataset, dataset[name])

@@ -90,10 +90,10 @@ def _choose(opened: list[tuple[File, xr.Dataset]], names: dict[str, str]) -> lis
         roles = {name: role for name, role in roles.items() if role not in names}
         for role in set(names) & {*_COMPONENTS, *_POLAR}:
             roles |= dict.fromkeys(matching(dataset, names[role]), role)
-        for name, kind in roles.items():
-            if kind is not None:
+        for name, its_role in roles.items():
+            if its_role is not None:
                 data, level = wind_names.nearest_level(dataset[name])
-                found.append(_Candidate(file, dataset, data, kind, level))
+                found.append(_Candidate(file, dataset, data, its_role, level))
     for role in set(names) & {*_COMPONENTS, *_POLAR} - {each.role for each in found}:
         raise ValueError(f"names.{role}={names[role]} is not found. {describe(opened)} {held}.")
     kinds = [kind for kind in (_COMPONENTS, _POLAR) if set(kind) & set(names)]

@@ -53,24 +53,34 @@ class Chart:
     def figure(self, titles: list[str]) -> tuple[Figure, list[Axes]]:
         """One map for each title, one under the other."""
         shape = self.aspect * (self.north - self.south) / (self.east - self.west)
-        height = np.clip(_WIDTH * shape, 1.5, _MAX_HEIGHT)
-        size = (_WIDTH + 1.6, len(titles) * (height + 0.6) + 0.4)
-        figure = Figure(figsize=size, layout="constrained")
+        height = np.clip(_WIDTH * shape, 1.8, _MAX_HEIGHT)
+        # Margins in inches: automatic layout cuts labels off around axes of a fixed aspect.
+        width, total = _WIDTH + 2, len(titles) * (height + 0.65) + 0.45
+        margins = {
+            "left": 0.7 / width,
+            "right": 1 - 1.3 / width,
+            "bottom": 0.35 / total,
+            "top": 1 - 0.75 / total,
+            "hspace": 0.65 / height,
+        }
+        figure = Figure(figsize=(width, total))
         lat = np.linspace(self.south, self.north, _PIXELS)
         lon = np.linspace(self.west, self.east, _PIXELS)
         land = ~is_sea(lat[:, None], lon)
-        panels = list(figure.subplots(len(titles), squeeze=False)[:, 0])
+        panels = list(figure.subplots(len(titles), squeeze=False, gridspec_kw=margins)[:, 0])
         for panel, title in zip(panels, titles, strict=True):
             self._draw(panel, lat, lon, land)
             panel.set_title(title)
         if self.target:
-            panels[0].legend(loc="lower right", frameon=True, handletextpad=0.2)
+            figure.legend(handles=panels[0].lines, loc="lower right", handletextpad=0.2)
         return figure, panels
 
     def _draw(self, panel: Axes, lat: np.ndarray, lon: np.ndarray, land: np.ndarray) -> None:
         extent = (self.west, self.east, self.south, self.north)
         colours = ListedColormap([_SEA, _LAND])
-        panel.imshow(land, colours, vmin=0, vmax=1, extent=extent, origin="lower", zorder=0)
+        panel.imshow(
+            land, colours, vmin=0, vmax=1, extent=extent, origin="lower", interpolation="none"
+        )
         if land.any() and not land.all():
             panel.contour(lon, lat, land, [0.5], colors=INK, linewidths=0.4, zorder=3)
         if self.target:
@@ -87,10 +97,10 @@ class Chart:
 
 def add_scale(panel: Axes, image: ScalarMappable, label: str, extend: str = "neither") -> None:
     """A colour bar as tall as its map."""
-    bar = panel.figure.colorbar(
-        image, cax=panel.inset_axes((1.03, 0, 0.03, 1)), label=label, extend=extend
-    )
-    bar.ax.yaxis.set_offset_position("left")
+    bar = panel.inset_axes((1.03, 0, 0.03, 1))
+    panel.figure.colorbar(image, cax=bar, label=label, extend=extend)
+    bar.ticklabel_format(axis="y", scilimits=(-2, 6), useMathText=True)
+    bar.yaxis.set_offset_position("left")
 
 
 def _degrees(value: float, sides: str) -> str:

@@ -43,8 +43,8 @@ def _series(table: pd.DataFrame, quantity: str) -> Figure:
     if len(table) > 2 * _CLOSE_UP:
         start = np.clip(table["observed"].argmax() - _CLOSE_UP // 2, 0, len(table) - _CLOSE_UP)
         views["Around the highest observation"] = table.iloc[start : start + _CLOSE_UP]
-    figure = Figure(figsize=(7.5, 0.9 + 2.4 * len(views)), layout="constrained")
-    panels = figure.subplots(len(views), squeeze=False)[:, 0]
+    figure = Figure(figsize=(7.5, 0.9 + 2.5 * len(views)), layout="constrained")
+    panels = figure.subplots(len(views), squeeze=False, gridspec_kw={"hspace": 0.08})[:, 0]
     for panel, (title, rows) in zip(panels, views.items(), strict=True):
         if isinstance(rows.index, pd.DatetimeIndex):
             _draw_in_time(panel, rows)
@@ -68,8 +68,10 @@ def _draw_in_time(panel: Axes, rows: pd.DataFrame) -> None:
         times, rows["lower"], rows["upper"], alpha=0.25, linewidth=0, label="95% interval"
     )
     locator = AutoDateLocator()
-    panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    panel.set_xlabel("Time (UTC)")
+    panel.xaxis.set(
+        major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False)
+    )
+    panel.set_xlabel(f"{times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d} (UTC)")
     panel.margins(x=0.01)
 
 
