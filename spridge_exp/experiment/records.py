@@ -7,6 +7,7 @@ files, so a job without one has not finished, whatever else its folder holds.
 import csv
 import json
 import math
+import shlex
 import time
 import uuid
 from collections.abc import Callable, Iterable, Mapping
@@ -19,6 +20,7 @@ from spridge_exp.storage import atomic
 FORMAT = 1
 PLAN = "plan.json"
 OUTCOME = "outcome.json"
+PROGRESS = ".progress"  # in a running job's folder: one byte for each finished fit
 
 _Stored = TypeVar("_Stored")
 
@@ -120,3 +122,9 @@ def _cell(value: Any) -> Any:
 def describe(error: BaseException) -> str:
     """An exception as one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}".removesuffix(": ")
+
+
+def shown(path: Path) -> str:
+    """A path as one would type it in the current folder."""
+    inside = path.is_relative_to(Path.cwd())
+    return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))

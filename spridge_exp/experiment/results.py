@@ -85,9 +85,24 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
     path = folder / job.folder / "results.csv"
     try:
         table = pd.read_csv(
-            path, float_precision="round_trip", converters=dict.fromkeys(_TEXT, str)
-        )
+            path,
+            float_precision="round_trip",
+            dtype=dict.fromkeys(_TEXT, str),
+            keep_default_na=False,
+            na_values=[""],
+        ).fillna({"at_bounds": "", "error": ""})
     except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}).") from error
     # The plan keeps the types of swept values, which a CSV file loses.
     return table.assign(**{key: value for key, value in job.swept.items() if key not in _LEADING})
+
+
+def count_flags(table: pd.DataFrame) -> dict[str, int]:
+    """How many fits there are, and how many failed, did not converge, or ended on a bound."""
+    failed = table["error"] != ""
+    return {
+        "fits": len(table),
+        "failed_fits": int(failed.sum()),
+        "unconverged_fits": int((~failed & ~table["converged"].astype(bool)).sum()),
+        "fits_on_bounds": int((table["at_bounds"] != "").sum()),
+    }

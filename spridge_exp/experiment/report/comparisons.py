@@ -12,8 +12,8 @@ from spridge_exp.experiment.report.design import RIDGE, Design, Levels
 
 TIE = 0.01  # in log evidence: the accuracy to which a maximum is found
 
-# These change which terms have a flat prior, and with that the constant in the log evidence.
-_FLAT_TERMS = ("model.fit_intercept", "model.prior_mean")
+# A term with a flat prior takes one dimension from the data that the evidence is a density of.
+_FLAT_TERM = "model.fit_intercept"
 _MOST_FOR_ALL_PAIRS = 4
 
 
@@ -43,7 +43,7 @@ class Pair:
 
     def difference(self, column: str) -> Difference | None:
         """The first method's `column` minus the second's, where the two can be compared."""
-        if column == "log_evidence" and self.factor in _FLAT_TERMS:
+        if column == "log_evidence" and self.factor == _FLAT_TERM:
             return None
         return paired_difference(self.fits[0][column], self.fits[1][column])
 

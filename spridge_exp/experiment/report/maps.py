@@ -70,9 +70,10 @@ def _rows(design: Design, folders: Mapping[int, Path]) -> Iterator[Row]:
         panels = []
         for method, group in design.groups(design.method_factors, fits):
             path = folders[group["job"].iloc[0]] / "coefficients.csv"
-            if path.is_file():
+            # A flat map would pile up sites that have a third coordinate.
+            if path.is_file() and "z" not in (sites := pd.read_csv(path)):
                 title = heading(design, method).replace(", ", "\n") or "estimated"
-                panels.append(Panel(title, pd.read_csv(path), "coef"))
+                panels.append(Panel(title, sites, "coef"))
         if not panels:
             continue
         if "true_coef" in panels[0].sites:

@@ -100,7 +100,8 @@ def paired(design: Design) -> Table:
             rows.append(labels + [_difference(difference) for difference in differences])
     caption = (
         "Differences between two methods on the same data. Below zero, the first has the smaller "
-        "error; above zero, it has the higher log evidence."
+        "error; above zero, it has the higher log evidence, which charges nothing for extra "
+        "parameters."
     )
     if any(row[2].text != "1" for row in rows):
         caption += (

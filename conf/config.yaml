@@ -1,0 +1,29 @@
+defaults:
+  - _self_
+  - data: simulated
+  - prior: matern # the options are the installed priors: python -m spridge_exp plugins
+  - fitter: em
+  - experiment: null
+  - override hydra/launcher: joblib
+  - override hydra/help: spridge_exp
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+n: 800 # training rows of simulated data
+replicates: 100 # of simulated data; other data is fitted once
+seed: 0
+title: null # of the report and the MLflow run
+tracking: true # false: write the result folder, and leave MLflow alone
+
+model:
+  fit_intercept: true
+  prior_mean: null # or constant, or linear in the sites' coordinates
+  noise_variance: null # a number holds it fixed
+  noise_start: null
+
+hydra:
+  # Microseconds keep apart the runs that start together.
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}

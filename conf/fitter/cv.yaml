@@ -1,0 +1,3 @@
+# Plain ridge, with its penalty chosen by cross-validation. It ignores the prior.
+name: cv
+folds: 10

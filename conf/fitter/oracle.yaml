@@ -1,0 +1,2 @@
+# Maximum likelihood knowing the true coefficients. Simulated data only.
+name: oracle

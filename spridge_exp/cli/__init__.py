@@ -1,0 +1,40 @@
+"""The command line. Each command imports what it needs, so that the light ones start quickly."""
+
+import os
+import signal
+import sys
+from difflib import get_close_matches
+from importlib import import_module
+
+_COMMANDS = {
+    "plugins": "plugins:main",
+    "predict": "predict:main",
+    "repeat": "run:repeat",
+    "report": "run:report",
+    "resume": "run:resume",
+    "ui": "ui:main",
+}
+
+
+def main(argv: list[str]) -> int:
+    """Run a command, or else an experiment. Bad input ends in a message and exit code 2."""
+    try:
+        target = "run:main"
+        if argv and argv[0].isidentifier():
+            target, argv = _command(argv[0]), argv[1:]
+        module, function = target.split(":")
+        return getattr(import_module(f"{__name__}.{module}"), function)(argv)
+    except (ValueError, OSError, MemoryError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+
+
+def _command(name: str) -> str:
+    if name in _COMMANDS:
+        return _COMMANDS[name]
+    hint = "".join(f" Did you mean {close}?" for close in get_close_matches(name, _COMMANDS, 1))
+    raise ValueError(f"{name} is neither KEY=VALUE nor a command ({', '.join(_COMMANDS)}).{hint}")

@@ -1,0 +1,161 @@
+"""The Hydra application: its config search path, the group `prior`, and composition.
+
+Hydra composes and launches, but its driver `hydra.main` answers only flags such as --help. It
+cannot check every job before the first starts, skip finished jobs, or outlive a failed one.
+"""
+
+import sys
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import _run_hydra, create_config_search_path, get_args_parser
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Override, ValueType
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from spridge_exp.cli.overrides import parse
+from spridge_exp.priors.registry import discover, get_prior
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel holds conf/ inside the package, and a checkout beside it.
+_CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_GLOB = ValueType.GLOB_CHOICE_SWEEP
+_INFORMATION = ("help", "hydra_help", "cfg", "info", "shell_completion")
+
+
+class App:
+    """One command line, and the configs that it composes."""
+
+    def __init__(self, argv: list[str]) -> None:
+        self.argv = argv
+        self.flags = get_args_parser().parse_intermixed_args(argv)  # -m may stand anywhere
+        for flag in ("config_path", "config_dir"):
+            if folder := getattr(self.flags, flag):
+                if not Path(folder).is_dir():
+                    raise FileNotFoundError(f"--{flag.replace('_', '-')} {folder} is no folder.")
+                setattr(self.flags, flag, str(Path(folder).resolve()))
+        self.overrides = [parse(text, self.flags.multirun) for text in self.flags.overrides]
+        version.setbase("1.3")
+        GlobalHydra.instance().clear()
+        self.loader = Hydra.create_main_hydra2("spridge_exp", self._search_path()).config_loader
+        self.problems = [*discover().problems, *self._register_priors()]
+        for override in self.overrides:
+            self.check_options(override)
+
+    def _search_path(self) -> ConfigSearchPath:
+        path = create_config_search_path(self.flags.config_path or str(_CONF))
+        for folder in (self.flags.config_path and _CONF, self.flags.config_dir):
+            if folder:
+                path.prepend("command-line", f"file://{folder}", SearchPathQuery("schema"))
+        return path
+
+    def _register_priors(self) -> list[str]:
+        """Make each installed prior an option of the group `prior`, or say why it is not."""
+        store, problems = ConfigStore.instance(), []
+        store.repo.pop("prior", None)
+        files = self.loader.get_group_options("prior")
+        for name, plugin in discover().priors.items():
+            if name in files:  # Hydra would merge the two
+                problems.append(f"The file prior/{name}.yaml hides the prior of {plugin.package}.")
+                continue
+            try:
+                node = {"name": name, **plugin.cls.defaults(), "start": {}}
+                store.store(group="prior", name=name, node=node, provider=plugin.package)
+            except OmegaConfBaseException as error:
+                problems.append(f"The prior {name!r} does not fit in a config: {brief(error)}")
+        return problems
+
+    def warn(self) -> None:
+        """Name the plugins that do not work."""
+        for problem in self.problems:
+            print(f"Warning: {problem}", file=sys.stderr)
+
+    def show_information(self) -> bool:
+        """Let Hydra answer a flag such as --help or --cfg. Return whether there was one."""
+        if not any(getattr(self.flags, flag) for flag in _INFORMATION):
+            return False
+        self.flags.overrides = [override.input_line for override in self.overrides]
+        if not self.flags.shell_completion:
+            self.compose(self.flags.overrides)
+        GlobalHydra.instance().clear()
+        _run_hydra(self.flags, get_args_parser(), print, str(_CONF), "config")
+        return True
+
+    def options(self, key: str) -> list[str]:
+        """The options of a config group. A key that is no group has none."""
+        return self.loader.get_group_options(key) if "." not in key else []
+
+    def check_options(self, override: Override) -> None:
+        """Refuse an option that its group does not have."""
+        key = override.key_or_group
+        options = self.options(key)
+        if not options or override.is_delete() or override.value_type == _GLOB:
+            return
+        values = override.sweep_iterator() if override.is_sweep_override() else [override.value()]
+        for value in values:
+            if value is None and key == "experiment":
+                continue
+            value = getattr(value, "text", value)
+            if key == "hydra/launcher" and value in ("slurm", "submitit_slurm", "submitit_local"):
+                if "submitit_slurm" not in options:
+                    raise ValueError(
+                        f"{key}={value} needs an extra: pip install '.[slurm]' in the checkout."
+                    )
+            elif value not in options:
+                if key == "prior":
+                    get_prior(str(value))  # it knows why a plugin is missing
+                raise ValueError(f"{key}={value} is not one of {_listing(str(value), options)}")
+
+    def hydra_overrides(self) -> list[str]:
+        """The overrides that set up Hydra itself, such as the launcher and the folder."""
+        return [str(item.input_line) for item in self.overrides if item.is_hydra_override()]
+
+    def compose(self, overrides: list[str]) -> DictConfig:
+        """The config of one job, with Hydra's complaints put in a line or two."""
+        name = self.flags.config_name or "config"
+        try:
+            return self.loader.load_configuration(name, overrides, RunMode.RUN)
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(self._unknown_key(overrides) or brief(error)) from error
+
+    def _unknown_key(self, overrides: list[str]) -> str | None:
+        groups = [text for text in overrides if self.options(parse(text).key_or_group)]
+        if groups == overrides:
+            return None
+        config = OmegaConf.to_container(self.compose(groups))
+        for text in overrides:
+            if text in groups or text.startswith(("+", "~")):
+                continue
+            node, parts = config, parse(text).key_or_group.split(".")
+            for depth, part in enumerate(parts):
+                owner = ".".join(parts[:depth]) or "the config"
+                if not isinstance(node, dict):
+                    return f"{text}: {owner} holds a single value."
+                if part not in node:
+                    owner += f"={node['name']}" if "name" in node else ""
+                    keys = [str(key) for key in node if key not in ("name", "hydra")]
+                    return f"{text} is not a setting of {owner}, which has {_listing(part, keys)}"
+                node = node[part]
+        return None
+
+
+def brief(error: BaseException) -> str:
+    """The gist of an error of Hydra or OmegaConf, which go on for many lines."""
+    causes = [str(cause).strip().splitlines() for cause in (error, error.__cause__ or "")]
+    gist = ": ".join(dict.fromkeys(lines[0] for lines in causes if lines))
+    key = getattr(error, "full_key", None)
+    return f"{key}: {gist}" if key else gist
+
+
+def _listing(word: str, options: Iterable[str]) -> str:
+    options = list(options)
+    hint = "".join(f" Did you mean {close}?" for close in get_close_matches(word, options, 1))
+    return f"{', '.join(options) or 'none'}.{hint}"

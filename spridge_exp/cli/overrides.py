@@ -1,0 +1,48 @@
+"""Hydra's override syntax, made to accept what people type."""
+
+import re
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+# Mappings whose keys depend on a prior or a file, so that no config file can list them.
+_OPEN = re.compile(r"(data\.params|data\.names|prior\.start)[.=]")
+
+
+def parse(text: str, sweeping: bool = False) -> Override:
+    """Parse KEY=VALUE. Text that Hydra's grammar refuses, such as an accent, is taken as typed."""
+    if _OPEN.match(text):
+        text = f"++{text}"
+    key, _, value = text.partition("=")
+    attempts = [text]
+    if value and not value.startswith(("{", "'", '"')):
+        if value.startswith("[") and value.endswith("]"):
+            items = (_quoted(item.strip()) for item in value[1:-1].split(","))
+            attempts.append(f"{key}=[{','.join(items)}]")
+        elif not re.match(r"(range|choice|glob|sort|shuffle|interval)\(", value):
+            pieces = value.split(",") if sweeping else [value]
+            attempts.append(f"{key}={','.join(map(_quoted, pieces))}")
+    parser = OverridesParser.create()
+    for attempt in attempts:
+        try:
+            return parser.parse_override(attempt)
+        except HydraException as error:
+            reason = str(error).splitlines()[0]
+    raise ValueError(f"Cannot read {text.lstrip('+')} as KEY=VALUE: {reason}")
+
+
+def literal(value: Any) -> str:
+    """The override text that gives exactly `value`."""
+    if isinstance(value, str):
+        return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", value))  # no interpolation
+    if isinstance(value, list):
+        return f"[{','.join(map(literal, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{literal(item)}" for key, item in value.items()) + "}"
+    return "null" if value is None else str(value)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

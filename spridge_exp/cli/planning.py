@@ -1,0 +1,133 @@
+"""Expand a command line, and any experiment file that it names, into jobs."""
+
+import itertools
+import math
+import shlex
+from pathlib import Path
+from typing import Any, cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from spridge_exp.cli.app import App, brief
+from spridge_exp.cli.overrides import parse
+from spridge_exp.experiment.records import Plan, PlannedJob
+from spridge_exp.experiment.settings import Setup, read_setup
+
+_MOST_JOBS = 10_000
+
+
+def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
+    """Every job that is asked for, and the folder for their results."""
+    is_sweep, overrides = _overrides(app)
+    choices = {key: _choices(app, override) for key, override in overrides.items()}
+    if not 0 < (count := math.prod(map(len, choices.values()))) <= _MOST_JOBS:
+        raise ValueError(f"The sweep has {count:,} jobs, and must have 1 to {_MOST_JOBS:,}.")
+    combinations = [list(texts) for texts in itertools.product(*choices.values())]
+    configs = [app.compose([*app.hydra_overrides(), *texts]) for texts in combinations]
+    try:
+        resolved = [_resolve(config, number) for number, config in enumerate(configs)]
+        folder = Path(str(configs[0].hydra.sweep.dir if is_sweep else configs[0].hydra.run.dir))
+        swept = {
+            key: _column([_value(app, key, config) for config in configs])
+            for key, texts in choices.items()
+            if len(texts) > 1
+        }
+    except OmegaConfBaseException as error:
+        raise ValueError(brief(error)) from error
+
+    jobs, labels = [], []
+    for number, (settings, subfolder) in enumerate(resolved):
+        setup = read_setup(settings)
+        if "n" in swept and not setup.source.replicated:
+            raise ValueError(f"{overrides['n'].input_line} applies to simulated data only.")
+        values = {key: column[number] for key, column in swept.items()}
+        subfolder = subfolder if is_sweep else "."
+        name = _name(setup, values)
+        jobs.append(PlannedJob(number, name, subfolder, combinations[number], values, settings))
+        labels.append(setup.source.label)
+    if len({job.folder for job in jobs}) < len(jobs):
+        raise ValueError(f"hydra.sweep.subdir={jobs[0].folder} must differ from job to job.")
+    typed = [text for text in command if not text.startswith(("hydra", "-", "tracking="))]
+    plan = Plan(
+        command=shlex.join(["python", "-m", "spridge_exp", *command]),
+        arguments=app.argv,
+        title=str(jobs[0].config["title"] or (is_sweep and " ".join(typed)) or jobs[0].name),
+        label=", ".join(dict.fromkeys(labels)),
+        is_sweep=is_sweep,
+        jobs=jobs,
+    )
+    return plan, folder
+
+
+def _overrides(app: App) -> tuple[bool, dict[str, Override]]:
+    """Whether this is a sweep, and its overrides by key: the command line's win over a file's."""
+    for item in app.overrides:
+        if item.is_sweep_override() and (
+            item.is_hydra_override() or item.key_or_group == "experiment"
+        ):
+            raise ValueError(f"{item.input_line}: {item.key_or_group} takes a single value.")
+    typed = [item for item in app.overrides if not item.is_hydra_override()]
+    groups = [i for i in typed if app.options(i.key_or_group) and not i.is_sweep_override()]
+    hydra = app.compose([*app.hydra_overrides(), *(str(i.input_line) for i in groups)]).hydra
+    if not hydra.sweeper._target_.endswith(".BasicSweeper"):
+        raise ValueError(f"hydra/sweeper={hydra.runtime.choices['hydra/sweeper']} must be basic.")
+    is_sweep = app.flags.multirun or hydra.mode == RunMode.MULTIRUN
+    stored = hydra.sweeper.params if is_sweep and hydra.sweeper.params else {}
+    inherited = [parse(f"{key}={value}", sweeping=True) for key, value in stored.items()]
+    for item in inherited:
+        app.check_options(item)
+    for item in typed:
+        if item.is_sweep_override() and not is_sweep:
+            raise ValueError(
+                f"{str(item.input_line).lstrip('+')} has several values: add -m to sweep over "
+                "them, or write a list as [A,B]."
+            )
+    return is_sweep, {item.key_or_group: item for item in [*inherited, *typed]}
+
+
+def _choices(app: App, override: Override) -> list[str]:
+    if not override.is_sweep_override():
+        return [str(override.input_line)]
+    override.config_loader = app.loader  # for glob(*)
+    try:
+        values = itertools.islice(override.sweep_string_iterator(), _MOST_JOBS + 1)
+        return [f"{override.get_key_element()}={value}" for value in dict.fromkeys(values)]
+    except HydraException as error:
+        raise ValueError(f"{override.input_line} must list its values, as in 1,2,3.") from error
+
+
+def _resolve(config: DictConfig, number: int) -> tuple[dict[str, Any], str]:
+    """A job's settings with every interpolation filled in, and the name of its folder."""
+    config.hydra.job.num = number
+    config.hydra.job.id = str(number)
+    HydraConfig.instance().set_config(config)
+    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    settings = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+    return cast(dict[str, Any], settings), str(config.hydra.sweep.subdir)
+
+
+def _value(app: App, key: str, config: DictConfig) -> Any:
+    return config.hydra.runtime.choices[key] if app.options(key) else OmegaConf.select(config, key)
+
+
+def _column(values: list[Any]) -> list[Any]:
+    """Swept values as one type: numbers, flags, or else text."""
+    kinds = set(map(type, values))
+    if kinds <= {int, float} or kinds == {bool}:
+        return values
+    return ["null" if value is None else str(value) for value in values]
+
+
+def _name(setup: Setup, swept: dict[str, Any]) -> str:
+    """Such as `car em n=50`. Cross-validation is plain ridge, whatever the prior."""
+    if setup.fitter == "cv":
+        prior, shown = "ridge", {"fitter"}
+    else:
+        prior, shown = swept.get("prior", setup.prior_name), {"fitter", "prior"}
+    rest = [f"{key}={value}" for key, value in swept.items() if key not in shown]
+    return " ".join([prior, swept.get("fitter", setup.fitter), *rest])

@@ -1,0 +1,99 @@
+"""The commands that run experiments, or go back to their folders."""
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+
+from spridge_exp.cli.app import App
+from spridge_exp.cli.overrides import literal, parse
+from spridge_exp.cli.planning import make_plan
+from spridge_exp.experiment import sweep
+from spridge_exp.experiment.launch import Launcher
+from spridge_exp.experiment.records import Plan, read_plan
+from spridge_exp.experiment.settings import flatten
+
+_GROUPS = ("data", "prior", "fitter")
+
+
+def main(argv: list[str], command: list[str] | None = None) -> int:
+    """A run or a sweep. `command` is what the user typed, where that is not `argv`."""
+    app = App(argv)
+    app.warn()
+    if app.show_information():
+        return 0
+    return _run(app, *make_plan(app, command or argv))
+
+
+def resume(argv: list[str]) -> int:
+    """Run the jobs of a folder that failed or did not finish."""
+    parser = _parser("resume", resume.__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("overrides", nargs="*", metavar="hydra.KEY=VALUE", help="for the launcher")
+    arguments = parser.parse_args(argv)
+    for text in arguments.overrides:
+        if not parse(text).is_hydra_override():
+            raise ValueError(f"{text} would change the sweep: resume takes only hydra settings.")
+    plan = read_plan(arguments.folder)
+    kept = plan.arguments
+    if any(text.startswith("hydra/launcher=") for text in arguments.overrides):
+        kept = [text for text in kept if not text.lstrip("+").startswith("hydra.launcher.")]
+    return _run(App([*kept, *arguments.overrides]), plan, arguments.folder)
+
+
+def report(argv: list[str]) -> int:
+    """Write the results and the report of a folder, and log what MLflow does not yet have."""
+    parser = _parser("report", report.__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    return sweep.report(parser.parse_args(argv).folder)
+
+
+def repeat(argv: list[str]) -> int:
+    """Run a job again, from the config that it logged."""
+    parser = _parser("repeat", repeat.__doc__)
+    parser.add_argument("config", metavar="CONFIG", help="a job's config.yaml, folder or run id")
+    parser.add_argument("overrides", nargs=argparse.REMAINDER, metavar="KEY=VALUE")
+    arguments = parser.parse_args(argv)
+    config = _logged_config(arguments.config)
+    overrides = [f"{group}={config[group]['name']}" for group in _GROUPS]
+    overrides += [f"++{k}={literal(v)}" for k, v in config.items() if not isinstance(v, dict)]
+    # Only what differs is given, so that `data.n` still follows a new `n`.
+    usual = App(overrides).compose(overrides)
+    overrides += [
+        f"++{key}={literal(value)}"
+        for key, value in flatten(config).items()
+        if OmegaConf.select(usual, key, default=...) != value
+    ]
+    return main([*overrides, *arguments.overrides], ["repeat", *argv])
+
+
+def _logged_config(source: str) -> dict[str, Any]:
+    path = Path(source) / "config.yaml" if Path(source).is_dir() else Path(source)
+    if path.is_file():
+        text = path.read_bytes()
+    else:
+        from spridge_exp.experiment.tracking import download
+
+        with tempfile.TemporaryDirectory() as folder:
+            text = download(source, "config.yaml", Path(folder)).read_bytes()
+    try:
+        config = yaml.safe_load(text)
+        if all(isinstance(config[group]["name"], str) for group in _GROUPS):
+            return config
+    except (yaml.YAMLError, LookupError, TypeError):
+        pass
+    raise ValueError(f"{source} is not the config.yaml of a job.")
+
+
+def _run(app: App, plan: Plan, folder: Path) -> int:
+    folder = folder.resolve()
+    place = f"hydra.sweep.dir={literal(str(folder))}"
+    config = app.compose([*app.hydra_overrides(), place, *plan.jobs[0].overrides])
+    return sweep.run(folder, plan, Launcher(config, app.loader))
+
+
+def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(prog=f"python -m spridge_exp {name}", description=description)

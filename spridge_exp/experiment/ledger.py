@@ -1,0 +1,145 @@
+"""Account for every job of a folder: on disk, in MLflow and on the terminal.
+
+Each of these may fail by itself. A failure is kept for the closing lines, and stops nothing else.
+"""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Self
+
+from spridge_exp.experiment import store, summary
+from spridge_exp.experiment.records import (
+    Outcome,
+    Plan,
+    PlannedJob,
+    describe,
+    read_outcome,
+    shown,
+    write_csv,
+    write_record,
+)
+from spridge_exp.experiment.report import write_report
+from spridge_exp.experiment.results import UNFINISHED, Results, load_results
+from spridge_exp.experiment.tracking import Tracker, store_errors
+
+_RETRY_SECONDS = 60
+_COMMAND = "python -m spridge_exp"
+
+
+class Ledger:
+    """Leaving the `with` block ends the MLflow run, whatever happened in it."""
+
+    def __init__(self, folder: Path, plan: Plan, tracking: bool) -> None:
+        self._folder, self._plan, self._tracking = folder, plan, tracking
+        self._unwritten: dict[int, Outcome] = {}
+        self._tracker: Tracker | None = None
+        self._failed_at: float | None = None
+        self._is_closed = False
+        self.problems: dict[str, str] = {}
+
+    def __enter__(self) -> Self:
+        self._log(self._plan.jobs)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if not self._is_closed:
+            self._close("KILLED", [])
+
+    def end(self, job: PlannedJob, cause: str | None) -> Outcome:
+        """Log a job that has ended. One that could not say so itself failed from `cause`."""
+        folder = self._folder / job.folder
+        outcome = read_outcome(folder)
+        if outcome is None:
+            outcome = Outcome(error=cause or "It ended without writing its results.")
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                write_record(folder, outcome)
+            except OSError:
+                self._unwritten[job.number] = outcome
+        self._log([job])
+        return outcome
+
+    def conclude(self, with_report: bool) -> bool:
+        """Write and print the summary. Return whether everything succeeded."""
+        results = load_results(self._folder, self._unwritten)
+        files = []
+        with self._writing("results.csv"):
+            write_csv(self._folder / "results.csv", results.table.to_dict("records"), results.table)
+            files.append(self._folder / "results.csv")
+        if with_report:
+            with self._writing("report.html"):
+                files += write_report(self._folder, results)
+        unfinished = sum(job.error == UNFINISHED for job in results.jobs)
+        failures = summary.failures(results)
+        self._log(self._plan.jobs)
+        self._close("KILLED" if unfinished else "FAILED" if failures else "FINISHED", files)
+        self._print(results, failures, unfinished, files)
+        return not (failures or unfinished or self.problems)
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.problems[name] = f"Could not write {name}: {describe(error)}"
+
+    def _log(self, jobs: list[PlannedJob]) -> None:
+        if self._failed_at and time.monotonic() - self._failed_at > _RETRY_SECONDS:
+            self._tracker, self._failed_at, jobs = None, None, self._plan.jobs
+            del self.problems["MLflow"]
+        if not self._tracking or self._failed_at:
+            return
+        outcomes = [
+            (job, self._unwritten.get(job.number) or read_outcome(self._folder / job.folder))
+            for job in jobs
+        ]
+        try:
+            with store_errors():
+                self._tracker = self._tracker or Tracker(self._folder, self._plan)
+                for job, outcome in outcomes:
+                    if outcome:
+                        self._tracker.log_job(job, outcome)
+        except ConnectionError as error:
+            self._failed_at, self.problems["MLflow"] = time.monotonic(), str(error)
+
+    def _close(self, status: str, files: list[Path]) -> None:
+        self._is_closed = True
+        if self._tracker is None:
+            return
+        if self._failed_at:  # one attempt not to leave the run marked as running
+            with suppress(ConnectionError), store_errors():
+                self._tracker.close("FAILED", [])
+            return
+        try:
+            with store_errors():
+                self._tracker.close(status, files)
+        except ConnectionError as error:
+            self.problems["MLflow"] = str(error)
+
+    def _print(
+        self, results: Results, failures: list[str], unfinished: int, files: list[Path]
+    ) -> None:
+        folder = shown(self._folder)
+        lines = [summary.closing_table(results), "", f"Results: {folder}"]
+        if self._folder / "report.html" in files:
+            lines.append(f"Report:  {shown(self._folder / 'report.html')}")
+        if self._tracker and "MLflow" not in self.problems:
+            lines.append(f"Runs:    {self._tracker.link}")
+            if not store.is_served():
+                lines.append(f"         (served by: {_COMMAND} ui)")
+        print("\n".join(lines), flush=True)
+        notices = [*failures, *self.problems.values()]
+        if self.problems:
+            notices.append(f"Finished jobs are kept. To try again: {_COMMAND} report {folder}")
+        if left := sum(job.error is not None for job in results.jobs):
+            state = "have not finished" if left == unfinished else "failed or have not finished"
+            state = state if unfinished else "failed"
+            notices.append(
+                f"{left} of {len(results.jobs)} jobs {state}. "
+                f"To run them: {_COMMAND} resume {folder}"
+            )
+        for notice in notices:
+            print(notice, file=sys.stderr)

@@ -1,0 +1,53 @@
+"""A progress bar over fits on a terminal, and a line for each job anywhere else."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from rich import progress
+from rich.console import Console, RenderableType
+
+from spridge_exp.experiment.records import OUTCOME, PROGRESS, Outcome, PlannedJob
+from spridge_exp.experiment.settings import Size
+
+
+class Progress(progress.Progress):
+    """Counts fits from the jobs' folders, which works wherever the jobs run."""
+
+    def __init__(self, folder: Path, jobs: list[PlannedJob], sizes: dict[int, Size]) -> None:
+        self._fits = {folder / job.folder: sizes[job.number].fits for job in jobs}
+        self._done: set[Path] = set()
+        self._folder = folder
+        console = Console(stderr=True)
+        super().__init__(
+            progress.SpinnerColumn(),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            "fits",
+            progress.TimeElapsedColumn(),
+            console=console,
+            refresh_per_second=4,
+            transient=True,
+            disable=not console.is_terminal,
+        )
+        self.add_task("", total=sum(self._fits.values()))
+
+    def end(self, job: PlannedJob, outcome: Outcome) -> None:
+        """Count a job as over, whether or not it did all of its fits."""
+        self._done.add(self._folder / job.folder)
+        if not self.console.is_terminal and len(self._fits) > 1:
+            state = "failed" if outcome.error else "done"
+            self.console.out(f"[{len(self._done)}/{len(self._fits)}] {job.name}: {state}")
+
+    def get_renderables(self) -> Iterable[RenderableType]:
+        """Count afresh each time that the bar is drawn."""
+        for task in self.task_ids:
+            self.update(task, completed=sum(map(self._count, self._fits)))
+        return super().get_renderables()
+
+    def _count(self, folder: Path) -> int:
+        if folder in self._done or (folder / OUTCOME).exists():
+            return self._fits[folder]
+        try:
+            return (folder / PROGRESS).stat().st_size
+        except OSError:  # not started
+            return 0
