@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PLUGINS := $(wildcard plugins/*/pyproject.toml)
+
+.PHONY: run ui test lint bench paper
+
+run: .venv/.runtime
+	$(BIN)/python -m spridge_exp prior=car n=50,200,800 -m
+
+ui: .venv/.runtime
+	$(BIN)/python -m spridge_exp ui
+
+test: .venv/.development
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: .venv/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.development
+	$(BIN)/python -m pip install --quiet -e ".[bench]"
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+paper: .venv/.runtime
+	$(BIN)/python benchmarks/paper.py
+
+.venv/.runtime: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/.development: .venv/.runtime $(PLUGINS)
+	$(BIN)/python -m pip install --quiet -e ".[dev]" $(addprefix -e ,$(dir $(PLUGINS)))
+	touch $@
