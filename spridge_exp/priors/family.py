@@ -23,6 +23,9 @@ class Family:
         self.has_precision = getattr(prior, "precision", None) is not None
         self._matrix = prior.precision if self.has_precision else prior.covariance
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Family, (self.prior, self.sites)  # the axes hold closures, which do not pickle
+
     @cached_property
     def axes(self) -> dict[str, Axis]:
         """The coordinate of each shape parameter that is estimated."""
