@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -1,0 +1,227 @@
+"""EM, cross-validation and the oracle find what their definitions say."""
+
+import dense
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.stats import multivariate_normal
+from sklearn.linear_model import Ridge
+
+from spridge_exp import CAR, FitWarning, Matern, Sites, SpatialRidge
+from spridge_exp.baselines import fit_cv, fit_oracle
+from spridge_exp.fitters import cv
+
+NAMES = list(dense.TRUTHS)
+COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
+
+
+def dense_height(name, X, y, values):
+    shape = {key: value for key, value in values.items() if key != "noise_variance"}
+    sigma = dense.covariance(name, COORDS, **shape)
+    return dense.log_evidence(X, y, sigma, values["noise_variance"], np.ones((len(y), 1)))
+
+
+def estimates(model):
+    return model.prior_params_ | {"noise_variance": model.noise_variance_}
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("n", [15, 25, 100])
+def test_the_optimum_is_that_of_the_dense_evidence(name, n):
+    X, y, _ = dense.simulate(n, name, COORDS, n)
+    model = SpatialRidge(name, SITES).fit(X, y)
+    assert model.converged_
+    assert model.log_evidence_ == pytest.approx(dense_height(name, X, y, estimates(model)))
+    best = dense.exhaustive_maximum(name, COORDS, X, y)
+    assert model.log_evidence_ == pytest.approx(best, abs=1e-3)
+    assert (np.diff(model.trace_) > 0).all()
+    assert model.trace_[-1] == model.log_evidence_
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("first", [0, 50])
+def test_the_maximum_is_global_on_awkward_problems(name, first):
+    """benchmarks/accuracy.py runs more of these, on larger grids."""
+    short = {}
+    for seed in range(first, first + 50):
+        coords, X, y = dense.awkward_problem(seed, side=5)
+        found = SpatialRidge(name, SITES).fit(X, y).log_evidence_
+        short[seed] = dense.exhaustive_maximum(name, coords, X, y) - found
+    assert not {seed: gap for seed, gap in short.items() if gap > 0.01}
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("n", [20, 25, 100])
+def test_plain_em_never_descends_and_ends_where_the_accelerated_one_does(name, n):
+    """On data with one maximum, inside the bounds. Plain EM climbs only the hill it starts on."""
+    rng = np.random.default_rng(3)
+    X = dense.draw(rng, dense.covariance("matern", COORDS, 6, 2), n)
+    truth = {"matern": {"variance": 4, "range": 1}}.get(name, dense.TRUTHS[name])
+    y = X @ dense.draw(rng, dense.covariance(name, COORDS, **truth)) + rng.normal(0, 5, n)
+    fast = SpatialRidge(name, SITES).fit(X, y)
+    assert not fast.at_bounds_
+    plain = SpatialRidge(name, SITES, accelerate=False, tol=1e-4).fit(X, y)
+    assert plain.converged_
+    assert np.diff(plain.trace_).min() > -1e-8
+    assert plain.log_evidence_ == pytest.approx(fast.log_evidence_, abs=1e-3)
+    assert_allclose(plain.coef_, fast.coef_, atol=0.05 * fast.coef_std_.max())
+
+
+def test_plain_em_creeps_toward_a_maximum_on_a_bound_and_says_so():
+    X = dense.simulate(0, "diagonal", COORDS, 20)[0]
+    y = X @ X.T @ X[:, 0]  # even smoother than the prior expects, so no noise is called for
+    fast = SpatialRidge("diagonal", SITES).fit(X, y)
+    plain = SpatialRidge("diagonal", SITES, accelerate=False, max_iter=300).fit(X, y)
+    assert fast.at_bounds_ == ("noise_variance",)
+    assert not plain.converged_
+    assert np.diff(plain.trace_).min() > 0
+    assert fast.log_evidence_ - 0.1 < plain.log_evidence_ < fast.log_evidence_
+
+
+def test_one_plain_step_is_the_papers():
+    X, y, _ = dense.simulate(0, "car", COORDS, 60)
+    start = {"variance": 2.0, "alpha": 0.3}
+    model = SpatialRidge(
+        CAR(start=start), SITES, False, noise_start=10, accelerate=False, max_iter=1
+    )
+    with pytest.warns(FitWarning, match="stopped short"):
+        model.fit(X, y)
+    spread = np.linalg.inv(np.linalg.inv(dense.covariance("car", COORDS, **start)) + X.T @ X / 10)
+    mean = spread @ X.T @ y / 10
+    moment = spread + np.outer(mean, mean)
+
+    def minus_q(x):
+        sigma = dense.covariance("car", COORDS, np.exp(x[0]), alpha=np.tanh(x[1]))
+        return np.linalg.slogdet(sigma)[1] + np.trace(np.linalg.solve(sigma, moment))
+
+    x = optimize.minimize(minus_q, [1, 1], method="Nelder-Mead", tol=1e-10).x
+    noise = (y @ y - 2 * y @ X @ mean + np.trace(X.T @ X @ moment)) / 60
+    expected = {"variance": np.exp(x[0]), "alpha": np.tanh(x[1]), "noise_variance": noise}
+    assert estimates(model) == pytest.approx(expected, rel=1e-4)
+    assert not model.converged_
+
+
+def test_plain_em_with_a_prior_mean():
+    X, y, _ = dense.simulate(1, "diagonal", COORDS, 100)
+    fast, plain = (
+        SpatialRidge("diagonal", SITES, prior_mean="linear", accelerate=accelerate)
+        for accelerate in (True, False)
+    )
+    fast.fit(X, y + 3 * X.sum(axis=1))
+    plain.fit(X, y + 3 * X.sum(axis=1))
+    assert np.diff(plain.trace_).min() > -1e-8
+    assert plain.log_evidence_ == pytest.approx(fast.log_evidence_, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"prior": Matern(range=2)},
+        {"prior": Matern(variance=0.3)},
+        {"prior": Matern(smoothness=0.8)},
+        {"prior": Matern(smoothness=None)},
+        {"prior": Matern(start={"range": 50}), "noise_start": 1e3},
+        {"prior": "matern", "noise_variance": 2},
+    ],
+    ids=str,
+)
+def test_any_parameter_can_be_held_started_or_freed(settings):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 25))
+    y = X @ dense.draw(rng, dense.covariance("matern", COORDS, 1, 2, 0.7)) + rng.normal(size=80)
+    model = SpatialRidge(sites=SITES, **settings).fit(X, y)
+    values, free = estimates(model), list(model.param_std_)
+    held = getattr(settings["prior"], "fixed", {"noise_variance": 2, "smoothness": 1.5})
+    assert {name: values[name] for name in values if name not in free} == held
+
+    def depth(x):
+        return -dense_height("matern", X, y, values | dict(zip(free, np.exp(x), strict=True)))
+
+    best = optimize.minimize(depth, np.zeros(len(free)), bounds=[(-2.3, 2.3)] * len(free))
+    assert model.log_evidence_ == pytest.approx(-best.fun, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_standard_errors_come_from_the_dense_curvature(name):
+    X, y, _ = dense.simulate(2, name, COORDS, 150, noise=1.0)
+    model = SpatialRidge(name, SITES, tol=1e-10).fit(X, y)
+    values, free = estimates(model), list(model.param_std_)
+    x = np.array([values[key] for key in free])
+    steps = np.diag(1e-3 * np.array(list(model.param_std_.values())))
+
+    def height(x):
+        return dense_height(name, X, y, values | dict(zip(free, x, strict=True)))
+
+    curvature = [
+        [
+            (height(x + a + b) - height(x + a - b) - height(x - a + b) + height(x - a - b))
+            / (4 * a.sum() * b.sum())
+            for b in steps
+        ]
+        for a in steps
+    ]
+    expected = np.sqrt(-np.linalg.inv(curvature).diagonal())
+    assert_allclose(list(model.param_std_.values()), expected, 0.01)
+
+
+def test_an_estimate_on_a_bound_is_flagged():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 25))
+    y = X @ (-1) ** COORDS.sum(axis=1) + rng.normal(size=100)
+    with pytest.warns(FitWarning, match="bound: range="):
+        model = SpatialRidge("matern", SITES).fit(X, y)
+    assert model.at_bounds_ == ("range",)
+    assert np.isnan(model.param_std_["range"])
+    assert "on a bound" in model.summary()
+
+
+@pytest.mark.parametrize("n", [20, 60])
+@pytest.mark.parametrize("contiguous", [False, True])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_cross_validation_is_that_of_scikit_learns_ridge(n, contiguous, intercept):
+    X, y, _ = dense.simulate(0, "diagonal", COORDS, n)
+    folds, penalties = cv.split(n, 5, contiguous, seed=0), np.logspace(4, -2, 7)
+    assert sorted(np.concatenate(folds)) == list(range(n))
+    assert all((np.diff(fold) == 1).all() for fold in folds) == contiguous
+
+    def error(penalty):
+        total = 0
+        for fold in folds:
+            ridge = Ridge(penalty, fit_intercept=intercept)
+            ridge.fit(np.delete(X, fold, axis=0), np.delete(y, fold))
+            total += np.sum((ridge.predict(X[fold]) - y[fold]) ** 2)
+        return total
+
+    found = cv.squared_errors(X, y, folds, penalties, intercept, [])
+    assert_allclose(found, list(map(error, penalties)), 1e-7)
+    model = fit_cv(SpatialRidge("car", SITES, intercept), X, y, 5, contiguous)
+    penalty = model.noise_variance_ / model.prior_params_["variance"]
+    assert_allclose(model.coef_, Ridge(penalty, fit_intercept=intercept).fit(X, y).coef_, 1e-6)
+    assert error(penalty) <= min(error(penalty * 10**0.1), *found)
+    # Where a smaller penalty would do better still, the grid has ended, and the fit says so.
+    assert (error(penalty / 10**0.1) < error(penalty)) == bool(model.at_bounds_)
+
+
+def test_the_grid_of_penalties_follows_the_scale_of_the_data():
+    X, y, _ = dense.simulate(0, "diagonal", COORDS, 60)
+    first, second = (fit_cv(SpatialRidge(), X * scale, y) for scale in (1, 1e-7))
+    assert_allclose(second.coef_ * 1e-7, first.coef_, 1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_oracle_maximises_the_likelihood_of_the_true_coefficients(name):
+    X, y, coef = dense.simulate(4, name, COORDS, 40)
+    model = fit_oracle(SpatialRidge(name, SITES, fit_intercept=False), X, y, coef)
+
+    def depth(x):
+        shape = {"range": np.exp(x[1]), "alpha": np.tanh(x[1])}
+        sigma = dense.covariance(name, COORDS, np.exp(x[0]), **shape)
+        return -multivariate_normal.logpdf(coef, cov=sigma)
+
+    best = optimize.minimize(depth, [0, 0.5], bounds=[(-6, 6), (-3, 3)])
+    sigma = dense.covariance(name, COORDS, **model.prior_params_)
+    assert multivariate_normal.logpdf(coef, cov=sigma) == pytest.approx(-best.fun, abs=1e-5)
+    assert model.noise_variance_ == pytest.approx(np.mean((y - X @ coef) ** 2))
+    expected = dense.posterior(X, y, sigma, model.noise_variance_, np.zeros((40, 0)))[0]
+    assert_allclose(model.coef_, expected, 1e-6)

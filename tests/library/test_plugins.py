@@ -1,0 +1,123 @@
+"""The contract of a prior, and the check that authors run."""
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from spridge_exp import CAR, Diagonal, Matern, Parameter, Prior, Sites, SpatialRidge
+from spridge_exp.baselines import fit_oracle
+from spridge_exp.testing import check_prior
+
+
+class Exponential(Prior):
+    range = Parameter(2.0, scale="distance")
+
+    def covariance(self, a, b, range):
+        return np.exp(-a.distances(b) / range)
+
+
+@pytest.mark.parametrize("prior", ["diagonal", "matern", "car", Matern(smoothness=None)], ids=str)
+def test_the_shipped_priors_conform(prior):
+    check_prior(prior)
+
+
+@pytest.mark.parametrize("fitter", ["em", "plain", "oracle"])
+def test_a_covariance_alone_is_enough(fitter):
+    rng, sites = np.random.default_rng(0), Sites.grid(5, 5)
+    X, coef = rng.normal(size=(90, 25)), Exponential().sample(sites, rng)
+    y = X @ coef + rng.normal(size=90)
+    heights = []
+    for prior in (Exponential(), Matern(smoothness=0.5)):
+        model = SpatialRidge(prior, sites, accelerate=fitter == "em")
+        model = fit_oracle(model, X, y, coef) if fitter == "oracle" else model.fit(X, y)
+        heights.append(model.log_evidence_)
+    assert heights[0] == pytest.approx(heights[1], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prior", "name"), [(Diagonal, "diagonal"), (Matern, "matern"), (CAR, "car")]
+)
+def test_draws_at_the_defaults_are_the_papers_truth(prior, name):
+    draws = prior().sample(Sites.grid(3, 4), np.random.default_rng(0), 50_000)
+    sigma = dense.covariance(name, dense.grid(3, 4), **dense.TRUTHS[name])
+    np.testing.assert_allclose(np.cov(draws.T), sigma, atol=0.03 * sigma.max())
+
+
+def broken(base, **members):
+    return type("Broken", (base,), members)
+
+
+def exponential(a, b, range):
+    return np.exp(-a.distances(b) / range)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (
+            broken(
+                Exponential, covariance=lambda _, a, b, range: np.tril(exponential(a, b, range))
+            ),
+            "not symmetric",
+        ),
+        (
+            broken(Exponential, covariance=lambda _, a, b, range: 1.0 * (a.distances(b) < range)),
+            "not positive definite",
+        ),
+        (
+            broken(
+                Exponential,
+                covariance=lambda _, a, b, range: np.sin(h := a.distances(b) / range) / h,
+            ),
+            "division by a zero distance",
+        ),
+        (
+            broken(Exponential, derivative=lambda _, name, a, b, range: exponential(a, b, range)),
+            r"derivative\('range'\) gives",
+        ),
+        (
+            broken(Exponential, covariance=lambda _, a, b, range: exponential(a, b, 1)),
+            "range has no effect",
+        ),
+        (
+            broken(Exponential, covariance=lambda _, a, b, range: exponential(a, a, range)),
+            "not that block",
+        ),
+        (
+            broken(Prior, stationary=True, covariance=lambda _, a, b: 1 + a.coords @ b.coords.T),
+            "stationary = True",
+        ),
+        (broken(Prior, precision=lambda _, sites: np.eye(len(sites))), "sparse"),
+        (broken(Prior, precision=lambda _, sites: sparse.eye_array(3)), "shape"),
+        (broken(Diagonal, m_step=lambda _, sites, moment: {"variance": 1.0}), "maximum of Q"),
+        (
+            broken(Exponential, sample=lambda _, sites, rng: rng.normal(0, 9, len(sites))),
+            "cannot recover",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_broken_prior_is_caught(prior, message):
+    with pytest.raises(AssertionError, match=message):
+        check_prior(prior)
+
+
+def test_mistakes_in_a_declaration_are_named():
+    with pytest.raises(TypeError, match="either covariance or precision"):
+        broken(Prior)()
+    with pytest.raises(TypeError, match="'start': it is reserved"):
+        broken(Exponential, start=Parameter(1.0))
+    with pytest.raises(ValueError, match="no setting 'rnage'. It has: variance, range"):
+        Exponential(rnage=1)
+    with pytest.raises(ValueError, match="default=2 must be"):
+        Parameter(2, bounds=(0, 1), scale="linear")
+
+
+def test_real_spectra(sample_data):
+    frame = pd.read_csv(sample_data / "spectra" / "gasoline.csv")
+    y, sites = frame.pop("octane"), Sites.from_coords(frame.columns.astype(float))
+    matern, car = (SpatialRidge(name, sites).fit(frame[:50], y[:50]) for name in ("matern", "car"))
+    assert matern.prior_params_["range"] == pytest.approx(10.2, abs=0.05)
+    assert car.prior_params_["alpha"] == pytest.approx(0.9955, abs=1e-4)
