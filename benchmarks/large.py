@@ -1,0 +1,95 @@
+"""Fits at the size of the paper's application and beyond, on synthetic data, with all cores."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from measure import Row, once
+from scipy import ndimage
+
+from spridge_exp import Sites, SpatialRidge, Statistics
+from spridge_exp.inference.evidence import Evidence
+
+ROWS, COLUMNS = 67088, 5651
+PRIORS = ("diagonal", "matern", "car")
+
+
+def ocean() -> Sites:
+    """Cells of half a degree, so that no shortcut of a planar grid applies."""
+    lat, lon = np.mgrid[30:60:0.5, -55:-7.5:0.5].reshape(2, -1)[:, :COLUMNS]
+    return Sites.from_latlon(lat, lon)
+
+
+def fields(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> np.ndarray:
+    """Rows whose neighbouring columns correlate at about 0.9."""
+    rows = np.empty((count, shape[0] * shape[1]))
+    for block in np.array_split(rows, -(-count // 200)):
+        white = rng.standard_normal((len(block), *shape))
+        block[:] = (5 * ndimage.uniform_filter(white, (1, 7, 7)) + 0.1 * white).reshape(block.shape)
+    return rows
+
+
+def target(rng: np.random.Generator, X: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """From smooth coefficients, with noise that leaves a correlation of 0.95, as in the paper."""
+    coef = ndimage.gaussian_filter(rng.standard_normal(shape), shape[0] / 20).ravel()
+    signal = X @ coef[: X.shape[1]]
+    return signal + rng.normal(0, signal.std() / 3, len(X))
+
+
+def confirm_maximum(model: SpatialRidge) -> None:
+    """Move each parameter both ways, a little and a lot. This uses no gradient, as the fit did."""
+    evidence = Evidence(model._posterior.problem)
+    x = evidence.encode(model._posterior.values)
+    for move in np.kron([[-1], [-0.02], [0.02], [1]], np.eye(len(x))):
+        point = evidence.at(np.clip(x + move, evidence.lower, evidence.upper))
+        if not model.converged_ or (point and point.value > model.log_evidence_ + 1e-4):
+            raise AssertionError(f"The {model.prior} fit is not at a maximum.")
+
+
+def tall_data(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = np.ascontiguousarray(fields(rng, rows, (60, 95))[:, :COLUMNS])
+    return X, target(rng, X, (60, 95))
+
+
+def tall() -> Iterator[Row]:
+    X, y = tall_data(ROWS)
+    gram = once(lambda: X.T @ X).seconds
+    for prior in PRIORS:
+        run = once(SpatialRidge(prior, ocean(), verbose=False).fit, X, y)
+        confirm_maximum(run.result)
+        remark = f"{run.gigabytes:.1f} GB beyond X; {run.result.n_iter_} steps"
+        yield Row(f"{ROWS} x {COLUMNS}, {prior}", run.seconds, "`X.T @ X`", gram, remark)
+        del run
+
+
+def streamed() -> Iterator[Row]:
+    """One block of X comes again and again with new noise, as drawing more would dwarf the fit."""
+    X, y = tall_data(ROWS // 8)
+
+    def fit(blocks: int) -> tuple[SpatialRidge, float]:
+        start, rng = time.perf_counter(), np.random.default_rng(1)
+        stream = ((X, y + rng.normal(0, y.std() / 3, len(y))) for _ in range(blocks))
+        statistics = Statistics.from_blocks(stream)
+        passed = time.perf_counter() - start
+        return SpatialRidge("matern", ocean(), verbose=False).fit_statistics(statistics), passed
+
+    one, ten = once(fit, 8), once(fit, 80)
+    confirm_maximum(ten.result[0])
+    remark = f"{ten.gigabytes:.1f} GB against {one.gigabytes:.1f} GB"
+    work = f"{10 * ROWS} x {COLUMNS}, streamed"
+    yield Row(f"{work}, matern", ten.seconds, "a tenth of the rows", one.seconds, remark)
+    yield Row(f"{work}, the pass alone", ten.result[1], "a tenth of the rows", one.result[1])
+
+
+def wide() -> Iterator[Row]:
+    rng, shape = np.random.default_rng(0), (250, 400)
+    X = fields(rng, 1000, shape)
+    y = target(rng, X, shape)
+    gram = once(lambda: X @ X.T).seconds
+    for prior in PRIORS:
+        run = once(SpatialRidge(prior, Sites.grid(*shape), verbose=False).fit, X, y)
+        confirm_maximum(run.result)
+        remark = f"{run.gigabytes + X.nbytes / 1e9:.1f} GB with X; {run.result.n_iter_} steps"
+        yield Row(f"1000 x 100,000, {prior}", run.seconds, "`X @ X.T`", gram, remark)
+        del run

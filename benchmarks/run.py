@@ -1,0 +1,40 @@
+"""Print the tables of docs/performance.md. Usage: python benchmarks/run.py [PART ...]"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from pathlib import Path
+
+from spridge_exp import FitWarning
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the dense reference
+
+PARTS = {
+    "small": ("small", "rows"),
+    "mgcv": ("small", "mgcv"),
+    "command": ("command", "rows"),
+    "tall": ("large", "tall"),
+    "streamed": ("large", "streamed"),
+    "wide": ("large", "wide"),
+    "wind": ("wind", "rows"),
+    "optimum": ("accuracy", "optimum"),
+    "coverage": ("accuracy", "coverage"),
+}
+
+
+def run(part: str) -> None:
+    warnings.simplefilter("ignore", FitWarning)
+    module, function = PARTS[part]
+    for row in getattr(import_module(module), function)():
+        print(row, flush=True)
+
+
+if __name__ == "__main__":
+    parts = sys.argv[1:] or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        sys.exit(f"{min(unknown)} is not one of {', '.join(PARTS)}.")
+    for part in parts:
+        print(f"\n## {part}\n", flush=True)
+        with ProcessPoolExecutor(1) as pool:  # so that no part inherits another's memory
+            pool.submit(run, part).result()
