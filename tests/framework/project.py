@@ -1,0 +1,115 @@
+"""A user's folder, in which the command line runs as a real process."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+import psutil
+
+SMALL = ("n=30", "data.grid=4", "replicates=3")
+FAULTY = ("prior=faulty", "data.truth=diagonal", *SMALL)
+SWEEP = ("hydra.sweep.dir=sweep", "-m")
+
+
+class Project:
+    def __init__(self, folder):
+        self.folder = folder
+        self.environment = {
+            **{key: value for key, value in os.environ.items() if not key.startswith("MLFLOW_")},
+            "PYTHONPATH": str(Path(__file__).parent / "site"),
+        }
+
+    def start(self, *arguments, module="spridge_exp", **options):
+        return subprocess.Popen(
+            [sys.executable, "-m", module, *map(str, arguments)],
+            cwd=self.folder,
+            env=self.environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            start_new_session=True,
+            **options,
+        )
+
+    def run(self, *arguments, code=0, **options):
+        return finish(self.start(*arguments, **options), code)
+
+    def results(self, folder="sweep"):
+        return pd.read_csv(self.folder / folder / "results.csv", float_precision="round_trip")
+
+    def client(self):
+        from mlflow import MlflowClient
+
+        embedded = f"sqlite:///{quote(str(self.folder))}/mlruns/mlflow.db"
+        return MlflowClient(self.environment.get("MLFLOW_TRACKING_URI", embedded))
+
+    def runs(self):
+        client = self.client()
+        found = client.search_runs([each.experiment_id for each in client.search_experiments()])
+        return sorted(found, key=lambda run: run.info.run_name)
+
+    def statuses(self):
+        """Of the parents, then of the jobs in their order."""
+        runs = sorted(self.runs(), key=lambda run: int(run.data.tags.get("spridge_job", -1)))
+        return [run.info.status for run in runs]
+
+
+def finish(process, code=0):
+    try:
+        output = process.communicate(timeout=200)[0]
+    finally:
+        process.kill()
+    assert process.returncode == code, output
+    assert "Traceback" not in output
+    return output
+
+
+def assert_same_fits(first, second):
+    first, second = (table.drop(columns="seconds") for table in (first, second))
+    pd.testing.assert_frame_equal(first, second, check_exact=True)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.1)
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def fetch(address):
+    with suppress(OSError):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        return opener.open(address, timeout=5).read()
+    return None
+
+
+@contextmanager
+def serving(process, port):
+    """Yield the address of a server once it answers, and end it with its workers."""
+    address = f"http://127.0.0.1:{port}"
+    try:
+        wait_until(lambda: fetch(f"{address}/health") or process.poll() is not None)
+        assert process.poll() is None, process.stdout.read()
+        yield address
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, 9)
+        process.communicate()
