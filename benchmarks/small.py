@@ -90,5 +90,6 @@ def mgcv() -> Iterator[Row | str]:
         seconds, noise, *coef = map(float, output.split())
         model = fit(prior, X, y)
         apart = np.abs(model.coef_ - coef).max() / np.abs(coef).max()
-        remark = f"coefficients agree to {apart:.0e}, noise to {abs(model.noise_variance_ / noise - 1):.0e}"
+        noise_apart = abs(model.noise_variance_ / noise - 1)
+        remark = f"coefficients agree to {apart:.0e}, noise to {noise_apart:.0e}"
         yield Row(f"800 x 225, {name}, shape held", ours, "mgcv", seconds, remark)

@@ -109,7 +109,7 @@ def test_mistakes_in_a_declaration_are_named():
         broken(Prior)()
     with pytest.raises(TypeError, match="'start': it is reserved"):
         broken(Exponential, start=Parameter(1.0))
-    with pytest.raises(ValueError, match="no setting 'rnage'. It has: variance, range"):
+    with pytest.raises(ValueError, match=r"no setting 'rnage'\. It has: variance, range"):
         Exponential(rnage=1)
     with pytest.raises(ValueError, match="default=2 must be"):
         Parameter(2, bounds=(0, 1), scale="linear")

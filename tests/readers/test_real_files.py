@@ -43,7 +43,7 @@ def test_a_hindcast_packed_file_by_file(formats, sample_data):
 
 @pytest.mark.parametrize(
     ("name", "lat", "lon"),
-    [("old_cds_swh_dutch_coast.nc", 52.4, 4.9), ("new_cds_swh_caribbean.nc", 18.2, -66.5)],
+    [("old_cds_swh_dutch_coast.nc", 52.4, 4.9), ("new_cds_swh_caribbean.nc", 11.1, -73.6)],
 )
 def test_the_nearest_sea_cell_is_named(formats, name, lat, lon):
     notes = " ".join(read_series(formats / "era5" / name, lat=lat, lon=lon).attrs["notes"])
