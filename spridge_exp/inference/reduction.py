@@ -67,7 +67,12 @@ class Reduced:
     residual: float
     dof: float
     flat_log_determinant: float  # ln |Z'Z|
-    invertible: bool  # the root is upper triangular and well conditioned
+    pivots: np.ndarray  # columns of the root that form a well-conditioned upper triangle
+
+    @cached_property
+    def invertible(self) -> bool:
+        """Whether the whole root is that triangle."""
+        return np.array_equal(self.pivots, np.arange(self.root.shape[1]))
 
     @cached_property
     def total(self) -> float:
@@ -111,18 +116,18 @@ def reduce(
         sizes = scatter.diagonal()[rest]
         if len(columns):
             scatter = scatter[np.ix_(rest, rest)] - explained.T @ explained
-        root, response, residual, invertible = _from_square(scatter, sizes)
+        root, response, residual, pivots = _from_square(scatter, sizes)
     else:
         sizes = np.einsum("ij,ij->j", scatter, scatter)[rest]
         if len(columns):
             scatter = scatter[:, rest] - scatter[:, columns] @ slopes
-        (root, response, residual), invertible = _from_rows(scatter, sizes), False
+        (root, response, residual), pivots = _from_rows(scatter, sizes), np.zeros(0, int)
     if not len(root):  # a row of zeros changes nothing, and spares LAPACK an empty matrix
         root, response = np.zeros((1, len(rest) - 1)), np.zeros(1)
     if fit_intercept:
         log_determinant += float(np.log(n))
     return (
-        Reduced(root, response, residual, dof, log_determinant, invertible),
+        Reduced(root, response, residual, dof, log_determinant, pivots),
         Flat(columns, centre, fit_intercept / n, slopes, whitener),
     )
 
@@ -138,23 +143,36 @@ def _whitener(square: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _from_square(
     square: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, bool]:
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     """Cholesky of X'X, pivoted if it is ill conditioned. `sizes` says what counts as rounding."""
     gram, cross = square[:-1, :-1], square[-1, :-1]
     lower, failed = lapack.dpotrf(gram, lower=1)
-    invertible = not failed and (
-        lapack.dpocon(lower, sizes[:-1].sum(), uplo="L")[0] > _WELL_CONDITIONED
-    )
-    if invertible:
-        response = linalg.solve_triangular(lower, cross)
+    trace = sizes[:-1].sum()
+    if not failed and _is_well_conditioned(lower, trace):
+        response, pivots = linalg.solve_triangular(lower, cross), np.arange(len(gram))
     else:
         del lower
         lower, independent = linalg.square_root(gram, sizes[:-1])
-        response = cross[independent]
+        response, pivots = cross[independent], independent
         if len(independent):
-            response = linalg.solve_triangular(lower[independent], response)
+            triangle = np.asfortranarray(lower[independent])
+            response = linalg.solve_triangular(triangle, response)
+            pivots = independent[: _sound_size(triangle, trace)]
     residual = float(square[-1, -1] - response @ response)
-    return lower.T, response, residual if residual > 1e-13 * sizes[-1] else 0.0, invertible
+    return lower.T, response, residual if residual > 1e-13 * sizes[-1] else 0.0, pivots
+
+
+def _is_well_conditioned(lower: np.ndarray, trace: float) -> bool:
+    return bool(lapack.dpocon(lower, trace, uplo="L")[0] > _WELL_CONDITIONED)
+
+
+def _sound_size(lower: np.ndarray, trace: float) -> int:
+    """The size of a well-conditioned leading block of a pivoted factor, or 0 if under a half."""
+    for share in (0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
+        size = int(len(lower) * (1 - share))
+        if size and _is_well_conditioned(lower[:size, :size], trace):
+            return size
+    return 0
 
 
 def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

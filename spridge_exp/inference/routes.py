@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from spridge_exp import linalg
+from spridge_exp.inference.elimination import Elimination
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.covariance import Covariance
 from spridge_exp.priors.family import Family
@@ -59,7 +60,7 @@ class Routes:
         self.route: Callable[[Routes, Any, float], Factored] = ByRows
         if family.has_precision and noisy and rank > d / 2:
             self.route = ByPrecision
-        elif not family.has_precision and noisy and data.invertible:
+        elif not family.has_precision and noisy and len(data.pivots) > d / 2:
             self.route = ByLeastSquares
         self._shape: dict[str, float] | None = None
         self._kernel: np.ndarray | None = None
@@ -91,9 +92,9 @@ class Routes:
         )
 
     @cached_property
-    def inverse_gram(self) -> np.ndarray:
-        """The lower triangle of (A'A)^-1."""
-        return linalg.inverse(self.data.root.T)
+    def elimination(self) -> Elimination:
+        """The design in the form that `ByLeastSquares` needs."""
+        return Elimination(self.data)
 
 
 class ByRows(Factored):
@@ -130,39 +131,43 @@ class ByRows(Factored):
 
 
 class ByLeastSquares(Factored):
-    """The least-squares estimate has covariance noise * C, with C = (A'A)^-1 + ratio R.
+    """Factor C = P W P' = P P' + ratio B R B', with P and B as in `elimination`.
 
-    W = A C A', so a step is one Cholesky and one inverse of C, with no matrix product.
+    For an invertible design, C = (A'A)^-1 + ratio R is the covariance of the least-squares estimate
+    over the noise. A step is one Cholesky and one inverse of C, with no large matrix product.
     """
 
     def __init__(self, routes: Routes, matrix: Covariance, ratio: float) -> None:
-        self.gram_root, self.matrix, self.ratio = routes.data.root.T, matrix, ratio
-        scaled = ratio * matrix.dense.T
-        scaled += routes.inverse_gram
+        self.root, self.form = routes.data.root, routes.elimination
+        self.matrix, self.ratio = matrix, ratio
+        scaled = ratio * self.form.sandwich(matrix.dense).T
+        scaled += self.form.square
         self.lower = linalg.cholesky(scaled)
-        self.log_determinant = sum(map(linalg.log_determinant, (self.lower, self.gram_root)))
+        self.log_determinant = linalg.log_determinant(self.lower) + self.form.log_determinant
 
     @cached_property
     def inverse(self) -> np.ndarray:
         return linalg.inverse(self.lower)
 
-    def _dual(self, right: np.ndarray) -> np.ndarray:
-        """A' W^-1 right."""
-        return linalg.solve(self.lower, linalg.solve_triangular(self.gram_root, right, True))
+    def _dual(self, response: np.ndarray) -> np.ndarray:
+        """A' W^-1 response."""
+        return self.form.spread(linalg.solve(self.lower, self.form.scale(response)))
+
+    def _trace(self, matrix: Covariance) -> float:
+        """ratio tr(W^-1 A matrix A')."""
+        return self.ratio * linalg.trace_of_product(self.inverse, self.form.sandwich(matrix.dense))
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return linalg.solve_triangular(self.gram_root, self._dual(right))
+        return self.form.scale(linalg.solve(self.lower, self.form.scale(right)), transposed=True)
 
     def coefficients(self, response: np.ndarray) -> np.ndarray:
         return self.ratio * (self.matrix.dense @ self._dual(response))
 
     def effective_dof(self) -> float:
-        return self.ratio * linalg.trace_of_product(self.inverse, self.matrix.dense)
+        return self._trace(self.matrix)
 
     def slope(self, change: Covariance, response: np.ndarray) -> tuple[float, np.ndarray]:
-        trace = linalg.trace_of_product(self.inverse, change.dense)
-        moved = (change.dense @ self._dual(response)) @ self.gram_root
-        return self.ratio * trace, self.ratio * moved
+        return self._trace(change), self.ratio * (self.root @ (change.dense @ self._dual(response)))
 
 
 class ByPrecision(Factored):

@@ -58,6 +58,20 @@ def test_evidence_and_posterior(name, n, intercept, extra):
 )
 def test_each_routes_gradient_is_that_of_the_dense_evidence(name, n, route):
     X, y, _ = dense.simulate(1, name, COORDS, n)
+    assert_gradient(name, X, y, route)
+
+
+@pytest.mark.parametrize("blur", [0, 1e-6, 1e-5])
+def test_weak_columns_keep_the_fast_route_and_the_dense_result(blur):
+    X, y, _ = dense.simulate(1, "matern", COORDS, 120)
+    X[:, 3] = 2
+    X[:, [0, 7, 20]] = X[:, [1, 8, 21]] + np.random.default_rng(0).normal(0, blur, (120, 3))
+    assert_gradient("matern", X, y, routes.ByLeastSquares)
+    sigma = dense.covariance("matern", COORDS, **dense.TRUTHS["matern"])
+    assert_matches(held("matern").fit(X, y), X, y, sigma)
+
+
+def assert_gradient(name, X, y, route):
     settings, _ = SpatialRidge(name, SITES)._prepare(*X.shape)
     evidence = Evidence(settings.problem(Statistics.from_arrays(X, y))[0])
     assert evidence.routes.route is route
@@ -66,7 +80,7 @@ def test_each_routes_gradient_is_that_of_the_dense_evidence(name, n, route):
         values = evidence.decode(x)
         noise = values.pop("noise_variance")
         sigma = dense.covariance(name, COORDS, **values)
-        return dense.log_evidence(X, y, sigma, noise, np.ones((n, 1)))
+        return dense.log_evidence(X, y, sigma, noise, np.ones((len(y), 1)))
 
     x = evidence.encode(dense.TRUTHS[name] | {"noise_variance": 20})
     expected = [(height(x + h) - height(x - h)) / 2e-4 for h in 1e-4 * np.eye(3)]

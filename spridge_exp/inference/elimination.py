@@ -1,0 +1,61 @@
+"""Eliminate the well-conditioned part of a triangular design, so that products with it are cheap.
+
+With the pivot columns first, A = [[U, V], [0, T]]. For P = diag(U^-1, I), that leaves
+B = P A = [[I, U^-1 V], [0, T]], which is the identity apart from the few other columns. These hold
+whatever X'X barely sees, such as constant, repeated or very smooth columns.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from spridge_exp import linalg
+from spridge_exp.inference.reduction import Reduced
+
+
+class Elimination:
+    """P and B of one design."""
+
+    def __init__(self, data: Reduced) -> None:
+        root, self._pivots, self._count = data.root, data.pivots, len(data.pivots)
+        self._others = np.delete(np.arange(root.shape[1]), self._pivots)
+        self._is_identity = data.invertible
+        upper = root if self._is_identity else root[: self._count].take(self._pivots, axis=1)
+        self._lower = upper.T
+        self._tail = self.scale(root[:, self._others])
+        self.log_determinant = linalg.log_determinant(self._lower)  # of (P P')^-1
+
+    @cached_property
+    def square(self) -> np.ndarray:
+        """The lower triangle of P P'."""
+        inverse = linalg.inverse(self._lower)
+        if self._is_identity:
+            return inverse
+        square = np.eye(len(self._tail), order="F")
+        square[: self._count, : self._count] = inverse
+        return square
+
+    def scale(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """P right, or P' right."""
+        if not right.size:
+            return right
+        head = linalg.solve_triangular(self._lower, right[: self._count], not transposed)
+        return np.concatenate([head, right[self._count :]])
+
+    def spread(self, right: np.ndarray) -> np.ndarray:
+        """B' right, for a vector."""
+        result = np.empty(self._count + len(self._others))
+        result[self._pivots], result[self._others] = right[: self._count], right @ self._tail
+        return result
+
+    def sandwich(self, symmetric: np.ndarray) -> np.ndarray:
+        """B symmetric B'. Callers must not change it."""
+        if self._is_identity:
+            return symmetric
+        rows = self._tail @ symmetric[self._others]
+        for row, pivot in zip(rows, self._pivots, strict=False):  # in place, to spare a d x d copy
+            row += symmetric[pivot]
+        both = rows[:, self._others] @ self._tail.T
+        for row, source in zip(both, rows, strict=True):
+            row[: self._count] += source.take(self._pivots)
+        return both
