@@ -13,6 +13,8 @@ _REACH_OF_VARIANCE, _REACH_OF_SHAPE = 4.0, 1.0
 # Where no step helps, a promised gain below this is rounding in the evidence.
 _ROUNDING = 1e-4
 
+_History = list[tuple[np.ndarray, np.ndarray]]  # each step, and the fall in the gradient along it
+
 
 @dataclass(frozen=True, eq=False)
 class Summit:
@@ -42,10 +44,10 @@ def climb(
     if point is None:
         return None
     record(point.value)
-    history: list[tuple[np.ndarray, np.ndarray]] = []
+    history: _History = []
     for steps in range(max_iter + 1):
         gradient = point.slopes.gradient
-        curvature = _corrected(_rescaled(point), history[-2:])
+        curvature = _corrected(_rescaled(point), history[-2:], len(evidence.family.axes))
         gain = max(promised_gain(point), newton_step(point, curvature)[1])
         if gain < tol or steps == max_iter:
             break
@@ -127,8 +129,26 @@ def _rescaled(point: Point) -> np.ndarray:
     return slopes.information * np.outer(scale, scale)
 
 
-def _corrected(curvature: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Damped BFGS updates from the last steps: under a wrong prior, the information misleads."""
+def _corrected(curvature: np.ndarray, history: _History, shapes: int) -> np.ndarray:
+    """Learn from the last steps, because under a wrong prior the information misleads.
+
+    It does so mostly about the shapes, which are the last coordinates. Their curvature is updated
+    with the variances profiled out, which leaves what is known of the variances unspoiled.
+    """
+    first = len(curvature) - shapes
+    if not (history and first and shapes):
+        return _updated(curvature, history)
+    cross = curvature[:first, first:]
+    follow = np.linalg.lstsq(curvature[:first, :first], cross)[0]
+    profiled = curvature[first:, first:] - cross.T @ follow
+    seen = [(step[first:], change[first:] - change[:first] @ follow) for step, change in history]
+    corrected = curvature.copy()
+    corrected[first:, first:] += _updated(profiled, seen) - profiled
+    return corrected
+
+
+def _updated(curvature: np.ndarray, history: _History) -> np.ndarray:
+    """Damped BFGS updates."""
     for step, change in history:
         expected = curvature @ step
         model, seen = step @ expected, step @ change
