@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from joblib import cpu_count
 from measure import Row, in_turns
 
 
@@ -32,7 +33,9 @@ def rows() -> Iterator[Row]:
         }
         times = in_turns(commands, 3)
         tables = map(pd.read_csv, Path(folder).glob("multirun/*/*/results.csv"))
-        fits = pd.Series([table["seconds"].sum() for table in tables]).median()
+        jobs = [table.groupby("job")["seconds"].sum() for table in tables]
+        # Jobs run side by side, so their fits need no more of the clock than this.
+        fits = pd.Series([max(job.max(), job.sum() / cpu_count()) for job in jobs]).median()
     mlflow, total = times.pop("mlflow"), times.pop("sweep")
     work, remark = "`prior=car n=50,200,800 -m`, less its fits", f"{total:.1f} s with them"
     yield Row(work, total - fits, "`import mlflow`", mlflow, remark)

@@ -18,6 +18,8 @@ _TRAILING = (
 )
 _OPTIONAL = ("nrmse_beta", "scatter_index")
 _TEXT = ("prior", "fitter", "truth", "at_bounds", "error")
+# From 3.1 on, pandas reads every digit by default, and deprecates the option.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
     try:
         table = pd.read_csv(
             path,
-            float_precision="round_trip",
+            **_EXACT,
             dtype=dict.fromkeys(_TEXT, str),
             keep_default_na=False,
             na_values=[""],

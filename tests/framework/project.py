@@ -42,7 +42,7 @@ class Project:
         return finish(self.start(*arguments, **options), code)
 
     def results(self, folder="sweep"):
-        return pd.read_csv(self.folder / folder / "results.csv", float_precision="round_trip")
+        return pd.read_csv(self.folder / folder / "results.csv")
 
     def client(self):
         from mlflow import MlflowClient
