@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
 EPSILON = float(np.finfo(float).eps)
@@ -41,7 +41,19 @@ def solve_triangular(lower: np.ndarray, right: np.ndarray, transposed: bool = Fa
 
 def inverse(lower: np.ndarray) -> np.ndarray:
     """The lower triangle of (L L')^-1, with zeros above it."""
-    return lapack.dpotri(lower, lower=1)[0]
+    return lapack.dlauum(_triangle_inverse(lower), lower=1, overwrite_c=1)[0]
+
+
+def _triangle_inverse(lower: np.ndarray) -> np.ndarray:
+    """L^-1. At middling sizes, halving is twice as fast as OpenBLAS's own routine."""
+    if not 64 < len(lower) < 1000:
+        return lapack.dtrtri(lower, lower=1)[0]
+    half, result = len(lower) // 2, np.zeros(lower.shape, order="F")
+    first = result[:half, :half] = _triangle_inverse(lower[:half, :half])
+    second = result[half:, half:] = _triangle_inverse(lower[half:, half:])
+    below = blas.dtrmm(1, first, lower[half:, :half], side=1, lower=1)
+    result[half:, :half] = blas.dtrmm(-1, second, below, lower=1, overwrite_b=1)
+    return result
 
 
 def trace_of_product(triangle: np.ndarray, symmetric: np.ndarray) -> float:

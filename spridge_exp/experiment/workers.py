@@ -4,6 +4,7 @@ With joblib's usual backend the workers share one pool. When one is killed the p
 rest, and does not say which job was hit. Here each thread that launches has a pool of one.
 """
 
+import gc
 import os
 import re
 import signal
@@ -40,7 +41,7 @@ class Workers:
                 raise RuntimeError("The sweep has stopped.")
             if (thread := threading.get_ident()) not in self._pools:
                 self._pools[thread] = ProcessPoolExecutor(
-                    1, initializer=_follow, initargs=(os.getpid(),)
+                    1, initializer=_prepare, initargs=(os.getpid(),)
                 )
             return self._pools[thread].submit(task)
 
@@ -84,6 +85,11 @@ class _Backend(ParallelBackendBase):
 
     def abort_everything(self, ensure_ready: bool = True) -> None:
         self._workers.release()
+
+
+def _prepare(parent: int) -> None:
+    gc.set_threshold(50_000)  # as in __main__: the libraries load faster
+    _follow(parent)
 
 
 def _follow(parent: int) -> None:

@@ -4,7 +4,6 @@ Ordered well, the graph of d sites in a plane has a bandwidth near sqrt(d). The 
 block bidiagonal, and a solve with many right-hand sides is a short chain of dense products.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -47,7 +46,8 @@ class Precision:
         before, after = (_factor(band + h * change)[0] for h in (-step, step))
         return float(np.log(after / before).sum()) / step
 
-    def _blocks(self, backward: bool = False) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
         """Each block column of L: its rows, its diagonal block's inverse, and the block below."""
         width = len(self._band) - 1
         size = max(width, _NARROW)
@@ -56,14 +56,13 @@ class Precision:
         full = as_strided(self._band, (self.size, self.size), (item, width * item), writeable=False)
         offset = np.subtract.outer(np.arange(2 * size), np.arange(size))
         inside = (offset >= 0) & (offset <= width)
-        for start in range(0, self.size, size)[:: -1 if backward else 1]:
+        blocks = []
+        for start in range(0, self.size, size):
             column = full[start : start + 2 * size, start : start + size]
             column = np.where(inside[: column.shape[0], : column.shape[1]], column, 0)
-            yield (
-                slice(start, start + size),
-                lapack.dtrtri(column[:size], lower=1)[0],
-                column[size:],
-            )
+            inverse = lapack.dtrtri(column[:size], lower=1)[0]
+            blocks.append((slice(start, start + size), inverse, column[size:].copy()))
+        return blocks
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """B with B' B = rows @ R @ rows', of shape (d, len(rows))."""
@@ -71,7 +70,7 @@ class Precision:
             return (rows / self._band[0]).T
         solved = np.empty(rows.shape[::-1])
         solved[self._position] = rows.T
-        for part, inverse, below in self._blocks():
+        for part, inverse, below in self._blocks:
             solved[part] = inverse @ solved[part]
             solved[part.stop : part.stop + len(below)] -= below @ solved[part]
         return solved
@@ -80,7 +79,7 @@ class Precision:
         """Rows (L'^-1 columns)', in the order of the sites. Overwrites `columns`."""
         if len(self._band) == 1:
             return columns.T / self._band[0]
-        for part, inverse, below in self._blocks(backward=True):
+        for part, inverse, below in reversed(self._blocks):
             known = columns[part.stop : part.stop + len(below)]
             columns[part] = inverse.T @ (columns[part] - below.T @ known)
         return columns[self._position].T
@@ -103,7 +102,7 @@ class Precision:
     def diagonal(self) -> np.ndarray:
         """The variance at each site, by Takahashi's recursion over the diagonal blocks of R."""
         variances, block = np.empty(self.size), np.zeros((0, 0))
-        for part, inverse, below in self._blocks(backward=True):
+        for part, inverse, below in reversed(self._blocks):
             carry = below @ inverse[:, : below.shape[1]]
             block = inverse.T @ inverse + carry.T @ block @ carry
             variances[part] = block.diagonal()
@@ -132,7 +131,7 @@ def _bands(size: int, *matrices: Entries) -> tuple[np.ndarray, list[np.ndarray]]
         if (narrower := int(np.abs(reordered[rows] - reordered[columns]).max())) < width:
             position, width = reordered, narrower
     memory.require(
-        8 * size * (width + 1) * (2 * len(matrices)),
+        8 * size * (width + 1) * (2 + 2 * len(matrices)),
         f"A precision on {size:,} sites with bandwidth {width:,}",
         "Use fewer sites, or neighbours that are all close by.",
     )
