@@ -168,7 +168,7 @@ def _is_well_conditioned(lower: np.ndarray, trace: float) -> bool:
 
 def _sound_size(lower: np.ndarray, trace: float) -> int:
     """The size of a well-conditioned leading block of a pivoted factor, or 0 if under a half."""
-    for share in (0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
+    for share in (0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
         size = int(len(lower) * (1 - share))
         if size and _is_well_conditioned(lower[:size, :size], trace):
             return size

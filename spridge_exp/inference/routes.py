@@ -24,7 +24,7 @@ from spridge_exp.priors.precision import Entries, Precision, entries
 def memory_need(n: float, d: int) -> int:
     """Bytes that a fit to n rows and d columns needs beyond X."""
     rank = min(int(n), d)
-    return 8 * (5 * rank**2 + 5 * rank * d)
+    return 8 * (6 * rank**2 + 5 * rank * d)
 
 
 class Factored(ABC):
@@ -140,7 +140,8 @@ class ByLeastSquares(Factored):
     def __init__(self, routes: Routes, matrix: Covariance, ratio: float) -> None:
         self.root, self.form = routes.data.root, routes.elimination
         self.matrix, self.ratio = matrix, ratio
-        scaled = ratio * self.form.sandwich(matrix.dense).T
+        self.kernel = self.form.sandwich(matrix.dense)
+        scaled = ratio * self.kernel.T
         scaled += self.form.square
         self.lower = linalg.cholesky(scaled)
         self.log_determinant = linalg.log_determinant(self.lower) + self.form.log_determinant
@@ -153,10 +154,6 @@ class ByLeastSquares(Factored):
         """A' W^-1 response."""
         return self.form.spread(linalg.solve(self.lower, self.form.scale(response)))
 
-    def _trace(self, matrix: Covariance) -> float:
-        """ratio tr(W^-1 A matrix A')."""
-        return self.ratio * linalg.trace_of_product(self.inverse, self.form.sandwich(matrix.dense))
-
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self.form.scale(linalg.solve(self.lower, self.form.scale(right)), transposed=True)
 
@@ -164,10 +161,12 @@ class ByLeastSquares(Factored):
         return self.ratio * (self.matrix.dense @ self._dual(response))
 
     def effective_dof(self) -> float:
-        return self._trace(self.matrix)
+        return self.ratio * linalg.trace_of_product(self.inverse, self.kernel)
 
     def slope(self, change: Covariance, response: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._trace(change), self.ratio * (self.root @ (change.dense @ self._dual(response)))
+        trace = linalg.trace_of_product(self.inverse, self.form.sandwich(change.dense))
+        moved = self.root @ (change.dense @ self._dual(response))
+        return self.ratio * trace, self.ratio * moved
 
 
 class ByPrecision(Factored):
