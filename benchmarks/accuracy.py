@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from spridge_exp import Sites, SpatialRidge
 
-PROBLEMS = {5: 420, 8: 280, 13: 70}  # by the side of the grid
+PROBLEMS = {5: 420, 8: 280, 13: 280}  # by the side of the grid
 REPLICATES = 100
 
 
@@ -24,6 +24,8 @@ def optimum() -> Iterator[str]:
                     model = SpatialRidge(name, Sites.grid(side, side)).fit(X, y)
                     gaps.append(dense.exhaustive_maximum(name, coords, X, y) - model.log_evidence_)
                     bounded += bool(model.at_bounds_)
+                    if gaps[-1] > 0.01:
+                        yield f"Missed by {gaps[-1]:.3g}: {name}, side {side}, seed {seed}"
         missed = sum(gap > 0.01 for gap in gaps)
         yield f"| {name} | {len(gaps)} | {bounded} | {missed} | {max(gaps):.1e} |"
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spridge_exp.fitters import search
+from spridge_exp.fitters import doubts, search
 from spridge_exp.fitters.newton import Summit, climb, promised_gain
 from spridge_exp.fitters.steps import e_step, m_step
 from spridge_exp.inference.evidence import VARIANCES, Evidence
@@ -85,16 +85,15 @@ def _accelerated(
     report: Callable[[str], None],
 ) -> Summit | None:
     """Climb from x and, unless that settles the matter, from the hills of a survey too."""
-    rank, d = evidence.data.root.shape
-    costly = rank**2 * d > 3e9
+    rank = len(evidence.data.root)
+    costly = doubts.is_costly(evidence)
     summits = []
-    if chosen or not evidence.axes or not costly or _noise_is_known(evidence):
+    if chosen or not evidence.axes or not costly or doubts.noise_is_known(evidence):
         summits.append(climb(evidence, x, max_iter, tol, record))
-        if summits[0] is not None and _settled(evidence, summits[0]):
+        if summits[0] is not None and doubts.is_settled(evidence, summits[0]):
             return summits[0]
-    for peak in search.survey(evidence, 7 if costly else 15 if rank > 100 else 25, report)[
-        :_MOST_CLIMBS
-    ]:
+    shapes = 7 if costly else 15 if rank > 100 else 25
+    for peak in search.survey(evidence, shapes, report)[:_MOST_CLIMBS]:
         x = evidence.encode(peak.values)
         found = [summit for summit in summits if summit is not None]
         if any(
@@ -111,21 +110,6 @@ def _same_hill(evidence: Evidence, summit: Summit, x: np.ndarray) -> bool:
     """Whether x is within half a unit of a summit in the noise and in every shape."""
     compared = [name != "variance" for name in evidence.axes]
     return summit.converged and bool(np.all(np.abs(x - summit.x)[compared] < 0.5))
-
-
-def _noise_is_known(evidence: Evidence) -> bool:
-    """Whether there are rows to spare that measure the noise, whatever the prior."""
-    return evidence.data.dof - len(evidence.data.root) >= 100
-
-
-def _settled(evidence: Evidence, summit: Summit) -> bool:
-    """Whether to trust one climb. Rival maxima need few rows, a weak signal or several shapes."""
-    if not evidence.axes:
-        return True
-    rank = len(evidence.data.root)
-    large = rank > (150 if len(evidence.family.axes) <= 1 else 1000)
-    strong = summit.slopes.effective_dof > 10
-    return summit.converged and large and strong and _noise_is_known(evidence)
 
 
 def _at_bounds(evidence: Evidence, summit: Summit) -> tuple[str, ...]:

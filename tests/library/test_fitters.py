@@ -51,6 +51,15 @@ def test_the_maximum_is_global_on_awkward_problems(name, first):
     assert not {seed: gap for seed, gap in short.items() if gap > 0.01}
 
 
+@pytest.mark.parametrize(
+    ("name", "seed"), [("matern", 22), ("matern", 3120), ("diagonal", 257), ("car", 6731)]
+)
+def test_rival_maxima_are_found_with_many_rows_too(name, seed):
+    coords, X, y = dense.awkward_problem(seed, side=13)
+    found = SpatialRidge(name, Sites.grid(13, 13)).fit(X, y).log_evidence_
+    assert found > dense.exhaustive_maximum(name, coords, X, y) - 0.01
+
+
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("n", [20, 25, 100])
 def test_plain_em_never_descends_and_ends_where_the_accelerated_one_does(name, n):
