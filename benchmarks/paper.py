@@ -241,7 +241,7 @@ def run_studies(folder: Path, overrides: list[str]) -> None:
     seconds = {}
     for name in STUDIES:
         start = time.perf_counter()
-        settings = [f"experiment={name}", f"hydra.sweep.dir='{folder / name}'", *overrides]
+        settings = [f"experiment={name}", f"hydra.sweep.dir={folder / name}", *overrides]
         if subprocess.run([sys.executable, "-m", "spridge_exp", *settings]).returncode:
             sys.exit(f"The study {name} did not finish.")
         seconds[name] = time.perf_counter() - start

@@ -19,6 +19,7 @@ from spridge_exp.experiment.records import Plan, PlannedJob
 from spridge_exp.experiment.settings import Setup, read_setup
 
 _MOST_JOBS = 10_000
+_LONGEST_TITLE = 90
 
 
 def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
@@ -53,10 +54,13 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
     if len({job.folder for job in jobs}) < len(jobs):
         raise ValueError(f"hydra.sweep.subdir={jobs[0].folder} must differ from job to job.")
     typed = [text for text in command if not text.startswith(("hydra", "-", "tracking="))]
+    title = " ".join(typed)
+    if len(title) > _LONGEST_TITLE:  # as with paths; the whole command is shown beside it
+        title = ", by ".join([labels[0], *swept])
     plan = Plan(
         command=shlex.join(["python", "-m", "spridge_exp", *command]),
         arguments=app.argv,
-        title=str(jobs[0].config["title"] or (is_sweep and " ".join(typed)) or jobs[0].name),
+        title=str(jobs[0].config["title"] or (is_sweep and title) or jobs[0].name),
         label=", ".join(dict.fromkeys(labels)),
         is_sweep=is_sweep,
         jobs=jobs,

@@ -48,6 +48,7 @@ class Results:
     title: str
     notes: tuple[str, ...]
     jobs: tuple[Job, ...]
+    held: tuple[str, ...] = ()  # the parameters that no job estimated
 
 
 def load_results(
@@ -57,6 +58,7 @@ def load_results(
     folder = Path(folder)
     plan = read_plan(folder)
     jobs, tables, parameters, notes = [], [], ["noise_variance"], []
+    estimated: set[str] = set()
     for job in plan.jobs:
         outcome = (unwritten or {}).get(job.number) or read_outcome(folder / job.folder)
         error = outcome.error if outcome else UNFINISHED
@@ -65,6 +67,9 @@ def load_results(
             tables.append(read_fits(folder, job))
             parameters += outcome.parameters
             notes += outcome.notes
+            is_cv = job.config["fitter"]["name"] == "cv"  # which ignores the prior
+            given = job.config["model"] | ({} if is_cv else job.config["prior"])
+            estimated |= {name for name in outcome.parameters if given.get(name) is None}
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
     swept, parameters = tuple(plan.jobs[0].swept), list(dict.fromkeys(parameters))
     middle = [column for column in table if column not in _TRAILING]
@@ -79,6 +84,7 @@ def load_results(
         title=plan.title,
         notes=tuple(dict.fromkeys(notes)),
         jobs=tuple(jobs),
+        held=tuple(name for name in parameters if name not in estimated),
     )
 
 
@@ -97,6 +103,11 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
         raise ValueError(f"{path} is damaged ({error}).") from error
     # The plan keeps the types of swept values, which a CSV file loses.
     return table.assign(**{key: value for key, value in job.swept.items() if key not in _LEADING})
+
+
+def typical(fits: pd.DataFrame, column: str) -> float:
+    """The median over replicates. Coverage is a share of rows, so it takes the mean."""
+    return float(fits[column].mean() if column == "coverage" else fits[column].median())
 
 
 def count_flags(table: pd.DataFrame) -> dict[str, int]:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from spridge_exp.experiment.results import UNFINISHED, Results, count_flags
+from spridge_exp.experiment.results import UNFINISHED, Results, count_flags, typical
 
 _MOST_ROWS = 30
 _SIMULATED = {"nrmse_beta": "{:.3f}", "nrmse_y": "{:.3f}", "coverage": "{:.3f}"}
@@ -24,7 +24,7 @@ def closing_table(results: Results) -> str:
             rows[job.name] = {
                 "fits": counts["fits"],
                 **{
-                    name: form.format(fits[name].median())
+                    name: form.format(typical(fits, name))
                     for name, form in formats.items()
                     if name in fits
                 },
@@ -34,7 +34,7 @@ def closing_table(results: Results) -> str:
     replicated = table["fits"].max() > 1
     unused = [label for label in _FLAGS.values() if not table[label].any()]
     table = table.drop(columns=unused + ([] if replicated else ["fits"]))
-    lines = [results.label + (": medians over replicates" if replicated else "")]
+    lines = [results.label + (": medians over replicates, and mean coverage" if replicated else "")]
     lines.append(table.head(_MOST_ROWS).to_string())
     if len(table) > _MOST_ROWS:
         counts = count_flags(results.table)

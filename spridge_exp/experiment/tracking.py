@@ -12,7 +12,7 @@ import pandas as pd
 
 from spridge_exp.experiment import store
 from spridge_exp.experiment.records import Outcome, Plan, PlannedJob, describe
-from spridge_exp.experiment.results import count_flags, read_fits
+from spridge_exp.experiment.results import count_flags, read_fits, typical
 from spridge_exp.experiment.settings import flatten
 
 _JOB_TAG, _OUTCOME_TAG = "spridge_job", "spridge_outcome"
@@ -115,7 +115,7 @@ class Tracker:
             yield name, count, 0
         for column in (*outcome.parameters, *_SCORES, "log_evidence", "n_iter", "seconds"):
             if column in table:
-                yield column, float(table[column].median()), 0
+                yield column, typical(table, column), 0
                 if column.startswith("nrmse") and len(table) > 1:
                     yield f"{column}_mean", float(table[column].mean()), 0
                     yield f"{column}_q25", float(table[column].quantile(0.25)), 0

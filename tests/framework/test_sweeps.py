@@ -36,6 +36,11 @@ def test_results_hold_a_row_for_each_fit(swept):
     assert (evidence["em"] >= evidence["oracle"]).all()  # as it must be, on the same draws
 
 
+def test_held_parameters_are_told_from_estimated_ones_in_a_single_fit(project):
+    project.run(*SMALL, "replicates=1", "prior.range=2", "tracking=false", "hydra.run.dir=run")
+    assert load_results(project.folder / "run").held == ("range", "smoothness")
+
+
 def test_mlflow_gets_a_parent_and_a_child_for_each_job(swept):
     project, output = swept
     runs = {run.info.run_name: run for run in project.runs()}
@@ -51,6 +56,7 @@ def test_mlflow_gets_a_parent_and_a_child_for_each_job(swept):
     fits = project.results().query("n == 80 and fitter == 'em'")
     for name in ("alpha", "variance", "noise_variance", "nrmse_beta", "nrmse_y"):
         assert child.data.metrics[name] == pytest.approx(fits[name].median())
+    assert child.data.metrics["coverage"] == pytest.approx(fits["coverage"].mean())
     assert child.data.metrics["log_evidence_trace"] == pytest.approx(fits["log_evidence"].iloc[0])
 
     def files(run, folder=None):

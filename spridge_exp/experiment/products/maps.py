@@ -14,7 +14,14 @@ from spridge_exp.data.pipeline import Context, Snapshot
 from spridge_exp.experiment.products.charts import Chart, add_scale
 from spridge_exp.experiment.products.fit_plots import add_title
 from spridge_exp.experiment.products.netcdf import coefficient_units
-from spridge_exp.experiment.report.style import COLOURS, DIVERGING, INK, literal, styled
+from spridge_exp.experiment.report.style import (
+    COLOURS,
+    DIVERGING,
+    INK,
+    colour_limit,
+    literal,
+    styled,
+)
 
 _TITLES = ["Coefficients (posterior mean)", "Their uncertainty (posterior standard deviation)"]
 _ARROWS = 28  # along the longer side
@@ -104,9 +111,7 @@ def _paint_coefficients(
     std: np.ndarray,
     units: str = "",
 ) -> None:
-    # The few cells beside the target can be so large that all others would be white.
-    largest = np.abs(coef).max()
-    limit = min(largest, 1.5 * np.percentile(np.abs(coef), 98)) or largest or 1
+    largest, limit = np.abs(coef).max(), colour_limit(coef)
     image = paint(panels[0], coef, cmap=DIVERGING, vmin=-limit, vmax=limit)
     add_scale(panels[0], image, f"Coefficient{units}", "both" if limit < largest else "neither")
     add_scale(panels[1], paint(panels[1], std), f"Standard deviation{units}")

@@ -147,7 +147,7 @@ def _figures(
             [text for text, _, _ in page],
             max(len(columns) for _, _, columns in page),
             (width, 1.9),
-            left=max(0.72, 0.75 * longest - 0.2) if slanted else 0.72,
+            left=max(0.85, 0.75 * longest - 0.2) if slanted else 0.85,
             below=0.52 + (0.65 * longest if slanted else 0) if x else 0.15,
             legend=_legend(design, colour, truth),
         )

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from spridge_exp.experiment.report.design import Design
 from spridge_exp.experiment.report.layout import Drawing, Sheet, heading, paginate
-from spridge_exp.experiment.report.style import COLOURS, DIVERGING, literal
+from spridge_exp.experiment.report.style import COLOURS, DIVERGING, colour_limit, literal
 
 _PANELS_A_ROW = 5
 _MOST_JOBS = 24
@@ -53,7 +53,7 @@ def coefficient_figures(design: Design, folders: Mapping[int, Path]) -> Iterator
             left=0.62,
             below=0.45,
             above=0.08 + 0.16 * max(p.title.count("\n") + 1 for r in page for p in r.panels),
-            right=0.85 if any(_plane(row.panels[0].sites) for row in page) else 0,
+            right=1.05 if any(_plane(row.panels[0].sites) for row in page) else 0,
         )
         for number, row in enumerate(page):
             _draw_row(sheet, number, row)
@@ -78,7 +78,8 @@ def _rows(design: Design, folders: Mapping[int, Path]) -> Iterator[Row]:
             continue
         if "true_coef" in panels[0].sites:
             panels.insert(0, Panel("true", panels[0].sites, "true_coef"))
-        limit = max(np.nan_to_num(_extent(panel)).max() for panel in panels) or 1.0
+        extents = [np.nan_to_num(_extent(panel)) for panel in panels]
+        limit = max(map(colour_limit if _plane(panels[0].sites) else np.max, extents)) or 1.0
         for start in range(0, len(panels), _PANELS_A_ROW):
             yield Row(heading(design, setting), panels[start : start + _PANELS_A_ROW], limit)
 
@@ -124,7 +125,14 @@ def _draw_row(sheet: Sheet, number: int, row: Row) -> None:
             _draw_curve(axes, panel, row.limit)
     if _plane(row.panels[0].sites):
         scale, bar = ScalarMappable(norm, DIVERGING), sheet.bar(number, len(row.panels))
-        sheet.figure.colorbar(scale, bar, label="coefficient", ticks=MaxNLocator(5, symmetric=True))
+        beyond = any(_extent(panel).max() > row.limit for panel in row.panels)
+        sheet.figure.colorbar(
+            scale,
+            bar,
+            label="coefficient",
+            ticks=MaxNLocator(5, symmetric=True),
+            extend="both" if beyond else "neither",
+        )
 
 
 def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize) -> None:

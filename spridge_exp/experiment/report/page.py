@@ -75,7 +75,9 @@ def _drawings(design: Design, results: Results) -> Iterator[Drawing]:
     folders = {job.number: job.folder for job in results.jobs}
     if len(design.fits) > 1:
         yield from error_figures(design)
-        yield from parameter_figures(design, results.parameters)
+        yield from parameter_figures(
+            design, [p for p in results.parameters if p not in results.held]
+        )
     if len(design.fits):
         yield from coefficient_figures(design, folders)
         yield from trace_figures(design, folders)

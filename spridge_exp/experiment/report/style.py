@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -61,6 +62,12 @@ def styled() -> Iterator[None]:
 def literal(text: object) -> str:
     """A user's text as a label: matplotlib would read what lies between two `$` as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def colour_limit(values: np.ndarray) -> float:
+    """The end of a scale about zero. A few extremes may pass it, or the rest would be white."""
+    sizes = np.nan_to_num(np.abs(values))
+    return float(min(sizes.max(), 1.5 * np.percentile(sizes, 98)) or sizes.max() or 1)
 
 
 @styled()
