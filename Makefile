@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/*/pyproject.toml)
 
-.PHONY: run ui test lint bench paper
+.PHONY: run ui test manual lint bench paper
 
 run: .venv/.runtime
 	$(BIN)/python -m spridge_exp prior=car n=50,200,800 -m
@@ -12,6 +12,9 @@ ui: .venv/.runtime
 
 test: .venv/.development
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+manual: .venv/.development
+	$(BIN)/python -m pytest -m fresh tests/framework/test_manual.py
 
 lint: .venv/.development
 	$(BIN)/ruff check .
