@@ -79,7 +79,8 @@ def _rows(design: Design, folders: Mapping[int, Path]) -> Iterator[Row]:
         if "true_coef" in panels[0].sites:
             panels.insert(0, Panel("true", panels[0].sites, "true_coef"))
         extents = [np.nan_to_num(_extent(panel)) for panel in panels]
-        limit = max(map(colour_limit if _plane(panels[0].sites) else np.max, extents)) or 1.0
+        is_map = _plane(panels[0].sites) is not None
+        limit = max(colour_limit(each) if is_map else each.max() for each in extents) or 1.0
         for start in range(0, len(panels), _PANELS_A_ROW):
             yield Row(heading(design, setting), panels[start : start + _PANELS_A_ROW], limit)
 
