@@ -109,9 +109,7 @@ def axis(parameter: Parameter, length_scales: Callable[[], tuple[float, float, f
             circular, unit = parameter.scale == "circular", half / 3
             return Axis(
                 lambda value: (value - middle) / unit,
-                lambda x: (
-                    low + unit * ((x + 3) % 6) if circular else min(low + unit * (x + 3), high)
-                ),
+                lambda x: min(low + unit * ((x + 3) % 6 if circular else max(x + 3, 0)), high),
                 lambda value: unit,
                 (-math.inf, math.inf) if circular else (-3, 3),
                 (-3, 3),

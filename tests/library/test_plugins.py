@@ -8,6 +8,7 @@ from scipy import sparse
 
 from spridge_exp import CAR, Diagonal, Matern, Parameter, Prior, Sites, SpatialRidge
 from spridge_exp.baselines import fit_oracle
+from spridge_exp.priors.parameter import axis
 from spridge_exp.testing import check_prior
 
 
@@ -121,3 +122,11 @@ def test_real_spectra(sample_data):
     matern, car = (SpatialRidge(name, sites).fit(frame[:50], y[:50]) for name in ("matern", "car"))
     assert matern.prior_params_["range"] == pytest.approx(10.2, abs=0.05)
     assert car.prior_params_["alpha"] == pytest.approx(0.9955, abs=1e-4)
+
+
+@pytest.mark.parametrize("scale", ["log", "distance", "logit", "linear", "circular"])
+def test_a_difference_step_past_a_limit_stays_an_allowed_value(scale):
+    parameter = Parameter(2.0, (1, 6), scale)
+    along = axis(parameter, lambda: (1.0, 1.0, 10.0))
+    for x in np.clip(along.limits, -20, 20) + np.array([-1e-4, 1e-4]):
+        assert parameter.check("p", along.decode(x)) == along.decode(x)
