@@ -67,7 +67,8 @@ def literal(text: object) -> str:
 def colour_limit(values: np.ndarray) -> float:
     """The end of a scale about zero. A few extremes may pass it, or the rest would be white."""
     sizes = np.nan_to_num(np.abs(values))
-    return float(min(sizes.max(), 1.5 * np.percentile(sizes, 98)) or sizes.max() or 1)
+    usual = 1.5 * np.percentile(sizes, 98)
+    return float(usual if 0 < usual < sizes.max() / 1.5 else sizes.max() or 1)
 
 
 @styled()
