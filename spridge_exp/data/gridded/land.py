@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 from pyproj import Geod
 
-EARTH_RADIUS_KM = 6371.0
+from spridge_exp.sites import EARTH_RADIUS
+
 COAST_KM = 10.0
 """A target this close to the sea is a coastal buoy that the 1 km mask or rounding put on land."""
 ISLET_KM = 4.0
 """Swell passes round this much land."""
 
-_SPHERE = Geod(a=EARTH_RADIUS_KM, b=EARTH_RADIUS_KM)
+_SPHERE = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS)
 _PIXELS_PER_DEGREE = 120
 _SAMPLE_KM = 2.0
 
@@ -64,7 +65,7 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> n
 
     # All paths are walked outward together, a stretch at a time, and a blocked one is abandoned.
     land_km = np.zeros(len(arcs))
-    angles = np.arange(0, arcs.max(initial=0), _SAMPLE_KM / EARTH_RADIUS_KM)
+    angles = np.arange(0, arcs.max(initial=0), _SAMPLE_KM / EARTH_RADIUS)
     for stretch in np.split(angles, range(16, len(angles), 16)) if len(angles) else ():
         (walking,) = np.nonzero((arcs > stretch[0]) & (land_km <= ISLET_KM))
         x, y, z = (

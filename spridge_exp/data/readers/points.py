@@ -17,10 +17,10 @@ from spridge_exp.data.readers.datasets import (
 )
 from spridge_exp.data.readers.files import File, listing
 from spridge_exp.data.readers.numbers import FILL
+from spridge_exp.sites import EARTH_RADIUS
 
 Target = tuple[float, float] | None
 
-_EARTH_RADIUS = 6371.0
 _REACH = 150.0  # km; on a coarse grid, two cells
 _BAD_MEANING = re.compile("bad|fail|missing|questionable|suspect|interpolated|nominal")
 _SEARCHED_VALUES = 5_000_000
@@ -215,7 +215,7 @@ def _distances(lats: np.ndarray, lons: np.ndarray, lat: float, lon: float) -> np
     north, east = np.radians(lats - lat), np.radians(lons - lon)
     scale = np.cos(np.radians(lats)) * np.cos(np.radians(lat))
     haversine = np.sin(north / 2) ** 2 + scale * np.sin(east / 2) ** 2
-    return 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(np.clip(haversine, 0, 1)))
+    return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.clip(haversine, 0, 1)))
 
 
 def _place(lat: float, lon: float) -> str:
