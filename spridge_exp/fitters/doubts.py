@@ -49,6 +49,8 @@ def _may_overfit(evidence: Evidence, summit: Summit) -> bool:
     """Whether a rival may count as noise what the summit fits in the weak directions of X."""
     if evidence.data.dof < 3 * len(evidence.data.root):
         return True
+    if evidence.family.axes:
+        return False
     # Without a shape, the start estimates the same variance from the strong directions.
     moved = evidence.decode(summit.x)["variance"] / natural_start(evidence)["variance"]
-    return not evidence.family.axes and not 0.1 < moved < 10
+    return not 0.1 < moved < 10

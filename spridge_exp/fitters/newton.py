@@ -48,10 +48,11 @@ def climb(
     for steps in range(max_iter + 1):
         gradient = point.slopes.gradient
         curvature = _corrected(_rescaled(point), history[-2:], len(evidence.family.axes))
-        gain = max(promised_gain(point), newton_step(point, curvature)[1])
+        proposal = newton_step(point, curvature)
+        gain = max(promised_gain(point), proposal[1])
         if gain < tol or steps == max_iter:
             break
-        better = _improved(point, curvature)
+        better = _improved(point, curvature, *proposal)
         if better is None:
             return Summit.of(point, gain < _ROUNDING + 1e-13 * abs(point.value))
         step, point = better.x - point.x, better
@@ -91,17 +92,17 @@ def newton_step(point: Point, curvature: np.ndarray, share: float = 1) -> tuple[
     return step, float(gradient @ step - step @ curvature @ step / 2)
 
 
-def _improved(point: Point, curvature: np.ndarray) -> Point | None:
-    """A point of higher evidence: by a Newton step, a shorter one, or else an EM step."""
+def _improved(point: Point, curvature: np.ndarray, step: np.ndarray, gain: float) -> Point | None:
+    """A point of higher evidence: by this Newton step, a shorter one, or else an EM step."""
     evidence, share = point.evidence, 1.0
     for _ in range(8):
-        step, gain = newton_step(point, curvature, share)
         trial = evidence.at(np.clip(point.x + step, evidence.lower, evidence.upper))
         if trial is not None and trial.value > point.value:
             return trial
         if gain < 1e-10:
             break
         share = min(share, np.abs(step).max()) / 4
+        step, gain = newton_step(point, curvature, share)
     trial = evidence.at(np.clip(point.x + _em_step(point), evidence.lower, evidence.upper))
     return trial if trial is not None and trial.value > point.value else None
 

@@ -9,7 +9,7 @@ import pandas as pd
 from spridge_exp.experiment.report.comparisons import TIE, Difference, evidence_choices, pairs
 from spridge_exp.experiment.report.design import Design, describe, filled, numbers, true_value
 from spridge_exp.experiment.report.layout import name_of
-from spridge_exp.experiment.results import Results
+from spridge_exp.experiment.results import Results, typical
 
 _MISSING = "—"
 _REPLICATES_LISTED = 12
@@ -178,9 +178,9 @@ def _text(*texts: str) -> list[Cell]:
 def _score(fits: pd.DataFrame, column: str) -> Cell:
     values = numbers(fits, column)
     if len(values) and column == "coverage":
-        return Cell(f"{values.mean():.1%}")
+        return Cell(f"{typical(fits, column):.1%}")
     if len(values) and column == "n_iter":
-        return Cell(f"{np.median(values):.0f}")
+        return Cell(f"{typical(fits, column):.0f}")
     return _spread(values)
 
 
