@@ -14,7 +14,7 @@ test: .venv/.development
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 manual: .venv/.development
-	$(BIN)/python -m pytest -m fresh tests/framework/test_manual.py
+	$(BIN)/python -m pytest -m fresh tests/test_manual.py
 
 lint: .venv/.development
 	$(BIN)/ruff check .

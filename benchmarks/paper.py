@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spridge_exp.experiment.report.comparisons import choose, evidence_choices, paired_difference
-from spridge_exp.experiment.report.design import read_design
-from spridge_exp.experiment.report.tables import figure
-from spridge_exp.experiment.report.traces import read_traces
-from spridge_exp.experiment.results import Results, load_results
+from spridge_exp.report.comparisons import choose, evidence_choices, paired_difference
+from spridge_exp.report.design import read_design
+from spridge_exp.report.tables import figure
+from spridge_exp.report.traces import read_traces
+from spridge_exp.results.reading import Results, load_results
 
 STUDIES = sorted(p.stem for p in (Path(__file__).parents[1] / "conf/experiment").glob("*.yaml"))
 ESTIMATED = {

@@ -13,10 +13,10 @@ import pandas as pd
 from fastridge import RidgeEM
 from measure import Row, in_turns
 from sklearn.linear_model import BayesianRidge, RidgeCV
+from spridge_exp.baselines import fit_cv
 from threadpoolctl import threadpool_limits
 
 from spridge_exp import CAR, Diagonal, Matern, Sites, SpatialRidge
-from spridge_exp.baselines import fit_cv
 
 COORDS = dense.grid(15, 15)
 DRAWS = 10

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from measure import Row, once
 
-from spridge_exp.data.gridded import ocean
-from spridge_exp.data.gridded.blocks import DiskMatrix
-from spridge_exp.data.gridded.grid import GridFiles
-from spridge_exp.data.gridded.passes import write_features
-from spridge_exp.data.gridded.plan import Recipe, make_plan
-from spridge_exp.data.gridded.predictor import Signal
-from spridge_exp.data.gridded.workers import start_workers
-from spridge_exp.data.readers import read_series
+from spridge_exp.data import ocean
+from spridge_exp.features.blocks import DiskMatrix
+from spridge_exp.features.executors import start_workers
+from spridge_exp.features.grid_files import GridFiles
+from spridge_exp.features.grid_predictor import Signal
+from spridge_exp.features.passes import write_features
+from spridge_exp.features.plan import Recipe, make_plan
+from spridge_exp.readers.series import read_series
 
 ROWS, CELLS = 67088, 5651
 TRAVEL_HOURS, WINDOW_HOURS = 240, 144

@@ -1,7 +1,8 @@
 defaults:
   - _self_
+  # The options of these three, and their settings: python -m spridge_exp plugins
   - data: simulated
-  - prior: matern # the options are the installed priors: python -m spridge_exp plugins
+  - prior: matern
   - fitter: em
   - experiment: null
   - override hydra/launcher: joblib

@@ -4,7 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spridge_exp.data.base import Dataset, Source, Truth
     from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
+    from spridge_exp.fitters.base import Fitter, Training
     from spridge_exp.inference.statistics import Statistics
     from spridge_exp.priors.base import Prior
     from spridge_exp.priors.car import CAR
@@ -13,36 +15,21 @@ if TYPE_CHECKING:
     from spridge_exp.priors.parameter import Parameter
     from spridge_exp.sites import Sites
 
-__all__ = [
-    "CAR",
-    "Diagonal",
-    "FitWarning",
-    "Matern",
-    "Parameter",
-    "Prior",
-    "Sites",
-    "SpatialRidge",
-    "Statistics",
-]
+__all__ = ["CAR", "Diagonal", "Matern", "Parameter", "Prior", "Sites", "Statistics"]
+__all__ += ["Dataset", "FitWarning", "Fitter", "Source", "SpatialRidge", "Training", "Truth"]
 
-# Loaded on first use, so that the command line starts without scikit-learn.
-_HOMES = {
-    "CAR": "priors.car",
-    "Diagonal": "priors.diagonal",
-    "FitWarning": "estimator.spatial_ridge",
-    "Matern": "priors.matern",
-    "Parameter": "priors.parameter",
-    "Prior": "priors.base",
-    "Sites": "sites",
-    "SpatialRidge": "estimator.spatial_ridge",
-    "Statistics": "inference.statistics",
-}
+# Searched in this order on first use, so that the command line starts without scikit-learn.
+_HOMES = (
+    *("sites", "priors.parameter", "priors.base", "priors.car", "priors.diagonal", "priors.matern"),
+    *("inference.statistics", "fitters.base", "data.base", "estimator.spatial_ridge"),
+)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(import_module(f"{__name__}.{home}"), name, None):
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,9 +1,14 @@
 import os
+import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from project import Project
 from threadpoolctl import threadpool_limits
+
+from spridge_exp.tracking.store import open_store
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
@@ -34,3 +39,20 @@ def sample_data():
     if not folder:
         pytest.skip("SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    """Made once, as creating a database takes seconds."""
+    folder = tmp_path_factory.mktemp("store")
+    with chdir(folder), pytest.MonkeyPatch.context() as patch:
+        patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        patch.delenv("MLFLOW_EXPERIMENT_NAME", raising=False)
+        open_store()
+    return folder / "mlruns"
+
+
+@pytest.fixture
+def project(tmp_path, empty_store):
+    shutil.copytree(empty_store, tmp_path / "project" / "mlruns")
+    return Project(tmp_path / "project")

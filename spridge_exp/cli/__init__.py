@@ -3,8 +3,9 @@
 import os
 import signal
 import sys
-from difflib import get_close_matches
 from importlib import import_module
+
+from spridge_exp.support.registry import one_of
 
 _COMMANDS = {
     "plugins": "plugins:main",
@@ -36,5 +37,4 @@ def main(argv: list[str]) -> int:
 def _command(name: str) -> str:
     if name in _COMMANDS:
         return _COMMANDS[name]
-    hint = "".join(f" Did you mean {close}?" for close in get_close_matches(name, _COMMANDS, 1))
-    raise ValueError(f"{name} is neither KEY=VALUE nor a command ({', '.join(_COMMANDS)}).{hint}")
+    raise ValueError(f"{name} is neither KEY=VALUE nor a command: {one_of(name, _COMMANDS)}")

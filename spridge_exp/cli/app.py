@@ -1,19 +1,15 @@
-"""The Hydra application: its config search path, the group `prior`, and composition.
+"""The Hydra application: its config search path, and composition.
 
 Hydra composes and launches, but its driver `hydra.main` answers only flags such as --help. It
 cannot check every job before the first starts, skip finished jobs, or outlive a failed one.
 """
 
-import sys
-from collections.abc import Iterable
-from difflib import get_close_matches
 from pathlib import Path
 
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import _run_hydra, create_config_search_path, get_args_parser
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
-from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override, ValueType
 from hydra.errors import HydraException
@@ -21,8 +17,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from spridge_exp.cli.groups import REGISTRIES, register
 from spridge_exp.cli.overrides import parse
-from spridge_exp.priors.registry import discover, get_prior
+from spridge_exp.support.registry import one_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
@@ -46,7 +43,7 @@ class App:
         version.setbase("1.3")
         GlobalHydra.instance().clear()
         self.loader = Hydra.create_main_hydra2("spridge_exp", self._search_path()).config_loader
-        self.problems = [*discover().problems, *self._register_priors()]
+        self._problems = register(self.loader)
         for override in self.overrides:
             self.check_options(override)
 
@@ -57,26 +54,10 @@ class App:
                 path.prepend("command-line", f"file://{folder}", SearchPathQuery("schema"))
         return path
 
-    def _register_priors(self) -> list[str]:
-        """Make each installed prior an option of the group `prior`, or say why it is not."""
-        store, problems = ConfigStore.instance(), []
-        store.repo.pop("prior", None)
-        files = self.loader.get_group_options("prior")
-        for name, plugin in discover().priors.items():
-            if name in files:  # Hydra would merge the two
-                problems.append(f"The file prior/{name}.yaml hides the prior of {plugin.package}.")
-                continue
-            try:
-                node = {"name": name, **plugin.cls.defaults(), "start": {}}
-                store.store(group="prior", name=name, node=node, provider=plugin.package)
-            except OmegaConfBaseException as error:
-                problems.append(f"The prior {name!r} does not fit in a config: {brief(error)}")
-        return problems
-
-    def warn(self) -> None:
-        """Name the plugins that do not work."""
-        for problem in self.problems:
-            print(f"Warning: {problem}", file=sys.stderr)
+    def warnings(self) -> list[str]:
+        """A line for each plugin that was found not to work."""
+        broken = [problem for registry in REGISTRIES.values() for problem in registry.problems]
+        return [f"Warning: {problem}" for problem in (*broken, *self._problems)]
 
     def show_information(self) -> bool:
         """Let Hydra answer a flag such as --help or --cfg. Return whether there was one."""
@@ -110,9 +91,9 @@ class App:
                         f"{key}={value} needs an extra: pip install '.[slurm]' in the checkout."
                     )
             elif value not in options:
-                if key == "prior":
-                    get_prior(str(value))  # it knows why a plugin is missing
-                raise ValueError(f"{key}={value} is not one of {_listing(str(value), options)}")
+                if key in REGISTRIES and value in REGISTRIES[key].names():
+                    _ = REGISTRIES[key][str(value)]  # it knows why a plugin is missing
+                raise ValueError(f"{key}={value} is not one of {one_of(str(value), options)}")
 
     def hydra_overrides(self) -> list[str]:
         """The overrides that set up Hydra itself, such as the launcher and the folder."""
@@ -142,7 +123,7 @@ class App:
                 if part not in node:
                     owner += f"={node['name']}" if "name" in node else ""
                     keys = [str(key) for key in node if key not in ("name", "hydra")]
-                    return f"{text} is not a setting of {owner}, which has {_listing(part, keys)}"
+                    return f"{text} is not a setting of {owner}, which has {one_of(part, keys)}"
                 node = node[part]
         return None
 
@@ -153,9 +134,3 @@ def brief(error: BaseException) -> str:
     gist = ": ".join(dict.fromkeys(lines[0] for lines in causes if lines))
     key = getattr(error, "full_key", None)
     return f"{key}: {gist}" if key else gist
-
-
-def _listing(word: str, options: Iterable[str]) -> str:
-    options = list(options)
-    hint = "".join(f" Did you mean {close}?" for close in get_close_matches(word, options, 1))
-    return f"{', '.join(options) or 'none'}.{hint}"

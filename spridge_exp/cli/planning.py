@@ -15,8 +15,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from spridge_exp.cli.app import App, brief
 from spridge_exp.cli.overrides import parse
-from spridge_exp.experiment.records import Plan, PlannedJob
-from spridge_exp.experiment.settings import Setup, read_setup
+from spridge_exp.experiment.setups import read_setup
+from spridge_exp.fitters.base import Fitter
+from spridge_exp.priors.base import NO_PRIOR
+from spridge_exp.results.records import Plan, PlannedJob
 
 _MOST_JOBS = 10_000
 _LONGEST_TITLE = 90
@@ -44,13 +46,13 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
     jobs, labels = [], []
     for number, (settings, subfolder) in enumerate(resolved):
         setup = read_setup(settings)
-        if "n" in swept and not setup.source.replicated:
+        if "n" in swept and "n" not in setup.source.follows.values():
             raise ValueError(f"{overrides['n'].input_line} applies to simulated data only.")
         values = {key: column[number] for key, column in swept.items()}
         subfolder = subfolder if is_sweep else "."
-        name = _name(setup, values)
+        name = _name(setup.fitter, settings, values)
         jobs.append(PlannedJob(number, name, subfolder, combinations[number], values, settings))
-        labels.append(setup.source.label)
+        labels.append(setup.source.describe())
     if len({job.folder for job in jobs}) < len(jobs):
         raise ValueError(f"hydra.sweep.subdir={jobs[0].folder} must differ from job to job.")
     typed = [text for text in command if not text.startswith(("hydra", "-", "tracking="))]
@@ -127,11 +129,11 @@ def _column(values: list[Any]) -> list[Any]:
     return ["null" if value is None else str(value) for value in values]
 
 
-def _name(setup: Setup, swept: dict[str, Any]) -> str:
-    """Such as `car em n=50`. Cross-validation is plain ridge, whatever the prior."""
-    if setup.fitter == "cv":
-        prior, shown = "ridge", {"fitter"}
-    else:
-        prior, shown = swept.get("prior", setup.prior_name), {"fitter", "prior"}
-    rest = [f"{key}={value}" for key, value in swept.items() if key not in shown]
-    return " ".join([prior, swept.get("fitter", setup.fitter), *rest])
+def _name(fitter: Fitter, config: dict[str, Any], swept: dict[str, Any]) -> str:
+    """Such as `car em n=50`. A prior that is swept and not used may still be the data's truth."""
+    named = {key: swept.get(key, config[key]["name"]) for key in ("prior", "fitter")}
+    words = [] if fitter.uses_prior or fitter.prior_label == NO_PRIOR else [fitter.prior_label]
+    if not fitter.uses_prior:
+        del named["prior"]
+    rest = [f"{key}={value}" for key, value in swept.items() if key not in named]
+    return " ".join([*words, *named.values(), *rest])

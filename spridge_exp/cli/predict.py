@@ -8,10 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from spridge_exp import SpatialRidge
-    from spridge_exp.data.pipeline import Pipeline
+    from spridge_exp.estimator.spatial_ridge import SpatialRidge
+    from spridge_exp.features.pipeline import Pipeline
 
 _RUN_ID = re.compile(r"[0-9a-f]{32}")
+# What a user can type for the readers' keywords: an option here, or a setting of the next run.
+_OPTIONS = {"decimal": "--decimal", "encoding": "--encoding"}
+_OPTIONS |= {key: f"data.{key}" for key in ("box", "names", "variable")}
 
 
 def main(argv: list[str]) -> int:
@@ -23,8 +26,10 @@ def main(argv: list[str]) -> int:
     # Imported late, so that --help and mistyped arguments answer at once.
     import pandas as pd
 
-    from spridge_exp.data.columns import TablePredictor
-    from spridge_exp.experiment.products.predictions import predict_rows, write_predictions
+    from spridge_exp.features.table_predictor import TablePredictor
+    from spridge_exp.fitters.fitted import Fitted
+    from spridge_exp.readers.files import reword
+    from spridge_exp.results.predictions import predict_rows, write_predictions
 
     pipeline, model = _load(arguments.model)
     predictor = pipeline.predictor
@@ -33,13 +38,18 @@ def main(argv: list[str]) -> int:
         predictor = replace(predictor, format=given)
 
     print(f"Model of {pipeline.quantity}: {pipeline.label}")
-    parts = [
-        predict_rows(pipeline, model, X, index, arguments.level)
-        for index, X in predictor.read(arguments.input, print)
-    ]
-    table = pd.concat([rows for rows, _ in parts])
+    fitted, parts, clipped = Fitted(model, model.n_features_in_), [], 0
+    try:
+        assert predictor  # a model file without one does not load as a pipeline
+        for index, X in predictor.read(arguments.input, lambda note: print(reword(note, _OPTIONS))):
+            columns, count = predict_rows(fitted, X, pipeline.wave_height, arguments.level)
+            parts.append(pd.DataFrame(columns, index))
+            clipped += count
+    except ValueError as error:
+        raise ValueError(reword(str(error), _OPTIONS)) from error
+    table = pd.concat(parts)
     write_predictions(arguments.output, table)
-    if clipped := sum(count for _, count in parts):
+    if clipped:
         print(f"Clipped {clipped:,} wave heights that were below zero.")
     print(
         f"Wrote {len(table):,} predictions with {100 * arguments.level:g}% intervals "
@@ -74,7 +84,7 @@ def _check_output(output: Path, *sources: str) -> None:
 
 
 def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
-    from spridge_exp.data.pipeline import load_pipeline
+    from spridge_exp.features.pipeline import load_pipeline
 
     path = Path(model).expanduser()
     if path.is_file():
@@ -92,7 +102,7 @@ def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
         raise FileNotFoundError(
             f"MODEL {model} is no file or folder, nor an MLflow run id (32 hexadecimal digits)."
         )
-    from spridge_exp.experiment.tracking import download_model
+    from spridge_exp.tracking.runs import download
 
     with tempfile.TemporaryDirectory() as folder:
-        return load_pipeline(download_model(model, Path(folder)))
+        return load_pipeline(download(model, "model.spridge", Path(folder)))

@@ -1,6 +1,7 @@
 """The commands that run experiments, or go back to their folders."""
 
 import argparse
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,22 @@ import yaml
 from omegaconf import OmegaConf
 
 from spridge_exp.cli.app import App
+from spridge_exp.cli.groups import REGISTRIES
 from spridge_exp.cli.overrides import literal, parse
 from spridge_exp.cli.planning import make_plan
 from spridge_exp.experiment import sweep
 from spridge_exp.experiment.launch import Launcher
-from spridge_exp.experiment.records import Plan, read_plan
-from spridge_exp.experiment.settings import flatten
-
-_GROUPS = ("data", "prior", "fitter")
+from spridge_exp.results.records import Plan, flatten, read_plan
 
 
 def main(argv: list[str], command: list[str] | None = None) -> int:
     """A run or a sweep. `command` is what the user typed, where that is not `argv`."""
     app = App(argv)
-    app.warn()
-    if app.show_information():
-        return 0
-    return _run(app, *make_plan(app, command or argv))
+    try:
+        planned = None if app.show_information() else make_plan(app, command or argv)
+    finally:  # only now have the chosen fitters and sources been imported
+        sys.stderr.writelines(f"{line}\n" for line in app.warnings())
+    return _run(app, *planned) if planned else 0
 
 
 def resume(argv: list[str]) -> int:
@@ -58,7 +58,7 @@ def repeat(argv: list[str]) -> int:
     parser.add_argument("overrides", nargs=argparse.REMAINDER, metavar="KEY=VALUE")
     arguments = parser.parse_args(argv)
     config = _logged_config(arguments.config)
-    overrides = [f"{group}={config[group]['name']}" for group in _GROUPS]
+    overrides = [f"{group}={config[group]['name']}" for group in REGISTRIES]
     overrides += [f"++{k}={literal(v)}" for k, v in config.items() if not isinstance(v, dict)]
     # Only what differs is given, so that `data.n` still follows a new `n`.
     usual = App(overrides).compose(overrides)
@@ -75,13 +75,13 @@ def _logged_config(source: str) -> dict[str, Any]:
     if path.is_file():
         text = path.read_bytes()
     else:
-        from spridge_exp.experiment.tracking import download
+        from spridge_exp.tracking.runs import download
 
         with tempfile.TemporaryDirectory() as folder:
             text = download(source, "config.yaml", Path(folder)).read_bytes()
     try:
         config = yaml.safe_load(text)
-        if all(isinstance(config[group]["name"], str) for group in _GROUPS):
+        if all(isinstance(config[group]["name"], str) for group in REGISTRIES):
             return config
     except (yaml.YAMLError, LookupError, TypeError):
         pass

@@ -5,7 +5,7 @@ import os
 import socket
 import sys
 
-from spridge_exp.experiment import store
+from spridge_exp.tracking import store
 
 
 def main(argv: list[str]) -> int:

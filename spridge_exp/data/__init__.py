@@ -1,16 +1,17 @@
-"""Data sources for experiments, and readers for wind and wave files."""
+"""The contract of a data source, the built-in four, and the public readers of wind and waves."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spridge_exp.data.readers import read_series, read_wind
+    from spridge_exp.readers.series import read_series
+    from spridge_exp.readers.wind_files import read_wind
 
 __all__ = ["read_series", "read_wind"]
 
 
 def __getattr__(name: str) -> Any:
     # The readers import pandas and xarray, which a simulation's workers do without.
-    if name in __all__:
-        return getattr(import_module("spridge_exp.data.readers"), name)
+    if home := {"read_series": "series", "read_wind": "wind_files"}.get(name):
+        return getattr(import_module(f"spridge_exp.readers.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,78 +1,76 @@
-"""`data=table`: a file with a target column and one column for each site."""
+"""`data=table`: spectra, images and other rows of numbers."""
 
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
-from spridge_exp import Sites, memory
-from spridge_exp.data.columns import TablePredictor, as_number, complete_rows, match_columns
-from spridge_exp.data.dataset import Dataset
-from spridge_exp.data.pipeline import Context, Pipeline
-from spridge_exp.data.readers import read_table
-from spridge_exp.data.readers.files import listing
-from spridge_exp.data.settings import Settings, blaming
-from spridge_exp.inference.routes import memory_need
+from spridge_exp.data.base import Dataset
+from spridge_exp.data.file_source import FileSource
+from spridge_exp.features.pipeline import Origin
+from spridge_exp.features.table_predictor import (
+    TablePredictor,
+    as_number,
+    complete_rows,
+    match_columns,
+)
+from spridge_exp.inference.routes import require_memory
+from spridge_exp.readers.files import listing
+from spridge_exp.readers.table_files import read_table
+from spridge_exp.sites import Sites
 
 _MIN_TRAINING_ROWS = 3
 _MIN_TEST_ROWS = 2
 _COORDINATES = (("lat", "lon"), ("latitude", "longitude"), ("x", "y", "z"), ("x", "y"), ("x",))
 
 
-class TableSource:
-    replicated = False
-    has_truth = False
+class Table(FileSource):
+    """A CSV or xlsx file with a target column and one column for each site."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._path = settings.text("path", "a CSV or xlsx file")
-        self._target = settings.text("target", "the name of the column to predict")
-        self._sites_path = settings.optional_text("sites", "a CSV or xlsx file")
-        self._unpenalized = settings.texts("unpenalized")
-        self._time_ordered = settings.flag("time_ordered")
-        self._format = settings.table_format()
-        self._test_size = size = settings.number("test_size")
-        if size <= 0 or (size > 1 and not size.is_integer()):
-            raise settings.refusal("test_size", "must be a count of rows, or a fraction below 1")
-        self.label = Path(self._path).name
+    path: str = Field(description="a CSV or xlsx file")
+    target: str = Field(description="the name of the column to predict")
+    test_size: float = Field(0.2, description="the last rows: a count, or a fraction below 1")
+    sites: str | None = Field(None, description="a CSV or xlsx file; null: numeric column names")
+    unpenalized: tuple[str, ...] = Field((), description="names of columns; they have no site")
+    time_ordered: bool = Field(False, description="true: cross-validation has contiguous folds")
+
+    def model_post_init(self, context: Any) -> None:
+        if self.test_size <= 0 or (self.test_size > 1 and not self.test_size.is_integer()):
+            raise self.refusal("test_size", "must be a count of rows, or a fraction below 1")
+
+    def describe(self) -> str:
+        return Path(self.path).name
 
     def check(self) -> tuple[int, int]:
-        rows, columns = self._dataset.X_train.shape
-        memory.require(
-            memory_need(rows, columns),
-            f"A fit to the {rows:,} rows and {columns:,} columns of data.path={self._path}",
-            "Use fewer columns.",
-        )
+        rows, columns = super().check()
+        require_memory(rows, columns, f"Use fewer columns of data.path={self.path}.")
         return rows, columns
 
     def load(self, seed: int, replicate: int) -> Dataset:
-        return self._dataset
-
-    @cached_property
-    def _dataset(self) -> Dataset:
-        with blaming("path"):
-            frame = read_table(self._path, **self._format)
-        with blaming("target"):
-            (target,) = match_columns(frame, [self._target])
-        with blaming("unpenalized"):
-            free = match_columns(frame, self._unpenalized)
+        with self.blaming("path"):
+            frame = read_table(self.path, **self.table_format())
+        with self.blaming("target"):
+            (target,) = match_columns(frame, [self.target])
+        with self.blaming("unpenalized"):
+            free = match_columns(frame, self.unpenalized)
         if len({target, *free}) <= len(free):
-            raise self._settings.refusal("unpenalized", "must not repeat a column or the target")
+            raise self.refusal("unpenalized", "must not repeat a column or the target")
         others = [column for column in frame.columns if column not in (target, *free)]
-        with blaming("sites"):
+        with self.blaming("sites"):
             columns, sites = self._find_sites(frame[others])
 
         notes = list(frame.attrs["notes"])
         if unused := sorted(set(others) - set(columns), key=others.index):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
-        values = complete_rows(frame, [*columns, *free, target], self._path, notes.append)
+        values = complete_rows(frame, [*columns, *free, target], self.path, notes.append)
         train = self._training_rows(len(values))
         notes.append(
             f"Used the first {train:,} rows to train, and the last {len(values) - train:,} to test."
         )
         X, y = values.to_numpy()[:, :-1], values[target].to_numpy()
-        predictor = TablePredictor((*columns, *free), self._format)
+        predictor = TablePredictor((*columns, *free), self.table_format())
         return Dataset(
             X_train=X[:train],
             y_train=y[:train],
@@ -80,15 +78,16 @@ class TableSource:
             y_test=y[train:],
             sites=sites,
             unpenalized=tuple(range(len(columns), X.shape[1])),
-            time_ordered=self._time_ordered,
-            notes=tuple(notes),
-            context=Context(Pipeline(predictor, self.label, target, False), values.index[train:]),
+            time_ordered=self.time_ordered,
+            quantity=target,
+            notes=self.reworded(notes),
+            origin=Origin(predictor, values.index[train:]),
         )
 
     def _training_rows(self, rows: int) -> int:
-        test = round(self._test_size * rows) if self._test_size < 1 else int(self._test_size)
+        test = round(self.test_size * rows) if self.test_size < 1 else int(self.test_size)
         if test < _MIN_TEST_ROWS or rows - test < _MIN_TRAINING_ROWS:
-            raise self._settings.refusal(
+            raise self.refusal(
                 "test_size",
                 f"holds out {test:,} of the {rows:,} complete rows, and must leave at least "
                 f"{_MIN_TRAINING_ROWS} to train and {_MIN_TEST_ROWS} to test",
@@ -96,12 +95,12 @@ class TableSource:
         return rows - test
 
     def _find_sites(self, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
-        if self._sites_path:
-            return _read_sites(self._sites_path, candidates)
+        if self.sites:
+            return _read_sites(self.sites, candidates)
         columns = [column for column in candidates.columns if as_number(column) is not None]
         if not columns:
             raise ValueError(
-                f"No column of {self._path} is named by a number, such as a wavelength. Give a "
+                f"No column of {self.path} is named by a number, such as a wavelength. Give a "
                 "file with the headers column,lat,lon or column,x,y, and a row for each site."
             )
         return columns, Sites.from_coords(np.array([as_number(column) for column in columns]))

@@ -8,22 +8,18 @@ The names below are the file format: they stay as they are when the code around 
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from spridge_exp.estimator.settings import own_prior, own_sites
+from spridge_exp.estimator.problem import own_prior, own_sites
 from spridge_exp.inference.posterior import Dense, Wide
 from spridge_exp.inference.reduction import Flat
-from spridge_exp.priors.base import Prior
+from spridge_exp.priors.base import PRIORS, Prior
 from spridge_exp.priors.family import Family
-from spridge_exp.priors.registry import discover
 from spridge_exp.sites import Sites
-from spridge_exp.storage import Record
-
-if TYPE_CHECKING:
-    from spridge_exp.estimator.spatial_ridge import SpatialRidge
+from spridge_exp.support.storage import Record
 
 _VALUES = """
     fit_intercept unpenalized prior_mean prior_mean_coef noise_variance noise_start accelerate
@@ -53,7 +49,7 @@ class Stored:
         return self.available
 
 
-def to_record(model: "SpatialRidge") -> Record:
+def to_record(model: Any) -> Record:
     """Everything that a fitted model's methods and attributes need."""
     posterior, flat = model._posterior, model._flat
     if isinstance(posterior, Stored):
@@ -79,11 +75,9 @@ def to_record(model: "SpatialRidge") -> Record:
     return Record(_plain(values), arrays)
 
 
-def from_record(record: Record, kind: "type[SpatialRidge] | None" = None) -> "SpatialRidge":
-    """The inverse of `to_record`. It imports nothing that the file names."""
-    from spridge_exp.estimator.spatial_ridge import SpatialRidge
-
-    values, arrays, model = record.values, record.arrays, (kind or SpatialRidge)()
+def from_record(record: Record, model: Any) -> Any:
+    """The inverse of `to_record`, into a new model. It imports nothing that the file names."""
+    values, arrays = record.values, record.arrays
     model.__dict__.update({name: values[name] for name in _VALUES})
     model.__dict__.update({name: arrays[name] for name in _ARRAYS})
     if values["feature_names_in_"] is not None:
@@ -126,15 +120,14 @@ def _qualified(kind: type) -> str:
 
 
 def _describe(prior: Prior) -> dict[str, Any]:
-    names = [name for name, plugin in discover().priors.items() if plugin.cls is type(prior)]
-    name = min(names, default=None)
+    name = PRIORS.name_of(type(prior))
     return {"name": name, "class": _qualified(type(prior)), "settings": prior.get_params()}
 
 
 def _prior(described: dict[str, Any]) -> Prior | None:
     """By its entry point, or else among the classes that the program has already defined."""
-    if plugin := discover().priors.get(described["name"]):
-        return plugin.cls(**described["settings"])
+    if registered := PRIORS.get(described["name"]):
+        return registered(**described["settings"])
     kinds = [kind for kind in _descendants(Prior) if _qualified(kind) == described["class"]]
     return kinds[-1](**described["settings"]) if kinds else None
 
@@ -148,8 +141,8 @@ def _descendants(kind: type[Prior]) -> Iterator[type[Prior]]:
 def _site_arrays(sites: Sites) -> dict[str, np.ndarray]:
     arrays = {"coords": sites.coords} if sites.latlon is None else {"latlon": sites.latlon}
     arrays["map_coords"] = sites.map_coords
-    if sites._adjacency is not None:
-        links = sites._adjacency.tocoo()
+    if sites.given_adjacency is not None:
+        links = sites.given_adjacency.tocoo()
         arrays |= {"links": np.array(links.coords), "link_weights": links.data}
     return arrays
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,18 +11,25 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from spridge_exp import linalg, memory, storage
-from spridge_exp.estimator import persistence, settings
-from spridge_exp.estimator.progress import Progress
+from spridge_exp.em.fit import fit_em
+from spridge_exp.estimator import persistence
+from spridge_exp.estimator.heartbeat import Heartbeat
+from spridge_exp.estimator.problem import Resolved, resolve
 from spridge_exp.estimator.summary import flags, summarise
-from spridge_exp.fitters.em import fit_em
 from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.inference.posterior import Posterior
 from spridge_exp.inference.reduction import Flat
-from spridge_exp.inference.routes import memory_need
-from spridge_exp.inference.statistics import Statistics, check_finite, is_lazy, row_blocks
+from spridge_exp.inference.statistics import (
+    Statistics,
+    accumulate,
+    check_finite,
+    is_lazy,
+    row_blocks,
+    stored_shape,
+)
 from spridge_exp.priors.base import Prior
 from spridge_exp.sites import Sites
+from spridge_exp.support import linalg, storage
 
 
 class FitWarning(ConvergenceWarning):
@@ -97,36 +104,28 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         y = column_or_1d(y, warn=True)
         resolved, report = self._prepare(*X.shape)
         with linalg.threads_for(X.shape[1], max(X.shape)):
-            statistics = Statistics._accumulate([(X, y, sample_weight)], report)
+            statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
         problem, flat = resolved.problem(statistics)
         del statistics  # a d x d array that the climb has no use for
-        return self._fit(problem, flat, report)
+        return self._fit(resolved, problem, flat, report)
 
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit to `Statistics`, which several models can share, and which may come from a stream."""
         self.__dict__.pop("feature_names_in_", None)
-        resolved, report = self._prepare(len(statistics._scatter), statistics.n_features)
-        return self._fit(*resolved.problem(statistics), report)
+        resolved, report = self._prepare(stored_shape(statistics)[0], statistics.n_features)
+        return self._fit(resolved, *resolved.problem(statistics), report)
 
-    def _prepare(self, n: int, d: int) -> tuple[settings.Resolved, Progress]:
-        """Refuse bad settings and impossible sizes before the data is read."""
+    def _prepare(self, n: int, d: int) -> tuple[Resolved, Heartbeat]:
         self.__dict__.pop("_posterior", None)
         self.n_features_in_ = d
-        memory.require(
-            memory_need(n, d),
-            f"A fit to {n:,} rows and {d:,} columns",
-            "Use a coarser grid or a smaller region" + (", or fewer rows." if n < d else "."),
-        )
-        return settings.resolve(self), Progress(self.verbose)
+        return resolve(self, n, d), Heartbeat(self.verbose)
 
-    def _fit(self, problem: Problem, flat: Flat, report: Progress) -> Self:
-        start = dict(problem.family.prior.start or {})
-        if self.noise_start is not None:
-            start["noise_variance"] = self.noise_start
-        max_iter = self.max_iter or (200 if self.accelerate else 5000)
+    def _fit(self, resolved: Resolved, problem: Problem, flat: Flat, report: Heartbeat) -> Self:
+        search = resolved.search
+        max_iter = search.max_iter or (200 if search.accelerate else 5000)
         with linalg.threads_for(*problem.data.root.shape):
             evidence = Evidence(problem)
-            fit = fit_em(evidence, start, self.accelerate, max_iter, self.tol, report)
+            fit = fit_em(evidence, resolved.start, search.accelerate, max_iter, search.tol, report)
         summit = fit.summit
         self.coef_ = flat.complete(summit.coef)
         self.intercept_ = float(flat.centre[-1] - flat.centre[:-1] @ self.coef_)
@@ -223,4 +222,4 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         """Read a model that `save` wrote. Its predictions are identical."""
         sections = storage.read_archive(path)
         with storage.reading(path):
-            return cast(Self, persistence.from_record(sections["model"], cls))
+            return persistence.from_record(sections["model"], cls())

@@ -1,1 +1,1 @@
-"""Jobs, sweeps, their result folders, reports and tracking."""
+"""Check, run and resume jobs, and score their fits."""

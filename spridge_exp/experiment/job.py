@@ -12,15 +12,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 from threadpoolctl import threadpool_limits
 
-from spridge_exp import FitWarning, SpatialRidge
-from spridge_exp.baselines import fit_cv, fit_oracle
-from spridge_exp.data.dataset import Dataset
-from spridge_exp.experiment import metrics
-from spridge_exp.experiment.records import (
+from spridge_exp.data.base import SOURCES, Dataset
+from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
+from spridge_exp.experiment import scores
+from spridge_exp.experiment.setups import Setup, read_setup
+from spridge_exp.fitters.base import FITTERS, Training
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.priors.base import PRIORS
+from spridge_exp.results.coefficients import write_coefficients
+from spridge_exp.results.predictions import predict_rows
+from spridge_exp.results.records import (
     PROGRESS,
     Outcome,
     PlannedJob,
@@ -28,8 +32,6 @@ from spridge_exp.experiment.records import (
     write_csv,
     write_record,
 )
-from spridge_exp.experiment.settings import Setup, read_setup
-from spridge_exp.priors.registry import discover
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
@@ -85,72 +87,60 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool) -> None:
 def _run_replicate(
     job: PlannedJob, setup: Setup, replicate: int, staging: Path, into: _Collected, is_large: bool
 ) -> None:
-    row: dict[str, Any] = {"job": job.number, "prior": setup.prior_name, "fitter": setup.fitter}
+    row: dict[str, Any] = {"job": job.number}
+    row |= {key: job.config[key]["name"] for key in ("prior", "fitter")}
     row |= job.swept | {"replicate": replicate}
-    if setup.fitter == "cv":
-        row["prior"] = "ridge"
+    if not setup.fitter.uses_prior:
+        row["prior"] = setup.fitter.prior_label
     try:
         dataset = setup.source.load(setup.seed, replicate)
         row["n"], row["d"] = len(dataset.y_train), dataset.X_train.shape[1]
         if dataset.truth:
-            row |= metrics.true_values(dataset.truth)
-        into.notes = list(dataset.notes)
+            row |= scores.true_values(dataset.truth)
+        into.notes = into.notes or list(dataset.notes)
         start = time.perf_counter()
-        model = _fit(setup, dataset, is_large)
+        fitted = _fit(setup, dataset, is_large)
         seconds = time.perf_counter() - start
-        estimates = metrics.estimates(model)
-        row |= estimates | metrics.evaluate(model, dataset) | {"seconds": seconds, "error": ""}
+        wave_height = bool(dataset.origin and dataset.origin.wave_height)
+        predicted, clipped = predict_rows(fitted, dataset.X_test, wave_height)
+        estimates = scores.estimates(fitted)
+        row |= estimates | scores.evaluate(fitted, dataset, predicted)
     except Exception as failure:
         into.rows.append(row | {"converged": False, "at_bounds": "", "error": describe(failure)})
         into.tracebacks.append(f"Replicate {replicate}\n{traceback.format_exc()}")
         return
-    into.rows.append(row)
-    if setup.fitter == "em":
+    into.rows.append(row | {"seconds": seconds, "error": ""})
+    if setup.fitter.maximises_evidence:
+        steps = zip(fitted.model.trace_.tolist(), fitted.model.trace_seconds_.tolist(), strict=True)
         into.trace += [
             {"replicate": replicate, "iteration": step, "log_evidence": value, "seconds": elapsed}
-            for step, (value, elapsed) in enumerate(
-                zip(model.trace_.tolist(), model.trace_seconds_.tolist(), strict=True)
-            )
+            for step, (value, elapsed) in enumerate(steps)
         ]
-    if not into.parameters:  # the first fit that worked stands for the job
-        into.parameters = list(estimates)
-        _write_coefficients(staging / "coefficients.csv", model, dataset)
-        if not dataset.truth:
-            from spridge_exp.experiment.products import predict_test, write_products
+    if into.parameters:  # the first fit that worked stands for the job
+        return
+    into.parameters, into.notes = list(estimates), list(dataset.notes)
+    if fitted.has_coef:
+        write_coefficients(staging / "coefficients.csv", dataset, fitted)
+    if not dataset.truth:
+        # A simulation's workers do without pandas, xarray and matplotlib.
+        from spridge_exp.report.job_figures import write_job_figures
+        from spridge_exp.results.products import write_products
 
-            write_products(staging, dataset, model)
-            if clipped := predict_test(dataset, model)[2]:
-                into.notes.append(f"{job.name}: {clipped} predictions below zero were clipped.")
-
-
-def _fit(setup: Setup, dataset: Dataset, is_large: bool) -> SpatialRidge:
-    template = SpatialRidge(
-        prior=setup.prior,
-        sites=dataset.sites,
-        unpenalized=list(dataset.unpenalized) or None,
-        verbose="auto" if is_large else False,
-        **setup.model,
-    )
-    X, y = dataset.X_train, dataset.y_train
-    if setup.fitter == "cv":
-        return fit_cv(template, X, y, setup.folds, contiguous=dataset.time_ordered, seed=setup.seed)
-    if setup.fitter == "oracle" and dataset.truth:
-        return fit_oracle(template, X, y, dataset.truth.coef)
-    return template.fit_statistics(dataset.statistics) if dataset.statistics else template.fit(X, y)
+        pipeline = write_products(staging, setup.source.describe(), dataset, fitted, predicted)
+        write_job_figures(staging, pipeline, dataset.origin.snapshot if dataset.origin else None)
+        if clipped:
+            into.notes.append(f"{job.name}: {clipped} predictions below zero were clipped.")
+        if not (staging / "model.spridge").exists():
+            into.notes.append(f"{job.name}: the model is no SpatialRidge, so it was not saved.")
 
 
-def _write_coefficients(path: Path, model: SpatialRidge, dataset: Dataset) -> None:
-    sites = dataset.sites
-    if sites.latlon is not None:
-        columns = dict(zip(("lat", "lon"), sites.latlon.T, strict=True))
-    else:
-        columns = dict(zip(("x", "y", "z"), sites.coords.T, strict=False))
-    columns["coef"] = np.delete(model.coef_, dataset.unpenalized)
-    columns["coef_std"] = np.delete(model.coef_std_, dataset.unpenalized)
-    if dataset.truth:
-        columns["true_coef"] = dataset.truth.coef
-    rows = np.column_stack(list(columns.values())).tolist()
-    write_csv(path, (dict(zip(columns, row, strict=True)) for row in rows))
+def _fit(setup: Setup, dataset: Dataset, is_large: bool) -> Fitted:
+    model = SpatialRidge(setup.prior.__sklearn_clone__(), dataset.sites, **setup.model)
+    model.set_params(unpenalized=list(dataset.unpenalized) or None, verbose=is_large and "auto")
+    coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
+    rows = dataset.X_train, dataset.y_train, dataset.sites
+    training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, dataset.statistics)
+    return Fitted(setup.fitter.fit(training), dataset.X_train.shape[1])
 
 
 def _write_files(job: PlannedJob, staging: Path, collected: _Collected) -> None:
@@ -164,8 +154,9 @@ def _write_files(job: PlannedJob, staging: Path, collected: _Collected) -> None:
 
 
 def _versions(job: PlannedJob) -> dict[str, str]:
-    used = (job.config["prior"]["name"], job.config["data"].get("truth"))
-    packages = [plugin.package for name, plugin in discover().priors.items() if name in used]
+    used = [(registry, job.config[registry.key]["name"]) for registry in (PRIORS, FITTERS, SOURCES)]
+    used.append((PRIORS, job.config["data"].get("truth")))
+    packages = [registry.packages[name] for registry, name in used if name in registry.packages]
     versions = {"python": platform.python_version()}
     for package in (*_LIBRARIES, *packages):
         with suppress(ImportError):  # a plugin without package metadata

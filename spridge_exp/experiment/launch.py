@@ -20,10 +20,10 @@ from hydra.types import HydraContext
 from joblib import cpu_count
 from omegaconf import DictConfig
 
-from spridge_exp import memory
-from spridge_exp.experiment.records import PlannedJob, describe
-from spridge_exp.experiment.settings import Size
+from spridge_exp.experiment.setups import Size
 from spridge_exp.experiment.workers import Workers
+from spridge_exp.results.records import PlannedJob, describe
+from spridge_exp.support import memory
 
 
 @dataclass(frozen=True)

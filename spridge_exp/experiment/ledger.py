@@ -10,8 +10,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import store, summary
-from spridge_exp.experiment.records import (
+from spridge_exp.experiment import closing
+from spridge_exp.report.page import write_report
+from spridge_exp.results.reading import UNFINISHED, Results, load_results
+from spridge_exp.results.records import (
     Outcome,
     Plan,
     PlannedJob,
@@ -21,9 +23,8 @@ from spridge_exp.experiment.records import (
     write_csv,
     write_record,
 )
-from spridge_exp.experiment.report import write_report
-from spridge_exp.experiment.results import UNFINISHED, Results, load_results
-from spridge_exp.experiment.tracking import Tracker, store_errors
+from spridge_exp.tracking import store
+from spridge_exp.tracking.runs import Tracker, store_errors
 
 _RETRY_SECONDS = 60
 _COMMAND = "python -m spridge_exp"
@@ -73,7 +74,7 @@ class Ledger:
             with self._writing("report.html"):
                 files += write_report(self._folder, results)
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
-        failures = summary.failures(results)
+        failures = closing.failures(results)
         self._log(self._plan.jobs)
         self._close("KILLED" if unfinished else "FAILED" if failures else "FINISHED", files)
         self._print(results, failures, unfinished, files)
@@ -123,7 +124,7 @@ class Ledger:
         self, results: Results, failures: list[str], unfinished: int, files: list[Path]
     ) -> None:
         folder = shown(self._folder)
-        lines = [summary.closing_table(results), "", f"Results: {folder}"]
+        lines = [closing.closing_table(results), "", f"Results: {folder}"]
         if self._folder / "report.html" in files:
             lines.append(f"Report:  {shown(self._folder / 'report.html')}")
         if self._tracker and "MLflow" not in self.problems:

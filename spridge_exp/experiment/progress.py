@@ -6,8 +6,8 @@ from pathlib import Path
 from rich import progress
 from rich.console import Console, RenderableType
 
-from spridge_exp.experiment.records import OUTCOME, PROGRESS, Outcome, PlannedJob
-from spridge_exp.experiment.settings import Size
+from spridge_exp.experiment.setups import Size
+from spridge_exp.results.records import OUTCOME, PROGRESS, Outcome, PlannedJob
 
 
 class Progress(progress.Progress):

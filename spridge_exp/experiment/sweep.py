@@ -13,7 +13,8 @@ from filelock import FileLock, Timeout
 
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.progress import Progress
-from spridge_exp.experiment.records import (
+from spridge_exp.experiment.setups import measure
+from spridge_exp.results.records import (
     OUTCOME,
     PLAN,
     PROGRESS,
@@ -24,7 +25,6 @@ from spridge_exp.experiment.records import (
     shown,
     write_record,
 )
-from spridge_exp.experiment.settings import measure
 
 _POLL_SECONDS = 0.05
 _PATIENCE_SECONDS = 3

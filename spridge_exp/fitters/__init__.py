@@ -1,1 +1,1 @@
-"""Ways to choose the hyperparameters: EM, cross-validation and the oracle."""
+"""The contract of a fitter, and the built-in three."""

@@ -1,24 +1,57 @@
-"""Classical ridge regression, with its penalty chosen by k-fold cross-validation."""
+"""`fitter=cv`: classical ridge regression, with its penalty chosen by k-fold cross-validation."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
+from spridge_exp.estimator.problem import resolve
+from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.inference.evidence import Evidence
-from spridge_exp.inference.reduction import Reduced, reduce
+from spridge_exp.inference.reduction import reduce
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.inference.tridiagonal import Tridiagonal
+from spridge_exp.priors.base import RIDGE
+from spridge_exp.priors.diagonal import Diagonal
+from spridge_exp.support import linalg
 
 
-def penalty_grid(data: Reduced) -> np.ndarray:
-    """Ten penalties a decade, descending from 1e4 to 1e-7 times the mean eigenvalue of X'X."""
-    return data.size / len(data.root) * np.logspace(4, -7, 111)
+class CrossValidation(Fitter):
+    """Plain ridge, with the penalty of least cross-validated error. It ignores the prior."""
+
+    uses_prior = False
+    prior_label = RIDGE
+
+    folds: int = Field(10, ge=2, description="contiguous for a time series, and shuffled otherwise")
+
+    def check(self, rows: int, columns: int) -> None:
+        if self.folds > rows:
+            raise self.refusal("folds", f"must be from 2 to the {rows} training rows")
+
+    def fit(self, training: Training) -> Any:
+        """The penalty is noise variance / variance, with the noise at its likeliest given that."""
+        X, y, model = training.X, training.y, training.model
+        self.check(*X.shape)
+        model.set_params(prior=Diagonal(), prior_mean=None, prior_mean_coef=None, noise_start=None)
+        resolved = resolve(model, *X.shape)
+        folds = split(len(y), self.folds, training.time_ordered, training.seed)
+        with linalg.threads_for(*X.shape):
+            statistics = Statistics.from_arrays(X, y)
+            problem, _ = resolved.problem(statistics)
+            # Ten a decade, from 1e4 down to 1e-7 times the mean eigenvalue of X'X.
+            penalties = problem.data.size / len(problem.data.root) * np.logspace(4, -7, 111)
+            flat = resolved.fit_intercept, resolved.unpenalized
+            best = int(squared_errors(X, y, folds, penalties, *flat).argmin())
+            noise = problem.noise_variance or noise_variance(Evidence(problem), penalties[best])
+        model.set_params(prior=Diagonal(variance=noise / penalties[best]), noise_variance=noise)
+        model.fit_statistics(statistics)
+        model.at_bounds_ = ("variance",) if best in (0, len(penalties) - 1) else ()
+        return model
 
 
 def split(n: int, folds: int, contiguous: bool, seed: int) -> list[np.ndarray]:
     """The rows of each fold. Contiguous folds keep a time series' neighbours out of training."""
-    if not (isinstance(folds, int | np.integer) and 2 <= folds <= n):
-        raise ValueError(f"folds={folds} must be a whole number from 2 to the {n} training rows.")
     rows = np.arange(n) if contiguous else np.random.default_rng(seed).permutation(n)
     return [np.sort(fold) for fold in np.array_split(rows, folds)]
 

@@ -1,13 +1,40 @@
-"""Maximum likelihood knowing the true coefficients: the best that any fitter could hope for."""
+"""`fitter=oracle`: the best that any fitter could hope for."""
 
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from spridge_exp.fitters.search import design
-from spridge_exp.fitters.steps import maximise_prior, prior_term, whitened
+from spridge_exp.em.search import design
+from spridge_exp.em.steps import maximise_prior, prior_term, whitened
+from spridge_exp.estimator.problem import own_prior, resolve
+from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.inference.evidence import Problem
+from spridge_exp.inference.statistics import Statistics
+from spridge_exp.support import linalg
+
+
+class Oracle(Fitter):
+    """The posterior at the parameters that are likeliest given the true coefficients."""
+
+    needs_truth = True
+
+    def fit(self, training: Training) -> Any:
+        X, model, coef = training.X, training.model, np.asarray(training.true_coef)
+        resolved = resolve(model, *X.shape)
+        with linalg.threads_for(*X.shape):
+            statistics = Statistics.from_arrays(X, training.y)
+            problem, flat = resolved.problem(statistics)
+            values, mean_coef = maximise_likelihood(problem, coef[flat.penalized])
+        family = problem.family
+        model.set_params(noise_variance=values.pop("noise_variance"), noise_start=None)
+        model.set_params(prior=own_prior(family.prior).set_params(start=None, **values))
+        model.set_params(prior_mean_coef=mean_coef).fit_statistics(statistics)
+        model.at_bounds_ = tuple(
+            name for name, axis in family.axes.items() if axis.is_remote(axis.encode(values[name]))
+        )
+        return model
 
 
 def maximise_likelihood(problem: Problem, coef: np.ndarray) -> tuple[dict[str, float], np.ndarray]:

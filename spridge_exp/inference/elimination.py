@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spridge_exp import linalg
 from spridge_exp.inference.reduction import Reduced
+from spridge_exp.support import linalg
 
 
 class Elimination:

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas
 
-from spridge_exp import linalg, memory
 from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.priors.covariance import DENSE_UP_TO, Covariance
 from spridge_exp.priors.family import Family
 from spridge_exp.priors.precision import Precision
+from spridge_exp.support import linalg, memory
 
 _WAY_OUT = "Predict without return_std, or use fewer sites."
 

@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigh, lapack
 
-from spridge_exp import linalg
 from spridge_exp.inference.statistics import Statistics
+from spridge_exp.support import linalg
 
 _WELL_CONDITIONED = 1e-11  # the least eigenvalue of X'X, as a share of its trace
 

@@ -13,18 +13,22 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from spridge_exp import linalg
 from spridge_exp.inference.elimination import Elimination
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.covariance import Covariance
 from spridge_exp.priors.family import Family
 from spridge_exp.priors.precision import Entries, Precision, entries
+from spridge_exp.support import linalg, memory
 
 
 def memory_need(n: float, d: int) -> int:
     """Bytes that a fit to n rows and d columns needs beyond X."""
     rank = min(int(n), d)
     return 8 * (6 * rank**2 + 5 * rank * d)
+
+
+def require_memory(n: int, d: int, way_out: str) -> None:
+    memory.require(memory_need(n, d), f"A fit to {n:,} rows and {d:,} columns", way_out)
 
 
 class Factored(ABC):

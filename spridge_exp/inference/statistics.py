@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import blas, qr
 
-from spridge_exp import linalg, memory
+from spridge_exp.support import linalg, memory
 
 _BLOCK_BYTES = 200e6
 # Beyond this ratio of weights, a sum of squares would round the light rows away.
@@ -37,20 +37,7 @@ class Statistics:
     @classmethod
     def from_blocks(cls, blocks: Iterable[tuple[Any, ...]]) -> Self:
         """Read an iterable of (X, y) or (X, y, sample_weight), holding one at a time."""
-        return cls._accumulate(blocks, lambda message: None)
-
-    @classmethod
-    def _accumulate(cls, blocks: Iterable[tuple[Any, ...]], report: Callable[[str], None]) -> Self:
-        total, seen = None, 0
-        for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
-            part = cls._centred(X, y, weight, seen)
-            if part is not None:
-                total = part if total is None else total._merged(part, overwrite=True)
-            seen += len(y)
-            report(f"read {seen:,} rows")
-        if total is None:
-            raise ValueError("There are no rows to fit, or every sample_weight is zero.")
-        return total._adding([])
+        return accumulate(cls, blocks, lambda message: None)
 
     @classmethod
     def _centred(cls, X: np.ndarray, y: np.ndarray, weight: np.ndarray, first: int) -> Self | None:
@@ -137,17 +124,37 @@ class Statistics:
                 total = blas.dsyrk(1.0, term.T, 1.0, total, lower=1, overwrite_c=1)
         return replace(self, _scatter=total, _squared=True)
 
-    def _to_arrays(self) -> dict[str, np.ndarray]:
-        """The content as arrays, for a cache. Not a stable format."""
-        return {name: np.asarray(value) for name, value in vars(self).items()}
 
-    @classmethod
-    def _from_stored(cls, arrays: dict[str, np.ndarray]) -> Self:
-        """The inverse of `_to_arrays`."""
-        lightest, heaviest = arrays["_weight_range"]
-        squared = bool(arrays["_squared"])
-        n = float(arrays["n"])
-        return cls(n, arrays["_mean"], arrays["_scatter"], squared, (lightest, heaviest))
+S = TypeVar("S", bound=Statistics)
+
+
+def accumulate(cls: type[S], blocks: Iterable[tuple[Any, ...]], report: Callable[[str], None]) -> S:
+    """`Statistics.from_blocks`, with a line of progress for each piece."""
+    total, seen = None, 0
+    for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
+        part = cls._centred(X, y, weight, seen)
+        if part is not None:
+            total = part if total is None else total._merged(part, overwrite=True)
+        seen += len(y)
+        report(f"read {seen:,} rows")
+    if total is None:
+        raise ValueError("There are no rows to fit, or every sample_weight is zero.")
+    return total._adding([])
+
+
+def stored_shape(statistics: Statistics) -> tuple[int, ...]:
+    """The shape of the scatter as it is kept, which sizes the work on it."""
+    return statistics._scatter.shape
+
+
+def pack(statistics: Statistics) -> dict[str, np.ndarray]:
+    """The content as arrays, for a cache. Not a stable format."""
+    return {name: np.asarray(value) for name, value in vars(statistics).items()}
+
+
+def unpack(arrays: dict[str, np.ndarray]) -> Statistics:
+    n, squared, weights = (arrays[name].tolist() for name in ("n", "_squared", "_weight_range"))
+    return Statistics(n, arrays["_mean"], arrays["_scatter"], squared, tuple(weights))
 
 
 def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from spridge_exp import linalg
+from spridge_exp.support import linalg
 
 
 class Tridiagonal:

@@ -1,1 +1,1 @@
-"""Gaussian priors on the coefficients: the contract, its discovery and the built-in three."""
+"""Gaussian priors on the coefficients: the contract, and the built-in three."""

@@ -1,14 +1,19 @@
 """The contract that every prior meets."""
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from spridge_exp.priors.family import Family
+from spridge_exp.priors.covariance import Covariance
 from spridge_exp.priors.parameter import Parameter
+from spridge_exp.priors.precision import Precision
 from spridge_exp.sites import Sites
+from spridge_exp.support.registry import Registry
+
+# What results give as the prior of a fitter that uses none.
+RIDGE, NO_PRIOR = PRIOR_FREE = ("ridge", "none")
 
 _RESERVED = {"name", "start", "noise_variance"}
 
@@ -121,7 +126,18 @@ class Prior:
         return np.sqrt(values["variance"]) * (draws[0] if size is None else draws)
 
 
+PRIORS: Registry[Prior] = Registry("prior", Prior, lambda cls: cls(), reserved=PRIOR_FREE)
+
+
+def matrix(prior: Prior, sites: Sites, values: Mapping[str, float]) -> Covariance | Precision:
+    """A prior's matrix at variance 1, and at the shape among `values`."""
+    shape = {name: values[name] for name in prior.parameters if name != "variance"}
+    if getattr(prior, "precision", None) is not None:
+        return Precision(prior.precision(sites, **shape), len(sites))
+    return Covariance(partial(prior.covariance, **shape), sites, prior.stationary)
+
+
 @lru_cache(maxsize=4)
 def _structure(prior: Prior, sites: Sites, settings: str) -> Any:
     """Keep the factorisation between draws. `settings` renews it when the prior is changed."""
-    return Family(prior, sites).at(prior.values(sites))
+    return matrix(prior, sites, prior.values(sites))

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_info
 
-from spridge_exp import linalg, memory
 from spridge_exp.sites import Sites
+from spridge_exp.support import linalg, memory
+from spridge_exp.support.memory import spans
 
 DENSE_UP_TO = 1500  # sites; about where an FFT overtakes a matrix product
 _TILE = 256  # rows and columns of a block that stays in the cache
@@ -41,7 +42,7 @@ class Covariance:
 
     def _tiles(self, size: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """The blocks on and below the diagonal."""
-        parts = [(part, self._sites[part]) for part in _slices(len(self._sites), size)]
+        parts = [(part, self._sites[part]) for part in spans(len(self._sites), size)]
         for count, (rows, a) in enumerate(parts, 1):
             for columns, b in parts[:count]:
                 yield rows, columns, self._between(a, b)
@@ -57,7 +58,7 @@ class Covariance:
                 matrix[rows, columns], matrix[columns, rows] = block, block.T
         else:
             table, offset = self._table.ravel(), self._lags[3]
-            for rows in _slices(d, _TILE**2 // d + 1):
+            for rows in spans(d, _TILE**2 // d + 1):
                 lag = (offset[rows, None] + table.size // 2) - offset
                 table.take(lag, out=matrix[rows], mode="clip")
         return matrix
@@ -87,7 +88,7 @@ class Covariance:
         workers = min(pool["num_threads"] for pool in threadpool_info())
         product = np.empty(rows.shape)
         size = int(np.prod(padded))
-        for part in _slices(len(rows), max(workers, 2**19 // size)):
+        for part in spans(len(rows), max(workers, 2**19 // size)):
             images = np.stack([np.bincount(cells, row, size) for row in rows[part]])
             waves = fft.rfftn(images.reshape(-1, *padded), axes=axes, workers=workers)
             waves *= spectrum
@@ -101,7 +102,7 @@ class Covariance:
 
     def diagonal(self) -> np.ndarray:
         """The variance at each site."""
-        parts = (self._sites[part] for part in _slices(len(self._sites), _TILE))
+        parts = (self._sites[part] for part in spans(len(self._sites), _TILE))
         return np.concatenate([self._between(part, part).diagonal() for part in parts])
 
     @cached_property
@@ -135,7 +136,3 @@ def _lags(sites: Sites) -> tuple[Sites, Sites, tuple[int, ...], np.ndarray] | No
         shape,
         np.ravel_multi_index(tuple(lattice.index.T), shape),
     )
-
-
-def _slices(length: int, size: int) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, length, size)]

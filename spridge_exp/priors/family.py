@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from spridge_exp.priors.base import Prior, matrix
 from spridge_exp.priors.covariance import Covariance
 from spridge_exp.priors.parameter import Axis, axis
 from spridge_exp.priors.precision import Precision
 from spridge_exp.sites import Sites
-
-if TYPE_CHECKING:
-    from spridge_exp.priors.base import Prior
 
 _STEP = 1e-4  # of a central difference, along an axis
 
@@ -18,7 +16,7 @@ _STEP = 1e-4  # of a central difference, along an axis
 class Family:
     """Every matrix here is at variance 1."""
 
-    def __init__(self, prior: "Prior", sites: Sites) -> None:
+    def __init__(self, prior: Prior, sites: Sites) -> None:
         self.prior, self.sites = prior, sites
         self.has_precision = getattr(prior, "precision", None) is not None
         self._matrix = prior.precision if self.has_precision else prior.covariance
@@ -42,10 +40,7 @@ class Family:
 
     def at(self, values: Mapping[str, float]) -> Covariance | Precision:
         """The prior's matrix."""
-        function = partial(self._matrix, **self.shape(values))
-        if self.has_precision:
-            return Precision(function(self.sites), len(self.sites))
-        return Covariance(function, self.sites, self.prior.stationary)
+        return matrix(self.prior, self.sites, values)
 
     def slope(self, values: Mapping[str, float], name: str) -> Any:
         """The matrix's derivative along one axis: a `Covariance`, or a sparse matrix."""
@@ -56,9 +51,9 @@ class Family:
 
     def _derivative(self, shape: dict[str, float], name: str, *sites: Sites) -> Any:
         known = getattr(self.prior, "derivative", None)
-        if known is None or (matrix := known(name, *sites, **shape)) is None:
+        if known is None or (given := known(name, *sites, **shape)) is None:
             return self.difference(shape, name, *sites)
-        return matrix * self.axes[name].slope(shape[name])
+        return given * self.axes[name].slope(shape[name])
 
     def difference(self, shape: dict[str, float], name: str, *sites: Sites) -> Any:
         """The derivative along one axis by a central difference, kept within the bounds."""

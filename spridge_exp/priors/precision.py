@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spridge_exp import memory
+from spridge_exp.support import memory
 
 _NARROW = 32  # a band that is not worth reordering, and the least block size
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, values

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from builders import spectra
 from hypothesis import given
 from hypothesis import strategies as st
-from sources.builders import spectra
 
-from spridge_exp.data.readers import read_table
+from spridge_exp.readers.table_files import read_table
 
 TABLE = spectra(12).rename(columns={"octane": "qualité"})
 

@@ -5,10 +5,10 @@ import zipfile
 import numpy as np
 import pytest
 import xarray as xr
-from sources.builders import random_wind
+from builders import random_wind
 
 from spridge_exp.data import read_wind
-from spridge_exp.data.readers.stack import Piece
+from spridge_exp.readers.stack import Piece
 
 WIND = random_wind(8, lat=(43.0, 44.0, 45.0), lon=(-2.0, -1.0, 0.0, 1.0))
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from spridge_exp.experiment.results import Job, Results
+from spridge_exp.results.reading import Job, Results
 
 TRUTHS = {
     "diagonal": {"variance": 7.0},
@@ -23,9 +23,10 @@ def sweep(folder, swept, replicates=8, files=False):
     for number, values in enumerate(product(*swept.values())):
         job = {"prior": "car", "fitter": "em", "n": 800} | dict(zip(swept, values, strict=True))
         name = " ".join(f"{key}={job[key]}" for key in swept) or "car"
-        jobs.append(Job(number, name, folder / str(number), None))
         truth = job.get("data.truth", job["prior"])
         job["prior"] = "ridge" if job["fitter"] == "cv" else job["prior"]
+        estimated = ("noise_variance", *TRUTHS[job["prior"]].keys() - {"smoothness"})
+        jobs.append(Job(number, name, folder / str(number), None, estimated, job["fitter"] == "em"))
         rows += [_fit(rng, job, truth) | {"job": number, "replicate": i} for i in range(replicates)]
         if files:
             _write_files(rng, jobs[-1].folder, replicates)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from report.made_up import sweep
 from scipy import stats
 
-from spridge_exp.experiment.report.comparisons import evidence_choices, paired_difference, pairs
-from spridge_exp.experiment.report.design import read_design, shorten, true_value
+from spridge_exp.report.comparisons import evidence_choices, paired_difference, pairs
+from spridge_exp.report.design import read_design, shorten, true_value
 
 PRIORS = ["diagonal", "matern", "car"]
 
@@ -36,7 +36,7 @@ def test_only_complete_pairs_count():
 def test_priors_that_draw_their_own_data_are_not_compared(tmp_path):
     results = sweep(tmp_path, {"prior": PRIORS, "fitter": ["em", "cv"]})
     assert compared(results) == [(("cv", "em"), {"prior": prior}) for prior in PRIORS]
-    assert not list(evidence_choices(read_design(results), results.parameters))
+    assert not list(evidence_choices(read_design(results)))
 
 
 def test_data_settings_are_not_compared(tmp_path):
@@ -67,7 +67,7 @@ def test_evidence_choice_gives_ties_to_the_smaller_prior_and_skips_failed_replic
     results = sweep(tmp_path, {"prior": ["matern", "diagonal"], "data.truth": ["car"]}, 4)
     results.table["log_evidence"] = [1.0, 0.001, -1.0, np.nan, 0.0, 0.0, 0.0, 0.0]
     results.table.loc[3, "error"] = "LinAlgError"
-    ((_, _, counts),) = evidence_choices(read_design(results), results.parameters)
+    ((_, _, counts),) = evidence_choices(read_design(results))
     assert counts.to_dict() == {"diagonal": 2, "matern": 1}
 
 

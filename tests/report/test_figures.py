@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from report.made_up import sweep
 
-from spridge_exp.experiment.report.boxes import Box, draw_boxes
-from spridge_exp.experiment.report.boxplots import error_figures, parameter_figures
-from spridge_exp.experiment.report.design import read_design
-from spridge_exp.experiment.report.maps import coefficient_figures
-from spridge_exp.experiment.report.style import styled
-from spridge_exp.experiment.report.traces import read_traces, trace_figures
+from spridge_exp.report.boxes import Box, draw_boxes
+from spridge_exp.report.boxplots import error_figures, parameter_figures
+from spridge_exp.report.coefficient_panels import coefficient_figures
+from spridge_exp.report.design import read_design
+from spridge_exp.report.style import styled
+from spridge_exp.report.traces import read_traces, trace_figures
 
 
 @pytest.fixture(autouse=True)
@@ -21,11 +21,7 @@ def style():
 
 
 def parameters_of(results):
-    return [d.figure for d in parameter_figures(read_design(results), results.parameters)]
-
-
-def folders_of(results):
-    return {job.number: job.folder for job in results.jobs}
+    return [d.figure for d in parameter_figures(read_design(results))]
 
 
 def of_kind(axes, kind):
@@ -109,7 +105,7 @@ def test_maps_of_the_same_data_share_a_scale_and_put_sites_in_their_cells(tmp_pa
     sites = pd.read_csv(path).drop(index=7).sample(frac=1, random_state=0)
     sites.loc[(sites["x"] == 3) & (sites["y"] == 1), "coef"] = -9.0
     sites.to_csv(path, index=False)
-    (drawing,) = coefficient_figures(read_design(results), folders_of(results))
+    (drawing,) = coefficient_figures(read_design(results))
     meshes = [of_kind(axes, QuadMesh)[0] for axes in drawing.figure.axes if axes.get_title()]
     assert [mesh.get_clim() for mesh in meshes] == [(-9, 9)] * 3
     assert meshes[2].get_array()[1, 3] == -9
@@ -128,7 +124,7 @@ def test_sites_off_a_grid(tmp_path, coordinates, label):
     results = sweep(tmp_path, {}, 1, files=True)
     sites = pd.DataFrame(coordinates | {"coef": 0.0, "coef_std": np.nan})
     sites.to_csv(tmp_path / "0" / "coefficients.csv", index=False)
-    (drawing,) = coefficient_figures(read_design(results), folders_of(results))
+    (drawing,) = coefficient_figures(read_design(results))
     drawing.figure.draw_without_rendering()
     assert drawing.figure.axes[0].get_xlabel() == label
 
@@ -140,6 +136,6 @@ def test_the_gap_is_to_the_best_fit_of_the_same_model_and_replicate(tmp_path):
         trace = {"replicate": [0, 1], "iteration": 0, "log_evidence": end, "seconds": 0.0}
         pd.DataFrame(trace).to_csv(job.folder / "trace.csv", index=False)
     design = read_design(results)
-    assert read_traces(design, folders_of(results))["gap"].tolist() == [0, 1, 2, 0, 0, 0, 0, 4]
-    (drawing,) = trace_figures(design, folders_of(results))
+    assert read_traces(design)["gap"].tolist() == [0, 1, 2, 0, 0, 0, 0, 4]
+    (drawing,) = trace_figures(design)
     assert [axes.get_xlabel() for axes in drawing.figure.axes] == ["iteration", "seconds"] * 2

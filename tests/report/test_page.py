@@ -9,9 +9,9 @@ import pytest
 from matplotlib.figure import Figure
 from report.made_up import sweep
 
-from spridge_exp.experiment.report import write_report
-from spridge_exp.experiment.report.style import save
-from spridge_exp.experiment.results import UNFINISHED, Job
+from spridge_exp.report.page import write_report
+from spridge_exp.report.style import save
+from spridge_exp.results.reading import UNFINISHED, Job
 
 pytestmark = pytest.mark.filterwarnings("error")
 

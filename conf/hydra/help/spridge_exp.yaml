@@ -11,7 +11,7 @@ template: |
   python -m spridge_exp report DIR              report and log what DIR holds
   python -m spridge_exp repeat CONFIG           run a job again, from its config.yaml or run id
   python -m spridge_exp predict MODEL INPUT     apply a saved model to new files
-  python -m spridge_exp plugins                 list the priors and their parameters
+  python -m spridge_exp plugins                 list the priors, fitters and sources, with their settings
 
   == Groups (GROUP=OPTION) ==
   $APP_CONFIG_GROUPS

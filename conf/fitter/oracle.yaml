@@ -1,2 +1,0 @@
-# Maximum likelihood knowing the true coefficients. Simulated data only.
-name: oracle

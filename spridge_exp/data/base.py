@@ -1,0 +1,82 @@
+"""The contract that every data source meets."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from spridge_exp.inference.statistics import Statistics, check_finite
+from spridge_exp.sites import Sites
+from spridge_exp.support.registry import Registry
+from spridge_exp.support.settings import Settings
+
+if TYPE_CHECKING:  # a simulation's workers do without pandas
+    from spridge_exp.features.pipeline import Origin
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The values that simulated data was drawn from, with a coefficient for each column of X."""
+
+    prior: str
+    params: dict[str, float]
+    noise_variance: float
+    coef: np.ndarray
+    mean: tuple[float, ...] = ()  # of the prior: none, a constant, or a constant and two slopes
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Training and test rows. `sites` covers the columns that are not `unpenalized`."""
+
+    X_train: np.ndarray
+    y_train: np.ndarray
+    X_test: np.ndarray
+    y_test: np.ndarray
+    sites: Sites
+    unpenalized: tuple[int, ...] = ()
+    time_ordered: bool = False
+    quantity: str = "Target"
+    notes: tuple[str, ...] = ()
+    truth: Truth | None = None
+    statistics: Statistics | None = None  # of the training rows, if they are already summed
+    origin: "Origin | None" = None  # internal to the built-in sources that read files
+
+    def __post_init__(self) -> None:
+        d = len(self.sites) + len(self.unpenalized)
+        for part, X, y in ("train", self.X_train, self.y_train), ("test", self.X_test, self.y_test):
+            if np.ndim(y) != 1 or np.shape(X) != (len(y), d) or len(y) < 2:
+                raise ValueError(
+                    f"X_{part} and y_{part} have shapes {np.shape(X)} and {np.shape(y)}, and must "
+                    f"have (n, {d}) and (n,): a column for each site, and at least 2 rows."
+                )
+            object.__setattr__(self, f"X_{part}", np.asanyarray(X))  # a data frame aligns by label
+            object.__setattr__(self, f"y_{part}", y := np.asarray(y, dtype=float))
+            check_finite(f"y_{part}", y, 0)
+        if self.truth and np.shape(self.truth.coef) != (d,):
+            raise ValueError(f"truth.coef has shape {np.shape(self.truth.coef)}, not ({d},).")
+
+
+class Source(Settings):
+    """Where data comes from. A subclass declares settings as typed fields, and defines `load`."""
+
+    config_prefix = "data."
+    replicated: ClassVar[bool] = False
+    has_truth: ClassVar[bool] = False
+
+    @abstractmethod
+    def load(self, seed: int, replicate: int) -> Dataset:
+        """The data of one replicate, which depends on the settings and these two numbers alone."""
+
+    def check(self) -> tuple[int, int]:
+        """Raise what `load` would, before jobs start. Return (training rows, columns) or more."""
+        rows, columns = self.load(0, 0).X_train.shape
+        return rows, columns
+
+    def describe(self) -> str:
+        """The data's name in reports and figures."""
+        return type(self).__name__
+
+
+SOURCES: Registry[Source] = Registry("data", Source, lambda cls: cls.trial())

@@ -1,0 +1,56 @@
+"""Whether one climb can be trusted, or the evidence may have a higher maximum elsewhere."""
+
+from spridge_exp.em.newton import Summit
+from spridge_exp.em.search import natural_start
+from spridge_exp.inference.evidence import Evidence
+
+
+def is_costly(evidence: Evidence) -> bool:
+    """Whether a survey takes seconds for each shape, so that it needs a strong reason."""
+    rank, d = evidence.data.root.shape
+    return rank**2 * d > 3e9
+
+
+def noise_is_known(evidence: Evidence) -> bool:
+    """Whether there are rows to spare that measure the noise, whatever the prior."""
+    return evidence.data.dof - len(evidence.data.root) >= 100
+
+
+def is_settled(evidence: Evidence, summit: Summit) -> bool:
+    """Rival maxima need few rows, several shapes, a weak signal, or a prior that fits badly."""
+    if not evidence.axes:
+        return True
+    costly = is_costly(evidence)
+    return (
+        summit.converged
+        and len(evidence.data.root) > (150 if len(evidence.family.axes) <= 1 else 1000)
+        and noise_is_known(evidence)
+        and _has_clear_signal(evidence, summit, 50 if costly else 400)
+        and not _lacks_fit(evidence, summit, 2.0 if costly else 1.3)
+        and (costly or not _may_overfit(evidence, summit))
+    )
+
+
+def _has_clear_signal(evidence: Evidence, summit: Summit, least: float) -> bool:
+    """Whether the summit's log evidence is well above that of a model without coefficients."""
+    data, total = evidence.data, evidence.total
+    noise_alone = evidence.log_density(total / data.dof, 0, total - data.residual)
+    return summit.slopes.effective_dof > 10 and summit.value > noise_alone + least
+
+
+def _lacks_fit(evidence: Evidence, summit: Summit, most: float) -> bool:
+    """Whether the summit counts as noise what a rival may fit, by an F ratio to the spare rows."""
+    data, rank = evidence.data, len(evidence.data.root)
+    within = evidence.decode(summit.x)["noise_variance"] * data.dof - data.residual
+    return within / rank > most * data.residual / (data.dof - rank)
+
+
+def _may_overfit(evidence: Evidence, summit: Summit) -> bool:
+    """Whether a rival may count as noise what the summit fits in the weak directions of X."""
+    if evidence.data.dof < 3 * len(evidence.data.root):
+        return True
+    if evidence.family.axes:
+        return False
+    # Without a shape, the start estimates the same variance from the strong directions.
+    moved = evidence.decode(summit.x)["variance"] / natural_start(evidence)["variance"]
+    return not 0.1 < moved < 10

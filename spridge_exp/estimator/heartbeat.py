@@ -1,0 +1,20 @@
+"""Lines on standard error that show a long fit to be alive."""
+
+import sys
+import time
+
+_QUIET_FOR, _EVERY = 10.0, 5.0  # seconds
+
+
+class Heartbeat:
+    """Prints every message if `verbose` is True, and now and then after a while if it is "auto"."""
+
+    def __init__(self, verbose: bool | str) -> None:
+        self._verbose, self._began = verbose, time.monotonic()
+        self._due = _QUIET_FOR
+
+    def __call__(self, message: str) -> None:
+        elapsed = time.monotonic() - self._began
+        if elapsed >= self._due if self._verbose == "auto" else self._verbose:
+            print(f"SpatialRidge, {elapsed:.0f} s: {message}", file=sys.stderr, flush=True)
+            self._due = elapsed + _EVERY

@@ -1,0 +1,61 @@
+"""The lines that close a run or sweep in the terminal."""
+
+import pandas as pd
+
+from spridge_exp.results.reading import UNFINISHED, Results, count_flags, typical
+
+_MOST_ROWS = 30
+_SIMULATED = {"nrmse_beta": "{:.3f}", "nrmse_y": "{:.3f}", "coverage": "{:.3f}"}
+_REAL = {"r": "{:.3f}", "rmse": "{:.4g}", "bias": "{:.3g}", "scatter_index": "{:.3f}"}
+_FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
+
+
+def closing_table(results: Results) -> str:
+    """Medians and counts for each job that has fits, then the data's notes."""
+    if results.table.empty:
+        return f"{results.label}: no fits."
+    formats = _SIMULATED if "nrmse_beta" in results.table else _REAL | {"coverage": "{:.3f}"}
+    formats = formats | {"log_evidence": "{:.2f}"}
+    rows = {}
+    for job in results.jobs:
+        fits = results.table[results.table["job"] == job.number]
+        if not fits.empty:
+            counts = count_flags(fits)
+            rows[job.name] = {
+                "fits": counts["fits"],
+                **{
+                    name: form.format(typical(fits, name))
+                    for name, form in formats.items()
+                    if name in fits
+                },
+                **{label: counts[name] for name, label in _FLAGS.items()},
+            }
+    table = pd.DataFrame.from_dict(rows, orient="index").replace("nan", "-")
+    replicated = table["fits"].max() > 1
+    unused = [label for label in _FLAGS.values() if not table[label].any()]
+    table = table.drop(columns=unused + ([] if replicated else ["fits"]))
+    lines = [results.label + (": medians over replicates, and mean coverage" if replicated else "")]
+    lines.append(table.head(_MOST_ROWS).to_string())
+    if len(table) > _MOST_ROWS:
+        counts = count_flags(results.table)
+        flags = ", ".join(f"{counts[name]} {label}" for name, label in _FLAGS.items())
+        lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {flags}.")
+    if len(results.jobs) == 1:
+        estimates = results.table[list(results.parameters)].median().dropna()
+        lines.append(", ".join(f"{name} = {value:.4g}" for name, value in estimates.items()))
+    return "\n".join(filter(None, [*lines, *(f"Note: {note}" for note in results.notes)]))
+
+
+def failures(results: Results) -> list[str]:
+    """A line for each failed job, and for each cause of failed fits in the other jobs."""
+    lines = []
+    for job in results.jobs:
+        if job.error is None:
+            errors = results.table.loc[results.table["job"] == job.number, "error"]
+            lines += [
+                f"{count} of {len(errors)} fits of job {job.number} ({job.name}) failed: {error}"
+                for error, count in errors[errors != ""].value_counts().items()
+            ]
+        elif job.error != UNFINISHED:
+            lines.append(f"Job {job.number} ({job.name}) failed: {job.error}")
+    return lines

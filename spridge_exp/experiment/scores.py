@@ -1,0 +1,71 @@
+"""How well a fit did: one row of results.csv."""
+
+from typing import Any
+
+import numpy as np
+
+from spridge_exp.data.base import Dataset, Truth
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.results.records import parameter_column
+
+_Z95 = 1.959963984540054
+
+
+def nrmse(estimate: np.ndarray, actual: np.ndarray) -> float:
+    """The root mean square error over the sample standard deviation of `actual`."""
+    spread = np.std(actual, ddof=1) if len(actual) > 1 else 0.0
+    return _ratio(np.sqrt(np.mean((estimate - actual) ** 2)), spread)
+
+
+def prediction_scores(mean: np.ndarray, std: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+    """Errors on the test rows. The bias is positive where predictions are too high."""
+    error = mean - observed
+    covariance = np.mean((mean - mean.mean()) * (observed - observed.mean()))
+    return {
+        "nrmse_y": nrmse(mean, observed),
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "r": _ratio(covariance, mean.std() * observed.std()),
+        "bias": float(error.mean()),
+        "coverage": np.nan if np.isnan(std).any() else float(np.mean(np.abs(error) <= _Z95 * std)),
+    }
+
+
+def estimates(fitted: Fitted) -> dict[str, float]:
+    """The fitted parameters, under their column names."""
+    params, mean = fitted.get("prior_params_", {}), fitted.get("prior_mean_coef_", ())
+    return _columns(fitted.number("noise_variance_"), params, mean)
+
+
+def true_values(truth: Truth) -> dict[str, Any]:
+    """What the data was drawn from, under the estimates' names with `true_` in front."""
+    values = _columns(truth.noise_variance, truth.params, truth.mean)
+    return {"truth": truth.prior} | {f"true_{name}": value for name, value in values.items()}
+
+
+def evaluate(fitted: Fitted, dataset: Dataset, predicted: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The scores and the flags of one fit. Those that it cannot give are empty."""
+    scores = prediction_scores(predicted["predicted"], predicted["std"], dataset.y_test)
+    if dataset.truth:
+        scores["nrmse_beta"] = nrmse(fitted.coef, dataset.truth.coef)
+    else:
+        scores["scatter_index"] = _ratio(scores["rmse"], dataset.y_test.mean())
+    converged = fitted.get("converged_")
+    return {
+        "log_evidence": float(fitted.number("log_evidence_")),
+        **scores,
+        "converged": None if converged is None else bool(converged),
+        "n_iter": fitted.number("n_iter_"),
+        "at_bounds": " ".join(fitted.get("at_bounds_", ())),
+    }
+
+
+def _columns(noise_variance: float, params: dict[str, float], mean: Any) -> dict[str, float]:
+    return {
+        "noise_variance": float(noise_variance),
+        **{parameter_column(name): float(value) for name, value in params.items()},
+        **{f"mean_{index}": float(value) for index, value in enumerate(mean)},
+    }
+
+
+def _ratio(numerator: Any, denominator: Any) -> float:
+    return float(numerator / denominator) if denominator > 0 else np.nan

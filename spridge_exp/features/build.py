@@ -1,0 +1,126 @@
+"""The features of a grid and a series, computed once and kept in the cache."""
+
+import hashlib
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from spridge_exp.features import cache, timeline
+from spridge_exp.features.blocks import DiskMatrix
+from spridge_exp.features.executors import check_cluster, start_workers
+from spridge_exp.features.grid_files import GridFiles
+from spridge_exp.features.grid_predictor import GridPredictor
+from spridge_exp.features.passes import sum_statistics, write_features
+from spridge_exp.features.pipeline import Origin, Snapshot
+from spridge_exp.features.plan import Plan, Recipe, make_plan
+from spridge_exp.inference.routes import require_memory
+from spridge_exp.inference.statistics import Statistics, pack, unpack
+from spridge_exp.sites import Sites
+from spridge_exp.support.storage import Record, read_archive, write_archive
+
+_FORMAT = 1
+_MATRIX = "X.float32"
+_ARCHIVE = "features.zip"
+_SMALLER = "Choose a smaller area with data.box, or a coarser grid."
+
+
+@dataclass(frozen=True)
+class Rows:
+    """In time order, so the training rows come first. Columns beyond the sites are unpenalised."""
+
+    X: np.ndarray
+    y: np.ndarray
+    training_rows: int
+    sites: Sites
+    statistics: Statistics | None
+    origin: Origin
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Features:
+    """What to compute, and where. The scheduler does not change the result, so it is in no key."""
+
+    files: GridFiles
+    series: pd.Series
+    recipe: Recipe
+    cache: Path
+    scheduler: str | None
+
+    def check(self) -> tuple[int, int]:
+        plan = self._plan()
+        check_cluster(self.scheduler, self.files.paths)
+        return plan.training_rows, plan.columns
+
+    def load(self, wave_height: bool) -> Rows:
+        sections, X = cache.cached(self._entry(), self._build, _read)
+        predictor = GridPredictor.from_record(sections["predictor"])
+        values, arrays = sections["rows"].values, sections["rows"].arrays
+        train, target = values["training_rows"], predictor.signal.target
+        sites = Sites.from_latlon(*predictor.axes.locate(predictor.cells), focus=target)
+        statistics = unpack(sections["statistics"].arrays) if "statistics" in sections else None
+        snapshot = Snapshot(pd.Timestamp(values["snapshot"], unit="s"), arrays["snapshot"])
+        times = timeline.to_times(arrays["seconds"][train:])
+        origin = Origin(predictor, times, wave_height, snapshot)
+        notes = [*self.series.attrs["notes"], *values["notes"]]
+        return Rows(X, arrays["y"], train, sites, statistics, origin, notes)
+
+    def _entry(self) -> Path:
+        observations = hashlib.sha256(timeline.to_seconds(self.series.index).tobytes())
+        observations.update(self.series.to_numpy(float).tobytes())
+        key = cache.digest(
+            _FORMAT,
+            version("spridge_exp"),
+            asdict(self.files),
+            observations.hexdigest(),
+            asdict(self.recipe),
+        )
+        return self.cache / f"{self.recipe.noun}-{key}"
+
+    def _plan(self) -> Plan:
+        plan = make_plan(self.recipe, self.files.open(), self.series)
+        require_memory(plan.training_rows, plan.columns, _SMALLER)
+        return plan
+
+    def _build(self, folder: Path) -> None:
+        plan = self._plan()
+        scratch_and_rows = len(plan.positions) + len(plan.pairs.rows)
+        statistics_size = 8 * plan.columns**2 * (plan.training_rows >= plan.columns)
+        cache.require_disk(folder, 4 * scratch_and_rows * plan.columns + statistics_size, _SMALLER)
+
+        with start_workers(self.scheduler, [*self.files.paths, folder]) as workers:
+            predictor, plan, notes = write_features(self.files, plan, folder / _MATRIX, workers)
+            sections = {"predictor": predictor.to_record()}
+            columns = plan.columns - len(plan.cells) + len(predictor.cells)
+            y = plan.pairs.y[: plan.training_rows]
+            if len(y) >= columns:  # a wider problem is fitted from its rows, with no d x d array
+                statistics = sum_statistics(DiskMatrix(folder / _MATRIX, columns), y, workers)
+                sections["statistics"] = Record({}, pack(statistics))
+
+        # The snapshot shows the weather that raised the highest value of the training period.
+        moment = plan.pairs.rows[y.argmax()] - int(np.percentile(predictor.windows.lag, 25))
+        grid = self.files.open()
+        snapshot = grid.read(plan.positions[[moment]], np.arange(grid.axes.size))
+        sections["rows"] = Record(
+            {
+                "columns": columns,
+                "training_rows": len(y),
+                "snapshot": int(plan.seconds[moment]),
+                "notes": [*plan.notes, *notes, *plan.account()],
+            },
+            {
+                "y": plan.pairs.y,
+                "seconds": plan.seconds[plan.pairs.rows],
+                "snapshot": np.reshape(snapshot, (-1, *grid.axes.shape)),
+            },
+        )
+        write_archive(folder / _ARCHIVE, sections)
+
+
+def _read(entry: Path) -> tuple[dict[str, Record], np.ndarray]:
+    sections = read_archive(entry / _ARCHIVE)
+    rows = sections["rows"]
+    return sections, DiskMatrix(entry / _MATRIX, rows.values["columns"]).map(len(rows.arrays["y"]))

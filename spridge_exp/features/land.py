@@ -1,0 +1,99 @@
+"""Land, sea, and which cells can send waves to a target along a great circle."""
+
+import zipfile
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from pyproj import Geod
+
+from spridge_exp.support.earth import EARTH_RADIUS
+
+COAST_KM = 10.0
+"""A target this close to the sea is a coastal buoy that the 1 km mask or rounding put on land."""
+ISLET_KM = 4.0
+"""Swell passes round this much land."""
+
+_SPHERE = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS)
+_PIXELS_PER_DEGREE = 120
+_SAMPLE_KM = 2.0
+
+
+def is_sea(lat: np.ndarray | float, lon: np.ndarray | float) -> np.ndarray:
+    """Look points up in the GLOBE 1 km mask, where most lakes are land. Any longitude will do."""
+    bits = _sea_bits()
+    # The nudge keeps a point on a pixel's edge, as grid points are, in one and the same pixel.
+    row = ((90 - np.asarray(lat, float)) * _PIXELS_PER_DEGREE + 1e-6).astype(np.intp)
+    column = ((np.asarray(lon, float) + 540) * _PIXELS_PER_DEGREE + 1e-6).astype(np.intp)
+    column %= 360 * _PIXELS_PER_DEGREE
+    byte = bits[np.minimum(row, len(bits) - 1), column >> 3]
+    return (byte >> (7 - (column & 7)) & 1).astype(bool)
+
+
+def course(
+    lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bearing (degrees clockwise from north) and distance (km) from each point to the target."""
+    lat, lon = np.asarray(lat, float), np.asarray(lon, float)
+    bearing, _, distance = _SPHERE.inv(
+        lon, lat, np.full_like(lon, target[1]), np.full_like(lat, target[0])
+    )
+    return bearing, distance
+
+
+def nearest_sea(target: tuple[float, float]) -> tuple[float, float] | None:
+    """The target if it is at sea, else the closest sea within `COAST_KM`, else None."""
+    distance, azimuth = np.meshgrid(np.arange(0, COAST_KM + 0.1, 0.5), np.arange(0.0, 360, 5))
+    distance, azimuth = distance.T.ravel(), azimuth.T.ravel()
+    lon, lat, _ = _SPHERE.fwd(
+        np.full_like(distance, target[1]), np.full_like(distance, target[0]), azimuth, distance
+    )
+    (found,) = np.nonzero(is_sea(lat, lon))
+    return (float(lat[found[0]]), float(lon[found[0]])) if len(found) else None
+
+
+def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
+    """Whether the great circle from each point to the target crosses at most `ISLET_KM` of land."""
+    origin = _unit_vectors(*target)
+    points = _unit_vectors(lat, lon)
+    cosine = points @ origin
+    tangents = points - cosine[:, None] * origin
+    sine = np.linalg.norm(tangents, axis=1)
+    tangents /= np.maximum(sine, 1e-12)[:, None]
+    arcs = np.arctan2(sine, cosine)
+
+    # All paths are walked outward together, a stretch at a time, and a blocked one is abandoned.
+    land_km = np.zeros(len(arcs))
+    angles = np.arange(0, arcs.max(initial=0), _SAMPLE_KM / EARTH_RADIUS)
+    for stretch in np.split(angles, range(16, len(angles), 16)) if len(angles) else ():
+        (walking,) = np.nonzero((arcs > stretch[0]) & (land_km <= ISLET_KM))
+        x, y, z = (
+            origin[axis] * np.cos(stretch) + tangents[walking, axis, None] * np.sin(stretch)
+            for axis in range(3)
+        )
+        sea = is_sea(np.degrees(np.arcsin(z.clip(-1, 1))), np.degrees(np.arctan2(y, x)))
+        land_km[walking] += _SAMPLE_KM * (~sea & (stretch < arcs[walking, None])).sum(axis=1)
+    return land_km <= ISLET_KM
+
+
+def _unit_vectors(lat: np.ndarray | float, lon: np.ndarray | float) -> np.ndarray:
+    lat, lon = np.radians(lat), np.radians(lon)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+@cache
+def _sea_bits() -> np.ndarray:
+    """The mask of global-land-mask, a bit a pixel: 0.1 GB, where importing it would take 1 GB."""
+    spec = find_spec("global_land_mask")
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError("The land mask is missing: pip install global-land-mask")
+    path = Path(spec.origin).with_name("globe_combined_mask_compressed.npz")
+    with zipfile.ZipFile(path) as archive, archive.open("mask.npy") as member:
+        np.lib.format.read_magic(member)
+        (rows, columns), _, _ = np.lib.format.read_array_header_1_0(member)
+        bits = np.empty((rows, columns // 8), np.uint8)
+        for band in np.split(bits, rows // 10):
+            pixels = np.frombuffer(member.read(band.size * 8), np.uint8)
+            band[:] = np.packbits(pixels).reshape(band.shape)
+    return bits

@@ -1,0 +1,188 @@
+"""The passes from gridded files to X and its sufficient statistics, a block at a time.
+
+Files are laid out by time, and the search for travel times needs each cell's whole history. So
+the files are read once, into scratch strips of a few cells each. The search goes strip by strip,
+and the rows of X are then put together by time. No step holds more than a block in memory.
+"""
+
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spridge_exp.features import land
+from spridge_exp.features.blocks import DiskMatrix
+from spridge_exp.features.executors import Workers
+from spridge_exp.features.grid_files import GridFiles
+from spridge_exp.features.grid_predictor import GridPredictor, Signal, local_terms, read_speed
+from spridge_exp.features.plan import Plan
+from spridge_exp.features.travel import Windows, choose_windows, window_means
+from spridge_exp.inference.statistics import Statistics
+from spridge_exp.support.memory import spans
+
+_STRIP_CELLS = 128
+_ROW_BLOCK_VALUES = 8_000_000
+_SLOW_VALUES = 100_000_000
+"""Above this many values, a pass takes long enough to show its progress."""
+
+
+@dataclass(frozen=True)
+class _Strip:
+    """The signal of the plan's cells `columns` at all times."""
+
+    columns: slice
+    matrix: DiskMatrix
+
+
+def write_features(
+    files: GridFiles, plan: Plan, path: Path, workers: Workers
+) -> tuple[GridPredictor, Plan, list[str]]:
+    """Write X to `path`. Returns its predictor, the plan less any missing rows, and notes."""
+    grid, steps, recipe = files.open(), len(plan.positions), plan.recipe
+    run = partial(_run, workers, verbose=steps * len(plan.cells) > _SLOW_VALUES)
+    strips = [
+        _Strip(span, DiskMatrix(path.with_suffix(f".strip{span.start}"), span.stop - span.start))
+        for span in spans(len(plan.cells), _STRIP_CELLS)
+    ]
+    for file in (path, *(strip.matrix.path for strip in strips)):
+        file.touch()
+
+    periods = [(span.start, plan.positions[span]) for span in spans(steps, grid.block_steps)]
+    fill = partial(_fill_strips, files, recipe.signal, plan.cells, strips)
+    kept, valid = _screen(list(run(f"Reading the {recipe.noun}", fill, periods)), plan)
+    notes = []
+    if not kept.all():
+        notes.append(f"Left out {(~kept).sum():,} cells that are masked or miss training values.")
+    plan = plan.with_history(valid, f"with values of the {recipe.noun} missing")
+    plan.check_split()
+    rows, train = plan.pairs.rows, plan.training_rows
+
+    windows = Windows(np.zeros(len(kept), int), np.zeros(len(kept), int))
+    if plan.max_lag:
+        search = partial(_search, rows[:train], plan.pairs.y[:train], plan.max_lag, plan.max_half)
+        found = run("Choosing travel times", search, strips)
+        for strip, chosen in zip(strips, found, strict=True):
+            windows.lag[strip.columns], windows.half[strip.columns] = chosen.lag, chosen.half
+
+    cells, local, extra = plan.cells[kept], None, np.empty((len(rows), 0), np.float32)
+    if recipe.local_wind and recipe.signal.target:
+        local = int(land.course(*grid.axes.locate(cells), recipe.signal.target)[1].argmin())
+        speeds = run("Reading the local wind", partial(_speed, files, cells[local]), periods)
+        extra = local_terms(np.concatenate(list(speeds)), rows)
+
+    X = DiskMatrix(path, len(cells) + extra.shape[1])
+    # Cut by time, not by row: sparse observations would make a block of rows span years.
+    edges = np.unique(rows // max(256, _ROW_BLOCK_VALUES // len(kept)), return_index=True)[1]
+    blocks = zip(edges, np.split(rows, edges[1:]), np.split(extra, edges[1:]), strict=True)
+    for _ in run("Writing features", partial(_write_rows, strips, kept, windows, X), list(blocks)):
+        pass
+    for strip in strips:
+        strip.matrix.path.unlink()
+
+    first = grid.variables[0]
+    predictor = GridPredictor(
+        axes=grid.axes,
+        cells=cells,
+        signal=recipe.signal,
+        windows=windows[kept],
+        local=local,
+        step=plan.step,
+        phase=int(plan.seconds[0] % plan.step),
+        variable=None if files.wind else str(first.name),
+        units="m2 s-2" if files.wind else str(first.attrs.get("units", "")),
+        names=dict(files.names),
+    )
+    return predictor, plan, notes
+
+
+def sum_statistics(X: DiskMatrix, y: np.ndarray, workers: Workers) -> Statistics:
+    """The sufficient statistics of the first `len(y)` rows, one share for each machine."""
+    shares = spans(len(y), -(-len(y) // workers.machines))
+    return reduce(operator.add, workers.map(partial(_statistics, X, y), shares))
+
+
+def _run(
+    workers: Workers, title: str, task: Callable[[Any], Any], items: list[Any], verbose: bool
+) -> Iterator[Any]:
+    for done, result in enumerate(workers.map(task, items), start=1):
+        if verbose and 4 * done // len(items) > 4 * (done - 1) // len(items):
+            print(f"{title}: {done / len(items):.0%}", file=sys.stderr)
+        yield result
+
+
+def _fill_strips(
+    files: GridFiles,
+    signal: Signal,
+    cells: np.ndarray,
+    strips: list[_Strip],
+    period: tuple[int, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the distinct patterns of missing cells, as bits, and which one each time has."""
+    start, positions = period
+    values, missing = signal.read(files.open(), positions, cells)
+    for strip in strips:
+        strip.matrix.write(start, values[:, strip.columns])
+    bits = np.packbits(missing, axis=1)
+    changes = np.append(True, (bits[1:] != bits[:-1]).any(axis=1))
+    return bits[changes], changes.cumsum() - 1
+
+
+def _screen(
+    missing: list[tuple[np.ndarray, np.ndarray]], plan: Plan
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells to keep, and the times at which all of those have a value.
+
+    A time that lacks over half of the usual cells is a gap. A cell that lacks any other time of
+    the training period is left out.
+    """
+    patterns = np.concatenate([bits for bits, _ in missing])
+    firsts = np.cumsum([0] + [len(bits) for bits, _ in missing[:-1]])
+    pattern = np.concatenate([at + which for at, (_, which) in zip(firsts, missing, strict=True)])
+    training = np.unique(pattern[plan.seconds < plan.split])
+    present = len(plan.cells) - np.bitwise_count(patterns[training]).sum(axis=1, dtype=int)
+    lacking = np.bitwise_or.reduce(patterns[training[2 * present >= present.max()]])
+    kept = np.unpackbits(lacking, count=len(plan.cells)) == 0
+    if not kept.any():
+        raise ValueError(
+            f"Every cell of data.{plan.recipe.noun} misses values in the training period. "
+            "Fill the gaps, or choose another area with data.box."
+        )
+    return kept, ~(patterns & ~lacking).any(axis=1)[pattern]
+
+
+def _search(rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int, strip: _Strip) -> Windows:
+    return choose_windows(strip.matrix.read(0, rows[-1] + 1), rows, y, max_lag, max_half)
+
+
+def _speed(files: GridFiles, cell: int, period: tuple[int, np.ndarray]) -> np.ndarray:
+    return read_speed(files.open(), period[1], cell)
+
+
+def _write_rows(
+    strips: list[_Strip],
+    kept: np.ndarray,
+    windows: Windows,
+    X: DiskMatrix,
+    block: tuple[int, np.ndarray, np.ndarray],
+) -> None:
+    first_row, rows, extra = block
+    start, filled = rows[0] - windows.reach, 0
+    values = np.empty((len(rows), X.columns), np.float32)
+    for strip in strips:
+        signal = strip.matrix.read(start, rows[-1] + 1)
+        means = window_means(signal, windows[strip.columns], rows - start)
+        if not kept[strip.columns].all():
+            means = means[:, kept[strip.columns]]
+        values[:, filled : filled + means.shape[1]] = means
+        filled += means.shape[1]
+    values[:, filled:] = extra
+    X.write(first_row, values)
+
+
+def _statistics(X: DiskMatrix, y: np.ndarray, share: slice) -> Statistics:
+    return Statistics.from_arrays(X.map(len(y))[share], y[share])

@@ -1,0 +1,167 @@
+"""Which cells and rows a fit will have, worked out before any gridded value is read."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from spridge_exp.features import land, timeline
+from spridge_exp.features.grid_files import Axes, Grid
+from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
+from spridge_exp.features.timeline import HOUR, Pairs
+
+MIN_TRAINING_ROWS = 10
+MIN_TEST_ROWS = 2
+_TEST_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every setting that shapes the features. With the files, it keys the cache."""
+
+    signal: Signal
+    test_from: str | None
+    max_travel_hours: float = 0
+    max_window_hours: float = 0
+    local_wind: bool = False
+    land_mask: bool = False
+
+    @property
+    def noun(self) -> str:
+        return "field" if self.signal.exponent is None else "wind"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`positions` are the grid's times in use, `seconds` their values, and rows count in them."""
+
+    recipe: Recipe
+    cells: np.ndarray
+    positions: np.ndarray
+    seconds: np.ndarray
+    step: int
+    max_lag: int
+    max_half: int
+    pairs: Pairs
+    split: int
+    """The first second of the test period."""
+    notes: tuple[str, ...]
+
+    @property
+    def reach(self) -> int:
+        return max(self.max_lag + self.max_half, int(self.recipe.local_wind))
+
+    @property
+    def training_rows(self) -> int:
+        return int(np.searchsorted(self.seconds[self.pairs.rows], self.split))
+
+    @property
+    def columns(self) -> int:
+        return len(self.cells) + len(LOCAL_TERMS) * self.recipe.local_wind
+
+    def with_history(self, valid: np.ndarray, reason: str) -> "Plan":
+        """Keep the rows whose longest possible window meets no gap and no invalid time."""
+        usable = timeline.has_history(self.seconds, self.step, self.reach, valid)
+        plan = replace(self, pairs=self.pairs.keep(usable[self.pairs.rows], reason))
+        if (count := len(plan.pairs.rows)) < MIN_TRAINING_ROWS + MIN_TEST_ROWS:
+            way_out = " Lower data.max_travel_hours or data.max_window_hours." * (
+                count < len(self.pairs.rows) and self.reach > 1
+            )
+            raise ValueError(
+                f"Only {count} observations can be used, and a fit needs "
+                f"{MIN_TRAINING_ROWS + MIN_TEST_ROWS}. Dropped: {plan.pairs.losses() or 'none'}."
+                f"{way_out}"
+            )
+        return plan
+
+    def check_split(self) -> None:
+        train, test = self.training_rows, len(self.pairs.rows) - self.training_rows
+        if train < MIN_TRAINING_ROWS or test < MIN_TEST_ROWS:
+            raise ValueError(
+                f"data.test_from={self.recipe.test_from or 'null'} leaves {train:,} training and "
+                f"{test:,} test rows, and must leave {MIN_TRAINING_ROWS} and {MIN_TEST_ROWS}. "
+                f"The usable rows run from {timeline.describe(self.seconds[self.pairs.rows])}."
+            )
+
+    def account(self) -> list[str]:
+        """How many rows were used and dropped, and why."""
+        times, train = self.seconds[self.pairs.rows], self.training_rows
+        total = len(times) + sum(self.pairs.dropped.values())
+        lines = [
+            f"Used {len(times):,} of {total:,} observations, at steps of {self.step / HOUR:g} h: "
+            f"{train:,} to train ({timeline.describe(times[:train])}) and {len(times) - train:,} "
+            f"to test ({timeline.describe(times[train:])})."
+        ]
+        if losses := self.pairs.losses():
+            lines.append(f"Dropped observations: {losses}.")
+        return lines
+
+
+def make_plan(recipe: Recipe, grid: Grid, series: pd.Series) -> Plan:
+    noun, notes = recipe.noun, list(grid.notes)
+    if len(grid.seconds) < 2:
+        raise ValueError(f"data.{noun} holds a single time, and a fit needs a record.")
+    cells = np.arange(grid.axes.size)
+    if recipe.land_mask and recipe.signal.target:
+        cells = _cells_in_sight(grid.axes, recipe.signal.target, notes)
+
+    step = timeline.usual_step(grid.seconds)
+    max_lag = int(recipe.max_travel_hours * HOUR // step)
+    max_half = min(max_lag, int(recipe.max_window_hours * HOUR // (2 * step)))
+    positions = np.arange(len(grid.seconds))
+    if max_lag or recipe.local_wind:
+        positions = timeline.on_step(grid.seconds, step)
+    if skipped := len(grid.seconds) - len(positions):
+        notes.append(f"Skipped {skipped:,} times of the {noun} that lie between its usual steps.")
+    seconds = grid.seconds[positions]
+
+    pairs = timeline.pair(seconds, step, series, noun)
+    if not len(pairs.rows):
+        raise ValueError(
+            f"The {noun} ({timeline.describe(seconds)}) and the observations "
+            f"({timeline.describe(timeline.to_seconds(series.index))}) do not overlap in time: "
+            f"{pairs.losses()}."
+        )
+    if unmatched := len(seconds) - len(pairs.rows):
+        notes.append(f"{unmatched:,} of the {noun}'s {len(seconds):,} times have no observation.")
+
+    plan = Plan(recipe, cells, positions, seconds, step, max_lag, max_half, pairs, 0, tuple(notes))
+    plan = plan.with_history(
+        np.ones(len(seconds), bool),
+        f"without {plan.reach * step / HOUR:g} h of unbroken {noun} before them",
+    )
+    if recipe.test_from is None:
+        rows = plan.pairs.rows
+        split = seconds[rows[-max(MIN_TEST_ROWS, round(_TEST_SHARE * len(rows)))]]
+    else:
+        split = pd.Timestamp(recipe.test_from).timestamp()
+    plan = replace(plan, split=int(split))
+    plan.check_split()
+    return plan
+
+
+def _cells_in_sight(axes: Axes, target: tuple[float, float], notes: list[str]) -> np.ndarray:
+    setting = f"data.lat={target[0]:g} data.lon={target[1]:g}"
+    if (viewpoint := land.nearest_sea(target)) is None:
+        raise ValueError(
+            f"{setting} is inland, over {land.COAST_KM:g} km from the sea. West and south are "
+            "negative. For a lake, set data.land_mask=false."
+        )
+    (sea,) = np.nonzero(land.is_sea(*axes.locate(np.arange(axes.size))))
+    cells = sea[land.in_sight(*axes.locate(sea), viewpoint)]
+    if not len(cells):
+        raise ValueError(
+            f"No sea cell of the wind ({axes}) has an open path to {setting}. Widen the area, "
+            "move the target out to sea, or set data.land_mask=false."
+        )
+    if not land.is_sea(*target):
+        notes.append(
+            "The target is on the coast, so paths end at the nearest sea: "
+            f"latitude {viewpoint[0]:.3f}, longitude {viewpoint[1]:.3f}."
+        )
+    nearest = land.course(*axes.locate(cells), target)[1].min()
+    notes.append(
+        f"{len(cells):,} of {len(sea):,} sea cells see the target, the nearest from "
+        f"{nearest:,.0f} km; {axes.size - len(sea):,} cells are land."
+    )
+    return cells

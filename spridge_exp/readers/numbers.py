@@ -1,0 +1,90 @@
+"""Numbers as people write them, and the codes that stand for a missing one."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+_MISSING = re.compile(
+    r"|-+|\.|\?|[\u2013\u2014]|[-+]?nan|na|n/a|<na>|nat|null|none|missing|mm|\*+"
+    r"|#(n/a|nv|div/0!|value!|ref!|num!|null!|name\?)",
+    re.IGNORECASE,
+)
+_CODES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 32767]
+_CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 32768]]
+FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+"
+    digits = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?|inf(?:inity)?"
+    # A minus may also follow the number, or be written as brackets around it.
+    return re.compile(rf"[-+]?(?:{digits})|(?:{digits})-|\((?:{digits})\)", re.IGNORECASE)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def find_decimal(text: np.ndarray, lines: np.ndarray) -> str:
+    """The decimal mark of a block of cells. "1,234" proves nothing; "1,23" and "0,234" do."""
+    first: dict[str, str] = {}
+    for mark, other in (",", "."), (".", ","):
+        for row, column in np.argwhere(np.strings.find(text, mark) >= 0):
+            cell = text[row, column]
+            if _NUMBER[mark].fullmatch(cell):
+                example = f"{cell!r} on line {lines[row]}"
+                if not _NUMBER[other].fullmatch(cell):
+                    first[mark] = example
+                    break
+                first.setdefault(f"{mark}?", example)
+        if not first:
+            return "."
+    proved = [mark for mark in ",." if mark in first]
+    if len(proved) == 1:
+        return proved[0]
+    if proved:
+        problem = f"Decimal marks are mixed: {first[',']} and {first['.']}"
+    else:
+        problem = f"The comma in {first[',?']} may mark decimals or thousands"
+    raise ValueError(f"{problem}. Set `decimal=comma` or `decimal=point`.")
+
+
+def parse_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """A column's values, NaN where there is none, and the mask of cells that hold other text."""
+    is_text = np.zeros(len(cells), dtype=bool)
+    # float() would take the label "1_2" for 12, and the thousands of "1.234" for decimals.
+    if not any((np.strings.find(cells, mark) >= 0).any() for mark in {"_", "."} - {decimal}):
+        with suppress(ValueError):
+            plain = cells if decimal == "." else np.strings.replace(cells, ",", ".")
+            return np.where(plain == "", "nan", plain).astype(float), is_text
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells.tolist()):
+        if _NUMBER[decimal].fullmatch(cell):
+            digits = re.sub("[ '.]" if decimal == "," else "[ ',]", "", cell).replace(",", ".")
+            values[row] = -float(digits.strip("()-")) if cell[-1] in ")-" else float(digits)
+        else:
+            is_text[row] = not is_missing(cell)
+    return values, is_text
+
+
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """The mask of codes such as -999, judged within one column.
+
+    A code counts only far from the column's other values: 999 is a code among directions and a
+    measurement among pressures.
+    """
+    filled = np.isfinite(values) & (np.abs(values) > FILL) & (np.abs(values) < 1e39)
+    suspect = filled | np.isin(values.round(3), _CODES)
+    others = values[~suspect & np.isfinite(values)]
+    if not suspect.any() or not others.size:
+        return suspect
+    margin = max(np.ptp(others), np.abs(others).max() / 2)
+    return suspect & ((values < others.min() - margin) | (values > others.max() + margin))

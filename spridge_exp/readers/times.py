@@ -1,0 +1,206 @@
+"""Dates and times as people write them, to naive UTC. What is ambiguous is refused."""
+
+import datetime
+import re
+import zoneinfo
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})")
+_DATE = re.compile(
+    rf"{_NUMERIC_DATE.pattern}|\d{{4}}-\d\d|(?:19|20)\d{{6}}|(?:[a-z]{{3,9}},? )?"
+    rf"(?:(?:{_DAY}[-/. ]*)?{_MONTH}[-/, ]*\d{{4}}|{_DAY}[-/. ]*{_MONTH}[-/, ]*\d\d"
+    rf"|{_MONTH}[-/ ]*{_DAY}[-/, ]+\d{{4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]{_DAY})",
+    re.IGNORECASE,
+)
+_CLOCK = re.compile(
+    r"(?:^|(?<=\d)[T_-](?=\d\d?[:h])|,? +|(?<=\d)T)(?P<hour>\d\d?)"
+    r"(?:[:h](?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:\.\d+)?))?|(?= ?[ap]m\b)"
+    r"|(?<=[T ]\d\d)(?:(?P<packed_minute>(?<=T\d\d)[0-5]\d)(?P<packed_second>[0-5]\d)?)?(?=Z?$))"
+    r" ?(?P<half>[ap]m\b)? ?(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|[a-z]{1,5}\b)?",
+    re.IGNORECASE,
+)
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?):?(\d\d)?", re.IGNORECASE)
+# Only abbreviations with one common meaning: CST, IST and BST have several.
+_ZONE_HOURS = {
+    **dict.fromkeys(["Z", "UT", "TU", "UTC", "GMT", "WET"], 0),
+    **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11},
+    **{"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "HST": -10},
+}
+_LOCAL = re.compile(
+    rf"(?<![a-z])(locale?|lst|lt|[cib]st|{'|'.join(z for z, h in _ZONE_HOURS.items() if h)})"
+    r"(?![a-z])",
+    re.IGNORECASE,
+)
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COUNTS = {  # what a bare number may count: (lowest, highest, seconds in a unit, value at 1970)
+    "spreadsheet serial days": (29_221, 51_000, 86_400, 25_569),
+    "MATLAB day numbers": (693_962, 767_011, 86_400, 719_529),
+    "seconds since 1970": (1e8, 4e9, 1, 0),
+    "milliseconds since 1970": (1e11, 4e12, 1e-3, 0),
+}
+_SECONDS = {"day": 86_400, "hour": 3_600, "minute": 60, "second": 1}
+
+
+def is_time(cell: str) -> bool:
+    """Whether a cell is a date, a time of day or both."""
+    date, clock = _split(cell)
+    return _DATE.fullmatch(date) is not None if date else clock is not None
+
+
+def is_clock(cell: str) -> bool:
+    date, clock = _split(cell)
+    return not date and clock is not None
+
+
+def full_year(year: np.ndarray) -> np.ndarray:
+    """Two-digit years are 1950 to 2049."""
+    return np.where(year < 50, year + 2000, np.where(year < 100, year + 1900, year))
+
+
+def parse_times(
+    cells: list[str], lines: np.ndarray, label: str, dayfirst: bool | None
+) -> pd.DatetimeIndex:
+    """Times from text. `label` is the column's heading, which may name a zone."""
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", cell) for cell in cells):
+        with suppress(ValueError):  # the long way names the line
+            return to_utc(pd.DatetimeIndex(np.array(cells, dtype="datetime64[s]")), label)
+    dates, seconds, offsets = [], [], []
+    for cell, line in zip(cells, lines, strict=True):
+        date, clock = _split(cell)
+        if not _DATE.fullmatch(date) or (clock and _seconds(clock) > 86_400):
+            raise ValueError(f"{cell!r} on line {line} is not a time such as 2024-01-31 15:00.")
+        dates.append(date)
+        seconds.append(_seconds(clock) if clock else 0)
+        offsets.append(_offset(clock["zone"], line) if clock and clock["zone"] else np.nan)
+    times = _parse_dates(dates, lines, dayfirst) + pd.to_timedelta(seconds, unit="s")
+    unzoned = np.isnan(offsets)
+    if unzoned.all():
+        return to_utc(times, label)
+    if unzoned.any() and np.nan_to_num(offsets).any():
+        row = unzoned.argmax()
+        raise ValueError(f"{cells[row]!r} on line {lines[row]} has no zone, but other times do.")
+    return times - pd.to_timedelta(np.nan_to_num(offsets), unit="s")
+
+
+def count_times(values: np.ndarray, label: str, notes: list[str]) -> pd.DatetimeIndex:
+    """Times from numbers: packed digits such as 2024013115, or a count from an origin."""
+    if since := re.search(r"(day|hour|minute|second)s? since ([^)\]]+)", label, re.IGNORECASE):
+        origin = pd.to_datetime(since[2], utc=True).tz_localize(None)
+        return origin + pd.to_timedelta(values * _SECONDS[since[1].lower()], unit="s")
+    digits = [f"{value:.0f}" for value in values]
+    if (form := _COMPACT.get(len(digits[0]))) and (values % 1 == 0).all():
+        times = pd.to_datetime(digits, format=form, errors="coerce")
+        if len(set(map(len, digits))) == 1 and ((times.year > 1800) & (times.year < 2200)).all():
+            return to_utc(times, label)
+    for meaning, (lowest, highest, unit, origin) in _COUNTS.items():
+        if lowest <= values.min() and values.max() <= highest:
+            times = pd.to_datetime(((values - origin) * unit).round(), unit="s")
+            notes.append(f"Read the times as {meaning}: the first is {times[0]}.")
+            return to_utc(times, label)
+    raise ValueError(
+        f"The times in {label!r} are numbers such as {values[0]:g}. Write dates, or give the "
+        "origin in the header, as in 'time (days since 1950-01-01)'."
+    )
+
+
+def to_utc(times: pd.DatetimeIndex, label: str) -> pd.DatetimeIndex:
+    """Times without a zone are UTC, unless their heading says otherwise."""
+    if offset := re.search(r"(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?", label, re.IGNORECASE):
+        return times - pd.Timedelta(seconds=_offset(offset[0], 1))
+    for place in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w-]+)+", label):
+        with suppress(zoneinfo.ZoneInfoNotFoundError):
+            # When clocks go back an hour comes twice, and first in summer time.
+            summer = ~times.duplicated(keep="last" if times[0] > times[-1] else "first")
+            local = times.tz_localize(zoneinfo.ZoneInfo(place), ambiguous=summer, nonexistent="NaT")
+            return local.tz_convert(None)
+    if _LOCAL.search(label):
+        raise ValueError(
+            f"{label!r} is local time, with or without summer time. Name the zone in the header, "
+            "as in 'time (UTC+1)' or 'time (Europe/Paris)'."
+        )
+    return times
+
+
+def _split(cell: str) -> tuple[str, re.Match[str] | None]:
+    """A cell's date as text, and its time of day, which may stand before the year."""
+    if _DATE.fullmatch(cell) or not (clock := _CLOCK.search(cell)):
+        return cell, None
+    return f"{cell[: clock.start()]} {cell[clock.end() :].strip()}".strip(), clock
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
+    minute = int(clock["minute"] or clock["packed_minute"] or 0)
+    return 3600 * hour + 60 * minute + float(clock["second"] or clock["packed_second"] or 0)
+
+
+def _offset(zone: str, line: int) -> float:
+    if offset := _OFFSET.fullmatch(zone):
+        return int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
+    if zone.upper() not in _ZONE_HOURS:
+        raise ValueError(f"The zone {zone} on line {line} is unclear. Write it like +01:00.")
+    return 3600 * _ZONE_HOURS[zone.upper()]
+
+
+def _parse_dates(dates: list[str], lines: np.ndarray, dayfirst: bool | None) -> pd.DatetimeIndex:
+    line_of = dict(zip(dates[::-1], lines[::-1].tolist(), strict=True))
+    distinct = list(dict.fromkeys(dates))
+    numeric = {date: _NUMERIC_DATE.fullmatch(date) for date in distinct}
+    unclear = {date: match for date, match in numeric.items() if match and len(match[1]) < 4}
+    clear = [date for date in distinct if date not in unclear]
+    if unclear and clear:
+        # A spreadsheet in the wrong locale converts, and swaps, only the days up to the 12th.
+        first, second = clear[0], next(iter(unclear))
+        raise ValueError(
+            f"Dates are spelled in two ways: {first!r} on line {line_of[first]} and {second!r} "
+            f"on line {line_of[second]}. Write them all like 2024-01-31."
+        )
+    if unclear:
+        parsed = _settle_order(list(unclear.values()), line_of, dayfirst)
+    else:
+        parsed = pd.to_datetime(clear, format="mixed", errors="coerce")
+        if parsed.hasnans:
+            date = clear[parsed.isna().argmax()]
+            raise ValueError(f"{date!r} on line {line_of[date]} is not a date.")
+    return parsed[pd.Index(distinct).get_indexer(dates)]
+
+
+def _settle_order(
+    dates: list[re.Match[str]], line_of: dict[str, int], dayfirst: bool | None
+) -> pd.DatetimeIndex:
+    """Read dates like 01/02/2024 in the one order of day, month and year that fits them all."""
+    fields = np.array([[int(date[1]), int(date[3]), int(date[4])] for date in dates]).T
+    orders = {True: [(2, 1, 0)], False: [(2, 0, 1)], None: [(2, 1, 0), (2, 0, 1)]}[dayfirst]
+    if dayfirst is None and fields[2].max() < 100 and dates[0][2] != ".":
+        orders.append((0, 1, 2))
+    readings = [
+        pd.DatetimeIndex(list(map(_date, full_year(fields[year]), fields[month], fields[day])))
+        for year, month, day in orders
+    ]
+    possible = [reading for reading in readings if not reading.hasnans]
+    if not possible:
+        date = dates[max(reading.isna().argmax() for reading in readings)][0]
+        order = "the other dates' order" if dayfirst is None else f"dayfirst={dayfirst}".lower()
+        raise ValueError(f"{date!r} on line {line_of[date]} is not a date with {order}.")
+    for other in possible[1:]:
+        if (differs := other != possible[0]).any():
+            row = differs.argmax()
+            date = dates[row][0]
+            raise ValueError(
+                f"{date!r} on line {line_of[date]} may be {possible[0][row]:%d %B %Y} or "
+                f"{other[row]:%d %B %Y}. Set `dayfirst` to true or false."
+            )
+    return possible[0]
+
+
+def _date(year: int, month: int, day: int) -> datetime.date | None:
+    with suppress(ValueError):
+        return datetime.date(year, month, day) if 1700 < year < 2250 else None
+    return None

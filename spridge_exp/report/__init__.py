@@ -1,0 +1,1 @@
+"""Every figure, and the one-page report of a result folder."""

@@ -1,0 +1,179 @@
+"""True and estimated coefficients side by side, each row on one colour scale."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from spridge_exp.report.design import Design
+from spridge_exp.report.sheet import Drawing, Sheet, heading, paginate
+from spridge_exp.report.style import COLOURS, DIVERGING, colour_limit, literal
+
+_PANELS_A_ROW = 5
+_MOST_JOBS = 24
+_HEIGHT = 1.7
+_EMPTIEST_LATTICE = 20  # cells for each site; beyond it the sites are drawn as points
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    sites: pd.DataFrame  # a job's coefficients.csv
+    column: str
+
+
+@dataclass(frozen=True)
+class Row:
+    heading: str
+    panels: list[Panel]
+    limit: float
+
+
+def coefficient_figures(design: Design) -> Iterator[Drawing]:
+    """Maps of the first replicate, or curves where the sites lie on a line.
+
+    A replicated sweep over data settings gets none: one draw says little about a trend, and maps
+    are the slowest figures to make.
+    """
+    trend = set(design.data_factors) - {"data.truth"} and design.fits["replicate"].nunique() > 1
+    if trend or design.fits["job"].nunique() > _MOST_JOBS:
+        return
+    rows = list(_rows(design))
+    for name, title, page in paginate("coefficients", "Coefficients", rows):
+        sheet = Sheet(
+            [row.heading for row in page],
+            max(len(row.panels) for row in page),
+            (_HEIGHT * max(_aspect(row.panels[0].sites) for row in page), _HEIGHT),
+            left=0.62,
+            below=0.45,
+            above=0.08 + 0.16 * max(p.title.count("\n") + 1 for r in page for p in r.panels),
+            right=1.05 if any(_plane(row.panels[0].sites) for row in page) else 0,
+        )
+        for number, row in enumerate(page):
+            _draw_row(sheet, number, row)
+        panels = [panel for row in page for panel in row.panels]
+        is_bayesian = all(panel.sites["coef_std"].notna().any() for panel in panels)
+        caption = "Posterior means." if is_bayesian else "Estimates."
+        caption += " Panels fitted to the same data share a scale."
+        if design.has("truth"):
+            caption += " The first replicate is shown."
+        if any(_band(panel).any() for panel in panels):
+            caption += " Bands are 95% posterior intervals."
+        yield Drawing(name, title, caption, sheet.figure)
+
+
+def _rows(design: Design) -> Iterator[Row]:
+    for setting, fits in design.groups(design.data_factors):
+        panels = []
+        for method, group in design.groups(design.method_factors, fits):
+            path = design.jobs[group["job"].iloc[0]].folder / "coefficients.csv"
+            # A flat map would pile up sites that have a third coordinate.
+            if path.is_file() and "z" not in (sites := pd.read_csv(path)):
+                title = heading(design, method).replace(", ", "\n") or "estimated"
+                panels.append(Panel(title, sites, "coef"))
+        if not panels:
+            continue
+        if "true_coef" in panels[0].sites:
+            panels.insert(0, Panel("true", panels[0].sites, "true_coef"))
+        extents = [np.nan_to_num(_extent(panel)) for panel in panels]
+        is_map = _plane(panels[0].sites) is not None
+        limit = max(colour_limit(each) if is_map else each.max() for each in extents) or 1.0
+        for start in range(0, len(panels), _PANELS_A_ROW):
+            yield Row(heading(design, setting), panels[start : start + _PANELS_A_ROW], limit)
+
+
+def _plane(sites: pd.DataFrame) -> tuple[str, str] | None:
+    """The columns of the horizontal and vertical coordinates, unless the sites lie on a line."""
+    return ("lon", "lat") if "lat" in sites else ("x", "y") if "y" in sites else None
+
+
+def _aspect(sites: pd.DataFrame) -> float:
+    if not (plane := _plane(sites)):
+        return 1.6
+    width, height = (np.ptp(sites[column].to_numpy()) for column in plane)
+    return float(np.clip(width / (height * _stretch(sites)), 1, 1.8)) if height else 1.6
+
+
+def _stretch(sites: pd.DataFrame) -> float:
+    """A degree of longitude shrinks toward the poles."""
+    return 1 / max(np.cos(np.radians(sites["lat"].mean())), 0.2) if "lat" in sites else 1.0
+
+
+def _band(panel: Panel) -> np.ndarray:
+    """The half width of the 95% interval, which only the curve of an estimate shows."""
+    if panel.column == "coef" and not _plane(panel.sites):
+        return 1.96 * panel.sites["coef_std"].fillna(0).to_numpy()
+    return np.zeros(len(panel.sites))
+
+
+def _extent(panel: Panel) -> np.ndarray:
+    return np.abs(panel.sites[panel.column].to_numpy()) + _band(panel)
+
+
+def _draw_row(sheet: Sheet, number: int, row: Row) -> None:
+    norm = Normalize(-row.limit, row.limit)
+    for position, panel in enumerate(row.panels):
+        axes = sheet.axes(number, position)
+        axes.set_title(literal(panel.title))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        if plane := _plane(panel.sites):
+            _draw_map(axes, panel, plane, norm)
+        else:
+            _draw_curve(axes, panel, row.limit)
+    if _plane(row.panels[0].sites):
+        scale, bar = ScalarMappable(norm, DIVERGING), sheet.bar(number, len(row.panels))
+        beyond = any(_extent(panel).max() > row.limit for panel in row.panels)
+        sheet.figure.colorbar(
+            scale,
+            bar,
+            label="coefficient",
+            ticks=MaxNLocator(5, symmetric=True),
+            extend="both" if beyond else "neither",
+        )
+
+
+def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize) -> None:
+    x, y, values = (panel.sites[column].to_numpy() for column in (*plane, panel.column))
+    (xs, across), (ys, up) = _lattice_line(x), _lattice_line(y)
+    cells = len(xs) * len(ys)
+    if 0 < cells <= _EMPTIEST_LATTICE * len(values) and len(set(across * cells + up)) == len(x):
+        grid = np.full((len(ys), len(xs)), np.nan)
+        grid[up, across] = values
+        axes.pcolormesh(xs, ys, grid, norm=norm, cmap=DIVERGING, rasterized=cells > 2500)
+    else:
+        size = np.clip(4000 / len(values), 2, 50)
+        axes.scatter(x, y, size, values, norm=norm, cmap=DIVERGING, linewidths=0)
+    axes.set_facecolor("#DDDDDD")  # white would pass for a coefficient of zero
+    axes.set_aspect(_stretch(panel.sites))
+    labels = ("longitude (°E)", "latitude (°N)") if plane[0] == "lon" else plane
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+
+
+def _lattice_line(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced values that hold the coordinates, and the place of each. Empty if none do."""
+    distinct = np.unique(coordinates)
+    if len(distinct) > 1:
+        span = distinct[-1] - distinct[0]
+        steps = round(span / np.diff(distinct).min())
+        places = (coordinates - distinct[0]) / span * steps
+        if steps < _EMPTIEST_LATTICE * len(distinct) and np.allclose(
+            places, places.round(), 0, 0.1
+        ):
+            return np.linspace(distinct[0], distinct[-1], steps + 1), places.round().astype(int)
+    return np.empty(0), np.empty(0, int)
+
+
+def _draw_curve(axes: Axes, panel: Panel, limit: float) -> None:
+    order = np.argsort(panel.sites["x"].to_numpy())
+    x, values = (panel.sites[column].to_numpy()[order] for column in ("x", panel.column))
+    band = _band(panel)[order]
+    axes.fill_between(x, values - band, values + band, color=COLOURS[0], alpha=0.25, linewidth=0)
+    axes.plot(x, values, color=COLOURS[0], linewidth=1)
+    axes.set(xlabel="site", ylabel="coefficient", ylim=(-1.05 * limit, 1.05 * limit))
+    axes.grid(axis="y")

@@ -1,0 +1,114 @@
+"""Comparisons of methods on the same draws: paired differences, and the evidence's choice."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from spridge_exp.priors.base import PRIOR_FREE
+from spridge_exp.report.design import Design, Levels
+
+TIE = 0.01  # in log evidence: the accuracy to which a maximum is found
+
+# A term with a flat prior takes one dimension from the data that the evidence is a density of.
+_FLAT_TERM = "model.fit_intercept"
+_MOST_FOR_ALL_PAIRS = 4
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The mean of paired differences, with its 95% Student interval (NaN for a single pair)."""
+
+    mean: float
+    low: float
+    high: float
+    pairs: int
+    negative: int
+
+    @property
+    def clear(self) -> bool:
+        return self.low > 0 or self.high < 0
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two methods that differ in one factor, with their fits indexed by replicate."""
+
+    shared: Levels
+    factor: str
+    labels: tuple[str, str]
+    fits: tuple[pd.DataFrame, pd.DataFrame]
+
+    def difference(self, column: str) -> Difference | None:
+        """The first method's `column` minus the second's, where the two can be compared."""
+        if column == "log_evidence" and self.factor == _FLAT_TERM:
+            return None
+        return paired_difference(self.fits[0][column], self.fits[1][column])
+
+
+def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
+    """`first - second` over the index labels at which both are finite."""
+    values = (first - second).to_numpy(float, na_value=np.nan)
+    values = values[np.isfinite(values)]
+    count = len(values)
+    if not count:
+        return None
+    mean = float(values.mean())
+    half = stdtrit(count - 1, 0.975) * values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return Difference(mean, mean - half, mean + half, count, int((values < 0).sum()))
+
+
+def pairs(design: Design) -> Iterator[Pair]:
+    """Each two methods that saw the same data and differ in one factor.
+
+    A factor with many values has each compared with its first one only.
+    """
+    for setting, fits in design.groups(design.data_factors):
+        methods = [
+            (levels, group.set_index("replicate"))
+            for levels, group in design.groups(design.method_factors, fits)
+        ]
+        for (base, base_fits), (other, other_fits) in combinations(methods, 2):
+            differing = [factor for factor in base if base[factor] != other[factor]]
+            priors = [method.get("prior") for method in (base, other)]
+            if set(differing) == {"prior", "fitter"} and set(priors) & set(PRIOR_FREE):
+                differing = ["fitter"]  # a fit without a prior is a rival of every prior
+            if len(differing) != 1:
+                continue
+            (factor,) = differing
+            labels = design.labels(factor)
+            if len(labels) <= _MOST_FOR_ALL_PAIRS or base[factor] == labels[0]:
+                spatial = other if priors[0] in PRIOR_FREE else base
+                apart = {factor, "prior"} if set(priors) <= set(PRIOR_FREE) else {factor}
+                shared = {key: label for key, label in spatial.items() if key not in apart}
+                yield Pair(
+                    setting | shared, factor, (other[factor], base[factor]), (other_fits, base_fits)
+                )
+
+
+def evidence_choices(design: Design) -> Iterator[tuple[Levels, pd.DataFrame, pd.Series]]:
+    """For each setting where several priors were fitted to the same data: its fits and choices."""
+    if "prior" not in design.method_factors or not design.has("log_evidence"):
+        return
+    maximised = design.fits[[design.jobs[job].maximised for job in design.fits["job"]]]
+    apart = {"prior"} if maximised["fitter"].nunique() > 1 else {"prior", "fitter"}
+    others = [factor for factor in design.factors if factor not in apart]
+    for levels, fits in design.groups(others, maximised):
+        sizes = fits.groupby("prior")[list(design.parameters)].count().gt(0).sum(axis=1)
+        if len(sizes) > 1:
+            # A prior that contains another can only tie with it or win, so a tie goes to the
+            # smaller one.
+            yield levels, fits, choose(fits, (TIE * sizes).to_dict())
+
+
+def choose(fits: pd.DataFrame, penalties: Mapping[str, float]) -> pd.Series:
+    """How often each prior has the highest log evidence less its penalty.
+
+    Only replicates that every prior fitted count.
+    """
+    evidence = fits.pivot(index="replicate", columns="prior", values="log_evidence").dropna()
+    winners = (evidence - pd.Series(penalties)).idxmax(axis=1)
+    return winners.value_counts().reindex(list(penalties), fill_value=0)

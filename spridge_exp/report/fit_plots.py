@@ -1,0 +1,98 @@
+"""Figures that judge the predictions of the test rows."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from spridge_exp.features.pipeline import Pipeline
+from spridge_exp.features.timeline import to_seconds, usual_step
+from spridge_exp.report.style import COLOURS, INK, literal
+
+_CLOSE_UP = 120  # rows
+_FEW = 60  # rows that can each have an error bar
+
+
+def draw(pipeline: Pipeline, table: pd.DataFrame) -> dict[str, Figure]:
+    """The figures by name, from the columns observed, predicted, lower and upper."""
+    quantity = (
+        "Hs (m)" if pipeline.wave_height else literal(textwrap.shorten(pipeline.quantity, 40))
+    )
+    return {
+        "observed_and_predicted": _series(table, quantity),
+        "scatter_and_quantiles": _scatter_and_quantiles(table, quantity),
+    }
+
+
+def _series(table: pd.DataFrame, quantity: str) -> Figure:
+    views = {"Test rows": table}
+    if len(table) > 2 * _CLOSE_UP:
+        start = np.clip(table["observed"].argmax() - _CLOSE_UP // 2, 0, len(table) - _CLOSE_UP)
+        views["Around the highest observation"] = table.iloc[start : start + _CLOSE_UP]
+    figure = Figure(figsize=(7.5, 0.9 + 2.5 * len(views)), layout="constrained")
+    panels = figure.subplots(len(views), squeeze=False, gridspec_kw={"hspace": 0.08})[:, 0]
+    for panel, (title, rows) in zip(panels, views.items(), strict=True):
+        if isinstance(rows.index, pd.DatetimeIndex):
+            _draw_in_time(panel, rows)
+        else:
+            _draw_by_line(panel, rows)
+        panel.set(title=title, ylabel=quantity)
+    figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _draw_in_time(panel: Axes, rows: pd.DataFrame) -> None:
+    size = 3 if len(rows) <= 2 * _CLOSE_UP else 1.2
+    # An empty row in each gap keeps the line from bridging it.
+    seconds = to_seconds(rows.index)
+    gaps = rows.index[:-1][np.diff(seconds) > 3 * usual_step(seconds)]
+    rows = rows.reindex(rows.index.union(gaps + pd.Timedelta(seconds=1)))
+    times = rows.index.tz_localize(None)
+    panel.plot(times, rows["observed"], "o", ms=size, mew=0, color=INK, label="Observed", zorder=3)
+    panel.plot(times, rows["predicted"], linewidth=size / 2.5, label="Predicted")
+    panel.fill_between(times, rows["lower"], rows["upper"], alpha=0.25, lw=0, label=_band(rows))
+    locator = AutoDateLocator()
+    panel.xaxis.set(
+        major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False)
+    )
+    panel.set_xlabel(f"{times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d} (UTC)")
+    panel.margins(x=0.01)
+
+
+def _draw_by_line(panel: Axes, rows: pd.DataFrame) -> None:
+    size = 4 if len(rows) <= _FEW else 2
+    lines = rows.index
+    panel.plot(lines, rows["observed"], "o", ms=size, color=INK, label="Observed", zorder=3)
+    panel.plot(lines, rows["predicted"], "_", ms=3 * size, mew=1.5, label="Predicted")
+    panel.vlines(lines, rows["lower"], rows["upper"], alpha=0.3, lw=1.5 * size, label=_band(rows))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set_xlabel("Line of the file" if lines.name == "line" else "Test row")
+
+
+def _band(rows: pd.DataFrame) -> str:
+    """An empty label keeps an absent interval out of the legend."""
+    return "95% interval" if rows["lower"].notna().any() else ""
+
+
+def _scatter_and_quantiles(table: pd.DataFrame, quantity: str) -> Figure:
+    pairs = table[["observed", "predicted"]].to_numpy()
+    figure = Figure(figsize=(7.2, 4.1), layout="constrained")
+    scatter, quantiles = figure.subplots(1, 2, sharex=True, sharey=True)
+    few = len(pairs) <= _FEW
+    size, alpha = (22, 1.0) if few else (8, np.clip(300 / len(pairs), 0.1, 0.6))
+    scatter.scatter(*pairs.T, size, COLOURS[0], alpha=alpha, linewidths=0, rasterized=not few)
+    quantiles.scatter(*np.sort(pairs, axis=0).T, size, COLOURS[0], linewidths=0, rasterized=not few)
+
+    margin = 0.05 * (np.ptp(pairs) or 1)
+    limits = pairs.min() - margin, pairs.max() + margin
+    for panel, title in ((scatter, f"{len(pairs):,} test rows"), (quantiles, "Their quantiles")):
+        panel.plot(limits, limits, "--", color=INK, linewidth=0.8, label="Perfect agreement")
+        panel.set(xlim=limits, ylim=limits, aspect=1, title=title, xlabel=f"Observed {quantity}")
+        panel.grid()
+    scatter.set_ylabel(f"Predicted {quantity}")
+    scatter.legend(loc="upper left")
+    return figure

@@ -1,0 +1,25 @@
+"""The figures of one job on real data, drawn from the tables in its folder."""
+
+import textwrap
+from pathlib import Path
+
+import pandas as pd
+
+from spridge_exp.features.pipeline import Pipeline, Snapshot
+from spridge_exp.report import fit_plots, site_maps
+from spridge_exp.report.style import literal, save, styled
+
+
+@styled()
+def write_job_figures(folder: Path, pipeline: Pipeline, snapshot: Snapshot | None) -> None:
+    table = pd.read_csv(folder / "predictions.csv", index_col=0)
+    if not pd.api.types.is_integer_dtype(table.index):
+        table.index = pd.to_datetime(table.index)
+    path = folder / "coefficients.csv"
+    sites = pd.read_csv(path) if path.is_file() else None
+    # Each names its data, so that a copy of it still says what is synthetic.
+    title = literal(textwrap.fill(f"{pipeline.quantity}: {pipeline.label}", 80))
+    figures = site_maps.draw(pipeline, snapshot, sites) | fit_plots.draw(pipeline, table)
+    for name, figure in figures.items():
+        figure.suptitle(title, fontsize=10)
+        save(figure, folder / "figures", name)

@@ -1,0 +1,98 @@
+"""Write the figures of a run or sweep, and one page that holds them with its tables."""
+
+import base64
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+from jinja2 import StrictUndefined, Template
+
+from spridge_exp.report import tables
+from spridge_exp.report.boxplots import error_figures, parameter_figures
+from spridge_exp.report.coefficient_panels import coefficient_figures
+from spridge_exp.report.design import Design, read_design
+from spridge_exp.report.sheet import Drawing
+from spridge_exp.report.style import save, styled
+from spridge_exp.report.traces import trace_figures
+from spridge_exp.results.reading import UNFINISHED, Results, count_flags
+from spridge_exp.support.storage import atomic
+
+_MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG file as the page embeds it. `path` is relative to the page."""
+
+    title: str
+    caption: str
+    path: str
+    data: str
+    width: int
+
+
+def write_report(folder: Path, results: Results) -> list[Path]:
+    """Write `report.html` and `figures/*.png|pdf` in `folder`. Return the paths, the page first."""
+    folder = Path(folder)
+    design = read_design(results)
+    paths, pictures = [], []
+    with styled():
+        for drawing in _drawings(design):
+            png, pdf = save(drawing.figure, folder / "figures", drawing.name)
+            paths += [png, pdf]
+            pictures.append(_picture(png, folder, drawing.title, drawing.caption))
+
+    own = {
+        job.name: [_picture(png, folder, png.stem.replace("_", " ").capitalize()) for png in found]
+        for job in [job for job in results.jobs if not job.error][:_MOST_JOBS_SHOWN]
+        if (found := sorted(set(job.folder.glob("figures/[!.]*.png")) - set(paths)))
+    }
+    source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    html = Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True).render(
+        results=results,
+        alerts=_alerts(results),
+        variation=tables.variation(design),
+        summary=tables.summary(design),
+        details=[tables.paired(design), tables.choices(design), tables.estimates(design)],
+        problems=tables.problems(results),
+        pictures=pictures,
+        job_pictures=own,
+        most_jobs_shown=_MOST_JOBS_SHOWN,
+    )
+    page = folder / "report.html"
+    with atomic(page) as temporary:
+        # A file name in another encoding reaches here as lone surrogates.
+        temporary.write_text(html, encoding="utf-8", errors="replace")
+    return [page, *paths]
+
+
+def _drawings(design: Design) -> Iterator[Drawing]:
+    if len(design.fits) > 1:
+        yield from error_figures(design)
+        yield from parameter_figures(design)
+    if len(design.fits):
+        yield from coefficient_figures(design)
+        yield from trace_figures(design)
+
+
+def _alerts(results: Results) -> list[str]:
+    """What a reader must know before trusting the figures."""
+    flags = count_flags(results.table)
+    unfinished = sum(job.error == UNFINISHED for job in results.jobs)
+    jobs, fits = len(results.jobs), len(results.table)
+    counts = [
+        (sum(bool(job.error) for job in results.jobs) - unfinished, jobs, "jobs failed"),
+        (unfinished, jobs, "jobs did not finish"),
+        (flags["failed_fits"], fits, "fits failed"),
+        (flags["unconverged_fits"], fits, "fits did not converge"),
+    ]
+    return [f"{count} of {total} {what}" for count, total, what in counts if count]
+
+
+def _picture(png: Path, folder: Path, title: str, caption: str = "") -> Picture:
+    content = png.read_bytes()
+    pixels = int.from_bytes(content[16:20])  # the width, in a PNG file's header
+    path = png.relative_to(folder) if png.is_relative_to(folder) else png
+    data = base64.b64encode(content).decode()
+    return Picture(title, caption, path.as_posix(), data, round(0.7 * pixels))

@@ -1,0 +1,1 @@
+"""The result folder: its records, and writing and reading its files."""

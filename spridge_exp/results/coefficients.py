@@ -1,0 +1,26 @@
+"""A job's coefficients.csv: a row for each site."""
+
+from pathlib import Path
+
+import numpy as np
+
+from spridge_exp.data.base import Dataset
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.results.records import write_csv
+from spridge_exp.sites import Sites
+
+
+def named_axes(sites: Sites) -> dict[str, np.ndarray]:
+    if sites.latlon is None:
+        return dict(zip("xyz", sites.coords.T, strict=False))
+    return dict(zip(("lat", "lon"), sites.latlon.T, strict=True))
+
+
+def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
+    values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
+    if dataset.truth:
+        values["true_coef"] = dataset.truth.coef
+    columns = named_axes(dataset.sites)
+    columns |= {name: np.delete(each, dataset.unpenalized) for name, each in values.items()}
+    rows = np.column_stack(list(columns.values())).tolist()
+    write_csv(path, (dict(zip(columns, row, strict=True)) for row in rows))

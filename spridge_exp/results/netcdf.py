@@ -1,0 +1,89 @@
+"""A model's coefficients as a NetCDF file that follows the CF conventions."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spridge_exp.features.grid_predictor import LOCAL_TERMS, GridPredictor
+from spridge_exp.features.pipeline import Pipeline
+from spridge_exp.features.table_predictor import TablePredictor
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.results.coefficients import named_axes
+from spridge_exp.sites import Sites
+from spridge_exp.support.storage import atomic
+
+_LAT = {"standard_name": "latitude", "units": "degrees_north"}
+_LON = {"standard_name": "longitude", "units": "degrees_east"}
+_MEAN = "posterior mean of the coefficient"
+_STD = "posterior standard deviation of the coefficient"
+
+
+def coefficient_units(pipeline: Pipeline) -> str | None:
+    """In the notation of UDUNITS, where those of both the target and the predictor are known."""
+    predictor = pipeline.predictor
+    if not (isinstance(predictor, GridPredictor) and pipeline.wave_height and predictor.units):
+        return None
+    return "s2 m-1" if predictor.is_wind else f"m/({predictor.units})"
+
+
+def write_netcdf(path: Path, pipeline: Pipeline, sites: Sites, fitted: Fitted) -> None:
+    predictor, d = pipeline.predictor, len(sites)
+    units = {"units": unit} if (unit := coefficient_units(pipeline)) else {}
+    per_site = {
+        "coef": (fitted.coef[:d], {"long_name": _MEAN, "ancillary_variables": "coef_std", **units}),
+        "coef_std": (fitted.coef_std[:d], {"long_name": _STD, **units}),
+    }
+    if isinstance(predictor, GridPredictor):
+        data, terms = _on_grid(predictor, per_site), LOCAL_TERMS
+    elif predictor:
+        data, terms = _on_sites(predictor, sites, per_site), predictor.columns[d:]
+    if len(fitted.coef) > d:
+        data.coords["term_name"] = ("term", list(terms), {"long_name": "unpenalised column"})
+        data["term_coef"] = ("term", fitted.coef[d:], {"long_name": _MEAN})
+        data["term_coef_std"] = ("term", fitted.coef_std[d:], {"long_name": _STD})
+
+    data.attrs.update(
+        Conventions="CF-1.8",
+        title=f"Regression coefficients for {pipeline.quantity}: {pipeline.label}",
+        source="spridge_exp",
+        intercept=fitted.number("intercept_"),
+        noise_variance=fitted.number("noise_variance_"),
+        **{
+            re.sub(r"\W", "_", f"prior_{name}", flags=re.ASCII): value
+            for name, value in fitted.get("prior_params_", {}).items()
+        },
+    )
+    # CF forbids missing values in a coordinate, and xarray would declare one.
+    numeric = [name for name, values in data.coords.items() if values.dtype.kind == "f"]
+    with atomic(path) as temporary:
+        data.to_netcdf(temporary, encoding={name: {"_FillValue": None} for name in numeric})
+
+
+def _on_grid(predictor: GridPredictor, per_site: dict[str, Any]) -> xr.Dataset:
+    if predictor.is_wind:
+        travel, window = predictor.hours()
+        per_site = per_site | {
+            "travel_time": (travel, {"long_name": "travel time to the target", "units": "h"}),
+            "window": (window, {"long_name": "span of the averaging window", "units": "h"}),
+        }
+    axes, target = predictor.axes, predictor.signal.target
+    return xr.Dataset(
+        {
+            name: (("lat", "lon"), axes.spread(predictor.cells, values), attributes)
+            for name, (values, attributes) in per_site.items()
+        },
+        coords={"lat": ("lat", axes.lat, _LAT), "lon": ("lon", axes.lon, _LON)},
+        attrs={"target_lat": target[0], "target_lon": target[1]} if target else {},
+    )
+
+
+def _on_sites(predictor: TablePredictor, sites: Sites, per_site: dict[str, Any]) -> xr.Dataset:
+    names = np.array(predictor.columns[: len(sites)], object)
+    coords = {"column": ("site", names, {"long_name": "column of the table"})}
+    for axis, values in named_axes(sites).items():
+        plain = {"long_name": f"{axis} coordinate of the site"}
+        coords[axis] = ("site", values, {"lat": _LAT, "lon": _LON}.get(axis, plain))
+    return xr.Dataset({name: ("site", *pair) for name, pair in per_site.items()}, coords)

@@ -1,0 +1,28 @@
+"""Predictions with intervals, the same in a run and from the command `predict`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.support.storage import atomic
+
+if TYPE_CHECKING:  # a simulation's workers do without it
+    import pandas as pd
+
+
+def predict_rows(
+    fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
+) -> tuple[dict[str, np.ndarray], int]:
+    """Columns predicted, std, lower and upper, and how many wave heights were raised to zero."""
+    mean, std = fitted.predict(X)
+    margin, least = ndtri((1 + level) / 2) * std, 0 if wave_height else -np.inf
+    columns = {"predicted": mean, "std": std, "lower": mean - margin, "upper": mean + margin}
+    return {name: each.clip(least) for name, each in columns.items()}, int((mean < least).sum())
+
+
+def write_predictions(path: Path, table: "pd.DataFrame") -> None:
+    with atomic(path) as temporary:
+        table.to_csv(temporary, date_format="%Y-%m-%dT%H:%M:%SZ")

@@ -1,0 +1,130 @@
+"""Read a result folder into one table, whether or not all of its jobs have finished."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from spridge_exp.priors.base import PRIOR_FREE
+from spridge_exp.results.records import (
+    LEADING,
+    TRAILING,
+    Outcome,
+    PlannedJob,
+    parameter_column,
+    read_outcome,
+    read_plan,
+)
+
+UNFINISHED = "Not finished."
+
+_OPTIONAL = ("nrmse_beta", "scatter_index")
+_TEXT = ("prior", "fitter", "truth", "at_bounds", "error")
+# From 3.1 on, pandas reads every digit by default, and deprecates the option.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job of the sweep. `error` says why it failed, or that it has not finished."""
+
+    number: int
+    name: str
+    folder: Path
+    error: str | None
+    estimated: tuple[str, ...] = ()  # the parameters that its config did not hold fixed
+    maximised: bool = False  # whether its fitter maximised the evidence
+
+
+@dataclass(frozen=True)
+class Results:
+    """Everything that a report shows.
+
+    `table` has one row a fit. `swept` and `parameters` name its columns that the sweep varied
+    and that hold estimates. `label` names the data.
+    """
+
+    table: pd.DataFrame
+    swept: tuple[str, ...]
+    parameters: tuple[str, ...]
+    command: str
+    label: str
+    title: str
+    notes: tuple[str, ...]
+    jobs: tuple[Job, ...]
+
+
+def load_results(
+    folder: str | os.PathLike[str], unwritten: Mapping[int, Outcome] | None = None
+) -> Results:
+    """Read the folder of a run or sweep. `unwritten` holds failures that the disk refused."""
+    folder = Path(folder)
+    plan = read_plan(folder)
+    jobs, tables, parameters, notes = [], [], ["noise_variance"], []
+    for job in plan.jobs:
+        outcome = (unwritten or {}).get(job.number) or read_outcome(folder / job.folder)
+        outcome = outcome or Outcome(UNFINISHED)
+        estimated: tuple[str, ...] = ()
+        if "results.csv" in outcome.files:
+            tables.append(read_fits(folder, job))
+            parameters += outcome.parameters
+            notes += outcome.notes
+            estimated = _estimated(job, outcome, tables[-1])
+        place, maximised = folder / job.folder, "trace.csv" in outcome.files
+        jobs.append(Job(job.number, job.name, place, outcome.error, estimated, maximised))
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    swept, parameters = tuple(plan.jobs[0].swept), list(dict.fromkeys(parameters))
+    middle = [column for column in table if column not in TRAILING]
+    trailing = [column for column in TRAILING if column in table or column not in _OPTIONAL]
+    columns = dict.fromkeys([*LEADING, *swept, *parameters, *middle, *trailing])
+    return Results(
+        table=table.reindex(columns=list(columns)),
+        swept=swept,
+        parameters=tuple(parameters),
+        command=plan.command,
+        label=plan.label,
+        title=plan.title,
+        notes=tuple(dict.fromkeys(notes)),
+        jobs=tuple(jobs),
+    )
+
+
+def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> tuple[str, ...]:
+    prior = {} if fits["prior"].isin(PRIOR_FREE).any() else job.config["prior"]
+    given = job.config["model"] | {parameter_column(key): value for key, value in prior.items()}
+    return tuple(name for name in outcome.parameters if given.get(name) is None)
+
+
+def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
+    """The rows of one finished job of the result folder `folder`."""
+    path = folder / job.folder / "results.csv"
+    try:
+        table = pd.read_csv(
+            path,
+            **_EXACT,
+            dtype=dict.fromkeys(_TEXT, str),
+            keep_default_na=False,
+            na_values=[""],
+        ).fillna({"at_bounds": "", "error": ""})
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged ({error}).") from error
+    # The plan keeps the types of swept values, which a CSV file loses.
+    return table.assign(**{key: value for key, value in job.swept.items() if key not in LEADING})
+
+
+def typical(fits: pd.DataFrame, column: str) -> float:
+    """The median over replicates. Coverage is a share of rows, so it takes the mean."""
+    return float(fits[column].mean() if column == "coverage" else fits[column].median())
+
+
+def count_flags(table: pd.DataFrame) -> dict[str, int]:
+    """How many fits there are, and how many failed, did not converge, or ended on a bound."""
+    failed = table["error"] != ""
+    return {
+        "fits": len(table),
+        "failed_fits": int(failed.sum()),
+        "unconverged_fits": int((~failed & table["converged"].eq(False)).sum()),
+        "fits_on_bounds": int((table["at_bounds"] != "").sum()),
+    }

@@ -1,0 +1,5 @@
+"""Coordinates, distances and neighbours."""
+
+from spridge_exp.sites.coordinates import Sites
+
+__all__ = ["Sites"]

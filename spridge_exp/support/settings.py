@@ -1,0 +1,126 @@
+"""Settings as typed fields, checked by pydantic and refused in one line."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic_core import PydanticKnownError, to_jsonable_python
+
+
+class Settings(BaseModel):
+    """A subclass declares its settings as fields, and ties them together in `model_post_init`.
+
+    A refusal is worded from the field's type and bounds. For text and lists it takes the field's
+    description up to any semicolon, so that part should complete "must be".
+    """
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        validate_default=True,
+        allow_inf_nan=False,
+        str_min_length=1,
+        coerce_numbers_to_str=True,  # the command line turns a name such as 2009 into a number
+        defer_build=True,
+    )
+
+    config_prefix: ClassVar[str] = ""
+    follows: ClassVar[Mapping[str, str]] = {}  # in a config, settings that default to other keys
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise ValueError(self._explain(error.errors()[0], values)) from None
+
+    @classmethod
+    def from_config(cls, node: Mapping[str, Any]) -> Self:
+        """A config may hold other keys too, such as those of another option of its group."""
+        return cls(**{key: value for key, value in node.items() if key in cls.model_fields})
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """The node of a config, with the class's own fields first. A required one is None."""
+        fields = sorted(cls.model_fields.items(), key=lambda f: f[0] not in cls.__annotations__)
+        node = {
+            key: None if field.is_required() else field.get_default(call_default_factory=True)
+            for key, field in fields
+        }
+        return to_jsonable_python(node) | {key: f"${{{to}}}" for key, to in cls.follows.items()}
+
+    @classmethod
+    def trial(cls) -> None:
+        """Raise if the class cannot be an option of a config group."""
+        if "name" in cls.defaults():
+            raise TypeError(f"{cls.__name__} cannot use the name 'name': it is reserved.")
+        if cls.__abstractmethods__:
+            raise TypeError(f"{cls.__name__} must define {min(cls.__abstractmethods__)}.")
+
+    def refusal(self, key: str, reason: str) -> ValueError:
+        """An error that names a setting and its value, and goes on with `reason`."""
+        return ValueError(f"{self.config_prefix}{key}={shown(getattr(self, key))} {reason}.")
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _as_meant(cls, value: Any, check: Callable[[Any], Any]) -> Any:
+        """One item may stand for a list. Flags, numbers and quoted digits never swap."""
+        value = value.item() if isinstance(value, np.generic) else value
+        try:
+            checked = check(value)
+        except ValidationError as error:
+            if error.errors()[0]["type"] not in ("tuple_type", "list_type"):
+                raise
+            checked = check(value := [value])
+        pairs = [(value, checked)]
+        if isinstance(checked, list | tuple):
+            pairs = list(zip(value, checked, strict=False))
+        for given, taken in pairs:
+            swapped = isinstance(given, bool) != isinstance(taken, bool)
+            if swapped or (isinstance(given, str) and isinstance(taken, Real)):
+                raise PydanticKnownError("bool_type" if isinstance(taken, bool) else "float_type")
+        return checked
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any], values: Mapping[str, Any]) -> str:
+        said = problem["msg"].removeprefix("Value error, ")
+        if not problem["loc"]:
+            return said
+        key = problem["loc"][0]
+        name, schema = cls.config_prefix + key, cls.model_json_schema()["properties"].get(key, {})
+        kinds = [kind for kind in schema.get("anyOf", [schema]) if kind.get("type") != "null"]
+        meaning = schema.get("description", "").split(";")[0]
+        wanted = dict.fromkeys(_wanted(kind, name, meaning) for kind in kinds)
+        setting = f"{name}={shown(values.get(key))}"
+        if problem["type"] in ("value_error", "assertion_error", "multiple_of") or not all(wanted):
+            return f"{setting}: {said.removesuffix('.')}."
+        return f"{setting} must {' or '.join(wanted)}."
+
+
+def shown(value: Any) -> str:
+    """A value as one would type it."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(shown, value))}]"
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "null" if value is None else str(value)
+
+
+def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
+    """What a JSON schema allows, in words that follow "must"."""
+    if options := schema.get("enum"):
+        return f"be one of: {', '.join(map(str, options))}"
+    if (kind := schema.get("type", "")) not in ("integer", "number"):
+        words = {"boolean": "be true or false", "object": f"hold named values: {name}.NAME=VALUE"}
+        return words.get(kind, meaning and f"be {meaning}")
+    noun = "be a whole number" if kind == "integer" else "be a number"
+    low, above = (schema.get(key) for key in ("minimum", "exclusiveMinimum"))
+    high, below = (schema.get(key) for key in ("maximum", "exclusiveMaximum"))
+    if (above, high, below) == (None, None, None):
+        return noun if low is None else f"{noun} of at least {low:g}"
+    if low is not None and high is not None:
+        return f"{noun} from {low:g} to {high:g}"
+    start = f"[{low:g}" if low is not None else f"({-np.inf if above is None else above:g}"
+    end = f"{high:g}]" if high is not None else f"{np.inf if below is None else below:g})"
+    return f"{noun} in {start}, {end}"

@@ -1,0 +1,93 @@
+"""Files that appear whole or not at all, and a versioned archive without pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT = 1
+_MANIFEST = "spridge_exp.json"
+
+
+@dataclass(frozen=True)
+class Record:
+    """One section of an archive: JSON values, and arrays of numbers or text."""
+
+    values: dict[str, Any]
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` once the block ends without an error."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(path: str | os.PathLike[str], sections: dict[str, Record]) -> None:
+    """Write a ZIP file of one JSON manifest and one `.npy` member for each array."""
+    manifest = {"format": FORMAT, "sections": {name: s.values for name, s in sections.items()}}
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
+        for section, record in sections.items():
+            for name, array in record.arrays.items():
+                with archive.open(f"{section}/{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_archive(path: str | os.PathLike[str]) -> dict[str, Record]:
+    """Read what `write_archive` wrote. A damaged or newer file raises a ValueError naming it."""
+    with Path(path).open("rb") as file, reading(path), zipfile.ZipFile(file) as archive:
+        manifest = json.loads(archive.read(_MANIFEST))
+        if manifest["format"] <= FORMAT:
+            sections = {name: Record(values) for name, values in manifest["sections"].items()}
+            for entry in set(archive.namelist()) - {_MANIFEST}:
+                section, name = entry.removesuffix(".npy").split("/", 1)
+                with archive.open(entry) as member:
+                    array = np.lib.format.read_array(member, allow_pickle=False)
+                sections[section].arrays[name] = array
+            return sections
+    raise too_new(path, manifest["format"], FORMAT)
+
+
+def too_new(path: str | os.PathLike[str], found: object, known: int) -> ValueError:
+    return ValueError(
+        f"{path} has format {found}, and this release reads up to format {known}. "
+        "Upgrade spridge_exp to open it."
+    )
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever malformed content raises into one error that names the file."""
+    try:
+        yield
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise ValueError(f"{path} is damaged, or is not a spridge_exp model ({error}).") from error

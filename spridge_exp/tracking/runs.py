@@ -1,0 +1,175 @@
+"""Log result folders to MLflow. Only the parent process does, and doing it twice adds nothing."""
+
+import math
+import re
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spridge_exp.data.base import SOURCES
+from spridge_exp.fitters.base import FITTERS
+from spridge_exp.results.reading import count_flags, read_fits, typical
+from spridge_exp.results.records import SCORES, Outcome, Plan, PlannedJob, describe, flatten
+from spridge_exp.tracking import store
+
+_JOB_TAG, _OUTCOME_TAG = "spridge_job", "spridge_outcome"
+_TRACE_POINTS = 500
+_LONGEST_VALUE = 5000
+
+
+class Tracker:
+    """The runs of one folder: a parent with a child for each job, or one run for a lone job."""
+
+    def __init__(self, folder: Path, plan: Plan) -> None:
+        self._folder, self._plan = folder, plan
+        opened = store.open_store()
+        self._client, self._experiment = opened.client, opened.experiment_id
+        self.link = opened.link(plan.id)
+        self._runs = {run.data.tags.get(_JOB_TAG): run for run in self._search()}
+        self._main: str | None = None
+        self._logged: set[str] = set()
+        if plan.is_sweep:
+            tags = {"command": plan.command, "data": plan.label}
+            parent = self._runs.get(None) or self._create(plan.title, tags, time.time())
+            self._main = parent.info.run_id
+            self._client.update_run(self._main, status="RUNNING")
+
+    def log_job(self, job: PlannedJob, outcome: Outcome) -> None:
+        """Log a job that has ended, in place of any earlier attempt at it."""
+        if outcome.id in self._logged:
+            return
+        run = self._runs.get(str(job.number))
+        if run and run.data.tags.get(_OUTCOME_TAG) != outcome.id:
+            if run.info.status == "RUNNING":
+                self._client.set_terminated(run.info.run_id, "KILLED")
+            self._client.delete_run(run.info.run_id)
+            run = None
+        run_id = run.info.run_id if run else self._log_new(job, outcome)
+        self._main = self._main or run_id
+        self._logged.add(outcome.id)
+
+    def close(self, status: str, files: Iterable[Path]) -> None:
+        """Add the summary's files, and end the run."""
+        if self._main is None:
+            return
+        try:
+            self._log_files(self._main, self._folder, files)
+        finally:
+            self._client.set_terminated(self._main, status)
+
+    def _search(self) -> Iterator[Any]:
+        if not re.fullmatch("[0-9a-f]{32}", self._plan.id):  # it goes into a query
+            raise ValueError(f"The plan in {self._folder} has a damaged id.")
+        token, query = None, f"tags.{store.SWEEP_TAG} = '{self._plan.id}'"
+        while True:
+            page = self._client.search_runs([self._experiment], query, page_token=token)
+            yield from page
+            if not (token := page.token):
+                return
+
+    def _create(self, name: str, tags: dict[str, str], started: float) -> Any:
+        tags = {store.SWEEP_TAG: self._plan.id, "mlflow.source.name": "spridge_exp", **tags}
+        tags = {_clean(key): value[:_LONGEST_VALUE] for key, value in tags.items()}
+        return self._client.create_run(self._experiment, int(started * 1000), tags, name[:250])
+
+    def _log_new(self, job: PlannedJob, outcome: Outcome) -> str:
+        from mlflow.entities import Metric, Param
+
+        tags = {f"version.{name}": version for name, version in outcome.versions.items()}
+        tags |= {_JOB_TAG: str(job.number), "command": self._plan.command}
+        if self._plan.is_sweep:
+            tags["mlflow.parentRunId"] = str(self._main)
+        if description := "\n".join(filter(None, [outcome.error, *outcome.notes])):
+            # Indented text is shown as it is, where Markdown would be rendered.
+            tags["mlflow.note.content"] = re.sub("(?m)^", "    ", description)
+        if outcome.error:
+            tags["error"] = outcome.error
+        name = job.name if self._plan.is_sweep else self._plan.title
+        run_id = self._create(name, tags | {"data": self._plan.label}, outcome.started).info.run_id
+        ended, status = int(outcome.ended * 1000), "KILLED"
+        try:
+            metrics = [
+                Metric(_clean(key), value, ended, step)
+                for key, value, step in self._metrics(job, outcome)
+                if math.isfinite(value)  # MLflow would store an infinity as 1.8e308
+            ]
+            params = [Param(_clean(key), value) for key, value in _params(job).items()]
+            self._client.log_batch(run_id, metrics, params)
+            folder = self._folder / job.folder
+            self._log_files(run_id, folder, [folder / file for file in outcome.files])
+            status = "FAILED" if outcome.error else "FINISHED"
+        finally:
+            self._client.set_terminated(run_id, status, ended)
+        self._client.set_tag(run_id, _OUTCOME_TAG, outcome.id)  # last: the run is now whole
+        return run_id
+
+    def _metrics(self, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[str, float, int]]:
+        if "results.csv" not in outcome.files:
+            return
+        table = read_fits(self._folder, job)
+        for name, count in count_flags(table).items():
+            yield name, count, 0
+        for column in (*outcome.parameters, *SCORES, "n_iter", "seconds"):
+            if column in table:
+                yield column, typical(table, column), 0
+                if column.startswith("nrmse") and len(table) > 1:
+                    yield f"{column}_mean", float(table[column].mean()), 0
+                    yield f"{column}_q25", float(table[column].quantile(0.25)), 0
+                    yield f"{column}_q75", float(table[column].quantile(0.75)), 0
+        if "trace.csv" in outcome.files:
+            trace = pd.read_csv(self._folder / job.folder / "trace.csv")
+            trace = trace[trace.replicate == trace.replicate.min()]
+            for row in trace.iloc[:: -math.ceil(len(trace) / _TRACE_POINTS)].itertuples():
+                yield "log_evidence_trace", row.log_evidence, row.iteration
+
+    def _log_files(self, run_id: str, root: Path, files: Iterable[Path]) -> None:
+        for file in filter(Path.is_file, files):
+            parent = file.parent.relative_to(root).as_posix()
+            self._client.log_artifact(run_id, str(file), None if parent == "." else parent)
+
+
+def _params(job: PlannedJob) -> dict[str, str]:
+    """The config by dotted key, with `prior.name` as `prior`, and so on."""
+    flat = {key.removesuffix(".name"): value for key, value in flatten(job.config).items()}
+    if (fitter := FITTERS.get(flat["fitter"])) and not fitter.uses_prior:
+        flat = {key: value for key, value in flat.items() if not key.startswith("prior.")}
+        flat["prior"] = fitter.prior_label
+    if source := SOURCES.get(flat["data"]):  # its package may be gone since the job ran
+        applies = {"n": "n" in source.follows.values(), "replicates": source.replicated}
+        flat = {key: value for key, value in flat.items() if applies.get(key, True)}
+    return {key: "null" if v is None else str(v)[:_LONGEST_VALUE] for key, v in flat.items()}
+
+
+def _clean(name: str) -> str:
+    """One name that MLflow refuses would lose the whole batch."""
+    return re.sub(r"[^\w.\- ]", "_", name)[:250]
+
+
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Turn whatever a store or its drivers raise into one line that names the store."""
+    try:
+        yield
+    except Exception as error:
+        reason = store.hide_password(describe(_root(error)))[:300]
+        raise ConnectionError(f"The MLflow store {store.location()} failed: {reason}") from error
+
+
+def _root(error: BaseException) -> BaseException:
+    inner = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+    return _root(inner) if inner else error
+
+
+def download(run_id: str, name: str, folder: Path) -> Path:
+    """Copy the file `name` of a run into `folder`."""
+    if not re.fullmatch("[0-9a-f]{32}", run_id):
+        raise FileNotFoundError(f"{run_id} is neither a file nor an MLflow run id.")
+    with store_errors():
+        client, _, _ = store.connect()
+        if name in [entry.path for entry in client.list_artifacts(run_id)]:
+            return Path(client.download_artifacts(run_id, name, str(folder)))
+    raise FileNotFoundError(f"The MLflow run {run_id} holds no {name}.")

@@ -1,0 +1,72 @@
+"""Bad settings end in a line or two, before any job starts."""
+
+import shlex
+from pathlib import Path
+
+import pytest
+from builders import spectra
+
+from spridge_exp.cli import main
+from spridge_exp.cli.app import App
+from spridge_exp.cli.planning import make_plan
+from spridge_exp.experiment.launch import Launcher
+from spridge_exp.experiment.setups import Size
+
+TABLE = "data=table data.path=spectra.csv data.target=octane"
+STUDIES = sorted(path.stem for path in Path(__file__).parents[2].glob("conf/experiment/*.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("n=-5", "n=-5 must be a whole number of at least 4"),
+        ("n=50,-5 -m", "n=-5 must be"),
+        ("n=50,200", "add -m"),
+        ("prior=matren", "Did you mean matern?"),
+        ("prior=car prior.alpha=1.2", "prior.alpha=1.2 must be a number in (-1, 1)"),
+        ("prior=car data.params.alpha=1.2", "data.params.alpha=1.2"),
+        ("prior=car prior.range=2", "prior.range=2 is not a setting of prior=car"),
+        ("prior.start.smoothness=2", "must name an estimated parameter"),
+        ("replicate=3", "Did you mean replicates?"),
+        ("fitter=cv n=8", "fitter.folds=10 must be from 2 to the 8 training rows"),
+        ("data.noise=pink", "data.noise=pink must be one of: gaussian, uniform"),
+        ("data.grid=3000", "GB of memory"),
+        ("data=table data.path=absent.csv data.target=y", "data.path: No file matches absent.csv"),
+        (f"{TABLE} data.target=octan", "data.target: There is no column octan"),
+        (f"{TABLE} fitter=oracle", "fitter=oracle needs the true coefficients"),
+        (f"{TABLE} n=10,20 -m", "applies to simulated data only"),
+        ("data=wind data.wind=a.nc data.waves=b.csv", "data.lat and data.lon must"),
+        ("hydra.launcher.backend=dask", "hydra.launcher.backend=dask"),
+        ("experiment=figure1", "experiment=figure1 is not one of"),
+        ("repotr x", "Did you mean report?"),
+        ("report .", "is not the folder of a run or sweep"),
+        ("predict spectra.csv spectra.csv -o out.csv", "spectra.csv is damaged, or is not"),
+    ],
+)
+def test_the_setting_is_named_and_nothing_is_written(
+    command, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    spectra().to_csv("spectra.csv", index=False)
+    assert main(shlex.split(command)) == 2
+    error = capsys.readouterr().err
+    assert message in error
+    assert len(error.splitlines()) <= 2
+    assert [path.name for path in tmp_path.iterdir()] == ["spectra.csv"]
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_each_study_plans_a_sweep_that_the_command_line_can_narrow(study):
+    arguments = [f"experiment={study}", "replicates=2", "n=60"]
+    plan, _ = make_plan(App(arguments), arguments)
+    assert plan.is_sweep
+    assert len({job.name for job in plan.jobs}) == len(plan.jobs) > 1
+    assert {(job.config["replicates"], job.config["n"]) for job in plan.jobs} == {(2, 60)}
+
+
+def test_no_more_workers_start_than_memory_allows(monkeypatch):
+    monkeypatch.setenv("SPRIDGE_MEMORY_GB", "0.5")
+    app = App([])
+    launcher = Launcher(app.compose(["hydra.launcher.n_jobs=8"]), app.loader)
+    widths = [launcher.width([Size(1, size, is_large=True)] * 20) for size in (1e6, 2e8, 4e8)]
+    assert widths == [8, 2, 1]

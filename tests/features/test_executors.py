@@ -1,0 +1,89 @@
+import os
+import signal
+import socket
+
+import numpy as np
+import pytest
+from builders import fit, source
+
+from spridge_exp.features import executors
+
+distributed = pytest.importorskip("distributed")
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "threads_per_worker": 1,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},  # its health page, on a free port
+}
+
+
+def ocean(folder, **settings):
+    size = {"synthetic_steps": 900, "synthetic_cells": 300, "local_wind": True}
+    return source("wind", cache=folder, **size, **settings)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with distributed.LocalCluster(n_workers=2, **LOOPBACK) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    return ocean(tmp_path_factory.mktemp("local")).load(0, 0)
+
+
+def assert_same_fit(data, local):
+    np.testing.assert_array_equal(data.X_train, local.X_train)
+    np.testing.assert_array_equal(data.X_test, local.X_test)
+    found, expected = fit(data), fit(local)
+    assert found.log_evidence_ == pytest.approx(expected.log_evidence_, abs=1e-6)
+    np.testing.assert_allclose(found.predict(data.X_test), expected.predict(local.X_test), 1e-6)
+
+
+def test_a_cluster_gives_the_same_fit(cluster, local, tmp_path):
+    assert_same_fit(ocean(tmp_path, scheduler=cluster.scheduler_address).load(0, 0), local)
+    done = set(cluster.scheduler.task_prefixes)
+    assert {"fill_strips", "search", "write_rows", "statistics"} <= done
+
+
+def test_a_worker_killed_on_the_way_changes_nothing(cluster, local, tmp_path):
+    pids = {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
+    killed = []
+
+    class Kill(distributed.SchedulerPlugin):
+        def transition(self, key, start, finish, *args, **kwargs):
+            if finish == "processing" and "_search" in key and not killed:
+                killed.append(pids[cluster.scheduler.tasks[key].processing_on.address])
+                os.kill(killed[0], signal.SIGKILL)
+
+    cluster.scheduler.add_plugin(Kill(), name="kill")
+    data = ocean(tmp_path, scheduler=cluster.scheduler_address).load(0, 0)
+    assert killed
+    assert_same_fit(data, local)
+
+
+def test_workers_that_cannot_see_the_files_are_named(cluster, tmp_path):
+    with (
+        pytest.raises(ValueError, match=r"cannot see .*elsewhere"),
+        executors.start_workers(cluster.scheduler_address, [tmp_path / "elsewhere"]),
+    ):
+        pass
+
+
+def test_a_cluster_without_workers_does_not_hang(tmp_path, monkeypatch):
+    monkeypatch.setattr(executors, "PATIENCE_SECONDS", 0.3)
+    with (
+        distributed.LocalCluster(n_workers=0, **LOOPBACK) as empty,
+        pytest.raises(ValueError, match="has had no worker"),
+    ):
+        ocean(tmp_path, scheduler=empty.scheduler_address).check()
+
+
+def test_an_address_without_a_scheduler_is_refused_before_any_job(tmp_path, monkeypatch):
+    monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(ValueError, match=f"data.scheduler={address} must be the address"):
+            ocean(tmp_path, scheduler=address).check()

@@ -1,0 +1,44 @@
+import dense
+import numpy as np
+import pytest
+from builders import fit_with
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+
+from spridge_exp import Sites, SpatialRidge
+from spridge_exp.fitters import cv
+
+COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
+
+
+@pytest.mark.parametrize("n", [20, 60])
+@pytest.mark.parametrize("contiguous", [False, True])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_cross_validation_is_that_of_scikit_learns_ridge(n, contiguous, intercept):
+    X, y, _ = dense.simulate(0, "diagonal", COORDS, n)
+    folds, penalties = cv.split(n, 5, contiguous, seed=0), np.logspace(4, -2, 7)
+    assert sorted(np.concatenate(folds)) == list(range(n))
+    assert all((np.diff(fold) == 1).all() for fold in folds) == contiguous
+
+    def error(penalty):
+        total = 0
+        for fold in folds:
+            ridge = Ridge(penalty, fit_intercept=intercept)
+            ridge.fit(np.delete(X, fold, axis=0), np.delete(y, fold))
+            total += np.sum((ridge.predict(X[fold]) - y[fold]) ** 2)
+        return total
+
+    found = cv.squared_errors(X, y, folds, penalties, intercept, [])
+    assert_allclose(found, list(map(error, penalties)), 1e-7)
+    model = fit_with("cv", SpatialRidge("car", SITES, intercept), X, y, None, contiguous, folds=5)
+    penalty = model.noise_variance_ / model.prior_params_["variance"]
+    assert_allclose(model.coef_, Ridge(penalty, fit_intercept=intercept).fit(X, y).coef_, 1e-6)
+    assert error(penalty) <= min(error(penalty * 10**0.1), *found)
+    # Where a smaller penalty would do better still, the grid has ended, and the fit says so.
+    assert (error(penalty / 10**0.1) < error(penalty)) == bool(model.at_bounds_)
+
+
+def test_the_grid_of_penalties_follows_the_scale_of_the_data():
+    X, y, _ = dense.simulate(0, "diagonal", COORDS, 60)
+    first, second = (fit_with("cv", SpatialRidge(), X * scale, y) for scale in (1, 1e-7))
+    assert_allclose(second.coef_ * 1e-7, first.coef_, 1e-6)

@@ -1,0 +1,33 @@
+"""The examples in the README and docs/, and synthetic files under the names that they use."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spridge_exp.data import ocean
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return [page for page in PAGES if blocks(page, language)]
+
+
+def write_files(folder):
+    wind, waves = ocean.files(folder / "synthetic", 5840, 50, seed=0)
+    (folder / "buoy.csv").write_bytes(waves.read_bytes())
+    with xr.open_dataset(wind) as dataset:
+        for year, part in dataset.groupby("time.year"):
+            part.to_netcdf(folder / f"era5_{year}.nc")
+    rng = np.random.default_rng(0)
+    spectra = pd.DataFrame(rng.standard_normal((60, 40)).cumsum(axis=1), columns=range(900, 940))
+    spectra["octane"] = spectra @ np.hanning(40) + rng.standard_normal(60)
+    spectra.to_csv(folder / "spectra.csv", index=False)

@@ -1,0 +1,27 @@
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from project import SMALL
+
+from spridge_exp.results.reading import load_results
+
+
+def test_held_parameters_are_told_from_estimated_ones_in_a_single_fit(project):
+    project.run(*SMALL, "replicates=1", "prior.range=2", "tracking=false", "hydra.run.dir=run")
+    (job,) = load_results(project.folder / "run").jobs
+    assert job.estimated == ("noise_variance", "variance")
+
+
+def test_a_format_1_folder_still_opens(project):
+    """The fixture is a sweep on simulated data, and must never be written again."""
+    folder = shutil.copytree(Path(__file__).parent / "format1", project.folder / "old")
+    expected = project.results("old")
+    project.run("report", "old")
+    pd.testing.assert_frame_equal(project.results("old")[expected.columns], expected)
+    assert project.statuses() == ["FINISHED"] * 3
+    plan = folder / "plan.json"
+    plan.write_text(plan.read_text().replace('"format": 1', '"format": 99'))
+    with pytest.raises(ValueError, match=r"plan\.json has format 99"):
+        load_results(folder)
