@@ -8,6 +8,7 @@ from measure import Row, once
 from scipy import ndimage
 
 from spridge_exp import Sites, SpatialRidge, Statistics
+from spridge_exp.estimator.problem import resolve
 from spridge_exp.inference.evidence import Evidence
 
 ROWS, COLUMNS = 67088, 5651
@@ -36,10 +37,10 @@ def target(rng: np.random.Generator, X: np.ndarray, shape: tuple[int, int]) -> n
     return signal + rng.normal(0, signal.std() / 3, len(X))
 
 
-def confirm_maximum(model: SpatialRidge) -> None:
+def confirm_maximum(model: SpatialRidge, statistics: Statistics) -> None:
     """Move each parameter both ways, a little and a lot. This uses no gradient, as the fit did."""
-    evidence = Evidence(model._posterior.problem)
-    x = evidence.encode(model._posterior.values)
+    evidence = Evidence(resolve(model, 1, statistics.n_features).problem(statistics)[0])
+    x = evidence.encode(model.prior_params_ | {"noise_variance": model.noise_variance_})
     for move in np.kron([[-1], [-0.02], [0.02], [1]], np.eye(len(x))):
         point = evidence.at(np.clip(x + move, evidence.lower, evidence.upper))
         if not model.converged_ or (point and point.value > model.log_evidence_ + 1e-4):
@@ -57,7 +58,7 @@ def tall() -> Iterator[Row]:
     gram = once(lambda: X.T @ X).seconds
     for prior in PRIORS:
         run = once(SpatialRidge(prior, ocean(), verbose=False).fit, X, y)
-        confirm_maximum(run.result)
+        confirm_maximum(run.result, Statistics.from_arrays(X, y))
         remark = f"{run.gigabytes:.1f} GB beyond X; {run.result.n_iter_} steps"
         yield Row(f"{ROWS} x {COLUMNS}, {prior}", run.seconds, "`X.T @ X`", gram, remark)
         del run
@@ -67,19 +68,20 @@ def streamed() -> Iterator[Row]:
     """One block of X comes again and again with new noise, as drawing more would dwarf the fit."""
     X, y = tall_data(ROWS // 8)
 
-    def fit(blocks: int) -> tuple[SpatialRidge, float]:
+    def fit(blocks: int) -> tuple[SpatialRidge, Statistics, float]:
         start, rng = time.perf_counter(), np.random.default_rng(1)
         stream = ((X, y + rng.normal(0, y.std() / 3, len(y))) for _ in range(blocks))
         statistics = Statistics.from_blocks(stream)
         passed = time.perf_counter() - start
-        return SpatialRidge("matern", ocean(), verbose=False).fit_statistics(statistics), passed
+        model = SpatialRidge("matern", ocean(), verbose=False).fit_statistics(statistics)
+        return model, statistics, passed
 
     one, ten = once(fit, 8), once(fit, 80)
-    confirm_maximum(ten.result[0])
+    confirm_maximum(*ten.result[:2])
     remark = f"{ten.gigabytes:.1f} GB against {one.gigabytes:.1f} GB"
     work = f"{10 * ROWS} x {COLUMNS}, streamed"
     yield Row(f"{work}, matern", ten.seconds, "a tenth of the rows", one.seconds, remark)
-    yield Row(f"{work}, the pass alone", ten.result[1], "a tenth of the rows", one.result[1])
+    yield Row(f"{work}, the pass alone", ten.result[2], "a tenth of the rows", one.result[2])
 
 
 def wide() -> Iterator[Row]:
@@ -89,7 +91,7 @@ def wide() -> Iterator[Row]:
     gram = once(lambda: X @ X.T).seconds
     for prior in PRIORS:
         run = once(SpatialRidge(prior, Sites.grid(*shape), verbose=False).fit, X, y)
-        confirm_maximum(run.result)
+        confirm_maximum(run.result, Statistics.from_arrays(X, y))
         remark = f"{run.gigabytes + X.nbytes / 1e9:.1f} GB with X; {run.result.n_iter_} steps"
         yield Row(f"1000 x 100,000, {prior}", run.seconds, "`X @ X.T`", gram, remark)
         del run

@@ -150,7 +150,7 @@ def wrong_prior(studies: Studies) -> Rows:
 def choice_of_prior(studies: Studies) -> Rows:
     yield ["truth", *(f"picks {prior}" for prior in ESTIMATED), "right", "right by AIC"]
     results = studies["wrong_prior"]
-    for levels, fits, counts in evidence_choices(read_design(results), results.parameters):
+    for levels, fits, counts in evidence_choices(read_design(results)):
         truth = levels["data.truth"]
         by_aic = choose(fits, {prior: len(names) for prior, names in ESTIMATED.items()})
         shares = []
@@ -180,7 +180,7 @@ def convergence(studies: Studies) -> Rows:
     yield ["prior", "n", "EM", "reached", "iterations", "seconds", "short by, after 10 iterations"]
     results = studies["convergence"]
     design = read_design(results)
-    steps = read_traces(design, {job.number: job.folder for job in results.jobs})
+    steps = read_traces(design)
     for levels, fits in design.groups(["prior", "n", "fitter.accelerate"]):
         own = steps.loc[fits.index]
         first = own[own["gap"] < REACHED].groupby(level=0)[["iteration", "seconds"]].first()

@@ -13,10 +13,10 @@ import pandas as pd
 from fastridge import RidgeEM
 from measure import Row, in_turns
 from sklearn.linear_model import BayesianRidge, RidgeCV
-from spridge_exp.baselines import fit_cv
 from threadpoolctl import threadpool_limits
 
-from spridge_exp import CAR, Diagonal, Matern, Sites, SpatialRidge
+from spridge_exp import CAR, Diagonal, Matern, Sites, SpatialRidge, Training
+from spridge_exp.fitters.cv import CrossValidation
 
 COORDS = dense.grid(15, 15)
 DRAWS = 10
@@ -62,7 +62,11 @@ def _cross_validation() -> Iterator[Row]:
     X, y, _ = dense.simulate(0, "diagonal", COORDS, 800)
     grid = np.sum((X - X.mean(axis=0)) ** 2) / 225 * np.logspace(4, -7, 111)
     folds = RidgeCV(grid, cv=10, scoring="neg_mean_squared_error")
-    ours = partial(fit_cv, SpatialRidge(), X, y, 10, contiguous=True)
+
+    def ours() -> SpatialRidge:
+        training = Training(X, y, Sites.grid(15, 15), SpatialRidge(), time_ordered=True)
+        return CrossValidation(folds=10).fit(training)
+
     times = in_turns(
         {"ours": ours, "`RidgeCV`, leave one out": partial(RidgeCV(grid).fit, X, y)}, 15
     )

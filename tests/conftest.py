@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from project import Project
 from threadpoolctl import threadpool_limits
 
-from spridge_exp.tracking.store import open_store
+from spridge_exp.tracking.store import Store
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
@@ -48,7 +48,7 @@ def empty_store(tmp_path_factory):
     with chdir(folder), pytest.MonkeyPatch.context() as patch:
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         patch.delenv("MLFLOW_EXPERIMENT_NAME", raising=False)
-        open_store()
+        _ = Store().experiment_id
     return folder / "mlruns"
 
 

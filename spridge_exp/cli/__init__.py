@@ -21,8 +21,11 @@ def main(argv: list[str]) -> int:
     """Run a command, or else an experiment. Bad input ends in a message and exit code 2."""
     try:
         target = "run:main"
-        if argv and argv[0].isidentifier():
-            target, argv = _command(argv[0]), argv[1:]
+        if argv and (name := argv[0]).isidentifier():
+            if name not in _COMMANDS:
+                known = one_of(name, _COMMANDS)
+                raise ValueError(f"{name} is neither KEY=VALUE nor a command: {known}")
+            target, argv = _COMMANDS[name], argv[1:]
         module, function = target.split(":")
         return getattr(import_module(f"{__name__}.{module}"), function)(argv)
     except (ValueError, OSError, MemoryError) as error:
@@ -32,9 +35,3 @@ def main(argv: list[str]) -> int:
         return 2
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-
-
-def _command(name: str) -> str:
-    if name in _COMMANDS:
-        return _COMMANDS[name]
-    raise ValueError(f"{name} is neither KEY=VALUE nor a command: {one_of(name, _COMMANDS)}")

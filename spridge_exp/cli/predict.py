@@ -1,8 +1,6 @@
 """The command `predict`: apply a run's saved pipeline to new files."""
 
 import argparse
-import re
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +9,6 @@ if TYPE_CHECKING:
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.features.pipeline import Pipeline
 
-_RUN_ID = re.compile(r"[0-9a-f]{32}")
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
 _OPTIONS = {"decimal": "--decimal", "encoding": "--encoding"}
 _OPTIONS |= {key: f"data.{key}" for key in ("box", "names", "variable")}
@@ -85,6 +82,7 @@ def _check_output(output: Path, *sources: str) -> None:
 
 def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
     from spridge_exp.features.pipeline import load_pipeline
+    from spridge_exp.tracking.runs import downloaded
 
     path = Path(model).expanduser()
     if path.is_file():
@@ -98,11 +96,5 @@ def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
         raise FileNotFoundError(
             f"{model} holds no model.spridge. Runs with data=wind, field or table save one."
         )
-    if not _RUN_ID.fullmatch(model):
-        raise FileNotFoundError(
-            f"MODEL {model} is no file or folder, nor an MLflow run id (32 hexadecimal digits)."
-        )
-    from spridge_exp.tracking.runs import download
-
-    with tempfile.TemporaryDirectory() as folder:
-        return load_pipeline(download(model, "model.spridge", Path(folder)))
+    with downloaded(model, "model.spridge") as copy:
+        return load_pipeline(copy)

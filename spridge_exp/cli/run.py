@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -71,14 +71,11 @@ def repeat(argv: list[str]) -> int:
 
 
 def _logged_config(source: str) -> dict[str, Any]:
-    path = Path(source) / "config.yaml" if Path(source).is_dir() else Path(source)
-    if path.is_file():
-        text = path.read_bytes()
-    else:
-        from spridge_exp.tracking.runs import download
+    from spridge_exp.tracking.runs import downloaded
 
-        with tempfile.TemporaryDirectory() as folder:
-            text = download(source, "config.yaml", Path(folder)).read_bytes()
+    path = Path(source) / "config.yaml" if Path(source).is_dir() else Path(source)
+    with nullcontext(path) if path.is_file() else downloaded(source, "config.yaml") as file:
+        text = file.read_bytes()
     try:
         config = yaml.safe_load(text)
         if all(isinstance(config[group]["name"], str) for group in REGISTRIES):

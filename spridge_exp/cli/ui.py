@@ -15,7 +15,7 @@ def main(argv: list[str]) -> int:
     port = parser.parse_args(argv).port
     if not store.is_served():
         _require_free(port)
-    opened = store.open_store()
+    opened = store.Store()
     print(f"Open {opened.link(port=port)}", flush=True)
     if store.is_served():
         return 0

@@ -10,9 +10,10 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from spridge_exp.features import cache, land
+from spridge_exp.features import cache
 from spridge_exp.features.grid_files import Axes
 from spridge_exp.features.travel import Windows, projected_energy, window_means
+from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
 
 TARGET = (47.0, -11.0)
@@ -44,7 +45,7 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     cache.require_disk(folder, 8 * steps * axes.size, "Or lower data.synthetic_steps.")
     # The cells beyond the count are masked, in the column that is farthest from the target.
     masked = np.arange(axes.size - count) * len(axes.lon)
-    bearing, distance = land.course(*axes.locate(np.arange(axes.size)), TARGET)
+    bearing, distance = course(*axes.locate(np.arange(axes.size)), TARGET)
     lag = np.rint(distance / (SWELL_KM_PER_HOUR * STEP_HOURS)).astype(int)
     windows = Windows(lag, np.minimum(lag, 1))
     weights = 1 / (1 + distance / 1500)

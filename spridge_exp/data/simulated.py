@@ -80,16 +80,10 @@ class Simulated(Source):
         coef = basis @ np.array(self.mean) + self._prior.sample(sites, stream(_COEF))
         X_train = _ROW_PRIOR.sample(sites, stream(_TRAIN_ROWS), n)
         X_test = _ROW_PRIOR.sample(sites, stream(_TEST_ROWS), n // 2)
-        return Dataset(
-            X_train=X_train,
-            y_train=X_train @ coef + self._draw_noise(stream(_TRAIN_NOISE), n),
-            X_test=X_test,
-            y_test=X_test @ coef + self._draw_noise(stream(_TEST_NOISE), n // 2),
-            sites=sites,
-            truth=Truth(
-                self.truth, self._prior.values(sites), self.noise_variance, coef, self.mean
-            ),
-        )
+        y_train = X_train @ coef + self._draw_noise(stream(_TRAIN_NOISE), n)
+        y_test = X_test @ coef + self._draw_noise(stream(_TEST_NOISE), n // 2)
+        truth = Truth(self.truth, self._prior.values(sites), self.noise_variance, coef, self.mean)
+        return Dataset(X_train, y_train, X_test, y_test, sites, truth=truth)
 
     def _draw_noise(self, rng: np.random.Generator, size: int) -> np.ndarray:
         if self.noise == "uniform":

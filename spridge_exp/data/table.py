@@ -10,15 +10,11 @@ from pydantic import Field
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
 from spridge_exp.features.pipeline import Origin
-from spridge_exp.features.table_predictor import (
-    TablePredictor,
-    as_number,
-    complete_rows,
-    match_columns,
-)
+from spridge_exp.features.table_predictor import TablePredictor, complete_rows
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.readers.files import listing
-from spridge_exp.readers.table_files import read_table
+from spridge_exp.readers.numbers import as_number
+from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.sites import Sites
 
 _MIN_TRAINING_ROWS = 3
@@ -52,9 +48,9 @@ class Table(FileSource):
         with self.blaming("path"):
             frame = read_table(self.path, **self.table_format())
         with self.blaming("target"):
-            (target,) = match_columns(frame, [self.target])
+            (target,) = find_columns(frame, [self.target])
         with self.blaming("unpenalized"):
-            free = match_columns(frame, self.unpenalized)
+            free = find_columns(frame, self.unpenalized)
         if len({target, *free}) <= len(free):
             raise self.refusal("unpenalized", "must not repeat a column or the target")
         others = [column for column in frame.columns if column not in (target, *free)]
@@ -72,11 +68,7 @@ class Table(FileSource):
         X, y = values.to_numpy()[:, :-1], values[target].to_numpy()
         predictor = TablePredictor((*columns, *free), self.table_format())
         return Dataset(
-            X_train=X[:train],
-            y_train=y[:train],
-            X_test=X[train:],
-            y_test=y[train:],
-            sites=sites,
+            *(X[:train], y[:train], X[train:], y[train:], sites),
             unpenalized=tuple(range(len(columns), X.shape[1])),
             time_ordered=self.time_ordered,
             quantity=target,
@@ -117,7 +109,7 @@ def _read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
             "column,lat,lon or column,x,y or column,x."
         )
     label = "column" if "column" in labels else labels[0]
-    columns = match_columns(candidates, [str(name) for name in frame[label]])
+    columns = find_columns(candidates, [str(name) for name in frame[label]])
     if len(repeated := pd.Index(columns)[pd.Index(columns).duplicated()]):
         raise ValueError(f"{path} lists {listing(repeated)} more than once.")
     coordinates = frame[list(axes)].apply(pd.to_numeric, errors="coerce").to_numpy(float)

@@ -3,14 +3,16 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from spridge_exp.em import doubts, search
 from spridge_exp.em.newton import Summit, climb, promised_gain
 from spridge_exp.em.steps import e_step, m_step
-from spridge_exp.inference.evidence import VARIANCES, Evidence
+from spridge_exp.inference.evidence import Evidence
 
+_Climb = Callable[[np.ndarray], Summit | None]
 _MOST_CLIMBS = 4
 _WORTH_CLIMBING = 5.0  # how far below the best, in log evidence, a surveyed hill may lie
 
@@ -45,7 +47,8 @@ def fit_em(
 
     x = evidence.encode(search.natural_start(evidence) | start)
     if accelerate:
-        summit = _accelerated(evidence, x, bool(start), max_iter, tol, record, report)
+        ascend = partial(climb, evidence, max_iter=max_iter, tol=tol, record=record)
+        summit = _accelerated(evidence, x, bool(start), ascend, report)
     else:
         summit = _plain(evidence, x, max_iter, tol, record)
     if summit is None:
@@ -76,20 +79,14 @@ def _plain(
 
 
 def _accelerated(
-    evidence: Evidence,
-    x: np.ndarray,
-    chosen: bool,
-    max_iter: int,
-    tol: float,
-    record: Callable[[float], None],
-    report: Callable[[str], None],
+    evidence: Evidence, x: np.ndarray, chosen: bool, ascend: _Climb, report: Callable[[str], None]
 ) -> Summit | None:
     """Climb from x and, unless that settles the matter, from the hills of a survey too."""
     rank = len(evidence.data.root)
     costly = doubts.is_costly(evidence)
     summits = []
     if chosen or not evidence.axes or not costly or doubts.noise_is_known(evidence):
-        summits.append(climb(evidence, x, max_iter, tol, record))
+        summits.append(ascend(x))
         if summits[0] is not None and doubts.is_settled(evidence, summits[0]):
             return summits[0]
     shapes = 7 if costly else 15 if rank > 100 else 25
@@ -102,7 +99,7 @@ def _accelerated(
             for summit in found
         ):
             continue
-        summits.append(climb(evidence, x, max_iter, tol, record))
+        summits.append(ascend(x))
     return max(filter(None, summits), key=lambda summit: summit.value, default=None)
 
 
@@ -116,11 +113,8 @@ def _at_bounds(evidence: Evidence, summit: Summit) -> tuple[str, ...]:
     """The estimates at a limit, or so far toward one that the evidence is flat from there on."""
     slopes = summit.slopes
     # How many rows' worth of the data each variance explains.
-    share = dict(
-        zip(
-            VARIANCES, (evidence.data.dof - slopes.effective_dof, slopes.effective_dof), strict=True
-        )
-    )
+    spare = evidence.data.dof - slopes.effective_dof
+    share = {"noise_variance": spare, "variance": slopes.effective_dof}
     regular = slopes.information + 1e-8 * np.eye(len(summit.x))
     uncertain = np.linalg.inv(regular).diagonal() > 100
     return tuple(

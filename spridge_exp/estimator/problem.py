@@ -116,11 +116,10 @@ def _columns(model: Any, d: int) -> list[int]:
     chosen = [] if chosen is None else [chosen] if isinstance(chosen, str | Integral) else chosen
     names, columns = list(getattr(model, "feature_names_in_", ())), set()
     for column in chosen:
+        is_index = isinstance(column, Integral) and not isinstance(column, bool)
         if column in names:
             columns.add(names.index(column))
-        elif (
-            isinstance(column, Integral) and not isinstance(column, bool) and -d <= int(column) < d
-        ):
+        elif is_index and -d <= int(column) < d:
             columns.add(int(column) % d)
         else:
             raise ValueError(

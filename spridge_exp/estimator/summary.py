@@ -30,21 +30,17 @@ def summarise(model: Any) -> str:
     if model.fit_intercept:
         rows.append(("intercept", f"{model.intercept_:.6g}", ""))
     names = getattr(model, "feature_names_in_", None)
-    for column, error in zip(
-        unpenalized, model.coef_std_[unpenalized] if len(unpenalized) else (), strict=True
-    ):
+    deviations = model.coef_std_ if len(unpenalized) else []
+    for column in unpenalized:
         name = f"column {column}" if names is None else names[column]
-        rows.append((name, f"{model.coef_[column]:.6g}", f"{error:.3g}"))
+        rows.append((name, f"{model.coef_[column]:.6g}", f"{deviations[column]:.3g}"))
     width = max(len(row[0]) for row in rows)
     sites = model.n_features_in_ - len(unpenalized)
     state = "converged" if model.converged_ else "not converged"
-    return "\n".join(
-        [
-            f"SpatialRidge with prior {model.prior}: {model._rows:g} rows, {sites} sites",
-            f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",
-            f"effective degrees of freedom {model.effective_dof_:.1f}",
-            "",
-            *(f"{name:<{width}}  {value:>12}  {error:>10}".rstrip() for name, value, error in rows),
-            *(f"\n{message}" for message in flags(model)),
-        ]
-    )
+    lines = [
+        f"SpatialRidge with prior {model.prior}: {model._rows:g} rows, {sites} sites",
+        f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",
+        f"effective degrees of freedom {model.effective_dof_:.1f}\n",
+        *(f"{name:<{width}}  {value:>12}  {error:>10}".rstrip() for name, value, error in rows),
+    ]
+    return "\n\n".join(["\n".join(lines), *flags(model)])

@@ -21,15 +21,9 @@ def closing_table(results: Results) -> str:
         fits = results.table[results.table["job"] == job.number]
         if not fits.empty:
             counts = count_flags(fits)
-            rows[job.name] = {
-                "fits": counts["fits"],
-                **{
-                    name: form.format(typical(fits, name))
-                    for name, form in formats.items()
-                    if name in fits
-                },
-                **{label: counts[name] for name, label in _FLAGS.items()},
-            }
+            scores = {k: form.format(typical(fits, k)) for k, form in formats.items() if k in fits}
+            flags = {label: counts[name] for name, label in _FLAGS.items()}
+            rows[job.name] = {"fits": counts["fits"], **scores, **flags}
     table = pd.DataFrame.from_dict(rows, orient="index").replace("nan", "-")
     replicated = table["fits"].max() > 1
     unused = [label for label in _FLAGS.values() if not table[label].any()]
@@ -38,8 +32,8 @@ def closing_table(results: Results) -> str:
     lines.append(table.head(_MOST_ROWS).to_string())
     if len(table) > _MOST_ROWS:
         counts = count_flags(results.table)
-        flags = ", ".join(f"{counts[name]} {label}" for name, label in _FLAGS.items())
-        lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {flags}.")
+        listed = ", ".join(f"{counts[name]} {label}" for name, label in _FLAGS.items())
+        lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {listed}.")
     if len(results.jobs) == 1:
         estimates = results.table[list(results.parameters)].median().dropna()
         lines.append(", ".join(f"{name} = {value:.4g}" for name, value in estimates.items()))

@@ -22,16 +22,10 @@ from spridge_exp.experiment.setups import Setup, read_setup
 from spridge_exp.fitters.base import FITTERS, Training
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.priors.base import PRIORS
+from spridge_exp.results import records
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import predict_rows
-from spridge_exp.results.records import (
-    PROGRESS,
-    Outcome,
-    PlannedJob,
-    describe,
-    write_csv,
-    write_record,
-)
+from spridge_exp.results.records import PROGRESS, Outcome, PlannedJob, describe
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
@@ -72,15 +66,8 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool) -> None:
         for file in files:
             (folder / file).parent.mkdir(exist_ok=True)
             shutil.move(staging / file, folder / file)
-    outcome = Outcome(
-        error=error,
-        parameters=collected.parameters,
-        notes=collected.notes,
-        files=[file.as_posix() for file in files],
-        versions=_versions(job),
-        started=started,
-    )
-    write_record(folder, outcome)
+    names, said = [file.as_posix() for file in files], (collected.parameters, collected.notes)
+    records.write_record(folder, Outcome(error, *said, names, _versions(job), started))
     (folder / PROGRESS).unlink(missing_ok=True)
 
 
@@ -148,7 +135,7 @@ def _write_files(job: PlannedJob, staging: Path, collected: _Collected) -> None:
     (staging / "config.yaml").write_text(config, encoding="utf-8")
     for name, rows in {"results.csv": collected.rows, "trace.csv": collected.trace}.items():
         if rows:
-            write_csv(staging / name, rows)
+            records.write_csv(staging / name, rows)
     if collected.tracebacks:
         (staging / "errors.txt").write_text("\n".join(collected.tracebacks), encoding="utf-8")
 

@@ -7,6 +7,7 @@ import uuid
 from collections import deque
 from contextlib import chdir, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -73,20 +74,7 @@ class Launcher:
         """Launch the small jobs side by side, and then the large ones."""
         local_large = [job for job in jobs if self.is_local and sizes[job.number].is_large]
         groups = [[job for job in jobs if job not in local_large], local_large]
-
-        def run_groups() -> None:
-            for group in filter(None, groups):
-                queue = deque(group)
-                lanes = [
-                    threading.Thread(target=self._drain, args=(queue, sizes), daemon=True)
-                    for _ in range(self.width([sizes[job.number] for job in group]))
-                ]
-                for lane in lanes:
-                    lane.start()
-                for lane in lanes:
-                    lane.join()
-
-        self._thread = threading.Thread(target=run_groups, daemon=True)
+        self._thread = threading.Thread(target=self._run, args=(groups, sizes), daemon=True)
         self._thread.start()
 
     def width(self, sizes: list[Size]) -> int:
@@ -116,6 +104,16 @@ class Launcher:
                     child.kill()
         if self._kind == "SlurmLauncher":
             subprocess.run(["scancel", f"--name={self._config.hydra.launcher.name}"], check=False)
+
+    def _run(self, groups: list[list[PlannedJob]], sizes: dict[int, Size]) -> None:
+        for group in filter(None, groups):
+            width = self.width([sizes[job.number] for job in group])
+            drain = partial(self._drain, deque(group), sizes)
+            lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
+            for lane in lanes:
+                lane.start()
+            for lane in lanes:
+                lane.join()
 
     def _drain(self, queue: deque[PlannedJob], sizes: dict[int, Size]) -> None:
         with suppress(IndexError):  # the queue is empty

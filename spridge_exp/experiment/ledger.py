@@ -6,23 +6,15 @@ Each of these may fail by itself. A failure is kept for the closing lines, and s
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
 from spridge_exp.experiment import closing
 from spridge_exp.report.page import write_report
+from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
-from spridge_exp.results.records import (
-    Outcome,
-    Plan,
-    PlannedJob,
-    describe,
-    read_outcome,
-    shown,
-    write_csv,
-    write_record,
-)
+from spridge_exp.results.records import Outcome, Plan, PlannedJob, describe, read_outcome, shown
 from spridge_exp.tracking import store
 from spridge_exp.tracking.runs import Tracker, store_errors
 
@@ -57,7 +49,7 @@ class Ledger:
             outcome = Outcome(error=cause or "It ended without writing its results.")
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                write_record(folder, outcome)
+                records.write_record(folder, outcome)
             except OSError:
                 self._unwritten[job.number] = outcome
         self._log([job])
@@ -68,8 +60,9 @@ class Ledger:
         results = load_results(self._folder, self._unwritten)
         files = []
         with self._writing("results.csv"):
-            write_csv(self._folder / "results.csv", results.table.to_dict("records"), results.table)
-            files.append(self._folder / "results.csv")
+            path, table = self._folder / "results.csv", results.table
+            records.write_csv(path, table.to_dict("records"), table)
+            files.append(path)
         if with_report:
             with self._writing("report.html"):
                 files += write_report(self._folder, results)
@@ -108,17 +101,14 @@ class Ledger:
 
     def _close(self, status: str, files: list[Path]) -> None:
         self._is_closed = True
-        if self._tracker is None:
-            return
         if self._failed_at:  # one attempt not to leave the run marked as running
-            with suppress(ConnectionError), store_errors():
-                self._tracker.close("FAILED", [])
-            return
+            status, files = "FAILED", []
         try:
             with store_errors():
-                self._tracker.close(status, files)
+                if self._tracker:
+                    self._tracker.close(status, files)
         except ConnectionError as error:
-            self.problems["MLflow"] = str(error)
+            self.problems.setdefault("MLflow", str(error))
 
     def _print(
         self, results: Results, failures: list[str], unfinished: int, files: list[Path]

@@ -14,17 +14,8 @@ from filelock import FileLock, Timeout
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.progress import Progress
 from spridge_exp.experiment.setups import measure
-from spridge_exp.results.records import (
-    OUTCOME,
-    PLAN,
-    PROGRESS,
-    Plan,
-    PlannedJob,
-    read_outcome,
-    read_plan,
-    shown,
-    write_record,
-)
+from spridge_exp.results import records
+from spridge_exp.results.records import Plan, PlannedJob, read_outcome, read_plan, shown
 
 _POLL_SECONDS = 0.05
 _PATIENCE_SECONDS = 3
@@ -36,7 +27,7 @@ def run(folder: Path, plan: Plan, launcher: Launcher) -> int:
     sizes = measure([job for job in plan.jobs if not _succeeded(folder, job)], launcher.is_local)
     folder.mkdir(parents=True, exist_ok=True)
     with _exclusive(folder), _interruptible(launcher) as signals:
-        write_record(folder, plan := _adopt(folder, plan))
+        records.write_record(folder, plan := _adopt(folder, plan))
         pending = [job for job in plan.jobs if not _succeeded(folder, job)]
         if done := len(plan.jobs) - len(pending):
             print(f"{done} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
@@ -71,7 +62,7 @@ def report(folder: Path) -> int:
 
 def _adopt(folder: Path, plan: Plan) -> Plan:
     """The same command into the same folder goes on with it. Another would overwrite results."""
-    if not (folder / PLAN).exists():
+    if not (folder / records.PLAN).exists():
         return plan
     stored = read_plan(folder)
     if _substance(stored) != _substance(plan):
@@ -94,7 +85,7 @@ def _succeeded(folder: Path, job: PlannedJob) -> bool:
 def _clear(folder: Path) -> None:
     """Remove what an earlier attempt at a job left."""
     failed = read_outcome(folder)
-    for name in (OUTCOME, PROGRESS, *(failed.files if failed else ())):
+    for name in (records.OUTCOME, records.PROGRESS, *(failed.files if failed else ())):
         (folder / name).unlink(missing_ok=True)
     for staging in folder.glob(".partial-*"):
         shutil.rmtree(staging, ignore_errors=True)
@@ -102,15 +93,12 @@ def _clear(folder: Path) -> None:
 
 @contextmanager
 def _exclusive(folder: Path) -> Iterator[None]:
-    lock = FileLock(folder / ".lock")
     try:
-        lock.acquire(blocking=False)
+        held = FileLock(folder / ".lock").acquire(blocking=False)
     except Timeout:
         raise ValueError(f"{shown(folder)} is in use by a sweep that is still running.") from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager

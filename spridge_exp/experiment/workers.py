@@ -41,7 +41,7 @@ class Workers:
                 raise RuntimeError("The sweep has stopped.")
             if (thread := threading.get_ident()) not in self._pools:
                 self._pools[thread] = ProcessPoolExecutor(
-                    1, initializer=_prepare, initargs=(os.getpid(),)
+                    1, initializer=_follow, initargs=(os.getpid(),)
                 )
             return self._pools[thread].submit(task)
 
@@ -87,11 +87,6 @@ class _Backend(ParallelBackendBase):
         self._workers.release()
 
 
-def _prepare(parent: int) -> None:
-    gc.set_threshold(50_000)  # as in __main__: the libraries load faster
-    _follow(parent)
-
-
 def _follow(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end with it, even if it is killed outright."""
 
@@ -100,5 +95,6 @@ def _follow(parent: int) -> None:
             time.sleep(0.2)
         os._exit(1)
 
+    gc.set_threshold(50_000)  # as in __main__: the libraries load faster
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

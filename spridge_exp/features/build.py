@@ -71,13 +71,8 @@ class Features:
     def _entry(self) -> Path:
         observations = hashlib.sha256(timeline.to_seconds(self.series.index).tobytes())
         observations.update(self.series.to_numpy(float).tobytes())
-        key = cache.digest(
-            _FORMAT,
-            version("spridge_exp"),
-            asdict(self.files),
-            observations.hexdigest(),
-            asdict(self.recipe),
-        )
+        inputs = asdict(self.files), observations.hexdigest(), asdict(self.recipe)
+        key = cache.digest(_FORMAT, version("spridge_exp"), *inputs)
         return self.cache / f"{self.recipe.noun}-{key}"
 
     def _plan(self) -> Plan:
@@ -104,20 +99,15 @@ class Features:
         moment = plan.pairs.rows[y.argmax()] - int(np.percentile(predictor.windows.lag, 25))
         grid = self.files.open()
         snapshot = grid.read(plan.positions[[moment]], np.arange(grid.axes.size))
-        sections["rows"] = Record(
-            {
-                "columns": columns,
-                "training_rows": len(y),
-                "snapshot": int(plan.seconds[moment]),
-                "notes": [*plan.notes, *notes, *plan.account()],
-            },
-            {
-                "y": plan.pairs.y,
-                "seconds": plan.seconds[plan.pairs.rows],
-                "snapshot": np.reshape(snapshot, (-1, *grid.axes.shape)),
-            },
-        )
-        write_archive(folder / _ARCHIVE, sections)
+        values = {
+            "columns": columns,
+            "training_rows": len(y),
+            "snapshot": int(plan.seconds[moment]),
+        }
+        arrays = {"y": plan.pairs.y, "seconds": plan.seconds[plan.pairs.rows]}
+        arrays["snapshot"] = np.reshape(snapshot, (-1, *grid.axes.shape))
+        rows = Record(values | {"notes": [*plan.notes, *notes, *plan.account()]}, arrays)
+        write_archive(folder / _ARCHIVE, sections | {"rows": rows})
 
 
 def _read(entry: Path) -> tuple[dict[str, Record], np.ndarray]:

@@ -19,13 +19,8 @@ def digest(*parts: object) -> str:
 
 def stamp(path: Path) -> tuple[str, int, int, int]:
     """What tells a changed file without reading it. A copy can keep mtime, but never ctime."""
-    status = path.stat()
-    return (
-        str(path.parent.resolve() / path.name),
-        status.st_size,
-        status.st_mtime_ns,
-        status.st_ctime_ns,
-    )
+    status, place = path.stat(), path.parent.resolve() / path.name
+    return str(place), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]) -> T:

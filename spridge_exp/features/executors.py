@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
-PATIENCE_SECONDS = 120
-"""How long a cluster may be without any worker."""
+PATIENCE_SECONDS = 120  # how long a cluster may be without any worker
 _MAX_THREADS = 8  # beyond this the disk is the limit, and each thread holds a block
 
 

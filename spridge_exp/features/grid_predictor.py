@@ -1,22 +1,23 @@
 """The fitted step from gridded files to the columns of X, as a saved pipeline holds it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
-from spridge_exp.features import land, timeline
+from spridge_exp.features import timeline
 from spridge_exp.features.grid_files import Axes, Grid, GridFiles
 from spridge_exp.features.travel import Windows, projected_energy, window_means
 from spridge_exp.readers.files import listing
+from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
 from spridge_exp.support.storage import Record
 
 LOCAL_TERMS = tuple(
     f"speed{power}{when}" for when in ("", " one step back") for power in ("", "^2", "^3")
 )
+_STORED = ("local", "step_seconds", "phase_seconds", "variable", "units", "names")  # file format
 _AT_TARGET_KM = 1.0
 _SAME_DEGREES = 1e-3
 
@@ -26,8 +27,7 @@ class Signal:
     """What is taken from each cell: the projected wind's energy, or a field's own value."""
 
     target: tuple[float, float] | None
-    exponent: float | None
-    """None for a field."""
+    exponent: float | None  # None for a field
 
     def read(
         self, grid: Grid, positions: np.ndarray, cells: np.ndarray
@@ -35,7 +35,7 @@ class Signal:
         """The signal on (time, cell), zero where it is missing, and where that is."""
         values, *other = grid.read(positions, cells)
         if self.target is not None and self.exponent is not None:
-            bearing, distance = land.course(*grid.axes.locate(cells), self.target)
+            bearing, distance = course(*grid.axes.locate(cells), self.target)
             bearing[distance < _AT_TARGET_KM] = np.nan
             with np.errstate(invalid="ignore", over="ignore"):
                 values = projected_energy(values, other[0], bearing, self.exponent)
@@ -62,11 +62,9 @@ class GridPredictor:
     cells: np.ndarray
     signal: Signal
     windows: Windows
-    local: int | None
-    """The position in `cells` of the one whose speed gives the local terms."""
-    step: int
-    phase: int
-    """Training times were `phase` seconds past a multiple of `step` seconds."""
+    local: int | None  # the position in `cells` of the one whose speed gives the local terms
+    step_seconds: int
+    phase_seconds: int  # training times were this far past a multiple of the step
     variable: str | None
     units: str
     names: dict[str, str]
@@ -81,7 +79,7 @@ class GridPredictor:
 
     def hours(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's travel time, and the span of its window."""
-        hours = self.step / timeline.HOUR
+        hours = self.step_seconds / timeline.HOUR
         return self.windows.lag * hours, 2 * self.windows.half * hours
 
     def read(
@@ -95,10 +93,10 @@ class GridPredictor:
             note(line)
         positions = np.arange(len(grid.seconds))
         if self.reach:
-            positions = timeline.on_step(grid.seconds, self.step, self.phase)
-        step = f"{self.step / timeline.HOUR:g} h"
+            positions = timeline.on_step(grid.seconds, self.step_seconds, self.phase_seconds)
+        hours = self.step_seconds / timeline.HOUR
         if skipped := len(grid.seconds) - len(positions):
-            note(f"Skipped {skipped:,} times that lie between the model's steps of {step}.")
+            note(f"Skipped {skipped:,} times that lie between the model's steps of {hours:g} h.")
 
         count = 0
         for span in spans(len(positions), max(grid.block_steps, 2 * self.reach)):
@@ -106,7 +104,7 @@ class GridPredictor:
             block = positions[span.start - lead : span.stop]
             values, missing = self.signal.read(grid, block, cells)
             whole = np.asarray(~missing.any(axis=1))
-            usable = timeline.has_history(grid.seconds[block], self.step, self.reach, whole)
+            usable = timeline.has_history(grid.seconds[block], self.step_seconds, self.reach, whole)
             if len(rows := lead + np.flatnonzero(usable[lead:])):
                 X = window_means(values, self.windows, rows)
                 if self.local is not None:
@@ -117,7 +115,7 @@ class GridPredictor:
 
         need = "a value in every cell of the model"
         if self.reach:
-            need += f", every {step} for the {self.reach * self.step / timeline.HOUR:g} h before"
+            need += f", every {hours:g} h for the {self.reach * hours:g} h before"
         if not count:
             raise ValueError(f"No time in {name} can be predicted: each needs {need}.")
         if count < len(positions):
@@ -155,38 +153,17 @@ class GridPredictor:
         return found[0][row] * len(axes.lon) + found[1][column]
 
     def to_record(self) -> Record:
-        values: dict[str, Any] = {
-            "kind": "wind" if self.is_wind else "field",
-            "target": self.signal.target,
-            "exponent": self.signal.exponent,
-            "local": self.local,
-            "step_seconds": self.step,
-            "phase_seconds": self.phase,
-            "variable": self.variable,
-            "units": self.units,
-            "names": self.names,
-        }
-        arrays = {
-            "lat": self.axes.lat,
-            "lon": self.axes.lon,
-            "cells": self.cells,
-            "lag": self.windows.lag,
-            "half_window": self.windows.half,
-        }
-        return Record(values, arrays)
+        values = {"kind": "wind" if self.is_wind else "field", **asdict(self.signal)}
+        arrays = {"cells": self.cells, "lag": self.windows.lag, "half_window": self.windows.half}
+        own = {name: getattr(self, name) for name in _STORED}
+        return Record(values | own, asdict(self.axes) | arrays)
 
     @classmethod
     def from_record(cls, record: Record) -> "GridPredictor":
         values, arrays = record.values, record.arrays
-        return cls(
-            axes=Axes(arrays["lat"], arrays["lon"]),
-            cells=arrays["cells"],
-            signal=Signal(values["target"] and tuple(values["target"]), values["exponent"]),
-            windows=Windows(arrays["lag"], arrays["half_window"]),
-            local=values["local"],
-            step=values["step_seconds"],
-            phase=values["phase_seconds"],
-            variable=values["variable"],
-            units=values["units"],
-            names=values["names"],
+        signal = Signal(values["target"] and tuple(values["target"]), values["exponent"])
+        windows, axes = (
+            Windows(arrays["lag"], arrays["half_window"]),
+            Axes(arrays["lat"], arrays["lon"]),
         )
+        return cls(axes, arrays["cells"], signal, windows, *(values[name] for name in _STORED))

@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 from pyproj import Geod
 
-from spridge_exp.support.earth import EARTH_RADIUS
+from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
 
-COAST_KM = 10.0
-"""A target this close to the sea is a coastal buoy that the 1 km mask or rounding put on land."""
-ISLET_KM = 4.0
-"""Swell passes round this much land."""
+COAST_KM = 10.0  # a target this near the sea is a coastal buoy that the mask or rounding put ashore
+ISLET_KM = 4.0  # swell passes round this much land
 
 _SPHERE = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS)
 _PIXELS_PER_DEGREE = 120
@@ -31,17 +29,6 @@ def is_sea(lat: np.ndarray | float, lon: np.ndarray | float) -> np.ndarray:
     return (byte >> (7 - (column & 7)) & 1).astype(bool)
 
 
-def course(
-    lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Bearing (degrees clockwise from north) and distance (km) from each point to the target."""
-    lat, lon = np.asarray(lat, float), np.asarray(lon, float)
-    bearing, _, distance = _SPHERE.inv(
-        lon, lat, np.full_like(lon, target[1]), np.full_like(lat, target[0])
-    )
-    return bearing, distance
-
-
 def nearest_sea(target: tuple[float, float]) -> tuple[float, float] | None:
     """The target if it is at sea, else the closest sea within `COAST_KM`, else None."""
     distance, azimuth = np.meshgrid(np.arange(0, COAST_KM + 0.1, 0.5), np.arange(0.0, 360, 5))
@@ -55,8 +42,8 @@ def nearest_sea(target: tuple[float, float]) -> tuple[float, float] | None:
 
 def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
     """Whether the great circle from each point to the target crosses at most `ISLET_KM` of land."""
-    origin = _unit_vectors(*target)
-    points = _unit_vectors(lat, lon)
+    origin = unit_vectors(*target)
+    points = unit_vectors(lat, lon)
     cosine = points @ origin
     tangents = points - cosine[:, None] * origin
     sine = np.linalg.norm(tangents, axis=1)
@@ -75,11 +62,6 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> n
         sea = is_sea(np.degrees(np.arcsin(z.clip(-1, 1))), np.degrees(np.arctan2(y, x)))
         land_km[walking] += _SAMPLE_KM * (~sea & (stretch < arcs[walking, None])).sum(axis=1)
     return land_km <= ISLET_KM
-
-
-def _unit_vectors(lat: np.ndarray | float, lon: np.ndarray | float) -> np.ndarray:
-    lat, lon = np.radians(lat), np.radians(lon)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 @cache

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.features import land
 from spridge_exp.features.blocks import DiskMatrix
 from spridge_exp.features.executors import Workers
 from spridge_exp.features.grid_files import GridFiles
@@ -23,20 +22,44 @@ from spridge_exp.features.grid_predictor import GridPredictor, Signal, local_ter
 from spridge_exp.features.plan import Plan
 from spridge_exp.features.travel import Windows, choose_windows, window_means
 from spridge_exp.inference.statistics import Statistics
+from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
 
 _STRIP_CELLS = 128
 _ROW_BLOCK_VALUES = 8_000_000
-_SLOW_VALUES = 100_000_000
-"""Above this many values, a pass takes long enough to show its progress."""
+_SLOW_VALUES = 100_000_000  # above this, a pass takes long enough to show its progress
 
 
 @dataclass(frozen=True)
-class _Strip:
-    """The signal of the plan's cells `columns` at all times."""
+class _Scratch:
+    """The signal of the plan's cells at all times: a file for each strip of a few cells."""
 
-    columns: slice
-    matrix: DiskMatrix
+    strips: list[tuple[slice, DiskMatrix]]
+
+    def fill(
+        self, files: GridFiles, signal: Signal, cells: np.ndarray, period: tuple[int, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the distinct patterns of missing cells, as bits, and which one each time has."""
+        start, positions = period
+        values, missing = signal.read(files.open(), positions, cells)
+        for columns, matrix in self.strips:
+            matrix.write(start, values[:, columns])
+        bits = np.packbits(missing, axis=1)
+        changes = np.append(True, (bits[1:] != bits[:-1]).any(axis=1))
+        return bits[changes], changes.cumsum() - 1
+
+    def write_rows(self, kept: np.ndarray, windows: Windows, X: DiskMatrix, block: Any) -> None:
+        first_row, rows, extra = block
+        start, filled = rows[0] - windows.reach, 0
+        values = np.empty((len(rows), X.columns), np.float32)
+        for columns, matrix in self.strips:
+            means = window_means(matrix.read(start, rows[-1] + 1), windows[columns], rows - start)
+            if not kept[columns].all():
+                means = means[:, kept[columns]]
+            values[:, filled : filled + means.shape[1]] = means
+            filled += means.shape[1]
+        values[:, filled:] = extra
+        X.write(first_row, values)
 
 
 def write_features(
@@ -45,15 +68,14 @@ def write_features(
     """Write X to `path`. Returns its predictor, the plan less any missing rows, and notes."""
     grid, steps, recipe = files.open(), len(plan.positions), plan.recipe
     run = partial(_run, workers, verbose=steps * len(plan.cells) > _SLOW_VALUES)
-    strips = [
-        _Strip(span, DiskMatrix(path.with_suffix(f".strip{span.start}"), span.stop - span.start))
-        for span in spans(len(plan.cells), _STRIP_CELLS)
-    ]
-    for file in (path, *(strip.matrix.path for strip in strips)):
+    strips = spans(len(plan.cells), _STRIP_CELLS)
+    matrices = [DiskMatrix(path.with_suffix(f".strip{s.start}"), s.stop - s.start) for s in strips]
+    scratch = _Scratch(list(zip(strips, matrices, strict=True)))
+    for file in (path, *(matrix.path for matrix in matrices)):
         file.touch()
 
     periods = [(span.start, plan.positions[span]) for span in spans(steps, grid.block_steps)]
-    fill = partial(_fill_strips, files, recipe.signal, plan.cells, strips)
+    fill = partial(scratch.fill, files, recipe.signal, plan.cells)
     kept, valid = _screen(list(run(f"Reading the {recipe.noun}", fill, periods)), plan)
     notes = []
     if not kept.all():
@@ -65,13 +87,13 @@ def write_features(
     windows = Windows(np.zeros(len(kept), int), np.zeros(len(kept), int))
     if plan.max_lag:
         search = partial(_search, rows[:train], plan.pairs.y[:train], plan.max_lag, plan.max_half)
-        found = run("Choosing travel times", search, strips)
+        found = run("Choosing travel times", search, matrices)
         for strip, chosen in zip(strips, found, strict=True):
-            windows.lag[strip.columns], windows.half[strip.columns] = chosen.lag, chosen.half
+            windows.lag[strip], windows.half[strip] = chosen.lag, chosen.half
 
     cells, local, extra = plan.cells[kept], None, np.empty((len(rows), 0), np.float32)
     if recipe.local_wind and recipe.signal.target:
-        local = int(land.course(*grid.axes.locate(cells), recipe.signal.target)[1].argmin())
+        local = int(course(*grid.axes.locate(cells), recipe.signal.target)[1].argmin())
         speeds = run("Reading the local wind", partial(_speed, files, cells[local]), periods)
         extra = local_terms(np.concatenate(list(speeds)), rows)
 
@@ -79,10 +101,9 @@ def write_features(
     # Cut by time, not by row: sparse observations would make a block of rows span years.
     edges = np.unique(rows // max(256, _ROW_BLOCK_VALUES // len(kept)), return_index=True)[1]
     blocks = zip(edges, np.split(rows, edges[1:]), np.split(extra, edges[1:]), strict=True)
-    for _ in run("Writing features", partial(_write_rows, strips, kept, windows, X), list(blocks)):
-        pass
-    for strip in strips:
-        strip.matrix.path.unlink()
+    list(run("Writing features", partial(scratch.write_rows, kept, windows, X), list(blocks)))
+    for matrix in matrices:
+        matrix.path.unlink()
 
     first = grid.variables[0]
     predictor = GridPredictor(
@@ -91,8 +112,8 @@ def write_features(
         signal=recipe.signal,
         windows=windows[kept],
         local=local,
-        step=plan.step,
-        phase=int(plan.seconds[0] % plan.step),
+        step_seconds=plan.step,
+        phase_seconds=int(plan.seconds[0] % plan.step),
         variable=None if files.wind else str(first.name),
         units="m2 s-2" if files.wind else str(first.attrs.get("units", "")),
         names=dict(files.names),
@@ -113,23 +134,6 @@ def _run(
         if verbose and 4 * done // len(items) > 4 * (done - 1) // len(items):
             print(f"{title}: {done / len(items):.0%}", file=sys.stderr)
         yield result
-
-
-def _fill_strips(
-    files: GridFiles,
-    signal: Signal,
-    cells: np.ndarray,
-    strips: list[_Strip],
-    period: tuple[int, np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the distinct patterns of missing cells, as bits, and which one each time has."""
-    start, positions = period
-    values, missing = signal.read(files.open(), positions, cells)
-    for strip in strips:
-        strip.matrix.write(start, values[:, strip.columns])
-    bits = np.packbits(missing, axis=1)
-    changes = np.append(True, (bits[1:] != bits[:-1]).any(axis=1))
-    return bits[changes], changes.cumsum() - 1
 
 
 def _screen(
@@ -155,33 +159,14 @@ def _screen(
     return kept, ~(patterns & ~lacking).any(axis=1)[pattern]
 
 
-def _search(rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int, strip: _Strip) -> Windows:
-    return choose_windows(strip.matrix.read(0, rows[-1] + 1), rows, y, max_lag, max_half)
+def _search(
+    rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int, strip: DiskMatrix
+) -> Windows:
+    return choose_windows(strip.read(0, rows[-1] + 1), rows, y, max_lag, max_half)
 
 
 def _speed(files: GridFiles, cell: int, period: tuple[int, np.ndarray]) -> np.ndarray:
     return read_speed(files.open(), period[1], cell)
-
-
-def _write_rows(
-    strips: list[_Strip],
-    kept: np.ndarray,
-    windows: Windows,
-    X: DiskMatrix,
-    block: tuple[int, np.ndarray, np.ndarray],
-) -> None:
-    first_row, rows, extra = block
-    start, filled = rows[0] - windows.reach, 0
-    values = np.empty((len(rows), X.columns), np.float32)
-    for strip in strips:
-        signal = strip.matrix.read(start, rows[-1] + 1)
-        means = window_means(signal, windows[strip.columns], rows - start)
-        if not kept[strip.columns].all():
-            means = means[:, kept[strip.columns]]
-        values[:, filled : filled + means.shape[1]] = means
-        filled += means.shape[1]
-    values[:, filled:] = extra
-    X.write(first_row, values)
 
 
 def _statistics(X: DiskMatrix, y: np.ndarray, share: slice) -> Statistics:

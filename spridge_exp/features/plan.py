@@ -9,6 +9,7 @@ from spridge_exp.features import land, timeline
 from spridge_exp.features.grid_files import Axes, Grid
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
 from spridge_exp.features.timeline import HOUR, Pairs
+from spridge_exp.support.earth import course
 
 MIN_TRAINING_ROWS = 10
 MIN_TEST_ROWS = 2
@@ -43,8 +44,7 @@ class Plan:
     max_lag: int
     max_half: int
     pairs: Pairs
-    split: int
-    """The first second of the test period."""
+    split: int  # the first second of the test period
     notes: tuple[str, ...]
 
     @property
@@ -159,7 +159,7 @@ def _cells_in_sight(axes: Axes, target: tuple[float, float], notes: list[str]) -
             "The target is on the coast, so paths end at the nearest sea: "
             f"latitude {viewpoint[0]:.3f}, longitude {viewpoint[1]:.3f}."
         )
-    nearest = land.course(*axes.locate(cells), target)[1].min()
+    nearest = course(*axes.locate(cells), target)[1].min()
     notes.append(
         f"{len(cells):,} of {len(sea):,} sea cells see the target, the nearest from "
         f"{nearest:,.0f} km; {axes.size - len(sea):,} cells are land."

@@ -8,38 +8,8 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.table_files import find_column, read_table
+from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.support.storage import Record
-
-
-def as_number(name: str) -> float | None:
-    """The position that a header such as `900` or `902,5` gives, if it gives one."""
-    try:
-        value = float(name.replace(",", "."))
-    except ValueError:
-        return None
-    return value if np.isfinite(value) else None
-
-
-def match_columns(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """The frame's spelling of each name. `900` and `900.0` are one wavelength."""
-    by_number = {as_number(column): column for column in frame.columns}
-    found, absent = [], []
-    for name in names:
-        if name in frame.columns:
-            found.append(name)
-        elif (number := as_number(name)) is not None and number in by_number:
-            found.append(by_number[number])
-        else:
-            try:
-                found.append(find_column(frame, name))
-            except ValueError:
-                absent.append(name)
-    if absent:
-        raise ValueError(
-            f"There is no column {listing(absent)}. The columns are {listing(frame.columns)}."
-        )
-    return found
 
 
 def complete_rows(
@@ -72,8 +42,7 @@ class TablePredictor:
     """The named columns, in order: those of the sites, then the unpenalised ones."""
 
     columns: tuple[str, ...]
-    format: dict[str, Any]
-    """Keywords of `read_table`."""
+    format: dict[str, Any]  # keywords of `read_table`
 
     def read(
         self, paths: list[str], note: Callable[[str], None]
@@ -86,7 +55,7 @@ class TablePredictor:
         for line in frame.attrs["notes"]:
             note(line)
         try:
-            columns = match_columns(frame, self.columns)
+            columns = find_columns(frame, self.columns)
         except ValueError as error:
             raise ValueError(f"{path} has different columns from the model's. {error}") from None
         values = complete_rows(frame, columns, path, note)

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 HOUR = 3600
-_GRACE = 1800
-"""Buoys report at minute 40 or 50: such an observation stands for the hour that follows."""
+_GRACE = 1800  # buoys report at minute 40 or 50, which stands for the hour that follows
 
 
 def to_seconds(times: pd.DatetimeIndex | np.ndarray) -> np.ndarray:
@@ -53,8 +52,7 @@ class Pairs:
 
     rows: np.ndarray
     y: np.ndarray
-    dropped: dict[str, int]
-    """How many observations were left out, by reason."""
+    dropped: dict[str, int]  # how many observations were left out, by reason
 
     def keep(self, wanted: np.ndarray, reason: str) -> "Pairs":
         dropped = {**self.dropped, reason: int((~wanted).sum())}

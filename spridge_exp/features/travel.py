@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_CHUNK = 512
-"""Steps handled at once in the search: the arrays of one chunk stay in the processor's cache."""
+_CHUNK = 512  # steps searched at once, so that their arrays stay in the processor's cache
 
 
 @dataclass(frozen=True)

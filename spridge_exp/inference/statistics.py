@@ -86,12 +86,8 @@ class Statistics:
             )
         n, gap = self.n + other.n, other._mean - self._mean
         weights = (*self._weight_range, *other._weight_range)
-        union = replace(
-            self,
-            n=n,
-            _mean=self._mean + gap * (other.n / n),
-            _weight_range=(min(weights), max(weights)),
-        )
+        mean = self._mean + gap * (other.n / n)
+        union = replace(self, n=n, _mean=mean, _weight_range=(min(weights), max(weights)))
         link = np.sqrt(self.n * other.n / n) * gap[None]
         return union._adding([(other._scatter, other._squared), (link, False)], overwrite)
 

@@ -130,9 +130,5 @@ def _lags(sites: Sites) -> tuple[Sites, Sites, tuple[int, ...], np.ndarray] | No
     cells = np.indices(shape).reshape(len(shape), -1).T - (np.array(lattice.shape) - 1)
     lags = Sites.from_coords(cells * lattice.step)
     middle = len(lags) // 2
-    return (
-        lags,
-        lags[middle : middle + 1],
-        shape,
-        np.ravel_multi_index(tuple(lattice.index.T), shape),
-    )
+    offsets = np.ravel_multi_index(tuple(lattice.index.T), shape)
+    return lags, lags[middle : middle + 1], shape, offsets

@@ -6,19 +6,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers import waves
+from spridge_exp.readers import times, waves
 from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.layout import Layout
 from spridge_exp.readers.numbers import find_decimal, is_missing, is_number, parse_numbers
 from spridge_exp.readers.table_files import find_name
-from spridge_exp.readers.times import (
-    count_times,
-    full_year,
-    is_clock,
-    is_time,
-    parse_times,
-    to_utc,
-)
 
 _PARTS = {  # in this order, so that the first "mm" is the month and the second the minute
     "year": "y|yy|yyyy|yr|year",
@@ -38,23 +30,13 @@ _NDBC_CODES = {
 }
 
 
-def table_record(
-    layout: Layout,
-    notes: list[str],
-    *,
-    variable: str | None,
-    time: str | None,
-    dayfirst: bool | None,
-    decimal: str | None,
-    wave_height: bool,
-) -> waves.Record:
-    parts = {} if time else _date_parts(layout)
-    timing = list(parts.values()) or _time_columns(layout, time, notes)
-    column = _value_column(layout, timing, variable, wave_height, notes)
+def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> waves.Record:
+    parts = {} if request.time else _date_parts(layout)
+    timing = list(parts.values()) or _time_columns(layout, request.time, notes)
+    column = _value_column(layout, timing, request, notes)
     name = layout.names[column]
     units = layout.units[column] or waves.split_units(name)[1]
-    if decimal is None:
-        decimal = _decimal(layout, column, wave_height and "mm" not in units)
+    decimal = request.decimal or _decimal(layout, column, request.wave_height and "mm" not in units)
     values = _numbers(layout, column, decimal)
     if "WVHT" in layout.names and name in _NDBC_CODES:
         values[values == _NDBC_CODES[name]] = np.nan
@@ -71,10 +53,10 @@ def table_record(
         notes.append(f"Dropped {counted((~timed).sum(), 'row')} without a time.")
     rows = Layout(layout.names, layout.units, layout.text[timed], layout.lines[timed])
     if parts:
-        times = _assemble(rows, parts, decimal)
+        index = _assemble(rows, parts, decimal)
     else:
-        times = _read_times(rows, timing, dayfirst, decimal, notes)
-    return waves.Record(pd.Series(values[timed], index=times, name=name), units)
+        index = _read_times(rows, timing, request.dayfirst, decimal, notes)
+    return waves.Record(pd.Series(values[timed], index, name=name), units)
 
 
 def _sample(layout: Layout, column: int) -> list[str]:
@@ -85,7 +67,7 @@ def _sample(layout: Layout, column: int) -> list[str]:
 
 def _kind(layout: Layout, column: int) -> str:
     cells = _sample(layout, column)
-    for kind, test in ("number", is_number), ("clock", is_clock), ("date", is_time):
+    for kind, test in ("number", is_number), ("clock", times.is_clock), ("date", times.is_time):
         if 2 * sum(map(test, cells)) > len(cells):
             return kind
     return "text" if cells else "empty"
@@ -116,11 +98,9 @@ def _time_columns(layout: Layout, time: str | None, notes: list[str]) -> list[in
     if time is not None:
         found = [layout.names.index(find_name(layout.names, time, "column"))]
     else:
-        found = [column for column, kind in enumerate(kinds) if kind == "date"] or [
-            column
-            for column, kind in enumerate(kinds)
-            if kind != "clock" and (_TIME.fullmatch(bare[column]) or bare[column] == "unnamed0")
-        ]
+        named = [i for i, name in enumerate(bare) if _TIME.fullmatch(name) or name == "unnamed0"]
+        dated = [i for i, kind in enumerate(kinds) if kind == "date"]
+        found = dated or [i for i in named if kinds[i] != "clock"]
         found.sort(
             key=lambda column: (
                 not re.search("utc|gmt", layout.names[column], re.IGNORECASE),
@@ -149,9 +129,9 @@ def _time_columns(layout: Layout, time: str | None, notes: list[str]) -> list[in
 
 
 def _value_column(
-    layout: Layout, timing: list[int], variable: str | None, wave_height: bool, notes: list[str]
+    layout: Layout, timing: list[int], request: waves.Request, notes: list[str]
 ) -> int:
-    names = layout.names
+    names, variable, wave_height = layout.names, request.variable, request.wave_height
     if variable is not None:
         whole = [name for name in names if name.split(" (")[0].lower() == str(variable).lower()]
         return names.index(find_name(names, whole[0] if len(whole) == 1 else variable, "column"))
@@ -161,11 +141,7 @@ def _value_column(
         if others := [name for name in filled if name != chosen]:
             notes.append(f"Took {chosen} as the wave height, not {listing(others)}.")
         return names.index(chosen)
-    numeric = [
-        column
-        for column in range(len(names))
-        if column not in timing and _kind(layout, column) == "number"
-    ]
+    numeric = [i for i in range(len(names)) if i not in timing and _kind(layout, i) == "number"]
     if len(numeric) > 1 and names[numeric[0]] == "Unnamed: 0" and names[-1][:8] != "Unnamed:":
         numeric = numeric[1:]  # the row numbers that pandas and R write
     if len(numeric) == 1:
@@ -206,14 +182,14 @@ def _label(layout: Layout, columns: list[int]) -> str:
 
 def _assemble(layout: Layout, parts: dict[str, int], decimal: str) -> pd.DatetimeIndex:
     fields = {part: _numbers(layout, column, decimal) for part, column in parts.items()}
-    fields["year"] = full_year(fields["year"])
-    times = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1, **fields}), errors="coerce"))
-    wrong = times.isna() | (fields.get("hour", 0) > 24) | (fields.get("minute", 0) > 59)
+    fields["year"] = times.full_year(fields["year"])
+    index = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1, **fields}), errors="coerce"))
+    wrong = index.isna() | (fields.get("hour", 0) > 24) | (fields.get("minute", 0) > 59)
     if wrong.any():
         row = wrong.argmax()
         written = " ".join(layout.text[row, list(parts.values())].tolist())
         raise ValueError(f"{written!r} on line {layout.lines[row]} is not a time.")
-    return to_utc(times, _label(layout, list(parts.values())))
+    return times.to_utc(index, _label(layout, list(parts.values())))
 
 
 def _read_times(
@@ -224,8 +200,8 @@ def _read_times(
     if _kind(layout, timing[0]) == "number":
         mark = "," if any("," in cell for cell in cells) else "."
         if len(timing) == 1:
-            return count_times(_numbers(layout, timing[0], mark), label, notes)
-        days = count_times(_numbers(layout, timing[0], mark), "the dates", notes)
+            return times.count_times(_numbers(layout, timing[0], mark), label, notes)
+        days = times.count_times(_numbers(layout, timing[0], mark), "the dates", notes)
         cells = days.strftime("%Y-%m-%d").tolist()
     if len(timing) == 2:
         clocks = layout.text[:, timing[1]].tolist()
@@ -233,7 +209,7 @@ def _read_times(
             clocks = _spell_clocks(_numbers(layout, timing[1], decimal), clocks)
         dates = (re.sub("[T ]00:00(:00)?$", "", cell) for cell in cells)
         cells = [f"{date} {clock}" for date, clock in zip(dates, clocks, strict=True)]
-    return parse_times(cells, layout.lines, label, dayfirst)
+    return times.parse_times(cells, layout.lines, label, dayfirst)
 
 
 def _spell_clocks(values: np.ndarray, cells: list[str]) -> list[str]:

@@ -71,12 +71,6 @@ def attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
     return str(variable.attrs.get(name, "")).strip()
 
 
-def matching(dataset: xr.Dataset, name: str) -> list[str]:
-    """The variable of that name, in any letter case if none has it exactly."""
-    known = [str(each) for each in dataset.data_vars]
-    return [name] if name in known else [each for each in known if each.lower() == name.lower()]
-
-
 def find_position(
     dataset: xr.Dataset, data: xr.DataArray, axis: str, names: Mapping[str, str]
 ) -> xr.Variable | None:
@@ -111,11 +105,8 @@ def find_position(
 
 def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str | None, hint: str) -> xr.Variable:
     """The times at which a variable is valid, as naive UTC rounded to the second."""
-    own = {
-        str(key): variable
-        for key, variable in dataset.variables.items()
-        if set(variable.dims) <= set(data.dims) and key != data.name
-    }
+    within = {str(key): v for key, v in dataset.variables.items() if set(v.dims) <= set(data.dims)}
+    own = {key: variable for key, variable in within.items() if key != data.name}
 
     def is_reference(key: str) -> bool:
         return "reference" in attribute(own[key], "standard_name") or key.startswith("ref")
@@ -123,11 +114,8 @@ def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str | None, hint: s
     if name is not None:
         key = find_name(own, name, "coordinate")
     else:
-        found = [
-            key
-            for key, variable in own.items()
-            if " since " in attribute(variable, "units").lower() or key.lower() in ("time", "date")
-        ]
+        counted = [key for key in own if " since " in attribute(own[key], "units").lower()]
+        found = [key for key in own if key in counted or key.lower() in ("time", "date")]
         if not found:
             raise ValueError(f"{data.name} has no times among {listing(own)}. {hint}")
         key = min(

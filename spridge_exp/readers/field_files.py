@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import xarray as xr
 
-from spridge_exp.readers.datasets import attribute, matching, open_datasets
-from spridge_exp.readers.files import File, Paths, listing, open_files
+from spridge_exp.readers.datasets import attribute, open_datasets
+from spridge_exp.readers.files import File, Paths, listing, matching, open_files
 from spridge_exp.readers.grid import check_box
 from spridge_exp.readers.stack import Stack, lazy_variable, make_pieces, shared_coordinates
 from spridge_exp.readers.table_files import naming
@@ -34,7 +34,7 @@ def read_field(
     found = [
         (file, dataset, dataset[name])
         for file, dataset in opened
-        for name in matching(dataset, str(held[0] if variable is None else variable))[:1]
+        for name in matching(dataset.data_vars, str(held[0] if variable is None else variable))[:1]
     ]
     if not found:
         raise ValueError(

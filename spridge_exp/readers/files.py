@@ -17,13 +17,10 @@ from typing import IO
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
-_SIGNATURES = {
-    b"CDF\x01": "netcdf3",
-    b"CDF\x02": "netcdf3",
-    b"CDF\x05": "netcdf3",
+_SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "netcdf3",
+    (b"PK\x03\x04", b"PK\x05\x06"): "zip",
     b"\x89HDF": "netcdf4",
-    b"PK\x03\x04": "zip",
-    b"PK\x05\x06": "zip",
     b"\x1f\x8b": "gzip",
     b"\xd0\xcf\x11\xe0": "xls",
 }
@@ -74,6 +71,12 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
     if len(texts) > limit:
         return f"{', '.join(texts[: limit - 1])}, ... {texts[-1]} ({len(texts)} in all)"
     return ", ".join(texts) or "none"
+
+
+def matching(names: Iterable[object], name: str) -> list[str]:
+    """That one of the names, in any letter case if none has it exactly."""
+    known = [str(each) for each in names]
+    return [name] if name in known else [each for each in known if each.lower() == name.lower()]
 
 
 def counted(count: int, noun: str) -> str:

@@ -29,14 +29,9 @@ class Grid:
     lon: Axis
 
     def matches(self, other: "Grid") -> bool:
+        pairs = (self.lat.values, other.lat.values), (self.lon.values, other.lon.values)
         # GRIB 1 keeps only thousandths of a degree.
-        return all(
-            ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=1e-3)
-            for ours, theirs in [
-                (self.lat.values, other.lat.values),
-                (self.lon.values, other.lon.values),
-            ]
-        )
+        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
     def __str__(self) -> str:
         lat, lon = self.lat.values, self.lon.values
@@ -51,11 +46,8 @@ def check_box(box: Sequence[float] | None) -> Box | None:
         return None
     try:
         south, north, west, east = map(float, box)
-        if (
-            not isinstance(box, str)
-            and -90 <= south <= north <= 90
-            and abs(west) <= 360 >= abs(east)
-        ):
+        on_earth = -90 <= south <= north <= 90 and abs(west) <= 360 >= abs(east)
+        if on_earth and not isinstance(box, str):
             return south, north, west, east
     except (TypeError, ValueError):
         pass

@@ -33,6 +33,13 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
+def as_number(name: str) -> float | None:
+    """The position that a header such as `900` or `902,5` gives, if it gives one."""
+    with suppress(ValueError):
+        return value if np.isfinite(value := float(name.replace(",", "."))) else None
+    return None
+
+
 def find_decimal(text: np.ndarray, lines: np.ndarray) -> str:
     """The decimal mark of a block of cells. "1,234" proves nothing; "1,23" and "0,234" do."""
     first: dict[str, str] = {}

@@ -8,39 +8,26 @@ import pandas as pd
 import xarray as xr
 
 from spridge_exp.readers import waves
-from spridge_exp.readers.datasets import (
-    attribute,
-    find_position,
-    find_time,
-    matching,
-    open_datasets,
-)
-from spridge_exp.readers.files import File, listing
+from spridge_exp.readers.datasets import attribute, find_position, find_time, open_datasets
+from spridge_exp.readers.files import File, listing, matching
 from spridge_exp.readers.numbers import FILL
-from spridge_exp.support.earth import EARTH_RADIUS
+from spridge_exp.support.earth import course
 
-Target = tuple[float, float] | None
-
+_Dims = tuple[Hashable, ...]
+_HEIGHT = "sea_surface_wave_significant_height"
 _REACH = 150.0  # km; on a coarse grid, two cells
 _BAD_MEANING = re.compile("bad|fail|missing|questionable|suspect|interpolated|nominal")
 _SEARCHED_VALUES = 5_000_000
 
 
-def array_record(
-    file: File,
-    notes: list[str],
-    variable: str | None,
-    time: str | None,
-    target: Target,
-    wave_height: bool,
-) -> waves.Record:
+def array_record(file: File, request: waves.Request, notes: list[str]) -> waves.Record:
     """The series of the best-named variable that holds anything."""
     datasets = open_datasets(file)
     found: list[tuple[waves.Record, list[str]]] = []
     try:
-        for dataset, name in _choices(datasets, variable, wave_height):
+        for dataset, name in _choices(datasets, request):
             remarks: list[str] = []
-            found.append((_read(dataset, name, time, target, wave_height, remarks), remarks))
+            found.append((_read(dataset, name, request, remarks), remarks))
     finally:
         for dataset in datasets:
             dataset.close()
@@ -52,18 +39,13 @@ def array_record(
     return record
 
 
-def _choices(
-    datasets: list[xr.Dataset], variable: str | None, wave_height: bool
-) -> list[tuple[xr.Dataset, str]]:
+def _choices(datasets: list[xr.Dataset], request: waves.Request) -> list[tuple[xr.Dataset, str]]:
+    variable, wave_height = request.variable, request.wave_height
     owners = {str(name): dataset for dataset in datasets for name in dataset.data_vars}
     if variable is not None:
-        names = [name for dataset in datasets for name in matching(dataset, str(variable))][:1]
+        names = matching(owners, str(variable))[:1]
     else:
-        standard = [
-            name
-            for name, dataset in owners.items()
-            if attribute(dataset[name], "standard_name") == "sea_surface_wave_significant_height"
-        ]
+        standard = [n for n in owners if attribute(owners[n][n], "standard_name") == _HEIGHT]
         known = [name for name in waves.height_names(owners) if name.lower() != "height"]
         names = list(dict.fromkeys(known + standard))
         arrays = [name for name in owners if owners[name][name].ndim and "bnds" not in name]
@@ -75,17 +57,10 @@ def _choices(
     return [(owners[name], name) for name in names]
 
 
-def _read(
-    dataset: xr.Dataset,
-    name: str,
-    time: str | None,
-    target: Target,
-    wave_height: bool,
-    notes: list[str],
-) -> waves.Record:
+def _read(dataset: xr.Dataset, name: str, request: waves.Request, notes: list[str]) -> waves.Record:
     data = dataset[name]
-    times = find_time(dataset, data, time, "Name them with `time=NAME`.")
-    point, kilometres = _choose_point(dataset, data, times.dims, target, wave_height, notes)
+    times = find_time(dataset, data, request.time, "Name them with `time=NAME`.")
+    point, kilometres = _choose_point(dataset, data, times.dims, request, notes)
     column = data.variable.isel(point).compute()
     values = column.to_numpy().astype(float)
     for flag, bad in _bad_flags(dataset, data, point):
@@ -98,7 +73,7 @@ def _read(
     values = values.reshape(times.size, -1)
     present = ~np.isnan(values)
     if (present.sum(axis=1) > 1).any() and levels != ["expver"]:
-        if not (wave_height and str(levels[0]).lower().startswith("dep")):
+        if not (request.wave_height and str(levels[0]).lower().startswith("dep")):
             raise ValueError(
                 f"{name} has several values a time, along {listing(levels)}. Save one on its own."
             )
@@ -122,9 +97,7 @@ def _bad_flags(
         if (applies or (name in declared and described)) and set(flag.dims) <= set(data.dims):
             bad = list(waves.BAD_FLAGS)
             if described:
-                bad = [
-                    c for c, text in zip(codes, meanings, strict=True) if _BAD_MEANING.search(text)
-                ]
+                bad = list(codes[[bool(_BAD_MEANING.search(text)) for text in meanings]])
             flag = flag.isel(point, missing_dims="ignore")
             values = flag.to_numpy()
             if values.dtype.kind in "SUO":  # SeaDataNet stores flags as characters
@@ -138,23 +111,18 @@ def _bad_flags(
 def _choose_point(
     dataset: xr.Dataset,
     data: xr.DataArray,
-    time_dims: tuple[Hashable, ...],
-    target: Target,
-    wave_height: bool,
+    time_dims: _Dims,
+    request: waves.Request,
     notes: list[str],
 ) -> tuple[dict[Hashable, int], float | None]:
     """The index of the sea point nearest the target and, if there was a choice, its distance."""
     axes = [find_position(dataset, data, axis, {}) for axis in ("lat", "lon")]
-    if axes[0] is None or axes[1] is None:
+    if len(found := [axis for axis in axes if axis is not None]) < 2:
         return {}, None
     # A mooring's position is repeated at every time, or along a dimension of its own.
-    own = set(data.dims) - set(time_dims)
+    own, target = set(data.dims) - set(time_dims), request.target
     lat, lon = xr.broadcast(
-        *(
-            xr.DataArray(axis.median(set(axis.dims) - own or ()))
-            for axis in axes
-            if axis is not None
-        )
+        *(xr.DataArray(each.median(set(each.dims) - own or ())) for each in found)
     )
     if target is None:
         if lat.size > 1:
@@ -164,7 +132,7 @@ def _choose_point(
             )
         return dict.fromkeys(lat.dims, 0), None
     lats, lons = lat.to_numpy().ravel(), lon.to_numpy().ravel()
-    distances = _distances(lats, lons, *target)
+    distances = course(lats, lons, target)[1]
     if lat.size == 1:
         if distances[0] > 1:
             notes.append(
@@ -173,12 +141,12 @@ def _choose_point(
             )
         return dict.fromkeys(lat.dims, 0), None
 
-    sea = _has_data(data, time_dims, lat.dims, wave_height).ravel() & np.isfinite(distances)
+    sea = _has_data(data, time_dims, lat.dims, request.wave_height).ravel() & np.isfinite(distances)
     if not sea.any():
         return dict.fromkeys(lat.dims, 0), None
     best = np.where(sea, distances, np.inf).argmin()
     place, distance = _place(lats[best], lons[best]), float(distances[best])
-    spacing = np.sort(_distances(lats, lons, lats[best], lons[best]))[1] if lat.ndim > 1 else 0
+    spacing = np.sort(course(lats, lons, (lats[best], lons[best]))[1])[1] if lat.ndim > 1 else 0
     if distance > max(_REACH, 2 * spacing):
         raise ValueError(
             f"The nearest sea point, {place}, is {distance:,.0f} km from the target "
@@ -191,10 +159,7 @@ def _choose_point(
 
 
 def _has_data(
-    data: xr.DataArray,
-    time_dims: tuple[Hashable, ...],
-    space_dims: tuple[Hashable, ...],
-    wave_height: bool,
+    data: xr.DataArray, time_dims: _Dims, space_dims: _Dims, wave_height: bool
 ) -> np.ndarray:
     """Which points ever hold a value. Of a large file, times spread over its period are read."""
     samples = [data.variable]
@@ -208,14 +173,6 @@ def _has_data(
         valid = (values > 0) & (values < 999) if wave_height else np.abs(values) < FILL
         found |= valid.reshape(-1, *found.shape).any(axis=0)
     return found
-
-
-def _distances(lats: np.ndarray, lons: np.ndarray, lat: float, lon: float) -> np.ndarray:
-    """Great-circle kilometres, by the haversine formula."""
-    north, east = np.radians(lats - lat), np.radians(lons - lon)
-    scale = np.cos(np.radians(lats)) * np.cos(np.radians(lat))
-    haversine = np.sin(north / 2) ** 2 + scale * np.sin(east / 2) ** 2
-    return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.clip(haversine, 0, 1)))
 
 
 def _place(lat: float, lon: float) -> str:

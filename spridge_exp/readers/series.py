@@ -9,7 +9,7 @@ from spridge_exp.readers.columns import table_record
 from spridge_exp.readers.files import File, Paths, counted, listing, open_files
 from spridge_exp.readers.numbers import missing_codes
 from spridge_exp.readers.table_files import decimal_mark, naming, read_layout
-from spridge_exp.readers.waves import Absent, Record, valid_heights
+from spridge_exp.readers.waves import Absent, Record, Request, valid_heights
 
 
 def read_series(
@@ -33,7 +33,9 @@ def read_series(
 
     `series.attrs["notes"]` lists what was chosen, converted and dropped.
     """
-    decimal, target = decimal_mark(decimal), _target(lat, lon)
+    request = Request(
+        variable, time, _target(lat, lon), dayfirst, decimal_mark(decimal), wave_height
+    )
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst={dayfirst} must be true or false.")
     records: dict[File, Record] = {}
@@ -46,17 +48,10 @@ def read_series(
                 if file.is_array:
                     from spridge_exp.readers.points import array_record  # loads xarray
 
-                    record = array_record(file, found, variable, time, target, wave_height)
+                    record = array_record(file, request, found)
                 else:
-                    record = table_record(
-                        read_layout(file, decimal, encoding, found),
-                        found,
-                        variable=variable,
-                        time=time,
-                        dayfirst=dayfirst,
-                        decimal=decimal,
-                        wave_height=wave_height,
-                    )
+                    layout = read_layout(file, request.decimal, encoding, found)
+                    record = table_record(layout, request, found)
                 records[file] = _valid(record, wave_height, found)
             except Absent as problem:
                 absent.append(f"{file.name}: {problem}")
@@ -114,9 +109,7 @@ def _valid(record: Record, wave_height: bool, notes: list[str]) -> Record:
 
 def _same_place(records: dict[File, Record], notes: list[str]) -> list[pd.Series]:
     """Keep to one cell: under a season's ice, the nearest sea cell is another place."""
-    distances = {
-        file: each.kilometres for file, each in records.items() if each.kilometres is not None
-    }
+    distances = {file: r.kilometres for file, r in records.items() if r.kilometres is not None}
     further = [file for file, each in distances.items() if each > min(distances.values()) + 1]
     if further:
         names = listing((file.name for file in further), 3)

@@ -77,21 +77,12 @@ def make_pieces(
         variable = variable.isel({dim: 0})
     time_dim = max(times.dims, key=times.sizes.__getitem__, default=None)
     leads = [dim for dim in times.dims if dim != time_dim]
-    keys = [
-        dict(zip(leads, at, strict=True)) for at in np.ndindex(*(times.sizes[d] for d in leads))
-    ]
-    return [
-        Piece(
-            file,
-            dataset,
-            variable.isel(key),
-            time_dim,
-            times.isel(key).to_numpy().ravel(),
-            grid,
-            scale,
-        )
-        for key in keys
-    ]
+    pieces = []
+    for place in np.ndindex(*(times.sizes[dim] for dim in leads)):
+        key = dict(zip(leads, place, strict=True))
+        stamps = times.isel(key).to_numpy().ravel()
+        pieces.append(Piece(file, dataset, variable.isel(key), time_dim, stamps, grid, scale))
+    return pieces
 
 
 def shared_coordinates(groups: list[list[Piece]], notes: list[str]) -> dict[str, Any]:
@@ -153,10 +144,9 @@ class Stack:
                 for block in _blocks(steps[places], field):
                     values = piece.read(steps[places[block]], *cells)
                     values = values * piece.scale if piece.scale != 1 else values
-                    filled = np.abs(values) > self.limit
-                    result[places[block]] = (
-                        np.where(filled, np.nan, values) if filled.any() else values
-                    )
+                    if (filled := np.abs(values) > self.limit).any():
+                        values = np.where(filled, np.nan, values)
+                    result[places[block]] = values
             except (OSError, RuntimeError) as error:
                 raise ValueError(f"{piece.file.name} is damaged or gone ({error}).") from None
             finally:

@@ -11,7 +11,7 @@ import pandas as pd
 from spridge_exp.readers.cells import read_cells, tidy
 from spridge_exp.readers.files import File, Paths, counted, listing, open_files
 from spridge_exp.readers.layout import Layout, find_layout
-from spridge_exp.readers.numbers import find_decimal, is_number, missing_codes, parse_numbers
+from spridge_exp.readers.numbers import as_number, find_decimal, missing_codes, parse_numbers
 
 # The words spare users the quoting that a comma needs on Hydra's command line.
 _DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
@@ -57,13 +57,18 @@ def read_table(
     return frame
 
 
-def find_column(frame: pd.DataFrame, name: str) -> str:
-    """The frame's own spelling of a column name, whatever the letter case and the blanks."""
-    try:
-        return find_name(frame.columns, name, "column")
-    except ValueError as error:
+def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """The frame's own spelling of each name, whatever the letter case and the blanks."""
+    counts = Counter(map(_folded, frame.columns))
+    spelled = {key: column for column in frame.columns if counts[key := _folded(column)] == 1}
+    found = [
+        (name, name if name in frame.columns else spelled.get(_folded(name))) for name in names
+    ]
+    if absent := [name for name, column in found if column is None]:
+        problem = f"There is no column {listing(absent)}. The columns are {listing(frame.columns)}."
         hints = [note for note in frame.attrs.get("notes", ()) if "`encoding" in note]
-        raise ValueError(" ".join([str(error), *hints])) from None
+        raise ValueError(" ".join([problem, *hints]))
+    return [str(column) for _, column in found]
 
 
 def find_name(names: Iterable[object], name: object, kind: str) -> str:
@@ -105,6 +110,4 @@ def naming(file: File) -> Iterator[None]:
 
 def _folded(name: str) -> str:
     name = "".join(tidy(name).casefold().split())
-    if is_number(name) and name.replace(",", ".", 1).replace(".", "", 1).isdigit():
-        return repr(float(name.replace(",", ".")))  # a spreadsheet turns 900 into 900.0
-    return name
+    return name if (number := as_number(name)) is None else repr(number)  # 900 is 900.0

@@ -33,6 +33,18 @@ class Absent(ValueError):
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the caller of `read_series` said about the series."""
+
+    variable: str | None
+    time: str | None
+    target: tuple[float, float] | None
+    dayfirst: bool | None
+    decimal: str | None
+    wave_height: bool
+
+
+@dataclass(frozen=True)
 class Record:
     """One file's series before cleaning, on naive UTC times."""
 

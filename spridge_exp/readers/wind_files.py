@@ -8,17 +8,10 @@ import numpy as np
 import xarray as xr
 
 from spridge_exp.readers import wind_names
-from spridge_exp.readers.datasets import matching
 from spridge_exp.readers.field_files import check_names, describe, open_all, unused
-from spridge_exp.readers.files import File, Paths, listing
+from spridge_exp.readers.files import File, Paths, listing, matching
 from spridge_exp.readers.grid import check_box
-from spridge_exp.readers.stack import (
-    Piece,
-    Stack,
-    lazy_variable,
-    make_pieces,
-    shared_coordinates,
-)
+from spridge_exp.readers.stack import Piece, Stack, lazy_variable, make_pieces, shared_coordinates
 from spridge_exp.readers.table_files import naming
 
 _COMPONENTS, _POLAR = ("u", "v"), ("speed", "direction")
@@ -87,7 +80,7 @@ def _choose(opened: list[tuple[File, xr.Dataset]], names: dict[str, str]) -> lis
         roles = {name: wind_names.find_role(data) for name, data in dataset.data_vars.items()}
         roles = {name: role for name, role in roles.items() if role not in names}
         for role in set(names) & {*_COMPONENTS, *_POLAR}:
-            roles |= dict.fromkeys(matching(dataset, names[role]), role)
+            roles |= dict.fromkeys(matching(dataset.data_vars, names[role]), role)
         for name, its_role in roles.items():
             if its_role is not None:
                 data, level = wind_names.nearest_level(dataset[name])
@@ -98,20 +91,9 @@ def _choose(opened: list[tuple[File, xr.Dataset]], names: dict[str, str]) -> lis
     for level in sorted({each.level for each in found}):
         for kind in kinds or (_COMPONENTS, _POLAR):
             # A pair named by the user, or a direction of no stated height, is taken on trust.
-            trusted = set(kind) <= set(names)
-            pair = [
-                [
-                    each
-                    for each in found
-                    if each.role == role
-                    and (
-                        each.level == level
-                        or trusted
-                        or (role == "direction" and each.level == wind_names.UNSTATED)
-                    )
-                ]
-                for role in kind
-            ]
+            trusted, unstated = set(kind) <= set(names), ("direction", wind_names.UNSTATED)
+            fit = [c for c in found if trusted or c.level == level or (c.role, c.level) == unstated]
+            pair = [[each for each in fit if each.role == role] for role in kind]
             if all(pair):
                 for group in pair:
                     _refuse_rivals(group)

@@ -75,9 +75,7 @@ def nearest_level(data: xr.DataArray) -> tuple[xr.DataArray, Level]:
     if stated := re.search(
         r"(\d+) ?(m|met(?:re|er)s?|hpa|mb)(?![a-z/]| s)", f"{name} {described}".lower()
     ):
-        return data, _pressure(float(stated[1])) if stated[2] in _HECTOPASCALS else _height(
-            float(stated[1])
-        )
+        return data, (_pressure if stated[2] in _HECTOPASCALS else _height)(float(stated[1]))
     if digits := re.fullmatch(r"[a-z_]*(\d+)[a-z]*", name):
         number = float(digits[1])
         if number > 0 and "grd" not in name:  # NCEP's L103 is a kind of level

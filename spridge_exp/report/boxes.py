@@ -93,14 +93,8 @@ def _count_beyond(axes: Axes, box: Box, low: float, high: float) -> None:
     ):
         if count:
             axes.plot(box.position, edge, marker, color=box.colour, markersize=5, clip_on=False)
-            axes.annotate(
-                str(count),
-                (box.position, edge),
-                (3, 6 * side),
-                textcoords="offset points",
-                va="center",
-                fontsize=7,
-            )
+            at, offset = (box.position, edge), (3, 6 * side)
+            axes.annotate(str(count), at, offset, textcoords="offset points", va="center", size=7)
 
 
 def _draw_truths(axes: Axes, truths: dict[int, float]) -> None:

@@ -13,19 +13,12 @@ from matplotlib.patches import Patch
 from spridge_exp.priors.base import PRIOR_FREE, RIDGE
 from spridge_exp.report.boxes import FEWEST_FOR_A_BOX, FILL_OPACITY, Box, draw_boxes
 from spridge_exp.report.design import RIDGE_PRIOR, Design, Levels, is_numeric, numbers, true_value
-from spridge_exp.report.sheet import (
-    CHARACTER,
-    Drawing,
-    Sheet,
-    heading,
-    name_of,
-    paginate,
-    short_label,
-)
+from spridge_exp.report.sheet import CHARACTER, Drawing, Sheet, name_of, paginate
 from spridge_exp.report.style import COLOURS, INK, literal
 
 _PANELS_A_ROW = 4
 _MOST_TICKS = 20
+_Rows = list[tuple[str, pd.DataFrame, list[str]]]  # each with its heading, fits and columns
 
 
 @dataclass(frozen=True)
@@ -89,18 +82,13 @@ def error_figures(design: Design) -> Iterator[Drawing]:
 def _heading(design: Design, levels: Levels) -> str:
     """A figure is also seen away from its page, so it names its prior even if there is only one."""
     if "prior" in design.factors:
-        return heading(design, levels)
+        return design.heading(levels)
     prior = min(design.fits["prior"], key=lambda name: name in PRIOR_FREE)
-    return ", ".join(filter(None, [f"prior={prior}", heading(design, levels)]))
+    return ", ".join(filter(None, [f"prior={prior}", design.heading(levels)]))
 
 
 def _figures(
-    design: Design,
-    arrangement: Arrangement,
-    rows: list[tuple[str, pd.DataFrame, list[str]]],
-    stem: str,
-    subject: str,
-    caption: str,
+    design: Design, arrangement: Arrangement, rows: _Rows, stem: str, subject: str, caption: str
 ) -> Iterator[Drawing]:
     wrapped = [
         (text, fits, columns[start : start + _PANELS_A_ROW])
@@ -108,7 +96,7 @@ def _figures(
         for start in range(0, len(columns), _PANELS_A_ROW)
     ]
     x, colour = arrangement.x, arrangement.colour
-    ticks = [short_label(design, x, label) for label in design.labels(x)] if x else [""]
+    ticks = [design.short(x, label) for label in design.labels(x)] if x else [""]
     slots = len(ticks) * (len(design.labels(colour)) if colour else 1)
     width = min(max(2.3, 0.17 * slots, 0.3 * len(ticks)), 6.0)
     longest = CHARACTER * max(map(len, ticks))
@@ -174,15 +162,10 @@ def _label_x(axes: Axes, factor: str | None, ticks: list[str], slanted: bool) ->
 
 
 def _legend(design: Design, colour: str | None, truth: bool) -> list[Artist]:
-    entries: list[Artist] = [
-        Patch(
-            facecolor=(COLOURS[i], FILL_OPACITY),
-            edgecolor=COLOURS[i],
-            label=literal(f"{colour}={short_label(design, colour, label)}"),
-        )
-        for i, label in enumerate(design.labels(colour) if colour else [])
-        if colour
-    ]
+    entries: list[Artist] = []
+    for label, shade in zip(design.labels(colour) if colour else [], COLOURS, strict=False):
+        text = literal(f"{colour}={design.short(str(colour), label)}")
+        entries.append(Patch(facecolor=(shade, FILL_OPACITY), edgecolor=shade, label=text))
     if truth:
         entries.append(Line2D([], [], color=INK, linewidth=0.9, linestyle="--", label="true value"))
     return entries

@@ -37,13 +37,8 @@ class Chart:
             lat, lon = np.append(lat, target[0]), np.append(lon, target[1])
         margin = max(0.06 * np.ptp(lat), 0.06 * np.ptp(lon), 0.3)
         sideways = min(1.5 * margin, max(0, 360 - np.ptp(lon)) / 2)
-        return cls(
-            max(lat.min() - margin, -90),
-            min(lat.max() + margin, 90),
-            lon.min() - sideways,
-            lon.max() + sideways,
-            target,
-        )
+        south, north = max(lat.min() - margin, -90), min(lat.max() + margin, 90)
+        return cls(south, north, lon.min() - sideways, lon.max() + sideways, target)
 
     @property
     def aspect(self) -> float:
@@ -56,13 +51,8 @@ class Chart:
         height = np.clip(_WIDTH * shape, 1.8, _MAX_HEIGHT)
         # Margins in inches: automatic layout cuts labels off around axes of a fixed aspect.
         width, total = _WIDTH + 2, len(titles) * (height + 0.65) + 0.45
-        margins = {
-            "left": 0.7 / width,
-            "right": 1 - 1.3 / width,
-            "bottom": 0.35 / total,
-            "top": 1 - 0.75 / total,
-            "hspace": 0.65 / height,
-        }
+        margins = {"left": 0.7 / width, "right": 1 - 1.3 / width, "hspace": 0.65 / height}
+        margins |= {"bottom": 0.35 / total, "top": 1 - 0.75 / total}
         figure = Figure(figsize=(width, total))
         lat = np.linspace(self.south, self.north, _PIXELS)
         lon = np.linspace(self.west, self.east, _PIXELS)

@@ -11,13 +11,13 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from spridge_exp.report.design import Design
-from spridge_exp.report.sheet import Drawing, Sheet, heading, paginate
+from spridge_exp.report.sheet import Drawing, Sheet, paginate
 from spridge_exp.report.style import COLOURS, DIVERGING, colour_limit, literal
+from spridge_exp.sites.neighbours import find_lattice
 
 _PANELS_A_ROW = 5
 _MOST_JOBS = 24
 _HEIGHT = 1.7
-_EMPTIEST_LATTICE = 20  # cells for each site; beyond it the sites are drawn as points
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _rows(design: Design) -> Iterator[Row]:
             path = design.jobs[group["job"].iloc[0]].folder / "coefficients.csv"
             # A flat map would pile up sites that have a third coordinate.
             if path.is_file() and "z" not in (sites := pd.read_csv(path)):
-                title = heading(design, method).replace(", ", "\n") or "estimated"
+                title = design.heading(method).replace(", ", "\n") or "estimated"
                 panels.append(Panel(title, sites, "coef"))
         if not panels:
             continue
@@ -84,7 +84,7 @@ def _rows(design: Design) -> Iterator[Row]:
         is_map = _plane(panels[0].sites) is not None
         limit = max(colour_limit(each) if is_map else each.max() for each in extents) or 1.0
         for start in range(0, len(panels), _PANELS_A_ROW):
-            yield Row(heading(design, setting), panels[start : start + _PANELS_A_ROW], limit)
+            yield Row(design.heading(setting), panels[start : start + _PANELS_A_ROW], limit)
 
 
 def _plane(sites: pd.DataFrame) -> tuple[str, str] | None:
@@ -129,23 +129,18 @@ def _draw_row(sheet: Sheet, number: int, row: Row) -> None:
     if _plane(row.panels[0].sites):
         scale, bar = ScalarMappable(norm, DIVERGING), sheet.bar(number, len(row.panels))
         beyond = any(_extent(panel).max() > row.limit for panel in row.panels)
-        sheet.figure.colorbar(
-            scale,
-            bar,
-            label="coefficient",
-            ticks=MaxNLocator(5, symmetric=True),
-            extend="both" if beyond else "neither",
-        )
+        ticks, extend = MaxNLocator(5, symmetric=True), "both" if beyond else "neither"
+        sheet.figure.colorbar(scale, bar, label="coefficient", ticks=ticks, extend=extend)
 
 
 def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize) -> None:
     x, y, values = (panel.sites[column].to_numpy() for column in (*plane, panel.column))
-    (xs, across), (ys, up) = _lattice_line(x), _lattice_line(y)
-    cells = len(xs) * len(ys)
-    if 0 < cells <= _EMPTIEST_LATTICE * len(values) and len(set(across * cells + up)) == len(x):
-        grid = np.full((len(ys), len(xs)), np.nan)
-        grid[up, across] = values
-        axes.pcolormesh(xs, ys, grid, norm=norm, cmap=DIVERGING, rasterized=cells > 2500)
+    lattice = find_lattice(np.column_stack([y, x]))
+    if lattice and min(lattice.shape) > 1 and len(np.unique(lattice.index, axis=0)) == len(x):
+        grid = np.full(lattice.shape, np.nan)
+        grid[tuple(lattice.index.T)] = values
+        ys, xs = map(np.linspace, (y.min(), x.min()), (y.max(), x.max()), lattice.shape)
+        axes.pcolormesh(xs, ys, grid, norm=norm, cmap=DIVERGING, rasterized=grid.size > 2500)
     else:
         size = np.clip(4000 / len(values), 2, 50)
         axes.scatter(x, y, size, values, norm=norm, cmap=DIVERGING, linewidths=0)
@@ -153,20 +148,6 @@ def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize)
     axes.set_aspect(_stretch(panel.sites))
     labels = ("longitude (°E)", "latitude (°N)") if plane[0] == "lon" else plane
     axes.set(xlabel=labels[0], ylabel=labels[1])
-
-
-def _lattice_line(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced values that hold the coordinates, and the place of each. Empty if none do."""
-    distinct = np.unique(coordinates)
-    if len(distinct) > 1:
-        span = distinct[-1] - distinct[0]
-        steps = round(span / np.diff(distinct).min())
-        places = (coordinates - distinct[0]) / span * steps
-        if steps < _EMPTIEST_LATTICE * len(distinct) and np.allclose(
-            places, places.round(), 0, 0.1
-        ):
-            return np.linspace(distinct[0], distinct[-1], steps + 1), places.round().astype(int)
-    return np.empty(0), np.empty(0, int)
 
 
 def _draw_curve(axes: Axes, panel: Panel, limit: float) -> None:

@@ -47,6 +47,15 @@ class Design:
     def labels(self, factor: str) -> list[str]:
         return list(self.levels[factor].cat.categories)
 
+    def short(self, factor: str, label: str) -> str:
+        """A factor's value as a figure shows it."""
+        labels, priors = self.labels(factor), self.fits["prior"][self.levels[factor] == label]
+        is_ridge = factor == "fitter" and priors.eq(RIDGE).all()
+        return shorten(labels)[labels.index(label)] + " (plain ridge)" * bool(is_ridge)
+
+    def heading(self, levels: Levels) -> str:
+        return describe({key: self.short(key, label) for key, label in levels.items()})
+
     def has(self, column: str) -> bool:
         return column in self.fits and bool(self.fits[column].notna().any())
 

@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Iterator
-from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
@@ -19,17 +18,6 @@ from spridge_exp.results.reading import UNFINISHED, Results, count_flags
 from spridge_exp.support.storage import atomic
 
 _MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A PNG file as the page embeds it. `path` is relative to the page."""
-
-    title: str
-    caption: str
-    path: str
-    data: str
-    width: int
 
 
 def write_report(folder: Path, results: Results) -> list[Path]:
@@ -90,9 +78,10 @@ def _alerts(results: Results) -> list[str]:
     return [f"{count} of {total} {what}" for count, total, what in counts if count]
 
 
-def _picture(png: Path, folder: Path, title: str, caption: str = "") -> Picture:
+def _picture(png: Path, folder: Path, title: str, caption: str = "") -> dict[str, object]:
+    """A PNG file as the page embeds it, with its path from the page."""
     content = png.read_bytes()
     pixels = int.from_bytes(content[16:20])  # the width, in a PNG file's header
-    path = png.relative_to(folder) if png.is_relative_to(folder) else png
-    data = base64.b64encode(content).decode()
-    return Picture(title, caption, path.as_posix(), data, round(0.7 * pixels))
+    path = (png.relative_to(folder) if png.is_relative_to(folder) else png).as_posix()
+    data, width = base64.b64encode(content).decode(), round(0.7 * pixels)
+    return {"title": title, "caption": caption, "path": path, "data": data, "width": width}

@@ -11,8 +11,6 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from spridge_exp.priors.base import RIDGE
-from spridge_exp.report.design import Design, Levels, describe, shorten
 from spridge_exp.report.style import literal
 
 T = TypeVar("T")
@@ -101,17 +99,6 @@ class Sheet:
 
 def name_of(column: str) -> str:
     return _NAMES.get(column, column)
-
-
-def short_label(design: Design, factor: str, label: str) -> str:
-    """A factor's value as a figure shows it."""
-    labels, priors = design.labels(factor), design.fits["prior"][design.levels[factor] == label]
-    is_ridge = factor == "fitter" and priors.eq(RIDGE).all()
-    return shorten(labels)[labels.index(label)] + " (plain ridge)" * bool(is_ridge)
-
-
-def heading(design: Design, levels: Levels) -> str:
-    return describe({key: short_label(design, key, label) for key, label in levels.items()})
 
 
 def paginate(name: str, title: str, rows: Sequence[T]) -> list[tuple[str, str, Sequence[T]]]:

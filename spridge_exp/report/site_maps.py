@@ -83,16 +83,10 @@ def _arrows(panel: Axes, predictor: GridPredictor, snapshot: Snapshot) -> None:
     axes = predictor.axes
     every = slice(None, None, -(-max(axes.shape) // _ARROWS))
     used = axes.spread(predictor.cells, np.ones(len(predictor.cells)))
-    u, v = (used * snapshot.values)[:, every, every]
-    fastest = np.nanmax(np.hypot(*(used * snapshot.values)))
-    panel.quiver(
-        *(axes.lon[every], axes.lat[every], u, v),
-        color=INK,
-        scale=20 * max(fastest, 1),
-        width=0.0025,
-        pivot="middle",
-        zorder=4,
-    )
+    wind = used * snapshot.values
+    scale = 20 * max(np.nanmax(np.hypot(*wind)), 1)
+    arrows = axes.lon[every], axes.lat[every], *wind[:, every, every]
+    panel.quiver(*arrows, color=INK, scale=scale, width=0.0025, pivot="middle", zorder=4)
 
 
 def _paint_coefficients(

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from spridge_exp.report.design import Design
-from spridge_exp.report.sheet import Drawing, Sheet, heading, log_ticks, paginate
+from spridge_exp.report.sheet import Drawing, Sheet, log_ticks, paginate
 from spridge_exp.report.style import COLOURS, literal
 
 _SMALLEST_GAP = 1e-4
@@ -46,7 +46,7 @@ def trace_figures(design: Design) -> Iterator[Drawing]:
     # As many settings are told apart by colour as there are colours. The others make rows.
     while len(list(design.groups(search, traced))) > len(COLOURS):
         problem.append(search.pop())
-    names = [heading(design, levels) for levels, _ in design.groups(search, traced)]
+    names = [design.heading(levels) for levels, _ in design.groups(search, traced)]
     legend = [
         Line2D([], [], color=c, label=literal(n)) for n, c in zip(names, COLOURS, strict=False)
     ]
@@ -56,11 +56,11 @@ def trace_figures(design: Design) -> Iterator[Drawing]:
     )
     rows = list(design.groups(problem, traced))
     for name, title, page in paginate("evidence", "Evidence during the fit", rows):
-        headings = [heading(design, levels) for levels, _ in page]
+        headings = [design.heading(levels) for levels, _ in page]
         sheet = Sheet(headings, 2, (2.9, 1.7), legend=legend if search else ())
         for row, (_, fits) in enumerate(page):
             groups = {
-                COLOURS[names.index(heading(design, levels))]: steps.loc[group.index]
+                COLOURS[names.index(design.heading(levels))]: steps.loc[group.index]
                 for levels, group in design.groups(search, fits)
             }
             _panel(sheet.axes(row, 0), groups, "iteration")

@@ -8,15 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from spridge_exp.priors.base import PRIOR_FREE
-from spridge_exp.results.records import (
-    LEADING,
-    TRAILING,
-    Outcome,
-    PlannedJob,
-    parameter_column,
-    read_outcome,
-    read_plan,
-)
+from spridge_exp.results import records
+from spridge_exp.results.records import LEADING, TRAILING, Outcome, PlannedJob, parameter_column
 
 UNFINISHED = "Not finished."
 
@@ -61,10 +54,10 @@ def load_results(
 ) -> Results:
     """Read the folder of a run or sweep. `unwritten` holds failures that the disk refused."""
     folder = Path(folder)
-    plan = read_plan(folder)
+    plan = records.read_plan(folder)
     jobs, tables, parameters, notes = [], [], ["noise_variance"], []
     for job in plan.jobs:
-        outcome = (unwritten or {}).get(job.number) or read_outcome(folder / job.folder)
+        outcome = (unwritten or {}).get(job.number) or records.read_outcome(folder / job.folder)
         outcome = outcome or Outcome(UNFINISHED)
         estimated: tuple[str, ...] = ()
         if "results.csv" in outcome.files:
@@ -101,15 +94,11 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
     """The rows of one finished job of the result folder `folder`."""
     path = folder / job.folder / "results.csv"
     try:
-        table = pd.read_csv(
-            path,
-            **_EXACT,
-            dtype=dict.fromkeys(_TEXT, str),
-            keep_default_na=False,
-            na_values=[""],
-        ).fillna({"at_bounds": "", "error": ""})
+        text = dict.fromkeys(_TEXT, str)
+        table = pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])
     except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}).") from error
+    table = table.fillna({"at_bounds": "", "error": ""})
     # The plan keeps the types of swept values, which a CSV file loses.
     return table.assign(**{key: value for key, value in job.swept.items() if key not in LEADING})
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from spridge_exp.sites import neighbours
-from spridge_exp.support.earth import EARTH_RADIUS
+from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,14 +83,13 @@ class Sites:
 
     def __getitem__(self, selection: slice | np.ndarray) -> Self:
         """Some of the sites, by a slice, indices or a mask."""
+        links = self.given_adjacency
         return replace(
             self,
             coords=self.coords[selection],
             map_coords=self.map_coords[selection],
             latlon=None if self.latlon is None else self.latlon[selection],
-            given_adjacency=None
-            if self.given_adjacency is None
-            else self.given_adjacency[selection][:, selection],
+            given_adjacency=None if links is None else links[selection][:, selection],
         )
 
     def __repr__(self) -> str:
@@ -159,11 +158,7 @@ def unwrapped(lon: np.ndarray) -> np.ndarray:
 def _on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     if (outside := np.abs(lat) > 90).any():
         raise ValueError(f"lat[{outside.argmax()}] is {lat[outside][0]:g}, outside -90 to 90.")
-    ring = np.where(np.abs(lat) == 90, 0, np.cos(np.radians(lat)))  # a pole is one place
-    angle = np.radians(lon % 360)
-    return EARTH_RADIUS * np.column_stack(
-        [ring * np.cos(angle), ring * np.sin(angle), np.sin(np.radians(lat))]
-    )
+    return EARTH_RADIUS * unit_vectors(lat, lon)
 
 
 def _finite(name: str, values: ArrayLike) -> np.ndarray:

@@ -1,3 +1,23 @@
 """The sphere that sites, wave paths and buoys lie on."""
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 EARTH_RADIUS = 6371.0  # km
+
+
+def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
+    """The 3-D direction of each point from the centre, along the last axis."""
+    ring = np.where(np.abs(lat) == 90, 0, np.cos(np.radians(lat)))  # a pole is one place
+    angle = np.radians(np.mod(lon, 360))
+    return np.stack([ring * np.cos(angle), ring * np.sin(angle), np.sin(np.radians(lat))], axis=-1)
+
+
+def course(lat: ArrayLike, lon: ArrayLike, target: tuple[float, float]) -> tuple[np.ndarray, ...]:
+    """Bearing (degrees clockwise from north) and distance (km) from each point to the target."""
+    from pyproj import Geod  # the estimator does without it
+
+    lat, lon = np.asarray(lat, float), np.asarray(lon, float)
+    ends = np.full_like(lon, target[1]), np.full_like(lat, target[0])
+    bearing, _, distance = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS).inv(lon, lat, *ends)
+    return np.reshape(bearing, lat.shape), np.reshape(distance, lat.shape)  # one point is a scalar

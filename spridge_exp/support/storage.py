@@ -4,7 +4,6 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -79,15 +78,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Turn whatever malformed content raises into one error that names the file."""
     try:
         yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        RuntimeError,
-    ) as error:
+    except MemoryError:
+        raise
+    except Exception as error:
         raise ValueError(f"{path} is damaged, or is not a spridge_exp model ({error}).") from error

@@ -78,13 +78,11 @@ def _matrix_problems(family: Family, shape: dict[str, float]) -> Iterator[str]:
         derivative = getattr(prior, "derivative", None)
         if derivative and (claimed := derivative(name, *where, **shape)) is not None:
             slope = axis.slope(shape[name])
-            expected = _dense(family.difference(shape, name, *where))
-            if _differ(_dense(claimed) * slope, expected, 1e-3, 1e-3 * np.abs(matrix).max()):
-                worst = np.argmax(
-                    np.nan_to_num(np.abs(_dense(claimed) * slope - expected), nan=np.inf)
-                )
+            claimed, expected = _dense(claimed), _dense(family.difference(shape, name, *where))
+            if _differ(claimed * slope, expected, 1e-3, 1e-3 * np.abs(matrix).max()):
+                worst = np.argmax(np.nan_to_num(np.abs(claimed * slope - expected), nan=np.inf))
                 yield (
-                    f"derivative({name!r}) gives {_dense(claimed).flat[worst]:.6g} at "
+                    f"derivative({name!r}) gives {claimed.flat[worst]:.6g} at "
                     f"{list(divmod(int(worst), d))}, where differences of the {kind} give "
                     f"{expected.flat[worst] / slope:.6g}. It must be in {name} itself, not its log."
                 )
@@ -113,13 +111,9 @@ def _m_step_problems(family: Family, truth: dict[str, float]) -> Iterator[str]:
 def _recovery_problems(family: Family, truth: dict[str, float]) -> Iterator[str]:
     """A likelihood-ratio test, which stays fair to parameters that one field barely identifies."""
     prior, sites, rng = family.prior, family.sites, np.random.default_rng(0)
+    shapes, where = design(family, 4)[0], [sites] * (2 - family.has_precision)
     for name in family.axes:
-        matrices = [
-            family.difference(
-                family.shape(truth | shape), name, *[sites] * (2 - family.has_precision)
-            )
-            for shape in design(family, 4)[0]
-        ]
+        matrices = [family.difference(family.shape(truth | at), name, *where) for at in shapes]
         if not any(_dense(matrix).any() for matrix in matrices):
             yield f"{name} has no effect on the matrix, so it cannot be recovered."
     at_truth = prior.__sklearn_clone__().set_params(start=None, **truth)

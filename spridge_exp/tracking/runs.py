@@ -2,6 +2,7 @@
 
 import math
 import re
+import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from spridge_exp.results.records import SCORES, Outcome, Plan, PlannedJob, descr
 from spridge_exp.tracking import store
 
 _JOB_TAG, _OUTCOME_TAG = "spridge_job", "spridge_outcome"
+_ID = re.compile("[0-9a-f]{32}")
 _TRACE_POINTS = 500
 _LONGEST_VALUE = 5000
 
@@ -26,7 +28,7 @@ class Tracker:
 
     def __init__(self, folder: Path, plan: Plan) -> None:
         self._folder, self._plan = folder, plan
-        opened = store.open_store()
+        opened = store.Store()
         self._client, self._experiment = opened.client, opened.experiment_id
         self.link = opened.link(plan.id)
         self._runs = {run.data.tags.get(_JOB_TAG): run for run in self._search()}
@@ -62,7 +64,7 @@ class Tracker:
             self._client.set_terminated(self._main, status)
 
     def _search(self) -> Iterator[Any]:
-        if not re.fullmatch("[0-9a-f]{32}", self._plan.id):  # it goes into a query
+        if not _ID.fullmatch(self._plan.id):  # it goes into a query
             raise ValueError(f"The plan in {self._folder} has a damaged id.")
         token, query = None, f"tags.{store.SWEEP_TAG} = '{self._plan.id}'"
         while True:
@@ -164,12 +166,18 @@ def _root(error: BaseException) -> BaseException:
     return _root(inner) if inner else error
 
 
-def download(run_id: str, name: str, folder: Path) -> Path:
-    """Copy the file `name` of a run into `folder`."""
-    if not re.fullmatch("[0-9a-f]{32}", run_id):
-        raise FileNotFoundError(f"{run_id} is neither a file nor an MLflow run id.")
-    with store_errors():
-        client, _, _ = store.connect()
-        if name in [entry.path for entry in client.list_artifacts(run_id)]:
-            return Path(client.download_artifacts(run_id, name, str(folder)))
-    raise FileNotFoundError(f"The MLflow run {run_id} holds no {name}.")
+@contextmanager
+def downloaded(run_id: str, name: str) -> Iterator[Path]:
+    """A temporary copy of the file `name` of a run."""
+    if not _ID.fullmatch(run_id):
+        raise FileNotFoundError(
+            f"{run_id} is no file or folder, nor an MLflow run id (32 hexadecimal digits)."
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        with store_errors():
+            client = store.Store(create=False).client
+            held = name in [entry.path for entry in client.list_artifacts(run_id)]
+            path = held and client.download_artifacts(run_id, name, folder)
+        if not path:
+            raise FileNotFoundError(f"The MLflow run {run_id} holds no {name}.")
+        yield Path(path)

@@ -4,17 +4,13 @@ import os
 import re
 import sqlite3
 from contextlib import closing
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from filelock import FileLock
 
 from spridge_exp.support.storage import atomic
-
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
 
 PORT = 5000
 SWEEP_TAG = "spridge_sweep"
@@ -32,14 +28,39 @@ _ENVIRONMENT = {
 }
 
 
-@dataclass(frozen=True)
 class Store:
-    """An open store, and the experiment in it. `artifacts` is set for the embedded one."""
+    """An open store. `artifacts` is set for the embedded one, which `create` makes if need be."""
 
-    client: "MlflowClient"
-    uri: str
     artifacts: str | None
-    experiment_id: str
+
+    def __init__(self, create: bool = True) -> None:
+        for name, value in _ENVIRONMENT.items():
+            os.environ.setdefault(name, value)
+        from mlflow import MlflowClient
+
+        self.uri, self.artifacts = (_chosen(), None) if _chosen() else _embedded(create)
+        self.client = MlflowClient(self.uri)
+
+    @cached_property
+    def experiment_id(self) -> str:
+        """A deleted experiment blocks its name, and stays deleted: the next free name is used."""
+        from mlflow import MlflowException
+
+        stem = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "spridge_exp"
+        name, count = stem, 1
+        while True:
+            if self.client.get_experiment_by_name(name) is None:
+                try:
+                    kind = {"mlflow.experimentKind": "custom_model_development"}
+                    self.client.create_experiment(name, self.artifacts, kind)
+                except MlflowException as error:
+                    if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another sweep came first
+                        raise
+            experiment = self.client.get_experiment_by_name(name)
+            if experiment and experiment.lifecycle_stage == "active":
+                return experiment.experiment_id
+            count += 1
+            name = f"{stem}-{count}"
 
     def link(self, sweep: str | None = None, port: int = PORT) -> str:
         """The address of the experiment's runs, or of one sweep's."""
@@ -63,15 +84,9 @@ def hide_password(text: str) -> str:
     return re.sub(r"(?<=://)[^/\s]*@", "", text)
 
 
-def connect(create: bool = False) -> tuple["MlflowClient", str, str | None]:
-    """A client, its address, and the artifact root if the store is the embedded one."""
-    for name, value in _ENVIRONMENT.items():
-        os.environ.setdefault(name, value)
-    from mlflow import MlflowClient
-
-    if uri := _chosen():
-        return MlflowClient(uri), uri, None
-    folder = _embedded()
+def _embedded(create: bool) -> tuple[str, str]:
+    """The addresses of the database and of the artifacts."""
+    folder = Path.cwd() / "mlruns"
     database, artifacts = folder / "mlflow.db", (folder / "artifacts").as_uri()
     if not (create or database.exists()):
         raise FileNotFoundError(f"There is no MLflow store in {folder}.")
@@ -80,21 +95,11 @@ def connect(create: bool = False) -> tuple["MlflowClient", str, str | None]:
         if not database.exists():
             _create(database, artifacts)
         _relocate(database, artifacts)
-    return MlflowClient(_uri(database)), _uri(database), artifacts
-
-
-def open_store() -> Store:
-    """Connect, and find or create the experiment."""
-    client, uri, artifacts = connect(create=True)
-    return Store(client, uri, artifacts, _experiment(client, artifacts))
+    return _uri(database), artifacts
 
 
 def _chosen() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI", "")
-
-
-def _embedded() -> Path:
-    return Path.cwd() / "mlruns"
 
 
 def _uri(database: Path) -> str:
@@ -122,24 +127,3 @@ def _relocate(database: Path, artifacts: str) -> None:
                 f"WHERE substr({column}, 1, length(:old)) = :old",
                 {"old": old, "new": artifacts},
             )
-
-
-def _experiment(client: "MlflowClient", artifacts: str | None) -> str:
-    """A deleted experiment blocks its name, and stays deleted: the next free name is used."""
-    from mlflow import MlflowException
-
-    stem = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "spridge_exp"
-    name, count = stem, 1
-    while True:
-        if client.get_experiment_by_name(name) is None:
-            try:
-                kind = {"mlflow.experimentKind": "custom_model_development"}
-                client.create_experiment(name, artifacts, kind)
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another sweep came first
-                    raise
-        experiment = client.get_experiment_by_name(name)
-        if experiment and experiment.lifecycle_stage == "active":
-            return experiment.experiment_id
-        count += 1
-        name = f"{stem}-{count}"

@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from builders import spectra
+from builders import random_wind, spectra, waves_of
 
 from spridge_exp.cli import main
 from spridge_exp.cli.app import App
@@ -13,6 +13,7 @@ from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.setups import Size
 
 TABLE = "data=table data.path=spectra.csv data.target=octane"
+WIND, FIELD = "data=wind data.lat=45 data.lon=-20", "data=field data.field=wind.nc"
 STUDIES = sorted(path.stem for path in Path(__file__).parents[2].glob("conf/experiment/*.yaml"))
 
 
@@ -30,6 +31,13 @@ STUDIES = sorted(path.stem for path in Path(__file__).parents[2].glob("conf/expe
         ("replicate=3", "Did you mean replicates?"),
         ("fitter=cv n=8", "fitter.folds=10 must be from 2 to the 8 training rows"),
         ("data.noise=pink", "data.noise=pink must be one of: gaussian, uniform"),
+        ("fitter=boostin", "Did you mean boosting?"),
+        (
+            "fitter=boosting fitter.learning_rate=0",
+            "fitter.learning_rate=0 must be a number in (0,",
+        ),
+        ("fitter=boosting fitter.folds=3", "fitter.folds=3 is not a setting of fitter=boosting"),
+        ("data=npz", "data.path=null must be an .npz file."),
         ("data.grid=3000", "GB of memory"),
         ("data=table data.path=absent.csv data.target=y", "data.path: No file matches absent.csv"),
         (f"{TABLE} data.target=octan", "data.target: There is no column octan"),
@@ -53,6 +61,34 @@ def test_the_setting_is_named_and_nothing_is_written(
     assert message in error
     assert len(error.splitlines()) <= 2
     assert [path.name for path in tmp_path.iterdir()] == ["spectra.csv"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("data=table data.path=commas.csv data.target=y", "Set data.decimal=comma or"),
+        (f"{WIND} data.wind=odd.nc data.waves=two.csv", "with data.names.u=NAME and data.names.v="),
+        (f"{WIND} data.wind=wind.nc data.waves=two.csv", "Name it with data.wave_variable=NAME."),
+        (f"{FIELD} data.series=two.csv", "with data.variable=NAME."),
+        (f"{FIELD} data.variable=u data.series=two.csv", "Name it with data.series_variable=NAME."),
+        (
+            f"{FIELD} data.variable=u data.series=wind.nc data.series_variable=u",
+            "data.lat and data.lon",
+        ),
+    ],
+)
+def test_a_readers_advice_names_a_setting_of_the_source_in_use(
+    command, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    Path("commas.csv").write_text("y;a\n1,234;2\n5,678;3\n")
+    (wind := random_wind(20)).to_netcdf("wind.nc")
+    wind.rename(u="est", v="nord").to_netcdf("odd.nc")
+    waves_of(wind).to_frame("a").assign(b=1.5).to_csv("two.csv")
+    assert main(shlex.split(command)) == 2
+    error = capsys.readouterr().err
+    assert message in error
+    assert "`" not in error
 
 
 @pytest.mark.parametrize("study", STUDIES)

@@ -5,7 +5,8 @@ from builders import TARGET, fit, predict_test, random_wind, source, waves_of, w
 
 from spridge_exp import SpatialRidge
 from spridge_exp.data import ocean
-from spridge_exp.features import grid_files, land, passes
+from spridge_exp.features import grid_files, passes
+from spridge_exp.support.earth import course
 
 
 @pytest.fixture
@@ -174,7 +175,7 @@ def test_the_synthetic_oceans_travel_times_are_recovered(tmp_path):
     made = source("wind", cache=tmp_path, synthetic_steps=29200, synthetic_cells=61)
     data = made.load(0, 0)
     travel, _ = predictor_of(data).hours()
-    true = land.course(*data.sites.latlon.T, ocean.TARGET)[1] / ocean.SWELL_KM_PER_HOUR
+    true = course(*data.sites.latlon.T, ocean.TARGET)[1] / ocean.SWELL_KM_PER_HOUR
     assert len(travel) == 61
     assert np.median(np.abs(travel - true)) <= ocean.STEP_HOURS
     assert np.abs(travel - true).max() <= 3 * ocean.STEP_HOURS

@@ -1,5 +1,6 @@
 """What a sweep leaves in its folder and in MLflow."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -111,6 +112,10 @@ def test_broken_plugins_are_named_and_the_rest_are_listed(project):
     output = project.run("plugins")
     for line in ("car (spridge_exp)", "faulty (faulty)", "decay (spridge-decay)", "  alpha "):
         assert line in output
+    _, _, fitters, sources = re.split(r"(?m)^== \w+ .*", output)
+    assert {"em (spridge_exp)", "boosting (spridge-boosting)"} <= set(fitters.splitlines())
+    assert {"wind (spridge_exp)", "npz (spridge-npz)"} <= set(sources.splitlines())
+    assert re.search(r"folds +default 10", fitters)
     assert "'unloadable' of faulty failed to load" in output
     assert "'car' of faulty is ignored: spridge_exp already uses that name" in output
 
@@ -124,4 +129,5 @@ def test_light_commands_load_neither_mlflow_nor_matplotlib(arguments):
     loaded = {line.rsplit("|", 1)[-1].strip() for line in done.stderr.splitlines()}
     assert "numpy" in loaded
     assert not loaded & {"mlflow", "matplotlib"}
+    assert "--help" not in arguments or not loaded & {"pandas", "xarray", "spridge_boosting"}
     assert ("car, decay, diagonal, matern" in done.stdout) == ("--help" in arguments)

@@ -3,6 +3,7 @@ import pytest
 from pyproj import Geod
 
 from spridge_exp.features import land
+from spridge_exp.support.earth import course
 
 
 def test_the_packed_mask_and_the_paths_agree_with_the_packages_own_lookup():
@@ -32,7 +33,7 @@ def test_the_poles_and_the_date_line_can_be_looked_up():
 
 
 def test_the_bearing_runs_from_the_cell_along_a_great_circle():
-    bearing, distance = land.course(np.array([0, 45, 10]), np.array([0, 0, 90]), (45, 90))
+    bearing, distance = course(np.array([0, 45, 10]), np.array([0, 0, 90]), (45, 90))
     np.testing.assert_allclose(bearing, [45, np.degrees(np.arctan(np.sqrt(2))), 0], atol=1e-9)
     np.testing.assert_allclose(distance, np.radians([90, 60, 35]) * 6371)
 

@@ -33,7 +33,7 @@ def test_a_workbook(tmp_path):
 
 def test_a_comma_that_may_mark_thousands_is_asked_about(tmp_path):
     (path := tmp_path / "table.csv").write_text("y;a\n1,234;2\n5,678;3\n")
-    with pytest.raises(ValueError, match=r"'1,234' on line 2 may mark.*data\.decimal=comma"):
+    with pytest.raises(ValueError, match=r"'1,234' on line 2 may mark.*`decimal=comma"):
         read_table(path)
     assert [read_table(path, decimal=mark)["y"].iloc[0] for mark in ("comma", "point")] == [
         1.234,

@@ -133,5 +133,5 @@ def test_a_hindcast_gives_its_nearest_sea_cell(tmp_path):
     assert "nearest sea cell, 52N 0.5W, 27 km" in series.attrs["notes"][0]
     with pytest.raises(ValueError, match="inland or outside the file"):
         read_series(path, lat=47, lon=8)
-    with pytest.raises(ValueError, match="Choose one with lat and lon"):
+    with pytest.raises(ValueError, match="Choose one with `lat` and `lon`"):
         read_series(path)

@@ -133,7 +133,7 @@ def test_another_height_is_used_and_named(tmp_path):
 
 def test_unknown_names_are_listed_and_can_be_given(tmp_path):
     WIND.rename(u="est", v="nord").to_netcdf(tmp_path / "wind.nc")
-    with pytest.raises(ValueError, match=r"(?s)There is no wind.*est, nord.*data\.names\.u="):
+    with pytest.raises(ValueError, match=r"(?s)There is no wind.*est, nord.*`names\.u="):
         read_wind(tmp_path / "wind.nc")
     assert_is_the_wind(read_wind(tmp_path / "wind.nc", names={"u": "est", "v": "nord"}))
 
