@@ -36,7 +36,7 @@ class _Scratch:
 
     strips: list[tuple[slice, DiskMatrix]]
 
-    def fill(
+    def fill_strips(
         self, files: GridFiles, signal: Signal, cells: np.ndarray, period: tuple[int, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the distinct patterns of missing cells, as bits, and which one each time has."""
@@ -75,7 +75,7 @@ def write_features(
         file.touch()
 
     periods = [(span.start, plan.positions[span]) for span in spans(steps, grid.block_steps)]
-    fill = partial(scratch.fill, files, recipe.signal, plan.cells)
+    fill = partial(scratch.fill_strips, files, recipe.signal, plan.cells)
     kept, valid = _screen(list(run(f"Reading the {recipe.noun}", fill, periods)), plan)
     notes = []
     if not kept.all():

@@ -67,9 +67,9 @@ def test_the_setting_is_named_and_nothing_is_written(
     ("command", "message"),
     [
         ("data=table data.path=commas.csv data.target=y", "Set data.decimal=comma or"),
-        (f"{WIND} data.wind=odd.nc data.waves=two.csv", "with data.names.u=NAME and data.names.v="),
+        (f"{WIND} data.wind=odd.nc data.waves=one.csv", "with data.names.u=NAME and data.names.v="),
         (f"{WIND} data.wind=wind.nc data.waves=two.csv", "Name it with data.wave_variable=NAME."),
-        (f"{FIELD} data.series=two.csv", "with data.variable=NAME."),
+        (f"{FIELD} data.series=one.csv", "with data.variable=NAME."),
         (f"{FIELD} data.variable=u data.series=two.csv", "Name it with data.series_variable=NAME."),
         (
             f"{FIELD} data.variable=u data.series=wind.nc data.series_variable=u",
@@ -84,6 +84,7 @@ def test_a_readers_advice_names_a_setting_of_the_source_in_use(
     Path("commas.csv").write_text("y;a\n1,234;2\n5,678;3\n")
     (wind := random_wind(20)).to_netcdf("wind.nc")
     wind.rename(u="est", v="nord").to_netcdf("odd.nc")
+    waves_of(wind).to_csv("one.csv")
     waves_of(wind).to_frame("a").assign(b=1.5).to_csv("two.csv")
     assert main(shlex.split(command)) == 2
     error = capsys.readouterr().err

@@ -3,7 +3,7 @@
 import numpy as np
 from project import SWEEP
 
-EMPTY = ["noise_variance", "log_evidence", "coverage", "converged", "n_iter"]
+EMPTY = ["noise_variance", "log_evidence", "coverage", "converged"]
 
 
 def test_a_model_with_predict_alone_is_compared_once_with_every_prior(project):
@@ -14,6 +14,7 @@ def test_a_model_with_predict_alone_is_compared_once_with_every_prior(project):
     assert table.loc["em", [*EMPTY, "nrmse_beta"]].notna().all(axis=None)
     assert table["nrmse_y"].notna().all()
     assert set(table.loc["boosting", "prior"]) == {"none"}
+    assert set(table.loc["boosting", "n_iter"]) == {30}
 
     page = (project.folder / "sweep" / "report.html").read_text()
     assert (
@@ -21,7 +22,7 @@ def test_a_model_with_predict_alone_is_compared_once_with_every_prior(project):
         + page.count("fitter: em \N{MINUS SIGN} boosting")
         == 2
     )
-    assert "did not converge" not in page.split("Summary")[0]
+    assert "fits did not converge" not in page
     run = next(run for run in project.runs() if run.data.params.get("fitter") == "boosting")
     assert "nrmse_y" in run.data.metrics
     assert not set(EMPTY) & set(run.data.metrics)
