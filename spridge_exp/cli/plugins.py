@@ -29,7 +29,7 @@ def _meaning(cls: Any, key: str, default: str) -> str:
     if not issubclass(cls, Prior):
         field = cls.model_fields[key]
         state = "required" if field.is_required() else f"default {default}"
-        return f"{state}, {field.description}" if field.description else state
+        return f"{state} ({field.description})" if field.description else state
     if (parameter := cls.parameters.get(key)) is None:
         return f"option, default {default}"
     return (

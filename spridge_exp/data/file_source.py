@@ -18,7 +18,7 @@ class FileSource(Source):
 
     keywords: ClassVar[Mapping[str, str]] = {key: f"data.{key}" for key in _SAME_NAME}
 
-    decimal: Literal["comma", "point", ",", "."] | None = None
+    decimal: Literal["comma", "point", ",", "."] | None = Field(None, description="comma or point")
     encoding: str | None = Field(None, description="the name of an encoding")
 
     def table_format(self) -> dict[str, Any]:

@@ -19,8 +19,8 @@ _DATE = "a date with the year first, such as 2009-01-01"
 class GriddedSource(FileSource):
     keywords: ClassVar = {**FileSource.keywords, "time": "data.time_column"}
 
-    lat: float | None = Field(None, ge=-90, le=90, description="of the target, in degrees north")
-    lon: float | None = Field(None, ge=-180, le=360, description="and east")
+    lat: float | None = Field(None, ge=-90, le=90, description="the target's, in degrees north")
+    lon: float | None = Field(None, ge=-180, le=360, description="the target's, in degrees east")
     test_from: str | None = Field(None, description=f"{_DATE}; null: test on the last fifth")
     box: tuple[float, float, float, float] | None = Field(
         None, description="[south, north, west, east] in degrees"

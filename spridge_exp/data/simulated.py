@@ -30,7 +30,7 @@ class Simulated(Source):
     truth: str = Field("matern", description="the name of a prior; it draws the coefficients")
     params: dict[str, Any] = Field({}, description="its parameters, as in data.params.alpha=0.5")
     mean: tuple[float, ...] = Field((), description=f"{_MEAN}; its mean")
-    noise: Literal["gaussian", "uniform"] = "gaussian"
+    noise: Literal["gaussian", "uniform"] = Field("gaussian", description="or uniform")
     noise_variance: float = Field(36, ge=0)
     noise_mean: float = 0
     fixed_x: bool = Field(False, description="true: every replicate has the same X")

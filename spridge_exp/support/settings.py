@@ -117,10 +117,11 @@ def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
     noun = "be a whole number" if kind == "integer" else "be a number"
     low, above = (schema.get(key) for key in ("minimum", "exclusiveMinimum"))
     high, below = (schema.get(key) for key in ("maximum", "exclusiveMaximum"))
-    if (above, high, below) == (None, None, None):
-        return noun if low is None else f"{noun} of at least {low:g}"
+    if high is None and below is None:
+        least = "" if low is None else f" of at least {low:g}"
+        return noun + (least if above is None else f" above {above:g}")
     if low is not None and high is not None:
         return f"{noun} from {low:g} to {high:g}"
     start = f"[{low:g}" if low is not None else f"({-np.inf if above is None else above:g}"
-    end = f"{high:g}]" if high is not None else f"{np.inf if below is None else below:g})"
+    end = f"{high:g}]" if high is not None else f"{below:g})"
     return f"{noun} in {start}, {end}"

@@ -1,17 +1,17 @@
 """A conformance test for authors of fitters."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from spridge_exp.data.simulated import Simulated
-from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
+from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.fitters.base import FITTERS, Fitter, Training
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.priors.matern import Matern
+from spridge_exp.testing.verdict import judge
 
 
 def check_fitter(fitter: str | Fitter | type[Fitter]) -> None:
@@ -20,16 +20,7 @@ def check_fitter(fitter: str | Fitter | type[Fitter]) -> None:
     On synthetic data it must learn, repeat itself from the seed, leave X and y as they were, and
     be true to what it declares. Any coefficients and intervals that it gives must make sense.
     """
-    fitter = FITTERS[fitter] if isinstance(fitter, str) else fitter
-    fitter = fitter() if isinstance(fitter, type) else fitter
-    try:
-        fitter.trial()
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            problem = next(_problems(fitter), None)
-    except Exception as error:
-        raise AssertionError(f"{fitter!r}: {type(error).__name__}: {error}") from error
-    if problem:
-        raise AssertionError(f"{fitter!r}: {problem}")
+    judge(fitter, FITTERS, _problems)
 
 
 def _problems(fitter: Fitter) -> Iterator[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from spridge_exp.data.base import SOURCES, Dataset, Source
 from spridge_exp.inference.statistics import check_finite
+from spridge_exp.testing.verdict import judge
 
 
 def check_source(source: str | Source | type[Source]) -> None:
@@ -14,15 +15,7 @@ def check_source(source: str | Source | type[Source]) -> None:
     It must load finite rows, the same each time, keep its test rows out of training, and be true
     to what it declares. Give an instance if it needs settings, such as the path of a small file.
     """
-    source = SOURCES[source] if isinstance(source, str) else source
-    source = source() if isinstance(source, type) else source
-    try:
-        source.trial()
-        problem = next(_problems(source), None)
-    except Exception as error:
-        raise AssertionError(f"{source!r}: {type(error).__name__}: {error}") from error
-    if problem:
-        raise AssertionError(f"{source!r}: {problem}")
+    judge(source, SOURCES, _problems)
 
 
 def _problems(source: Source) -> Iterator[str]:

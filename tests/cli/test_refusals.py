@@ -34,7 +34,7 @@ STUDIES = sorted(path.stem for path in Path(__file__).parents[2].glob("conf/expe
         ("fitter=boostin", "Did you mean boosting?"),
         (
             "fitter=boosting fitter.learning_rate=0",
-            "fitter.learning_rate=0 must be a number in (0,",
+            "fitter.learning_rate=0 must be a number above 0.",
         ),
         ("fitter=boosting fitter.folds=3", "fitter.folds=3 is not a setting of fitter=boosting"),
         ("data=npz", "data.path=null must be an .npz file."),
