@@ -115,7 +115,7 @@ def test_bad_rows_to_predict_are_located():
         ({"prior_mean": "cubic"}, "prior_mean=cubic"),
         ({"prior_mean": np.ones(3)}, "each of 20 sites"),
         ({"prior_mean": "constant", "prior_mean_coef": [1, 2]}, "must hold 1"),
-        ({"noise_variance": 0}, r"noise_variance=0 must be a number in \(0, inf\)"),
+        ({"noise_variance": 0}, "noise_variance=0 must be a number above 0"),
         ({"max_iter": 0}, "max_iter=0"),
     ],
 )
