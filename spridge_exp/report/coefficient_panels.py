@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from spridge_exp.report.design import Design
 from spridge_exp.report.sheet import Drawing, Sheet, paginate
 from spridge_exp.report.style import COLOURS, DIVERGING, colour_limit, literal
-from spridge_exp.sites.neighbours import find_lattice
+from spridge_exp.sites.neighbours import Lattice, find_lattice
 
 _PANELS_A_ROW = 5
 _MOST_JOBS = 24
@@ -135,8 +135,7 @@ def _draw_row(sheet: Sheet, number: int, row: Row) -> None:
 
 def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize) -> None:
     x, y, values = (panel.sites[column].to_numpy() for column in (*plane, panel.column))
-    lattice = find_lattice(np.column_stack([y, x]))
-    if lattice and min(lattice.shape) > 1 and len(np.unique(lattice.index, axis=0)) == len(x):
+    if lattice := _cells(np.column_stack([y, x])):
         grid = np.full(lattice.shape, np.nan)
         grid[tuple(lattice.index.T)] = values
         ys, xs = map(np.linspace, (y.min(), x.min()), (y.max(), x.max()), lattice.shape)
@@ -148,6 +147,15 @@ def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize)
     axes.set_aspect(_stretch(panel.sites))
     labels = ("longitude (°E)", "latitude (°N)") if plane[0] == "lon" else plane
     axes.set(xlabel=labels[0], ylabel=labels[1])
+
+
+def _cells(points: np.ndarray) -> Lattice | None:
+    """The lattice, if each site has a cell to itself and lies within a tenth of a cell of it."""
+    lattice = find_lattice(points)
+    if not lattice or min(lattice.shape) < 2 or len(np.unique(lattice.index, axis=0)) < len(points):
+        return None
+    places = (points - points.min(axis=0)) / lattice.step
+    return lattice if np.allclose(places, lattice.index, 0, 0.1) else None
 
 
 def _draw_curve(axes: Axes, panel: Panel, limit: float) -> None:

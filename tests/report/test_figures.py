@@ -112,6 +112,16 @@ def test_maps_of_the_same_data_share_a_scale_and_put_sites_in_their_cells(tmp_pa
     assert np.argwhere(meshes[2].get_array().mask).tolist() == [[1, 2]]
 
 
+def test_an_uneven_grid_is_drawn_as_points_at_its_true_places(tmp_path):
+    results = sweep(tmp_path, {}, 1, files=True)
+    x, y = np.reshape(np.meshgrid([0, 1, 2, 3, 4.2, 5.4, 6.6], [0, 1]), (2, -1))
+    sites = pd.DataFrame({"x": x, "y": y, "coef": x, "coef_std": 0.1})
+    sites.to_csv(tmp_path / "0" / "coefficients.csv", index=False)
+    (drawing,) = coefficient_figures(read_design(results))
+    (points,) = drawing.figure.axes[0].collections
+    np.testing.assert_allclose(points.get_offsets(), sites[["x", "y"]])
+
+
 @pytest.mark.parametrize(
     ("coordinates", "label"),
     [
