@@ -106,6 +106,7 @@ def test_wide_problems_need_no_square_matrix(name, layout, monkeypatch):
         coords = coords + rng.uniform(-0.5, 0.5, coords.shape)
     X, y, _ = dense.simulate(2, name, coords, 20)
     model = held(name, Sites.from_coords(coords)).fit(X, y)
+    assert isinstance(model._posterior.spread, posterior.Wide)
     assert_matches(model, X, y, dense.covariance(name, coords, **dense.TRUTHS[name]))
 
 

@@ -45,8 +45,9 @@ def test_spectra_get_a_curve_and_users_text_stays_text(tmp_path):
 def test_scattered_sites_get_a_map_of_points(tmp_path, axes):
     model = fit(data := scattered(tmp_path, axes))
     pipeline = write_job(tmp_path, data, model)
-    (figure,) = site_maps.draw(pipeline, None, pd.read_csv(tmp_path / "coefficients.csv")).values()
-    np.testing.assert_allclose(figure.axes[0].collections[-1].get_array(), model.coef_, 1e-12)
+    sites = pd.read_csv(tmp_path / "coefficients.csv", converters={"coef": float})  # every digit
+    (figure,) = site_maps.draw(pipeline, None, sites).values()
+    np.testing.assert_array_equal(figure.axes[0].collections[-1].get_array(), model.coef_)
 
 
 def test_a_map_across_the_date_line_holds_its_target_and_coast():
