@@ -56,9 +56,10 @@ def tall_data(rows: int) -> tuple[np.ndarray, np.ndarray]:
 def tall() -> Iterator[Row]:
     X, y = tall_data(ROWS)
     gram = once(lambda: X.T @ X).seconds
+    statistics = Statistics.from_arrays(X, y)
     for prior in PRIORS:
         run = once(SpatialRidge(prior, ocean(), verbose=False).fit, X, y)
-        confirm_maximum(run.result, Statistics.from_arrays(X, y))
+        confirm_maximum(run.result, statistics)
         remark = f"{run.gigabytes:.1f} GB beyond X; {run.result.n_iter_} steps"
         yield Row(f"{ROWS} x {COLUMNS}, {prior}", run.seconds, "`X.T @ X`", gram, remark)
         del run
@@ -89,9 +90,10 @@ def wide() -> Iterator[Row]:
     X = fields(rng, 1000, shape)
     y = target(rng, X, shape)
     gram = once(lambda: X @ X.T).seconds
+    statistics = Statistics.from_arrays(X, y)
     for prior in PRIORS:
         run = once(SpatialRidge(prior, Sites.grid(*shape), verbose=False).fit, X, y)
-        confirm_maximum(run.result, Statistics.from_arrays(X, y))
+        confirm_maximum(run.result, statistics)
         remark = f"{run.gigabytes + X.nbytes / 1e9:.1f} GB with X; {run.result.n_iter_} steps"
         yield Row(f"1000 x 100,000, {prior}", run.seconds, "`X @ X.T`", gram, remark)
         del run

@@ -18,17 +18,25 @@ if TYPE_CHECKING:
 __all__ = ["CAR", "Diagonal", "Matern", "Parameter", "Prior", "Sites", "Statistics"]
 __all__ += ["Dataset", "FitWarning", "Fitter", "Source", "SpatialRidge", "Training", "Truth"]
 
-# Searched in this order on first use, so that the command line starts without scikit-learn.
-_HOMES = (
-    *("sites", "priors.parameter", "priors.base", "priors.car", "priors.diagonal", "priors.matern"),
-    *("inference.statistics", "fitters.base", "data.base", "estimator.spatial_ridge"),
-)
+# Loaded on first use, so that the command line starts without scikit-learn.
+_HOMES = {
+    "data.base": ("Dataset", "Source", "Truth"),
+    "estimator.spatial_ridge": ("FitWarning", "SpatialRidge"),
+    "fitters.base": ("Fitter", "Training"),
+    "inference.statistics": ("Statistics",),
+    "priors.base": ("Prior",),
+    "priors.car": ("CAR",),
+    "priors.diagonal": ("Diagonal",),
+    "priors.matern": ("Matern",),
+    "priors.parameter": ("Parameter",),
+    "sites": ("Sites",),
+}
 
 
 def __getattr__(name: str) -> Any:
-    for home in _HOMES if name in __all__ else ():
-        if found := getattr(import_module(f"{__name__}.{home}"), name, None):
-            return found
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

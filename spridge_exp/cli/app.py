@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spridge_exp.cli.groups import REGISTRIES, register
-from spridge_exp.cli.overrides import parse
+from spridge_exp.cli.overrides import brief, parse
 from spridge_exp.support.registry import one_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -126,11 +126,3 @@ class App:
                     return f"{text} is not a setting of {owner}, which has {one_of(part, keys)}"
                 node = node[part]
         return None
-
-
-def brief(error: BaseException) -> str:
-    """The gist of an error of Hydra or OmegaConf, which go on for many lines."""
-    causes = [str(cause).strip().splitlines() for cause in (error, error.__cause__ or "")]
-    gist = ": ".join(dict.fromkeys(lines[0] for lines in causes if lines))
-    key = getattr(error, "full_key", None)
-    return f"{key}: {gist}" if key else gist

@@ -8,6 +8,7 @@ from hydra.core.config_store import ConfigNode, ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from spridge_exp.cli.overrides import brief
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.priors.base import PRIORS
@@ -42,9 +43,9 @@ def register(loader: ConfigLoader) -> list[str]:
                 continue
             option = _Option(registry, name)
             try:
-                _ = registry is PRIORS and option.node
+                if registry is PRIORS:
+                    _ = option.node
                 store[key][option.name] = option
             except OmegaConfBaseException as error:
-                reason = str(error).splitlines()[0]
-                problems.append(f"The prior {name!r} does not fit in a config: {reason}")
+                problems.append(f"The prior {name!r} does not fit in a config: {brief(error)}")
     return problems

@@ -1,4 +1,4 @@
-"""Hydra's override syntax, made to accept what people type."""
+"""Hydra's override syntax, made to accept what people type, and its errors made short."""
 
 import re
 from typing import Any
@@ -42,6 +42,14 @@ def literal(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{literal(item)}" for key, item in value.items()) + "}"
     return "null" if value is None else str(value)
+
+
+def brief(error: BaseException) -> str:
+    """The gist of an error of Hydra or OmegaConf, which go on for many lines."""
+    causes = [str(cause).strip().splitlines() for cause in (error, error.__cause__ or "")]
+    gist = ": ".join(dict.fromkeys(lines[0] for lines in causes if lines))
+    key = getattr(error, "full_key", None)
+    return f"{key}: {gist}" if key else gist
 
 
 def _quoted(text: str) -> str:

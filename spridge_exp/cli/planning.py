@@ -13,8 +13,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from spridge_exp.cli.app import App, brief
-from spridge_exp.cli.overrides import parse
+from spridge_exp.cli.app import App
+from spridge_exp.cli.overrides import brief, parse
 from spridge_exp.experiment.setups import read_setup
 from spridge_exp.fitters.base import Fitter
 from spridge_exp.priors.base import NO_PRIOR

@@ -82,7 +82,6 @@ def _check_output(output: Path, *sources: str) -> None:
 
 def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
     from spridge_exp.features.pipeline import load_pipeline
-    from spridge_exp.tracking.runs import downloaded
 
     path = Path(model).expanduser()
     if path.is_file():
@@ -96,5 +95,7 @@ def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
         raise FileNotFoundError(
             f"{model} holds no model.spridge. Runs with data=wind, field or table save one."
         )
+    from spridge_exp.tracking.runs import downloaded
+
     with downloaded(model, "model.spridge") as copy:
         return load_pipeline(copy)

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -71,11 +70,14 @@ def repeat(argv: list[str]) -> int:
 
 
 def _logged_config(source: str) -> dict[str, Any]:
-    from spridge_exp.tracking.runs import downloaded
-
     path = Path(source) / "config.yaml" if Path(source).is_dir() else Path(source)
-    with nullcontext(path) if path.is_file() else downloaded(source, "config.yaml") as file:
-        text = file.read_bytes()
+    if path.is_file():
+        text = path.read_bytes()
+    else:
+        from spridge_exp.tracking.runs import downloaded  # loads pandas
+
+        with downloaded(source, "config.yaml") as copy:
+            text = copy.read_bytes()
     try:
         config = yaml.safe_load(text)
         if all(isinstance(config[group]["name"], str) for group in REGISTRIES):

@@ -66,8 +66,9 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool) -> None:
         for file in files:
             (folder / file).parent.mkdir(exist_ok=True)
             shutil.move(staging / file, folder / file)
-    names, said = [file.as_posix() for file in files], (collected.parameters, collected.notes)
-    records.write_record(folder, Outcome(error, *said, names, _versions(job), started))
+    names = [file.as_posix() for file in files]
+    outcome = Outcome(error, collected.parameters, collected.notes, names, _versions(job), started)
+    records.write_record(folder, outcome)
     (folder / PROGRESS).unlink(missing_ok=True)
 
 
@@ -105,7 +106,7 @@ def _run_replicate(
         ]
     if into.parameters:  # the first fit that worked stands for the job
         return
-    into.parameters, into.notes = list(estimates), list(dataset.notes)
+    into.parameters = list(estimates)
     if fitted.has_coef:
         write_coefficients(staging / "coefficients.csv", dataset, fitted)
     if not dataset.truth:

@@ -162,8 +162,6 @@ class GridPredictor:
     def from_record(cls, record: Record) -> "GridPredictor":
         values, arrays = record.values, record.arrays
         signal = Signal(values["target"] and tuple(values["target"]), values["exponent"])
-        windows, axes = (
-            Windows(arrays["lag"], arrays["half_window"]),
-            Axes(arrays["lat"], arrays["lon"]),
-        )
-        return cls(axes, arrays["cells"], signal, windows, *(values[name] for name in _STORED))
+        axes = Axes(arrays["lat"], arrays["lon"])
+        windows = Windows(arrays["lag"], arrays["half_window"])
+        return cls(axes, arrays["cells"], signal, windows, **{key: values[key] for key in _STORED})

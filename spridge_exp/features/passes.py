@@ -25,6 +25,7 @@ from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
 
+_Block = tuple[int, np.ndarray, np.ndarray]  # its first row of X, its times, its extra columns
 _STRIP_CELLS = 128
 _ROW_BLOCK_VALUES = 8_000_000
 _SLOW_VALUES = 100_000_000  # above this, a pass takes long enough to show its progress
@@ -48,7 +49,7 @@ class _Scratch:
         changes = np.append(True, (bits[1:] != bits[:-1]).any(axis=1))
         return bits[changes], changes.cumsum() - 1
 
-    def write_rows(self, kept: np.ndarray, windows: Windows, X: DiskMatrix, block: Any) -> None:
+    def write_rows(self, kept: np.ndarray, windows: Windows, X: DiskMatrix, block: _Block) -> None:
         first_row, rows, extra = block
         start, filled = rows[0] - windows.reach, 0
         values = np.empty((len(rows), X.columns), np.float32)

@@ -59,11 +59,10 @@ def read_table(
 
 def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     """The frame's own spelling of each name, whatever the letter case and the blanks."""
-    counts = Counter(map(_folded, frame.columns))
-    spelled = {key: column for column in frame.columns if counts[key := _folded(column)] == 1}
-    found = [
-        (name, name if name in frame.columns else spelled.get(_folded(name))) for name in names
-    ]
+    folded = {column: _folded(column) for column in frame.columns}
+    counts = Counter(folded.values())
+    spelled = {key: column for column, key in folded.items() if counts[key] == 1}
+    found = [(name, name if name in folded else spelled.get(_folded(name))) for name in names]
     if absent := [name for name, column in found if column is None]:
         problem = f"There is no column {listing(absent)}. The columns are {listing(frame.columns)}."
         hints = [note for note in frame.attrs.get("notes", ()) if "`encoding" in note]

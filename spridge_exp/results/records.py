@@ -15,7 +15,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from spridge_exp.support.storage import atomic, too_new
+from spridge_exp.support.storage import WRONG_CONTENT, atomic, too_new
 
 FORMAT = 1
 PLAN = "plan.json"
@@ -98,7 +98,7 @@ def _read(path: Path, build: Callable[..., _Stored]) -> _Stored:
         fields = json.loads(path.read_bytes())
         if (found := fields.pop("format")) <= FORMAT:
             return build(**fields)
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
+    except WRONG_CONTENT as error:
         raise ValueError(f"{path} is damaged ({error}).") from error
     raise too_new(path, found, FORMAT)
 

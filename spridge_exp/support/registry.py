@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Generic, TypeVar
 
@@ -32,7 +32,7 @@ class Registry(Generic[T]):
 
     def names(self) -> list[str]:
         """All that are registered, without importing any."""
-        return sorted({point.name for point in self._points()})
+        return sorted({point.name for point in self._points})
 
     def working(self) -> dict[str, type[T]]:
         """Import all, and give those that work."""
@@ -53,17 +53,18 @@ class Registry(Generic[T]):
         for problem in self.problems:
             if problem.startswith(f"The {self.kind} {name!r} "):
                 raise ValueError(problem)
-        if not any(map(_is_built_in, self._points())):
+        if not any(map(_is_built_in, self._points)):
             raise ValueError(f"The built-in {self.kind}s are missing: run pip install again.")
         raise ValueError(f"{self.key}={name} is not one of {one_of(name.lower(), self.names())}")
 
+    @cached_property
     def _points(self) -> list[EntryPoint]:
         points = _installed().select(group=f"spridge_exp.{self.kind}s")
         return sorted(points, key=lambda point: (not _is_built_in(point), _package(point)))
 
     def _load(self, name: str) -> type[T] | None:
         found = None
-        for point in (point for point in self._points() if point.name == name):
+        for point in (point for point in self._points if point.name == name):
             label = f"The {self.kind} {name!r} of {_package(point)}"
             if found or name in self._reserved:
                 owner = self.packages.get(name, "spridge_exp")

@@ -4,6 +4,7 @@ import json
 import os
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ import numpy as np
 
 FORMAT = 1
 _MANIFEST = "spridge_exp.json"
+_BROKEN_FILE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+WRONG_CONTENT = (LookupError, TypeError, ValueError, AttributeError)
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,5 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     """Turn whatever malformed content raises into one error that names the file."""
     try:
         yield
-    except MemoryError:
-        raise
-    except Exception as error:
+    except (*_BROKEN_FILE, *WRONG_CONTENT) as error:
         raise ValueError(f"{path} is damaged, or is not a spridge_exp model ({error}).") from error
