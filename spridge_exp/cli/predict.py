@@ -1,6 +1,7 @@
 """The command `predict`: apply a run's saved pipeline to new files."""
 
 import argparse
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,8 +11,10 @@ if TYPE_CHECKING:
     from spridge_exp.features.pipeline import Pipeline
 
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
-_OPTIONS = {"decimal": "--decimal", "encoding": "--encoding"}
+_OPTIONS = {"decimal": "--decimal", "encoding": "--encoding", "direction": "--direction"}
 _OPTIONS |= {key: f"data.{key}" for key in ("box", "names", "variable")}
+_OPTIONS |= {"select.": "--select "}
+_OWN_HEADER = re.compile(rb"(time|line|column),predicted,std,lower,upper(,sample)?\r?\n")
 
 
 def main(argv: list[str]) -> int:
@@ -33,6 +36,13 @@ def main(argv: list[str]) -> int:
     if isinstance(predictor, TablePredictor):
         given = {key: getattr(arguments, key) or saved for key, saved in predictor.format.items()}
         predictor = replace(predictor, format=given)
+    elif predictor:
+        reading = replace(
+            predictor.reading, direction=arguments.direction or predictor.reading.direction
+        )
+        if arguments.select is not None:
+            reading = replace(reading, select=dict(arguments.select))
+        predictor = replace(predictor, reading=reading)
 
     print(f"Model of {pipeline.quantity}: {pipeline.label}")
     fitted, parts, clipped = Fitted(model, model.n_features_in_), [], 0
@@ -67,7 +77,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--level", type=float, default=0.95, help="of the prediction intervals (default: 0.95)")
     add("--decimal", metavar="MARK", help="a table's decimal mark: comma or point")
     add("--encoding", help="a table's text encoding")
+    add("--direction", choices=("from", "to"), help="overrules what a wind file says of its own")
+    add("--select", metavar="AXIS=LABEL", nargs="*", type=_label, help="in place of the run's")
     return parser
+
+
+def _label(text: str) -> tuple[str, str]:
+    axis, _, label = text.partition("=")
+    if not (axis and label):
+        raise argparse.ArgumentTypeError(f"{text} must be like level=850")
+    return axis, label
 
 
 def _check_output(output: Path, *sources: str) -> None:
@@ -78,6 +97,15 @@ def _check_output(output: Path, *sources: str) -> None:
     for source in map(Path, sources):
         if output.exists() and source.exists() and output.samefile(source):
             raise ValueError(f"-o {output} would overwrite {source}. Choose another name.")
+    if output.exists() and not (output.is_file() and _may_replace(output)):
+        raise FileExistsError(
+            f"-o {output} exists, and is not from this command. Choose another name, or move it."
+        )
+
+
+def _may_replace(output: Path) -> bool:
+    with output.open("rb") as file:
+        return not (header := file.readline(100)) or bool(_OWN_HEADER.fullmatch(header))
 
 
 def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":

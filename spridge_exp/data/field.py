@@ -36,5 +36,5 @@ class GriddedField(GriddedSource):
     def _features(self) -> Features:
         files = self.find("field", self.field, self.variable, wind=False)
         series = self.read("series", self.series, "series_variable", self.wave_height)
-        recipe = Recipe(Signal(self.target, exponent=None), self.split())
-        return Features(files, series, recipe, self.cache_folder, self.scheduler)
+        recipe = Recipe(Signal(self.target, exponent=None), self.split(), self.series_stamp)
+        return Features(files, *series, recipe, self.cache_folder, self.scheduler)

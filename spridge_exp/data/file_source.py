@@ -10,7 +10,8 @@ from spridge_exp.data.base import Source
 from spridge_exp.readers.files import reword
 
 _REFUSALS = FileNotFoundError, MemoryError, ValueError
-_SAME_NAME = ("box", "dayfirst", "decimal", "encoding", "lat", "lon", "names", "wave_height")
+_SAME_NAME = ["box", "dayfirst", "decimal", "direction", "encoding", "lat", "lon", "names"]
+_SAME_NAME += ["select", "timezone", "wave_height"]
 
 
 class FileSource(Source):

@@ -4,16 +4,20 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, ClassVar
 
-import pandas as pd
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
 from spridge_exp.features.build import Features
-from spridge_exp.features.grid_files import GridFiles
-from spridge_exp.readers.series import read_series
+from spridge_exp.features.grid_files import GridFiles, Reading
+from spridge_exp.features.periods import Stamp
+from spridge_exp.readers.selection import check_select
+from spridge_exp.readers.series import read_record
+from spridge_exp.readers.table_files import decimal_mark
+from spridge_exp.readers.waves import Record, Request
 
 _DATE = "a date with the year first, such as 2009-01-01"
+_Labels = dict[str, str | list[str]]
 
 
 class GriddedSource(FileSource):
@@ -30,6 +34,11 @@ class GriddedSource(FileSource):
     names: dict[str, str] = Field({}, description="of variables and axes, as in data.names.u=U10")
     time_column: str | None = Field(None, description="the name of a column")
     dayfirst: bool | None = Field(None, description="whether 01/02 is in February")
+    timezone: str | None = Field(None, description="a zone such as UTC+10 or Europe/Paris")
+    select: _Labels = Field({}, description="a level or member, as in data.select.level=850")
+    series_select: _Labels = Field({}, description="the observations' station, level or flags")
+    stamp: Stamp | None = Field(None, description="instant, or a mean's start, middle or end")
+    series_stamp: Stamp | None = Field(None, description="the same for the observations")
 
     def model_post_init(self, context: Any) -> None:
         if (self.lat is None) != (self.lon is None):
@@ -56,19 +65,29 @@ class GriddedSource(FileSource):
             raise self.refusal("test_from", f"must be {_DATE}") from None
 
     def find(self, key: str, path: str | Path, variable: str | None, wind: bool) -> GridFiles:
+        reading = Reading(**self.model_dump(include={"names", "select", "direction", "stamp"}))
         with self.blaming(key):
-            return GridFiles.find(path, wind, variable, self.box, self.names)
+            return GridFiles.find(path, wind, variable, self.box, reading)
 
-    def read(self, key: str, path: str | Path, column_key: str, wave_height: bool) -> pd.Series:
-        options = self.model_dump(include={"lat", "lon", "dayfirst"}) | self.table_format()
-        options |= {"variable": getattr(self, column_key), "time": self.time_column}
-        with self.blaming(key, variable=f"data.{column_key}"):
-            return read_series(path, wave_height=wave_height, **options)
+    def read(
+        self, key: str, path: str | Path, column_key: str, wave_height: bool
+    ) -> tuple[Record, list[str]]:
+        request = Request(
+            **self.model_dump(include={"dayfirst", "encoding", "timezone"}),
+            variable=getattr(self, column_key),
+            time=self.time_column,
+            target=self.target,
+            decimal=decimal_mark(self.decimal),
+            select=check_select(self.series_select),
+            wave_height=wave_height,
+        )
+        with self.blaming(key, variable=f"data.{column_key}", select="data.series_select"):
+            return read_record(path, request)
 
     def dataset(self, features: Features, wave_height: bool, *notes: str) -> Dataset:
         with self.blaming():
             rows = features.load(wave_height)
-        train, name = rows.training_rows, str(features.series.name or "Target")
+        train, name = rows.training_rows, features.series.name
         return Dataset(
             *(rows.X[:train], rows.y[:train], rows.X[train:], rows.y[train:], rows.sites),
             unpenalized=tuple(range(len(rows.sites), rows.X.shape[1])),

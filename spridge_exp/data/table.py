@@ -10,26 +10,29 @@ from pydantic import Field
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
 from spridge_exp.features.pipeline import Origin
-from spridge_exp.features.table_predictor import TablePredictor, complete_rows
+from spridge_exp.features.table_predictor import TablePredictor, complete_rows, is_categorical
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.readers.files import listing
-from spridge_exp.readers.numbers import as_number
+from spridge_exp.readers.numbers import as_number, numbered
 from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.sites import Sites
 
 _MIN_TRAINING_ROWS = 3
 _MIN_TEST_ROWS = 2
 _COORDINATES = (("lat", "lon"), ("latitude", "longitude"), ("x", "y", "z"), ("x", "y"), ("x",))
+_GIVE_SITES = "Give a file with the headers column,lat,lon or column,x,y, and a row for each site."
 
 
 class Table(FileSource):
-    """A CSV or xlsx file with a target column and one column for each site."""
+    """A CSV, xlsx or Parquet file with a target column and one column for each site."""
 
-    path: str = Field(description="a CSV or xlsx file")
+    path: str = Field(description="a CSV, xlsx or Parquet file")
     target: str = Field(description="the name of the column to predict")
     test_size: float = Field(0.2, description="the last rows: a count, or a fraction below 1")
-    sites: str | None = Field(None, description="a CSV or xlsx file; null: numeric column names")
-    unpenalized: tuple[str, ...] = Field((), description="names of columns; they have no site")
+    sites: str | None = Field(None, description="a CSV or xlsx file; null: numbers in column names")
+    unpenalized: tuple[str, ...] = Field(
+        (), description="names of columns; no site; words are coded"
+    )
     time_ordered: bool = Field(False, description="true: cross-validation has contiguous folds")
 
     def model_post_init(self, context: Any) -> None:
@@ -46,7 +49,8 @@ class Table(FileSource):
 
     def load(self, seed: int, replicate: int) -> Dataset:
         with self.blaming("path"):
-            frame = read_table(self.path, **self.table_format())
+            frame = read_table(self.path, [self.target], **self.table_format())
+        notes = list(frame.attrs["notes"])
         with self.blaming("target"):
             (target,) = find_columns(frame, [self.target])
         with self.blaming("unpenalized"):
@@ -55,18 +59,24 @@ class Table(FileSource):
             raise self.refusal("unpenalized", "must not repeat a column or the target")
         others = [column for column in frame.columns if column not in (target, *free)]
         with self.blaming("sites"):
-            columns, sites = self._find_sites(frame[others])
+            columns, sites = self._find_sites(frame[others], notes)
 
-        notes = list(frame.attrs["notes"])
         if unused := sorted(set(others) - set(columns), key=others.index):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
-        values = complete_rows(frame, [*columns, *free, target], self.path, notes.append)
+        worded = [name for name in free if is_categorical(frame[name])]
+        numeric = [name for name in (*columns, *free, target) if name not in worded]
+        values = complete_rows(frame, numeric, worded, self.path, notes.append)
         train = self._training_rows(len(values))
         notes.append(
             f"Used the first {train:,} rows to train, and the last {len(values) - train:,} to test."
         )
-        X, y = values.to_numpy()[:, :-1], values[target].to_numpy()
-        predictor = TablePredictor((*columns, *free), self.table_format())
+        levels = {name: sorted(set(values[name].iloc[:train])) for name in worded}
+        notes += [
+            f"Coded {name} by its levels {listing(known)}, with the first as the reference."
+            for name, known in levels.items()
+        ]
+        predictor = TablePredictor((*columns, *free), self.table_format(), levels)
+        X, y = predictor.matrix(values, self.path), values[target].to_numpy()
         return Dataset(
             *(X[:train], y[:train], X[train:], y[train:], sites),
             unpenalized=tuple(range(len(columns), X.shape[1])),
@@ -86,16 +96,22 @@ class Table(FileSource):
             )
         return rows - test
 
-    def _find_sites(self, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
+    def _find_sites(self, candidates: pd.DataFrame, notes: list[str]) -> tuple[list[str], Sites]:
         if self.sites:
             return _read_sites(self.sites, candidates)
-        columns = [column for column in candidates.columns if as_number(column) is not None]
-        if not columns:
+        if not (families := numbered(candidates.columns)):
             raise ValueError(
-                f"No column of {self.path} is named by a number, such as a wavelength. Give a "
-                "file with the headers column,lat,lon or column,x,y, and a row for each site."
+                f"No column of {self.path} is named by a number, such as 900 nm. {_GIVE_SITES}"
             )
-        return columns, Sites.from_coords(np.array([as_number(column) for column in columns]))
+        if len(families) > 1 and 4 * len(families[1]) > len(families[0]):
+            examples = " and ".join(min(family) for family in families[:2])
+            raise ValueError(
+                f"{self.path} has several runs of columns, as {examples}. {_GIVE_SITES}"
+            )
+        columns = list(families[0])
+        if as_number(columns[0]) is None:
+            notes.append(f"Placed {listing(columns, 4)} on a line, by the numbers in their names.")
+        return columns, Sites.from_coords(np.array(list(families[0].values())))
 
 
 def _read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
@@ -113,7 +129,7 @@ def _read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
     if len(repeated := pd.Index(columns)[pd.Index(columns).duplicated()]):
         raise ValueError(f"{path} lists {listing(repeated)} more than once.")
     coordinates = frame[list(axes)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if len(lines := frame.index[~np.isfinite(coordinates).all(axis=1)]):
+    if len(lines := frame.index.get_level_values(0)[~np.isfinite(coordinates).all(axis=1)]):
         raise ValueError(f"{path}, line {lines[0]}: {', '.join(axes)} must be numbers.")
     if axes[0] == "x":
         return columns, Sites.from_coords(coordinates)

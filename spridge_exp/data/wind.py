@@ -1,7 +1,7 @@
 """`data=wind`: the paper's predictor."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -23,6 +23,7 @@ class Wind(GriddedSource):
     wind: str | None = Field(None, description="the wind's file or glob")
     waves: str | None = Field(None, description="the file of wave heights")
     wave_variable: str | None = Field(None, description="a column or a variable")
+    direction: Literal["from", "to"] | None = Field(None, description="overrules the wind's file")
     exponent: float = Field(1, ge=0, le=100, description="of the cosine in the projected wind")
     max_travel_hours: float = Field(168, ge=0, le=8760)
     max_window_hours: float = Field(144, ge=0, le=8760, description="from first to last time")
@@ -67,7 +68,7 @@ class Wind(GriddedSource):
         signal = Signal(self.target or ocean.TARGET, self.exponent)
         hours = self.max_travel_hours, self.max_window_hours
         land_mask = self.land_mask and bool(self.wind)
-        recipe = Recipe(signal, self.split(), *hours, self.local_wind, land_mask)
+        recipe = Recipe(signal, self.split(), self.series_stamp, *hours, self.local_wind, land_mask)
         files = self.find("wind", wind, None, wind=True)
         series = self.read("waves", waves, "wave_variable", True)
-        return Features(files, series, recipe, self.cache_folder, self.scheduler)
+        return Features(files, *series, recipe, self.cache_folder, self.scheduler)

@@ -58,6 +58,7 @@ def to_record(model: Any) -> Record:
     values = {name: getattr(model, name) for name in _VALUES} | {
         "prior": _describe(family.prior) | {"by_name": isinstance(model.prior, str)},
         "feature_names_in_": getattr(model, "feature_names_in_", None),
+        "column_labels": model._labels,
         "at_bounds_": model.at_bounds_,
         "standard_errors": {k: None if np.isnan(v) else v for k, v in model.param_std_.items()},
         "rows": model._rows,
@@ -82,6 +83,7 @@ def from_record(record: Record, model: Any) -> Any:
     model.__dict__.update({name: arrays[name] for name in _ARRAYS})
     if values["feature_names_in_"] is not None:
         model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
+    model._labels = values.get("column_labels")
     model.at_bounds_, model._rows = tuple(values["at_bounds_"]), values["rows"]
     parts = {name: arrays[f"flat_{name}"] for name in _FLAT}
     model._flat = Flat(intercept_variance=values["intercept_variance"], **parts)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from spridge_exp.em.fit import fit_em
 from spridge_exp.estimator import persistence
 from spridge_exp.estimator.heartbeat import Heartbeat
+from spridge_exp.estimator.labels import column_labels, in_fitted_order
 from spridge_exp.estimator.problem import Resolved, resolve
 from spridge_exp.estimator.summary import flags, summarise
 from spridge_exp.inference.evidence import Evidence, Problem
@@ -30,6 +31,10 @@ from spridge_exp.inference.statistics import (
 from spridge_exp.priors.base import Prior
 from spridge_exp.sites import Sites
 from spridge_exp.support import linalg, storage
+
+
+def _has_names(X: Any) -> bool:
+    return all(isinstance(name, str) for name in getattr(X, "columns", [None]))
 
 
 class FitWarning(ConvergenceWarning):
@@ -112,6 +117,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit to `Statistics`, which several models can share, and which may come from a stream."""
         self.__dict__.pop("feature_names_in_", None)
+        self._labels: list[str] | None = None
         resolved, report = self._prepare(stored_shape(statistics)[0], statistics.n_features)
         return self._fit(resolved, *resolved.problem(statistics), report)
 
@@ -154,6 +160,10 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool) -> Any:
         if is_lazy(X) and len(X.shape) != 2:
             raise ValueError(f"X must have shape (n, d), not {X.shape}. Stack its spatial axes.")
+        if reset:
+            self._labels = column_labels(X)
+        elif not (hasattr(self, "feature_names_in_") and _has_names(X)):  # or scikit-learn checks
+            X = in_fitted_order(X, self._labels)
         return validate_data(
             self, X, reset=reset, skip_check_array=is_lazy(X), ensure_all_finite=False
         )
@@ -168,6 +178,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         """The predicted mean and, on request, the standard deviation of a new observation.
 
         That includes the noise and the uncertainty of all coefficients and of the intercept.
+        Labelled columns in another order than at `fit` are put in order, or refused.
         """
         check_is_fitted(self)
         flat, means, variances = self._flat, [], []

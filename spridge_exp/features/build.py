@@ -6,9 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from spridge_exp.features import cache, timeline
+from spridge_exp.features import cache
 from spridge_exp.features.blocks import DiskMatrix
 from spridge_exp.features.executors import check_cluster, start_workers
 from spridge_exp.features.grid_files import GridFiles
@@ -18,10 +17,12 @@ from spridge_exp.features.pipeline import Origin, Snapshot
 from spridge_exp.features.plan import Plan, Recipe, make_plan
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
+from spridge_exp.readers import waves
+from spridge_exp.readers.calendars import to_index
 from spridge_exp.sites import Sites
 from spridge_exp.support.storage import Record, read_archive, write_archive
 
-_FORMAT = 1
+_FORMAT = 2  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
 _SMALLER = "Choose a smaller area with data.box, or a coarser grid."
@@ -45,7 +46,8 @@ class Features:
     """What to compute, and where. The scheduler does not change the result, so it is in no key."""
 
     files: GridFiles
-    series: pd.Series
+    series: waves.Record
+    notes: list[str]  # on the series
     recipe: Recipe
     cache: Path
     scheduler: str | None
@@ -62,21 +64,24 @@ class Features:
         train, target = values["training_rows"], predictor.signal.target
         sites = Sites.from_latlon(*predictor.axes.locate(predictor.cells), focus=target)
         statistics = unpack(sections["statistics"].arrays) if "statistics" in sections else None
-        snapshot = Snapshot(pd.Timestamp(values["snapshot"], unit="s"), arrays["snapshot"])
-        times = timeline.to_times(arrays["seconds"][train:])
+        (moment,) = to_index(np.array([values["snapshot"]]), values["calendar"])
+        snapshot = Snapshot(moment, arrays["snapshot"])
+        times = to_index(arrays["seconds"][train:], values["calendar"], "UTC")
         origin = Origin(predictor, times, wave_height, snapshot)
-        notes = [*self.series.attrs["notes"], *values["notes"]]
+        notes = [*self.notes, *values["notes"]]
         return Rows(X, arrays["y"], train, sites, statistics, origin, notes)
 
     def _entry(self) -> Path:
-        observations = hashlib.sha256(timeline.to_seconds(self.series.index).tobytes())
-        observations.update(self.series.to_numpy(float).tobytes())
-        inputs = asdict(self.files), observations.hexdigest(), asdict(self.recipe)
+        timing = self.series.timing
+        parts = self.series.values, timing.seconds, timing.bounds
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in parts if part is not None))
+        observations = digest.hexdigest(), timing.calendar, timing.method, timing.ahead
+        inputs = asdict(self.files), observations, asdict(self.recipe)
         key = cache.digest(_FORMAT, version("spridge_exp"), *inputs)
         return self.cache / f"{self.recipe.noun}-{key}"
 
     def _plan(self) -> Plan:
-        plan = make_plan(self.recipe, self.files.open(), self.series)
+        plan = make_plan(self.recipe, self.files.open(), self.files.reading.stamp, self.series)
         require_memory(plan.training_rows, plan.columns, _SMALLER)
         return plan
 
@@ -103,6 +108,7 @@ class Features:
             "columns": columns,
             "training_rows": len(y),
             "snapshot": int(plan.seconds[moment]),
+            "calendar": plan.calendar,
         }
         arrays = {"y": plan.pairs.y, "seconds": plan.seconds[plan.pairs.rows]}
         arrays["snapshot"] = np.reshape(snapshot, (-1, *grid.axes.shape))

@@ -19,8 +19,9 @@ def digest(*parts: object) -> str:
 
 def stamp(path: Path) -> tuple[str, int, int, int]:
     """What tells a changed file without reading it. A copy can keep mtime, but never ctime."""
-    status, place = path.stat(), path.parent.resolve() / path.name
-    return str(place), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    parts = [each.stat() for each in (path, *path.rglob("*"))]  # a Zarr store is a folder
+    times = max(part.st_mtime_ns for part in parts), max(part.st_ctime_ns for part in parts)
+    return str(path.parent.resolve() / path.name), sum(part.st_size for part in parts), *times
 
 
 def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]) -> T:

@@ -1,17 +1,19 @@
 """Gridded files, opened once in each process and read a block of times at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spridge_exp.features.cache import stamp
-from spridge_exp.features.timeline import to_seconds
-from spridge_exp.readers.field_files import read_field
+from spridge_exp.features.periods import Stamp, find_periods
+from spridge_exp.readers.calendars import DAY, Timing
+from spridge_exp.readers.field_files import open_field
 from spridge_exp.readers.files import list_files
-from spridge_exp.readers.wind_files import read_wind
+from spridge_exp.readers.wind_files import open_wind
 
 _BLOCK_VALUES = 4_000_000
 
@@ -54,7 +56,8 @@ class Grid:
 
     variables: tuple[xr.DataArray, ...]
     axes: Axes
-    seconds: np.ndarray
+    seconds: np.ndarray  # that name the rows
+    timing: Timing  # as the files have it
     notes: tuple[str, ...]
 
     @property
@@ -85,6 +88,19 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What the user said of how to read a grid."""
+
+    names: dict[str, str] = field(default_factory=dict)
+    select: dict[str, Any] = field(default_factory=dict)
+    direction: str | None = None
+    stamp: Stamp | None = None
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+@dataclass(frozen=True)
 class GridFiles:
     """How to open a grid: small enough to send to a worker, and different once a file changes."""
 
@@ -92,7 +108,7 @@ class GridFiles:
     wind: bool
     variable: str | None
     box: tuple[float, ...] | None
-    names: tuple[tuple[str, str], ...]
+    reading: Reading
 
     @classmethod
     def find(
@@ -101,10 +117,10 @@ class GridFiles:
         wind: bool,
         variable: str | None = None,
         box: tuple[float, ...] | None = None,
-        names: dict[str, str] | None = None,
+        reading: Reading | None = None,
     ) -> "GridFiles":
         stamps = tuple(stamp(path) for path in list_files(paths))
-        return cls(stamps, wind, variable, box, tuple(sorted((names or {}).items())))
+        return cls(stamps, wind, variable, box, reading or Reading())
 
     @property
     def paths(self) -> list[Path]:
@@ -116,16 +132,15 @@ class GridFiles:
 
 @lru_cache(maxsize=2)
 def _open(files: GridFiles) -> Grid:
-    data: xr.Dataset | xr.DataArray
+    reading = files.reading
     if files.wind:
-        data = read_wind(files.paths, box=files.box, names=dict(files.names))
-        variables: tuple[xr.DataArray, ...] = (data["u"], data["v"])
+        opened = open_wind(files.paths, files.box, reading.names, reading.select, reading.direction)
     else:
-        data = read_field(files.paths, files.variable, box=files.box, names=dict(files.names))
-        variables = (data,)
-    return Grid(
-        variables,
-        Axes(data["lat"].to_numpy().astype(float), data["lon"].to_numpy().astype(float)),
-        to_seconds(data["time"].to_numpy()),
-        tuple(data.attrs["notes"].splitlines()),
-    )
+        opened = open_field(files.paths, files.variable, files.box, reading.names, reading.select)
+    data, seconds = opened.data, opened.timing.seconds
+    notes, periods = data.attrs["notes"].splitlines(), find_periods(opened.timing, reading.stamp)
+    if periods and periods.length >= DAY and (seconds >= periods.end).all():
+        seconds = periods.start  # or January's prediction would bear a date in February
+        notes.append("The grid's times end their periods. Rows are named by the periods' starts.")
+    axes = Axes(data["lat"].to_numpy().astype(float), data["lon"].to_numpy().astype(float))
+    return Grid(tuple(data.values()), axes, seconds.astype(int), opened.timing, tuple(notes))

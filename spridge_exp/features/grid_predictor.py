@@ -1,14 +1,15 @@
 """The fitted step from gridded files to the columns of X, as a saved pipeline holds it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.features import timeline
-from spridge_exp.features.grid_files import Axes, Grid, GridFiles
+from spridge_exp.features.grid_files import Axes, Grid, GridFiles, Reading
 from spridge_exp.features.travel import Windows, projected_energy, window_means
+from spridge_exp.readers.calendars import to_index
 from spridge_exp.readers.files import listing
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
@@ -17,7 +18,7 @@ from spridge_exp.support.storage import Record
 LOCAL_TERMS = tuple(
     f"speed{power}{when}" for when in ("", " one step back") for power in ("", "^2", "^3")
 )
-_STORED = ("local", "step_seconds", "phase_seconds", "variable", "units", "names")  # file format
+_STORED = ("local", "step_seconds", "phase_seconds", "variable", "units")  # file format
 _AT_TARGET_KM = 1.0
 _SAME_DEGREES = 1e-3
 
@@ -67,7 +68,7 @@ class GridPredictor:
     phase_seconds: int  # training times were this far past a multiple of the step
     variable: str | None
     units: str
-    names: dict[str, str]
+    reading: Reading
 
     @property
     def is_wind(self) -> bool:
@@ -111,7 +112,7 @@ class GridPredictor:
                     speed = read_speed(grid, block, cells[self.local])
                     X = np.hstack([X, local_terms(speed, rows)])
                 count += len(rows)
-                yield timeline.to_times(grid.seconds[block[rows]]), X
+                yield to_index(grid.seconds[block[rows]], grid.timing.calendar, "UTC"), X
 
         need = "a value in every cell of the model"
         if self.reach:
@@ -123,12 +124,13 @@ class GridPredictor:
 
     def _open(self, paths: list[str], name: str) -> Grid:
         try:
-            grid = GridFiles.find(paths, self.is_wind, self.variable, names=self.names).open()
+            grid = GridFiles.find(paths, self.is_wind, self.variable, None, self.reading).open()
         except ValueError:
-            if not self.names:
+            if not self.reading.names:
                 raise
             # The names that the training files needed may be usual ones in these.
-            grid = GridFiles.find(paths, self.is_wind, self.variable).open()
+            unnamed = replace(self.reading, names={})
+            grid = GridFiles.find(paths, self.is_wind, self.variable, None, unnamed).open()
         units = grid.variables[0].attrs.get("units")
         if not self.is_wind and units and self.units and units != self.units:
             raise ValueError(
@@ -156,7 +158,7 @@ class GridPredictor:
         values = {"kind": "wind" if self.is_wind else "field", **asdict(self.signal)}
         arrays = {"cells": self.cells, "lag": self.windows.lag, "half_window": self.windows.half}
         own = {name: getattr(self, name) for name in _STORED}
-        return Record(values | own, asdict(self.axes) | arrays)
+        return Record(values | own | asdict(self.reading), asdict(self.axes) | arrays)
 
     @classmethod
     def from_record(cls, record: Record) -> "GridPredictor":
@@ -164,4 +166,6 @@ class GridPredictor:
         signal = Signal(values["target"] and tuple(values["target"]), values["exponent"])
         axes = Axes(arrays["lat"], arrays["lon"])
         windows = Windows(arrays["lag"], arrays["half_window"])
-        return cls(axes, arrays["cells"], signal, windows, **{key: values[key] for key in _STORED})
+        own = {key: values[key] for key in _STORED}
+        reading = Reading(**{key: values[key] for key in asdict(Reading()) if key in values})
+        return cls(axes, arrays["cells"], signal, windows, reading=reading, **own)

@@ -117,7 +117,7 @@ def write_features(
         phase_seconds=int(plan.seconds[0] % plan.step),
         variable=None if files.wind else str(first.name),
         units="m2 s-2" if files.wind else str(first.attrs.get("units", "")),
-        names=dict(files.names),
+        reading=files.reading,
     )
     return predictor, plan, notes
 
@@ -154,7 +154,8 @@ def _screen(
     kept = np.unpackbits(lacking, count=len(plan.cells)) == 0
     if not kept.any():
         raise ValueError(
-            f"Every cell of data.{plan.recipe.noun} misses values in the training period. "
+            f"Every cell of data.{plan.recipe.noun} misses values in the training period, or has "
+            "them flagged or outside its valid range. "
             "Fill the gaps, or choose another area with data.box."
         )
     return kept, ~(patterns & ~lacking).any(axis=1)[pattern]

@@ -30,7 +30,7 @@ class Pipeline:
 class Snapshot:
     """The grid at one time: u and v, or one field, on (variable, lat, lon)."""
 
-    time: pd.Timestamp
+    time: Any  # a date of pandas or of cftime
     values: np.ndarray
 
 
@@ -39,7 +39,7 @@ class Origin:
     """Where the rows of a data set came from, for the sake of its saved model and its figures."""
 
     predictor: GridPredictor | TablePredictor | None
-    test_index: pd.Index  # the times of the test rows, or their line numbers
+    test_index: pd.Index  # the times of the test rows, or their line numbers and names
     wave_height: bool = False
     snapshot: Snapshot | None = None
 

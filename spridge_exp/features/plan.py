@@ -8,7 +8,11 @@ import pandas as pd
 from spridge_exp.features import land, timeline
 from spridge_exp.features.grid_files import Axes, Grid
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
-from spridge_exp.features.timeline import HOUR, Pairs
+from spridge_exp.features.pairing import Pairs, pair
+from spridge_exp.features.periods import Stamp
+from spridge_exp.features.timeline import HOUR
+from spridge_exp.readers.calendars import REAL, translate
+from spridge_exp.readers.waves import Record
 from spridge_exp.support.earth import course
 
 MIN_TRAINING_ROWS = 10
@@ -22,6 +26,7 @@ class Recipe:
 
     signal: Signal
     test_from: str | None
+    series_stamp: Stamp | None
     max_travel_hours: float = 0
     max_window_hours: float = 0
     local_wind: bool = False
@@ -40,6 +45,7 @@ class Plan:
     cells: np.ndarray
     positions: np.ndarray
     seconds: np.ndarray
+    calendar: str
     step: int
     max_lag: int
     max_half: int
@@ -80,24 +86,30 @@ class Plan:
             raise ValueError(
                 f"data.test_from={self.recipe.test_from or 'null'} leaves {train:,} training and "
                 f"{test:,} test rows, and must leave {MIN_TRAINING_ROWS} and {MIN_TEST_ROWS}. "
-                f"The usable rows run from {timeline.describe(self.seconds[self.pairs.rows])}."
+                f"The usable rows run from {self._period(slice(None))}."
             )
 
     def account(self) -> list[str]:
         """How many rows were used and dropped, and why."""
-        times, train = self.seconds[self.pairs.rows], self.training_rows
-        total = len(times) + sum(self.pairs.dropped.values())
+        rows, used, train = len(self.pairs.rows), self.pairs.counts.sum(), self.training_rows
+        total, means = (
+            used + sum(self.pairs.dropped.values()),
+            f" in {rows:,} means" * int(used > rows),
+        )
         lines = [
-            f"Used {len(times):,} of {total:,} observations, at steps of {self.step / HOUR:g} h: "
-            f"{train:,} to train ({timeline.describe(times[:train])}) and {len(times) - train:,} "
-            f"to test ({timeline.describe(times[train:])})."
+            f"Used {used:,} of {total:,} observations{means}, at steps of {self.step / HOUR:g} h: "
+            f"{train:,} to train ({self._period(slice(train))}) and {rows - train:,} "
+            f"to test ({self._period(slice(train, None))})."
         ]
         if losses := self.pairs.losses():
             lines.append(f"Dropped observations: {losses}.")
         return lines
 
+    def _period(self, rows: slice) -> str:
+        return timeline.describe(self.seconds[self.pairs.rows[rows]], self.calendar)
 
-def make_plan(recipe: Recipe, grid: Grid, series: pd.Series) -> Plan:
+
+def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -> Plan:
     noun, notes = recipe.noun, list(grid.notes)
     if len(grid.seconds) < 2:
         raise ValueError(f"data.{noun} holds a single time, and a fit needs a record.")
@@ -113,19 +125,21 @@ def make_plan(recipe: Recipe, grid: Grid, series: pd.Series) -> Plan:
         positions = timeline.on_step(grid.seconds, step)
     if skipped := len(grid.seconds) - len(positions):
         notes.append(f"Skipped {skipped:,} times of the {noun} that lie between its usual steps.")
-    seconds = grid.seconds[positions]
+    seconds, calendar = grid.seconds[positions], grid.timing.calendar
 
-    pairs = timeline.pair(seconds, step, series, noun)
+    pairs, how = pair(grid.timing[positions], step, series, (stamp, recipe.series_stamp), noun)
+    notes.append(how)
     if not len(pairs.rows):
         raise ValueError(
-            f"The {noun} ({timeline.describe(seconds)}) and the observations "
-            f"({timeline.describe(timeline.to_seconds(series.index))}) do not overlap in time: "
-            f"{pairs.losses()}."
+            f"The {noun} ({timeline.describe(seconds, calendar)}) and the observations "
+            f"({timeline.describe(series.timing.seconds, series.timing.calendar)}) do not overlap "
+            f"in time: {pairs.losses()}."
         )
     if unmatched := len(seconds) - len(pairs.rows):
         notes.append(f"{unmatched:,} of the {noun}'s {len(seconds):,} times have no observation.")
 
-    plan = Plan(recipe, cells, positions, seconds, step, max_lag, max_half, pairs, 0, tuple(notes))
+    times = positions, seconds, calendar, step
+    plan = Plan(recipe, cells, *times, max_lag, max_half, pairs, 0, tuple(notes))
     plan = plan.with_history(
         np.ones(len(seconds), bool),
         f"without {plan.reach * step / HOUR:g} h of unbroken {noun} before them",
@@ -134,7 +148,9 @@ def make_plan(recipe: Recipe, grid: Grid, series: pd.Series) -> Plan:
         rows = plan.pairs.rows
         split = seconds[rows[-max(MIN_TEST_ROWS, round(_TEST_SHARE * len(rows)))]]
     else:
-        split = pd.Timestamp(recipe.test_from).timestamp()
+        split = translate(np.array([pd.Timestamp(recipe.test_from).timestamp()]), REAL, calendar)[
+            0
+        ][0]
     plan = replace(plan, split=int(split))
     plan.check_split()
     return plan

@@ -1,26 +1,15 @@
-"""Time steps, gaps, and the pairing of observations with a grid's times."""
-
-from dataclasses import dataclass
+"""Time steps and gaps, on times that are whole seconds since 1970."""
 
 import numpy as np
-import pandas as pd
+
+from spridge_exp.readers.calendars import to_index
 
 HOUR = 3600
-_GRACE = 1800  # buoys report at minute 40 or 50, which stands for the hour that follows
 
 
-def to_seconds(times: pd.DatetimeIndex | np.ndarray) -> np.ndarray:
-    """Whole seconds since 1970 in UTC. Rounding mends times that were stored as floats."""
-    return pd.DatetimeIndex(times).round("s").as_unit("s").asi8
-
-
-def to_times(seconds: np.ndarray) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True), name="time")
-
-
-def describe(seconds: np.ndarray) -> str:
+def describe(seconds: np.ndarray, calendar: str) -> str:
     """The period that ascending times cover."""
-    return " to ".join(to_times(seconds[[0, -1]]).strftime("%Y-%m-%d %H:%M"))
+    return " to ".join(to_index(seconds[[0, -1]], calendar).strftime("%Y-%m-%d %H:%M"))
 
 
 def usual_step(seconds: np.ndarray) -> int:
@@ -44,43 +33,3 @@ def has_history(seconds: np.ndarray, step: int, reach: int, valid: np.ndarray) -
     follows = np.append(False, (np.diff(seconds) == step) & valid[:-1])
     run_start = np.maximum.accumulate(np.where(follows, 0, position))
     return valid & (position - run_start >= reach)
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """Observations `y` at the ascending positions `rows` of a grid's times."""
-
-    rows: np.ndarray
-    y: np.ndarray
-    dropped: dict[str, int]  # how many observations were left out, by reason
-
-    def keep(self, wanted: np.ndarray, reason: str) -> "Pairs":
-        dropped = {**self.dropped, reason: int((~wanted).sum())}
-        return Pairs(self.rows[wanted], self.y[wanted], dropped)
-
-    def losses(self) -> str:
-        return "; ".join(f"{count:,} {why}" for why, count in self.dropped.items() if count)
-
-
-def pair(seconds: np.ndarray, step: int, series: pd.Series, noun: str) -> Pairs:
-    """Give each of the times of the `noun` the nearest observation of the step that it opens.
-
-    Nothing is interpolated. An observation is never paired with a time more than half an hour
-    after it, so that a predictor does not come from the observation's future.
-    """
-    observed = to_seconds(series.index)
-    grace = min(_GRACE, (step - 1) // 2)
-    rows = np.searchsorted(seconds, observed + grace, side="right") - 1
-    offset = observed - seconds[rows]
-    outside = (rows < 0) | (observed + grace >= seconds[-1] + step)
-    in_gap = ~outside & (offset + grace >= step)
-
-    (inside,) = np.nonzero(~outside & ~in_gap)
-    by_nearness = inside[np.lexsort((np.abs(offset[inside]), rows[inside]))]
-    nearest = by_nearness[np.unique(rows[by_nearness], return_index=True)[1]]
-    dropped = {
-        f"outside the period of the {noun}": int(outside.sum()),
-        f"in a gap of the {noun}": int(in_gap.sum()),
-        f"not the nearest to a time of the {noun}": len(inside) - len(nearest),
-    }
-    return Pairs(rows[nearest], series.to_numpy(float)[nearest], dropped)

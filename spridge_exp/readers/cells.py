@@ -1,4 +1,4 @@
-"""From a text file or a workbook to a rectangle of text cells."""
+"""From text, a workbook or Parquet to a rectangle of text cells."""
 
 import codecs
 import csv
@@ -31,6 +31,7 @@ _MARKS = {  # UTF-32 comes first: its little-endian mark starts with that of UTF
 }
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
 _BYTES_PER_CHARACTER = 10  # the text, its lines, the cells and the numbers, all alive at once
+_FROM_PYTHON = "Fit it from Python as a memory-mapped array."
 
 
 @dataclass(frozen=True)
@@ -40,17 +41,24 @@ class Cells:
     text: np.ndarray
     lines: np.ndarray  # each row's line number in the file
     widths: np.ndarray  # each row's length before padding
-    separator: str | None  # None for a workbook
+    separator: str | None  # None unless the file is text
+
+    def turned(self) -> "Cells":
+        """With columns for rows, less any titles and notes, which fill few cells."""
+        filled = (self.text != "").sum(axis=1)
+        text = self.text[2 * filled > filled.max()].T
+        (kept,) = np.nonzero((text != "").any(axis=1))
+        return Cells(text[kept], kept + 1, np.full(len(kept), text.shape[1]), None)
 
 
 def read_cells(file: File, decimal: str | None, encoding: str | None, notes: list[str]) -> Cells:
+    if file.is_array:
+        raise ValueError("It is NetCDF, GRIB or Zarr, and a table must be text, xlsx or Parquet.")
     if file.kind == "xlsx":
         return _gather(_sheet_rows(file, decimal or ".", notes), None)
-    require(
-        _BYTES_PER_CHARACTER * file.path.stat().st_size,
-        f"Reading {file.name}",
-        "Fit it from Python as a memory-mapped array.",
-    )
+    if file.kind == "parquet":
+        return _gather(_parquet_rows(file, decimal or "."), None)
+    require(_BYTES_PER_CHARACTER * file.path.stat().st_size, f"Reading {file.name}", _FROM_PYTHON)
     lines = _decode(file.path.read_bytes(), encoding, notes).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
@@ -91,7 +99,7 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
                 "set `encoding=cp1251`."
             )
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 2:
-        raise ValueError("It is not text, xlsx, NetCDF or GRIB.")
+        raise ValueError("It is not text, xlsx, Parquet, NetCDF, GRIB or Zarr.")
     return tidy(text).replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -127,16 +135,40 @@ def _find_separator(lines: list[str]) -> str:
     return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
 
 
+def _spell(value: object, decimal: str) -> str:
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return "" if value is None else tidy(str(value))
+
+
+def _parquet_rows(file: File, decimal: str) -> Rows:
+    from pyarrow import ArrowException, parquet
+
+    try:
+        stored = parquet.ParquetFile(file.path)
+        count = stored.metadata.num_rows * stored.metadata.num_columns
+        require(20 * _BYTES_PER_CHARACTER * count, f"Reading {file.name}", _FROM_PYTHON)
+        # pandas stores an index without a name like this.
+        yield (
+            1,
+            [re.sub(r"__index_level_\d+__", "", tidy(name)) for name in stored.schema_arrow.names],
+        )
+        batches = stored.iter_batches(256)
+        rows = (
+            row
+            for batch in batches
+            for row in zip(*(each.to_pylist() for each in batch.columns), strict=True)
+        )
+        yield from enumerate(([_spell(value, decimal) for value in row] for row in rows), start=2)
+    except (ArrowException, OSError) as error:
+        raise ValueError(f"The file is damaged or incomplete ({error}).") from None
+
+
 def _sheet_rows(file: File, decimal: str, notes: list[str]) -> Rows:
     """The rows of the first visible sheet that holds numbers."""
     import openpyxl
-
-    def spell(value: object) -> str:
-        if isinstance(value, float):
-            return repr(value).replace(".", decimal)
-        if isinstance(value, datetime.date | datetime.time):
-            return value.isoformat()
-        return "" if value is None else tidy(str(value))
 
     with file.path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
@@ -145,7 +177,7 @@ def _sheet_rows(file: File, decimal: str, notes: list[str]) -> Rows:
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             for sheet in sheets:
                 sheet.reset_dimensions()  # some programs declare too small a sheet
-                rows = [[spell(value) for value in row] for row in sheet.values]
+                rows = [[_spell(value, decimal) for value in row] for row in sheet.values]
                 if sum(any(map(is_number, row)) for row in rows) > 1 or len(sheets) == 1:
                     if len(sheets) > 1:
                         notes.append(f"Read the sheet {sheet.title!r}, the first with numbers.")

@@ -1,49 +1,33 @@
-"""A time series from a table: NDBC, CANDHIS, Resourcecode or any columns of time and value."""
+"""A time series from a table: one station's values, less those that are coded or flagged."""
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from spridge_exp.readers import times, waves
+from spridge_exp.readers import flags, selection, waves
 from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.layout import Layout
-from spridge_exp.readers.numbers import find_decimal, is_missing, is_number, parse_numbers
+from spridge_exp.readers.numbers import find_decimal, is_missing, parse_numbers
+from spridge_exp.readers.producers import Producer, find_producer
 from spridge_exp.readers.table_files import find_name
+from spridge_exp.readers.time_columns import find_times, read_times
 
-_PARTS = {  # in this order, so that the first "mm" is the month and the second the minute
-    "year": "y|yy|yyyy|yr|year",
-    "month": "m|mm|mo|mon|month",
-    "day": "d|dd|dy|day",
-    "hour": "hh|hr|hour",
-    "minute": "mm|mn|mi|min|minute",
-    "second": "ss|sec|second",
-}
-_TIME = re.compile(r".*(time|date|epoch).*|t|day|datum|zeit|fecha|data|utc|gmt")
-_HOUR = re.compile(r"h|hh|hr|hour|hhmm|hrmn|time|heure|hora|uhrzeit")
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
-_NDBC_CODES = {
-    **dict.fromkeys(["WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE"], 99),
-    **dict.fromkeys(["WD", "WDIR", "MWD", "ATMP", "WTMP", "DEWP"], 999),
-    **dict.fromkeys(["BAR", "PRES"], 9999),
-}
+_POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
+_STATED_CODE = re.compile(r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-?\d+\.?\d*)\s*$")
 
 
 def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> waves.Record:
-    parts = {} if request.time else _date_parts(layout)
-    timing = list(parts.values()) or _time_columns(layout, request.time, notes)
-    column = _value_column(layout, timing, request, notes)
+    producer = find_producer(layout.names)
+    if request.dayfirst is None:
+        request = replace(request, dayfirst=producer.dayfirst)
+    layout, chosen = _select(layout, request.select)
+    parts = find_times(layout, request.time, notes)
+    timing = list(parts.values())
+    column = _value_column(layout, timing + chosen, request, notes)
     name = layout.names[column]
-    units = layout.units[column] or waves.split_units(name)[1]
-    decimal = request.decimal or _decimal(layout, column, request.wave_height and "mm" not in units)
-    values = _numbers(layout, column, decimal)
-    if "WVHT" in layout.names and name in _NDBC_CODES:
-        values[values == _NDBC_CODES[name]] = np.nan
-    for flags, label in enumerate(layout.names):
-        if waves.split_units(label)[0] == waves.split_units(name)[0] + "qc":
-            bad = np.isin(_numbers(layout, flags, decimal), waves.BAD_FLAGS)
-            values = waves.drop_flagged(values, bad, label, notes)
 
     # A missing time of day must not pass for midnight.
     timed = np.array([not any(map(is_missing, row)) for row in layout.text[:, timing].tolist()])
@@ -51,85 +35,108 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
         raise ValueError(f"{layout.names[timing[0]]} holds no times.")
     if not timed.all():
         notes.append(f"Dropped {counted((~timed).sum(), 'row')} without a time.")
-    rows = Layout(layout.names, layout.units, layout.text[timed], layout.lines[timed])
-    if parts:
-        index = _assemble(rows, parts, decimal)
-    else:
-        index = _read_times(rows, timing, request.dayfirst, decimal, notes)
-    return waves.Record(pd.Series(values[timed], index, name=name), units)
+    layout = layout[timed]
+    units = _units(layout, column, request.wave_height)
+    decimal = request.decimal or _decimal(layout, column, request.wave_height and "mm" not in units)
+    times = read_times(layout, parts, request, decimal, notes)
+    rows = _station(layout, column, times.seconds, decimal, request, notes)
+    if rows is not None:  # read again: the order of the rows settles the hour that comes twice
+        layout = layout[rows]
+        times = read_times(layout, parts, request, decimal, [])
+
+    values = layout.numbers(column, decimal)
+    stated = [float(found[1]) for line in layout.above if (found := _STATED_CODE.search(line))]
+    values[np.isin(values, [*stated, producer.missing_code(name) or np.nan])] = np.nan
+    for flag in set(range(len(layout.names))) - {column, *chosen}:
+        bad = _flagged(layout, flag, name, ~np.isnan(values), producer)
+        flags.note_dropped(values, bad, f"flagged bad in {layout.names[flag]}", notes)
+        values[bad] = np.nan
+    return waves.Record(name, values, times, units)
 
 
-def _sample(layout: Layout, column: int) -> list[str]:
-    cells = layout.text[:, column]
-    cells = cells[cells != ""]
-    return [cell for cell in cells[:: len(cells) // 20 + 1].tolist() if not is_missing(cell)]
+def _labels(layout: Layout, column: int) -> np.ndarray:
+    labels = selection.spell_all(layout.text[:, column])
+    return np.where(labels == "", selection.BLANK, labels)
 
 
-def _kind(layout: Layout, column: int) -> str:
-    cells = _sample(layout, column)
-    for kind, test in ("number", is_number), ("clock", times.is_clock), ("date", times.is_time):
-        if 2 * sum(map(test, cells)) > len(cells):
-            return kind
-    return "text" if cells else "empty"
+def _select(layout: Layout, select: selection.Select) -> tuple[Layout, list[int]]:
+    """The rows that the user asks for, and the columns that chose them."""
+    columns = []
+    for key, wanted in select.items():
+        name = selection.find_key(layout.names, key) or find_name(layout.names, key, "column")
+        columns.append(layout.names.index(name))
+        labels = _labels(layout, columns[-1])
+        if not (rows := selection.selected(labels, wanted)).any():
+            raise selection.not_held(key, wanted, labels)
+        layout = layout[rows]
+    return layout, columns
 
 
-def _date_parts(layout: Layout) -> dict[str, int]:
-    """The columns of year, month, day and so on, where the time is split that way."""
-    bare = {column: waves.split_units(name)[0] for column, name in enumerate(layout.names)}
-    parts: dict[str, int] = {}
-    for part, names in _PARTS.items():
-        # A lone h or m is a part of the time only right after the part before it.
-        after = max(parts.values(), default=-2) + 1
-        if part in ("hour", "minute") and 0 < after < len(bare) - 1 and bare[after] == part[0]:
-            parts[part] = after
-        for column, name in bare.items():
-            if column not in parts.values() and re.fullmatch(names, name):
-                parts.setdefault(part, column)
-    if not {"year", "month"} <= parts.keys():
-        return {}
-    # Beside a full time, these are only conveniences for grouping.
-    return {} if any(_kind(layout, column) == "date" for column in bare) else parts
+def _station(
+    layout: Layout,
+    column: int,
+    seconds: np.ndarray,
+    decimal: str,
+    request: waves.Request,
+    notes: list[str],
+) -> np.ndarray | None:
+    names = {}
+    for index in layout.find(f"{selection.STATION.pattern}|id|name"):
+        labels = _labels(layout, index)
+        if index != column and 2 * len(set(labels)) <= len(labels):  # or else it numbers the rows
+            names[layout.names[index]] = labels
+    axes = [index for pattern in _POSITION for index in layout.find(pattern)[:1]]
+    positions = [parse_numbers(layout.text[:, index], decimal)[0] for index in axes]
+    places = np.column_stack(positions) if len(axes) == 2 else None
+    return selection.one_station(names, places, seconds, request, notes)
 
 
-def _time_columns(layout: Layout, time: str | None, notes: list[str]) -> list[int]:
-    """The column of dates, followed by that of the time of day if there is one."""
-    kinds = [_kind(layout, column) for column in range(len(layout.names))]
-    bare = [waves.split_units(name)[0] for name in layout.names]
-    if time is not None:
-        found = [layout.names.index(find_name(layout.names, time, "column"))]
-    else:
-        named = [i for i, name in enumerate(bare) if _TIME.fullmatch(name) or name == "unnamed0"]
-        dated = [i for i, kind in enumerate(kinds) if kind == "date"]
-        found = dated or [i for i in named if kinds[i] != "clock"]
-        found.sort(
-            key=lambda column: (
-                not re.search("utc|gmt", layout.names[column], re.IGNORECASE),
-                len(set(_sample(layout, column))) == 1,
-                not any(":" in cell for cell in _sample(layout, column)),
-                _HOUR.fullmatch(bare[column]) is not None,
+def _units(layout: Layout, column: int, wave_height: bool) -> str:
+    """From the heading or the row below it, from a column of units, or from the lines above."""
+    bare, units = waves.split_units(layout.names[column])
+    if units := layout.units[column] or units:
+        return units
+    for index in layout.find(f"({re.escape(bare)})?(units?|uom)"):
+        found = set(_labels(layout, index)[layout.text[:, column] != ""]) - {selection.BLANK}
+        if len(found) > 1:
+            way = selection.choice(layout.names[index], min(found))
+            raise ValueError(
+                f"{layout.names[column]} is in several units: {listing(sorted(found))}. Convert "
+                f"them, or choose rows, as with {way}."
             )
-        )
-    if not found:
-        raise ValueError(
-            f"No column of times is among {listing(layout.names)}. Name it with `time=NAME`."
-        )
-    chosen = found[:1]
-    if not any(re.search(r":(?!00)|[ T](?!00)\d+:", cell) for cell in _sample(layout, found[0])):
-        clocks = [
-            column
-            for column, kind in enumerate(kinds)
-            if column != found[0]
-            and (kind == "clock" or (kind == "number" and _HOUR.fullmatch(bare[column])))
-            and (bare[column] != "h" or kinds.count("number") > 1)
-        ]
-        chosen += sorted(clocks, key=lambda column: abs(column - found[0] - 0.5))[:1]
-    if set(found) - set(chosen):
-        notes.append(f"Took the times from {layout.names[found[0]]}; `time` picks another.")
-    return chosen
+        if found:
+            return found.pop()
+    return waves.stated_units(layout.names[column], layout.above) if wave_height else ""
+
+
+def _flagged(
+    layout: Layout, column: int, variable: str, present: np.ndarray, producer: Producer
+) -> np.ndarray:
+    """The rows that a column flags as bad for `variable`, if it is a flag of that."""
+    name, cells = layout.names[column], layout.text[:, column]
+    bare, none = waves.split_units(name)[0], np.zeros(len(cells), bool)
+    if not (flags.is_row_flag(bare) or flags.is_own_flag(bare, waves.split_units(variable)[0])):
+        return none
+    codes = parse_numbers(np.strings.replace(cells, ",", "."), ".")[0]
+    if name == producer.flag:
+        return np.isin(codes, producer.bad_flags(variable))
+    labels = _labels(layout, column)
+    if flags.on_usual_scale(codes[present], bare):
+        return np.isin(codes, flags.USUAL_BAD)
+    found = set(labels[present])
+    bad = set(filter(flags.means_bad, found))
+    rest = {each for each in found - bad if not flags.means_good(each)}
+    if len(found) < 2 or not rest - {selection.BLANK}:
+        return np.isin(labels, list(bad))
+    usual = max(sorted(found), key=list(labels[present]).count)
+    raise ValueError(
+        f"Cannot tell which flags in {name} mark a good value: it holds {listing(sorted(found))}. "
+        f"List the ones to keep, as in {selection.choice(name, f'[{usual}]')}."
+    )
 
 
 def _value_column(
-    layout: Layout, timing: list[int], request: waves.Request, notes: list[str]
+    layout: Layout, others: list[int], request: waves.Request, notes: list[str]
 ) -> int:
     names, variable, wave_height = layout.names, request.variable, request.wave_height
     if variable is not None:
@@ -138,10 +145,12 @@ def _value_column(
     if heights := waves.height_names(names):
         filled = [name for name in heights if (layout.text[:, names.index(name)] != "").any()]
         chosen = find_name(names, (filled or heights)[0], "column")
-        if others := [name for name in filled if name != chosen]:
-            notes.append(f"Took {chosen} as the wave height, not {listing(others)}.")
+        if rivals := [name for name in filled if name != chosen]:
+            notes.append(f"Took {chosen} as the wave height, not {listing(rivals)}.")
         return names.index(chosen)
-    numeric = [i for i in range(len(names)) if i not in timing and _kind(layout, i) == "number"]
+    numeric = [i for i in range(len(names)) if i not in others and layout.kind(i) == "number"]
+    beside = layout.find("|".join([selection.STATION.pattern, *_POSITION, ".*(flag|qc|qcagg)"]))
+    numeric = [i for i in numeric if i not in beside] or numeric
     if len(numeric) > 1 and names[numeric[0]] == "Unnamed: 0" and names[-1][:8] != "Unnamed:":
         numeric = numeric[1:]  # the row numbers that pandas and R write
     if len(numeric) == 1:
@@ -163,59 +172,3 @@ def _decimal(layout: Layout, column: int, below_thousand: bool) -> str:
         with suppress(ValueError):
             return find_decimal(cells, layout.lines)
     return find_decimal(layout.text, layout.lines)
-
-
-def _numbers(layout: Layout, column: int, decimal: str) -> np.ndarray:
-    values, is_text = parse_numbers(layout.text[:, column], decimal)
-    if is_text.any():
-        row = is_text.argmax()
-        raise ValueError(
-            f"{layout.text[row, column]!r} on line {layout.lines[row]}, in {layout.names[column]}, "
-            "is not a number. Correct it or leave the cell empty."
-        )
-    return values
-
-
-def _label(layout: Layout, columns: list[int]) -> str:
-    return " ".join(f"{layout.names[column]} {layout.units[column]}".strip() for column in columns)
-
-
-def _assemble(layout: Layout, parts: dict[str, int], decimal: str) -> pd.DatetimeIndex:
-    fields = {part: _numbers(layout, column, decimal) for part, column in parts.items()}
-    fields["year"] = times.full_year(fields["year"])
-    index = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1, **fields}), errors="coerce"))
-    wrong = index.isna() | (fields.get("hour", 0) > 24) | (fields.get("minute", 0) > 59)
-    if wrong.any():
-        row = wrong.argmax()
-        written = " ".join(layout.text[row, list(parts.values())].tolist())
-        raise ValueError(f"{written!r} on line {layout.lines[row]} is not a time.")
-    return times.to_utc(index, _label(layout, list(parts.values())))
-
-
-def _read_times(
-    layout: Layout, timing: list[int], dayfirst: bool | None, decimal: str, notes: list[str]
-) -> pd.DatetimeIndex:
-    label = _label(layout, timing)
-    cells = layout.text[:, timing[0]].tolist()
-    if _kind(layout, timing[0]) == "number":
-        mark = "," if any("," in cell for cell in cells) else "."
-        if len(timing) == 1:
-            return times.count_times(_numbers(layout, timing[0], mark), label, notes)
-        days = times.count_times(_numbers(layout, timing[0], mark), "the dates", notes)
-        cells = days.strftime("%Y-%m-%d").tolist()
-    if len(timing) == 2:
-        clocks = layout.text[:, timing[1]].tolist()
-        if _kind(layout, timing[1]) == "number":
-            clocks = _spell_clocks(_numbers(layout, timing[1], decimal), clocks)
-        dates = (re.sub("[T ]00:00(:00)?$", "", cell) for cell in cells)
-        cells = [f"{date} {clock}" for date, clock in zip(dates, clocks, strict=True)]
-    return times.parse_times(cells, layout.lines, label, dayfirst)
-
-
-def _spell_clocks(values: np.ndarray, cells: list[str]) -> list[str]:
-    """Times of day from numbers: hhmm, hhmmss, a spreadsheet's fraction of a day, or hours."""
-    if all(map(str.isdigit, cells)) and (digits := max(map(len, cells))) > 2:
-        padded = (cell.zfill(6) if digits > 4 else cell.zfill(4) + "00" for cell in cells)
-        return [f"{cell[:2]}:{cell[2:4]}:{cell[4:]}" for cell in padded]
-    seconds = (values * (86_400 if values.max() < 1 else 3_600)).round().astype(int)
-    return [f"{each // 3600}:{each // 60 % 60:02}:{each % 60:02}" for each in seconds]

@@ -1,38 +1,37 @@
-"""Open NetCDF and GRIB files lazily, and find a variable's time, latitude and longitude."""
+"""Open NetCDF, GRIB and Zarr lazily, and find a variable's latitude and longitude."""
 
+import logging
 import re
 import tempfile
 import warnings
 from collections.abc import Hashable, Mapping
+from importlib.util import find_spec
 from pathlib import Path
 
+import netCDF4
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from spridge_exp.readers.files import File, listing, scratch
+from spridge_exp.readers.files import File, scratch
 from spridge_exp.readers.table_files import find_name
 
 _AXES = {  # the standard name, the names in use, and the units
     "lat": ("latitude", r"(nav_|g\d_|x)?lat(itude)?s?(_?\d+)?", r"degrees?_?n(orth)?"),
     "lon": ("longitude", r"(nav_|g\d_|x)?lon(g|gitude)?s?(_?\d+)?", r"degrees?_?e(ast)?"),
 }
-_LEAD = re.compile(r"step|lead_?time|forecast_(time|period|hour)\d*")
 
 
 def open_datasets(file: File) -> list[xr.Dataset]:
     """A file's datasets, with times undecoded: one odd time variable must not stop the rest."""
     if not file.is_array:
-        raise ValueError("It is not NetCDF, GRIB or an archive of them.")
+        raise ValueError("It is not NetCDF, GRIB, Zarr or an archive of them.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)  # two fill values: both count
         if file.kind == "grib":
             return _open_grib(file.path)
         try:
-            dataset = xr.open_dataset(
-                file.path, engine="netcdf4", cache=False, decode_times=False, decode_timedelta=False
-            )
-        except (OSError, RuntimeError) as error:
+            dataset = _open_zarr(file.path) if file.kind == "zarr" else _open_netcdf(file.path)
+        except (OSError, RuntimeError, KeyError) as error:
             reason = getattr(error, "strerror", error)
             raise ValueError(f"The file is damaged or incomplete ({reason}).") from None
     dataset.close()  # it opens again when read, and a glob may name thousands of files
@@ -48,6 +47,23 @@ def open_datasets(file: File) -> list[xr.Dataset]:
     return [dataset]
 
 
+def _open_netcdf(path: Path) -> xr.Dataset:
+    raw = xr.open_dataset(path, engine="netcdf4", cache=False, decode_cf=False)
+    for name, variable in raw.variables.items():
+        # What was never written holds the library's own fill value, of which xarray knows nothing.
+        kind = variable.dtype.str[1:]
+        if kind in ("i2", "u2", "i4", "u4", "f4", "f8") and (name not in raw.dims or "f" in kind):
+            variable.attrs.setdefault("_FillValue", np.array(netCDF4.default_fillvals[kind], kind))
+    return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+
+
+def _open_zarr(path: Path) -> xr.Dataset:
+    if not find_spec("zarr"):
+        raise ValueError("Zarr needs an extra: pip install '.[zarr]' in the checkout.")
+    undecoded = {"decode_times": False, "decode_timedelta": False, "consolidated": False}
+    return xr.open_dataset(path, engine="zarr", cache=False, **undecoded)  # type: ignore[arg-type]
+
+
 def _open_grib(path: Path) -> list[xr.Dataset]:
     try:
         import cfgrib
@@ -57,18 +73,48 @@ def _open_grib(path: Path) -> list[xr.Dataset]:
     # The index spares a scan for each variable, and stays out of the user's folder.
     index = Path(tempfile.mkdtemp(dir=scratch())) / "{short_hash}.idx"
     options = {"indexpath": str(index), "time_dims": ("valid_time",), "errors": "raise"}
+    log = logging.getLogger("cfgrib.messages")
+    was_off, log.disabled = log.disabled, True  # it logs tracebacks of what it goes on to raise
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # about cfgrib's own use of xarray
-            return cfgrib.open_datasets(
+            datasets = cfgrib.open_datasets(
                 str(path), backend_kwargs=options, cache=False, decode_times=False
             )
     except (CodesInternalError, EOFError, KeyError) as error:
         raise ValueError(f"The file is damaged or incomplete ({error}).") from None
+    finally:
+        log.disabled = was_off
+    # A mean and an instant of one quantity differ in nothing else.
+    return [
+        each[[name]].assign_coords(stepType=attribute(data, "GRIB_stepType"))
+        for each in datasets
+        for name, data in each.data_vars.items()
+    ]
 
 
 def attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
     return str(variable.attrs.get(name, "")).strip()
+
+
+def quantities(datasets: list[xr.Dataset]) -> list[str]:
+    """The variables of the highest rank that are not the bounds or the flags of another."""
+    helpers = {
+        name
+        for dataset in datasets
+        for variable in dataset.variables.values()
+        for key in ("bounds", "ancillary_variables")
+        for name in attribute(variable, key).split()
+    }
+    ranks = {
+        str(name): data.ndim
+        for dataset in datasets
+        for name, data in dataset.data_vars.items()
+        if data.dtype.kind in "fiu"
+        and name not in helpers
+        and not str(name).endswith(("bnds", "bounds"))
+    }
+    return [name for name, rank in ranks.items() if rank >= min(3, max(ranks.values()))]
 
 
 def find_position(
@@ -101,52 +147,3 @@ def find_position(
     if values.dtype == np.float32 and values.size < 100_000:
         values = values.astype(str)  # so that 0.1 is the same in single and in double precision
     return xr.Variable(variable.dims, values.astype(float))
-
-
-def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str | None, hint: str) -> xr.Variable:
-    """The times at which a variable is valid, as naive UTC rounded to the second."""
-    within = {str(key): v for key, v in dataset.variables.items() if set(v.dims) <= set(data.dims)}
-    own = {key: variable for key, variable in within.items() if key != data.name}
-
-    def is_reference(key: str) -> bool:
-        return "reference" in attribute(own[key], "standard_name") or key.startswith("ref")
-
-    if name is not None:
-        key = find_name(own, name, "coordinate")
-    else:
-        counted = [key for key in own if " since " in attribute(own[key], "units").lower()]
-        found = [key for key in own if key in counted or key.lower() in ("time", "date")]
-        if not found:
-            raise ValueError(f"{data.name} has no times among {listing(own)}. {hint}")
-        key = min(
-            found, key=lambda key: (key != "valid_time", is_reference(key), key not in data.dims)
-        )
-    times = _decode(key, own[key])
-    for lead in filter(_LEAD.fullmatch, own):
-        if not set(own[lead].dims) <= set(times.dims) or is_reference(key):
-            unit = attribute(own[lead], "units") or "hours"
-            steps = pd.to_timedelta(own[lead].to_numpy().ravel(), unit=unit).to_numpy()
-            times = times + xr.Variable(own[lead].dims, steps.reshape(own[lead].shape))
-    return times
-
-
-def _decode(name: str, variable: xr.Variable) -> xr.Variable:
-    units, calendar = attribute(variable, "units"), attribute(variable, "calendar").lower()
-    values = variable.to_numpy().ravel()
-    try:
-        if " since " in units.lower():
-            attributes = {"units": units, "calendar": calendar or "standard"}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about origins such as year 1, which it gets right
-                values = xr.decode_cf(xr.Dataset({"t": ("n", values, attributes)}))["t"].to_numpy()
-        elif values.dtype.kind in "fiu" and not (values > 18_000_000).all():
-            raise ValueError
-        if values.dtype.kind != "M":  # text, digits such as 20240131, or a model's calendar
-            values = pd.to_datetime(values.astype(str), format="ISO8601", utc=True).tz_convert(None)
-        times = pd.DatetimeIndex(values).round("s").as_unit("ns").to_numpy()
-    except (ValueError, OverflowError):
-        raise ValueError(
-            f"{name} (units {units!r}, calendar {calendar or 'standard'}) does not give real "
-            "dates. It needs units such as 'hours since 1900-01-01'."
-        ) from None
-    return xr.Variable(variable.dims, times.reshape(variable.shape))

@@ -4,35 +4,37 @@ from collections.abc import Mapping, Sequence
 
 import xarray as xr
 
-from spridge_exp.readers.datasets import attribute, open_datasets
+from spridge_exp.readers.datasets import attribute, open_datasets, quantities
+from spridge_exp.readers.extra_axes import Held, select_from
 from spridge_exp.readers.files import File, Paths, listing, matching, open_files
 from spridge_exp.readers.grid import check_box
-from spridge_exp.readers.stack import Stack, lazy_variable, make_pieces, shared_coordinates
+from spridge_exp.readers.selection import check_select
+from spridge_exp.readers.stack import Gridded, Stack, lazy_variable, make_pieces, shared_coordinates
 from spridge_exp.readers.table_files import naming
 
 _ROLES = ("u", "v", "speed", "direction", "time", "lat", "lon")
 
 
-def read_field(
+def open_field(
     path: Paths,
     variable: str | None = None,
-    *,
     box: Sequence[float] | None = None,
     names: Mapping[str, str] | None = None,
-) -> xr.DataArray:
+    select: Mapping[str, object] | None = None,
+) -> Gridded:
     """Open a variable lazily on (time, lat, lon), with the conventions of `read_wind`.
 
     `variable` may be left out where the files hold only one gridded variable.
     """
     bounds, names, opened = check_box(box), check_names(names), open_all(path)
-    held = [name for _, dataset in opened for name in _gridded(dataset)]
+    held = [name for _, dataset in opened for name in quantities([dataset])]
     if variable is None and len(set(held)) != 1:
         raise ValueError(
             f"Name the variable to read with `variable=NAME`. {describe(opened)} "
             f"{listing(held, 30)}."
         )
     found = [
-        (file, dataset, dataset[name])
+        Held(file, dataset, name)
         for file, dataset in opened
         for name in matching(dataset.data_vars, str(held[0] if variable is None else variable))[:1]
     ]
@@ -40,24 +42,24 @@ def read_field(
         raise ValueError(
             f"There is no variable {variable!r}. {describe(opened)} {listing(held, 30)}."
         )
-    first = found[0][2]
-    units = {attribute(data, "units") for _, _, data in found} - {""}
+    found = select_from(found, check_select(select))
+    first = found[0].data
+    units = {attribute(each.data, "units") for each in found} - {""}
     if len({unit.replace("**", "").replace("^", "") for unit in units}) > 1:
         raise ValueError(
             f"The files give {first.name} in different units: {listing(sorted(units))}."
         )
     pieces = []
-    for file, dataset, data in found:
-        with naming(file):
-            pieces += make_pieces(file, dataset, data, names, bounds)
-    notes = unused(opened, [file for file, _, _ in found], str(first.name))
-    coordinates = shared_coordinates([pieces], notes)
-    stack = Stack(pieces, coordinates["time"])
-    kept = ("units", "long_name", "standard_name")
-    attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
+    for each in found:
+        with naming(each.file):
+            pieces += make_pieces(each, names, bounds)
+    notes = unused(opened, [each.file for each in found], str(first.name))
+    coordinates, timing = shared_coordinates([pieces], notes)
+    stack = Stack(pieces, timing.seconds)
     lazy = lazy_variable(stack, stack)
-    lazy.attrs = {**attrs, "notes": "\n".join(notes)}
-    return xr.Dataset({first.name: lazy}, coordinates)[first.name]
+    kept = ("units", "long_name", "standard_name")
+    lazy.attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
+    return Gridded(xr.Dataset({first.name: lazy}, coordinates, {"notes": "\n".join(notes)}), timing)
 
 
 def check_names(names: Mapping[str, str] | None) -> dict[str, str]:
@@ -89,13 +91,3 @@ def unused(opened: list[tuple[File, xr.Dataset]], used: list[File], wanted: str)
     taken = set(used)
     left = [file.name for file, _ in opened if file not in taken]
     return [f"Left out {listing(left, 3)}, without {wanted}."] if left else []
-
-
-def _gridded(dataset: xr.Dataset) -> list[str]:
-    """The variables of the highest rank, which leaves out bounds, masks and projections."""
-    numeric = {
-        str(name): data.ndim
-        for name, data in dataset.data_vars.items()
-        if data.dtype.kind in "fiu" and not str(name).endswith(("bnds", "bounds"))
-    }
-    return [name for name, rank in numeric.items() if rank >= min(3, max(numeric.values()))]

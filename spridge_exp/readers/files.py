@@ -22,8 +22,10 @@ _SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
     (b"PK\x03\x04", b"PK\x05\x06"): "zip",
     b"\x89HDF": "netcdf4",
     b"\x1f\x8b": "gzip",
+    b"PAR1": "parquet",
     b"\xd0\xcf\x11\xe0": "xls",
 }
+_ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 
 
 @dataclass(frozen=True)
@@ -36,18 +38,18 @@ class File:
 
     @property
     def is_array(self) -> bool:
-        return self.kind in ("netcdf3", "netcdf4", "grib")
+        return self.kind in ("netcdf3", "netcdf4", "grib", "zarr")
 
 
 def list_files(paths: Paths) -> list[Path]:
-    """The files that a path, a glob or a list of them names, each glob in name order."""
+    """The files and Zarr stores that a path, a glob or a list names, each glob in name order."""
     if not isinstance(paths, str | os.PathLike):
         files = list(dict.fromkeys(file for path in paths for file in list_files(path)))
         if not files:
             raise ValueError("The list of files is empty.")
         return files
     path = Path(paths).expanduser()
-    if path.is_file():  # tried first, as a real name may hold [ or *
+    if _is_file(path):  # tried first, as a real name may hold [ or *
         return [path.absolute()]
     if path.is_dir():
         raise ValueError(f"{paths} is a folder. Give a file, or a glob such as '{path / '*.nc'}'.")
@@ -55,7 +57,7 @@ def list_files(paths: Paths) -> list[Path]:
     matches = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
     files = [(root / match).absolute() for match in sorted(matches)]
     # Other GRIB tools leave .idx files beside the data.
-    if files := [file for file in files if file.is_file() and file.suffix != ".idx"]:
+    if files := [file for file in files if _is_file(file) and file.suffix != ".idx"]:
         return files
     raise FileNotFoundError(f"No file matches {paths}.")
 
@@ -85,7 +87,7 @@ def counted(count: int, noun: str) -> str:
 
 def reword(message: str, names: Mapping[str, str]) -> str:
     """A reader's message, with its keywords under the names that the caller's users type."""
-    marked = rf"`({'|'.join(names)})\b([^`]*)`"
+    marked = rf"`({'|'.join(map(re.escape, names))})\b([^`]*)`"
     return re.sub(marked, lambda found: names[found[1]] + found[2], message)
 
 
@@ -97,7 +99,13 @@ def scratch() -> str:
     return folder
 
 
+def _is_file(path: Path) -> bool:
+    return path.is_file() or any((path / mark).is_file() for mark in _ZARR_MARKS)
+
+
 def _kind(path: Path) -> str:
+    if path.is_dir():
+        return "zarr"
     with path.open("rb") as stream:
         start = stream.read(256)
     for signature, kind in _SIGNATURES.items():
@@ -132,12 +140,16 @@ def _unpack(name: str, path: Path) -> Iterator[File]:
 
 @cache
 def _extract(path: Path, kind: str, *version: int) -> list[tuple[str, Path]]:
-    """Unpack once for each version of an archive. Members' own paths are never written to."""
+    """Unpack once for each version of an archive. No member can be written outside the scratch."""
     if kind == "gzip":
         with gzip.open(path) as stream:
             return [("", _copy(stream))]
     members = []
     with zipfile.ZipFile(path) as archive:
+        if any(PurePosixPath(member).name in _ZARR_MARKS for member in archive.namelist()):
+            archive.extractall(folder := Path(tempfile.mkdtemp(dir=scratch())))
+            stores = filter(_is_file, filter(Path.is_dir, [folder, *sorted(folder.iterdir())]))
+            return [("", store) for store in stores if store == folder or not _is_file(folder)]
         for member in sorted(archive.namelist()):
             if not member.endswith("/") and not PurePosixPath(member).name.startswith("."):
                 with archive.open(member) as content:

@@ -1,14 +1,16 @@
 """Where the table is among a file's rows: below titles and units, above totals and footnotes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spridge_exp.readers.cells import BLANKS, Cells
 from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.numbers import is_missing, is_number
+from spridge_exp.readers.numbers import is_missing, is_number, parse_numbers
+from spridge_exp.readers.producers import find_producer
 from spridge_exp.readers.times import is_clock, is_time
+from spridge_exp.readers.waves import split_units
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]|[cmnk]?m|met(er|re)s?|ft|feet|s|sec(onds?)?|hz|deg\w*|°\w?|k?[cfk]|h?pa"
@@ -19,6 +21,9 @@ _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average|moyenne|median"
     r"|min(imum)?|max(imum)?|std|count) ?:?",
     re.IGNORECASE,
+)
+SAMPLE = re.compile(
+    r"(sample|specimen|spectrum|echantillon|probe|file|row)?(s|id|names?|no|nr|number|code|label)?"
 )
 _LONGEST_PREAMBLE = 500
 
@@ -31,6 +36,37 @@ class Layout:
     units: list[str]
     text: np.ndarray
     lines: np.ndarray
+    above: list[str]  # the lines before the data that are not its header
+
+    def __getitem__(self, rows: np.ndarray) -> "Layout":
+        return replace(self, text=self.text[rows], lines=self.lines[rows])
+
+    def find(self, pattern: str) -> list[int]:
+        """The columns whose bare names match."""
+        bare = (split_units(name)[0] for name in self.names)
+        return [column for column, name in enumerate(bare) if re.fullmatch(pattern, name)]
+
+    def sample(self, column: int) -> list[str]:
+        cells = self.text[:, column]
+        cells = cells[cells != ""]
+        return [cell for cell in cells[:: len(cells) // 20 + 1].tolist() if not is_missing(cell)]
+
+    def kind(self, column: int) -> str:
+        cells = self.sample(column)
+        for kind, test in ("number", is_number), ("clock", is_clock), ("date", is_time):
+            if 2 * sum(map(test, cells)) > len(cells):
+                return kind
+        return "text" if cells else "empty"
+
+    def numbers(self, column: int, decimal: str) -> np.ndarray:
+        values, is_text = parse_numbers(self.text[:, column], decimal)
+        if is_text.any():
+            row = is_text.argmax()
+            raise ValueError(
+                f"{self.text[row, column]!r} on line {self.lines[row]}, in {self.names[column]}, "
+                "is not a number. Correct it or leave the cell empty."
+            )
+        return values
 
 
 def find_layout(cells: Cells, notes: list[str]) -> Layout:
@@ -42,6 +78,8 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
     if not typed.any():
         raise ValueError("It has no rows of numbers.")
     used = (sample != "").mean(axis=0) > 0.5
+    widest = cells.widths[len(text) // 2 :].max()
+    dated = all(is_time(cell) and not is_number(cell) for cell in sample[:, 0].tolist())
 
     def content(row: int) -> tuple[int, int]:
         """How many values and how many words a row has in the columns of values."""
@@ -58,13 +96,17 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
     def is_data(row: int) -> bool:
         values, words = content(row)
         titled = not is_full(row) and not _is_value(text[row, 0])  # such as "Station,44014"
-        return values > 0 and not words and not titled
+        # A small table of its own may come first, such as one of the position.
+        other = (cells.separator and cells.widths[row] > widest) or (
+            dated and is_number(text[row, 0])
+        )
+        return values > 0 and not (words or titled or other)
 
     top = range(min(len(text), _LONGEST_PREAMBLE))
     start = next((row for row in top if is_data(row)), len(top))
     full = [row for row in range(start) if is_full(row) or text.shape[1] == 1]
     header = _choose_header({row: (text[row].tolist(), *content(row)) for row in full})
-    if header is None and start < len(text) and _is_axis(text[start].tolist()):
+    if header is None and start < len(text) and is_axis(text[start].tolist()):
         header = start
     names, units = [""] * text.shape[1], [""] * text.shape[1]
     keep = np.arange(len(text)) >= (start if header is None else header + 1)
@@ -89,10 +131,49 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
         notes.append(f"Left out line {lines[row]} ({label[:40]!r}), below the data.")
     if not keep.any():
         raise ValueError("It has no rows of numbers.")
-    layout = Layout(names, units, text[keep], lines[keep])
+    above = [row for row in range(keep.argmax()) if row != header]
+    layout = Layout(names, units, text[keep], lines[keep], _statements(text[above].tolist()))
     if header is not None:
         layout = _match_widths(layout, cells.widths[keep], cells.separator, notes)
     return _name_columns(layout)
+
+
+def with_row_names(cells: Cells, notes: list[str]) -> Cells:
+    """R's write.table gives each row a name, and the header no cell for it."""
+    text, widths = cells.text, cells.widths
+    header = int(np.flatnonzero(np.append(True, widths != widths[-1]))[-1]) - 1
+    if not 0 <= header < min(len(text) - 2, _LONGEST_PREAMBLE) or widths[header] != widths[-1] - 1:
+        return cells
+    names, rows = text[header, : widths[header]].tolist(), text[header + 1 :, : widths[-1]]
+    labels = rows[:, 0].tolist()
+    signs = (
+        is_axis(names) or not all(map(_is_value, names)),
+        not SAMPLE.fullmatch(split_units(names[0])[0]),  # or it is the last name that lacks
+        len(set(labels)) == len(labels),
+        all(label.isdigit() or not _is_value(label) for label in labels),
+        # A closing separator, a time of day or a decimal comma also makes a cell too many.
+        (rows[:, -1] != "").any() and not is_clock(rows[0, 1]),
+        cells.separator != "," or (np.strings.find(rows, ".") >= 0).any(),
+    )
+    # Rows as short as the header show that a column was added on the way.
+    if not all(signs) or widths[header] in widths[:header]:
+        return cells
+    notes.append("The header is a cell short, so the first column was taken as the rows' names.")
+    text[header], widths[header] = np.roll(text[header], 1), widths[-1]
+    return cells
+
+
+def _statements(rows: list[list[str]]) -> list[str]:
+    """Rows above a table as lines of text. Names over a row of values become "name: value"."""
+    lines, names = [], list[str]()
+    for row in rows:
+        filled = [cell for cell in row if cell]
+        if len(filled) == len(names) > 2 and any(map(is_number, filled)):
+            lines += [f"{name}: {cell}" for name, cell in zip(names, filled, strict=True)]
+        else:
+            lines.append((": " if len(filled) == 2 else " ").join(filled).replace("::", ":"))
+            names = [] if any(map(is_number, filled)) else filled
+    return lines
 
 
 def _is_value(cell: str) -> bool:
@@ -109,7 +190,7 @@ def _is_units(row: list[str]) -> bool:
     return 2 * sum(_UNIT.fullmatch(cell) is not None for cell in filled) >= len(filled)
 
 
-def _is_axis(row: list[str]) -> bool:
+def is_axis(row: list[str]) -> bool:
     """Whether a row without words is still a header: wavelengths, or numbered columns."""
     try:
         steps = np.diff([float(cell.replace(",", ".")) for cell in row if is_number(cell)])
@@ -122,16 +203,23 @@ def _is_axis(row: list[str]) -> bool:
 def _choose_header(rows: dict[int, tuple[list[str], int, int]]) -> int | None:
     """The likeliest header of the full rows above the data, given with their values and words."""
 
-    def merit(row: int) -> tuple[bool, bool, int, int]:
+    def merit(row: int) -> tuple[bool, bool, bool, int, int]:
         cells, values, words = rows[row]
         filled = [cell for cell in cells if cell]
         is_groups = 2 * len(set(filled)) <= len(filled)
         # Of rows of words the last is the header. Of rows with numbers it is the first, since
         # a later one is data with a slip in it.
-        return not is_groups, not cells[0].startswith("#"), words, -row if values else row
+        return (
+            row in known,
+            not is_groups,
+            not cells[0].startswith("#"),
+            words,
+            -row if values else row,
+        )
 
     named = [row for row in rows if any(re.search(r"\w", cell) for cell in rows[row][0])]
-    choices = [row for row in named if not (row - 1 in rows and _is_units(rows[row][0]))]
+    known = [row for row in named if find_producer(_labels(rows[row][0], None)).name]
+    choices = known + [row for row in named if not (row - 1 in rows and _is_units(rows[row][0]))]
     return max(choices, key=merit, default=None)
 
 
@@ -151,11 +239,12 @@ def _match_widths(
     if separator == BLANKS and (widths == width + 1).all() and is_clock(text[0, 1]):
         # One name stands over both a date and its time of day.
         names, units = ([row[0], "", *row[1:-1]] for row in (names, layout.units))
-        return Layout(names, units, text, lines)
+        return replace(layout, names=names, units=units)
     if separator is None:
         return layout
-    # Old NDBC files gain their last column part of the way through a year.
-    short = widths < width - (separator == BLANKS and names[width - 1] == "TIDE")
+    short = widths < width - (
+        separator == BLANKS and names[width - 1] == find_producer(names).optional
+    )
     wrong = (text[:, width:] != "").any(axis=1) | (short & (separator == BLANKS))
     if wrong.any():
         row = wrong.argmax()
@@ -175,4 +264,4 @@ def _name_columns(layout: Layout) -> Layout:
     kept = [column for column, name in enumerate(layout.names) if name or filled[column]]
     names = [layout.names[column] or f"Unnamed: {column}" for column in kept]
     text = layout.text if len(kept) == len(filled) else layout.text[:, kept]
-    return Layout(names, [layout.units[column] for column in kept], text, layout.lines)
+    return replace(layout, names=names, units=[layout.units[i] for i in kept], text=text)

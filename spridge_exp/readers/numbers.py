@@ -1,6 +1,7 @@
 """Numbers as people write them, and the codes that stand for a missing one."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +13,7 @@ _MISSING = re.compile(
 )
 _CODES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 32767]
 _CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 32768]]
+_NUMBERED = re.compile(r"(?!Unnamed: )(\D*?)((?:(?<![^ _=(])-)?\d+(?:[.,]\d+)?)(\D*(?:cm\W*1\W*)?)")
 FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this
 
 
@@ -38,6 +40,22 @@ def as_number(name: str) -> float | None:
     with suppress(ValueError):
         return value if np.isfinite(value := float(name.replace(",", "."))) else None
     return None
+
+
+def numbered(names: Iterable[str]) -> list[dict[str, float]]:
+    """Headers that differ only in a number, as 900 nm, X900 or NIR.900 do, with those numbers.
+
+    The likeliest family of them comes first: bare numbers, or else the largest.
+    """
+    families: dict[tuple[str, str], dict[str, float]] = {}
+    for name in names:
+        if (number := as_number(name)) is not None:
+            families.setdefault(("", ""), {})[name] = number
+        elif found := _NUMBERED.fullmatch(name):
+            families.setdefault((found[1], found[3]), {})[name] = float(found[2].replace(",", "."))
+    bare = families.pop(("", ""), {})
+    named = sorted((each for each in families.values() if len(each) > 2), key=len, reverse=True)
+    return [bare] if len(bare) > 1 or (bare and not named) else named
 
 
 def find_decimal(text: np.ndarray, lines: np.ndarray) -> str:

@@ -1,22 +1,21 @@
-"""A time series from NetCDF or GRIB: a mooring, a station, or the nearest sea cell of a grid."""
+"""A time series from arrays: a mooring, a station, or the nearest sea cell of a grid."""
 
-import re
 from collections.abc import Hashable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from spridge_exp.readers import waves
-from spridge_exp.readers.datasets import attribute, find_position, find_time, open_datasets
+from spridge_exp.readers import selection, waves
+from spridge_exp.readers.datasets import attribute, find_position, open_datasets, quantities
+from spridge_exp.readers.extra_axes import Held, is_station, select_from, several
 from spridge_exp.readers.files import File, listing, matching
 from spridge_exp.readers.numbers import FILL
+from spridge_exp.readers.time_axes import Times, find_time
+from spridge_exp.readers.validity import Screened, screen
 from spridge_exp.support.earth import course
 
 _Dims = tuple[Hashable, ...]
 _HEIGHT = "sea_surface_wave_significant_height"
-_REACH = 150.0  # km; on a coarse grid, two cells
-_BAD_MEANING = re.compile("bad|fail|missing|questionable|suspect|interpolated|nominal")
 _SEARCHED_VALUES = 5_000_000
 
 
@@ -25,110 +24,140 @@ def array_record(file: File, request: waves.Request, notes: list[str]) -> waves.
     datasets = open_datasets(file)
     found: list[tuple[waves.Record, list[str]]] = []
     try:
-        for dataset, name in _choices(datasets, request):
+        for held in _choices(file, list(map(_unragged, datasets)), request):
             remarks: list[str] = []
-            found.append((_read(dataset, name, request, remarks), remarks))
+            found.append((_read(held, request, remarks), remarks))
     finally:
         for dataset in datasets:
             dataset.close()
-    filled = [each for each in found if each[0].values.count()] or found
-    record, remarks = filled[0]
-    if others := [f"{each.values.name} ({each.values.count():,} values)" for each, _ in filled[1:]]:
-        notes.append(f"Took {record.values.name} as the wave height, not {listing(others)}.")
+    counts = [np.count_nonzero(~np.isnan(record.values)) for record, _ in found]
+    filled = [(*each, count) for each, count in zip(found, counts, strict=True) if count]
+    record, remarks = filled[0][:2] if filled else found[0]
+    if others := [f"{each.name} ({count:,} values)" for each, _, count in filled[1:]]:
+        notes.append(f"Took {record.name} as the wave height, not {listing(others)}.")
     notes += remarks
     return record
 
 
-def _choices(datasets: list[xr.Dataset], request: waves.Request) -> list[tuple[xr.Dataset, str]]:
+def _unragged(dataset: xr.Dataset) -> xr.Dataset:
+    """CF's ragged arrays keep all stations' rows in one run. Give each row its own station."""
+    for variable in dataset.variables.values():
+        if (rows := attribute(variable, "sample_dimension")) in dataset.dims:
+            owners = np.repeat(np.arange(variable.size), variable.to_numpy().astype(int).ravel())
+            return dataset.isel(dict.fromkeys(variable.dims, xr.Variable(rows, owners)))
+        if (stations := attribute(variable, "instance_dimension")) in dataset.dims:
+            return dataset.isel({stations: variable.to_base_variable().compute().astype(int)})
+    return dataset
+
+
+def _choices(file: File, datasets: list[xr.Dataset], request: waves.Request) -> list[Held]:
     variable, wave_height = request.variable, request.wave_height
-    owners = {str(name): dataset for dataset in datasets for name in dataset.data_vars}
+    arrays = {str(name): data for dataset in datasets for name, data in dataset.data_vars.items()}
     if variable is not None:
-        names = matching(owners, str(variable))[:1]
+        names = matching(arrays, str(variable))[:1]
     else:
-        standard = [n for n in owners if attribute(owners[n][n], "standard_name") == _HEIGHT]
-        known = [name for name in waves.height_names(owners) if name.lower() != "height"]
+        standard = [name for name in arrays if attribute(arrays[name], "standard_name") == _HEIGHT]
+        known = [name for name in waves.height_names(arrays) if name.lower() != "height"]
         names = list(dict.fromkeys(known + standard))
-        arrays = [name for name in owners if owners[name][name].ndim and "bnds" not in name]
-        if not names and not wave_height and len(arrays) == 1:
-            names = arrays
+        if not names and not wave_height and len(measured := quantities(datasets)) == 1:
+            names = measured
     if not names:
         wanted = variable or ("wave height" if wave_height else "single target")
-        raise waves.Absent(f"There is no {wanted} among {listing(owners, 30)}. {waves.NAME_IT}")
-    return [(owners[name], name) for name in names]
+        raise waves.Absent(f"There is no {wanted} among {listing(arrays, 30)}. {waves.NAME_IT}")
+    choices = []
+    for name in names:
+        found = select_from(
+            [Held(file, each, name) for each in datasets if name in each], request.select
+        )
+        if len(found) > 1:  # a GRIB file holds it at several kinds of level
+            labels = [each.extras(each.data.dims) for each in found]
+            own = {
+                k: v
+                for each in labels
+                for k, v in each.items()
+                if any(v != o.get(k) for o in labels)
+            }
+            raise several(name, own)
+        choices += found
+    return choices
 
 
-def _read(dataset: xr.Dataset, name: str, request: waves.Request, notes: list[str]) -> waves.Record:
-    data = dataset[name]
+def _read(held: Held, request: waves.Request, notes: list[str]) -> waves.Record:
+    dataset, data, name = held.dataset, held.data, str(held.name)
     times = find_time(dataset, data, request.time, "Name them with `time=NAME`.")
-    point, kilometres = _choose_point(dataset, data, times.dims, request, notes)
-    column = data.variable.isel(point).compute()
-    values = column.to_numpy().astype(float)
-    for flag, bad in _bad_flags(dataset, data, point):
-        mask = bad.set_dims(dict(column.sizes)).transpose(*column.dims).to_numpy()
-        values = waves.drop_flagged(values, mask, flag, notes)
+    screened, time_dims = screen(dataset, data, request.select), tuple(times.sizes)
+    axes = [find_position(dataset, data, axis, {}) for axis in ("lat", "lon")]
+    position = [axis for axis in axes if axis is not None]
+    rows = _station(held, times, position, request, notes)
+    point: dict[Hashable, int] = {}
+    kilometres = None
+    if rows is None and len(position) == 2:
+        point, kilometres = _choose_point(held, screened, position, time_dims, request, notes)
+    column = screened.isel(point).read(notes)
 
     # What remains beside time is a depth or ERA5's expver, with a value at one level at a time.
-    levels = [dim for dim in column.dims if dim not in times.dims]
-    values = xr.Variable(column.dims, values).transpose(*times.dims, *levels).to_numpy()
-    values = values.reshape(times.size, -1)
+    levels = [dim for dim in column.dims if dim not in time_dims]
+    values = column.transpose(*time_dims, *levels).to_numpy().astype(float)
+    values = values.reshape(len(times.timing.seconds), -1)
     present = ~np.isnan(values)
-    if (present.sum(axis=1) > 1).any() and levels != ["expver"]:
-        if not (request.wave_height and str(levels[0]).lower().startswith("dep")):
-            raise ValueError(
-                f"{name} has several values a time, along {listing(levels)}. Save one on its own."
-            )
-        notes.append(f"{name} is given at several depths; took the first with a value.")
-    merged = values[np.arange(len(values)), present.argmax(axis=1)]
-    series = pd.Series(merged, index=pd.DatetimeIndex(times.to_numpy().ravel()), name=name)
-    return waves.Record(series, attribute(data, "units"), kilometres)
+    filled = present.any(axis=0).sum()
+    if levels and str(levels[0]).lower().startswith("dep") and request.wave_height:
+        if (present.sum(axis=1) > 1).any():
+            notes.append(f"{name} is given at several depths; took the first with a value.")
+    elif filled > 1 and levels != ["expver"]:
+        options = held.isel(point).extras(time_dims)
+        raise several(name, {key: labels for key, labels in options.items() if len(labels) > 1})
+    merged, timing = values[np.arange(len(values)), present.argmax(axis=1)], times.timing
+    if rows is not None:
+        merged, timing = merged[rows], timing[rows]
+    return waves.Record(name, merged, timing, attribute(data, "units"), kilometres)
 
 
-def _bad_flags(
-    dataset: xr.Dataset, data: xr.DataArray, point: dict[Hashable, int]
-) -> list[tuple[str, xr.Variable]]:
-    """Each quality flag that applies to a variable, with the mask of what it rejects."""
-    declared = attribute(data, "ancillary_variables").split()
-    masks = []
-    for name, flag in dataset.variables.items():
-        meanings = attribute(flag, "flag_meanings").lower().split()
-        codes = np.atleast_1d(flag.attrs.get("flag_values", []))
-        described = len(meanings) == len(codes) > 0 and codes.dtype.kind in "fiu"
-        applies = str(name).upper() in (f"{data.name}_QC".upper(), "TIME_QC")
-        if (applies or (name in declared and described)) and set(flag.dims) <= set(data.dims):
-            bad = list(waves.BAD_FLAGS)
-            if described:
-                bad = list(codes[[bool(_BAD_MEANING.search(text)) for text in meanings]])
-            flag = flag.isel(point, missing_dims="ignore")
-            values = flag.to_numpy()
-            if values.dtype.kind in "SUO":  # SeaDataNet stores flags as characters
-                values = pd.to_numeric(values.astype(str).ravel(), errors="coerce")
-            masks.append(
-                (str(name), xr.Variable(flag.dims, np.isin(values, bad).reshape(flag.shape)))
-            )
-    return masks
+def _station(
+    held: Held, times: Times, position: list[xr.Variable], request: waves.Request, notes: list[str]
+) -> np.ndarray | None:
+    """Stations may take turns along the very axes of the times."""
+
+    def by_row(variable: xr.Variable) -> np.ndarray:
+        return variable.to_base_variable().set_dims(times.sizes).to_numpy().ravel()
+
+    along = {key: each for key, each in held.labels().items() if set(each.dims) <= set(times.sizes)}
+    names = {
+        key: selection.spell_all(by_row(each))
+        for key, each in sorted(along.items(), key=lambda pair: pair[0] in held.data.dims)
+        if is_station(key, each)
+    }
+    columns = [by_row(axis) for axis in position if set(axis.dims) <= set(times.sizes)]
+    places = np.column_stack(columns) if len(columns) == 2 else None
+    return selection.one_station(names, places, times.timing.seconds, request, notes)
 
 
 def _choose_point(
-    dataset: xr.Dataset,
-    data: xr.DataArray,
+    held: Held,
+    screened: Screened,
+    position: list[xr.Variable],
     time_dims: _Dims,
     request: waves.Request,
     notes: list[str],
 ) -> tuple[dict[Hashable, int], float | None]:
     """The index of the sea point nearest the target and, if there was a choice, its distance."""
-    axes = [find_position(dataset, data, axis, {}) for axis in ("lat", "lon")]
-    if len(found := [axis for axis in axes if axis is not None]) < 2:
-        return {}, None
+    data = held.data
     # A mooring's position is repeated at every time, or along a dimension of its own.
     own, target = set(data.dims) - set(time_dims), request.target
     lat, lon = xr.broadcast(
-        *(xr.DataArray(each.median(set(each.dims) - own or ())) for each in found)
+        *(xr.DataArray(each.median(set(each.dims) - own or ())) for each in position)
     )
     if target is None:
         if lat.size > 1:
+            others = held.extras(set(data.dims) - set(lat.dims)) if lat.ndim == 1 else {}
+            named = "".join(
+                f", or among {listing(labels)} with {selection.choice(key, labels[0])}"
+                for key, labels in others.items()
+                if len(labels) > 1
+            )
             raise ValueError(
                 f"{data.name} is given at {lat.size:,} points. "
-                "Choose one with `lat` and `lon`, in degrees north and east."
+                f"Choose one with `lat` and `lon`, in degrees north and east{named}."
             )
         return dict.fromkeys(lat.dims, 0), None
     lats, lons = lat.to_numpy().ravel(), lon.to_numpy().ravel()
@@ -141,13 +170,14 @@ def _choose_point(
             )
         return dict.fromkeys(lat.dims, 0), None
 
-    sea = _has_data(data, time_dims, lat.dims, request.wave_height).ravel() & np.isfinite(distances)
+    sea = _has_data(screened, time_dims, lat.dims, request.wave_height).ravel()
+    sea &= np.isfinite(distances)
     if not sea.any():
         return dict.fromkeys(lat.dims, 0), None
     best = np.where(sea, distances, np.inf).argmin()
     place, distance = _place(lats[best], lons[best]), float(distances[best])
     spacing = np.sort(course(lats, lons, (lats[best], lons[best]))[1])[1] if lat.ndim > 1 else 0
-    if distance > max(_REACH, 2 * spacing):
+    if distance > max(waves.REACH_KM, 2 * spacing):
         raise ValueError(
             f"The nearest sea point, {place}, is {distance:,.0f} km from the target "
             f"{_place(*target)}, which is inland or outside the file. Check lat and lon."
@@ -159,16 +189,16 @@ def _choose_point(
 
 
 def _has_data(
-    data: xr.DataArray, time_dims: _Dims, space_dims: _Dims, wave_height: bool
+    screened: Screened, time_dims: _Dims, space_dims: _Dims, wave_height: bool
 ) -> np.ndarray:
     """Which points ever hold a value. Of a large file, times spread over its period are read."""
-    samples = [data.variable]
+    data, samples = screened.variable, [screened]
     if data.size > _SEARCHED_VALUES and time_dims:
         steps = np.linspace(0, data.sizes[time_dims[0]] - 1, 12).astype(int)
-        samples = [data.variable.isel({time_dims[0]: step}) for step in np.unique(steps)]
+        samples = [screened.isel({time_dims[0]: step}) for step in np.unique(steps)]
     found = np.zeros([data.sizes[dim] for dim in space_dims], dtype=bool)
     for sample in samples:
-        values = sample.compute().transpose(..., *space_dims).to_numpy()
+        values = sample.read().transpose(..., *space_dims).to_numpy()
         # Some models write zero or an undeclared code on land.
         valid = (values > 0) & (values < 999) if wave_height else np.abs(values) < FILL
         found |= valid.reshape(-1, *found.shape).any(axis=0)

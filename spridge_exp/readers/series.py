@@ -1,14 +1,19 @@
 """A time series from one file or many, in any of the formats."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from spridge_exp.readers.calendars import Timing, to_index
+from spridge_exp.readers.cells import read_cells
 from spridge_exp.readers.columns import table_record
 from spridge_exp.readers.files import File, Paths, counted, listing, open_files
+from spridge_exp.readers.layout import find_layout, with_row_names
 from spridge_exp.readers.numbers import missing_codes
-from spridge_exp.readers.table_files import decimal_mark, naming, read_layout
+from spridge_exp.readers.selection import check_select
+from spridge_exp.readers.table_files import decimal_mark, naming
 from spridge_exp.readers.waves import Absent, Record, Request, valid_heights
 
 
@@ -22,22 +27,34 @@ def read_series(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    timezone: str | None = None,
+    select: Mapping[str, object] | None = None,
     wave_height: bool = True,
 ) -> pd.Series:
     """Read the valid significant wave heights, in metres, on sorted and unique UTC times.
 
     `path` is a file, a glob or a list. From a grid or a set of stations, the sea point nearest
-    `lat`, `lon` is taken. `variable` and `time` name the columns or variables where they are not
-    recognised; `dayfirst`, `decimal` and `encoding` settle an ambiguous table. With
-    `wave_height=False` the series may be any quantity, and keeps its units and sign.
+    `lat`, `lon` is taken. `select` maps a column or an axis to the label, or the labels, to keep,
+    as in {"station_id": "Bay"}. `variable` and `time` name the columns or variables where they are
+    not recognised; `dayfirst`, `decimal`, `encoding` and `timezone` settle an ambiguous table.
+    With `wave_height=False` the series may be any quantity, and keeps its units and sign.
 
-    `series.attrs["notes"]` lists what was chosen, converted and dropped.
+    The times are cftime's dates if the real calendar lacks any of them. `series.attrs["notes"]`
+    lists what was chosen, converted and dropped.
     """
-    request = Request(
-        variable, time, _target(lat, lon), dayfirst, decimal_mark(decimal), wave_height
-    )
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst={dayfirst} must be true or false.")
+    table = dayfirst, decimal_mark(decimal), encoding, timezone
+    request = Request(variable, time, _target(lat, lon), *table, check_select(select), wave_height)
+    record, notes = read_record(path, request)
+    index = to_index(record.timing.seconds, record.timing.calendar, "UTC")
+    series = pd.Series(record.values, index, name=record.name)
+    series.attrs["notes"] = notes
+    return series
+
+
+def read_record(path: Paths, request: Request) -> tuple[Record, list[str]]:
+    """What `read_series` gives, with the periods of its values."""
     records: dict[File, Record] = {}
     absent: list[str] = []
     remarks: dict[str, list[str]] = {}  # each note, with the files that gave it
@@ -50,9 +67,10 @@ def read_series(
 
                     record = array_record(file, request, found)
                 else:
-                    layout = read_layout(file, request.decimal, encoding, found)
+                    cells = read_cells(file, request.decimal, request.encoding, found)
+                    layout = find_layout(with_row_names(cells, found), found)
                     record = table_record(layout, request, found)
-                records[file] = _valid(record, wave_height, found)
+                records[file] = _valid(record, request.wave_height, found)
             except Absent as problem:
                 absent.append(f"{file.name}: {problem}")
                 continue
@@ -62,9 +80,7 @@ def read_series(
         raise ValueError("\n".join(absent[:2]))
     notes = [f"{listing(names, 3)}: {note}" for note, names in remarks.items()]
     notes += [f"Left out {problem}" for problem in absent]
-    series = _join(_same_place(records, notes), notes)
-    series.attrs["notes"] = notes
-    return series
+    return _join(_same_place(records, notes), notes), notes
 
 
 def _target(lat: float | None, lon: float | None) -> tuple[float, float] | None:
@@ -81,53 +97,53 @@ def _target(lat: float | None, lon: float | None) -> tuple[float, float] | None:
 
 
 def _valid(record: Record, wave_height: bool, notes: list[str]) -> Record:
-    values = record.values
-    if skipped := int(values.index.isna().sum()):
-        notes.append(f"Dropped {counted(skipped, 'value')} without a valid time.")
+    values, timed = record.values, ~np.isnan(record.timing.seconds)
+    if not timed.all():
+        notes.append(f"Dropped {counted((~timed).sum(), 'value')} without a valid time.")
     if wave_height:
         values = valid_heights(record, notes)
-    elif (coded := missing_codes(values.to_numpy()) | np.isinf(values.to_numpy())).any():
+    elif (coded := missing_codes(values) | np.isinf(values)).any():
         notes.append(
-            f"Dropped {counted(coded.sum(), 'missing code')}, such as {values[coded].iloc[0]:g}."
+            f"Dropped {counted(coded.sum(), 'missing code')}, such as {values[coded][0]:g}."
         )
-        values = values.mask(coded)
-    values = values[values.notna().to_numpy() & values.index.notna()]
-    if values.empty:
+        values = np.where(coded, np.nan, values)
+    valid = timed & ~np.isnan(values)
+    if not valid.any():
         raise Absent(
-            f"There is no valid {'wave height' if wave_height else 'value'}: {values.name} is "
-            f"missing or bad at all {len(record.values):,} times."
+            f"There is no valid {'wave height' if wave_height else 'value'}: {record.name} is "
+            f"missing or bad at all {len(values):,} times."
         )
-    if len(values) < len(record.values):
+    if not valid.all():
         notes.append(
-            f"{values.name} is valid at {len(values):,} of {len(record.values):,} times, "
+            f"{record.name} is valid at {valid.sum():,} of {len(values):,} times, "
             "and missing or dropped at the others."
         )
-    # Times stored as fractions of a day miss the second by a little.
-    times = pd.DatetimeIndex(values.index).round("s").as_unit("ns")
-    return replace(record, values=values.set_axis(times))
+    return replace(record, values=values[valid], timing=record.timing[valid])
 
 
-def _same_place(records: dict[File, Record], notes: list[str]) -> list[pd.Series]:
+def _same_place(records: dict[File, Record], notes: list[str]) -> list[Record]:
     """Keep to one cell: under a season's ice, the nearest sea cell is another place."""
     distances = {file: r.kilometres for file, r in records.items() if r.kilometres is not None}
     further = [file for file, each in distances.items() if each > min(distances.values()) + 1]
     if further:
         names = listing((file.name for file in further), 3)
         notes.append(f"Left out {names}, with no data at the nearest sea point.")
-    return [record.values for file, record in records.items() if file not in further]
+    return [record for file, record in records.items() if file not in further]
 
 
-def _join(parts: list[pd.Series], notes: list[str]) -> pd.Series:
-    series = pd.concat(parts).sort_index(kind="stable")
-    if repeats := int(series.index.duplicated().sum()):
-        groups = series.groupby(level=0)
-        differ = groups.max() > groups.min()
-        if differ.sum() > max(10, len(differ) / 2):
-            raise ValueError(
-                f"{counted(differ.sum(), 'time')}, such as {differ.idxmax()}, each have several "
-                f"values of {parts[0].name}. Give one station's record, with its times of day."
-            )
-        series = groups.mean().where(differ, groups.first())
+def _join(parts: list[Record], notes: list[str]) -> Record:
+    timing = Timing.join([part.timing for part in parts])
+    groups = pd.Series(np.concatenate([part.values for part in parts])).groupby(timing.seconds)
+    differ = groups.max() > groups.min()
+    if differ.sum() > max(10, len(differ) / 2):
+        (example,) = to_index(np.array([differ.idxmax()]), timing.calendar)
+        raise ValueError(
+            f"{counted(differ.sum(), 'time')}, such as {example}, each have several values of "
+            f"{parts[0].name}. Give one station's record, with its times of day, or choose its "
+            "rows with `select.COLUMN=VALUE`."
+        )
+    if repeats := len(timing.seconds) - len(differ):
         averaged = f"; {differ.sum():,} disagreed and were averaged" if differ.any() else ""
         notes.append(f"Merged {counted(repeats, 'repeated time')}{averaged}.")
-    return series.tz_localize("UTC").rename_axis("time").rename(parts[0].name)
+    values = groups.mean().where(differ, groups.first()).to_numpy()
+    return replace(parts[0], values=values, timing=timing[timing.first(differ.index.to_numpy())])

@@ -1,5 +1,6 @@
 """Join many files' variables along time into one lazy array, without Dask."""
 
+import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,17 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from spridge_exp.readers.datasets import find_time
+from spridge_exp.readers.calendars import Timing, to_index
+from spridge_exp.readers.extra_axes import Held, several
 from spridge_exp.readers.files import File, counted
 from spridge_exp.readers.grid import Box, Grid, find_grid
 from spridge_exp.readers.numbers import FILL
+from spridge_exp.readers.table_files import naming
+from spridge_exp.readers.time_axes import find_time
+from spridge_exp.readers.validity import Screened, screen
 from spridge_exp.support.memory import require
 
+_LEVEL = re.compile("lev|isobaric|pressure|depth|number|member|realization")
 DIMS = ("time", "lat", "lon")
 _BLOCK_VALUES = 4_000_000  # read at once, which bounds the memory used beside the result
 _SKIPPED_VALUES = 20_000  # cheaper to read through than to start another read
@@ -26,10 +32,12 @@ class Piece:
 
     file: File
     dataset: xr.Dataset
-    variable: xr.Variable  # on the grid's dimensions, with those of time and expver if it has them
+    name: Hashable
+    values: Screened  # on the grid's dimensions, with those of time and expver if it has them
     time_dim: Hashable | None
-    times: np.ndarray
+    timing: Timing
     grid: Grid
+    labels: dict[str, list[str]]  # of its level, its member and so on
     scale: float
 
     def read(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -38,9 +46,9 @@ class Piece:
         key = {self.time_dim: _span(steps), lat: _span(rows)}
         parts = []
         # A box across the file's seam is two runs of columns.
-        seams = np.flatnonzero(np.abs(np.diff(columns)) > self.variable.sizes[lon] / 2) + 1
+        seams = np.flatnonzero(np.abs(np.diff(columns)) > self.values.variable.sizes[lon] / 2) + 1
         for run in np.split(columns, seams):
-            part = self.variable.isel({**key, lon: _span(run)}, missing_dims="ignore").compute()
+            part = self.values.isel({**key, lon: _span(run)}).read()
             if "expver" in part.dims:  # final ERA5, then the preliminary data where it has none
                 versions = [part.isel(expver=each) for each in range(part.sizes["expver"])]
                 part = versions[0]
@@ -55,49 +63,54 @@ class Piece:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
 
 
+@dataclass(frozen=True)
+class Gridded:
+    """Lazy variables on (time, lat, lon), with remarks in `attrs["notes"]`, and their timing."""
+
+    data: xr.Dataset
+    timing: Timing
+
+
 def make_pieces(
-    file: File,
-    dataset: xr.Dataset,
-    data: xr.DataArray,
-    names: Mapping[str, str],
-    box: Box | None,
-    scale: float = 1.0,
+    held: Held, names: Mapping[str, str], box: Box | None, scale: float = 1.0
 ) -> list[Piece]:
     """A variable as pieces: one, or one for each lead time of a forecast archive."""
+    dataset, data = held.dataset, held.data
     grid = find_grid(dataset, data, names, box)
     times = find_time(dataset, data, names.get("time"), "Name them with `names.time=NAME`.")
+    used = {*times.sizes, grid.lat.dim, grid.lon.dim, "expver"}
+    labels = held.extras(used)
+    values = screen(dataset, data, {}).isel(dict.fromkeys(set(data.dims) - used, 0))
     dataset.close()
-    variable = data.variable
-    for dim in set(data.dims) - {*times.dims, grid.lat.dim, grid.lon.dim, "expver"}:
-        if data.sizes[dim] > 1:
-            raise ValueError(
-                f"{data.name} has {data.sizes[dim]} values along {dim}, beside time, latitude and "
-                "longitude. Save one of them to a file of its own."
-            )
-        variable = variable.isel({dim: 0})
-    time_dim = max(times.dims, key=times.sizes.__getitem__, default=None)
-    leads = [dim for dim in times.dims if dim != time_dim]
+    time_dim = max(times.sizes, key=times.sizes.__getitem__, default=None)
+    leads = [dim for dim in times.sizes if dim != time_dim]
+    order = np.arange(len(times.timing.seconds)).reshape(tuple(times.sizes.values()))
     pieces = []
     for place in np.ndindex(*(times.sizes[dim] for dim in leads)):
         key = dict(zip(leads, place, strict=True))
-        stamps = times.isel(key).to_numpy().ravel()
-        pieces.append(Piece(file, dataset, variable.isel(key), time_dim, stamps, grid, scale))
+        timing = times.timing[xr.Variable(list(times.sizes), order).isel(key).to_numpy().ravel()]
+        what = held.name, values.isel(key), time_dim, timing
+        pieces.append(Piece(held.file, dataset, *what, grid, labels, scale))
     return pieces
 
 
-def shared_coordinates(groups: list[list[Piece]], notes: list[str]) -> dict[str, Any]:
+def shared_coordinates(groups: list[list[Piece]], notes: list[str]) -> tuple[dict, Timing]:
     """The one grid of all the pieces, and the sorted times that every group of pieces has."""
-    first = groups[0][0]
-    for piece in (piece for group in groups for piece in group):
+    first, pieces = groups[0][0], [piece for group in groups for piece in group]
+    for piece in pieces:
         if not piece.grid.matches(first.grid):
             raise ValueError(
                 f"The grids differ: {first.file.name} has {first.grid}; {piece.file.name} has "
                 f"{piece.grid}. Use files of one grid, or a `box` that they share."
             )
-    stamps = [np.concatenate([piece.times for piece in group]) for group in groups]
-    stamps = [each[~np.isnat(each)] for each in stamps]
+    whole = Timing.join([piece.timing for piece in pieces])
+    stamps = [np.concatenate([piece.timing.seconds for piece in group]) for group in groups]
+    stamps = [each[~np.isnan(each)] for each in stamps]
     distinct = [np.unique(each) for each in stamps]
-    if repeats := max(len(a) - len(b) for a, b in zip(stamps, distinct, strict=True)):
+    repeats = max(len(a) - len(b) for a, b in zip(stamps, distinct, strict=True))
+    for group in groups:
+        _refuse_several(group, bool(repeats))
+    if repeats:
         notes.append(f"Dropped {counted(repeats, 'repeated time')}, keeping the first of each.")
     times, counts = np.unique(np.concatenate(distinct), return_counts=True)
     shared = counts == len(groups)
@@ -107,11 +120,29 @@ def shared_coordinates(groups: list[list[Piece]], notes: list[str]) -> dict[str,
     if not shared.all():
         lone = counted((~shared).sum(), "time")
         notes.append(f"Dropped {lone} with only one of the two wind variables.")
-    return {
-        "time": times[shared],
+    coordinates = {
+        "time": to_index(times[shared], whole.calendar),
         "lat": ("lat", first.grid.lat.values, {"units": "degrees_north"}),
         "lon": ("lon", first.grid.lon.values, {"units": "degrees_east"}),
     }
+    return coordinates, whole[whole.first(times[shared])]
+
+
+def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
+    """Levels and members may lie along an axis, in messages of one file, or in separate files."""
+    keys = dict.fromkeys(key for piece in pieces for key in piece.labels)
+    # A label that only some files carry says nothing, unless the others carry another.
+    unlike = overlap and not any(len(piece.labels) == len(keys) for piece in pieces)
+    options = {}
+    for key in keys:
+        owned = [piece.labels[key] for piece in pieces if key in piece.labels]
+        labels = list(dict.fromkeys(label for each in owned for label in each))
+        telling = overlap or max(map(len, owned)) > 1 or _LEVEL.search(key.lower())
+        if (len(labels) > 1 and telling) or (unlike and len(owned) < len(pieces)):
+            options[key] = labels
+    if options:
+        with naming(pieces[0].file):
+            raise several(pieces[0].name, options)
 
 
 class Stack:
@@ -121,11 +152,9 @@ class Stack:
         self.pieces, self.limit = pieces, limit
         grid = pieces[0].grid
         self.shape = (len(times), len(grid.lat.values), len(grid.lon.values))
-        self.dtype = np.result_type(np.float32, *{piece.variable.dtype for piece in pieces})
-        stamps = np.concatenate([piece.times for piece in pieces])
-        order = np.argsort(stamps, kind="stable")
-        source = order[np.searchsorted(stamps[order], times)]
-        starts = np.cumsum([0, *(len(piece.times) for piece in pieces)])
+        self.dtype = np.result_type(np.float32, *{p.values.variable.dtype for p in pieces})
+        source = Timing.join([piece.timing for piece in pieces]).first(times)
+        starts = np.cumsum([0, *(len(piece.timing.seconds) for piece in pieces)])
         self.owners = np.searchsorted(starts, source, side="right") - 1
         self.steps = source - starts[self.owners]
 
@@ -139,7 +168,8 @@ class Stack:
             places = places[np.argsort(steps[places])]
             field = (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
             if piece.file.kind == "grib":  # its fields can only be unpacked whole
-                field = max(piece.variable.size // len(piece.times), _SKIPPED_VALUES + 1)
+                whole = piece.values.variable.size // len(piece.timing.seconds)
+                field = max(whole, _SKIPPED_VALUES + 1)
             try:
                 for block in _blocks(steps[places], field):
                     values = piece.read(steps[places[block]], *cells)

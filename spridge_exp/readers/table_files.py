@@ -1,28 +1,43 @@
-"""Tables as people save them: delimited text or xlsx."""
+"""Tables as people save them: delimited text, xlsx or Parquet."""
 
 import difflib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.cells import read_cells, tidy
 from spridge_exp.readers.files import File, Paths, counted, listing, open_files
-from spridge_exp.readers.layout import Layout, find_layout
-from spridge_exp.readers.numbers import as_number, find_decimal, missing_codes, parse_numbers
+from spridge_exp.readers.layout import SAMPLE, Layout, find_layout, is_axis, with_row_names
+from spridge_exp.readers.numbers import (
+    as_number,
+    find_decimal,
+    is_missing,
+    is_number,
+    missing_codes,
+    numbered,
+    parse_numbers,
+)
 
 # The words spare users the quoting that a comma needs on Hydra's command line.
 _DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 
 
 def read_table(
-    path: Paths, *, decimal: str | None = None, encoding: str | None = None
+    path: Paths,
+    wanted: Sequence[str] = (),
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read one table, indexed by line number, with remarks on the file in `attrs["notes"]`.
 
     A column of numbers becomes floats, NaN where missing. One that holds any other text stays text.
+    The table is turned if the `wanted` columns are rows in it. If another column names the samples,
+    it is the second level of the index.
     """
     decimal = decimal_mark(decimal)
     files = open_files(path)
@@ -30,31 +45,67 @@ def read_table(
         raise ValueError(f"{path} is {len(files)} files, and a table must be one.")
     notes: list[str] = []
     with naming(files[0]):
-        layout = read_layout(files[0], decimal, encoding, notes)
+        cells = with_row_names(read_cells(files[0], decimal, encoding, notes), notes)
+        if turned := _is_turned(cells.text, wanted):
+            notes.append("Took each column as a sample, and the first as the variables' names.")
+        layout = find_layout(cells.turned() if turned else cells, notes)
         if twice := [name for name, count in Counter(layout.names).items() if count > 1]:
             raise ValueError(f"More than one column is named {listing(twice)}.")
         decimal = decimal or find_decimal(layout.text, layout.lines)
     columns, codes = {}, {}
-    for name, cells in zip(layout.names, layout.text.T, strict=True):
-        values, is_text = parse_numbers(cells, decimal)
+    for name, text in zip(layout.names, layout.text.T, strict=True):
+        values, is_text = parse_numbers(text, decimal)
         if not is_text.any():
             if (coded := missing_codes(values)).any():
                 codes[name] = values[coded]
             columns[name] = np.where(coded, np.nan, values)
-        elif 2 * is_text.sum() < len(cells):
+        elif 2 * is_text.sum() < len(text):
             # Spelled plainly, so that whoever needs numbers here trips on the right cell.
-            columns[name] = np.where(is_text, cells.astype(object), values.astype(str))
+            columns[name] = np.where(is_text, text.astype(object), values.astype(str))
         else:
-            columns[name] = cells.astype(object)
+            columns[name] = text.astype(object)
     if codes:
         found = np.concatenate(list(codes.values()))
         notes.append(
             f"Took {listing(f'{code:g}' for code in found)} for missing in "
             f"{counted(len(found), 'cell')} of {listing(codes)}."
         )
-    frame = pd.DataFrame(columns, index=pd.Index(layout.lines, name="line"))
+    index = pd.Index(layout.lines, name="column" if turned else "line")
+    if (samples := _samples(layout, wanted)) is not None:
+        index = pd.MultiIndex.from_arrays([index, pd.Index(samples.tolist(), name="sample")])
+    frame = pd.DataFrame(columns, index)
     frame.attrs["notes"] = [f"{files[0].name}: {note}" for note in notes]
     return frame
+
+
+def _is_turned(text: np.ndarray, wanted: Sequence[str]) -> bool:
+    """Whether the first column holds the wanted names, other than as the start of a header."""
+    asked, first = set(map(_folded, wanted)), text[:, 0].tolist()
+    rows = [row for row, cell in enumerate(first) if _folded(cell) in asked]
+    if len(asked) > 1 or not rows:
+        return 2 * len({first[row] for row in rows}) > len(asked) > 1
+    values = [cell for cell in text[rows[0], 1:].tolist() if not is_missing(cell)]
+    numbers = [cell for cell in first if is_number(cell)]
+    if not all(map(is_number, values)) or not values:
+        return False
+    # A header of wavelengths is in order, and so may a target be: then names of samples tell.
+    named = any(len(set(row)) > len(values) for row in text[: rows[0]].tolist())
+    return 2 * len(numbers) < len(first) or (is_axis(numbers) and (named or not is_axis(values)))
+
+
+def _samples(layout: Layout, wanted: Sequence[str]) -> np.ndarray | None:
+    """The column that is called a sample's name, or else the first of mostly distinct words."""
+    asked = set(map(_folded, wanted))
+    sites = {name for family in numbered(layout.names) for name in family}
+    spare = [
+        i for i, name in enumerate(layout.names) if name not in sites and _folded(name) not in asked
+    ]
+    called = [i for i in layout.find(SAMPLE.pattern) if i in spare and len(layout.names[i]) > 1]
+    unnamed = [i for i in spare if layout.names[i].startswith("Unnamed: ")]
+    worded = (i for i in spare if layout.kind(i) in ("text", "date"))
+    distinct = (i for i in worded if 3 * len(set(layout.text[:, i].tolist())) >= len(layout.text))
+    column = next(chain(called, distinct, unnamed), None)
+    return None if column is None else layout.text[:, column]
 
 
 def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
@@ -90,12 +141,6 @@ def decimal_mark(decimal: str | None) -> str | None:
     if not isinstance(decimal, str | None) or decimal not in _DECIMALS:
         raise ValueError(f"`decimal={decimal}` must be comma or point.")
     return _DECIMALS[decimal]
-
-
-def read_layout(file: File, decimal: str | None, encoding: str | None, notes: list[str]) -> Layout:
-    if file.is_array:
-        raise ValueError("It is NetCDF or GRIB, and a table must be text or xlsx.")
-    return find_layout(read_cells(file, decimal, encoding, notes), notes)
 
 
 @contextmanager

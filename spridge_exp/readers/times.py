@@ -1,12 +1,16 @@
-"""Dates and times as people write them, to naive UTC. What is ambiguous is refused."""
+"""Dates and times as people write them. What is ambiguous is refused."""
 
 import datetime
 import re
-import zoneinfo
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+
+from spridge_exp.readers.zones import fixed_offset
+
+# Times as they are written, and how far each is ahead of UTC if the cells themselves tell.
+Read = tuple[pd.DatetimeIndex, np.ndarray | None]
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
@@ -24,19 +28,8 @@ _CLOCK = re.compile(
     r" ?(?P<half>[ap]m\b)? ?(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|[a-z]{1,5}\b)?",
     re.IGNORECASE,
 )
-_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?):?(\d\d)?", re.IGNORECASE)
-# Only abbreviations with one common meaning: CST, IST and BST have several.
-_ZONE_HOURS = {
-    **dict.fromkeys(["Z", "UT", "TU", "UTC", "GMT", "WET"], 0),
-    **{"WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11},
-    **{"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "HST": -10},
-}
-_LOCAL = re.compile(
-    rf"(?<![a-z])(locale?|lst|lt|[cib]st|{'|'.join(z for z, h in _ZONE_HOURS.items() if h)})"
-    r"(?![a-z])",
-    re.IGNORECASE,
-)
-_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DASHED = re.compile(r"(\d{4}-\d\d-\d\d)[-_](\d\d)(?:[-_]?(\d\d))?(?:-(\d\d))?")
+_COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COUNTS = {  # what a bare number may count: (lowest, highest, seconds in a unit, value at 1970)
     "spreadsheet serial days": (29_221, 51_000, 86_400, 25_569),
     "MATLAB day numbers": (693_962, 767_011, 86_400, 719_529),
@@ -62,13 +55,10 @@ def full_year(year: np.ndarray) -> np.ndarray:
     return np.where(year < 50, year + 2000, np.where(year < 100, year + 1900, year))
 
 
-def parse_times(
-    cells: list[str], lines: np.ndarray, label: str, dayfirst: bool | None
-) -> pd.DatetimeIndex:
-    """Times from text. `label` is the column's heading, which may name a zone."""
+def parse_times(cells: list[str], lines: np.ndarray, dayfirst: bool | None) -> Read:
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", cell) for cell in cells):
         with suppress(ValueError):  # the long way names the line
-            return to_utc(pd.DatetimeIndex(np.array(cells, dtype="datetime64[s]")), label)
+            return pd.DatetimeIndex(np.array(cells, dtype="datetime64[s]")), None
     dates, seconds, offsets = [], [], []
     for cell, line in zip(cells, lines, strict=True):
         date, clock = _split(cell)
@@ -80,54 +70,38 @@ def parse_times(
     times = _parse_dates(dates, lines, dayfirst) + pd.to_timedelta(seconds, unit="s")
     unzoned = np.isnan(offsets)
     if unzoned.all():
-        return to_utc(times, label)
+        return times, None
     if unzoned.any() and np.nan_to_num(offsets).any():
         row = unzoned.argmax()
         raise ValueError(f"{cells[row]!r} on line {lines[row]} has no zone, but other times do.")
-    return times - pd.to_timedelta(np.nan_to_num(offsets), unit="s")
+    return times, np.nan_to_num(offsets)
 
 
-def count_times(values: np.ndarray, label: str, notes: list[str]) -> pd.DatetimeIndex:
+def count_times(values: np.ndarray, label: str, notes: list[str]) -> Read:
     """Times from numbers: packed digits such as 2024013115, or a count from an origin."""
     if since := re.search(r"(day|hour|minute|second)s? since ([^)\]]+)", label, re.IGNORECASE):
         origin = pd.to_datetime(since[2], utc=True).tz_localize(None)
-        return origin + pd.to_timedelta(values * _SECONDS[since[1].lower()], unit="s")
+        return origin + pd.to_timedelta(values * _SECONDS[since[1].lower()], unit="s"), 0 * values
     digits = [f"{value:.0f}" for value in values]
     if (form := _COMPACT.get(len(digits[0]))) and (values % 1 == 0).all():
         times = pd.to_datetime(digits, format=form, errors="coerce")
         if len(set(map(len, digits))) == 1 and ((times.year > 1800) & (times.year < 2200)).all():
-            return to_utc(times, label)
+            return times, None
     for meaning, (lowest, highest, unit, origin) in _COUNTS.items():
         if lowest <= values.min() and values.max() <= highest:
             times = pd.to_datetime(((values - origin) * unit).round(), unit="s")
             notes.append(f"Read the times as {meaning}: the first is {times[0]}.")
-            return to_utc(times, label)
+            return times, 0 * values if origin == 0 else None
     raise ValueError(
         f"The times in {label!r} are numbers such as {values[0]:g}. Write dates, or give the "
         "origin in the header, as in 'time (days since 1950-01-01)'."
     )
 
 
-def to_utc(times: pd.DatetimeIndex, label: str) -> pd.DatetimeIndex:
-    """Times without a zone are UTC, unless their heading says otherwise."""
-    if offset := re.search(r"(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?", label, re.IGNORECASE):
-        return times - pd.Timedelta(seconds=_offset(offset[0], 1))
-    for place in re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w-]+)+", label):
-        with suppress(zoneinfo.ZoneInfoNotFoundError):
-            # When clocks go back an hour comes twice, and first in summer time.
-            summer = ~times.duplicated(keep="last" if times[0] > times[-1] else "first")
-            local = times.tz_localize(zoneinfo.ZoneInfo(place), ambiguous=summer, nonexistent="NaT")
-            return local.tz_convert(None)
-    if _LOCAL.search(label):
-        raise ValueError(
-            f"{label!r} is local time, with or without summer time. Name the zone in the header, "
-            "as in 'time (UTC+1)' or 'time (Europe/Paris)'."
-        )
-    return times
-
-
 def _split(cell: str) -> tuple[str, re.Match[str] | None]:
     """A cell's date as text, and its time of day, which may stand before the year."""
+    if dashed := _DASHED.fullmatch(cell):
+        cell = "{} {}:{}:{}".format(*dashed.groups("00"))
     if _DATE.fullmatch(cell) or not (clock := _CLOCK.search(cell)):
         return cell, None
     return f"{cell[: clock.start()]} {cell[clock.end() :].strip()}".strip(), clock
@@ -142,11 +116,9 @@ def _seconds(clock: re.Match[str]) -> float:
 
 
 def _offset(zone: str, line: int) -> float:
-    if offset := _OFFSET.fullmatch(zone):
-        return int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
-    if zone.upper() not in _ZONE_HOURS:
+    if (offset := fixed_offset(zone)) is None:
         raise ValueError(f"The zone {zone} on line {line} is unclear. Write it like +01:00.")
-    return 3600 * _ZONE_HOURS[zone.upper()]
+    return offset
 
 
 def _parse_dates(dates: list[str], lines: np.ndarray, dayfirst: bool | None) -> pd.DatetimeIndex:

@@ -1,13 +1,13 @@
-"""What producers call the significant wave height, and how they flag and measure it."""
+"""What producers call the significant wave height, and how they measure it."""
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from spridge_exp.readers.files import counted
+from spridge_exp.readers.calendars import Timing
+from spridge_exp.readers.files import counted, listing
 
 # In order of preference: spectral estimates, as wave models give, then zero-crossing ones.
 _NAMES = [
@@ -19,13 +19,16 @@ _NAMES = [
 ]
 _METRES = {
     **dict.fromkeys(["", "-", "m", "meter", "meters", "metre", "metres"], 1.0),
-    **dict.fromkeys(["cm", "centimeters", "centimetres"], 0.01),
+    **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 0.01),
     **dict.fromkeys(["ft", "feet", "foot"], 0.3048),
-    "mm": 0.001,
+    **dict.fromkeys(["mm", "millimeters", "millimetres"], 0.001),
+    **dict.fromkeys(["in", "inch", "inches"], 0.0254),
 }
+_LENGTH = "|".join(unit for unit in _METRES if unit not in ("", "-", "in"))
 HIGHEST = 30.0  # metres; the highest significant height measured is about 20
-BAD_FLAGS = (3, 4, 6, 7, 8, 9)  # Copernicus: bad, nominal, interpolated or missing
+REACH_KM = 150.0  # from the target to a station or a cell that may stand for it
 NAME_IT = "Name it with `variable=NAME`."
+_IN_THE_HEADER = "Give its unit in the header, as in 'hs (cm)'."
 
 
 class Absent(ValueError):
@@ -41,21 +44,27 @@ class Request:
     target: tuple[float, float] | None
     dayfirst: bool | None
     decimal: str | None
+    encoding: str | None
+    timezone: str | None
+    select: dict[str, list[str]]
     wave_height: bool
 
 
 @dataclass(frozen=True)
 class Record:
-    """One file's series before cleaning, on naive UTC times."""
+    """A series, which is in the order of its file until it is cleaned."""
 
-    values: pd.Series
+    name: str
+    values: np.ndarray
+    timing: Timing
     units: str
     kilometres: float | None = None  # from the target, where a cell was chosen among several
 
 
 def split_units(label: str) -> tuple[str, str]:
     """A heading's bare name, in lower case without punctuation, and the units that it gives."""
-    parts = re.fullmatch(r"(.*?)(?:\s*[(\[]([^(\[]*)[)\]]|[_, ]+(c?m|mm|ft|feet))?", label.lower())
+    bracketed, trailing = r"\s*[(\[](?:in )?([^(\[]*)[)\]]", rf"[_,./ ]+(?:in[_ ])?({_LENGTH})\.?"
+    parts = re.fullmatch(f"(.*?)(?:{bracketed}|{trailing})?", label.lower())
     name, units = (parts[1], parts[2] or parts[3] or "") if parts else (label, "")
     return re.sub(r"[\W_]", "", name), units.strip()
 
@@ -66,37 +75,50 @@ def height_names(labels: Iterable[str]) -> list[str]:
     return [label for name in _NAMES for label in bare if re.fullmatch(name, bare[label])]
 
 
-def valid_heights(record: Record, notes: list[str]) -> pd.Series:
+def stated_units(name: str, above: list[str]) -> str:
+    """The unit of a wave height that the lines above a table give, if they give one."""
+    # After a number, a unit is that of a depth or a mast. Before a slash, it is part of a speed.
+    unit = rf"[^;]*?(?<![\d/])(?<!\d )\b({_LENGTH}|imperial|english)\b(?![/.]\w| s-1)"
+    for about in (
+        rf"\b{re.escape(name.lower())}\b",
+        r"\b(wave heights?|heights)\b",
+        r"^\W*(all )?units?\b",
+    ):
+        found = [
+            match[match.re.groups]
+            for line in above
+            if (match := re.search(about + unit, line.lower()))
+        ]
+        if len({_METRES.get(each, _METRES["ft"]) for each in found}) > 1:
+            raise ValueError(f"{name} is said to be in {listing(found)}. {_IN_THE_HEADER}")
+        if found:
+            return found[0] if found[0] in _METRES else "ft"
+    return ""
+
+
+def valid_heights(record: Record, notes: list[str]) -> np.ndarray:
     """Heights in metres, with NaN for missing codes and for what no sea can do."""
     units, values = record.units.strip("()[] ").lower(), record.values
-    if units not in _METRES:
+    if (scale := _METRES.get(units)) is None:
         raise ValueError(
-            f"{values.name} is in {record.units!r}, and a wave height must be in m, cm, mm or ft. "
+            f"{record.name} is in {record.units!r}, and a wave height must be in m, cm, mm or ft. "
             "Other targets are read with `wave_height=False`."
         )
-    nines = [99, 99.9, 99.99] if units not in ("cm", "mm") else []  # 99 cm is a usual sea
-    coded = values.round(3).isin([*nines, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99])
-    if units == "mm":
-        coded &= values > 9000
-    heights = values * _METRES[units]
-    if _METRES[units] != 1:
-        notes.append(f"Converted {values.name} from {units} to metres.")
+    codes = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99])
+    coded = np.isin(values.round(3), codes[codes * scale > 9])  # 99 cm is a usual sea
+    heights = values * scale
+    if scale != 1:
+        notes.append(f"Converted {record.name} from {units} to metres.")
     measured = heights[~coded & (heights >= 0) & (heights < 9000)]
     if (measured > HIGHEST).sum() > max(1, len(measured) / 5):
         raise ValueError(
-            f"{values.name} reaches {measured.max():g}, too much for a wave height in metres. "
-            "Give its unit in the header, as in 'hs (cm)'."
+            f"{record.name} reaches {measured.max():g}, too much for a wave height in metres. "
+            f"{_IN_THE_HEADER}"
         )
     invalid = coded | (heights < 0) | (heights > HIGHEST)
     if invalid.any():
         notes.append(
             f"Dropped {counted(invalid.sum(), 'value')} with a missing code or outside "
-            f"0 to {HIGHEST:g} m, such as {values[invalid].iloc[0]:g}."
+            f"0 to {HIGHEST:g} m, such as {values[invalid][0]:g}."
         )
-    return heights.mask(invalid)
-
-
-def drop_flagged(values: np.ndarray, bad: np.ndarray, flag: str, notes: list[str]) -> np.ndarray:
-    if count := int((bad & ~np.isnan(values)).sum()):
-        notes.append(f"Dropped {counted(count, 'value')} flagged bad in {flag}.")
-    return np.where(bad, np.nan, values)
+    return np.where(invalid, np.nan, heights)

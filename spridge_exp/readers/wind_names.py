@@ -1,6 +1,7 @@
 """What producers call the wind, at which height they give it, and in which units."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,13 +29,27 @@ _NAMES = {  # matched in lower case, without punctuation
     "direction": r"(wi?nddir(ection)?|wdir|wd|dd|dwi|direction)(\d+m?)?|\d+wdir",
 }
 _NOT_WIND = re.compile("current|water|stokes|stress|gust|drift|(?<!wind )wave|sea.ice|storm")
+_METRE, _SECOND = "m(eters?|etres?)?", "((/|per)s(ec(ond)?)?|s(ec(ond)?)?-1)"
+_HOUR = "((/|per|p)h(r|our)?|h(r|our)?-1)"
 _METRES_PER_SECOND = {  # matched in lower case, without blanks and signs of powers
-    r"m(eters?|etres?)?((/|per)s(ec(ond)?)?|s(ec(ond)?)?-1)|mps": 1.0,
-    r"knots?|kts?|kn": 1852 / 3600,
-    r"km(/h(r|our)?|hr?-1|h)|kph": 1 / 3.6,
-    r"mph|miles?(/|per)h(our)?": 0.44704,
-    r"cm(/s|s-1)": 0.01,
+    f"{_METRE}{_SECOND}|mps": 1.0,
+    f"knots?|kts?|kn|nautical(miles?){_HOUR}": 1852 / 3600,
+    f"k(ilo)?{_METRE}{_HOUR}|kmh|kph": 1 / 3.6,
+    f"mph|mi(les?)?{_HOUR}": 0.44704,
+    f"c(enti)?{_METRE}{_SECOND}": 0.01,
+    f"(ft|feet|foot){_SECOND}": 0.3048,
 }
+_SENSES = {  # the words that say which way a direction points
+    "from": r"from (direction|which|where)|(blow|com|arriv|originat)\w* from|direction \(?from\b"
+    r"|meteorological (convention|direction|sense)|^meteorological$|upwind",
+    "to": r"towards?\b|\bto (direction|which|where)|(blow|go|head|mov|point|travel)\w* to\b"
+    r"|direction \(?to\b|oceanographic|downwind",
+}
+_MEASURING = re.compile(  # these say how the angle is counted, and not which way it points
+    r"(?<!blowing )(?<!blows )(from|to) (true |due |geographic )?north,? "
+    r"((towards?|to|through) (the )?east)?"
+    r"|(positive|increasing|clockwise) towards? (the )?east"
+)
 _HECTOPASCALS = {"hpa": 1.0, "mb": 1.0, "mbar": 1.0, "millibar": 1.0, "millibars": 1.0, "pa": 0.01}
 _METRES = ("m", "meter", "meters", "metre", "metres")
 
@@ -62,26 +77,26 @@ def find_role(data: xr.DataArray) -> str | None:
     return next((role for role, names in _NAMES.items() if re.fullmatch(names, name)), None)
 
 
-def nearest_level(data: xr.DataArray) -> tuple[xr.DataArray, Level]:
-    """A variable at the level nearest 10 m, or else at its lowest pressure level."""
+def nearest_level(data: xr.DataArray) -> tuple[dict[Hashable, int], Level]:
+    """The index of the level nearest 10 m, or else of the lowest pressure level, and that level."""
     described = " ".join(attribute(data, key) for key in ("long_name", "level", "level_desc"))
     name = str(data.name).lower()
     if re.search("neutral", described, re.IGNORECASE) or name.endswith("10n"):
-        return data, Level((1, 0), "10 m (neutral)")
+        return {}, Level((1, 0), "10 m (neutral)")
     for dim in data.dims:
         if dim in data.coords and (levels := _levels(data[dim])):
-            return data.isel({dim: levels.index(min(levels))}), min(levels)
+            return {dim: levels.index(min(levels))}, min(levels)
     # The name comes before scalar coordinates, which may belong to another variable.
     if stated := re.search(
         r"(\d+) ?(m|met(?:re|er)s?|hpa|mb)(?![a-z/]| s)", f"{name} {described}".lower()
     ):
-        return data, (_pressure if stated[2] in _HECTOPASCALS else _height)(float(stated[1]))
+        return {}, (_pressure if stated[2] in _HECTOPASCALS else _height)(float(stated[1]))
     if digits := re.fullmatch(r"[a-z_]*(\d+)[a-z]*", name):
         number = float(digits[1])
         if number > 0 and "grd" not in name:  # NCEP's L103 is a kind of level
-            return data, _height(number) if number <= 200 else _pressure(number)
+            return {}, _height(number) if number <= 200 else _pressure(number)
     scalars = [level for each in data.coords.values() if not each.ndim for level in _levels(each)]
-    return data, min(scalars) if len(scalars) == 1 else UNSTATED
+    return {}, min(scalars) if len(scalars) == 1 else UNSTATED
 
 
 def speed_scale(data: xr.DataArray, notes: list[str]) -> float:
@@ -101,18 +116,20 @@ def speed_scale(data: xr.DataArray, notes: list[str]) -> float:
 
 
 def direction_scale(data: xr.DataArray) -> float:
-    """The factor to degrees."""
+    """The factor to degrees clockwise from north."""
+    if re.search("(counter|anti).?clockwise", f"{data.attrs}".lower()):
+        raise ValueError(f"{data.name} is counted anticlockwise. Give the wind as u and v.")
     return 180 / np.pi if attribute(data, "units").lower().startswith("rad") else 1.0
 
 
-def blows_towards(data: xr.DataArray) -> bool:
-    """Whether a direction is where the wind goes. The usual one is where it comes from."""
+def senses(data: xr.DataArray) -> set[str]:
+    """Which of "from" and "to" a direction is said to be: perhaps neither, or both."""
     if (standard := attribute(data, "standard_name")) in _STANDARD_NAMES:
-        return standard == "wind_to_direction"
-    words = " ".join(attribute(data, key) for key in ("long_name", "comment", "convention"))
-    return bool(
-        re.search(r"towards?|to.direction|(blow\w*|going) to|\(to\)|oceanographic", words.lower())
-    )
+        return {standard.split("_")[1]}
+    texts = [attribute(data, key) for key in ("long_name", "comment", "convention", "description")]
+    texts = [f"{text} ".lower().replace("_", " ") for text in (str(data.name), *texts)]
+    texts = [_MEASURING.sub("", text).strip() for text in texts]
+    return {sense for sense, words in _SENSES.items() for text in texts if re.search(words, text)}
 
 
 def _height(metres: float) -> Level:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spridge_exp.features.pipeline import Pipeline
-from spridge_exp.features.timeline import to_seconds, usual_step
+from spridge_exp.features.timeline import usual_step
+from spridge_exp.readers.calendars import count_seconds
 from spridge_exp.report.style import COLOURS, INK, literal
 
 _CLOSE_UP = 120  # rows
@@ -48,7 +49,7 @@ def _series(table: pd.DataFrame, quantity: str) -> Figure:
 def _draw_in_time(panel: Axes, rows: pd.DataFrame) -> None:
     size = 3 if len(rows) <= 2 * _CLOSE_UP else 1.2
     # An empty row in each gap keeps the line from bridging it.
-    seconds = to_seconds(rows.index)
+    seconds = count_seconds(rows.index)
     gaps = rows.index[:-1][np.diff(seconds) > 3 * usual_step(seconds)]
     rows = rows.reindex(rows.index.union(gaps + pd.Timedelta(seconds=1)))
     times = rows.index.tz_localize(None)
@@ -70,7 +71,9 @@ def _draw_by_line(panel: Axes, rows: pd.DataFrame) -> None:
     panel.plot(lines, rows["predicted"], "_", ms=3 * size, mew=1.5, label="Predicted")
     panel.vlines(lines, rows["lower"], rows["upper"], alpha=0.3, lw=1.5 * size, label=_band(rows))
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.set_xlabel("Line of the file" if lines.name == "line" else "Test row")
+    panel.set_xlabel(
+        f"{lines.name.title()} of the file" if lines.name in ("line", "column") else "Test row"
+    )
 
 
 def _band(rows: pd.DataFrame) -> str:

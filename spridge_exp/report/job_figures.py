@@ -13,8 +13,10 @@ from spridge_exp.report.style import literal, save, styled
 @styled()
 def write_job_figures(folder: Path, pipeline: Pipeline, snapshot: Snapshot | None) -> None:
     table = pd.read_csv(folder / "predictions.csv", index_col=0)
-    if not pd.api.types.is_integer_dtype(table.index):
-        table.index = pd.to_datetime(table.index)
+    if table.index.name == "time":
+        times = pd.to_datetime(table.index, format="ISO8601", errors="coerce")
+        # A model's calendar may have days that an axis of dates has not.
+        table.index = pd.RangeIndex(len(table)) if times.hasnans or times[0].year < 1000 else times
     path = folder / "coefficients.csv"
     sites = pd.read_csv(path) if path.is_file() else None
     # Each names its data, so that a copy of it still says what is synthetic.

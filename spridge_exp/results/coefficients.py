@@ -22,5 +22,8 @@ def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
         values["true_coef"] = dataset.truth.coef
     columns = named_axes(dataset.sites)
     columns |= {name: np.delete(each, dataset.unpenalized) for name, each in values.items()}
-    rows = np.column_stack(list(columns.values())).tolist()
+    # Asked by attribute, as a simulation's workers do without the readers.
+    if names := dataset.origin and getattr(dataset.origin.predictor, "columns", None):
+        columns["column"] = np.array(names[: len(dataset.sites)])
+    rows = zip(*(each.tolist() for each in columns.values()), strict=True)
     write_csv(path, (dict(zip(columns, row, strict=True)) for row in rows))

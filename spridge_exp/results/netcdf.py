@@ -37,9 +37,9 @@ def write_netcdf(path: Path, pipeline: Pipeline, sites: Sites, fitted: Fitted) -
         "coef_std": (fitted.coef_std[:d], {"long_name": _STD, **units}),
     }
     if isinstance(predictor, GridPredictor):
-        data, terms = _on_grid(predictor, per_site), LOCAL_TERMS
+        data, terms = _on_grid(predictor, per_site), list(LOCAL_TERMS)
     elif predictor:
-        data, terms = _on_sites(predictor, sites, per_site), predictor.columns[d:]
+        data, terms = _on_sites(predictor, sites, per_site), predictor.terms[d:]
     if len(fitted.coef) > d:
         data.coords["term_name"] = ("term", list(terms), {"long_name": "unpenalised column"})
         data["term_coef"] = ("term", fitted.coef[d:], {"long_name": _MEAN})

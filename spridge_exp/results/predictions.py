@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.support.storage import atomic
+from spridge_exp.results.records import write_csv
 
 if TYPE_CHECKING:  # a simulation's workers do without it
     import pandas as pd
@@ -24,5 +24,14 @@ def predict_rows(
 
 
 def write_predictions(path: Path, table: "pd.DataFrame") -> None:
-    with atomic(path) as temporary:
-        table.to_csv(temporary, date_format="%Y-%m-%dT%H:%M:%SZ")
+    """The time or the line of each row comes first, and the name of its sample last."""
+    rows = table.index.get_level_values(0)
+    dated = rows.name == "time"
+    columns = {
+        rows.name: [f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in rows] if dated else rows.tolist()
+    }
+    columns |= {name: table[name].tolist() for name in table}
+    columns |= {name: table.index.get_level_values(name).tolist() for name in table.index.names[1:]}
+    write_csv(
+        path, (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    )

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from builders import fit, random_wind, source, spectra, waves_of, wind_source, write_job
 
 from spridge_exp.cli.predict import main
@@ -125,6 +126,28 @@ def test_a_table_model_finds_its_columns_by_name(tmp_path):
         predict(tmp_path, tmp_path / "new.csv")
     with pytest.raises(ValueError, match="would overwrite"):
         main([str(tmp_path), str(tmp_path / "new.csv"), "-o", str(tmp_path / "new.csv")])
+
+
+def test_only_its_own_output_is_replaced(run, tmp_path):
+    random_wind().to_netcdf(tmp_path / "new.nc")
+    assert len(predict(run[0], tmp_path / "new.nc")) == len(predict(run[0], tmp_path / "new.nc"))
+    for content in (b"time,hs\n", (run[0] / "predictions.csv").read_bytes()):
+        (tmp_path / "out.csv").write_bytes(content)
+        with pytest.raises(FileExistsError, match=r"out.csv exists, and is not from this command"):
+            predict(run[0], tmp_path / "new.nc")
+        assert (tmp_path / "out.csv").read_bytes() == content
+
+
+def test_a_model_keeps_to_its_member_until_told_another(tmp_path):
+    wind = random_wind()
+    members = xr.concat([-wind, wind], "number").assign_coords(number=[0, 1])
+    data = wind_source(tmp_path, members, waves_of(wind), select={"number": 1}).load(0, 0)
+    expected = saved(tmp_path, data)
+    assert_reproduces(predict(tmp_path, tmp_path / "wind.nc"), expected)
+    wind.assign_coords(number=7).to_netcdf(tmp_path / "new.nc")
+    with pytest.raises(ValueError, match="--select number=1 is not among 7"):
+        predict(tmp_path, tmp_path / "new.nc")
+    assert_reproduces(predict(tmp_path, tmp_path / "new.nc", "--select", "number=7"), expected)
 
 
 def test_models_that_cannot_be_used_are_refused_by_name(run, tmp_path):

@@ -27,6 +27,29 @@ def test_masked_cells_are_left_out_and_months_and_negative_targets_are_kept(tmp_
         source("field", variable="slp", **paths).check()
 
 
+def test_errors_name_settings_that_this_source_has(tmp_path):
+    wind = random_wind(20)
+    wind.expand_dims(level=[850, 500]).to_netcdf(tmp_path / "field.nc")
+    rows = wind.isel(lon=0).to_dataframe().reset_index().rename(columns={"lat": "station"})
+    rows.to_csv(tmp_path / "series.csv", index=False)
+    settings = {
+        "field": tmp_path / "field.nc",
+        "series": tmp_path / "series.csv",
+        "cache": tmp_path,
+    }
+    for named, more in (
+        ("data.series_variable=NAME", {"series_variable": "u"}),
+        ("data.series_select.station=43", {"series_select": {"station": 43}}),
+        ("data.variable=NAME", {"variable": "u"}),
+        ("data.select.level=850", {"select": {"level": 850}}),
+    ):
+        with pytest.raises(ValueError, match=named):
+            source("field", **settings).check()
+        settings |= more
+    data = source("field", **settings).load(0, 0)
+    np.testing.assert_allclose(data.X_train[:, 0], data.y_train, rtol=1e-6)
+
+
 def test_pressure_reaches_the_reference_error(sample_data, tmp_path):
     folder = sample_data / "north-atlantic"
     files = {"field": folder / "pressure_daily.nc", "series": folder / "hs_daily.csv"}

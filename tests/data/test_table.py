@@ -1,7 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from builders import fit, source, spectra
+import xarray as xr
+from builders import fit, source, spectra, write_job
+
+from spridge_exp.cli.predict import main as predict
 
 
 def table(folder, frame, sites=None, **settings):
@@ -68,7 +71,93 @@ def test_text_among_numbers_and_headers_without_positions_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"line 10.*910.*broken"):
         table(tmp_path, frame).check()
     with pytest.raises(ValueError, match=r"data.sites: No column .* is named by a number"):
-        table(tmp_path, spectra().add_prefix("band "), target="band octane").check()
+        table(tmp_path, spectra().set_axis(["octane", *"abcdefghijkl"], axis=1)).check()
+
+
+NAMES = [f"S{row:02}" for row in range(40)]
+
+
+def renamed(form):
+    return lambda frame, path: frame.rename(
+        columns=lambda name: form.format(name) if name.isdigit() else name
+    ).to_csv(path, index=False)
+
+
+def as_r(**options):
+    return lambda frame, path: frame.set_axis(range(1, 41)).to_csv(
+        path, index_label=False, **options
+    )
+
+
+SAVED = {
+    **{form: renamed(form) for form in ("{} nm", "X{}", "NIR.{}", "X{}.0", "wl_{}nm", "{} cm-1")},
+    "write.table": as_r(sep=" ", quoting=2),
+    "write.table with commas": as_r(),
+    "write.csv": lambda frame, path: frame.to_csv(path),
+    "turned": lambda frame, path: frame.set_axis(NAMES).T.to_csv(path, index_label="wavelength"),
+    "turned, target last": lambda frame, path: (
+        frame.iloc[:, ::-1].iloc[:, [*range(11, -1, -1), 12]].T.to_csv(path)
+    ),
+    "turned, as R has it": lambda frame, path: frame.set_axis(NAMES).T.to_csv(
+        path, index_label=False
+    ),
+    "turned, no names": lambda frame, path: frame.T.to_csv(path, header=False),
+    "Parquet": lambda frame, path: frame.set_axis(NAMES).to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("style", SAVED)
+def test_spectra_as_r_and_instruments_write_them(tmp_path, style):
+    SAVED[style](frame := spectra(), tmp_path / "file")
+    data = source("table", path=tmp_path / "file", target="octane").load(0, 0)
+    np.testing.assert_array_equal(np.c_[data.y_train, data.X_train], frame[:32])
+    np.testing.assert_array_equal(data.sites.coords[:, 0], np.arange(900, 924, 2))
+
+
+def test_two_runs_of_columns_are_not_laid_on_one_line(tmp_path):
+    frame = spectra().set_axis(
+        ["octane", *(f"{kind}{i}" for kind in "uv" for i in range(6))], axis=1
+    )
+    with pytest.raises(ValueError, match=r"data.sites: .* several runs of columns, as u0 and v0"):
+        table(tmp_path, frame).check()
+
+
+@pytest.mark.parametrize("turn", [False, True])
+def test_names_and_categories_reach_the_outputs_and_new_files(tmp_path, turn):
+    frame = spectra().add_suffix(" nm").rename(columns={"octane nm": "octane"})
+    batch = np.resize(["west", "none", "south"], 40)
+    frame = frame.assign(batch=batch, octane=frame.octane + 5 * (batch == "west"))
+    frame.index = pd.Index([f"{row:03}" for row in range(39)] + ["=1+1"], name="ID")
+
+    def save(rows, name):
+        (rows.T.rename_axis("ID") if turn else rows).to_csv(tmp_path / name)
+        return tmp_path / name
+
+    data = source("table", path=save(frame, "a.csv"), target="octane", unpenalized="batch").load(
+        0, 0
+    )
+    np.testing.assert_array_equal(data.X_train[:, 12:], batch[:32, None] == ["south", "west"])
+    write_job(tmp_path, data, fit(data))
+    own = pd.read_csv(tmp_path / "predictions.csv", dtype={"sample": str})
+    assert own["sample"].tolist() == [*frame.index[32:39], "'=1+1"]
+    assert pd.read_csv(tmp_path / "coefficients.csv").column.tolist() == list(frame)[1:13]
+    terms = xr.load_dataset(tmp_path / "coefficients.nc")
+    assert terms.term_name.values.tolist() == ["batch=south", "batch=west"]
+    np.testing.assert_allclose(terms.term_coef, [0, 5], atol=0.2)
+
+    new = frame.iloc[[39, 36, 33], :0:-1]  # all of one batch
+    predict([str(tmp_path), str(save(new, "b.csv")), "-o", str(tmp_path / "new.csv")])
+    again = pd.read_csv(tmp_path / "new.csv", index_col="sample").predicted
+    np.testing.assert_allclose(again, own.set_index("sample").predicted[again.index])
+    with pytest.raises(ValueError, match="batch holds east, which no training row has"):
+        predict(
+            [
+                str(tmp_path),
+                str(save(new.assign(batch="east"), "c.csv")),
+                "-o",
+                str(tmp_path / "new.csv"),
+            ]
+        )
 
 
 def test_gasoline_reaches_the_reference_error(sample_data):

@@ -1,23 +1,23 @@
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from spridge_exp.features import timeline
+from spridge_exp.features.pairing import nearest
 from spridge_exp.features.timeline import HOUR
 
 
 def observations(minutes):
     """Each value is its own time, so a pairing can be read off."""
     minutes = np.array(minutes)
-    return pd.Series(minutes.astype(float), timeline.to_times(60 * minutes))
+    return 60.0 * minutes, minutes.astype(float)
 
 
 def test_buoy_minutes_go_to_the_nearest_hour_and_the_rest_is_counted():
     hours = np.array([0, 3, 6, 24, 27]) * HOUR
     series = observations([-70, -10, 50, 170, 230, 410, 800, 1430, 1900])
-    pairs = timeline.pair(hours, 3 * HOUR, series, "wind")
+    pairs = nearest(hours, 3 * HOUR, *series, "wind")
     assert dict(zip(pairs.rows, pairs.y, strict=True)) == {0: -10, 1: 170, 2: 410, 3: 1430}
     assert pairs.losses() == (
         "2 outside the period of the wind; 1 in a gap of the wind; "
@@ -32,7 +32,7 @@ def test_buoy_minutes_go_to_the_nearest_hour_and_the_rest_is_counted():
 )
 def test_every_observation_is_accounted_for_and_none_meets_its_future(slots, minutes, step):
     seconds = np.array(sorted(slots)) * step * 60
-    pairs = timeline.pair(seconds, step * 60, observations(sorted(minutes)), "wind")
+    pairs = nearest(seconds, step * 60, *observations(sorted(minutes)), "wind")
     assert len(pairs.y) + sum(pairs.dropped.values()) == len(minutes)
     assert (np.diff(pairs.rows) > 0).all()
     late = pairs.y - seconds[pairs.rows] / 60

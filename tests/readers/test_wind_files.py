@@ -1,5 +1,6 @@
 """One synthetic wind, saved in each way that producers save theirs."""
 
+import shutil
 import zipfile
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from builders import random_wind
 
 from spridge_exp.data import read_wind
+from spridge_exp.readers.field_files import open_field
 from spridge_exp.readers.stack import Piece
 
 WIND = random_wind(8, lat=(43.0, 44.0, 45.0), lon=(-2.0, -1.0, 0.0, 1.0))
@@ -22,6 +24,12 @@ def polar(wind, turn, standard_name):
     direction.attrs = {"standard_name": standard_name, "units": "degree"}
     knots = (np.hypot(wind.u, wind.v) * 3600 / 1852).assign_attrs(units="knots")
     return xr.Dataset({"wspd": knots, "bearing": direction})
+
+
+def described(wind, turn, **attrs):
+    data = polar(wind, turn, "").rename(bearing="wdir")
+    data.wdir.attrs = attrs
+    return data
 
 
 def with_expver(wind):
@@ -58,6 +66,15 @@ CHANGES = {
     "times out of order": lambda w: w.isel(time=[3, 0, 1, 2, 2, 7, 6, 5, 4]),
     "knots, from": lambda w: polar(w, 180, "wind_from_direction"),
     "knots, to": lambda w: polar(w, 0, "wind_to_direction"),
+    "from, towards east": lambda w: described(
+        w, 180, long_name="Whence the wind comes, from north towards east"
+    ),
+    "to which": lambda w: described(w, 0, long_name="Direction to which the wind blows"),
+    "blowing to north": lambda w: described(w, 0, comment="0 is a wind blowing to north"),
+    "relative to north": lambda w: described(w, 180, long_name="Direction to true north"),
+    "kilometer/hour": lambda w: xr.Dataset(
+        {name: (3.6 * w[name]).assign_attrs(units="kilometer/hour") for name in w}
+    ),
     "expver": with_expver,
     "heights": with_heights,
     "100 m beside 10 m": lambda w: w.rename(u="u10", v="v10").assign(u100=2 * w.u, v100=2 * w.v),
@@ -84,24 +101,115 @@ def test_netcdf_3_packed_in_its_own_way_and_split_by_time_and_variable(tmp_path)
     assert_is_the_wind(read_wind(tmp_path / "download.nc"))
 
 
-def test_grib(tmp_path):
+def write_grib(path, *fields):
+    """Each field is some values, and the keys that say what they are."""
     import eccodes
 
-    with (tmp_path / "wind.grib").open("wb") as file:
+    with path.open("wb") as file:
         for time in WIND.indexes["time"]:
-            for name in ("u", "v"):
+            for values, own in fields:
                 message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib1")
-                keys = {"Ni": 4, "Nj": 3, "shortName": f"10{name}", "bitsPerValue": 24}
+                keys = {"Ni": 4, "Nj": 3, **own, "bitsPerValue": 24}
                 keys |= {"dataDate": int(f"{time:%Y%m%d}"), "dataTime": 100 * time.hour}
                 for axis, first, last in (("latitude", 45, 43), ("longitude", -2, 1)):
                     keys[f"{axis}OfFirstGridPointInDegrees"] = first
                     keys[f"{axis}OfLastGridPointInDegrees"] = last
                 keys |= {f"{axis}DirectionIncrementInDegrees": 1 for axis in "ij"}
                 eccodes.codes_set_key_vals(message, keys)
-                eccodes.codes_set_values(message, WIND[name].sel(time=time).values[::-1].ravel())
+                eccodes.codes_set_values(message, values.sel(time=time).values[::-1].ravel())
                 eccodes.codes_write(message, file)
+
+
+def test_grib(tmp_path, caplog):
+    write_grib(tmp_path / "wind.grib", *((WIND[name], {"shortName": f"10{name}"}) for name in "uv"))
     assert_is_the_wind(read_wind(tmp_path / "wind.grib"))
     assert len(list(tmp_path.iterdir())) == 1
+    (tmp_path / "cut.grib").write_bytes((tmp_path / "wind.grib").read_bytes()[:-30])
+    with pytest.raises(ValueError, match=r"cut.grib: The file is damaged or incomplete"):
+        read_wind(tmp_path / "cut.grib")
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("files", [["both", "both"], ["low", "high"]])
+def test_a_second_grib_level_is_no_repeat(tmp_path, files):
+    aloft = {"shortName": "t", "typeOfLevel": "isobaricInhPa", "level": 500}
+    fields = {"low": [(WIND.u, {"shortName": "t"})], "high": [(WIND.v, aloft)]}
+    for name in files:
+        write_grib(tmp_path / name, *fields.get(name, fields["low"] + fields["high"]))
+    with pytest.raises(ValueError, match=r"several values a time.*`select.isobaricInhPa=500`"):
+        open_field(tmp_path / "*")
+    for select, expected in ({"surface": 0}, WIND.u), ({"isobaricInhPa": 500}, WIND.v):
+        assert_is_the_wind(open_field(tmp_path / "*", select=select).data.t, expected)
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_member_is_selected_along_an_axis_or_among_files(tmp_path, apart):
+    members = xr.concat([2 * WIND, WIND], "member").assign_coords(member=["r1", "r2"])
+    for number, part in enumerate(
+        [members.isel(member=0), members.isel(member=1)] if apart else [members]
+    ):
+        part.to_netcdf(tmp_path / f"{number}.nc")
+    with pytest.raises(ValueError, match=r"member r1, r2.*`select.member=r1`"):
+        read_wind(tmp_path / "*.nc")
+    with pytest.raises(ValueError, match=r"`select.level` is no axis of u, which has .*member"):
+        read_wind(tmp_path / "*.nc", select={"level": 1})
+    assert_is_the_wind(read_wind(tmp_path / "*.nc", select={"member": "r2"}))
+
+
+def test_a_selected_height_overrules_the_nearest_to_ten_metres(tmp_path):
+    with_heights(WIND).to_netcdf(tmp_path / "wind.nc")
+    wind = read_wind(tmp_path / "wind.nc", select={"height_above_ground": 80})
+    assert_is_the_wind(wind, 2 * WIND)
+    assert "at 80 m" in wind.attrs["notes"]
+
+
+def test_the_user_has_the_last_word_on_directions(tmp_path):
+    described(WIND, 0, long_name="Blowing towards", comment="Meteorological convention").to_netcdf(
+        tmp_path / "a.nc"
+    )
+    with pytest.raises(ValueError, match=r"described as both. Set `direction=from` or"):
+        read_wind(tmp_path / "a.nc")
+    assert_is_the_wind(read_wind(tmp_path / "a.nc", direction="to"))
+    polar(WIND, 180, "wind_to_direction").to_netcdf(tmp_path / "b.nc")
+    assert_is_the_wind(read_wind(tmp_path / "b.nc", direction="from"))
+
+
+def test_invalid_flagged_and_unwritten_wind_is_missing(tmp_path):
+    packed = (1000 * WIND).round().astype("i2")
+    packed.u.attrs = {"scale_factor": 1e-3}
+    packed.v.attrs = {
+        "scale_factor": 1e-3,
+        "valid_max": np.int16(25_000),
+        "ancillary_variables": "rain",
+    }
+    packed["rain"] = (
+        xr.zeros_like(packed.u, "i1")
+        .drop_attrs()
+        .assign_attrs(flag_masks=[1, 2], flag_meanings="dry bad_retrieval")
+    )
+    packed.u[1], packed.v[2, 0, 0], packed.rain[3, 1, 1], packed.rain[4] = -32767, 26_000, 3, 1
+    packed.to_netcdf(tmp_path / "wind.nc")
+    expected = WIND.copy(deep=True)
+    expected.u[1] = expected.v[2, 0, 0] = expected.v[3, 1, 1] = np.nan
+    assert_is_the_wind(read_wind(tmp_path / "wind.nc"), expected)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr_as_a_folder_or_zipped(tmp_path, version):
+    WIND.to_zarr(tmp_path / "wind.zarr", zarr_format=version)
+    shutil.make_archive(tmp_path / "inside", "zip", tmp_path / "wind.zarr")
+    shutil.make_archive(tmp_path / "whole", "zip", tmp_path, "wind.zarr")
+    for name in ("wind.zarr", "*.zarr", "inside.zip", "whole.zip"):
+        assert_is_the_wind(read_wind(tmp_path / name))
+
+
+def test_a_models_calendar_gives_real_dates_where_it_can(tmp_path):
+    for first, kind in ("2001-03-01", "datetime64[ns]"), ("2001-02-29", object):
+        times = xr.date_range(first, periods=8, freq="6h", calendar="360_day", use_cftime=True)
+        WIND.assign_coords(time=times).to_netcdf(path := tmp_path / f"{first}.nc")
+        found = read_wind(path).indexes["time"]
+        assert (found.dtype, list(map(str, found))) == (kind, list(map(str, times)))
 
 
 @pytest.mark.parametrize("first", [0, -180])

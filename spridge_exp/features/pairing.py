@@ -1,0 +1,165 @@
+"""Give each time of a grid its observation: by time for instants, and by period for means."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spridge_exp.features.periods import Periods, Stamp, find_periods, may_end_months, spacing
+from spridge_exp.features.timeline import HOUR
+from spridge_exp.readers.calendars import DAY, Timing, translate
+from spridge_exp.readers.waves import Record
+
+_GRACE = 1800  # buoys report at minute 40 or 50, which stands for the hour that follows
+_ALIKE = 1.25  # steps within this ratio are the same, as those of a short and a long month are
+# The longest step at which unplaced values pass for instants. Unmarked ones are instants by CF.
+_AS_INSTANTS = {"mean": HOUR, "": _ALIKE * DAY, "point": np.inf}
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Values `y` at the ascending positions `rows` of a grid's times."""
+
+    rows: np.ndarray
+    y: np.ndarray
+    counts: np.ndarray  # of the observations in each value
+    dropped: dict[str, int]  # how many observations were left out, by reason
+
+    def keep(self, wanted: np.ndarray, reason: str) -> "Pairs":
+        dropped = {**self.dropped, reason: int(self.counts[~wanted].sum())}
+        return Pairs(self.rows[wanted], self.y[wanted], self.counts[wanted], dropped)
+
+    def losses(self) -> str:
+        return "; ".join(f"{count:,} {why}" for why, count in self.dropped.items() if count)
+
+
+def pair(
+    grid: Timing, step: int, series: Record, stamps: tuple[Stamp | None, Stamp | None], noun: str
+) -> tuple[Pairs, str]:
+    """The pairs, and a note on how they were made. `stamps` are the user's, of grid and series."""
+    timing = series.timing
+    ours, theirs = _periods(grid, timing, stamps, noun)
+    points = timing.seconds
+    if theirs:  # a middle has its place in every calendar, where 31 March has none in some
+        points = theirs.middle
+    elif ours and spacing(points) == DAY:
+        points = points + timing.ahead
+    points, exist = translate(points, timing.calendar, grid.calendar)
+    points, y = points[exist], series.values[exist]
+
+    if theirs and (not ours or theirs.length > _ALIKE * ours.length):
+        half = (theirs.end - theirs.start)[exist] / 2
+        owners = Periods(points - half, points + half, "").holding(
+            ours.middle if ours else grid.seconds
+        )
+        rows = np.full(len(y), -1)
+        rows[owners[owners >= 0]] = np.flatnonzero(owners >= 0)
+        pairs = _averaged(rows, y, noun)
+    elif ours:
+        pairs = _averaged(ours.holding(points), y, noun)
+        if (parts := min(4, int(ours.length // spacing(timing.seconds)))) > 1:
+            covered = _covered(ours, points, parts)[pairs.rows]
+            pairs = pairs.keep(covered, "in periods that they do not cover")
+    else:
+        pairs = nearest(grid.seconds, step, points, y, noun)
+    lost = {f"on dates that the {noun}'s calendar lacks": int((~exist).sum())}
+    pairs = replace(pairs, dropped=pairs.dropped | lost)
+
+    known = {f"the {noun}'s": ours, "the observations'": theirs}
+    if bases := [f"{whose} are known from {each.basis}" for whose, each in known.items() if each]:
+        averaged = " The observations in each are averaged." * bool((pairs.counts > 1).any())
+        return pairs, f"Paired rows by period: {', and '.join(bases)}.{averaged}"
+    note = f"Paired rows by time: each time of the {noun} takes the nearest observation."
+    if step == DAY > spacing(timing.seconds) and not (stamps[0] or grid.method):
+        note += f" If the {noun} holds daily means, set data.stamp=start to average each day's."
+    return pairs, note
+
+
+def _periods(
+    grid: Timing, series: Timing, stamps: tuple[Stamp | None, Stamp | None], noun: str
+) -> tuple[Periods | None, Periods | None]:
+    """The periods of each that the rows are to be paired by. What cannot be known is refused."""
+    our_step, their_step = spacing(grid.seconds), spacing(series.seconds)
+    finer = _ALIKE * their_step < our_step
+    alike = not finer and their_step <= _ALIKE * our_step
+    observed = translate(series.seconds, series.calendar, grid.calendar)[0]
+    shared = np.isin(observed, grid.seconds)
+    same_span = (observed[[0, -1]] == grid.seconds[[0, -1]]).all()
+    if same_span and shared.all() and alike and not any(stamps) and series.bounds is None:
+        return None, None  # stamped alike, wherever that is in the period
+
+    if not stamps[0] and may_end_months(grid):
+        problem = f"The {noun} runs from 1 February to 1 January, as if stamped at each month's end"
+        raise _unknown(problem, "stamp")
+    found = find_periods(grid, stamps[0]), find_periods(series, stamps[1])
+    ours, theirs = (each if each and (each.sure or alike) else None for each in found)
+    if theirs and theirs.length > _ALIKE * our_step:
+        raise ValueError(
+            f"The observations stand for periods of {_span(theirs.length)}, known from "
+            f"{theirs.basis}, and the {noun} has steps of {_span(our_step)}. Average the {noun} "
+            "over those periods, or set data.series_stamp=instant if they are single readings."
+        )
+    if not ours:
+        unplaced = not stamps[0] and grid.bounds is None and our_step > _AS_INSTANTS[grid.method]
+        if unplaced and (finer or not shared.any()):
+            raise _unknown(f"The {noun} has steps of {_span(our_step)} and no time bounds", "stamp")
+        return None, theirs if alike and our_step >= DAY and not unplaced else None
+    # On the edge of two periods, an observation is of the later one only if both are stamped so.
+    points = theirs.middle if theirs else observed
+    on_edges = 2 * np.isin(ours.start, points).sum() > (ours.holding(points) >= 0).sum()
+    unlike = theirs or (ours.start != grid.seconds).any()
+    if on_edges and unlike and alike and our_step > HOUR and not stamps[1]:
+        raise _unknown(f"The observations fall between two periods of the {noun}", "series_stamp")
+    return ours, theirs
+
+
+def nearest(
+    seconds: np.ndarray, step: int, observed: np.ndarray, y: np.ndarray, noun: str
+) -> Pairs:
+    """Give each of the times of the `noun` the nearest observation of the step that it opens.
+
+    Nothing is interpolated. An observation is never paired with a time more than half an hour
+    after it, so that a predictor does not come from the observation's future.
+    """
+    grace = min(_GRACE, (step - 1) // 2)
+    rows = np.searchsorted(seconds, observed + grace, side="right") - 1
+    offset = observed - seconds[rows]
+    outside = (rows < 0) | (observed + grace >= seconds[-1] + step)
+    in_gap = ~outside & (offset + grace >= step)
+
+    (inside,) = np.nonzero(~outside & ~in_gap)
+    by_nearness = inside[np.lexsort((np.abs(offset[inside]), rows[inside]))]
+    taken = by_nearness[np.unique(rows[by_nearness], return_index=True)[1]]
+    dropped = {
+        f"outside the period of the {noun}": int(outside.sum()),
+        f"in a gap of the {noun}": int(in_gap.sum()),
+        f"not the nearest to a time of the {noun}": len(inside) - len(taken),
+    }
+    return Pairs(rows[taken], y[taken], np.ones(len(taken), int), dropped)
+
+
+def _averaged(rows: np.ndarray, y: np.ndarray, noun: str) -> Pairs:
+    held = rows >= 0
+    distinct, which, counts = np.unique(rows[held], return_inverse=True, return_counts=True)
+    dropped = {f"in no period of the {noun}": int((~held).sum())}
+    return Pairs(distinct, np.bincount(which, y[held]) / counts, counts, dropped)
+
+
+def _covered(periods: Periods, points: np.ndarray, parts: int) -> np.ndarray:
+    """Whether most of each period's equal parts hold an observation. A morning is no day."""
+    rows = periods.holding(points)
+    rows, points = rows[rows >= 0], points[rows >= 0]
+    share = (points - periods.start[rows]) / (periods.end - periods.start)[rows]
+    seen = np.zeros((len(periods.start), parts), bool)
+    seen[rows, (parts * share).astype(int)] = True
+    return 2 * seen.sum(axis=1) > parts
+
+
+def _unknown(problem: str, key: str) -> ValueError:
+    return ValueError(
+        f"{problem}, so rows cannot be paired. Say where such times lie in their periods: set "
+        f"data.{key} to start, middle or end, or to instant."
+    )
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds / DAY:.3g} days" if seconds > DAY else f"{seconds / HOUR:.3g} h"

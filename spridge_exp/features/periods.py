@@ -1,0 +1,102 @@
+"""The period that each value of a record stands for, from its bounds, its methods or its step."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from spridge_exp.readers.calendars import DAY, Timing, month_starts, months_of
+
+Stamp = Literal["instant", "start", "middle", "end"]
+
+_SHARE_BEFORE = {"start": 0, "middle": 0.5, "end": 1}
+_DRIFT = 4 * DAY  # of a stamp within its month or year: the last day is the 28th to the 31st
+
+
+@dataclass(frozen=True)
+class Periods:
+    """`basis` completes "known from". Unsure ones serve only against a record of the same step."""
+
+    start: np.ndarray
+    end: np.ndarray
+    basis: str
+    sure: bool = True
+
+    def __getitem__(self, index: np.ndarray) -> "Periods":
+        return replace(self, start=self.start[index], end=self.end[index])
+
+    @property
+    def length(self) -> float:
+        return float(np.median(self.end - self.start))
+
+    @property
+    def middle(self) -> np.ndarray:
+        return (self.start + self.end) / 2
+
+    def holding(self, seconds: np.ndarray) -> np.ndarray:
+        """The position of the period that holds each time, or -1."""
+        rows = np.searchsorted(self.start, seconds, side="right") - 1
+        return np.where(seconds < self.end[rows], rows, -1)
+
+
+def spacing(seconds: np.ndarray) -> float:
+    """The step within a record's runs of times, however long its gaps."""
+    return float(np.quantile(np.diff(seconds), 0.25, method="lower")) if len(seconds) > 1 else 1.0
+
+
+def find_periods(timing: Timing, stamp: Stamp | None) -> Periods | None:
+    """None for instants, and where nothing tells. `stamp` is the user's word, and comes first."""
+    seconds, step = timing.seconds, spacing(timing.seconds)
+    if stamp == "instant" or (not stamp and timing.method == "point"):
+        return None
+    if not stamp and timing.bounds is not None:
+        return _bounded(*timing.bounds.T)
+    local = seconds + timing.ahead
+    if _is_monthly(timing) and (months := _in_months(local - (stamp == "end"), timing, 1)):
+        return months
+    if stamp:
+        start = seconds - _SHARE_BEFORE[stamp] * step
+        return _bounded(start, start + step, f"stamps at their {stamp}")
+    if 360 * DAY <= step <= 366 * DAY:
+        return _in_months(local, timing, 12)
+    if step == DAY:
+        return Periods(
+            local // DAY * DAY, (local // DAY + 1) * DAY, "the dates", bool(timing.method)
+        )
+    if timing.method and step < DAY and (seconds % step == step / 2).all():
+        return Periods(seconds - step / 2, seconds + step / 2, "stamps in their middle")
+    return None
+
+
+def may_end_months(timing: Timing) -> bool:
+    """Whether this looks like whole years from a model that stamps January on 1 February."""
+    if timing.bounds is not None or timing.method == "point" or not _is_monthly(timing):
+        return False
+    months = months_of(timing.seconds, timing.calendar)
+    on_firsts = (month_starts(months, timing.calendar) == timing.seconds).all()
+    return bool(on_firsts) and (months[[0, -1]] % 12).tolist() == [1, 0]
+
+
+def _is_monthly(timing: Timing) -> bool:
+    return 28 * DAY <= spacing(timing.seconds) <= 31 * DAY
+
+
+def _bounded(start: np.ndarray, end: np.ndarray, basis: str = "their bounds") -> Periods | None:
+    gaps, length = start[1:] - end[:-1], np.median(end - start)
+    slack = np.quantile(gaps, 0.25, method="lower") if len(gaps) else 0
+    if not (end > start).all() or slack < -length / 10:  # instants, or running means
+        return None
+    # Some bounds run from the first to the last of the times that were averaged.
+    return Periods(start, end + max(slack, 0) * (slack <= length / 3), basis)
+
+
+def _in_months(local: np.ndarray, timing: Timing, count: int) -> Periods | None:
+    """Calendar months or years, if each holds one time, and all at the same place."""
+    first = months_of(local, timing.calendar) // count * count
+    start, end = (month_starts(first + later, timing.calendar) for later in (0, count))
+    if np.ptp(local - start) > _DRIFT or not np.diff(first).all():
+        return None
+    # One value a year, stamped in April, is more likely of April or of spring than of the year.
+    place = np.median((local - start) / (end - start))
+    sure = count == 1 or abs(place - round(2 * place) / 2) < 0.01
+    return Periods(start, end, f"a step of a {'month' if count == 1 else 'year'}", sure)
