@@ -10,7 +10,12 @@ from pydantic import Field
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
 from spridge_exp.features.pipeline import Origin
-from spridge_exp.features.table_predictor import TablePredictor, complete_rows, is_categorical
+from spridge_exp.features.table_predictor import (
+    TablePredictor,
+    complete_rows,
+    find_levels,
+    is_categorical,
+)
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.readers.files import listing
 from spridge_exp.readers.numbers import as_number, numbered
@@ -70,7 +75,7 @@ class Table(FileSource):
         notes.append(
             f"Used the first {train:,} rows to train, and the last {len(values) - train:,} to test."
         )
-        levels = {name: sorted(set(values[name].iloc[:train])) for name in worded}
+        levels = {name: find_levels(values[name].iloc[:train]) for name in worded}
         notes += [
             f"Coded {name} by its levels {listing(known)}, with the first as the reference."
             for name, known in levels.items()

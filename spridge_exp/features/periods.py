@@ -84,7 +84,7 @@ def _is_monthly(timing: Timing) -> bool:
 def _bounded(start: np.ndarray, end: np.ndarray, basis: str = "their bounds") -> Periods | None:
     gaps, length = start[1:] - end[:-1], np.median(end - start)
     slack = np.quantile(gaps, 0.25, method="lower") if len(gaps) else 0
-    if not (end > start).all() or slack < -length / 10:  # instants, or running means
+    if slack < -length / 10:  # running means, each of which goes by its own time
         return None
     # Some bounds run from the first to the last of the times that were averaged.
     return Periods(start, end + max(slack, 0) * (slack <= length / 3), basis)

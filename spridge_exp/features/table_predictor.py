@@ -28,6 +28,16 @@ def is_categorical(column: pd.Series) -> bool:
     return pd.to_numeric(categories(column).dropna(), errors="coerce").isna().mean() >= 0.5
 
 
+def find_levels(column: pd.Series) -> list[str]:
+    levels = sorted(set(column))
+    folded = pd.Index([each.casefold().rstrip(".") if len(each) > 2 else each for each in levels])
+    if twins := np.array(levels)[folded.duplicated(keep=False)].tolist():  # but Aa is not AA
+        raise ValueError(
+            f"{column.name} holds {listing(map(repr, twins))}. Spell each level one way."
+        )
+    return levels
+
+
 def complete_rows(
     frame: pd.DataFrame,
     numeric: Sequence[str],

@@ -10,11 +10,12 @@ from spridge_exp.readers import flags, selection, waves
 from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.layout import Layout
 from spridge_exp.readers.numbers import find_decimal, is_missing, parse_numbers
-from spridge_exp.readers.producers import Producer, find_producer
+from spridge_exp.readers.producers import Producer, find_producer, for_column
 from spridge_exp.readers.table_files import find_name
 from spridge_exp.readers.time_columns import find_times, read_times
 
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
+_MOST_CODES = 16  # more are scores, such as a percentage of good samples
 _POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
 _STATED_CODE = re.compile(r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-?\d+\.?\d*)\s*$")
 
@@ -46,7 +47,7 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
 
     values = layout.numbers(column, decimal)
     stated = [float(found[1]) for line in layout.above if (found := _STATED_CODE.search(line))]
-    values[np.isin(values, [*stated, producer.missing_code(name) or np.nan])] = np.nan
+    values[np.isin(values, [*stated, for_column(producer.missing, name, np.nan)])] = np.nan
     for flag in set(range(len(layout.names))) - {column, *chosen}:
         bad = _flagged(layout, flag, name, ~np.isnan(values), producer)
         flags.note_dropped(values, bad, f"flagged bad in {layout.names[flag]}", notes)
@@ -94,19 +95,18 @@ def _station(
 def _units(layout: Layout, column: int, wave_height: bool) -> str:
     """From the heading or the row below it, from a column of units, or from the lines above."""
     bare, units = waves.split_units(layout.names[column])
-    if units := layout.units[column] or units:
-        return units
+    units = layout.units[column].strip("-") or units
     for index in layout.find(f"({re.escape(bare)})?(units?|uom)"):
-        found = set(_labels(layout, index)[layout.text[:, column] != ""]) - {selection.BLANK}
-        if len(found) > 1:
-            way = selection.choice(layout.names[index], min(found))
+        cells = layout.text[layout.text[:, column] != "", index].tolist()
+        found = {cell.lower().rstrip(".") for cell in {*cells, units.strip("()[]")}} - {""}
+        if len({waves.METRES.get(each, each) for each in found}) > 1:
+            way = selection.choice(layout.names[index], cells[0])
             raise ValueError(
                 f"{layout.names[column]} is in several units: {listing(sorted(found))}. Convert "
                 f"them, or choose rows, as with {way}."
             )
-        if found:
-            return found.pop()
-    return waves.stated_units(layout.names[column], layout.above) if wave_height else ""
+        units = min(found, default="")
+    return units or (waves.stated_units(layout.names[column], layout.above) if wave_height else "")
 
 
 def _flagged(
@@ -118,15 +118,15 @@ def _flagged(
     if not (flags.is_row_flag(bare) or flags.is_own_flag(bare, waves.split_units(variable)[0])):
         return none
     codes = parse_numbers(np.strings.replace(cells, ",", "."), ".")[0]
-    if name == producer.flag:
-        return np.isin(codes, producer.bad_flags(variable))
+    if re.fullmatch(producer.flag, bare):
+        return np.isin(codes, for_column(producer.bad, variable, ()))
     labels = _labels(layout, column)
     if flags.on_usual_scale(codes[present], bare):
         return np.isin(codes, flags.USUAL_BAD)
     found = set(labels[present])
     bad = set(filter(flags.means_bad, found))
     rest = {each for each in found - bad if not flags.means_good(each)}
-    if len(found) < 2 or not rest - {selection.BLANK}:
+    if not 1 < len(found) <= _MOST_CODES or not rest - {selection.BLANK}:
         return np.isin(labels, list(bad))
     usual = max(sorted(found), key=list(labels[present]).count)
     raise ValueError(

@@ -52,7 +52,8 @@ def _open_netcdf(path: Path) -> xr.Dataset:
     for name, variable in raw.variables.items():
         # What was never written holds the library's own fill value, of which xarray knows nothing.
         kind = variable.dtype.str[1:]
-        if kind in ("i2", "u2", "i4", "u4", "f4", "f8") and (name not in raw.dims or "f" in kind):
+        packed = kind in ("i2", "u2", "i4", "u4") and name not in raw.dims
+        if packed or (kind in ("f4", "f8") and variable.ndim < 3):  # a grid's shows by its size
             variable.attrs.setdefault("_FillValue", np.array(netCDF4.default_fillvals[kind], kind))
     return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
 

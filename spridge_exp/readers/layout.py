@@ -79,7 +79,11 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
         raise ValueError("It has no rows of numbers.")
     used = (sample != "").mean(axis=0) > 0.5
     widest = cells.widths[len(text) // 2 :].max()
-    dated = all(is_time(cell) and not is_number(cell) for cell in sample[:, 0].tolist())
+    dated = [
+        i
+        for i in np.flatnonzero(typed)[:50]
+        if all(is_time(cell) and not is_number(cell) for cell in sample[:, i].tolist())
+    ]
 
     def content(row: int) -> tuple[int, int]:
         """How many values and how many words a row has in the columns of values."""
@@ -97,8 +101,9 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
         values, words = content(row)
         titled = not is_full(row) and not _is_value(text[row, 0])  # such as "Station,44014"
         # A small table of its own may come first, such as one of the position.
-        other = (cells.separator and cells.widths[row] > widest) or (
-            dated and is_number(text[row, 0])
+        wider = cells.separator and cells.widths[row] > widest
+        other = wider or not all(
+            is_time(cell) or is_missing(cell) for cell in text[row, dated].tolist()
         )
         return values > 0 and not (words or titled or other)
 
@@ -218,7 +223,7 @@ def _choose_header(rows: dict[int, tuple[list[str], int, int]]) -> int | None:
         )
 
     named = [row for row in rows if any(re.search(r"\w", cell) for cell in rows[row][0])]
-    known = [row for row in named if find_producer(_labels(rows[row][0], None)).name]
+    known = [row for row in named if find_producer(rows[row][0]).name]
     choices = known + [row for row in named if not (row - 1 in rows and _is_units(rows[row][0]))]
     return max(choices, key=merit, default=None)
 
@@ -243,7 +248,7 @@ def _match_widths(
     if separator is None:
         return layout
     short = widths < width - (
-        separator == BLANKS and names[width - 1] == find_producer(names).optional
+        separator == BLANKS and names[width - 1].lower() == find_producer(names).optional
     )
     wrong = (text[:, width:] != "").any(axis=1) | (short & (separator == BLANKS))
     if wrong.any():

@@ -47,15 +47,25 @@ def numbered(names: Iterable[str]) -> list[dict[str, float]]:
 
     The likeliest family of them comes first: bare numbers, or else the largest.
     """
-    families: dict[tuple[str, str], dict[str, float]] = {}
+    families: dict[tuple[str, str], dict[str, str]] = {}
     for name in names:
-        if (number := as_number(name)) is not None:
-            families.setdefault(("", ""), {})[name] = number
+        if as_number(name) is not None or re.fullmatch(r"\d+,\d{3}\.\d+", name):
+            families.setdefault(("", ""), {})[name] = name
         elif found := _NUMBERED.fullmatch(name):
-            families.setdefault((found[1], found[3]), {})[name] = float(found[2].replace(",", "."))
+            families.setdefault((found[1], found[3]), {})[name] = found[2]
     bare = families.pop(("", ""), {})
     named = sorted((each for each in families.values() if len(each) > 2), key=len, reverse=True)
-    return [bare] if len(bare) > 1 or (bare and not named) else named
+    return list(map(_positions, [bare] if len(bare) > 1 or (bare and not named) else named))
+
+
+def _positions(written: dict[str, str]) -> dict[str, float]:
+    """Between 998 and 1,002, a comma marks thousands."""
+    marked = [number for number in written.values() if "," in number]
+    thousands = "." in "".join(marked) or any(
+        re.fullmatch(r"\d{3}(\.\d+)?", n) for n in written.values()
+    )
+    mark = "" if thousands and all(map(_NUMBER["."].fullmatch, marked)) else "."
+    return {name: float(number.replace(",", mark)) for name, number in written.items()}
 
 
 def find_decimal(text: np.ndarray, lines: np.ndarray) -> str:

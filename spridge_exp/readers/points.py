@@ -100,11 +100,11 @@ def _read(held: Held, request: waves.Request, notes: list[str]) -> waves.Record:
     values = column.transpose(*time_dims, *levels).to_numpy().astype(float)
     values = values.reshape(len(times.timing.seconds), -1)
     present = ~np.isnan(values)
-    filled = present.any(axis=0).sum()
-    if levels and str(levels[0]).lower().startswith("dep") and request.wave_height:
-        if (present.sum(axis=1) > 1).any():
-            notes.append(f"{name} is given at several depths; took the first with a value.")
-    elif filled > 1 and levels != ["expver"]:
+    doubled = (present.sum(axis=1) > 1).any()
+    is_depth = bool(levels) and str(levels[0]).lower().startswith("dep")
+    if is_depth and doubled and request.wave_height:
+        notes.append(f"{name} is given at several depths; took the first with a value.")
+    elif levels != ["expver"] and (doubled if is_depth else present.any(axis=0).sum() > 1):
         options = held.isel(point).extras(time_dims)
         raise several(name, {key: labels for key, labels in options.items() if len(labels) > 1})
     merged, timing = values[np.arange(len(values)), present.argmax(axis=1)], times.timing

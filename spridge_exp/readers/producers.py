@@ -1,58 +1,65 @@
 """What is known of each producer's tables. A new producer is a new row here, and a fixture.
 
-A row holds only what a file does not say of itself. Names are matched whole, as patterns.
+A row holds only what a file does not say of itself. Names are patterns for the bare names of
+columns: in lower case, without punctuation or units.
 """
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from spridge_exp.readers.flags import USUAL_BAD
+from spridge_exp.readers.waves import split_units
+
+T = TypeVar("T")
+_WIDEST = 200  # columns; a table with more is of spectra or pixels
 
 
 @dataclass(frozen=True)
 class Producer:
     name: str
-    signature: str  # found in the header, with blanks between its names
+    signature: str  # columns that its tables all have, with blanks between them
     missing: Mapping[str, float] = field(default_factory=dict)  # columns, and their code
     flag: str = ""  # the column of quality flags
     bad: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # columns, and their bad flags
     dayfirst: bool | None = None
     optional: str = ""  # a last column that some rows lack
 
-    def missing_code(self, column: str) -> float | None:
-        return next((v for names, v in self.missing.items() if re.fullmatch(names, column)), None)
 
-    def bad_flags(self, column: str) -> tuple[int, ...]:
-        return next((v for names, v in self.bad.items() if re.fullmatch(names, column)), ())
-
-
+_NDBC_CODES = {
+    "w?spd|gst|wvht|[da]pd|vis|tide|[sw]w[hp]": 99,
+    "wd|w?dir|gdr|mwd|[aw]tmp|dewp": 999,
+    "bar|pres|gtime": 9999,
+}
 PRODUCERS = (
-    Producer(
-        "NDBC",
-        r"^YY(YY)? MM DD hh\b|\bWVHT\b",
-        missing={
-            "W?SPD|GST|WVHT|[DA]PD|VIS|TIDE|S[wW][HP]|WW[HP]": 99,
-            "WD|WDIR|DIR|GDR|MWD|[AW]TMP|DEWP": 999,
-            "BAR|PRES|GTIME": 9999,
-        },
-        optional="TIDE",
-    ),
+    Producer("NDBC", "yy(yy)? mm dd hh", _NDBC_CODES, optional="tide"),
+    Producer("NDBC, with its times rewritten", "wvht", _NDBC_CODES),
     Producer(
         "Channel Coastal Observatory",
-        r"^Date/Time \(GMT\) Latitude Longitude Flag\b",
+        "datetime flag hshm0 hmax",
         missing={".*": 9999},
-        flag="Flag",
+        flag="flag",
         # Inferred from records: the other flags fail a period, a direction or the temperature.
-        bad={"H.*|Tz.*": (1, 9), ".*": tuple(range(1, 10))},
+        bad={"h.*|tz.*": (1, 9), ".*": tuple(range(1, 10))},
     ),
-    Producer("CDIP", r"\bwaveFlagPrimary\b", flag="waveFlagPrimary", bad={"wave.*": USUAL_BAD}),
-    Producer("MEDS", r"\bDATE Q_FLAG\b", flag="Q_FLAG", bad={"V.*": (3, 4, 9)}, dayfirst=False),
-    Producer("Puertos del Estado", r"^AA MM DD HH\b", missing={".*": -99.9}),
+    Producer("CDIP", "waveflagprimary", flag="waveflagprimary", bad={"wave.*": USUAL_BAD}),
+    Producer("MEDS", "date qflag v(car|wh)", flag="qflag", bad={"v.*": (3, 4, 9)}, dayfirst=False),
+    Producer("ECA&D", "souid date", missing={".*": -9999}, flag="q..", bad={".*": (1, 9)}),
+    Producer("Puertos del Estado", "aa mm dd hh hm0", missing={".*": -99.9}),
 )
 _UNKNOWN = Producer("", "")
 
 
 def find_producer(names: list[str]) -> Producer:
-    header = " ".join(names)
-    return next((each for each in PRODUCERS if re.search(each.signature, header)), _UNKNOWN)
+    header = "\n".join(split_units(name)[0] for name in names[:_WIDEST])
+    for producer in PRODUCERS:
+        if all(re.search(f"(?m)^({name})$", header) for name in producer.signature.split()):
+            return producer
+    return _UNKNOWN
+
+
+def for_column(rules: Mapping[str, T], column: str, default: T) -> T:
+    """What the first of a producer's rules that fits says of a column."""
+    bare = split_units(column)[0]
+    return next((rule for names, rule in rules.items() if re.fullmatch(names, bare)), default)

@@ -86,7 +86,7 @@ def _is_turned(text: np.ndarray, wanted: Sequence[str]) -> bool:
         return 2 * len({first[row] for row in rows}) > len(asked) > 1
     values = [cell for cell in text[rows[0], 1:].tolist() if not is_missing(cell)]
     numbers = [cell for cell in first if is_number(cell)]
-    if not all(map(is_number, values)) or not values:
+    if 2 * sum(map(is_number, values)) <= len(values):
         return False
     # A header of wavelengths is in order, and so may a target be: then names of samples tell.
     named = any(len(set(row)) > len(values) for row in text[: rows[0]].tolist())

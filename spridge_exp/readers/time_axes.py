@@ -25,10 +25,9 @@ _CALENDARS = {
 _METHODS = (  # an attribute, what it may say, and what the values then are; the first match counts
     ("cell_methods", r"\b\w*(time|\bt): (\w+: )*point", "point"),
     ("cell_methods", r"\b\w*(time|\bt): ", "mean"),
-    ("GRIB_stepType", "instant", "point"),
     ("GRIB_stepType", "avg|accum", "mean"),
     ("statistic", "^mean", "mean"),
-    ("long_name", r"\b(daily|monthly|annual|yearly)\b(?<!x daily)(?<!times daily)", "mean"),
+    ("long_name", r"(?<!x )(?<!times )(?<!twice )(?<!-)\b(daily|monthly|annual|yearly)\b", "mean"),
 )
 
 
@@ -70,6 +69,7 @@ def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str | None, hint: s
         counted = ends if is_time("", ends) else own[key]
         bounds = _decode(key, ends.transpose(*times.dims, ...), counted, calendar).to_numpy()
         bounds = np.sort(bounds.reshape(-1, 2))
+        bounds = bounds if (np.diff(bounds) > 0).all() else None  # some files repeat the time
     for lead in filter(_LEAD.fullmatch, own):
         if not set(own[lead].dims) <= set(times.dims) or is_reference(key):
             unit = pd.Timedelta(1, attribute(own[lead], "units") or "hours")

@@ -17,14 +17,14 @@ _NAMES = [
     "vavh|h13d?",
     "waveheight|height|hauteur(significative)?",
 ]
-_METRES = {
+METRES = {
     **dict.fromkeys(["", "-", "m", "meter", "meters", "metre", "metres"], 1.0),
     **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 0.01),
     **dict.fromkeys(["ft", "feet", "foot"], 0.3048),
     **dict.fromkeys(["mm", "millimeters", "millimetres"], 0.001),
     **dict.fromkeys(["in", "inch", "inches"], 0.0254),
 }
-_LENGTH = "|".join(unit for unit in _METRES if unit not in ("", "-", "in"))
+_LENGTH = "|".join(unit for unit in METRES if unit not in ("", "-", "in"))
 HIGHEST = 30.0  # metres; the highest significant height measured is about 20
 REACH_KM = 150.0  # from the target to a station or a cell that may stand for it
 NAME_IT = "Name it with `variable=NAME`."
@@ -78,10 +78,11 @@ def height_names(labels: Iterable[str]) -> list[str]:
 def stated_units(name: str, above: list[str]) -> str:
     """The unit of a wave height that the lines above a table give, if they give one."""
     # After a number, a unit is that of a depth or a mast. Before a slash, it is part of a speed.
-    unit = rf"[^;]*?(?<![\d/])(?<!\d )\b({_LENGTH}|imperial|english)\b(?![/.]\w| s-1)"
+    near = r"(?:(?!;|depth|elev|altit|dist|level).)*?"
+    unit = rf"{near}(?<![\d/:-])(?<!\d )\b({_LENGTH}|imperial|english)\b(?![/.]\w| s-1)"
     for about in (
         rf"\b{re.escape(name.lower())}\b",
-        r"\b(wave heights?|heights)\b",
+        r"(\bwave|^\W*(all)?) ?heights?\b",
         r"^\W*(all )?units?\b",
     ):
         found = [
@@ -89,17 +90,17 @@ def stated_units(name: str, above: list[str]) -> str:
             for line in above
             if (match := re.search(about + unit, line.lower()))
         ]
-        if len({_METRES.get(each, _METRES["ft"]) for each in found}) > 1:
+        if len({METRES.get(each, METRES["ft"]) for each in found}) > 1:
             raise ValueError(f"{name} is said to be in {listing(found)}. {_IN_THE_HEADER}")
         if found:
-            return found[0] if found[0] in _METRES else "ft"
+            return found[0] if found[0] in METRES else "ft"
     return ""
 
 
 def valid_heights(record: Record, notes: list[str]) -> np.ndarray:
     """Heights in metres, with NaN for missing codes and for what no sea can do."""
     units, values = record.units.strip("()[] ").lower(), record.values
-    if (scale := _METRES.get(units)) is None:
+    if (scale := METRES.get(units)) is None:
         raise ValueError(
             f"{record.name} is in {record.units!r}, and a wave height must be in m, cm, mm or ft. "
             "Other targets are read with `wave_height=False`."

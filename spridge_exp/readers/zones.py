@@ -18,10 +18,11 @@ _SEASONAL = {  # clear beside one time, but over a column they also stand for a 
     **{"ACDT": 10.5, "AEDT": 11, "NZDT": 13, "AKST": -9, "AKDT": -8},
     **{"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
 }
-_UNCLEAR = re.compile(
-    rf"\b((?i:locale?|(standard|daylight|summer|eastern|central|pacific) time)"
-    rf"|LT|[A-Z]{{1,2}}[SD]T(?<!SST|GST)|[ECMP]T|{'|'.join(_SEASONAL)})\b"
+_LOCAL = re.compile(  # matched in capitals
+    r"LOCAL \w* ?(TIME|DATE|HOUR)|(TIME|DATE|HOUR|HORA|HEURE)S?\W+(ARE |IS |IN )*LOCAL"
+    r"|(STANDARD|DAYLIGHT|SUMMER|EASTERN|CENTRAL|PACIFIC) TIME"
 )
+_UNCLEAR = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL)})\b")
 _ABOUT_TIMES = re.compile(r"time|date|zone|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
 _ABOUT_THE_FILE = re.compile(
     "generat|creat|download|export|retriev|issued|print|updat|modif|access"
@@ -60,7 +61,7 @@ def stated_zone(heading: str, above: list[str], has_clock: bool) -> str | None:
     spaced = heading.replace("_", " ")
     lines = [line for line in above if not _ABOUT_THE_FILE.search(line.lower())]
     # Open-Meteo names a place too, and yet keeps this one offset through the year.
-    shifts = re.findall(r"utc_offset_seconds\W+?(-?\d+)", "\n".join(lines))
+    shifts = re.findall(r"(?i)utc.offset.seconds\W+?(-?\d+)", "\n".join(lines))
     for found in (
         {_zone_in(heading, spaced.upper()): heading},
         {f"UTC{int(each) / 3600:+g}": each for each in shifts},
@@ -97,7 +98,9 @@ def _zone_in(text: str, capitals: str) -> str | None:
     fixed = [word for word in re.findall(r"[A-Z]{3,}", capitals) if word in _HOURS]
     if zones := [word for word in fixed if _HOURS[word]]:
         return zones[0]
-    return "" if _UNCLEAR.search(capitals) else next(iter(fixed), None)
+    unknown = not fixed and re.search(r"\([A-Z]{1,4}T\)(?<!\(UT\))", text)
+    is_local = unknown or _UNCLEAR.search(capitals) or _LOCAL.search(capitals.upper())
+    return "" if is_local else next(iter(fixed), None)
 
 
 @cache

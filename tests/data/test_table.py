@@ -114,6 +114,22 @@ def test_spectra_as_r_and_instruments_write_them(tmp_path, style):
     np.testing.assert_array_equal(data.sites.coords[:, 0], np.arange(900, 924, 2))
 
 
+@pytest.mark.parametrize(("form", "unit"), [("{:,}", 1), ("{:,.1f}", 1), ("{:.3f}", 1000)])
+def test_commas_in_wavelengths_mark_thousands_or_decimals(tmp_path, form, unit):
+    positions = np.arange(990, 1014, 2) / unit if unit > 1 else np.arange(990, 1014, 2)
+    names = [
+        form.format(each).replace(".", ",") if unit > 1 else form.format(each) for each in positions
+    ]
+    data = table(tmp_path, spectra().set_axis(["octane", *names], axis=1)).load(0, 0)
+    np.testing.assert_allclose(data.sites.coords[:, 0], positions)
+
+
+def test_a_level_spelled_in_two_ways_is_refused(tmp_path):
+    frame = spectra().assign(batch=["North", *["north"] * 19, *["south"] * 20])
+    with pytest.raises(ValueError, match="batch holds 'North', 'north'"):
+        table(tmp_path, frame, unpenalized=["batch"]).check()
+
+
 def test_two_runs_of_columns_are_not_laid_on_one_line(tmp_path):
     frame = spectra().set_axis(
         ["octane", *(f"{kind}{i}" for kind in "uv" for i in range(6))], axis=1

@@ -36,11 +36,11 @@ def marked(good, bad, other=None):
 
 FLAGGED = {
     "Channel Coastal": [
-        "Date/Time (GMT)\tLatitude\tLongitude\tFlag\tHs (Hm0)(m)",
-        *lines("{t:%d-%b-%Y %H:%M:%S}\t51.0\t-4.2\t{f}\t{h}", SPIKED, marked(0, 1, 6)),
+        "Date/Time (GMT)\tLatitude\tLongitude\tFlag\tHs (Hm0)(m)\tHmax (m)",
+        *lines("{t:%d-%b-%Y %H:%M:%S}\t51.0\t-4.2\t{f}\t{h}\t9999", SPIKED, marked(0, 1, 6)),
     ],
     "CDIP": [
-        "time,waveHs,waveFlagPrimary",
+        "TIME,WAVEHS,WAVEFLAGPRIMARY",
         "UTC,meter,",
         *lines("{iso},{h},{f}", SPIKED, marked(2, 3)),
     ],
@@ -57,6 +57,7 @@ FLAGGED = {
     ],
     "only when bad": ["time,hs,hs_flag", *lines("{iso},{h},{f}", SPIKED, marked("", "fail"))],
     "a code of its own": ["Missing value: 26", "time,hs", *lines("{iso},{h}", SPIKED)],
+    "ECA&D": ["SOUID,DATE,HS,Q_HS", *lines("7,{iso},{h},{f}", SPIKED, marked(0, 1))],
     "SIMAR": [
         "AA, MM, DD, HH : Fecha y hora (GMT)",
         "DirM : Direccion media del oleaje",
@@ -101,6 +102,12 @@ STATED = {
     ],
     "zone column": ["time,tz_cd,hs", *lines("{iso},EST,{h}", zone="Etc/GMT+5")],
     "Tz is a period": ["time,Tz,hs", *lines("{iso},5,{h}")],
+    "words like zones": [
+        "LAST TEST DATE: none",
+        "Period of local wind sea",
+        "fcst_time,hs",
+        *lines("{iso},{h}"),
+    ],
     "the heading wins": ["Local time is UTC+10", "time (UTC),hs", *lines("{iso},{h}")],
     "the cells win": ["Time zone: Asia/Tokyo", "time,hs", *lines("{t:%Y-%m-%dT%H:%MZ},{h}")],
     "the date of export": [
@@ -117,12 +124,18 @@ STATED = {
     "day of the year": ["year,doy,hour,hs", *lines("{t:%Y,%j,%H},{h}")],
     "parts and a clock": ["Year,Month,Day,Time,hs", *lines("{t:%Y,%m,%d,%H:%M},{h}")],
     "unit column": ["time,wave_height,unit", *lines("{iso},{h},ft", HEIGHTS / 0.3048)],
+    "unit column below a row of none": [
+        "time,hs,unit",
+        "-,-,-",
+        *lines("{iso},{h},{f}", HEIGHTS / 0.3048, marked("ft", "FT.")),
+    ],
     "unit in words": ["time,Hs in feet", *lines("{iso},{h}", HEIGHTS / 0.3048)],
     "unit above": ["# Wave heights are in feet", "time,hs", *lines("{iso},{h}", HEIGHTS / 0.3048)],
     "units above": ["Units: depth in m; Hs in cm", "time,hs", *lines("{iso},{h}", HEIGHTS * 100)],
     "a depth above": [
         "Wave heights at a depth of 30 ft",
         "Units: m/s",
+        "Hs, with the depth (ft), at times hh:mm",
         "time,hs",
         *lines("{iso},{h}"),
     ],
