@@ -1,14 +1,11 @@
 defaults:
+  - hydra_choices
   - _self_
   # The options of these three, and their settings: python -m spridge_exp plugins
   - data: simulated
   - prior: matern
   - fitter: em
   - experiment: null
-  - override hydra/launcher: joblib
-  - override hydra/help: spridge_exp
-  - override hydra/hydra_logging: none
-  - override hydra/job_logging: none
 
 n: 800 # training rows of simulated data
 replicates: 100 # of simulated data; other data is fitted once
