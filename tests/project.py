@@ -1,17 +1,21 @@
 """A user's folder, in which the command line runs as a real process."""
 
+import io
 import os
+import shlex
 import socket
 import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from urllib.parse import quote
 
 import pandas as pd
 import psutil
+
+from spridge_exp.cli import main
 
 SMALL = ("n=30", "data.grid=4", "replicates=3")
 FAULTY = ("prior=faulty", "data.truth=diagonal", *SMALL)
@@ -59,6 +63,23 @@ class Project:
         """Of the parents, then of the jobs in their order."""
         runs = sorted(self.runs(), key=lambda run: int(run.data.tags.get("spridge_job", -1)))
         return [run.info.status for run in runs]
+
+
+def run_here(command, code=0):
+    """Run a command in this process, and its jobs too. Return what it said, errors last."""
+    arguments = shlex.split(command)
+    if "=" in arguments[0]:
+        arguments = ["tracking=false", *arguments]
+        arguments += [] if "launcher" in command else ["hydra/launcher=basic"]
+    with redirect_stdout(io.StringIO()) as output, redirect_stderr(io.StringIO()) as errors:
+        returned = main(arguments)
+    said = output.getvalue() + errors.getvalue()
+    assert returned == code, said
+    return said
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def finish(process, code=0):

@@ -25,7 +25,26 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
 _CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GLOB = ValueType.GLOB_CHOICE_SWEEP
-_INFORMATION = ("help", "hydra_help", "cfg", "info", "shell_completion")
+_INFORMATION = ("help", "hydra_help", "cfg", "info")
+_FOLDERS = ("config_path", "config_dir")
+_UNSUPPORTED = {
+    "shell_completion": "Tab completion is not supported: Hydra cannot complete `python -m`. "
+    "--help lists the groups and settings.",
+    "experimental_rerun": "--experimental-rerun is not supported: use the command repeat.",
+}
+
+
+def config_folders(argv: list[str]) -> list[str]:
+    """The folders of config files that a command line names."""
+    flags = get_args_parser().parse_intermixed_args(argv)
+    return [folder for flag in _FOLDERS if (folder := getattr(flags, flag))]
+
+
+def unsupported_sweeper(name: object) -> ValueError:
+    return ValueError(
+        f"The sweeper {name} is not supported, as every job is planned before the first starts. "
+        "Use hydra/sweeper=basic, with lists and ranges."
+    )
 
 
 class App:
@@ -34,7 +53,8 @@ class App:
     def __init__(self, argv: list[str]) -> None:
         self.argv = argv
         self.flags = get_args_parser().parse_intermixed_args(argv)  # -m may stand anywhere
-        for flag in ("config_path", "config_dir"):
+        self._check_flags()
+        for flag in _FOLDERS:
             if folder := getattr(self.flags, flag):
                 if not Path(folder).is_dir():
                     raise FileNotFoundError(f"--{flag.replace('_', '-')} {folder} is no folder.")
@@ -44,8 +64,19 @@ class App:
         GlobalHydra.instance().clear()
         self.loader = Hydra.create_main_hydra2("spridge_exp", self._search_path()).config_loader
         self._problems = register(self.loader)
+        self._jobs: dict[tuple[str, ...], DictConfig] = {}
         for override in self.overrides:
             self.check_options(override)
+
+    def _check_flags(self) -> None:
+        flags = self.flags
+        for flag, refusal in _UNSUPPORTED.items():
+            if getattr(flags, flag):
+                raise ValueError(refusal)
+        if flags.run and flags.multirun:
+            raise ValueError("--run and --multirun exclude each other.")
+        if (flags.resolve or flags.package) and not (flags.cfg or flags.help):
+            raise ValueError("--resolve and --package go with --cfg.")
 
     def _search_path(self) -> ConfigSearchPath:
         path = create_config_search_path(self.flags.config_path or str(_CONF))
@@ -64,15 +95,20 @@ class App:
         if not any(getattr(self.flags, flag) for flag in _INFORMATION):
             return False
         self.flags.overrides = [override.input_line for override in self.overrides]
-        if not self.flags.shell_completion:
-            self.compose(self.flags.overrides)
+        self.compose(self.flags.overrides)
         GlobalHydra.instance().clear()
         _run_hydra(self.flags, get_args_parser(), print, str(_CONF), "config")
         return True
 
     def options(self, key: str) -> list[str]:
         """The options of a config group. A key that is no group has none."""
-        return self.loader.get_group_options(key) if "." not in key else []
+        if "." in key:
+            return []
+        paths = [text for text in self.hydra_overrides() if text.startswith("hydra.searchpath=")]
+        try:
+            return self.loader.get_group_options(key, overrides=paths)
+        except HydraException as error:
+            raise ValueError(brief(error)) from error
 
     def check_options(self, override: Override) -> None:
         """Refuse an option that its group does not have."""
@@ -90,6 +126,8 @@ class App:
                     raise ValueError(
                         f"{key}={value} needs an extra: pip install '.[slurm]' in the checkout."
                     )
+            elif key == "hydra/sweeper" and value != "basic":
+                raise unsupported_sweeper(value)
             elif value not in options:
                 if key in REGISTRIES and value in REGISTRIES[key].names():
                     _ = REGISTRIES[key][str(value)]  # it knows why a plugin is missing
@@ -99,6 +137,12 @@ class App:
         """The overrides that set up Hydra itself, such as the launcher and the folder."""
         return [str(item.input_line) for item in self.overrides if item.is_hydra_override()]
 
+    def compose_job(self, overrides: list[str]) -> DictConfig:
+        """A job's config, composed once. Hydra's settings on the command line win over its own."""
+        if (key := tuple(overrides)) not in self._jobs:
+            self._jobs[key] = self.compose([*overrides, *self.hydra_overrides()])
+        return self._jobs[key]
+
     def compose(self, overrides: list[str]) -> DictConfig:
         """The config of one job, with Hydra's complaints put in a line or two."""
         name = self.flags.config_name or "config"
@@ -106,6 +150,8 @@ class App:
             return self.loader.load_configuration(name, overrides, RunMode.RUN)
         except (HydraException, OmegaConfBaseException) as error:
             raise ValueError(self._unknown_key(overrides) or brief(error)) from error
+        except KeyError as error:
+            raise ValueError(f"hydra.job.env_copy names {error}, which is not set.") from error
 
     def _unknown_key(self, overrides: list[str]) -> str | None:
         groups = [text for text in overrides if self.options(parse(text).key_or_group)]

@@ -36,7 +36,7 @@ def parse(text: str, sweeping: bool = False) -> Override:
 def literal(value: Any) -> str:
     """The override text that gives exactly `value`."""
     if isinstance(value, str):
-        return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", value))  # no interpolation
+        return _quoted(escaped(value))
     if isinstance(value, list):
         return f"[{','.join(map(literal, value))}]"
     if isinstance(value, dict):
@@ -44,10 +44,16 @@ def literal(value: Any) -> str:
     return "null" if value is None else str(value)
 
 
+def escaped(text: str) -> str:
+    """Text in which OmegaConf finds no interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
 def brief(error: BaseException) -> str:
     """The gist of an error of Hydra or OmegaConf, which go on for many lines."""
     causes = [str(cause).strip().splitlines() for cause in (error, error.__cause__ or "")]
-    gist = ": ".join(dict.fromkeys(lines[0] for lines in causes if lines))
+    starts = (lines[: 2 if lines[0].endswith(":") else 1] for lines in causes if lines)
+    gist = ": ".join(dict.fromkeys(" ".join(lines) for lines in starts))
     key = getattr(error, "full_key", None)
     return f"{key}: {gist}" if key else gist
 

@@ -3,9 +3,11 @@
 import itertools
 import math
 import shlex
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeperConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
@@ -13,33 +15,59 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from spridge_exp.cli.app import App
-from spridge_exp.cli.overrides import brief, parse
+from spridge_exp.cli.app import App, unsupported_sweeper
+from spridge_exp.cli.overrides import brief, escaped, literal, parse
 from spridge_exp.experiment.setups import read_setup
 from spridge_exp.fitters.base import Fitter
 from spridge_exp.priors.base import NO_PRIOR
-from spridge_exp.results.records import Plan, PlannedJob
+from spridge_exp.results.records import Plan, PlannedJob, flatten
 
 _MOST_JOBS = 10_000
 _LONGEST_TITLE = 90
 
 
+@dataclass(frozen=True)
+class _Axis:
+    """An override, its turn to be applied, and its text in each of the jobs that it makes."""
+
+    turn: int
+    override: Override
+    texts: list[str]
+
+    def hides(self, earlier: "_Axis") -> bool:
+        """Whether nothing is left of `earlier`. Dictionaries merge, and `~` then `+` replaces."""
+        this, that = self.override, earlier.override
+        if this.key_or_group != that.key_or_group:
+            return False
+        if this.get_key_element() != that.get_key_element() and not that.is_sweep_override():
+            return False
+        mine, theirs = self._keys(), earlier._keys()
+        return all(a is None or b is None or a >= b for a in mine for b in theirs)
+
+    def _keys(self) -> list[set[str] | None]:
+        values = (parse(text).value() for text in self.texts)
+        return [set(flatten(value)) if isinstance(value, dict) else None for value in values]
+
+
 def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
     """Every job that is asked for, and the folder for their results."""
     is_sweep, overrides = _overrides(app)
-    choices = {key: _choices(app, override) for key, override in overrides.items()}
-    if not 0 < (count := math.prod(map(len, choices.values()))) <= _MOST_JOBS:
+    axes = _axes(app, overrides)
+    if not 0 < (count := math.prod(len(axis.texts) for axis in axes)) <= _MOST_JOBS:
         raise ValueError(f"The sweep has {count:,} jobs, and must have 1 to {_MOST_JOBS:,}.")
-    combinations = [list(texts) for texts in itertools.product(*choices.values())]
-    configs = [app.compose([*app.hydra_overrides(), *texts]) for texts in combinations]
+    combinations = [
+        [text for _, text in sorted(zip((axis.turn for axis in axes), texts, strict=True))]
+        for texts in itertools.product(*(axis.texts for axis in axes))
+    ]
+    configs = [app.compose_job(texts) for texts in combinations]
+    for config in configs:
+        _check_sweeper(config)
+        config.hydra.mode = RunMode.MULTIRUN if is_sweep else RunMode.RUN
+    varied = {axis.override.key_or_group: axis.override for axis in axes if len(axis.texts) > 1}
     try:
         resolved = [_resolve(config, number) for number, config in enumerate(configs)]
         folder = Path(str(configs[0].hydra.sweep.dir if is_sweep else configs[0].hydra.run.dir))
-        swept = {
-            key: _column([_value(app, key, config) for config in configs])
-            for key, texts in choices.items()
-            if len(texts) > 1
-        }
+        swept = {key: _column([_value(app, key, config) for config in configs]) for key in varied}
     except OmegaConfBaseException as error:
         raise ValueError(brief(error)) from error
 
@@ -47,7 +75,7 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
     for number, (settings, subfolder) in enumerate(resolved):
         setup = read_setup(settings)
         if "n" in swept and "n" not in setup.source.follows.values():
-            raise ValueError(f"{overrides['n'].input_line} applies to simulated data only.")
+            raise ValueError(f"{varied['n'].input_line} applies to simulated data only.")
         values = {key: column[number] for key, column in swept.items()}
         subfolder = subfolder if is_sweep else "."
         name = _name(setup.fitter, settings, values)
@@ -70,8 +98,29 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
     return plan, folder
 
 
-def _overrides(app: App) -> tuple[bool, dict[str, Override]]:
-    """Whether this is a sweep, and its overrides by key: the command line's win over a file's."""
+def launch_config(app: App, plan: Plan, job: PlannedJob, folder: Path) -> DictConfig:
+    """What Hydra launches a job with: its own launcher settings, and its place in `folder`."""
+    config = app.compose_job(job.overrides)
+    _check_sweeper(config)
+    fixed = {"mode": "MULTIRUN" if plan.is_sweep else "RUN", "sweep.subdir": job.folder}
+    fixed |= dict.fromkeys(
+        ["sweep.dir"] if plan.is_sweep else ["sweep.dir", "run.dir"], str(folder)
+    )
+    for key, value in fixed.items():  # the worker composes again, from the overrides
+        config.hydra.overrides.hydra.append(f"hydra.{key}={literal(value)}")
+        OmegaConf.update(config.hydra, key, escaped(value))
+    config.hydra.runtime.output_dir = escaped(str(folder / job.folder))
+    _enter(config, job.number)
+    try:
+        for key in ("launcher", "job_logging"):
+            OmegaConf.resolve(config.hydra[key])
+    except OmegaConfBaseException as error:
+        raise ValueError(brief(error)) from error
+    return config
+
+
+def _overrides(app: App) -> tuple[bool, list[Override]]:
+    """Whether this is a sweep, and its overrides: a file's, and then the command line's."""
     for item in app.overrides:
         if item.is_sweep_override() and (
             item.is_hydra_override() or item.key_or_group == "experiment"
@@ -79,9 +128,9 @@ def _overrides(app: App) -> tuple[bool, dict[str, Override]]:
             raise ValueError(f"{item.input_line}: {item.key_or_group} takes a single value.")
     typed = [item for item in app.overrides if not item.is_hydra_override()]
     groups = [i for i in typed if app.options(i.key_or_group) and not i.is_sweep_override()]
-    hydra = app.compose([*app.hydra_overrides(), *(str(i.input_line) for i in groups)]).hydra
-    if not hydra.sweeper._target_.endswith(".BasicSweeper"):
-        raise ValueError(f"hydra/sweeper={hydra.runtime.choices['hydra/sweeper']} must be basic.")
+    config = app.compose([*app.hydra_overrides(), *(str(i.input_line) for i in groups)])
+    _check_sweeper(config)
+    hydra = config.hydra
     is_sweep = app.flags.multirun or hydra.mode == RunMode.MULTIRUN
     stored = hydra.sweeper.params if is_sweep and hydra.sweeper.params else {}
     inherited = [parse(f"{key}={value}", sweeping=True) for key, value in stored.items()]
@@ -93,7 +142,22 @@ def _overrides(app: App) -> tuple[bool, dict[str, Override]]:
                 f"{str(item.input_line).lstrip('+')} has several values: add -m to sweep over "
                 "them, or write a list as [A,B]."
             )
-    return is_sweep, {item.key_or_group: item for item in [*inherited, *typed]}
+    pinned = {item.key_or_group for item in app.overrides if item.is_hydra_override()}
+    return is_sweep, [*(item for item in inherited if item.key_or_group not in pinned), *typed]
+
+
+def _check_sweeper(config: DictConfig) -> None:
+    target = OmegaConf.select(config, "hydra.sweeper._target_")
+    if target != BasicSweeperConf._target_:
+        raise unsupported_sweeper(target)
+
+
+def _axes(app: App, overrides: list[Override]) -> list[_Axis]:
+    """Those that no later override hides. A key's first mention sets the order of the jobs."""
+    keys = [override.key_or_group for override in overrides]
+    axes = [_Axis(turn, item, _choices(app, item)) for turn, item in enumerate(overrides)]
+    kept = [axis for axis in axes if not any(later.hides(axis) for later in axes[axis.turn + 1 :])]
+    return sorted(kept, key=lambda axis: keys.index(axis.override.key_or_group))
 
 
 def _choices(app: App, override: Override) -> list[str]:
@@ -107,11 +171,17 @@ def _choices(app: App, override: Override) -> list[str]:
         raise ValueError(f"{override.input_line} must list its values, as in 1,2,3.") from error
 
 
-def _resolve(config: DictConfig, number: int) -> tuple[dict[str, Any], str]:
-    """A job's settings with every interpolation filled in, and the name of its folder."""
+def _enter(config: DictConfig, number: int) -> None:
+    """Make `${hydra:...}` speak of this job."""
     config.hydra.job.num = number
     config.hydra.job.id = str(number)
     HydraConfig.instance().set_config(config)
+    OmegaConf.set_readonly(config.hydra, False)
+
+
+def _resolve(config: DictConfig, number: int) -> tuple[dict[str, Any], str]:
+    """A job's settings with every interpolation filled in, and the name of its folder."""
+    _enter(config, number)
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     settings = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     return cast(dict[str, Any], settings), str(config.hydra.sweep.subdir)

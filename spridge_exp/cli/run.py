@@ -2,29 +2,35 @@
 
 import argparse
 import sys
+from contextlib import chdir, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
 
-from spridge_exp.cli.app import App
+from spridge_exp.cli.app import App, config_folders
 from spridge_exp.cli.groups import REGISTRIES
 from spridge_exp.cli.overrides import literal, parse
-from spridge_exp.cli.planning import make_plan
-from spridge_exp.experiment import sweep
+from spridge_exp.cli.planning import launch_config, make_plan
+from spridge_exp.experiment import fingerprint, sweep
 from spridge_exp.experiment.launch import Launcher
-from spridge_exp.results.records import Plan, flatten, read_plan
+from spridge_exp.results.records import Inputs, Plan, PlannedJob, flatten, read_plan
+
+_PLANNED = ("hydra.run.", "hydra.sweep.dir", "hydra.sweep.subdir", "hydra.sweeper.params")
 
 
-def main(argv: list[str], command: list[str] | None = None) -> int:
-    """A run or a sweep. `command` is what the user typed, where that is not `argv`."""
+def main(argv: list[str], command: list[str] | None = None, earlier: Inputs | None = None) -> int:
+    """A run or a sweep. For a repeat, `command` is what was typed, and `earlier` what was read."""
     app = App(argv)
     try:
         planned = None if app.show_information() else make_plan(app, command or argv)
     finally:  # only now have the chosen fitters and sources been imported
         sys.stderr.writelines(f"{line}\n" for line in app.warnings())
-    return _run(app, *planned) if planned else 0
+    if planned and earlier:
+        fingerprint.warn_of_changes(planned[0].jobs, earlier)
+    return _run(app, *planned, Path.cwd()) if planned else 0
 
 
 def resume(argv: list[str]) -> int:
@@ -34,13 +40,17 @@ def resume(argv: list[str]) -> int:
     parser.add_argument("overrides", nargs="*", metavar="hydra.KEY=VALUE", help="for the launcher")
     arguments = parser.parse_args(argv)
     for text in arguments.overrides:
-        if not parse(text).is_hydra_override():
-            raise ValueError(f"{text} would change the sweep: resume takes only hydra settings.")
+        if not parse(text).is_hydra_override() or text.lstrip("+").startswith(_PLANNED):
+            raise ValueError(f"{text} would change the sweep: resume takes settings for launching.")
     plan = read_plan(arguments.folder)
     kept = plan.arguments
     if any(text.startswith("hydra/launcher=") for text in arguments.overrides):
-        kept = [text for text in kept if not text.lstrip("+").startswith("hydra.launcher.")]
-    return _run(App([*kept, *arguments.overrides]), plan, arguments.folder)
+        kept = _without_launcher(kept)
+        jobs = [replace(job, overrides=_without_launcher(job.overrides)) for job in plan.jobs]
+        plan = replace(plan, jobs=jobs)
+    with chdir(directory := _directory(arguments.folder, plan)):
+        app = App([*kept, *arguments.overrides])
+    return _run(app, plan, arguments.folder, directory)
 
 
 def report(argv: list[str]) -> int:
@@ -66,7 +76,18 @@ def repeat(argv: list[str]) -> int:
         for key, value in flatten(config).items()
         if OmegaConf.select(usual, key, default=...) != value
     ]
-    return main([*overrides, *arguments.overrides], ["repeat", *argv])
+    return main([*overrides, *arguments.overrides], ["repeat", *argv], _read_by(arguments.config))
+
+
+def _read_by(source: str) -> Inputs | None:
+    """The recorded inputs of the sweep that a job's folder or config.yaml lies in."""
+    path = Path(source).resolve()
+    for folder in (path, *path.parents) if path.exists() else ():
+        with suppress(OSError, ValueError):
+            plan = read_plan(folder)
+            if {path, path.parent} & {folder / job.folder for job in plan.jobs}:
+                return plan.inputs
+    return None
 
 
 def _logged_config(source: str) -> dict[str, Any]:
@@ -87,11 +108,28 @@ def _logged_config(source: str) -> dict[str, Any]:
     raise ValueError(f"{source} is not the config.yaml of a job.")
 
 
-def _run(app: App, plan: Plan, folder: Path) -> int:
+def _without_launcher(overrides: list[str]) -> list[str]:
+    """One launcher would refuse the settings of another."""
+    return [text for text in overrides if not text.lstrip("+").startswith("hydra.launcher.")]
+
+
+def _directory(folder: Path, plan: Plan) -> Path:
+    """Where the plan's command was typed, if its relative paths are there, and otherwise here."""
+    there = (folder / plan.directory).resolve() if plan.directory else Path.cwd()
+    names = [name for files in (plan.inputs or {}).values() for name in files]
+    paths = map(Path, [*names, *config_folders(plan.arguments)])
+    found = any(not path.is_absolute() and (there / path).exists() for path in paths)
+    return there if found else Path.cwd()
+
+
+def _run(app: App, plan: Plan, folder: Path, directory: Path) -> int:
     folder = folder.resolve()
-    place = f"hydra.sweep.dir={literal(str(folder))}"
-    config = app.compose([*app.hydra_overrides(), place, *plan.jobs[0].overrides])
-    return sweep.run(folder, plan, Launcher(config, app.loader))
+
+    def prepare(jobs: list[PlannedJob]) -> Launcher:
+        configs = {job.number: launch_config(app, plan, job, folder) for job in jobs}
+        return Launcher(configs, app.loader, directory)
+
+    return sweep.run(folder, plan, prepare)
 
 
 def _parser(name: str, description: str | None) -> argparse.ArgumentParser:

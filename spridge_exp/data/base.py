@@ -1,10 +1,14 @@
 """The contract that every data source meets."""
 
+import re
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from pydantic import BaseModel
 
 from spridge_exp.inference.statistics import Statistics, check_finite
 from spridge_exp.sites import Sites
@@ -13,6 +17,9 @@ from spridge_exp.support.settings import Settings
 
 if TYPE_CHECKING:  # a simulation's workers do without pandas
     from spridge_exp.features.pipeline import Origin
+
+_WORD = re.compile(r"[\w -]+")
+_PLACE = re.compile(r"(?i)(path|file|glob|folder|dir|directory|store|archive)(name)?s?(\b|_)")
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,27 @@ class Source(Settings):
     def describe(self) -> str:
         """The data's name in reports and figures."""
         return type(self).__name__
+
+    def inputs(self) -> Iterable[str | Path]:
+        """The files, globs and folders that `load` reads, for the fingerprint of a run.
+
+        By default it is all text in the settings but `cache`: what names nothing adds nothing. A
+        plain word may well name both a column and a folder, so it counts only if its setting has
+        no description, or speaks of a file or a folder.
+        """
+        for key, field in type(self).model_fields.items():
+            is_place = not field.description or _PLACE.search(f"{key} {field.description}")
+            for text in () if key == "cache" else _texts(getattr(self, key)):
+                if is_place or isinstance(text, Path) or not _WORD.fullmatch(text):
+                    yield text
+
+
+def _texts(value: Any) -> Iterator[str | Path]:
+    if isinstance(value, str | Path):
+        yield value
+    elif isinstance(value, list | tuple | set | Mapping | BaseModel):
+        for item in dict(value).values() if isinstance(value, Mapping | BaseModel) else value:
+            yield from _texts(item)
 
 
 SOURCES: Registry[Source] = Registry("data", Source, lambda cls: cls.trial())

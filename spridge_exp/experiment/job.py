@@ -1,8 +1,6 @@
 """One job, in a worker: load, fit, score, and write the job's folder. It never touches MLflow."""
 
 import platform
-import shutil
-import tempfile
 import time
 import traceback
 import warnings
@@ -17,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from spridge_exp.data.base import SOURCES, Dataset
 from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
-from spridge_exp.experiment import scores
+from spridge_exp.experiment import fingerprint, ownership, scores
 from spridge_exp.experiment.setups import Setup, read_setup
 from spridge_exp.fitters.base import FITTERS, Training
 from spridge_exp.fitters.fitted import Fitted
@@ -25,7 +23,7 @@ from spridge_exp.priors.base import PRIORS
 from spridge_exp.results import records
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import predict_rows
-from spridge_exp.results.records import PROGRESS, Outcome, PlannedJob, describe
+from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
@@ -41,19 +39,20 @@ class _Collected:
     tracebacks: list[str] = field(default_factory=list)
 
 
-def run_job(job: PlannedJob, folder: Path, is_large: bool) -> None:
+def run_job(job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs) -> Outcome:
     """Run a job into `folder`. An error becomes its outcome, unless that cannot be written."""
     started, collected, error = time.time(), _Collected(), None
+    ownership.check_bookkeeping(folder)  # the job may have waited for hours
+    (folder / PROGRESS).unlink(missing_ok=True)  # Slurm may have queued the job again
     # Files move into place together, so the folder never holds half of a job.
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
-        staging = Path(name)
+    with ownership.staging_folder(folder) as staging:
         try:
             setup = read_setup(job.config)
             # The count of threads changes the last bits, so it follows from the job alone.
             with threadpool_limits(None if is_large else 1), warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # the rows count them instead
                 for replicate in range(setup.replicates):
-                    _run_replicate(job, setup, replicate, staging, collected, is_large)
+                    _run_replicate(job, setup, replicate, staging, collected, is_large, inputs)
                     with (folder / PROGRESS).open("ab") as progress:
                         progress.write(b".")
             if all(row["error"] for row in collected.rows):
@@ -62,18 +61,22 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool) -> None:
             error = describe(failure)
             collected.tracebacks.append(traceback.format_exc())
         _write_files(job, staging, collected)
-        files = sorted(path.relative_to(staging) for path in staging.rglob("*") if path.is_file())
-        for file in files:
-            (folder / file).parent.mkdir(exist_ok=True)
-            shutil.move(staging / file, folder / file)
-    names = [file.as_posix() for file in files]
+        names = ownership.publish(staging, folder)
     outcome = Outcome(error, collected.parameters, collected.notes, names, _versions(job), started)
+    ownership.check_bookkeeping(folder)
     records.write_record(folder, outcome)
     (folder / PROGRESS).unlink(missing_ok=True)
+    return outcome
 
 
 def _run_replicate(
-    job: PlannedJob, setup: Setup, replicate: int, staging: Path, into: _Collected, is_large: bool
+    job: PlannedJob,
+    setup: Setup,
+    replicate: int,
+    staging: Path,
+    into: _Collected,
+    is_large: bool,
+    inputs: Inputs,
 ) -> None:
     row: dict[str, Any] = {"job": job.number}
     row |= {key: job.config[key]["name"] for key in ("prior", "fitter")}
@@ -82,6 +85,7 @@ def _run_replicate(
         row["prior"] = setup.fitter.prior_label
     try:
         dataset = setup.source.load(setup.seed, replicate)
+        fingerprint.require_unchanged(job, inputs)
         row["n"], row["d"] = len(dataset.y_train), dataset.X_train.shape[1]
         if dataset.truth:
             row |= scores.true_values(dataset.truth)
@@ -93,6 +97,8 @@ def _run_replicate(
         predicted, clipped = predict_rows(fitted, dataset.X_test, wave_height)
         estimates = scores.estimates(fitted)
         row |= estimates | scores.evaluate(fitted, dataset, predicted)
+    except fingerprint.InputChanged:
+        raise  # the job as a whole must run again
     except Exception as failure:
         into.rows.append(row | {"converged": False, "at_bounds": "", "error": describe(failure)})
         into.tracebacks.append(f"Replicate {replicate}\n{traceback.format_exc()}")

@@ -1,30 +1,33 @@
 """Hand jobs to a Hydra launcher one by one, so that each succeeds or fails by itself."""
 
 import shutil
-import subprocess
 import threading
+import time
 import uuid
 from collections import deque
-from contextlib import chdir, suppress
+from collections.abc import Iterator
+from contextlib import chdir, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import psutil
-from hydra._internal.callbacks import Callbacks
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobStatus
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext
 from joblib import cpu_count
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
+from spridge_exp.experiment import fingerprint, slurm
+from spridge_exp.experiment.hooks import Hooks
 from spridge_exp.experiment.setups import Size
 from spridge_exp.experiment.workers import Workers
-from spridge_exp.results.records import PlannedJob, describe
+from spridge_exp.results.records import Inputs, PlannedJob, describe
 from spridge_exp.support import memory
+
+_POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,67 +37,113 @@ class _Task:
     job: PlannedJob
     directory: Path
     is_large: bool
+    inputs: Inputs
+    is_submitted: bool  # through submitit
 
     def __call__(self, composed: DictConfig) -> None:
         """Run the config in the plan, which the parent checked and which a resume must keep."""
         from spridge_exp.experiment.job import run_job
 
-        folder = Path(HydraConfig.get().runtime.output_dir)
-        with chdir(self.directory):  # relative paths hold under hydra.job.chdir too
-            run_job(self.job, folder, self.is_large)
+        hydra = HydraConfig.get()
+        folder = Path(hydra.runtime.output_dir)
+        if hydra.output_subdir in ("", "."):  # Hydra's copy has just taken the place of the job's
+            (folder / "config.yaml").unlink()
+        # Relative paths hold under hydra.job.chdir too.
+        with chdir(self.directory), slurm.stoppable() if self.is_submitted else nullcontext():
+            outcome = run_job(self.job, folder, self.is_large, self.inputs)
+        if outcome.error:
+            raise RuntimeError(outcome.error)  # so that callbacks see the job as failed
 
 
 class Launcher:
-    """Runs jobs in the background. `ended` gets each one, with a cause if it left no outcome."""
+    """Runs jobs in the background.
 
-    def __init__(self, config: DictConfig, loader: ConfigLoader) -> None:
-        self._config = config
-        self._kind = config.hydra.launcher._target_.rsplit(".", 1)[-1]
-        self._context = HydraContext(loader, Callbacks(config))
-        self._directory = Path.cwd()
+    `configs` holds each job's own config by its number. Relative paths start from `directory`.
+    """
+
+    def __init__(
+        self, configs: dict[int, DictConfig], loader: ConfigLoader, directory: Path
+    ) -> None:
+        self._configs, self.directory = configs, directory
+        first = next(iter(configs.values()))
+        self._kind = first.hydra.launcher._target_.rsplit(".", 1)[-1]
+        for config in configs.values():
+            _check(config.hydra, first.hydra)
+        self.hooks = Hooks(first)
+        self._context = HydraContext(loader, self.hooks.callbacks)
         self._workers = Workers()
+        self._queue = self._open_queue() if self._kind == "SlurmLauncher" else None
         self._stopped = False
         self._thread: threading.Thread | None = None
-        self.ended: deque[tuple[PlannedJob, str | None]] = deque()
+        self._ended: deque[tuple[PlannedJob, str | None]] = deque()
+        self.last = JobReturn(cfg=first, status=JobStatus.COMPLETED)  # until a job returns
         self.is_local = self._kind in ("JoblibLauncher", "LocalLauncher", "BasicLauncher")
-        options = config.hydra.launcher
-        if options.get("n_jobs") == 0:
-            raise ValueError("hydra.launcher.n_jobs=0 must be a count, or -1 for one a core.")
-        if options.get("backend") not in (None, "loky") or options.get("require"):
-            raise ValueError(
-                f"hydra.launcher.backend={options.backend} and require={options.require} must be "
-                "null: jobs run in local processes. For a cluster, use hydra/launcher=slurm."
-            )
-        if self._kind == "SlurmLauncher":
-            if not shutil.which("sbatch"):
-                raise FileNotFoundError("hydra/launcher=slurm needs sbatch, which is not on PATH.")
-            options.name = f"{options.name}-{uuid.uuid4().hex[:8]}"  # to cancel these jobs alone
 
-    def start(self, jobs: list[PlannedJob], sizes: dict[int, Size]) -> None:
+    def _open_queue(self) -> slurm.Queue:
+        for program in ("sbatch", "srun"):
+            if not shutil.which(program):
+                raise FileNotFoundError(
+                    f"hydra/launcher=slurm needs {program}, which is not on PATH."
+                )
+        suffix = uuid.uuid4().hex[:8]  # to cancel these jobs alone
+        for config in self._configs.values():
+            config.hydra.launcher.name += f"-{suffix}"
+        return slurm.Queue()
+
+    def hydra_files(self, job: PlannedJob) -> tuple[str | None, list[str]]:
+        """Where Hydra saves the job's config, and the job's logs, relative to the job's folder."""
+        hydra = self._configs[job.number].hydra
+        handlers = hydra.job_logging.get("handlers") or {}
+        logs = [Path(str(each.get("filename"))) for each in handlers.values()]
+        folder = Path(hydra.runtime.output_dir)
+        return hydra.output_subdir, [log.name for log in logs if log.parent == folder]
+
+    def start(self, jobs: list[PlannedJob], sizes: dict[int, Size], inputs: Inputs) -> None:
         """Launch the small jobs side by side, and then the large ones."""
-        local_large = [job for job in jobs if self.is_local and sizes[job.number].is_large]
-        groups = [[job for job in jobs if job not in local_large], local_large]
+        is_submitted = self._kind in ("SlurmLauncher", "LocalLauncher")
+        groups: tuple[list[_Task], list[_Task]] = [], []
+        for job in jobs:
+            is_large, own = sizes[job.number].is_large, fingerprint.of_job(inputs, job)
+            task = _Task(job, self.directory, is_large, own, is_submitted)
+            groups[self.is_local and is_large].append(task)
         self._thread = threading.Thread(target=self._run, args=(groups, sizes), daemon=True)
         self._thread.start()
 
     def width(self, sizes: list[Size]) -> int:
-        """How many of these jobs run at once."""
-        options = self._config.hydra.launcher
-        if not self.is_local:
-            return min(len(sizes), options.get("array_parallelism", len(sizes)))
-        count = 1 if self._kind == "BasicLauncher" else options.get("n_jobs", -1)
-        if count < 0:
-            count = 1 if any(size.is_large for size in sizes) else cpu_count() + 1 + count
-        affordable = int(memory.available() // max(size.bytes for size in sizes))
-        return max(1, min(count, affordable, len(sizes)))
+        """How many of these jobs run at once. Where the jobs' limits differ, the lowest holds."""
+        limits = [len(sizes)]
+        if self.is_local:
+            limits.append(int(memory.available() // max(size.bytes for size in sizes)))
+        has_large, cores = any(size.is_large for size in sizes), cpu_count()
+        for hydra in (config.hydra for config in self._configs.values()):
+            if (batch := hydra.sweeper.max_batch_size or 0) > 0:
+                limits.append(batch)
+            if not self.is_local:
+                limits.append(hydra.launcher.get("array_parallelism", len(sizes)))
+                continue
+            count = 1 if self._kind == "BasicLauncher" else hydra.launcher.get("n_jobs", -1)
+            limits.append(count if count > 0 else 1 if has_large else cores + 1 + count)
+        return max(1, min(limits))
 
-    def is_running(self) -> bool:
-        """Whether any job is running or waiting."""
+    def refusals(self) -> list[str]:
+        """A line for each reason that Slurm gave for not taking jobs."""
+        reasons = self._queue.refusals.values() if self._queue and not self._stopped else ()
+        return [f"Slurm refused a submission: {reason}" for reason in dict.fromkeys(reasons)]
+
+    def as_they_end(self) -> Iterator[tuple[PlannedJob, str | None]]:
+        """Wait for each job that runs. It comes with a cause, in case it left no outcome."""
+        while self._is_running() or self._ended:
+            if self._ended:
+                yield self._ended.popleft()
+            else:
+                time.sleep(_POLL_SECONDS)
+
+    def _is_running(self) -> bool:
         return bool(self._thread and self._thread.is_alive()) and not self._stopped
 
     def stop(self) -> None:
         """End the jobs that are running or queued. They count as not finished."""
-        was_running, self._stopped = self.is_running(), True
+        was_running, self._stopped = self._is_running(), True
         if not was_running:
             return
         self._workers.stop()
@@ -102,36 +151,56 @@ class Launcher:
             for child in psutil.Process().children(recursive=True):
                 with suppress(psutil.Error):
                     child.kill()
-        if self._kind == "SlurmLauncher":
-            subprocess.run(["scancel", f"--name={self._config.hydra.launcher.name}"], check=False)
+        if self._queue:
+            self._queue.cancel()
 
-    def _run(self, groups: list[list[PlannedJob]], sizes: dict[int, Size]) -> None:
+    def _run(self, groups: tuple[list[_Task], ...], sizes: dict[int, Size]) -> None:
         for group in filter(None, groups):
-            width = self.width([sizes[job.number] for job in group])
-            drain = partial(self._drain, deque(group), sizes)
+            width = self.width([sizes[task.job.number] for task in group])
+            drain = partial(self._drain, deque(group))
             lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
             for lane in lanes:
                 lane.start()
             for lane in lanes:
                 lane.join()
 
-    def _drain(self, queue: deque[PlannedJob], sizes: dict[int, Size]) -> None:
+    def _drain(self, queue: deque[_Task]) -> None:
         with suppress(IndexError):  # the queue is empty
             while not self._stopped:
-                job = queue.popleft()
-                cause = self._launch(job, sizes[job.number].is_large)
-                if not self._stopped:
-                    self.ended.append((job, cause))
+                task = queue.popleft()
+                self.last = result = self._launch(task)
+                error = result._return_value if result.status == JobStatus.FAILED else None
+                if not (self._stopped or isinstance(error, slurm.NotSubmitted)):
+                    self._ended.append((task.job, error and _cause(error)))
         self._workers.release()
 
-    def _launch(self, job: PlannedJob, is_large: bool) -> str | None:
-        subfolder = QuotedString(job.folder, Quote.single).with_quotes()
-        task = _Task(job, self._directory, is_large)
+    def _launch(self, task: _Task) -> JobReturn:
+        config = self._configs[task.job.number]
         try:
-            launcher = Plugins.instance().instantiate_launcher(self._context, task, self._config)
-            (result,) = launcher.launch(
-                [[*job.overrides, f"hydra.sweep.subdir={subfolder}"]], job.number
-            )
+            launcher = Plugins.instance().instantiate_launcher(self._context, task, config)
+            (result,) = launcher.launch([list(config.hydra.overrides.task)], task.job.number)
         except Exception as error:
-            return describe(error)[:500]
-        return describe(result._return_value) if result.status == JobStatus.FAILED else None
+            return JobReturn(cfg=config, status=JobStatus.FAILED, _return_value=error)
+        return result
+
+
+def _cause(error: BaseException) -> str:
+    if slurm.is_time_limit(error):
+        return "It reached its time limit. Resume with a higher hydra.launcher.timeout_min."
+    return describe(error)[:500]
+
+
+def _check(hydra: DictConfig, first: DictConfig) -> None:
+    """Refuse the settings of one job that cannot be followed."""
+    options = hydra.launcher
+    if options._target_ != first.launcher._target_:
+        raise ValueError("hydra/launcher must be of one kind for all the jobs of a sweep.")
+    if OmegaConf.to_yaml(hydra.callbacks) != OmegaConf.to_yaml(first.callbacks):
+        raise ValueError("hydra.callbacks must be the same for all the jobs of a sweep.")
+    if options.get("n_jobs") == 0:
+        raise ValueError("hydra.launcher.n_jobs=0 must be a count, or -1 for one a core.")
+    if options.get("backend") not in (None, "loky") or options.get("require"):
+        raise ValueError(
+            f"hydra.launcher.backend={options.backend} and require={options.require} must be "
+            "null: jobs run in local processes. For a cluster, use hydra/launcher=slurm."
+        )

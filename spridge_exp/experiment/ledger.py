@@ -5,12 +5,11 @@ Each of these may fail by itself. A failure is kept for the closing lines, and s
 
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import closing
+from spridge_exp.experiment import closing, ownership
 from spridge_exp.report.page import write_report
 from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
@@ -55,30 +54,33 @@ class Ledger:
         self._log([job])
         return outcome
 
-    def conclude(self, with_report: bool) -> bool:
-        """Write and print the summary. Return whether everything succeeded."""
+    def conclude(self, with_report: bool, refusals: Sequence[str] = ()) -> bool:
+        """Write and print the summary, with why jobs never started. Return whether all is well."""
         results = load_results(self._folder, self._unwritten)
-        files = []
-        with self._writing("results.csv"):
-            path, table = self._folder / "results.csv", results.table
-            records.write_csv(path, table.to_dict("records"), table)
-            files.append(path)
+        table = results.table
+        files = self._write(
+            "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
+        )
         if with_report:
-            with self._writing("report.html"):
-                files += write_report(self._folder, results)
+            files += self._write(
+                "report.html", lambda path: write_report(self._folder, results, path.parent)
+            )
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
-        failures = closing.failures(results)
+        failures = [*closing.failures(results), *refusals]
         self._log(self._plan.jobs)
         self._close("KILLED" if unfinished else "FAILED" if failures else "FINISHED", files)
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
 
-    @contextmanager
-    def _writing(self, name: str) -> Iterator[None]:
+    def _write(self, name: str, write: Callable[[Path], object]) -> list[Path]:
+        """Publish the file `name`, with all that `write` puts beside it."""
         try:
-            yield
+            with ownership.staging_folder(self._folder) as staging:
+                write(staging / name)
+                return [self._folder / file for file in ownership.publish(staging, self._folder)]
         except Exception as error:
             self.problems[name] = f"Could not write {name}: {describe(error)}"
+            return []
 
     def _log(self, jobs: list[PlannedJob]) -> None:
         if self._failed_at and time.monotonic() - self._failed_at > _RETRY_SECONDS:

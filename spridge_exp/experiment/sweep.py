@@ -1,53 +1,59 @@
 """The parent process of a run or sweep: check, launch, log jobs as they end, and sum up."""
 
 import math
-import shutil
+import os
 import signal
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import chdir, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import FrameType
 
 from filelock import FileLock, Timeout
 
+from spridge_exp.experiment import fingerprint, ownership
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.progress import Progress
 from spridge_exp.experiment.setups import measure
 from spridge_exp.results import records
-from spridge_exp.results.records import Plan, PlannedJob, read_outcome, read_plan, shown
+from spridge_exp.results.records import Inputs, Plan, PlannedJob, read_outcome, read_plan, shown
 
-_POLL_SECONDS = 0.05
 _PATIENCE_SECONDS = 3
 
 
-def run(folder: Path, plan: Plan, launcher: Launcher) -> int:
-    """Run the jobs of `plan` that have not yet succeeded in `folder`. Return the exit code."""
-    tracking, plan = plan.jobs[0].config["tracking"], _adopt(folder, plan)
-    sizes = measure([job for job in plan.jobs if not _succeeded(folder, job)], launcher.is_local)
-    folder.mkdir(parents=True, exist_ok=True)
-    with _exclusive(folder), _interruptible(launcher) as signals:
-        records.write_record(folder, plan := _adopt(folder, plan))
-        pending = [job for job in plan.jobs if not _succeeded(folder, job)]
-        if done := len(plan.jobs) - len(pending):
-            print(f"{done} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
-        for job in pending:
-            _clear(folder / job.folder)
-        launcher.start(pending, sizes)
-        with Progress(folder, pending, sizes) as progress:
-            # pandas, MLflow and matplotlib load from here on, while the workers are busy.
-            from spridge_exp.experiment.ledger import Ledger
+def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher]) -> int:
+    """Run the jobs of `plan` that have not yet succeeded in `folder`. Return the exit code.
 
-            with Ledger(folder, plan, tracking) as ledger:
-                while launcher.is_running() or launcher.ended:
-                    if launcher.ended:
-                        job, cause = launcher.ended.popleft()
+    `prepare` makes the launcher for those jobs.
+    """
+    tracking, is_new = plan.jobs[0].config["tracking"], _adopt(folder, plan) is plan
+    pending = plan.jobs if is_new else _pending(folder, plan)
+    launcher = prepare(pending or plan.jobs[:1])
+    if is_new:  # before the lock, so that a refusal leaves nothing in the user's folder
+        _check_files(folder, pending, launcher, is_new)
+    with chdir(launcher.directory):
+        sizes = measure(pending, launcher.is_local)
+    folder.mkdir(parents=True, exist_ok=True)
+    with _exclusive(folder):
+        plan = _adopt(folder, plan)
+        pending = _pending(folder, plan)
+        inputs = _begin(folder, plan, pending, launcher)
+        with _interruptible(launcher) as signals:
+            launcher.start(pending, sizes, inputs)
+            with Progress(folder, pending, sizes) as progress:
+                # pandas, MLflow and matplotlib load from here on, while the workers are busy.
+                from spridge_exp.experiment.ledger import Ledger
+
+                with Ledger(folder, plan, tracking) as ledger:
+                    for job, cause in launcher.as_they_end():
                         progress.end(job, ledger.end(job, cause))
-                    else:
-                        time.sleep(_POLL_SECONDS)
-                progress.stop()
-                succeeded = ledger.conclude(with_report=not signals)
-    return 128 + signals[0] if signals else int(not succeeded)
+                    progress.stop()
+                    succeeded = ledger.conclude(not signals, launcher.refusals())
+    if signals:
+        return 128 + signals[0]
+    launcher.hooks.end(launcher.last)
+    return int(not succeeded)
 
 
 def report(folder: Path) -> int:
@@ -55,14 +61,41 @@ def report(folder: Path) -> int:
     from spridge_exp.experiment.ledger import Ledger
 
     plan = read_plan(folder)
-    with _exclusive(folder), Ledger(folder.resolve(), plan, tracking=True) as ledger:
-        ledger.conclude(with_report=True)
+    with _exclusive(folder := folder.resolve()):
+        ownership.begin_lists(folder, plan)
+        ownership.check_summary(folder, is_new=False)
+        with Ledger(folder, plan, tracking=True) as ledger:
+            ledger.conclude(with_report=True)
     return int(bool(ledger.problems))
+
+
+def _begin(folder: Path, plan: Plan, pending: list[PlannedJob], launcher: Launcher) -> Inputs:
+    """Refuse what would lose a file or mix data. Then record the plan, and make room for jobs."""
+    ownership.begin_lists(folder, plan)
+    _check_files(folder, pending, launcher, is_new=False)
+    with chdir(launcher.directory):
+        inputs = fingerprint.take(plan.jobs, plan.inputs)
+    recorded = fingerprint.reconcile(plan, pending, inputs)
+    launcher.hooks.start()
+    directory = os.path.relpath(launcher.directory, folder)
+    records.write_record(folder, replace(plan, directory=directory, inputs=recorded))
+    if done := len(plan.jobs) - len(pending):
+        print(f"{done} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
+    ownership.remove_staging(folder)
+    for job in pending:
+        _clear(folder / job.folder)
+    return inputs
+
+
+def _check_files(folder: Path, jobs: list[PlannedJob], launcher: Launcher, is_new: bool) -> None:
+    ownership.check_summary(folder, is_new)
+    for job in jobs:
+        ownership.check_job(folder / job.folder, job, *launcher.hydra_files(job), is_new)
 
 
 def _adopt(folder: Path, plan: Plan) -> Plan:
     """The same command into the same folder goes on with it. Another would overwrite results."""
-    if not (folder / records.PLAN).exists():
+    if not os.path.lexists(folder / records.PLAN):
         return plan
     stored = read_plan(folder)
     if _substance(stored) != _substance(plan):
@@ -77,24 +110,25 @@ def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
     return [(job.folder, job.config | {"tracking": None}) for job in plan.jobs]
 
 
-def _succeeded(folder: Path, job: PlannedJob) -> bool:
-    outcome = read_outcome(folder / job.folder)
-    return outcome is not None and outcome.error is None
+def _pending(folder: Path, plan: Plan) -> list[PlannedJob]:
+    outcomes = ((job, read_outcome(folder / job.folder)) for job in plan.jobs)
+    return [job for job, outcome in outcomes if outcome is None or outcome.error is not None]
 
 
 def _clear(folder: Path) -> None:
     """Remove what an earlier attempt at a job left."""
     failed = read_outcome(folder)
-    for name in (records.OUTCOME, records.PROGRESS, *(failed.files if failed else ())):
+    ownership.require_own(folder, files := failed.files if failed else [])
+    for name in (records.OUTCOME, records.PROGRESS, *files):
         (folder / name).unlink(missing_ok=True)
-    for staging in folder.glob(".partial-*"):
-        shutil.rmtree(staging, ignore_errors=True)
+    ownership.remove_staging(folder)
 
 
 @contextmanager
 def _exclusive(folder: Path) -> Iterator[None]:
+    ownership.check_lock(folder)
     try:
-        held = FileLock(folder / ".lock").acquire(blocking=False)
+        held = FileLock(folder / ownership.LOCK).acquire(blocking=False)
     except Timeout:
         raise ValueError(f"{shown(folder)} is in use by a sweep that is still running.") from None
     with held:

@@ -20,16 +20,20 @@ from spridge_exp.support.storage import atomic
 _MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
 
 
-def write_report(folder: Path, results: Results) -> list[Path]:
-    """Write `report.html` and `figures/*.png|pdf` in `folder`. Return the paths, the page first."""
+def write_report(folder: Path, results: Results, staging: Path | None = None) -> list[Path]:
+    """Write `report.html` and `figures/*.png|pdf` for `folder`. Return the paths, the page first.
+
+    With `staging` the files are left there, for the caller to move to those paths.
+    """
     folder = Path(folder)
+    staging = staging or folder
     design = read_design(results)
     paths, pictures = [], []
     with styled():
         for drawing in _drawings(design):
-            png, pdf = save(drawing.figure, folder / "figures", drawing.name)
-            paths += [png, pdf]
-            pictures.append(_picture(png, folder, drawing.title, drawing.caption))
+            png, pdf = save(drawing.figure, staging / "figures", drawing.name)
+            paths += [folder / path.relative_to(staging) for path in (png, pdf)]
+            pictures.append(_picture(png, staging, drawing.title, drawing.caption))
 
     own = {
         job.name: [_picture(png, folder, png.stem.replace("_", " ").capitalize()) for png in found]
@@ -48,11 +52,10 @@ def write_report(folder: Path, results: Results) -> list[Path]:
         job_pictures=own,
         most_jobs_shown=_MOST_JOBS_SHOWN,
     )
-    page = folder / "report.html"
-    with atomic(page) as temporary:
+    with atomic(staging / "report.html") as temporary:
         # A file name in another encoding reaches here as lone surrogates.
         temporary.write_text(html, encoding="utf-8", errors="replace")
-    return [page, *paths]
+    return [folder / "report.html", *paths]
 
 
 def _drawings(design: Design) -> Iterator[Drawing]:

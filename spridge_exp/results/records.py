@@ -43,8 +43,23 @@ class PlannedJob:
 
 
 @dataclass(frozen=True)
+class Content:
+    """What an input held. While `stamp`, from its size and times, holds, so does the digest."""
+
+    sha256: str
+    stamp: str
+
+
+Inputs = dict[str, dict[str, Content]]  # for each path or glob in the settings, the files behind it
+
+
+@dataclass(frozen=True)
 class Plan:
-    """A run or a sweep. `arguments` rebuild its launcher; `command` is what the user typed."""
+    """A run or a sweep. `arguments` rebuild its launcher; `command` is what the user typed.
+
+    `directory` is where it was typed, relative to the result folder. Plans of the first release
+    have neither that nor `inputs`.
+    """
 
     command: str
     arguments: list[str]
@@ -53,6 +68,8 @@ class Plan:
     is_sweep: bool
     jobs: list[PlannedJob]
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    directory: str | None = None
+    inputs: Inputs | None = None
 
 
 @dataclass(frozen=True)
@@ -79,9 +96,13 @@ def read_plan(folder: Path) -> Plan:
     """The plan of a result folder."""
     if not (folder / PLAN).is_file():
         raise FileNotFoundError(f"{folder} is not the folder of a run or sweep: it has no {PLAN}.")
-    return _read(
-        folder / PLAN, lambda jobs, **rest: Plan(jobs=[PlannedJob(**job) for job in jobs], **rest)
-    )
+    return _read(folder / PLAN, _plan)
+
+
+def _plan(jobs: list[Any], inputs: Any = None, **rest: Any) -> Plan:
+    for files in (inputs or {}).values():
+        files.update({name: Content(**fields) for name, fields in files.items()})
+    return Plan(jobs=[PlannedJob(**job) for job in jobs], inputs=inputs, **rest)
 
 
 def read_outcome(folder: Path) -> Outcome | None:
@@ -99,7 +120,10 @@ def _read(path: Path, build: Callable[..., _Stored]) -> _Stored:
         if (found := fields.pop("format")) <= FORMAT:
             return build(**fields)
     except WRONG_CONTENT as error:
-        raise ValueError(f"{path} is damaged ({error}).") from error
+        raise ValueError(
+            f"{path} is damaged, or is not a file of spridge_exp ({error}). Restore it, move it "
+            "away, or use another folder."
+        ) from error
     raise too_new(path, found, FORMAT)
 
 

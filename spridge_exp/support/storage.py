@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and a versioned archive without pickle."""
 
+import hashlib
 import json
 import os
 import uuid
@@ -41,6 +42,12 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def sha256(path: Path) -> str:
+    """The digest of a file of any size."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def write_archive(path: str | os.PathLike[str], sections: dict[str, Record]) -> None:

@@ -46,6 +46,15 @@ STUDIES = sorted(path.stem for path in Path(__file__).parents[2].glob("conf/expe
         ("data=wind data.wind=a.nc data.waves=b.csv", "data.lat and data.lon must"),
         ("hydra.launcher.backend=dask", "hydra.launcher.backend=dask"),
         ("experiment=figure1", "experiment=figure1 is not one of"),
+        ("-sc install=bash", "Tab completion is not supported"),
+        ("hydra/sweeper=optuna -m", "The sweeper optuna is not supported"),
+        ("hydra.sweeper._target_=their.BasicSweeper -m", "their.BasicSweeper is not supported"),
+        ("--experimental-rerun config.pickle", "use the command repeat"),
+        ("--resolve", "go with --cfg"),
+        ("--run -m", "exclude each other"),
+        ("+hydra.callbacks.log._target_=absent.Log", "hydra.callbacks: Error locating target"),
+        ("hydra.job.env_copy=[SPRIDGE_ABSENT]", "names 'SPRIDGE_ABSENT', which is not set"),
+        ("resume . hydra.sweep.dir=other", "would change the sweep"),
         ("repotr x", "Did you mean report?"),
         ("report .", "is not the folder of a run or sweep"),
         ("predict spectra.csv spectra.csv -o out.csv", "spectra.csv is damaged, or is not"),
@@ -104,6 +113,6 @@ def test_each_study_plans_a_sweep_that_the_command_line_can_narrow(study):
 def test_no_more_workers_start_than_memory_allows(monkeypatch):
     monkeypatch.setenv("SPRIDGE_MEMORY_GB", "0.5")
     app = App([])
-    launcher = Launcher(app.compose(["hydra.launcher.n_jobs=8"]), app.loader)
+    launcher = Launcher({0: app.compose(["hydra.launcher.n_jobs=8"])}, app.loader, Path())
     widths = [launcher.width([Size(1, size, is_large=True)] * 20) for size in (1e6, 2e8, 4e8)]
     assert widths == [8, 2, 1]
