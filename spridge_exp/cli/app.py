@@ -64,7 +64,7 @@ class App:
         GlobalHydra.instance().clear()
         self.loader = Hydra.create_main_hydra2("spridge_exp", self._search_path()).config_loader
         self._problems = register(self.loader)
-        self._jobs: dict[tuple[str, ...], DictConfig] = {}
+        self._jobs: dict[tuple[object, ...], DictConfig] = {}
         for override in self.overrides:
             self.check_options(override)
 
@@ -126,9 +126,9 @@ class App:
                     raise ValueError(
                         f"{key}={value} needs an extra: pip install '.[slurm]' in the checkout."
                     )
-            elif key == "hydra/sweeper" and value != "basic":
-                raise unsupported_sweeper(value)
             elif value not in options:
+                if key == "hydra/sweeper":
+                    raise unsupported_sweeper(value)
                 if key in REGISTRIES and value in REGISTRIES[key].names():
                     _ = REGISTRIES[key][str(value)]  # it knows why a plugin is missing
                 raise ValueError(f"{key}={value} is not one of {one_of(str(value), options)}")
@@ -137,9 +137,9 @@ class App:
         """The overrides that set up Hydra itself, such as the launcher and the folder."""
         return [str(item.input_line) for item in self.overrides if item.is_hydra_override()]
 
-    def compose_job(self, overrides: list[str]) -> DictConfig:
+    def compose_job(self, number: int, overrides: list[str]) -> DictConfig:
         """A job's config, composed once. Hydra's settings on the command line win over its own."""
-        if (key := tuple(overrides)) not in self._jobs:
+        if (key := (number, *overrides)) not in self._jobs:
             self._jobs[key] = self.compose([*overrides, *self.hydra_overrides()])
         return self._jobs[key]
 

@@ -59,9 +59,8 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
         [text for _, text in sorted(zip((axis.turn for axis in axes), texts, strict=True))]
         for texts in itertools.product(*(axis.texts for axis in axes))
     ]
-    configs = [app.compose_job(texts) for texts in combinations]
+    configs = [app.compose_job(number, texts) for number, texts in enumerate(combinations)]
     for config in configs:
-        _check_sweeper(config)
         config.hydra.mode = RunMode.MULTIRUN if is_sweep else RunMode.RUN
     varied = {axis.override.key_or_group: axis.override for axis in axes if len(axis.texts) > 1}
     try:
@@ -100,12 +99,10 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
 
 def launch_config(app: App, plan: Plan, job: PlannedJob, folder: Path) -> DictConfig:
     """What Hydra launches a job with: its own launcher settings, and its place in `folder`."""
-    config = app.compose_job(job.overrides)
+    config = app.compose_job(job.number, job.overrides)
     _check_sweeper(config)
     fixed = {"mode": "MULTIRUN" if plan.is_sweep else "RUN", "sweep.subdir": job.folder}
-    fixed |= dict.fromkeys(
-        ["sweep.dir"] if plan.is_sweep else ["sweep.dir", "run.dir"], str(folder)
-    )
+    fixed |= {"sweep.dir": str(folder), "run.dir": str(folder)}
     for key, value in fixed.items():  # the worker composes again, from the overrides
         config.hydra.overrides.hydra.append(f"hydra.{key}={literal(value)}")
         OmegaConf.update(config.hydra, key, escaped(value))

@@ -85,7 +85,7 @@ class Source(Settings):
         """The data's name in reports and figures."""
         return type(self).__name__
 
-    def inputs(self) -> Iterable[str | Path]:
+    def paths_read(self) -> Iterable[str | Path]:
         """The files, globs and folders that `load` reads, for the fingerprint of a run.
 
         By default it is all text in the settings but `cache`: what names nothing adds nothing. A

@@ -2,9 +2,8 @@
 
 import hashlib
 import json
-import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 
@@ -23,14 +22,15 @@ def take(jobs: Iterable[PlannedJob], known: Inputs | None) -> Inputs:
     """The inputs of `jobs` as they are now. A file is read only if its stamp is not `known`."""
     before = _by_name(known or {})
     return {
-        pattern: {name: _content(Path(name), before.get(name)) for name in _names(pattern)}
+        pattern: {name: _content(Path(name), before.get(name)) for name in names}
         for pattern in _patterns(jobs)
+        if (names := _names(pattern))
     }
 
 
 def of_job(inputs: Inputs, job: PlannedJob) -> Inputs:
     """The part of a sweep's inputs that one job reads."""
-    return {pattern: inputs.get(pattern, {}) for pattern in _patterns([job])}
+    return _part(inputs, _patterns([job]))
 
 
 def changes(before: Inputs, after: Inputs) -> str:
@@ -54,32 +54,28 @@ def reconcile(plan: Plan, pending: list[PlannedJob], now: Inputs) -> Inputs | No
     finished = [job for job in plan.jobs if job.number not in waiting]
     if not finished:
         return now
-    used, needed = _patterns(finished), _patterns(pending)
+    used, needed = set(_patterns(finished)), set(_patterns(pending))
     if plan.inputs is None:
-        if not used:
-            return now
-        unknown = listing(used)
-        _warn(f"The finished jobs have no fingerprint, so a change to {unknown} goes unnoticed.")
+        if names := _by_name(_part(now, used)):
+            _warn(f"The finished jobs have no fingerprint: {listing(names)} may have changed.")
         return None  # today's files must not vouch for them
     # Results may outlive their data, as long as no job has to read it.
-    gone = {each: plan.inputs.get(each, {}) for each in used if not (now[each] or each in needed)}
-    now = now | gone
-    before = {each: files for each, files in plan.inputs.items() if each in used or each not in now}
-    if changed := changes(before, {each: now[each] for each in used}):
+    gone = _part(plan.inputs, used - needed - now.keys())
+    before = _part(plan.inputs, used | (plan.inputs.keys() - needed))
+    if changed := changes(before, _part(now | gone, used)):
         raise InputChanged(
             f"The folder holds results of other data: {changed}. Restore the data, or run the "
             f"command with another hydra.{'sweep' if plan.is_sweep else 'run'}.dir."
         )
     if missing := _by_name(gone):
         _warn(f"These results were computed earlier, from data that is gone: {listing(missing)}.")
-    return now
+    return now | gone
 
 
 def warn_of_changes(jobs: list[PlannedJob], earlier: Inputs) -> None:
     """For a job that is repeated on the files as they are now."""
     now = take(jobs, earlier)
-    shared = now.keys() & earlier.keys()  # the repeat may name other files
-    if changed := changes(*({each: inputs[each] for each in shared} for inputs in (earlier, now))):
+    if changed := changes(_part(earlier, now), _part(now, earlier)):  # it may name other files
         _warn(f"The data is not what the job first read: {changed}.")
 
 
@@ -90,7 +86,11 @@ def _warn(message: str) -> None:
 def _patterns(jobs: Iterable[PlannedJob]) -> list[str]:
     nodes = {repr(job.config["data"]): job.config["data"] for job in jobs}.values()
     sources = (SOURCES[node["name"]].from_config(node) for node in nodes)
-    return list(dict.fromkeys(os.fspath(path) for source in sources for path in source.inputs()))
+    return sorted({str(path) for source in sources for path in source.paths_read()})
+
+
+def _part(inputs: Inputs, patterns: Container[str]) -> Inputs:
+    return {pattern: files for pattern, files in inputs.items() if pattern in patterns}
 
 
 def _by_name(inputs: Inputs) -> Mapping[str, Content]:

@@ -46,8 +46,8 @@ class _Task:
 
         hydra = HydraConfig.get()
         folder = Path(hydra.runtime.output_dir)
-        if hydra.output_subdir in ("", "."):  # Hydra's copy has just taken the place of the job's
-            (folder / "config.yaml").unlink()
+        if hydra.output_subdir is not None and folder / hydra.output_subdir == folder:
+            (folder / "config.yaml").unlink()  # Hydra's copy stands where the job's own goes
         # Relative paths hold under hydra.job.chdir too.
         with chdir(self.directory), slurm.stoppable() if self.is_submitted else nullcontext():
             outcome = run_job(self.job, folder, self.is_large, self.inputs)

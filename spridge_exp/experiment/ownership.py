@@ -35,7 +35,7 @@ _SUMMARY = {
 }
 _JOB = {
     "results.csv": _SUMMARY["results.csv"],
-    "config.yaml": rb"(?ms)^replicates: .*^fitter:",
+    "config.yaml": rb"(?m)^fitter:\r?\n  name: ",
     "trace.csv": rb"\Areplicate,iteration,log_evidence,",
     "coefficients.csv": rb"\A[a-z,]+,coef,coef_std",
     "errors.txt": rb"\A(Replicate \d+\n)?Traceback",

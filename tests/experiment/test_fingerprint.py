@@ -80,7 +80,7 @@ def test_a_folder_without_a_fingerprint_says_so_and_gets_none(swept):
     plan = json.loads((swept / "plan.json").read_text())
     del plan["inputs"], plan["directory"]
     (swept / "plan.json").write_text(json.dumps(plan))
-    assert "a change to a.csv goes unnoticed" in run_here("resume sweep")
+    assert "no fingerprint: a.csv may have changed" in run_here("resume sweep")
     assert read_plan(swept).inputs is None
 
 
@@ -146,5 +146,5 @@ def test_a_plugins_inputs_are_found_in_its_settings():
         def load(self, seed, replicate):
             raise NotImplementedError
 
-    assert list(Images().inputs()) == ["a", "b.png", Path("sea"), "images"]
-    assert not list(SOURCES["simulated"]().inputs())
+    assert list(Images().paths_read()) == ["a", "b.png", Path("sea"), "images"]
+    assert not list(SOURCES["simulated"]().paths_read())

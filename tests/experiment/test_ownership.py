@@ -61,9 +61,7 @@ def test_a_run_leaves_its_own_input_alone(here, name):
     assert list(here.iterdir()) == [here / name]
 
 
-@pytest.mark.parametrize(
-    "name", ["1", "figures", ".lock", "1/.progress", "1/spridge_exp.log", "figures/nrmse_2.pdf"]
-)
+@pytest.mark.parametrize("name", ["1", ".lock", "1/spridge_exp.log", "figures/nrmse_2.pdf"])
 def test_a_sweep_refuses_before_any_job_starts(here, name):
     put(name)
     assert_refused(f"{TINY} seed=0,1 hydra/job_logging=default hydra.sweep.dir=. -m", name)

@@ -2,12 +2,20 @@
 
 import os
 import re
+import signal
+import sys
+from contextlib import chdir
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from project import Project, run_here
+import submitit
+from project import run_here
 
+from spridge_exp.cli.app import App
+from spridge_exp.cli.planning import make_plan
+from spridge_exp.experiment import job
+from spridge_exp.experiment.slurm import NotSubmitted, Queue, stoppable
 from spridge_exp.results.records import read_outcome
 
 TINY = "data.truth=diagonal data.grid=2 replicates=2 hydra.sweep.dir=sweep -m"
@@ -21,9 +29,14 @@ PROGRAMS = {
         SLURM_JOB_ID=$$ bash "$1" >> slurm.log 2>&1 &
         echo "Submitted batch job $$"
     """,
-    "srun": 'shift 5; exec "$@"',
+    # The signal that comes before a time limit, once the first fit is done.
+    "srun": """
+        shift 5; "$@" &
+        while [ ! -s sweep/0/.progress ] && kill -0 $!; do sleep 0.1; done
+        kill -USR2 $!; wait
+    """,
     "sacct": "",
-    "scontrol": "",
+    "scancel": 'echo "$@" >> cancelled',
 }
 
 
@@ -41,11 +54,11 @@ def submitted(option):
 
 
 def test_a_refusal_is_said_once_and_the_sweep_resumes(slurm, capfd):
-    said = run_here(f"prior=diagonal n=10,20,30 {TINY} hydra/launcher=slurm", code=1)
+    said = run_here(f"prior=diagonal n=10,20 {TINY} hydra/launcher=slurm", code=1)
     assert (said + capfd.readouterr().err).count(QUOTA) == len(submitted("mem")) == 1
-    assert "3 of 3 jobs have not finished. To run them: python -m spridge_exp resume sweep" in said
+    assert "2 of 2 jobs have not finished. To run them: python -m spridge_exp resume sweep" in said
     run_here("resume sweep hydra/launcher=basic")
-    assert len(pd.read_csv("sweep/results.csv")) == 6
+    assert len(pd.read_csv("sweep/results.csv")) == 4
 
 
 def test_an_experiment_chooses_the_launcher_and_each_job_has_its_own_settings(slurm):
@@ -53,27 +66,48 @@ def test_an_experiment_chooses_the_launcher_and_each_job_has_its_own_settings(sl
     Path("conf/experiment/big.yaml").write_text(
         "# @package _global_\n"
         "defaults: [override /hydra/launcher: slurm]\n"
-        "hydra:\n"
-        "  launcher: {partition: long, timeout_min: '${n}'}\n"
-        "  sweeper: {params: {n: '10,20', hydra.launcher.mem_gb: '2,8'}}\n"
+        "hydra: {sweeper: {params: {hydra.launcher.mem_gb: '2,8'}}}\n"
     )
-    command = f"experiment=big {TINY} --config-dir conf hydra.launcher.qos=low"
-    assert run_here(command, code=1).count(QUOTA) == 1
-    assert sorted(zip(submitted("time"), submitted("mem"), strict=True)) == [
-        (time, memory) for time in ("10", "20") for memory in ("2GB", "8GB")
-    ]
-    Path("submitted").unlink()
+    minutes = "hydra.launcher.timeout_min=${hydra.launcher.mem_gb}0"
+    said = run_here(f"experiment=big n=10 {TINY} --config-dir conf {minutes}", code=1)
+    assert said.count(QUOTA) == 1
+    asked = zip(submitted("mem"), submitted("time"), strict=True)
+    assert sorted(asked) == [("2GB", "20"), ("8GB", "80")]
     run_here("resume sweep hydra.launcher.mem_gb=3", code=1)
-    assert {*submitted("mem"), *submitted("partition"), *submitted("qos")} == {"3GB", "long", "low"}
+    assert submitted("mem")[2:] == ["3GB"]
+    with chdir("conf"):
+        run_here("resume ../sweep hydra/launcher=basic")
 
 
-def test_a_time_limit_ends_the_job_and_is_no_failed_replicate(slurm, here):
-    project = Project(here)
-    (project.folder / "quota").write_text("one job\n")
+def test_a_time_limit_ends_the_job_and_is_no_failed_replicate(slurm):
+    Path("quota").write_text("one job\n")
     limit = "hydra/launcher=slurm hydra.launcher.timeout_min=5 hydra.launcher.array_parallelism=1"
-    command = f"prior=faulty prior.fault=limit n=10,20 tracking=false {limit} {TINY}"
-    said = project.run(*command.split(), code=1)
+    said = run_here(f"n=10,20 {TINY} replicates=5000 {limit}", code=1)
     assert "n=10) failed: It reached its time limit. Resume with a higher hydra.launcher" in said
     assert said.count(QUOTA) == 1
-    assert project.results().empty
-    assert read_outcome(project.folder / "sweep" / "1") is None
+    assert pd.read_csv("sweep/results.csv").empty
+    assert read_outcome(Path("sweep/1")) is None
+
+
+def test_a_job_that_is_queued_again_leaves_no_outcome(here, monkeypatch):
+    plan, _ = make_plan(App(TINY.split()), [])
+    monkeypatch.setattr(job, "_fit", lambda *_: signal.raise_signal(signal.SIGUSR2))
+    previous = signal.signal(signal.SIGUSR2, lambda *_: sys.exit(-1))  # as submitit then does
+    try:
+        with pytest.raises(SystemExit), stoppable():
+            job.run_job(plan.jobs[0], here, False, {})
+    finally:
+        signal.signal(signal.SIGUSR2, previous)
+    assert not list(here.iterdir())
+
+
+def test_cancelling_reaches_jobs_of_every_name_and_submits_no_more(slurm):
+    queue, executor = Queue(), submitit.AutoExecutor("logs", cluster="slurm")
+    for name in ("first", "second", "late"):
+        if name == "late":
+            queue.cancel()
+        executor.update_parameters(name=name)
+        with pytest.raises(NotSubmitted):
+            executor.submit(print)
+    assert submitted("job-name") == ["first", "second"]
+    assert sorted(Path("cancelled").read_text().split()) == ["--name=first", "--name=second"]

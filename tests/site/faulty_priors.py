@@ -3,7 +3,6 @@
 import os
 import signal
 import time
-from contextlib import suppress
 from pathlib import Path
 
 from scipy import sparse
@@ -25,10 +24,6 @@ class Faulty(Prior):
             raise RuntimeError("a passing fault")
         if fault == "die":
             os.kill(os.getpid(), signal.SIGKILL)
-        if fault == "limit" and not Path("tripped").exists():
-            Path("tripped").touch()
-            with suppress(Exception):  # as a library's fallback would
-                signal.raise_signal(signal.SIGUSR2)  # Slurm sends it shortly before the limit
         if fault == "hang":
             Path("hanging").touch()
             time.sleep(120)
