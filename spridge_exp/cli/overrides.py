@@ -8,7 +8,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 # Mappings whose keys depend on a prior or a file, so that no config file can list them.
-_OPEN = re.compile(r"(data\.params|data\.names|prior\.start)[.=]")
+_OPEN = re.compile(r"(data\.(params|names|select|series_select)|prior\.start)[.=]")
 
 
 def parse(text: str, sweeping: bool = False) -> Override:

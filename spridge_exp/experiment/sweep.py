@@ -12,10 +12,12 @@ from types import FrameType
 
 from filelock import FileLock, Timeout
 
+from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment import fingerprint, ownership
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.progress import Progress
 from spridge_exp.experiment.setups import measure
+from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results import records
 from spridge_exp.results.records import Inputs, Plan, PlannedJob, read_outcome, read_plan, shown
 
@@ -107,7 +109,15 @@ def _adopt(folder: Path, plan: Plan) -> Plan:
 
 
 def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
-    return [(job.folder, job.config | {"tracking": None}) for job in plan.jobs]
+    """What decides the results. A stored plan lacks the settings that came after it."""
+    substance = []
+    for job in plan.jobs:
+        config = job.config | {"tracking": None}
+        for registry in (SOURCES, FITTERS):
+            if plugin := registry.get(config[registry.key]["name"]):
+                config[registry.key] = plugin.defaults() | config[registry.key]
+        substance.append((job.folder, config))
+    return substance
 
 
 def _pending(folder: Path, plan: Plan) -> list[PlannedJob]:

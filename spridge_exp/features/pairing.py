@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spridge_exp.features.periods import Periods, Stamp, find_periods, may_end_months, spacing
-from spridge_exp.features.timeline import HOUR
+from spridge_exp.features.timeline import HOUR, duration
 from spridge_exp.readers.calendars import DAY, Timing, translate
 from spridge_exp.readers.waves import Record
 
@@ -94,14 +94,16 @@ def _periods(
     ours, theirs = (each if each and (each.sure or alike) else None for each in found)
     if theirs and theirs.length > _ALIKE * our_step:
         raise ValueError(
-            f"The observations stand for periods of {_span(theirs.length)}, known from "
-            f"{theirs.basis}, and the {noun} has steps of {_span(our_step)}. Average the {noun} "
+            f"The observations stand for periods of {duration(theirs.length)}, known from "
+            f"{theirs.basis}, and the {noun} has steps of {duration(our_step)}. Average the {noun} "
             "over those periods, or set data.series_stamp=instant if they are single readings."
         )
     if not ours:
         unplaced = not stamps[0] and grid.bounds is None and our_step > _AS_INSTANTS[grid.method]
         if unplaced and (finer or not shared.any()):
-            raise _unknown(f"The {noun} has steps of {_span(our_step)} and no time bounds", "stamp")
+            raise _unknown(
+                f"The {noun} has steps of {duration(our_step)} and no time bounds", "stamp"
+            )
         return None, theirs if alike and our_step >= DAY and not unplaced else None
     # On the edge of two periods, an observation is of the later one only if both are stamped so.
     points = theirs.middle if theirs else observed
@@ -159,7 +161,3 @@ def _unknown(problem: str, key: str) -> ValueError:
         f"{problem}, so rows cannot be paired. Say where such times lie in their periods: set "
         f"data.{key} to start, middle or end, or to instant."
     )
-
-
-def _span(seconds: float) -> str:
-    return f"{seconds / DAY:.3g} days" if seconds > DAY else f"{seconds / HOUR:.3g} h"

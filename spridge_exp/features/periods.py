@@ -61,7 +61,7 @@ def find_periods(timing: Timing, stamp: Stamp | None) -> Periods | None:
         return _in_months(local, timing, 12)
     if step == DAY:
         return Periods(
-            local // DAY * DAY, (local // DAY + 1) * DAY, "the dates", bool(timing.method)
+            local // DAY * DAY, (local // DAY + 1) * DAY, "a step of a day", bool(timing.method)
         )
     if timing.method and step < DAY and (seconds % step == step / 2).all():
         return Periods(seconds - step / 2, seconds + step / 2, "stamps in their middle")

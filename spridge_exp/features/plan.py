@@ -97,9 +97,9 @@ class Plan:
             f" in {rows:,} means" * int(used > rows),
         )
         lines = [
-            f"Used {used:,} of {total:,} observations{means}, at steps of {self.step / HOUR:g} h: "
-            f"{train:,} to train ({self._period(slice(train))}) and {rows - train:,} "
-            f"to test ({self._period(slice(train, None))})."
+            f"Used {used:,} of {total:,} observations{means}, at steps of "
+            f"{timeline.duration(self.step)}: {train:,} to train ({self._period(slice(train))}) "
+            f"and {rows - train:,} to test ({self._period(slice(train, None))})."
         ]
         if losses := self.pairs.losses():
             lines.append(f"Dropped observations: {losses}.")

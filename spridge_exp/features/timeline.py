@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spridge_exp.readers.calendars import to_index
+from spridge_exp.readers.calendars import DAY, to_index
 
 HOUR = 3600
 
@@ -10,6 +10,14 @@ HOUR = 3600
 def describe(seconds: np.ndarray, calendar: str) -> str:
     """The period that ascending times cover."""
     return " to ".join(to_index(seconds[[0, -1]], calendar).strftime("%Y-%m-%d %H:%M"))
+
+
+def duration(seconds: float) -> str:
+    """A step or a period in words."""
+    for name, shortest, longest in ("a month", 28, 31), ("a year", 360, 366):
+        if shortest <= seconds / DAY <= longest:
+            return name
+    return f"{seconds / DAY:g} days" if seconds > DAY else f"{seconds / HOUR:g} h"
 
 
 def usual_step(seconds: np.ndarray) -> int:

@@ -44,6 +44,15 @@ def swept(here, reads):
     return here / "sweep"
 
 
+def test_the_same_command_goes_on_with_a_plan_that_lacks_newer_settings(swept):
+    plan = json.loads((swept / "plan.json").read_text())
+    for planned in plan["jobs"]:
+        del planned["config"]["data"]["time_ordered"]
+    (swept / "plan.json").write_text(json.dumps(plan))
+    assert "2 of 2 jobs had already finished" in run_here(SWEEP)
+    assert "other settings" in run_here(f"data.time_ordered=true {SWEEP}", code=2)
+
+
 def test_changed_data_is_refused_by_name_and_the_same_data_is_not(swept, reads):
     original = Path("a.csv").read_bytes()
     assert read_plan(swept).inputs["a.csv"]["a.csv"].sha256 == sha256(original).hexdigest()

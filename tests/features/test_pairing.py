@@ -69,14 +69,14 @@ PAIRS = {
         table("MS"),
         "a step of a month",
     ),
-    "noon": (record("D", 0.5), table("D"), "the dates"),
+    "noon": (record("D", 0.5), table("D"), "a step of a day"),
     "snapshots at noon": (
         record("D", 0.5, attrs={"cell_methods": "time: point"}),
         table("D"),
-        "dates",
+        "a step of a day",
     ),
     "day's end": (record("D", 1, bounds=True), table("D"), "their bounds"),
-    "local dates": (record("D"), table("D", heading="date (Pacific/Auckland)"), "the dates"),
+    "local dates": (record("D"), table("D", heading="date (Pacific/Auckland)"), "a step of a day"),
     "years": (record("YS", 0.5), YEARS, "a step of a year"),
     "springs": (record("YS", 0.3), YEARS, "a step of a year"),
     "a year axis": (
@@ -95,7 +95,7 @@ PAIRS = {
     "30 February": (
         record("D", calendar="360_day", first="2001-02-01"),
         record("D", 0.5, "360_day", first="2001-02-01"),
-        "dates",
+        "a step of a day",
     ),
     "the year 1": (
         record("MS", 0.5, "noleap", first="0001-01-01"),
@@ -137,7 +137,7 @@ def test_what_cannot_be_known_names_the_setting_that_tells(tmp_path, grid, serie
 def test_a_months_mean_is_not_paired_with_one_day(tmp_path):
     grid = record("D").reindex(time=24.0 * np.arange(1500)).fillna(0)
     with pytest.raises(
-        ValueError, match=r"periods of 31 days.* steps of 24 h.*series_stamp=instant"
+        ValueError, match=r"periods of a month.* steps of 24 h.*series_stamp=instant"
     ):
         load(tmp_path, grid, table("MS"))
     assert len(load(tmp_path, grid, table("MS"), series_stamp="instant").y_train) == 38
