@@ -1,9 +1,11 @@
 """Run the blocks of a pass in this machine's threads, or on a Dask cluster."""
 
+import asyncio
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
-PATIENCE_SECONDS = 120  # how long a cluster may be without any worker
+PATIENCE_SECONDS = 120  # how long a cluster may be silent, or without any worker
 _MAX_THREADS = 8  # beyond this the disk is the limit, and each thread holds a block
 
 
@@ -39,14 +41,15 @@ def start_workers(scheduler: str | None, shared: Iterable[Path] = ()) -> Iterato
         yield Workers(_map_in_threads, 1)
         return
     with _connect(scheduler) as client:
-        _wait_for_a_worker(client, scheduler)
-        for worker, unseen in client.run(_unseen, list(shared), on_error="ignore").items():
+        machines = _count_workers(client, scheduler)
+        answers = _ask(scheduler, partial(client.run, _unseen, list(shared), on_error="ignore"))
+        for worker, unseen in answers.items():
             if unseen:
                 raise ValueError(
                     f"data.scheduler={scheduler}: its worker {worker} cannot see {unseen[0]}. "
                     "The data files and data.cache must be on a file system that all share."
                 )
-        yield Workers(partial(_map_on_cluster, client, scheduler), len(client.nthreads()) or 1)
+        yield Workers(partial(_map_on_cluster, client, scheduler), machines)
 
 
 def check_cluster(scheduler: str | None, shared: Iterable[Path] = ()) -> None:
@@ -73,37 +76,75 @@ def _map_on_cluster(
 ) -> Iterator[Any]:
     futures = client.map(function, list(items), pure=False)[::-1]
     while futures:
-        try:
-            yield futures[-1].result(timeout=1)
-            futures.pop()
-        except TimeoutError:  # Dask would wait for ever for a worker to return
-            _wait_for_a_worker(client, scheduler)
+        # `result(timeout=...)` would start a slow transfer over each time, and its TimeoutError
+        # could not be told from a task's own.
+        fetch = client.gather(futures.pop(), asynchronous=True)
+        result = asyncio.run_coroutine_threadsafe(fetch, client.loop.asyncio_loop)
+        while not wait([result], timeout=1).done:
+            _count_workers(client, scheduler)  # Dask would wait for ever on a dead cluster
+        yield result.result()
 
 
-def _connect(scheduler: str) -> "Client":
+@contextmanager
+def _connect(scheduler: str) -> Iterator["Client"]:
     try:
         from distributed import Client
+        from distributed.comm import CommClosedError
     except ImportError:
         raise ValueError(
             f"data.scheduler={scheduler} needs Dask: pip install '.[dask]' in the checkout."
         ) from None
+
+    class Impatient(Client):
+        def start(self, **options: Any) -> None:
+            """Dask's own timeout leaves out the handshake, which a silent port never ends."""
+            try:
+                super().start(**options, callback_timeout=2 * CONNECT_SECONDS)
+            except OSError:
+                self.close()  # left to the interpreter's exit, closing would time out too
+                raise
+
+    # It logs several tracebacks for a lost scheduler, which is reported below in a line.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
-        return Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Impatient(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(
-            f"data.scheduler={scheduler} must be the address of a running Dask scheduler ({error})."
+            f"data.scheduler={scheduler} must be the address of a running Dask scheduler "
+            f"({str(error) or 'no answer'})."
         ) from None
+    try:
+        yield client
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise ValueError(f"data.scheduler={scheduler} has gone away. Start it again.") from error
+    finally:
+        with suppress(TimeoutError):  # a silent scheduler does not answer a farewell either
+            client.close()
 
 
-def _wait_for_a_worker(client: "Client", scheduler: str) -> None:
+def _count_workers(client: "Client", scheduler: str) -> int:
+    """Wait until there is at least one."""
     deadline = time.monotonic() + PATIENCE_SECONDS
-    while not client.nthreads():
+    while not (workers := _ask(scheduler, client.nthreads)):
         if time.monotonic() > deadline:
             raise ValueError(
                 f"data.scheduler={scheduler} has had no worker for {PATIENCE_SECONDS} s. "
                 f"Start one with `dask worker {scheduler}`."
             )
         time.sleep(0.2)
+    return len(workers)
+
+
+def _ask(scheduler: str, request: Callable[..., dict[str, Any]]) -> dict[str, Any]:
+    try:
+        return request(callback_timeout=PATIENCE_SECONDS)
+    except TimeoutError:
+        raise ValueError(
+            f"data.scheduler={scheduler} has not answered for {PATIENCE_SECONDS} s. "
+            "Check that it and its workers are running."
+        ) from None
 
 
 def _unseen(paths: list[Path]) -> list[Path]:

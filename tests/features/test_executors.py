@@ -1,6 +1,8 @@
+import asyncio
 import os
 import signal
 import socket
+import threading
 
 import numpy as np
 import pytest
@@ -80,10 +82,69 @@ def test_a_cluster_without_workers_does_not_hang(tmp_path, monkeypatch):
         ocean(tmp_path, scheduler=empty.scheduler_address).check()
 
 
-def test_an_address_without_a_scheduler_is_refused_before_any_job(tmp_path, monkeypatch):
+@pytest.mark.parametrize("state", ["closed", "silent"])
+def test_an_address_without_a_scheduler_is_refused_before_any_job(tmp_path, monkeypatch, state):
     monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.3)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
+        if state == "silent":
+            reserved.listen()
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         with pytest.raises(ValueError, match=f"data.scheduler={address} must be the address"):
             ocean(tmp_path, scheduler=address).check()
+
+
+def test_a_timeout_within_a_task_is_its_error(cluster):
+    def task(_):
+        raise TimeoutError("a slow disk")
+
+    with (
+        pytest.raises(TimeoutError, match="a slow disk"),
+        executors.start_workers(cluster.scheduler_address) as workers,
+    ):
+        list(workers.map(task, [0]))
+
+
+def test_a_slow_transfer_is_not_started_over(cluster, monkeypatch):
+    transfers = []
+
+    async def slowly(keys):
+        transfers.append(keys)
+        await asyncio.sleep(1.2 if len(transfers) == 1 else 0)
+        return await cluster.scheduler.gather(keys)
+
+    monkeypatch.setitem(cluster.scheduler.handlers, "gather", slowly)
+    with executors.start_workers(cluster.scheduler_address) as workers:
+        assert list(workers.map(abs, [-1])) == [1]
+    assert len(transfers) == 1
+
+
+def test_a_scheduler_that_falls_silent_is_given_up(cluster, monkeypatch):
+    thawed = threading.Event()
+
+    def freeze_and_map():
+        with executors.start_workers(cluster.scheduler_address) as workers:
+            monkeypatch.setattr(executors, "PATIENCE_SECONDS", 0.3)
+            cluster.loop.add_callback(thawed.wait, 60)
+            list(workers.map(abs, [-1]))
+
+    try:
+        with pytest.raises(ValueError, match="has not answered"):
+            freeze_and_map()
+    finally:
+        thawed.set()
+
+
+def test_a_scheduler_that_ends_is_named(monkeypatch):
+    monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.5)
+
+    def end_and_map(cluster):
+        with executors.start_workers(cluster.scheduler_address) as workers:
+            cluster.close()
+            list(workers.map(abs, [-1]))
+
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as own,
+        pytest.raises(ValueError, match="has gone away"),
+    ):
+        end_and_map(own)
