@@ -74,12 +74,13 @@ def _map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Ite
 def _map_on_cluster(
     client: "Client", scheduler: str, function: Callable[[Any], Any], items: Iterable[Any]
 ) -> Iterator[Any]:
+    loop = client.loop.asyncio_loop  # type: ignore[union-attr]
     futures = client.map(function, list(items), pure=False)[::-1]
     while futures:
         # `result(timeout=...)` would start a slow transfer over each time, and its TimeoutError
         # could not be told from a task's own.
         fetch = client.gather(futures.pop(), asynchronous=True)
-        result = asyncio.run_coroutine_threadsafe(fetch, client.loop.asyncio_loop)
+        result = asyncio.run_coroutine_threadsafe(fetch, loop)
         while not wait([result], timeout=1).done:
             _count_workers(client, scheduler)  # Dask would wait for ever on a dead cluster
         yield result.result()
