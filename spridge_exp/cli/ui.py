@@ -15,11 +15,14 @@ def main(argv: list[str]) -> int:
     port = parser.parse_args(argv).port
     if not store.is_served():
         _require_free(port)
-    opened = store.Store()
-    print(f"Open {opened.link(port=port)}", flush=True)
+    with store.store_errors():
+        opened = store.Store()
+        link = opened.link(port=port)
+    print(f"Open {link}", flush=True)
     if store.is_served():
         return 0
-    options = ["--backend-store-uri", opened.uri, "--host", "127.0.0.1", "--port", str(port)]
+    os.environ["MLFLOW_BACKEND_STORE_URI"] = opened.uri  # any user can read a command line
+    options = ["--host", "127.0.0.1", "--port", str(port)]
     if opened.artifacts:
         options += ["--default-artifact-root", opened.artifacts, "--no-serve-artifacts"]
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")  # it takes gigabytes

@@ -14,10 +14,11 @@ import pandas as pd
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results.reading import count_flags, read_fits, typical
-from spridge_exp.results.records import SCORES, Outcome, Plan, PlannedJob, describe, flatten
+from spridge_exp.results.records import SCORES, Outcome, Plan, PlannedJob, flatten
 from spridge_exp.tracking import store
+from spridge_exp.tracking.store import store_errors
 
-_JOB_TAG, _OUTCOME_TAG = "spridge_job", "spridge_outcome"
+_JOB_TAG, _OUTCOME_TAG, _PARENT_TAG = "spridge_job", "spridge_outcome", "mlflow.parentRunId"
 _ID = re.compile("[0-9a-f]{32}")
 _TRACE_POINTS = 500
 _LONGEST_VALUE = 5000
@@ -28,7 +29,41 @@ class Tracker:
 
     def __init__(self, folder: Path, plan: Plan) -> None:
         self._folder, self._plan = folder, plan
-        opened = store.Store()
+        self._ended: dict[int, tuple[PlannedJob, Outcome]] = {}
+        with self._recovering():
+            self._open()
+
+    def log_job(self, job: PlannedJob, outcome: Outcome) -> None:
+        """Log a job that has ended, in place of any earlier attempt at it."""
+        self._ended[job.number] = job, outcome
+        with self._recovering():
+            self._log(job, outcome)
+
+    def close(self, status: str, files: Iterable[Path]) -> None:
+        """Add the summary's files, and end the run."""
+        files = list(files)
+        with self._recovering():
+            return self._close(status, files)
+        self._close(status, files)
+
+    @contextmanager
+    def _recovering(self) -> Iterator[None]:
+        """After a refusal, look at the store afresh and log whatever it lacks.
+
+        A run or the experiment may have been deleted meanwhile. And MLflow does not send a new
+        run again to a server that restarted under it, as it may have been stored.
+        """
+        try:
+            yield
+        except Exception as error:
+            from mlflow import MlflowException
+
+            if not isinstance(error, MlflowException) or "Max retries exceeded" in str(error):
+                raise
+            self._open()
+
+    def _open(self) -> None:
+        opened, plan = store.Store(), self._plan
         self._client, self._experiment = opened.client, opened.experiment_id
         self.link = opened.link(plan.id)
         self._runs = {run.data.tags.get(_JOB_TAG): run for run in self._search()}
@@ -39,9 +74,10 @@ class Tracker:
             parent = self._runs.get(None) or self._create(plan.title, tags, time.time())
             self._main = parent.info.run_id
             self._client.update_run(self._main, status="RUNNING")
+        for job, outcome in self._ended.values():
+            self._log(job, outcome)
 
-    def log_job(self, job: PlannedJob, outcome: Outcome) -> None:
-        """Log a job that has ended, in place of any earlier attempt at it."""
+    def _log(self, job: PlannedJob, outcome: Outcome) -> None:
         if outcome.id in self._logged:
             return
         run = self._runs.get(str(job.number))
@@ -50,12 +86,13 @@ class Tracker:
                 self._client.set_terminated(run.info.run_id, "KILLED")
             self._client.delete_run(run.info.run_id)
             run = None
+        if run and self._plan.is_sweep and run.data.tags.get(_PARENT_TAG) != self._main:
+            self._client.set_tag(run.info.run_id, _PARENT_TAG, self._main)  # its own was deleted
         run_id = run.info.run_id if run else self._log_new(job, outcome)
         self._main = self._main or run_id
         self._logged.add(outcome.id)
 
-    def close(self, status: str, files: Iterable[Path]) -> None:
-        """Add the summary's files, and end the run."""
+    def _close(self, status: str, files: Iterable[Path]) -> None:
         if self._main is None:
             return
         try:
@@ -84,7 +121,7 @@ class Tracker:
         tags = {f"version.{name}": version for name, version in outcome.versions.items()}
         tags |= {_JOB_TAG: str(job.number), "command": self._plan.command}
         if self._plan.is_sweep:
-            tags["mlflow.parentRunId"] = str(self._main)
+            tags[_PARENT_TAG] = str(self._main)
         if description := "\n".join(filter(None, [outcome.error, *outcome.notes])):
             # Indented text is shown as it is, where Markdown would be rendered.
             tags["mlflow.note.content"] = re.sub("(?m)^", "    ", description)
@@ -149,21 +186,6 @@ def _params(job: PlannedJob) -> dict[str, str]:
 def _clean(name: str) -> str:
     """One name that MLflow refuses would lose the whole batch."""
     return re.sub(r"[^\w.\- ]", "_", name)[:250]
-
-
-@contextmanager
-def store_errors() -> Iterator[None]:
-    """Turn whatever a store or its drivers raise into one line that names the store."""
-    try:
-        yield
-    except Exception as error:
-        reason = store.hide_password(describe(_root(error)))[:300]
-        raise ConnectionError(f"The MLflow store {store.location()} failed: {reason}") from error
-
-
-def _root(error: BaseException) -> BaseException:
-    inner = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
-    return _root(inner) if inner else error
 
 
 @contextmanager

@@ -1,16 +1,20 @@
 """Open the MLflow store: the one in MLFLOW_TRACKING_URI, or else the one embedded in ./mlruns."""
 
+import logging
 import os
-import re
 import sqlite3
-from contextlib import closing
-from functools import cached_property
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cache, cached_property
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from filelock import FileLock
 
 from spridge_exp.support.storage import atomic
+from spridge_exp.tracking import credentials, schema
+from spridge_exp.tracking.schema import StoreError
 
 PORT = 5000
 SWEEP_TAG = "spridge_sweep"
@@ -19,8 +23,9 @@ _ENVIRONMENT = {
     # Nothing leaves the machine.
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
-    # MLflow's own limits wait for minutes on a server that is down.
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    # The pauses add up to a minute, in which a server can restart. MLflow's own limits wait for
+    # four minutes on a server that is down, and for twenty on one that is silent.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "5",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
     "MLFLOW_LOGGING_LEVEL": "ERROR",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
@@ -38,6 +43,11 @@ class Store:
             os.environ.setdefault(name, value)
         from mlflow import MlflowClient
 
+        for name in ("urllib3.connectionpool", "mlflow.store.db.utils"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+            logging.getLogger(name).addFilter(_mute)
+        if _chosen():
+            schema.require_current(_chosen())
         self.uri, self.artifacts = (_chosen(), None) if _chosen() else _embedded(create)
         self.client = MlflowClient(self.uri)
 
@@ -46,6 +56,8 @@ class Store:
         """A deleted experiment blocks its name, and stays deleted: the next free name is used."""
         from mlflow import MlflowException
 
+        if given := os.environ.get("MLFLOW_EXPERIMENT_ID"):
+            return self._existing(given)
         stem = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "spridge_exp"
         name, count = stem, 1
         while True:
@@ -64,24 +76,78 @@ class Store:
 
     def link(self, sweep: str | None = None, port: int = PORT) -> str:
         """The address of the experiment's runs, or of one sweep's."""
-        server = location().rstrip("/") if is_served() else f"http://127.0.0.1:{port}"
+        parts = urlsplit(self.uri if is_served() else f"http://127.0.0.1:{port}")
+        server = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
         link = f"{server}/#/experiments/{self.experiment_id}/runs?workflowType=machine_learning"
         return link + ("&searchFilter=" + quote(f"tags.{SWEEP_TAG}='{sweep}'") if sweep else "")
+
+    def _existing(self, given: str) -> str:
+        from mlflow import MlflowException
+
+        setting = f"MLFLOW_EXPERIMENT_ID={given}"
+        try:
+            experiment = self.client.get_experiment(given)
+        except MlflowException as error:
+            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+                raise
+            raise StoreError(
+                f"{setting} is no experiment of the MLflow store {location()}. Correct or unset it."
+            ) from None
+        if (name := os.environ.get("MLFLOW_EXPERIMENT_NAME")) and name != experiment.name:
+            raise StoreError(
+                f"{setting} is named {experiment.name}, but MLFLOW_EXPERIMENT_NAME={name}. "
+                "Unset one of them."
+            )
+        if experiment.lifecycle_stage != "active":
+            where = "" if _chosen() else "MLFLOW_TRACKING_URI=sqlite:///mlruns/mlflow.db "
+            raise StoreError(
+                f"{setting} is a deleted experiment. Unset it, or restore the experiment:\n"
+                f"  {where}python -m mlflow experiments restore -x {given}"
+            )
+        return experiment.experiment_id
 
 
 def is_served() -> bool:
     """Whether the store is a server, which has its own UI."""
-    return _chosen().startswith(("http://", "https://"))
+    return _chosen().lower().startswith(("http://", "https://"))
 
 
 def location() -> str:
     """The store, as a message names it."""
-    return hide_password(_chosen()) or "mlruns"
+    return credentials.public(_chosen()) or "mlruns"
 
 
-def hide_password(text: str) -> str:
-    """Take the user and the password out of any address in `text`."""
-    return re.sub(r"(?<=://)[^/\s]*@", "", text)
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Turn whatever a store or its drivers raise into one line that names the store."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except Exception as error:
+        # HYDRA_FULL_ERROR=1 prints the cause as it is.
+        cause = error if credentials.public(_chosen()) == _chosen() else None
+        raise StoreError(f"The MLflow store {location()} failed: {_reason(error)}") from cause
+
+
+def _reason(error: BaseException) -> str:
+    if inner := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
+        return _reason(inner)
+    text = " ".join(credentials.redact(str(error), _chosen()).split())
+    return f"{type(error).__name__}: {text}".removesuffix(": ")[:300]
+
+
+def _mute(record: logging.LogRecord) -> bool:
+    """These records quote addresses and tracebacks. Of all that, only a wait is worth a line."""
+    for error in record.args or ():
+        if isinstance(error, Exception) and "retr" in str(record.msg).lower():
+            _say_once(f"Waiting for the MLflow store {location()}: {_reason(error)}")
+    return False
+
+
+@cache
+def _say_once(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
 def _embedded(create: bool) -> tuple[str, str]:
@@ -95,15 +161,12 @@ def _embedded(create: bool) -> tuple[str, str]:
         if not database.exists():
             _create(database, artifacts)
         _relocate(database, artifacts)
-    return _uri(database), artifacts
+        schema.upgrade(database)
+    return schema.sqlite_uri(database), artifacts
 
 
 def _chosen() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI", "")
-
-
-def _uri(database: Path) -> str:
-    return f"sqlite:///{quote(database.as_posix(), safe='/:')}"
 
 
 def _create(database: Path, artifacts: str) -> None:
@@ -111,7 +174,7 @@ def _create(database: Path, artifacts: str) -> None:
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
     with atomic(database) as temporary:
-        SqlAlchemyStore(_uri(temporary), artifacts).engine.dispose()
+        SqlAlchemyStore(schema.sqlite_uri(temporary), artifacts).engine.dispose()
 
 
 def _relocate(database: Path, artifacts: str) -> None:

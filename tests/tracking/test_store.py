@@ -25,6 +25,7 @@ def test_a_server_that_is_down_costs_no_result(project, state):
         address = f"127.0.0.1:{server.getsockname()[1]}"
         project.environment["MLFLOW_TRACKING_URI"] = f"http://user:secret@{address}"
         project.environment["MLFLOW_HTTP_REQUEST_TIMEOUT"] = "2"
+        project.environment["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "1"
         output = project.run(*SMALL, *SWEEP, code=1)
     assert f"The MLflow store http://{address} failed" in output
     assert "secret" not in output
