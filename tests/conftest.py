@@ -46,8 +46,8 @@ def empty_store(tmp_path_factory):
     """Made once, as creating a database takes seconds."""
     folder = tmp_path_factory.mktemp("store")
     with chdir(folder), pytest.MonkeyPatch.context() as patch:
-        patch.delenv("MLFLOW_TRACKING_URI", raising=False)
-        patch.delenv("MLFLOW_EXPERIMENT_NAME", raising=False)
+        for name in ("TRACKING_URI", "EXPERIMENT_NAME", "EXPERIMENT_ID"):
+            patch.delenv(f"MLFLOW_{name}", raising=False)
         _ = Store().experiment_id
     return folder / "mlruns"
 

@@ -3,8 +3,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from project import SMALL
+from project import SMALL, run_here
 
+from spridge_exp.cli.predict import main as predict
 from spridge_exp.results.reading import load_results
 
 
@@ -25,3 +26,15 @@ def test_a_format_1_folder_still_opens(project):
     plan.write_text(plan.read_text().replace('"format": 1', '"format": 99'))
     with pytest.raises(ValueError, match=r"plan\.json has format 99"):
         load_results(folder)
+
+
+def test_a_stored_fingerprint_and_stored_levels_keep_their_meaning(tmp_path, monkeypatch):
+    """The fixture is a run on a synthetic table, and must never be written again."""
+    stored = Path(__file__).parent / "format1_optional_fields"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "project"))
+    predict(["run", "synthetic.csv", "-o", "new.csv"])
+    own, new = (pd.read_csv(name, index_col=0) for name in ("run/predictions.csv", "new.csv"))
+    pd.testing.assert_frame_equal(new.loc[own.index], own[new.columns])
+    assert "1 of 1 jobs had already finished" in run_here("resume run")
+    Path("synthetic.csv").write_text("changed")
+    assert "synthetic.csv has changed" in run_here("resume run", code=2)
