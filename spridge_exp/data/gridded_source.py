@@ -4,7 +4,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
@@ -17,7 +17,7 @@ from spridge_exp.readers.table_files import decimal_mark
 from spridge_exp.readers.waves import Record, Request
 
 _DATE = "a date with the year first, such as 2009-01-01"
-_Labels = dict[str, str | list[str]]
+_Labels = dict[str, str | StrictBool | list[str | StrictBool]]
 
 
 class GriddedSource(FileSource):

@@ -8,7 +8,9 @@ from spridge_exp.readers.files import counted
 
 # On the scales of Copernicus, OceanSITES and QARTOD: suspect, bad, nominal, filled in or missing.
 USUAL_BAD = (3, 4, 6, 7, 8, 9)
-_FLAG = r"(qc|qa|q|quality|qartod)?(flags?|qc|quality)(agg|control|code|flag|primary)?|q"
+_FLAG = (
+    r"(q[ac]?|quality|qartod)?(flags?|q[cf]|quality|qartod)(agg|control|code|flag|level|primary)?|q"
+)
 _BAD = re.compile(
     "bad|fail|missing|questionable|suspect|doubtful|interpolated|nominal|invalid|erroneous|error"
     "|wrong|reject|poor|unusable|outlier|spike|out.?of.?(range|bounds)|not.?(good|valid|us(e|able))"
@@ -25,7 +27,9 @@ def is_own_flag(name: str, variable: str) -> bool:
 
 def is_row_flag(name: str) -> bool:
     """Whether a bare name is that of a flag of the whole row. A lone Q is a discharge."""
-    return name != "q" and re.fullmatch(f"(data|wave)?({_FLAG})", name) is not None
+    return (
+        name != "q" and re.fullmatch(f"(data|wave)?({_FLAG})|is(bad|good|valid)", name) is not None
+    )
 
 
 def means_bad(words: str) -> bool:

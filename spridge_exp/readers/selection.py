@@ -14,7 +14,7 @@ Select = dict[str, list[str]]
 
 BLANK = "blank"  # the label of an empty cell
 STATION = re.compile(
-    r"(station|stn|site|buoy|platform|wmo|location|point|estacion|bouee)s?"
+    r"(stations?|stn|sites?|buoy|mooring|platform|wmo|location|point|estacion|bouee)"
     r"(id|name|code|number|no|nr)?"
 )
 _APART_KM = 2.0  # a moored buoy moves less between two reports

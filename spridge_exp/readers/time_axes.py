@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spridge_exp.readers.calendars import DAY, REAL, Timing, count_seconds, month_starts
+from spridge_exp.readers.calendars import DAY, REAL, Timing, count_seconds, month_starts, translate
 from spridge_exp.readers.datasets import attribute
 from spridge_exp.readers.files import listing
 from spridge_exp.readers.table_files import find_name
@@ -99,17 +99,20 @@ def _decode(name: str, variable: xr.Variable, counted: xr.Variable, calendar: st
 
 
 def _seconds(values: np.ndarray, units: str, counted: xr.Variable, calendar: str) -> np.ndarray:
-    if since := re.match(r"(month|year)s? since (\d+)-(\d+)(?:-(\d+))?", units.lower()):
+    if since := re.match(r"(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", units.lower()):
         # Whoever counts in months means the calendar's, and not twelfths of a mean year.
-        months = values * (12 if since[1] == "year" else 1) + 12 * int(since[2]) + int(since[3]) - 1
+        year, month, day = map(int, since.groups("1")[1:])
+        months = values * (12.0 if since[1] == "year" else 1.0) + 12 * year + month - 1
         start, end = (month_starts(np.floor(months) + later, calendar) for later in (0, 1))
-        return (start + months % 1 * (end - start) + DAY * (int(since[4] or 1) - 1)).round()
+        return (start + months % 1 * (end - start) + DAY * (day - 1)).round()
     if " since " in units.lower():
         # Before 1582 the standard calendar is Julian, which matters for an origin in the year 1.
         stated = attribute(counted, "calendar").lower() or "standard"
         stated = stated if calendar == REAL else calendar
         coded = xr.Dataset({"t": ("n", values, {"units": units, "calendar": stated})})
-        return count_seconds(xr.decode_cf(coded)["t"].to_numpy(), stated)
+        dates = xr.decode_cf(coded)["t"].to_numpy()
+        counted_in = stated if dates.dtype == object else calendar
+        return translate(count_seconds(dates, counted_in), counted_in, calendar)[0]
     if values.dtype.kind in "fiu":
         if ((values > 1000) & (values < 3000) & (values % 1 == 0)).all():
             return month_starts(12 * values.astype(int), calendar)

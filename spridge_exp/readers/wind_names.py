@@ -43,12 +43,11 @@ _SENSES = {  # the words that say which way a direction points
     "from": r"from (direction|which|where)|(blow|com|arriv|originat)\w* from|direction \(?from\b"
     r"|meteorological (convention|direction|sense)|^meteorological$|upwind",
     "to": r"towards?\b|\bto (direction|which|where)|(blow|go|head|mov|point|travel)\w* to\b"
-    r"|direction \(?to\b|oceanographic|downwind",
+    r"|direction \(?to\b|wind goes|in which|heading|oceanographic|downwind",
 }
 _MEASURING = re.compile(  # these say how the angle is counted, and not which way it points
-    r"(?<!blowing )(?<!blows )(from|to) (true |due |geographic )?north,? "
-    r"((towards?|to|through) (the )?east)?"
-    r"|(positive|increasing|clockwise) towards? (the )?east"
+    r"(?<!blowing )(?<!blows )(?<!= )"
+    r"((from|to) (true |due |geographic )?north|(towards?|to|through) (the )?east)"
 )
 _HECTOPASCALS = {"hpa": 1.0, "mb": 1.0, "mbar": 1.0, "millibar": 1.0, "millibars": 1.0, "pa": 0.01}
 _METRES = ("m", "meter", "meters", "metre", "metres")

@@ -20,12 +20,14 @@ _SEASONAL = {  # clear beside one time, but over a column they also stand for a 
 }
 _LOCAL = re.compile(  # matched in capitals
     r"LOCAL \w* ?(TIME|DATE|HOUR)|(TIME|DATE|HOUR|HORA|HEURE)S?\W+(ARE |IS |IN )*LOCAL"
-    r"|(STANDARD|DAYLIGHT|SUMMER|EASTERN|CENTRAL|PACIFIC) TIME"
+    r"|(STANDARD|DAYLIGHT|SUMMER|EASTERN|CENTRAL|PACIFIC) TIME|(AHEAD OF|BEHIND) (UTC|GMT)"
 )
 _UNCLEAR = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL)})\b")
+_UNKNOWN = re.compile(r"(?i:time|date)\w*\W*\((?!ISO|DOY|MJD|[YMDHS]+\))[A-Z][A-Za-z][A-Z]{1,2}\)")
+_SHIFT = re.compile(r"(?i)(?:(?:utc|gmt) ?[-+] ?|\([-+])\d\d?(?::?\d\d|\.\d+)?(?![\d-])")
 _ABOUT_TIMES = re.compile(r"time|date|zone|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
-_ABOUT_THE_FILE = re.compile(
-    "generat|creat|download|export|retriev|issued|print|updat|modif|access"
+_ABOUT_THE_FILE = re.compile(  # when it was made, by some other clock
+    r"(generat|creat|download|export|retriev|issued|print|updat|modif|access).*(19|20)\d\d"
 )
 _NAMED = re.compile(r"(?:time.?zone|\btz|utc.?offset)[^:=]*[:=]\s*(\S.*)", re.IGNORECASE)
 _SET_IT = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
@@ -75,7 +77,9 @@ def stated_zone(heading: str, above: list[str], has_clock: bool) -> str | None:
             return next(iter(clear.values()))
         if zones and has_clock:
             problem = (
-                "name different zones" if clear else "is local time, with or without summer time"
+                "name different zones"
+                if clear
+                else "may be local time, with or without summer time"
             )
             raise ValueError(f"{' and '.join(map(repr, zones.values()))} {problem}. {_SET_IT}")
     return None
@@ -84,23 +88,27 @@ def stated_zone(heading: str, above: list[str], has_clock: bool) -> str | None:
 def _zone_of_line(line: str) -> str | None:
     if not (named := _NAMED.search(line)):
         return _zone_in(line, line.replace("_", " "))
-    if hours := re.fullmatch(r"([-+]?)([\d:.]+) ?(h|hours?)?", named[1].strip()):
+    said = named[1].strip("\"' ")
+    if hours := re.fullmatch(r"([-+]?)([\d:.]+) ?(h|hours?)?", said):
         return f"UTC{hours[1] or '+'}{hours[2]}"
-    return _zone_in(named[1], named[1].upper()) or ""
+    return (
+        "UTC"
+        if re.match("(?i)z$|zulu|(coordinated )?universal|greenwich", said)
+        else _zone_in(said, said.upper()) or ""
+    )
 
 
 def _zone_in(text: str, capitals: str) -> str | None:
-    """The zone in some text. It is empty if the text says only that times are not in UTC."""
-    if offset := re.search(r"(?i)((utc|gmt) ?|\()[-+]\d\d?(:?\d\d|\.\d+)?", text):
-        return offset[0].lstrip("(")
+    """The zone in some text. It is empty if the text says only that times may not be in UTC."""
     if places := set(re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text)) & _places():
         return min(places)
-    fixed = [word for word in re.findall(r"[A-Z]{3,}", capitals) if word in _HOURS]
-    if zones := [word for word in fixed if _HOURS[word]]:
-        return zones[0]
-    unknown = not fixed and re.search(r"\([A-Z]{1,4}T\)(?<!\(UT\))", text)
-    is_local = unknown or _UNCLEAR.search(capitals) or _LOCAL.search(capitals.upper())
-    return "" if is_local else next(iter(fixed), None)
+    shifts = {"".join(each.split()).lstrip("(") for each in _SHIFT.findall(text)}
+    words = re.findall("[A-Z]{3,}", _SHIFT.sub("", capitals))
+    fixed = {fixed_offset(zone): zone for zone in (*words, *shifts) if zone in (*_HOURS, *shifts)}
+    if fixed.keys() - {0}:
+        return fixed.popitem()[1] if len(fixed) == 1 else ""
+    is_local = _UNCLEAR.search(capitals) or _LOCAL.search(capitals.upper())
+    return "" if is_local or (not fixed and _UNKNOWN.search(text)) else fixed.get(0)
 
 
 @cache

@@ -100,6 +100,16 @@ STATED = {
         "time,hs",
         *lines("{iso},{h}", zone="Europe/Madrid"),
     ],
+    "offset with blanks": [
+        "Times exported in UTC + 10",
+        "time,hs",
+        *lines("{iso},{h}", zone="Etc/GMT-10"),
+    ],
+    "a place whose sign is reversed": [
+        "time (Etc/GMT+5),hs",
+        *lines("{iso},{h}", zone="Etc/GMT+5"),
+    ],
+    "UTC in words": ["Time zone: Coordinated Universal Time", "time (ISO),hs", *lines("{iso},{h}")],
     "zone column": ["time,tz_cd,hs", *lines("{iso},EST,{h}", zone="Etc/GMT+5")],
     "Tz is a period": ["time,Tz,hs", *lines("{iso},5,{h}")],
     "words like zones": [
@@ -152,6 +162,9 @@ def test_zones_and_units_count_wherever_they_are_stated(tmp_path, style):
     [
         ["time (CET),hs"],
         ["time (XYST),hs"],
+        ["time (MSK),hs"],
+        ["Times are in UTC (local time is UTC+10)", "time,hs"],
+        ["Times are 1 hour ahead of UTC", "time,hs"],
         ["All times are local", "time,hs"],
         ["Time zone: Brest", "time,hs"],
         ["Times: UTC+2", "Time zone: UTC", "time,hs"],
@@ -275,6 +288,21 @@ def test_what_cf_calls_invalid_is_dropped(tmp_path, style):
 def test_a_packed_range_left_on_unpacked_values_is_not_theirs(tmp_path):
     pressure = mooring(1e5 + HEIGHTS, {"valid_range": np.array([-32765, 32765], "i2")})
     assert len(read(tmp_path, pressure, wave_height=False)) == 8
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "first"),
+    [
+        ("days since 0850-01-01", "standard", "0850-01-01"),
+        ("days since 2300-01-01", "noleap", "2300-01-01"),
+        ("years since 1950", "standard", "1950-01-01"),
+        ("months since 1960-02", "360", "1960-02-01"),
+    ],
+)
+def test_dates_keep_their_names_in_any_age(tmp_path, units, calendar, first):
+    time = ("time", np.arange(8), {"units": units, "calendar": calendar})
+    series = read(tmp_path, mooring(HEIGHTS, {}).assign_coords(time=time))
+    assert str(series.index[0])[:10] == first
 
 
 def test_a_level_of_a_series_is_selected(tmp_path):

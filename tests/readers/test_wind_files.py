@@ -71,6 +71,9 @@ CHANGES = {
     ),
     "to which": lambda w: described(w, 0, long_name="Direction to which the wind blows"),
     "blowing to north": lambda w: described(w, 0, comment="0 is a wind blowing to north"),
+    "towards east from north": lambda w: described(
+        w, 180, comment="Counted towards east from north"
+    ),
     "relative to north": lambda w: described(w, 180, long_name="Direction to true north"),
     "kilometer/hour": lambda w: xr.Dataset(
         {name: (3.6 * w[name]).assign_attrs(units="kilometer/hour") for name in w}
