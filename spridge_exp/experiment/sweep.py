@@ -9,6 +9,7 @@ from contextlib import chdir, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -112,7 +113,7 @@ def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
     """What decides the results. A stored plan lacks the settings that came after it."""
     substance = []
     for job in plan.jobs:
-        config = job.config | {"tracking": None}
+        config: dict[str, Any] = job.config | {"tracking": None}
         for registry in (SOURCES, FITTERS):
             if plugin := registry.get(config[registry.key]["name"]):
                 config[registry.key] = plugin.defaults() | config[registry.key]

@@ -17,7 +17,9 @@ from spridge_exp.readers.time_columns import find_times, read_times
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
 _MOST_CODES = 16  # more are scores, such as a percentage of good samples
 _POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
-_STATED_CODE = re.compile(r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-?\d+\.?\d*)\s*$")
+_STATED_CODE = re.compile(
+    r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-\d+\.?\d*|9\.?9[9.0]*)\s*$"
+)
 
 
 def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> waves.Record:
@@ -98,7 +100,10 @@ def _units(layout: Layout, column: int, wave_height: bool) -> str:
     units = layout.units[column].strip("-") or units
     for index in layout.find(f"({re.escape(bare)})?(units?|uom)"):
         cells = layout.text[layout.text[:, column] != "", index].tolist()
-        found = {cell.lower().rstrip(".") for cell in {*cells, units.strip("()[]")}} - {""}
+        found = {cell.lower().rstrip(".") for cell in set(cells)} - {""}
+        if layout.kind(index) == "number" or (units and not found & waves.METRES.keys()):
+            continue  # the unit may be an instrument
+        found |= {units.strip("()[]").lower()} - {""}
         if len({waves.METRES.get(each, each) for each in found}) > 1:
             way = selection.choice(layout.names[index], cells[0])
             raise ValueError(
@@ -114,9 +119,9 @@ def _flagged(
 ) -> np.ndarray:
     """The rows that a column flags as bad for `variable`, if it is a flag of that."""
     name, cells = layout.names[column], layout.text[:, column]
-    bare, none = waves.split_units(name)[0], np.zeros(len(cells), bool)
+    bare = waves.split_units(name)[0]
     if not (flags.is_row_flag(bare) or flags.is_own_flag(bare, waves.split_units(variable)[0])):
-        return none
+        return np.zeros(len(cells), bool)
     codes = parse_numbers(np.strings.replace(cells, ",", "."), ".")[0]
     if re.fullmatch(producer.flag, bare):
         return np.isin(codes, for_column(producer.bad, variable, ()))

@@ -102,10 +102,8 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
         titled = not is_full(row) and not _is_value(text[row, 0])  # such as "Station,44014"
         # A small table of its own may come first, such as one of the position.
         wider = cells.separator and cells.widths[row] > widest
-        other = wider or not all(
-            is_time(cell) or is_missing(cell) for cell in text[row, dated].tolist()
-        )
-        return values > 0 and not (words or titled or other)
+        undated = any(is_number(cell) and not is_time(cell) for cell in text[row, dated].tolist())
+        return values > 0 and not (words or titled or wider or undated)
 
     top = range(min(len(text), _LONGEST_PREAMBLE))
     start = next((row for row in top if is_data(row)), len(top))
@@ -156,6 +154,7 @@ def with_row_names(cells: Cells, notes: list[str]) -> Cells:
         not SAMPLE.fullmatch(split_units(names[0])[0]),  # or it is the last name that lacks
         len(set(labels)) == len(labels),
         all(label.isdigit() or not _is_value(label) for label in labels),
+        not re.fullmatch(r"\d{4,}", labels[0]),  # years or dates
         # A closing separator, a time of day or a decimal comma also makes a cell too many.
         (rows[:, -1] != "").any() and not is_clock(rows[0, 1]),
         cells.separator != "," or (np.strings.find(rows, ".") >= 0).any(),
@@ -223,7 +222,7 @@ def _choose_header(rows: dict[int, tuple[list[str], int, int]]) -> int | None:
         )
 
     named = [row for row in rows if any(re.search(r"\w", cell) for cell in rows[row][0])]
-    known = [row for row in named if find_producer(rows[row][0]).name]
+    known = [row for row in named if " " in find_producer(rows[row][0]).signature]
     choices = known + [row for row in named if not (row - 1 in rows and _is_units(rows[row][0]))]
     return max(choices, key=merit, default=None)
 
@@ -247,9 +246,8 @@ def _match_widths(
         return replace(layout, names=names, units=units)
     if separator is None:
         return layout
-    short = widths < width - (
-        separator == BLANKS and names[width - 1].lower() == find_producer(names).optional
-    )
+    optional = separator == BLANKS and names[width - 1].lower() == find_producer(names).optional
+    short = widths < width - optional
     wrong = (text[:, width:] != "").any(axis=1) | (short & (separator == BLANKS))
     if wrong.any():
         row = wrong.argmax()

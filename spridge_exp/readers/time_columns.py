@@ -23,7 +23,7 @@ _PARTS = {  # in this order, so that the first "mm" is the month and the second 
 }
 _TIME = re.compile(r".*(time(?!zone)|date|epoch).*|t|day|datum|zeit|fecha|data|utc|gmt")
 _HOUR = re.compile(r"h|hh|hr|hour|hhmm|hrmn|time|heure|hora|uhrzeit")
-_ZONE = re.compile(r"timezone|tz(cd|name)|utcoffset|tz|zone")
+_ZONE = "timezone|tz(cd|name)|utcoffset|tz|zone"
 _LONG_FEBRUARY = re.compile(r"\d{4}-02-30")
 
 
@@ -52,11 +52,11 @@ def read_times(
 def _offsets(
     layout: Layout, local: pd.DatetimeIndex, heading: str, zone: str | None, notes: list[str]
 ) -> np.ndarray:
-    ahead = np.zeros(len(local))
-    for column, name in enumerate(layout.names):
-        cells, bare = layout.text[:, column], split_units(name)[0]
+    ahead, settled = np.zeros(len(local)), zone or re.search("(?i)utc|gmt", heading)
+    for column in () if settled else layout.find(_ZONE):
+        cells, name = layout.text[:, column], layout.names[column]
         # Tz is also a wave period, and a zone may be one of the sea.
-        if zone is None and _ZONE.fullmatch(bare) and (len(bare) > 4 or zones.is_zone(cells[0])):
+        if len(split_units(name)[0]) > 4 or zones.is_zone(cells[0]):
             for each in np.unique(cells).tolist():
                 ahead[cells == each] = zones.offsets(local[cells == each], each)
             notes.append(f"Took the time zone from the column {name}.")
@@ -99,15 +99,13 @@ def _date_parts(layout: Layout) -> dict[str, int]:
         return {}  # beside a full time, the parts are only conveniences for grouping
     if "month" in parts:
         parts.pop("yearday", None)
-        if "hour" not in parts or layout.kind(parts["hour"]) == "clock":
-            clocks = [column for column in bare if layout.kind(column) == "clock"]
-            parts = {p: parts[p] for p in parts if p != "hour"} | dict(
-                zip(["clock"], clocks, strict=False)
-            )
-    elif "yearday" not in parts and (
-        len(bare[parts["year"]]) < 2 or any(map(_TIME.fullmatch, bare.values()))
-    ):
-        return {}
+    elif "yearday" not in parts:  # a lone year, unless something else may be the time
+        other = len(bare[parts["year"]]) < 2 or any(map(_TIME.fullmatch, bare.values()))
+        return {} if other else parts
+    clock = next((column for column in bare if layout.kind(column) == "clock"), None)
+    if clock is not None and parts.get("hour", clock) == clock:
+        parts.pop("hour", None)
+        parts["clock"] = clock
     return parts
 
 
@@ -150,12 +148,13 @@ def _time_columns(layout: Layout, time: str | None, notes: list[str]) -> list[in
 
 def _assemble(layout: Layout, parts: dict[str, int], decimal: str) -> pd.DatetimeIndex:
     fields = {part: layout.numbers(i, decimal) for part, i in parts.items() if part != "clock"}
-    year, fraction = np.divmod(times.full_year(fields["year"]), 1)
-    days = fields.pop("yearday", 1) - 1 + 365 * fraction  # 1901.5 is the middle of that year
-    frame = pd.DataFrame({"month": 1, "day": 1, **fields, "year": year})
-    index = pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce"))
-    index += pd.to_timedelta((DAY * days).round(), unit="s")
-    wrong = index.isna() | (fields.get("hour", 0) > 24) | (fields.get("minute", 0) > 59)
+    days = pd.to_timedelta(
+        (DAY * (fields.pop("yearday", 1) - np.ones(len(layout.text)))).round(), unit="s"
+    )
+    frame = pd.DataFrame({"month": 1, "day": 1, **fields, "year": times.full_year(fields["year"])})
+    index = pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce")) + days
+    wrong = index.isna() | (fields["year"] % 1 > 0)
+    wrong |= (fields.get("hour", 0) > 24) | (fields.get("minute", 0) > 59)
     if wrong.any():
         row = wrong.argmax()
         written = " ".join(layout.text[row, list(parts.values())].tolist())

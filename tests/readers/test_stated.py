@@ -56,7 +56,12 @@ FLAGGED = {
         *lines("{iso},{h},{f}", SPIKED, marked("Good", "Suspect", "not_evaluated")),
     ],
     "only when bad": ["time,hs,hs_flag", *lines("{iso},{h},{f}", SPIKED, marked("", "fail"))],
-    "a code of its own": ["Missing value: 26", "time,hs", *lines("{iso},{h}", SPIKED)],
+    "a code of its own": [
+        "Missing value: 9.99",
+        "Missing rows: 1",
+        "time,hs",
+        *lines("{iso},{h}", SPIKED.clip(0, 9.99)),
+    ],
     "ECA&D": ["SOUID,DATE,HS,Q_HS", *lines("7,{iso},{h},{f}", SPIKED, marked(0, 1))],
     "SIMAR": [
         "AA, MM, DD, HH : Fecha y hora (GMT)",
@@ -111,6 +116,8 @@ STATED = {
     ],
     "UTC in words": ["Time zone: Coordinated Universal Time", "time (ISO),hs", *lines("{iso},{h}")],
     "zone column": ["time,tz_cd,hs", *lines("{iso},EST,{h}", zone="Etc/GMT+5")],
+    "the station's zone": ["time_utc,timezone,hs", *lines("{iso},Asia/Tokyo,{h}")],
+    "the unit is an instrument": ["time,hs (m),unit", *lines("{iso},{h},MkIII")],
     "Tz is a period": ["time,Tz,hs", *lines("{iso},5,{h}")],
     "words like zones": [
         "LAST TEST DATE: none",
