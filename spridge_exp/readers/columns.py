@@ -15,7 +15,6 @@ from spridge_exp.readers.table_files import find_name
 from spridge_exp.readers.time_columns import find_times, read_times
 
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
-_MOST_CODES = 16  # more are scores, such as a percentage of good samples
 _POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
 _STATED_CODE = re.compile(
     r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-\d+\.?\d*|9\.?9[9.0]*)\s*$"
@@ -42,7 +41,7 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
     units = _units(layout, column, request.wave_height)
     decimal = request.decimal or _decimal(layout, column, request.wave_height and "mm" not in units)
     times = read_times(layout, parts, request, decimal, notes)
-    rows = _station(layout, column, times.seconds, decimal, request, notes)
+    rows, station = _station(layout, column, times.seconds, decimal, request, notes)
     if rows is not None:  # read again: the order of the rows settles the hour that comes twice
         layout = layout[rows]
         times = read_times(layout, parts, request, decimal, [])
@@ -54,7 +53,7 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
         bad = _flagged(layout, flag, name, ~np.isnan(values), producer)
         flags.note_dropped(values, bad, f"flagged bad in {layout.names[flag]}", notes)
         values[bad] = np.nan
-    return waves.Record(name, values, times, units)
+    return waves.Record(name, values, times, units, station)
 
 
 def _labels(layout: Layout, column: int) -> np.ndarray:
@@ -82,7 +81,7 @@ def _station(
     decimal: str,
     request: waves.Request,
     notes: list[str],
-) -> np.ndarray | None:
+) -> selection.Station:
     names = {}
     for index in layout.find(f"{selection.STATION.pattern}|id|name"):
         labels = _labels(layout, index)
@@ -118,26 +117,13 @@ def _flagged(
     layout: Layout, column: int, variable: str, present: np.ndarray, producer: Producer
 ) -> np.ndarray:
     """The rows that a column flags as bad for `variable`, if it is a flag of that."""
-    name, cells = layout.names[column], layout.text[:, column]
-    bare = waves.split_units(name)[0]
-    if not (flags.is_row_flag(bare) or flags.is_own_flag(bare, waves.split_units(variable)[0])):
-        return np.zeros(len(cells), bool)
-    codes = parse_numbers(np.strings.replace(cells, ",", "."), ".")[0]
-    if re.fullmatch(producer.flag, bare):
-        return np.isin(codes, for_column(producer.bad, variable, ()))
+    name = layout.names[column]
+    if not flags.is_flag(name, variable):
+        return np.zeros(len(present), bool)
     labels = _labels(layout, column)
-    if flags.on_usual_scale(codes[present], bare):
-        return np.isin(codes, flags.USUAL_BAD)
-    found = set(labels[present])
-    bad = set(filter(flags.means_bad, found))
-    rest = {each for each in found - bad if not flags.means_good(each)}
-    if not 1 < len(found) <= _MOST_CODES or not rest - {selection.BLANK}:
-        return np.isin(labels, list(bad))
-    usual = max(sorted(found), key=list(labels[present]).count)
-    raise ValueError(
-        f"Cannot tell which flags in {name} mark a good value: it holds {listing(sorted(found))}. "
-        f"List the ones to keep, as in {selection.choice(name, f'[{usual}]')}."
-    )
+    if re.fullmatch(producer.flag, waves.split_units(name)[0]):
+        return np.isin(flags.codes_of(labels), for_column(producer.bad, variable, ()))
+    return flags.bad_rows(name, labels, present)
 
 
 def _value_column(

@@ -29,16 +29,17 @@ class Held:
     def isel(self, key: dict[Hashable, int] | dict[Hashable, np.ndarray]) -> "Held":
         return replace(self, dataset=self.dataset.isel(key))
 
-    def labels(self) -> dict[str, xr.Variable]:
+    def labels(self, dims: Iterable[Hashable] | None = None) -> dict[str, xr.Variable]:
         """All that can be selected by: what runs along one dimension, and scalar coordinates."""
         data = self.data
+        within = set(data.dims if dims is None else dims)
         along = [name for name, each in self.dataset.variables.items() if each.ndim == 1]
         scalars = [name for name, each in data.coords.items() if not each.ndim]
         found = {str(name): self.dataset[name].variable for name in (*data.dims, *scalars, *along)}
         return {
             name: each
             for name, each in found.items()
-            if set(each.dims) <= set(data.dims) and name != self.name
+            if set(each.dims) <= within and name != self.name
         }
 
     def extras(self, used: Iterable[Hashable]) -> dict[str, list[str]]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers import selection, waves
+from spridge_exp.readers import flags, selection, waves
 from spridge_exp.readers.datasets import attribute, find_position, open_datasets, quantities
 from spridge_exp.readers.extra_axes import Held, is_station, select_from, several
 from spridge_exp.readers.files import File, listing, matching
@@ -88,7 +88,7 @@ def _read(held: Held, request: waves.Request, notes: list[str]) -> waves.Record:
     screened, time_dims = screen(dataset, data, request.select), tuple(times.sizes)
     axes = [find_position(dataset, data, axis, {}) for axis in ("lat", "lon")]
     position = [axis for axis in axes if axis is not None]
-    rows = _station(held, times, position, request, notes)
+    rows, station = _station(held, times, position, request, notes)
     point: dict[Hashable, int] = {}
     kilometres = None
     if rows is None and len(position) == 2:
@@ -108,26 +108,34 @@ def _read(held: Held, request: waves.Request, notes: list[str]) -> waves.Record:
         options = held.isel(point).extras(time_dims)
         raise several(name, {key: labels for key, labels in options.items() if len(labels) > 1})
     merged, timing = values[np.arange(len(values)), present.argmax(axis=1)], times.timing
-    if rows is not None:
-        merged, timing = merged[rows], timing[rows]
-    return waves.Record(name, merged, timing, attribute(data, "units"), kilometres)
+    kept = np.ones(len(merged), bool) if rows is None else rows
+    merged, timing = merged[kept], timing[kept]
+    along = held.labels(time_dims)
+    settled = {*screened.flags, *(selection.find_key(along, key) for key in request.select)}
+    for key in sorted(along.keys() - settled):
+        if flags.is_flag(key, name):
+            labels = selection.spell_all(_by_row(along[key], times)[kept])
+            bad = flags.bad_rows(key, labels, ~np.isnan(merged))
+            flags.note_dropped(merged, bad, f"flagged bad in {key}", notes)
+            merged[bad] = np.nan
+    return waves.Record(name, merged, timing, attribute(data, "units"), station, kilometres)
+
+
+def _by_row(variable: xr.Variable, times: Times) -> np.ndarray:
+    return variable.to_base_variable().set_dims(times.sizes).to_numpy().ravel()
 
 
 def _station(
     held: Held, times: Times, position: list[xr.Variable], request: waves.Request, notes: list[str]
-) -> np.ndarray | None:
+) -> selection.Station:
     """Stations may take turns along the very axes of the times."""
-
-    def by_row(variable: xr.Variable) -> np.ndarray:
-        return variable.to_base_variable().set_dims(times.sizes).to_numpy().ravel()
-
-    along = {key: each for key, each in held.labels().items() if set(each.dims) <= set(times.sizes)}
+    along = held.labels(times.sizes)
     names = {
-        key: selection.spell_all(by_row(each))
+        key: selection.spell_all(_by_row(each, times))
         for key, each in sorted(along.items(), key=lambda pair: pair[0] in held.data.dims)
         if is_station(key, each)
     }
-    columns = [by_row(axis) for axis in position if set(axis.dims) <= set(times.sizes)]
+    columns = [_by_row(axis, times) for axis in position if set(axis.dims) <= set(times.sizes)]
     places = np.column_stack(columns) if len(columns) == 2 else None
     return selection.one_station(names, places, times.timing.seconds, request, notes)
 

@@ -11,6 +11,7 @@ from spridge_exp.readers.waves import REACH_KM, Absent, Request, split_units
 from spridge_exp.support.earth import course
 
 Select = dict[str, list[str]]
+Station = tuple[np.ndarray | None, str]  # its rows, unless they are all, and any name it has
 
 BLANK = "blank"  # the label of an empty cell
 STATION = re.compile(
@@ -72,22 +73,22 @@ def one_station(
     seconds: np.ndarray,
     request: Request,
     notes: list[str],
-) -> np.ndarray | None:
-    """The rows of the station nearest the target, or None if all rows are of one station.
+) -> Station:
+    """The only station, or else the one nearest the target.
 
     `names` holds each row's labels under every heading that may name a station, and `positions`
     its latitude and longitude. Without names, stations show as jumps from one time to the next.
     """
     target = request.target
     if any(find_key(names, key) for key in request.select):  # several, if the user lists them
-        return None
-    several = (key for key, labels in names.items() if len(set(labels) - {"", "nan", BLANK}) > 1)
-    if key := next(several, None):
+        return None, ""
+    found = {key: set(labels) - {"", "nan", BLANK} for key, labels in names.items()}
+    if key := next((key for key in names if len(found[key]) > 1), None):
         labels = names[key]
     elif positions is not None and _jumps(positions[np.argsort(seconds, kind="stable")]):
         labels = np.array([f"({lat:.2f}, {lon:.2f})" for lat, lon in positions])
     else:
-        return None
+        return None, next((min(each) for each in found.values() if each), "")
     held = f"It holds several stations: {listing(labels)}."
     if target is None or positions is None:
         ways = [choice(key, labels[0])] * bool(key) + ["`lat` and `lon`"] * (positions is not None)
@@ -100,7 +101,7 @@ def one_station(
         way = choice(key, nearest) if key else "`lat` and `lon`"
         raise ValueError(f"{held} No single one is near the target. Choose one with {way}.")
     notes.append(f"{held} Took the nearest, {nearest}, {distance:,.0f} km from the target.")
-    return labels == nearest
+    return labels == nearest, nearest if key else ""
 
 
 def _jumps(positions: np.ndarray) -> bool:

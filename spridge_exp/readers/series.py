@@ -80,7 +80,9 @@ def read_record(path: Paths, request: Request) -> tuple[Record, list[str]]:
         raise ValueError("\n".join(absent[:2]))
     notes = [f"{listing(names, 3)}: {note}" for note, names in remarks.items()]
     notes += [f"Left out {problem}" for problem in absent]
-    return _join(_same_place(records, notes), notes), notes
+    parts = _same_place(records, notes)
+    _check_stations(parts, notes)
+    return _join(parts, notes), notes
 
 
 def _target(lat: float | None, lon: float | None) -> tuple[float, float] | None:
@@ -129,6 +131,19 @@ def _same_place(records: dict[File, Record], notes: list[str]) -> list[Record]:
         names = listing((file.name for file in further), 3)
         notes.append(f"Left out {names}, with no data at the nearest sea point.")
     return [record for file, record in records.items() if file not in further]
+
+
+def _check_stations(parts: list[Record], notes: list[str]) -> None:
+    """A buoy that relieves another may have a new name. Two side by side are two stations."""
+    names = sorted({part.station for part in parts} - {""})
+    if len(names) < 2:
+        return
+    times = [np.hstack([p.timing.seconds for p in parts if p.station == name]) for name in names]
+    spans = [np.ptp(each) for each in times]
+    held = f"The files are of several stations: {listing(names)}."
+    if sum(spans) - np.ptp(np.hstack(times)) > min(spans) / 2:
+        raise ValueError(f"{held} Give the files of one.")
+    notes.append(f"{held} One follows another, so they were joined.")
 
 
 def _join(parts: list[Record], notes: list[str]) -> Record:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from spridge_exp.readers import flags
 from spridge_exp.readers.datasets import attribute
+from spridge_exp.readers.selection import find_key
 from spridge_exp.readers.waves import split_units
 
 _FAR = (-np.inf, np.inf)
@@ -49,12 +50,12 @@ def screen(dataset: xr.Dataset, data: xr.DataArray, chosen: Mapping[str, object]
     """A flag whose codes the user has `chosen` has done its work."""
     declared, found = attribute(data, "ancillary_variables").split(), {}
     for key, flag in dataset.variables.items():
-        name, bare = str(key), split_units(str(key))[0]
-        own = flags.is_own_flag(bare, split_units(str(data.name))[0])
-        described = (own or name in declared) and _described(flag)
-        if described or (bare.endswith(("qc", "qcagg")) and (own or bare == "timeqc")):
-            unchosen = name.lower() not in map(str.lower, chosen)
-            if unchosen and set(flag.dims) <= set(data.dims):
+        name = str(key)
+        named = flags.is_flag(name, data.name) or name.lower() == "time_qc"
+        known = _described(flag) and (named or name in declared)
+        if known or (named and split_units(name)[0].endswith(("qc", "qcagg"))):
+            chose = any(find_key([name], each) for each in chosen)
+            if not chose and key != data.name and set(flag.dims) <= set(data.dims):
                 found[name] = flag
     return Screened(data.variable, _limits(data), found)
 

@@ -58,6 +58,7 @@ class Record:
     values: np.ndarray
     timing: Timing
     units: str
+    station: str  # its name, if the file gives one
     kilometres: float | None = None  # from the target, where a cell was chosen among several
 
 

@@ -250,6 +250,20 @@ def test_stations_without_names_show_by_their_positions(tmp_path):
     assert_is_the_record(read(tmp_path, as_table(), lat=54.1, lon=-10))
 
 
+def test_files_of_two_stations_are_joined_only_if_one_follows_the_other(tmp_path):
+    def read_both(*halves):
+        paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+        for path, rows in zip(paths, halves, strict=True):
+            table = lines(f"{path.stem},{{iso}},{{h}}")[rows]
+            path.write_text("\n".join(["station,time,hs", *table]))
+        return read_series(paths)
+
+    with pytest.raises(ValueError, match=r"several stations: a, b\. Give the files of one"):
+        read_both(slice(0, 8, 2), slice(1, 8, 2))
+    assert_is_the_record(joined := read_both(slice(5), slice(4, 8)))
+    assert any("several stations: a, b" in note for note in joined.attrs["notes"])
+
+
 def mooring(values, attrs, encoding=None, **others):
     variable = xr.Variable("time", values, attrs, encoding)
     return xr.Dataset({"hs": variable, **others}, {"time": TIMES.tz_convert(None)})
@@ -284,12 +298,25 @@ INVALID = {
         flag_meanings="good bad no_failure",
     ),
     "values as text": with_flag(marked(4, 1), flag_values="1, 4", flag_meanings="bad good"),
+    "a flag that is not linked": mooring(
+        SPIKED,
+        {},
+        quality=("time", marked(0, 1), {"flag_values": [0, 1], "flag_meanings": "good bad"}),
+    ),
+    "a flag that is not explained": mooring(SPIKED, {}, hs_flag=("time", marked(1, 4))),
 }
 
 
 @pytest.mark.parametrize("style", INVALID)
 def test_what_cf_calls_invalid_is_dropped(tmp_path, style):
     assert_is_the_record(read(tmp_path, INVALID[style]), without=[5])
+
+
+def test_an_unexplained_flag_variable_is_asked_about(tmp_path):
+    content = mooring(SPIKED, {}, Flag=("time", marked(0, 1)))
+    with pytest.raises(ValueError, match=r"which flags in Flag .*`select.Flag=\[0\]`"):
+        read(tmp_path, content)
+    assert_is_the_record(read(tmp_path, content, select={"flag": [0]}), without=[5])
 
 
 def test_a_packed_range_left_on_unpacked_values_is_not_theirs(tmp_path):
