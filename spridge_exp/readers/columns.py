@@ -49,10 +49,11 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
     values = layout.numbers(column, decimal)
     stated = [float(found[1]) for line in layout.above if (found := _STATED_CODE.search(line))]
     values[np.isin(values, [*stated, for_column(producer.missing, name, np.nan)])] = np.nan
-    for flag in set(range(len(layout.names))) - {column, *chosen}:
+    for flag in sorted(set(range(len(layout.names))) - {column, *chosen}):
         bad = _flagged(layout, flag, name, ~np.isnan(values), producer)
         flags.note_dropped(values, bad, f"flagged bad in {layout.names[flag]}", notes)
         values[bad] = np.nan
+    _note_unused_flags(layout[~np.isnan(values)], column, chosen, notes)
     return waves.Record(name, values, times, units, station)
 
 
@@ -124,6 +125,17 @@ def _flagged(
     if re.fullmatch(producer.flag, waves.split_units(name)[0]):
         return np.isin(flags.codes_of(labels), for_column(producer.bad, variable, ()))
     return flags.bad_rows(name, labels, present)
+
+
+def _note_unused_flags(layout: Layout, column: int, chosen: list[int], notes: list[str]) -> None:
+    """Name what looks like a flag, varies, and is not known to be that of any column."""
+    for index in sorted(set(layout.find(flags.HINT)) - {column, *chosen}):
+        name, labels = layout.names[index], _labels(layout, index)
+        if len(set(labels)) > 1 and not any(flags.is_flag(name, each) for each in layout.names):
+            notes.append(
+                f"Did not take {name} for a flag of {layout.names[column]}. If it is one, list the "
+                f"codes to keep, as in {flags.keep_usual(name, labels)}."
+            )
 
 
 def _value_column(

@@ -13,8 +13,10 @@ from spridge_exp.readers.waves import split_units
 USUAL_BAD = (3, 4, 6, 7, 8, 9)
 _MOST_CODES = 16  # more are scores, such as a percentage of good samples
 _FLAG = (
-    r"(q[ac]?|quality|qartod)?(flags?|q[cf]|quality|qartod)(agg|control|code|flag|level|primary)?|q"
+    r"(q[ac]?|quality|qartod|status)?(flags?|q[acf]|quality|qartod)"
+    r"(agg|control|code|flag|level|primary)?|q"
 )
+HINT = ".*(flag|qc|qartod|qualit|calidad).*|status|valid"  # bare names that may be of a flag
 _BAD = re.compile(
     "bad|fail|missing|questionable|suspect|doubtful|interpolated|nominal|invalid|erroneous|error"
     "|wrong|reject|poor|unusable|outlier|spike|out.?of.?(range|bounds)|not.?(good|valid|us(e|able))"
@@ -44,11 +46,16 @@ def bad_rows(name: str, labels: np.ndarray, present: np.ndarray) -> np.ndarray:
     rest = {each for each in found - bad if not _GOOD.search(each.lower())}
     if not 1 < len(found) <= _MOST_CODES or not rest - {selection.BLANK}:
         return np.isin(labels, list(bad))
-    usual = max(sorted(found), key=list(labels[present]).count)
     raise ValueError(
         f"Cannot tell which flags in {name} mark a good value: it holds {listing(sorted(found))}. "
-        f"List the ones to keep, as in {selection.choice(name, f'[{usual}]')}."
+        f"List the ones to keep, as in {keep_usual(name, labels[present])}."
     )
+
+
+def keep_usual(name: str, labels: np.ndarray) -> str:
+    """The setting that keeps the rows with a flag's most common code."""
+    found, counts = np.unique(labels, return_counts=True)
+    return selection.choice(name, f"[{found[counts.argmax()]}]")
 
 
 def means_bad(words: str) -> bool:

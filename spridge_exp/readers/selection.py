@@ -15,7 +15,7 @@ Station = tuple[np.ndarray | None, str]  # its rows, unless they are all, and an
 
 BLANK = "blank"  # the label of an empty cell
 STATION = re.compile(
-    r"(stations?|stn|sites?|buoy|mooring|platform|wmo|location|point|estacion|bouee)"
+    r"(stations?|stn|sites?|buoy|mooring|(wmo)?platform|wmo|location|point|estacion|bouee|boya)"
     r"(id|name|code|number|no|nr)?"
 )
 _APART_KM = 2.0  # a moored buoy moves less between two reports

@@ -86,6 +86,13 @@ def test_flags_that_may_mean_either_are_asked_about(tmp_path, good, bad):
     assert_is_the_record(read(tmp_path, table, select={"flag": [keep]}), without=[5])
 
 
+def test_a_column_that_may_be_a_flag_is_named(tmp_path):
+    table = ["time,hs,tp,tp_qc,status", *lines("{iso},{h},9,{f},{f}", flags=marked(1, 4))]
+    (note,) = (each for each in read(tmp_path, table).attrs["notes"] if "flag" in each)
+    assert "status for a flag of hs" in note
+    assert "`select.status=[1]`" in note
+
+
 def test_the_flags_and_codes_of_other_columns_stay_theirs(tmp_path):
     table = ["time,hs,tp,tp_qc", *lines("{iso},{h},9,{f}", flags=marked(1, 4))]
     assert_is_the_record(read(tmp_path, table))
