@@ -53,7 +53,7 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
         bad = _flagged(layout, flag, name, ~np.isnan(values), producer)
         flags.note_dropped(values, bad, f"flagged bad in {layout.names[flag]}", notes)
         values[bad] = np.nan
-    _note_unused_flags(layout[~np.isnan(values)], column, chosen, notes)
+    _note_unused_flags(layout, column, chosen, ~np.isnan(values), notes)
     return waves.Record(name, values, times, units, station)
 
 
@@ -127,10 +127,12 @@ def _flagged(
     return flags.bad_rows(name, labels, present)
 
 
-def _note_unused_flags(layout: Layout, column: int, chosen: list[int], notes: list[str]) -> None:
+def _note_unused_flags(
+    layout: Layout, column: int, chosen: list[int], present: np.ndarray, notes: list[str]
+) -> None:
     """Name what looks like a flag, varies, and is not known to be that of any column."""
     for index in sorted(set(layout.find(flags.HINT)) - {column, *chosen}):
-        name, labels = layout.names[index], _labels(layout, index)
+        name, labels = layout.names[index], _labels(layout, index)[present]
         if len(set(labels)) > 1 and not any(flags.is_flag(name, each) for each in layout.names):
             notes.append(
                 f"Did not take {name} for a flag of {layout.names[column]}. If it is one, list the "

@@ -88,7 +88,8 @@ def _read(held: Held, request: waves.Request, notes: list[str]) -> waves.Record:
     screened, time_dims = screen(dataset, data, request.select), tuple(times.sizes)
     axes = [find_position(dataset, data, axis, {}) for axis in ("lat", "lon")]
     position = [axis for axis in axes if axis is not None]
-    rows, station = _station(held, times, position, request, notes)
+    along = held.labels(time_dims)
+    rows, station = _station(held, along, times, position, request, notes)
     point: dict[Hashable, int] = {}
     kilometres = None
     if rows is None and len(position) == 2:
@@ -110,15 +111,18 @@ def _read(held: Held, request: waves.Request, notes: list[str]) -> waves.Record:
     merged, timing = values[np.arange(len(values)), present.argmax(axis=1)], times.timing
     kept = np.ones(len(merged), bool) if rows is None else rows
     merged, timing = merged[kept], timing[kept]
-    along = held.labels(time_dims)
     settled = {*screened.flags, *(selection.find_key(along, key) for key in request.select)}
     for key in sorted(along.keys() - settled):
         if flags.is_flag(key, name):
-            labels = selection.spell_all(_by_row(along[key], times)[kept])
-            bad = flags.bad_rows(key, labels, ~np.isnan(merged))
-            flags.note_dropped(merged, bad, f"flagged bad in {key}", notes)
-            merged[bad] = np.nan
+            merged = _unflagged(merged, key, _by_row(along[key], times)[kept], notes)
     return waves.Record(name, merged, timing, attribute(data, "units"), station, kilometres)
+
+
+def _unflagged(values: np.ndarray, flag: str, codes: np.ndarray, notes: list[str]) -> np.ndarray:
+    """A flag that the file does not explain is read as a table's would be."""
+    bad = flags.bad_rows(flag, selection.spell_all(codes), ~np.isnan(values))
+    flags.note_dropped(values, bad, f"flagged bad in {flag}", notes)
+    return np.where(bad, np.nan, values)
 
 
 def _by_row(variable: xr.Variable, times: Times) -> np.ndarray:
@@ -126,10 +130,14 @@ def _by_row(variable: xr.Variable, times: Times) -> np.ndarray:
 
 
 def _station(
-    held: Held, times: Times, position: list[xr.Variable], request: waves.Request, notes: list[str]
+    held: Held,
+    along: dict[str, xr.Variable],
+    times: Times,
+    position: list[xr.Variable],
+    request: waves.Request,
+    notes: list[str],
 ) -> selection.Station:
     """Stations may take turns along the very axes of the times."""
-    along = held.labels(times.sizes)
     names = {
         key: selection.spell_all(_by_row(each, times))
         for key, each in sorted(along.items(), key=lambda pair: pair[0] in held.data.dims)
