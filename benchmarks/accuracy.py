@@ -7,27 +7,49 @@ import numpy as np
 from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
-from spridge_exp import Sites, SpatialRidge
+from spridge_exp import Sites, SpatialRidge, Term
 
 PROBLEMS = {5: 420, 8: 280, 13: 280}  # by the side of the grid
+# Their exhaustive search has two or three dimensions. A comma parts two terms.
+COMBINED = {
+    "matern+diagonal": {5: 420, 8: 210, 13: 70},
+    "car+diagonal": {5: 280, 8: 140},
+    "matern+car": {5: 140, 8: 70},
+    "matern, diagonal": {5: 280, 8: 140},
+    "matern, matern": {5: 140, 8: 70},
+}
 REPLICATES = 100
 
 
 def optimum() -> Iterator[str]:
     yield "| Prior | Problems | On a bound | Short by over 0.01 | Largest shortfall |"
-    for name in dense.TRUTHS:
+    for name, counts in (dict.fromkeys(dense.TRUTHS, PROBLEMS) | COMBINED).items():
         gaps, bounded = [], 0
         with threadpool_limits(1):
-            for side, count in PROBLEMS.items():
+            for side, count in counts.items():
                 for seed in range(count):
-                    coords, X, y = dense.awkward_problem(seed, side)
-                    model = SpatialRidge(name, Sites.grid(side, side)).fit(X, y)
-                    gaps.append(dense.exhaustive_maximum(name, coords, X, y) - model.log_evidence_)
+                    model, best = _fit_and_maximum(name, side, seed)
+                    gaps.append(best - model.log_evidence_)
                     bounded += bool(model.at_bounds_)
                     if gaps[-1] > 0.01:
                         yield f"Missed by {gaps[-1]:.3g}: {name}, side {side}, seed {seed}"
         missed = sum(gap > 0.01 for gap in gaps)
         yield f"| {name} | {len(gaps)} | {bounded} | {missed} | {max(gaps):.1e} |"
+
+
+def _fit_and_maximum(name: str, side: int, seed: int) -> tuple[SpatialRidge, float]:
+    coords, X, y = dense.awkward_problem(seed, side)
+    sites = Sites.grid(side, side)
+    if "," in name:
+        priors, split = name.split(", "), side * (side // 2)
+        terms = [Term("a", slice(split), priors[0]), Term("b", slice(split, None), priors[1])]
+        model = SpatialRidge(sites=sites, terms=terms).fit(X, y)
+        return model, dense.exhaustive_maximum_of_two(priors, coords, X, y, split)
+    model = SpatialRidge(name, sites).fit(X, y)
+    if "+" not in name:
+        return model, dense.exhaustive_maximum(name, coords, X, y)
+    alone = max(SpatialRidge(part, sites).fit(X, y).log_evidence_ for part in name.split("+"))
+    return model, max(alone, dense.exhaustive_maximum_of_two(name.split("+"), coords, X, y))
 
 
 def coverage() -> Iterator[str]:

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spridge_exp.data.base import Dataset, Source, Truth
     from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
+    from spridge_exp.estimator.terms import Term
     from spridge_exp.fitters.base import Fitter, Training
     from spridge_exp.inference.statistics import Statistics
+    from spridge_exp.priors.adaptive import Adaptive
     from spridge_exp.priors.base import Prior
     from spridge_exp.priors.car import CAR
     from spridge_exp.priors.diagonal import Diagonal
@@ -15,15 +17,27 @@ if TYPE_CHECKING:
     from spridge_exp.priors.parameter import Parameter
     from spridge_exp.sites import Sites
 
-__all__ = ["CAR", "Diagonal", "Matern", "Parameter", "Prior", "Sites", "Statistics"]
+__all__ = [
+    "CAR",
+    "Adaptive",
+    "Diagonal",
+    "Matern",
+    "Parameter",
+    "Prior",
+    "Sites",
+    "Statistics",
+    "Term",
+]
 __all__ += ["Dataset", "FitWarning", "Fitter", "Source", "SpatialRidge", "Training", "Truth"]
 
 # Loaded on first use, so that the command line starts without scikit-learn.
 _HOMES = {
     "data.base": ("Dataset", "Source", "Truth"),
     "estimator.spatial_ridge": ("FitWarning", "SpatialRidge"),
+    "estimator.terms": ("Term",),
     "fitters.base": ("Fitter", "Training"),
     "inference.statistics": ("Statistics",),
+    "priors.adaptive": ("Adaptive",),
     "priors.base": ("Prior",),
     "priors.car": ("CAR",),
     "priors.diagonal": ("Diagonal",),

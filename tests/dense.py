@@ -1,7 +1,9 @@
 """The model written from its definitions, with n x n matrices and nothing from the package."""
 
+from functools import cache
+
 import numpy as np
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
@@ -45,16 +47,15 @@ def posterior(X, y, sigma, noise, flat):
     return np.concatenate([gain @ (y - flat @ g), g]), joint
 
 
-def exhaustive_maximum(prior, coords, X, y, shapes=61):
-    """The highest log evidence with an intercept: a fine grid, refined about each of its peaks."""
+def profile(X, y):
+    """A function from a covariance to the highest log evidence over its scale and the noise."""
     contrasts = null_space(np.ones((1, len(y))))
     X, y, m = contrasts.T @ X, contrasts.T @ y, len(y) - 1
     left, sizes, right = np.linalg.svd(X, full_matrices=False)
     X, rest, y = sizes[:, None] * right, np.sum((y - left @ (left.T @ y)) ** 2), left.T @ y
 
-    def best_at(x):
-        shape = {"matern": {"range": np.exp(x)}, "car": {"alpha": np.tanh(x)}}.get(prior, {})
-        values, vectors = np.linalg.eigh(X @ covariance(prior, coords, 1, **shape) @ X.T)
+    def highest(sigma):
+        values, vectors = np.linalg.eigh(X @ sigma @ X.T)
         values, squares = np.maximum(values, 0) / values.max(), (vectors.T @ y) ** 2
 
         def height(log_ratio):
@@ -66,9 +67,54 @@ def exhaustive_maximum(prior, coords, X, y, shapes=61):
         centre = coarse[height(coarse).argmax()]
         return height(centre + np.linspace(-0.25, 0.25, 101)).max()
 
+    return highest
+
+
+SHAPES = {"diagonal": (0, 0), "matern": (-3.5, 9), "car": (-8.5, 8.5)}
+
+
+def at_shape(prior, coords, x):
+    shape = {"matern": {"range": np.exp(x)}, "car": {"alpha": np.tanh(x)}}.get(prior, {})
+    return covariance(prior, coords, 1, **shape)
+
+
+def exhaustive_maximum_of_two(priors, coords, X, y, split=None, steps=15):
+    """The same for a sum of two priors, or with `split` for two terms, on the columns before it
+    and from it on. The grid is over both shapes and the log ratio of the two variances."""
+    highest, d = profile(X, y), len(coords)
+    columns = [slice(None)] * 2 if split is None else [slice(split), slice(split, None)]
+
+    @cache
+    def part(k, x):
+        sigma = np.zeros((d, d))
+        sigma[columns[k], columns[k]] = at_shape(priors[k], coords[columns[k]], x)
+        return sigma / np.trace(sigma)
+
+    def height(x):
+        return highest(part(0, x[0]) + np.exp(x[2]) * part(1, x[1]))
+
+    bounds = [SHAPES[priors[0]], SHAPES[priors[1]], (-16, 16)]
+    axes = [np.unique(np.linspace(*ends, steps)) for ends in bounds]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    heights = np.apply_along_axis(height, -1, points)
+    is_peak = heights == ndimage.maximum_filter(heights, 3, mode="nearest")
+    _, distinct = np.unique(-heights[is_peak].round(2), return_index=True)
+    return max(
+        -optimize.minimize(lambda x: -height(x), x, bounds=bounds, options={"eps": 1e-2}).fun
+        for x in points[is_peak][distinct[:5]]
+    )
+
+
+def exhaustive_maximum(prior, coords, X, y, shapes=61):
+    """The highest log evidence with an intercept: a fine grid, refined about each of its peaks."""
+    highest = profile(X, y)
+
+    def best_at(x):
+        return highest(at_shape(prior, coords, x))
+
     if prior == "diagonal":
         return best_at(0)
-    xs = np.linspace(-3.5, 9, shapes) if prior == "matern" else np.linspace(-8.5, 8.5, shapes)
+    xs = np.linspace(*SHAPES[prior], shapes)
     heights = np.array([best_at(x) for x in xs])
     inner = heights[1:-1]
     peaks = 1 + np.flatnonzero((inner > heights[:-2] + 1e-6) & (inner >= heights[2:]))

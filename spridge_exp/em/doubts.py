@@ -20,10 +20,13 @@ def is_settled(evidence: Evidence, summit: Summit) -> bool:
     """Rival maxima need few rows, several shapes, a weak signal, or a prior that fits badly."""
     if not evidence.axes:
         return True
-    costly = is_costly(evidence)
+    costly, parts = is_costly(evidence), evidence.structure.parts
+    shapes = max(len(part.family.axes) for part in parts)
     return (
         summit.converged
-        and len(evidence.data.root) > (150 if len(evidence.family.axes) <= 1 else 1000)
+        and len(evidence.data.root) > (150 if shapes <= 1 and len(parts) == 1 else 1000)
+        and not any(axis.rugged for axis in evidence.axes.values())
+        and min(summit.slopes.shares.values()) > 1  # a part that is lost may suit another shape
         and noise_is_known(evidence)
         and _has_clear_signal(evidence, summit, 50 if costly else 400)
         and not _lacks_fit(evidence, summit, 2.0 if costly else 1.3)
@@ -49,8 +52,9 @@ def _may_overfit(evidence: Evidence, summit: Summit) -> bool:
     """Whether a rival may count as noise what the summit fits in the weak directions of X."""
     if evidence.data.dof < 3 * len(evidence.data.root):
         return True
-    if evidence.family.axes:
+    if evidence.structure.axes or not evidence.structure.is_lone:
         return False
     # Without a shape, the start estimates the same variance from the strong directions.
-    moved = evidence.decode(summit.x)["variance"] / natural_start(evidence)["variance"]
+    (name,) = evidence.structure.variances
+    moved = evidence.decode(summit.x)[name] / natural_start(evidence)[name]
     return not 0.1 < moved < 10

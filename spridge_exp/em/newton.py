@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spridge_exp.inference.evidence import VARIANCES, Evidence, Point, Slopes
+from spridge_exp.inference.evidence import Evidence, Point, Slopes
 
 # A step may change a variance by e^4, and a shape by one unit of its axis. A longer step could
 # leap over a maximum onto the plateau where a range is too short to matter.
@@ -30,9 +30,9 @@ class Summit:
 
     @classmethod
     def of(cls, point: Point, converged: bool) -> "Summit":
-        mean = point.evidence.problem.mean_basis @ point.mean_coef
-        coef = mean + point.factored.coefficients(point.deviation)
-        dof = point.slopes.effective_dof + point.mean_dof
+        mean, flat = point.evidence.problem.mean_basis @ point.mean_coef, point.evidence.flat
+        coef = flat.complete(mean + point.factored.coefficients(point.deviation))
+        dof = point.slopes.effective_dof + point.mean_dof + flat.seen.shape[1]
         return cls(point.x, point.value, point.slopes, point.mean_coef, coef, dof, converged)
 
 
@@ -45,9 +45,10 @@ def climb(
         return None
     record(point.value)
     history: _History = []
+    shapes = sum(name not in evidence.variances for name in evidence.axes)
     for steps in range(max_iter + 1):
         gradient = point.slopes.gradient
-        curvature = _corrected(_rescaled(point), history[-2:], len(evidence.family.axes))
+        curvature = _corrected(_rescaled(point), history[-2:], shapes)
         proposal = newton_step(point, curvature)
         gain = max(promised_gain(point), proposal[1])
         if gain < tol or steps == max_iter:
@@ -70,7 +71,10 @@ def promised_gain(point: Point) -> float:
 def newton_step(point: Point, curvature: np.ndarray, share: float = 1) -> tuple[np.ndarray, float]:
     """The step that maximises g's - s'Hs / 2 within reach and bounds, and that maximum."""
     evidence, gradient = point.evidence, point.slopes.gradient
-    reach = [_REACH_OF_VARIANCE if name in VARIANCES else _REACH_OF_SHAPE for name in evidence.axes]
+    reach = [
+        _REACH_OF_VARIANCE if name in evidence.variances else _REACH_OF_SHAPE
+        for name in evidence.axes
+    ]
     lower = np.maximum(evidence.lower - point.x, -share * np.array(reach))
     upper = np.minimum(evidence.upper - point.x, share * np.array(reach))
     curvature = curvature + np.diag(1e-10 * np.abs(curvature.diagonal()) + 1e-8)
@@ -109,8 +113,8 @@ def _improved(point: Point, curvature: np.ndarray, step: np.ndarray, gain: float
 
 def _em_step(point: Point) -> np.ndarray:
     """The M-step at the present shape, which scales each variance by 1 + 2 gradient / count."""
-    data = point.evidence.data
-    counts = {"noise_variance": data.dof, "variance": data.root.shape[1]}
+    counts = {"noise_variance": point.evidence.data.dof}
+    counts |= {part.variance: len(part.family.sites) for part in point.evidence.structure.parts}
     count = np.array([counts.get(name, np.inf) for name in point.evidence.axes])
     return np.log(np.maximum(1 + 2 * point.slopes.gradient / count, 1e-3))
 
@@ -119,14 +123,15 @@ def _rescaled(point: Point) -> np.ndarray:
     """The information, scaled so that a variance which is far off gets there in one step.
 
     For a pure scale the gradient is (q - t) / 2 and the information q / 2, while the right step is
-    ln(q / t). The factor that mends this tends to 1 at the maximum.
+    ln(q / t). The factor that mends this tends to 1 at the maximum. A part's shapes share it.
     """
     slopes, names = point.slopes, list(point.evidence.axes)
-    if "variance" not in names or slopes.effective_dof < 1e-6:
-        return slopes.information
-    ratio = max(1 + 2 * slopes.gradient[names.index("variance")] / slopes.effective_dof, 1e-3)
-    factor = 1 if abs(ratio - 1) < 1e-9 else (ratio - 1) / (ratio * np.log(ratio))
-    scale = np.sqrt([1 if name == "noise_variance" else factor for name in names])
+    owners, factors = point.evidence.structure.owners, {}
+    for name, share in slopes.shares.items():
+        if name in names and share >= 1e-6:
+            ratio = max(1 + 2 * slopes.gradient[names.index(name)] / share, 1e-3)
+            factors[name] = 1 if abs(ratio - 1) < 1e-9 else (ratio - 1) / (ratio * np.log(ratio))
+    scale = np.sqrt([factors.get(owners[k].variance, 1) if k in owners else 1 for k in names])
     return slopes.information * np.outer(scale, scale)
 
 

@@ -1,14 +1,18 @@
 """Where to start climbing, since the evidence can have several maxima, or one on a boundary."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from spridge_exp.inference.evidence import Evidence
-from spridge_exp.priors.family import Family
+from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.inference.reduction import Reduced
+from spridge_exp.priors.matrices import ALL
+from spridge_exp.priors.parameter import Axis
+from spridge_exp.priors.structure import Part, Structure
+from spridge_exp.support import linalg
 
 
 @dataclass(frozen=True)
@@ -19,28 +23,29 @@ class Peak:
     values: dict[str, float]
 
 
-def middle_shape(family: Family) -> dict[str, float]:
-    """The middle of each axis, which owes nothing to the prior's defaults."""
-    return {name: axis.decode(sum(axis.core) / 2) for name, axis in family.axes.items()}
-
-
 def natural_start(evidence: Evidence) -> dict[str, float]:
-    """Variances that share out the variance of y, and the middle shape."""
+    """Variances that share out the variance of y, and shapes in the middle of their axes, which
+    owe nothing to the prior's defaults."""
     data = evidence.data
     spare = data.dof - len(data.root)
     noise = data.residual / spare if spare > 3 and data.residual else evidence.total / data.dof / 2
     signal = max(evidence.total - noise * data.dof, evidence.total / 100)
-    return {"noise_variance": noise, "variance": signal / data.size} | middle_shape(evidence.family)
+    structure, start = evidence.structure, {"noise_variance": noise}
+    start |= {name: axis.decode(sum(axis.core) / 2) for name, axis in structure.axes.items()}
+    for part in structure.parts:
+        start[part.variance] = signal / len(structure.parts) / evidence.size_of(part)
+    return start
 
 
 def design(
-    family: Family, count: int, outposts: bool = False
+    along: Mapping[str, Axis], count: int, outposts: bool = False
 ) -> tuple[list[dict[str, float]], np.ndarray]:
     """Shapes that cover the core of every axis, and for each one the shapes next to it.
 
     Outposts lie beyond the core, where coefficients that are all alike put a maximum of their own.
     """
-    axes = list(family.axes.values())
+    axes = list(along.values())
+    count *= 4 if any(axis.rugged for axis in axes) else 1
     k, (first, last) = len(axes), np.reshape([axis.core for axis in axes], (-1, 2)).T
     if k <= 1:
         points = np.linspace(0, 1, count if k else 1)[:, None][:, :k]
@@ -60,14 +65,14 @@ def design(
         near = distances <= np.sort(distances, axis=1)[:, 2 * k, None]
     xs = (first + points * (last - first)).tolist()
     return [
-        {name: a.decode(at) for (name, a), at in zip(family.axes.items(), x, strict=True)}
-        for x in xs
+        {name: a.decode(at) for (name, a), at in zip(along.items(), x, strict=True)} for x in xs
     ], near
 
 
 def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> list[Peak]:
-    """The hills of the evidence, highest first, from exact profiles at a design of shapes."""
-    shapes, near = design(evidence.family, count, outposts=True)
+    """The hills of a lone part, highest first, from exact profiles at a design of shapes."""
+    free = {name: axis for name, axis in evidence.axes.items() if name not in evidence.variances}
+    shapes, near = design(free, count, outposts=True)
     peaks = []
     for number, shape in enumerate(shapes, 1):
         peaks.append(_peaks(evidence, shape))
@@ -82,6 +87,43 @@ def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> lis
     ]
     distinct = {round(peak.height, 3): peak for peak in hills}  # a plateau is one hill
     return sorted(distinct.values(), key=lambda peak: -peak.height)
+
+
+def survey_part(
+    evidence: Evidence, x: np.ndarray, part: Part, count: int, report: Callable[[str], None]
+) -> list[Peak]:
+    """The hills of one part, with the others and every shrunk axis as they are at x.
+
+    The others are then correlated noise. Whitening the rows makes a lone part of this one.
+    """
+    here, data, structure = evidence.at(x), evidence.data, evidence.structure
+    assert here is not None
+    values, others = here.values, [each for each in structure.parts if each is not part]
+    noise, spread = values["noise_variance"], np.eye(len(data.root), order="F")
+    if others:
+        spread += evidence.routes.kernel(structure.total(values, others)) / noise
+    try:
+        lower = linalg.cholesky(spread)
+    except np.linalg.LinAlgError:
+        return []
+    white = Reduced(
+        linalg.solve_triangular(lower, data.root[:, part.columns]),
+        linalg.solve_triangular(lower, here.deviation),
+        *(data.residual, data.dof, data.flat_log_determinant + linalg.log_determinant(lower)),
+        pivots=np.zeros(0, int),
+    )
+    held = {k: v for k, v in values.items() if k not in evidence.axes or evidence.axes[k].shrunk}
+    # The others scale with the noise, which a variance that is held forbids.
+    if any(each.variance in held for each in others):
+        held["noise_variance"] = noise
+    size = white.root.shape[1]
+    lone = Problem(white, Structure([replace(part, columns=ALL)], size), np.zeros((size, 0)))
+    peaks = []
+    for peak in survey(Evidence(replace(lone, held=held)), count, report):
+        change = peak.values["noise_variance"] / noise
+        scaled = {each.variance: values[each.variance] * change for each in others}
+        peaks.append(Peak(peak.height - evidence.shrunk @ x**2 / 2, values | scaled | peak.values))
+    return peaks
 
 
 def _overlooks(other: Peak, peak: Peak) -> bool:
@@ -103,9 +145,9 @@ def _peaks(evidence: Evidence, shape: dict[str, float]) -> list[Peak]:
         if 0 < i < len(heights) - 1 and rise[i + 1] < 0:  # the top of a parabola through 3 points
             slope, bend = (rise[i] + rise[i + 1]) / 2, rise[i] - rise[i + 1]
             position, height = i + slope / bend, height + slope**2 / bend / 2
-        noise, variance = (
+        found = (
             float(np.exp(np.interp(position, range(len(heights)), np.log(values))))
             for values in (noises, variances)
         )
-        peaks.append(Peak(height, {"noise_variance": noise, "variance": variance} | shape))
+        peaks.append(Peak(height, dict(zip(evidence.variances, found, strict=True)) | shape))
     return peaks

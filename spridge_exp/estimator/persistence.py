@@ -6,19 +6,17 @@ The names below are the file format: they stay as they are when the code around 
 """
 
 import json
-from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from spridge_exp.estimator.problem import own_prior, own_sites
+from spridge_exp.estimator import stored_priors
+from spridge_exp.estimator.terms import place, structure_of
 from spridge_exp.inference.posterior import Dense, Wide
 from spridge_exp.inference.reduction import Flat
-from spridge_exp.priors.base import PRIORS, Prior
-from spridge_exp.priors.family import Family
-from spridge_exp.sites import Sites
+from spridge_exp.sites.coordinates import upright_adjacency
 from spridge_exp.support.storage import Record
 
 _VALUES = """
@@ -28,6 +26,8 @@ _VALUES = """
 """.split()  # noqa: SIM905
 _ARRAYS = ("coef_", "prior_mean_", "prior_mean_coef_", "trace_", "trace_seconds_")
 _FLAT = ("columns", "centre", "slopes", "whitener")
+# What a file may lack, with the value that it then has.
+_OPTIONAL = {"part_dof_": {}, "notes_": [], "evidence_comparable_": True}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +41,9 @@ class Stored:
     @property
     def spread(self) -> Dense | Wide:
         if self.available is None:
-            prior = self.record.values["prior"]
             raise ValueError(
-                f"The uncertainty of this model needs its prior, {prior['class']}. Install or "
-                "import it, and load the model again."
+                f"The uncertainty of this model needs its prior, {_missing(self.record.values)}. "
+                "Install or import it, and load the model again."
             )
         return self.available
 
@@ -54,16 +53,16 @@ def to_record(model: Any) -> Record:
     posterior, flat = model._posterior, model._flat
     if isinstance(posterior, Stored):
         return posterior.record
-    family, spread = posterior.problem.family, posterior.spread
-    values = {name: getattr(model, name) for name in _VALUES} | {
-        "prior": _describe(family.prior) | {"by_name": isinstance(model.prior, str)},
+    spread, given = posterior.spread, model._given
+    values = {name: getattr(model, name) for name in (*_VALUES, *_OPTIONAL)} | {
+        "prior": stored_priors.describe_prior(given["prior"]),
+        "fitted": posterior.values,
         "feature_names_in_": getattr(model, "feature_names_in_", None),
         "column_labels": model._labels,
         "at_bounds_": model.at_bounds_,
         "standard_errors": {k: None if np.isnan(v) else v for k, v in model.param_std_.items()},
         "rows": model._rows,
         "intercept_variance": flat.intercept_variance,
-        "focus": family.sites.focus,
     }
     arrays = {name: getattr(model, name) for name in _ARRAYS}
     arrays |= {f"flat_{name}": getattr(flat, name) for name in _FLAT}
@@ -71,8 +70,13 @@ def to_record(model: Any) -> Record:
         arrays["posterior_root"] = spread.root
     else:
         arrays |= {"design": spread.design, "mean_basis": spread.mean_basis}
-    if model.sites is not None:
-        arrays |= _site_arrays(family.sites)
+    if model.prior_variance_ is not None:
+        arrays["prior_variance_"] = model.prior_variance_
+    site_values, site_arrays = stored_priors.describe_sites(given["sites"])
+    values, arrays = values | site_values, arrays | site_arrays
+    if given["terms"]:
+        values["terms"], term_arrays = stored_priors.describe_terms(given["terms"])
+        arrays |= term_arrays
     return Record(_plain(values), arrays)
 
 
@@ -81,28 +85,40 @@ def from_record(record: Record, model: Any) -> Any:
     values, arrays = record.values, record.arrays
     model.__dict__.update({name: values[name] for name in _VALUES})
     model.__dict__.update({name: arrays[name] for name in _ARRAYS})
+    model.__dict__.update({name: copy(values.get(name, v)) for name, v in _OPTIONAL.items()})
+    model.notes_, model.prior_variance_ = tuple(model.notes_), arrays.get("prior_variance_")
     if values["feature_names_in_"] is not None:
         model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
     model._labels = values.get("column_labels")
     model.at_bounds_, model._rows = tuple(values["at_bounds_"]), values["rows"]
     parts = {name: arrays[f"flat_{name}"] for name in _FLAT}
     model._flat = Flat(intercept_variance=values["intercept_variance"], **parts)
-    model.sites = _sites(arrays, values["focus"])
-    described = values["prior"]
-    prior = _prior(described)
-    by_name = prior is None or described["by_name"]
-    model.prior = (described["name"] or described["class"]) if by_name else own_prior(prior)
+    model.sites = stored_priors.read_sites(values, arrays)
+    model.prior = stored_priors.prior_setting(values["prior"])
+    model.terms = stored_priors.read_terms(values.get("terms", []), arrays) or None
 
     spread: Dense | Wide | None = None
     if "posterior_root" in arrays:
         spread = Dense(arrays["posterior_root"])
-    elif prior is not None:
-        family = Family(prior, own_sites(model.sites, len(model.prior_mean_)))
-        fitted = model.prior_params_ | {"noise_variance": model.noise_variance_}
-        spread = Wide(family, fitted, arrays["design"], arrays["mean_basis"])
+    elif not _missing(values):
+        terms = place(model, model.n_features_in_, model._flat.columns.tolist())
+        if "fitted" not in values and (sites := terms[0].sites).given_adjacency is None:
+            # Such a model was fitted without looking for a tilted lattice.
+            sites = replace(sites, given_adjacency=upright_adjacency(sites))
+            terms = [replace(terms[0], sites=sites)]
+        fitted = values.get("fitted", model.prior_params_) | {
+            "noise_variance": model.noise_variance_
+        }
+        spread = Wide(structure_of(terms), fitted, arrays["design"], arrays["mean_basis"])
     errors = {k: np.nan if v is None else v for k, v in values["standard_errors"].items()}
     model._posterior = Stored(record, spread, errors)
     return model
+
+
+def _missing(values: dict[str, Any]) -> str:
+    """The priors of a file that this program does not have."""
+    priors = [values["prior"], *(term["prior"] for term in values.get("terms", ()))]
+    return ", ".join(p["class"] for p in priors if p and stored_priors.read_prior(p) is None)
 
 
 def _plain(value: Any) -> Any:
@@ -115,48 +131,3 @@ def _listed(value: Any) -> Any:
     if array.dtype == object and not array.ndim:
         raise TypeError(f"Cannot save the setting {value!r}: use numbers, text and lists of them.")
     return array.tolist()
-
-
-def _qualified(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__qualname__}"
-
-
-def _describe(prior: Prior) -> dict[str, Any]:
-    name = PRIORS.name_of(type(prior))
-    return {"name": name, "class": _qualified(type(prior)), "settings": prior.get_params()}
-
-
-def _prior(described: dict[str, Any]) -> Prior | None:
-    """By its entry point, or else among the classes that the program has already defined."""
-    if registered := PRIORS.get(described["name"]):
-        return registered(**described["settings"])
-    kinds = [kind for kind in _descendants(Prior) if _qualified(kind) == described["class"]]
-    return kinds[-1](**described["settings"]) if kinds else None
-
-
-def _descendants(kind: type[Prior]) -> Iterator[type[Prior]]:
-    for child in kind.__subclasses__():
-        yield child
-        yield from _descendants(child)
-
-
-def _site_arrays(sites: Sites) -> dict[str, np.ndarray]:
-    arrays = {"coords": sites.coords} if sites.latlon is None else {"latlon": sites.latlon}
-    arrays["map_coords"] = sites.map_coords
-    if sites.given_adjacency is not None:
-        links = sites.given_adjacency.tocoo()
-        arrays |= {"links": np.array(links.coords), "link_weights": links.data}
-    return arrays
-
-
-def _sites(arrays: dict[str, np.ndarray], focus: list[float] | None) -> Sites | None:
-    if "map_coords" not in arrays:
-        return None
-    flat, adjacency = arrays["map_coords"], None
-    if "links" in arrays:
-        shape = (len(flat), len(flat))
-        adjacency = sparse.csr_array((arrays["link_weights"], tuple(arrays["links"])), shape=shape)
-    if "coords" in arrays:
-        return Sites.from_coords(arrays["coords"], adjacency, focus)
-    sites = Sites.from_latlon(arrays["latlon"][:, 0], arrays["latlon"][:, 1], adjacency, focus)
-    return replace(sites, map_coords=flat)  # a subset keeps the projection of the whole

@@ -1,21 +1,18 @@
 """Check an estimator's settings against its columns, and turn them into a problem."""
 
 from dataclasses import dataclass
-from functools import lru_cache
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from spridge_exp.estimator.terms import Placed, find_columns, own_sites, place, structure_of
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.reduction import Flat, reduce
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.inference.statistics import Statistics, stored_shape
-from spridge_exp.priors.base import PRIORS, Prior
-from spridge_exp.priors.family import Family
 from spridge_exp.priors.mean import mean_basis
-from spridge_exp.sites import Sites
+from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import Settings
 
@@ -45,7 +42,8 @@ class SearchSettings(Settings):
 class Resolved:
     """Settings with names looked up and defaults filled in."""
 
-    family: Family
+    terms: list[Placed]
+    structure: Structure
     fit_intercept: bool
     unpenalized: list[int]
     mean_basis: np.ndarray
@@ -59,7 +57,7 @@ class Resolved:
         with linalg.threads_for(*stored_shape(statistics)):
             data, flat = reduce(statistics, self.fit_intercept, self.unpenalized)
         mean = self.mean_basis, self.mean_coef
-        return Problem(data, self.family, *mean, self.noise_variance), flat
+        return Problem(data, self.structure, *mean, self.noise_variance), flat
 
 
 def resolve(model: Any, rows: int, columns: int) -> Resolved:
@@ -67,12 +65,13 @@ def resolve(model: Any, rows: int, columns: int) -> Resolved:
     way_out = "Use a coarser grid or a smaller region" + ", or fewer rows" * (rows < columns)
     require_memory(rows, columns, f"{way_out}.")
     own, search = ModelSettings.from_config(vars(model)), SearchSettings.from_config(vars(model))
-    unpenalized = _columns(model, columns)
+    chosen = [] if model.unpenalized is None else model.unpenalized
+    unpenalized = sorted(set(find_columns(model, chosen, columns, "unpenalized")))
     d = columns - len(unpenalized)
     if d < 1:
         raise ValueError("Every column of X is unpenalized, so there is no prior to learn.")
-    sites = own_sites(model.sites, d)
-    basis = mean_basis(sites, model.prior_mean)
+    terms = place(model, columns, unpenalized)
+    basis = _mean_basis(terms, d, model.prior_mean)
     coef = model.prior_mean_coef
     if coef is not None:
         coef = np.array(coef, dtype=float, ndmin=1)
@@ -81,54 +80,21 @@ def resolve(model: Any, rows: int, columns: int) -> Resolved:
                 f"prior_mean_coef={coef.tolist()} must hold {basis.shape[1]} finite numbers: one "
                 "for each term of prior_mean, the constant first."
             )
-    family = Family(own_prior(model.prior), sites)
-    start = dict(family.prior.start or {})
+    structure = structure_of(terms)
+    start = dict(structure.start)
     if own.noise_start:
         start["noise_variance"] = own.noise_start
     flat = own.fit_intercept, unpenalized
-    return Resolved(family, *flat, basis, coef, own.noise_variance, start, search)
+    return Resolved(terms, structure, *flat, basis, coef, own.noise_variance, start, search)
 
 
-def own_prior(prior: Any) -> Prior:
-    """A copy, so that later changes to the user's prior cannot reach a fitted model."""
-    if isinstance(prior, str):
-        return PRIORS[prior]()
-    if not isinstance(prior, Prior):
-        raise ValueError(f"prior={prior!r} must be a name such as 'matern', or a Prior instance.")
-    return prior.__sklearn_clone__()
-
-
-def own_sites(sites: Any, d: int) -> Sites:
-    """The sites of d penalised columns: on a line, unless they are given."""
-    if sites is None:
-        return _line(d)
-    if not isinstance(sites, Sites):
-        raise ValueError("sites must come from Sites.grid, Sites.from_coords or Sites.from_latlon.")
-    if len(sites) != d:
-        raise ValueError(
-            f"sites holds {len(sites)} sites, and X has {d} penalised columns. Each needs one."
-        )
-    return sites
-
-
-def _columns(model: Any, d: int) -> list[int]:
-    chosen = model.unpenalized
-    chosen = [] if chosen is None else [chosen] if isinstance(chosen, str | Integral) else chosen
-    names, columns = list(getattr(model, "feature_names_in_", ())), set()
-    for column in chosen:
-        is_index = isinstance(column, Integral) and not isinstance(column, bool)
-        if column in names:
-            columns.add(names.index(column))
-        elif is_index and -d <= int(column) < d:
-            columns.add(int(column) % d)
-        else:
-            raise ValueError(
-                f"unpenalized holds {column!r}, which is neither an index below {d} nor the name "
-                "of a column of X."
-            )
-    return sorted(columns)
-
-
-@lru_cache(maxsize=4)
-def _line(d: int) -> Sites:
-    return Sites.from_coords(np.arange(d))
+def _mean_basis(terms: list[Placed], d: int, kind: Any) -> np.ndarray:
+    """Each term has a mean of its own. An array of attributes has a row for each column of all."""
+    if not (kind is None or isinstance(kind, str)):
+        kind = mean_basis(own_sites(None, d), kind)[:, 1:]
+    bases = []
+    for term in terms:
+        own = mean_basis(term.sites, kind[term.columns] if isinstance(kind, np.ndarray) else kind)
+        bases.append(np.zeros((d, own.shape[1])))
+        bases[-1][term.columns] = own
+    return np.hstack(bases)

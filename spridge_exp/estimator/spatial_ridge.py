@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
@@ -16,8 +16,9 @@ from spridge_exp.estimator import persistence
 from spridge_exp.estimator.heartbeat import Heartbeat
 from spridge_exp.estimator.labels import column_labels, in_fitted_order
 from spridge_exp.estimator.problem import Resolved, resolve
-from spridge_exp.estimator.summary import flags, summarise
-from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.estimator.summary import flags, remarks, summarise
+from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, term_params, with_params
+from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.posterior import Posterior
 from spridge_exp.inference.reduction import Flat
 from spridge_exp.inference.statistics import (
@@ -29,6 +30,7 @@ from spridge_exp.inference.statistics import (
     stored_shape,
 )
 from spridge_exp.priors.base import Prior
+from spridge_exp.priors.family import prefixed, under
 from spridge_exp.sites import Sites
 from spridge_exp.support import linalg, storage
 
@@ -38,7 +40,7 @@ def _has_names(X: Any) -> bool:
 
 
 class FitWarning(ConvergenceWarning):
-    """A fit did not converge, or an estimate lies on a bound."""
+    """A fit did not converge, an estimate lies on a bound, or the prior left something open."""
 
 
 class SpatialRidge(RegressorMixin, BaseEstimator):
@@ -46,9 +48,11 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    prior : a registered name, or a `Prior`, which can fix parameters or give starts.
+    prior : a registered name, a sum of them such as "matern+diagonal", or a `Prior`, which can fix
+        parameters or give starts.
     sites : where the penalised columns lie. By default, on a line at unit spacing.
     fit_intercept : whether to fit an unpenalised intercept.
+    terms : a list of `Term`, which between them hold each penalised column once.
     unpenalized : indices or names of columns that get a flat prior, and need no site.
     prior_mean : None for zero, "constant", "linear" in the coordinates, or site attributes (d, q).
     prior_mean_coef : holds the prior mean's coefficients fixed, the constant first.
@@ -63,10 +67,13 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     ----------
     coef_, coef_std_ : posterior mean and standard deviation, for every column of X.
     intercept_, noise_variance_ : floats.
-    prior_params_ : the prior's parameters by name.
+    prior_params_ : the prior's parameters by name, as PART.NAME in a sum or a model of terms.
+    part_dof_ : the effective degrees of freedom of each such part.
+    prior_variance_ : the prior's variance at each site, if it learns one for each, or else None.
     param_std_ : standard errors of the estimated ones and of the noise variance.
     prior_mean_, prior_mean_coef_ : the prior mean at each site, and its coefficients.
     log_evidence_ : the log density of y with all constants, flat priors integrated out.
+    evidence_comparable_, notes_ : whether that can rank priors, and what else to know of the fit.
     effective_dof_ : the trace of the map from y to the fitted values.
     converged_, at_bounds_ : whether a maximum was reached, and which estimates lie on a bound.
     n_iter_, trace_, trace_seconds_ : steps taken, and the log evidence and time along the way.
@@ -74,10 +81,11 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        prior: str | Prior = "matern",
+        prior: str | Prior = DEFAULT_PRIOR,
         sites: Sites | None = None,
         fit_intercept: bool = True,
         *,
+        terms: Sequence[Term] | None = None,
         unpenalized: Sequence[int | str] | None = None,
         prior_mean: str | ArrayLike | None = None,
         prior_mean_coef: ArrayLike | None = None,
@@ -91,6 +99,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         self.prior = prior
         self.sites = sites
         self.fit_intercept = fit_intercept
+        self.terms = terms
         self.unpenalized = unpenalized
         self.prior_mean = prior_mean
         self.prior_mean_coef = prior_mean_coef
@@ -100,6 +109,17 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also keys such as prior__range and terms__pressure__prior__range."""
+        return super().get_params(deep) | prefixed("terms__", term_params(deep and self.terms))
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some of `get_params`."""
+        super().set_params(**{k: v for k, v in params.items() if not k.startswith("terms__")})
+        if nested := under("terms__", params):
+            self.terms = with_params(self.terms, nested, self.prior)
+        return self
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to X, which is read in row blocks. A weight of 2 means the row twice."""
@@ -130,13 +150,23 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         search = resolved.search
         max_iter = search.max_iter or (200 if search.accelerate else 5000)
         with linalg.threads_for(*problem.data.root.shape):
-            evidence = Evidence(problem)
-            fit = fit_em(evidence, resolved.start, search.accelerate, max_iter, search.tol, report)
-        summit = fit.summit
+            fit = fit_em(problem, resolved.start, search.accelerate, max_iter, search.tol, report)
+        summit, structure = fit.summit, problem.structure
+        # As they are now, for `save`, whatever is set later.
+        self._given = {k: clone(getattr(self, k), safe=False) for k in ("prior", "sites", "terms")}
         self.coef_ = flat.complete(summit.coef)
         self.intercept_ = float(flat.centre[-1] - flat.centre[:-1] @ self.coef_)
         self.noise_variance_ = fit.values["noise_variance"]
-        self.prior_params_ = {name: fit.values[name] for name in problem.family.prior.parameters}
+        self.prior_params_ = {name: fit.values[name] for name in structure.names}
+        self.part_dof_ = {
+            part.prefix[:-1]: summit.slopes.shares[part.variance]
+            for part in structure.parts
+            if part.prefix
+        }
+        self.prior_variance_ = None
+        if any(part.family.is_local for part in structure.parts):
+            variances = structure.proper(fit.values).diagonal()
+            self.prior_variance_ = structure.scale(fit.values) * variances
         self.prior_mean_coef_ = summit.mean_coef
         self.prior_mean_ = problem.mean_basis @ summit.mean_coef
         self.log_evidence_ = summit.value
@@ -148,9 +178,11 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         self._rows = problem.data.dof + unshrunk
         self._flat = flat
         self._posterior: Posterior | persistence.Stored = Posterior(
-            problem, fit.values, fit.at_bounds
+            fit.problem, fit.values, fit.at_bounds
         )
-        if messages := flags(self):
+        limits, doubts = remarks(fit)
+        self.evidence_comparable_, self.notes_ = not limits, (*limits, *doubts)
+        if messages := [*flags(self), *doubts]:
             warnings.warn(" ".join(messages), FitWarning, stacklevel=3)
         return self
 

@@ -3,15 +3,51 @@
 import math
 from typing import Any
 
+from spridge_exp.em.fit import Fit
+
+
+def remarks(fit: Fit) -> tuple[list[str], list[str]]:
+    """Why the evidence cannot rank this prior among others, and what else may be amiss."""
+    structure, limits = fit.problem.structure, []
+    if flat := structure.null.shape[1]:
+        limits.append(
+            f"The prior is intrinsic, and flat in {flat} direction(s), so its log evidence is not "
+            "comparable with that of another prior. Compare them by their held-out errors."
+        )
+    if levels := sum(axis.shrunk for axis in structure.axes.values()):
+        limits.append(
+            f"The log evidence is maximised over {levels} local variances, which flatters this "
+            "prior. Compare it with others by their held-out errors."
+        )
+    doubts = [
+        f"{fault} The search left out such values."
+        for part in structure.parts
+        for fault in part.family.faults
+    ]
+    if fit.unseen:
+        doubts.append(
+            f"X says nothing of {fit.unseen} of the prior's flat direction(s). The coefficients "
+            "are zero along them, and the standard deviations leave them out."
+        )
+    return limits, doubts
+
+
+def _lost(model: Any) -> list[str]:
+    """The parts whose variance went to zero, which is an ordinary outcome while others remain."""
+    lost = [name for name in model.part_dof_ if f"{name}.variance" in model.at_bounds_]
+    lost = [name for name in lost if model.part_dof_[name] < 0.5]
+    return lost if len(lost) < len(model.part_dof_) else []
+
 
 def flags(model: Any) -> list[str]:
     """What to beware of in a fit."""
     messages = []
     if not model.converged_:
         messages.append(f"The fit stopped short of a maximum after {model.n_iter_} steps.")
-    if model.at_bounds_:
+    ordinary = [f"{name}.variance" for name in _lost(model)]
+    if bounded := [name for name in model.at_bounds_ if name not in ordinary]:
         values = model.prior_params_ | {"noise_variance": model.noise_variance_}
-        listed = ", ".join(f"{name}={values[name]:.6g}" for name in model.at_bounds_)
+        listed = ", ".join(f"{name}={values[name]:.6g}" for name in bounded)
         messages.append(f"The evidence is highest on a bound: {listed}.")
     return messages
 
@@ -37,10 +73,13 @@ def summarise(model: Any) -> str:
     width = max(len(row[0]) for row in rows)
     sites = model.n_features_in_ - len(unpenalized)
     state = "converged" if model.converged_ else "not converged"
+    kind = f"{len(model.terms)} term(s)" if model.terms else f"prior {model.prior}"
+    shares = "".join(f"  {name}: {abs(dof):.1f}\n" for name, dof in model.part_dof_.items())
+    lost = [f"The data has no use for {name}: its variance is zero." for name in _lost(model)]
     lines = [
-        f"SpatialRidge with prior {model.prior}: {model._rows:g} rows, {sites} sites",
+        f"SpatialRidge with {kind}: {model._rows:g} rows, {sites} sites",
         f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",
-        f"effective degrees of freedom {model.effective_dof_:.1f}\n",
+        f"effective degrees of freedom {model.effective_dof_:.1f}\n{shares}",
         *(f"{name:<{width}}  {value:>12}  {error:>10}".rstrip() for name, value, error in rows),
     ]
-    return "\n\n".join(["\n".join(lines), *flags(model)])
+    return "\n\n".join(["\n".join(lines), *lost, *flags(model), *model.notes_])

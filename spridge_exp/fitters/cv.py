@@ -34,6 +34,7 @@ class CrossValidation(Fitter):
         X, y, model = training.X, training.y, training.model
         self.check(*X.shape)
         model.set_params(prior=Diagonal(), prior_mean=None, prior_mean_coef=None, noise_start=None)
+        model.set_params(terms=None)
         resolved = resolve(model, *X.shape)
         folds = split(len(y), self.folds, training.time_ordered, training.seed)
         with linalg.threads_for(*X.shape):

@@ -2,17 +2,25 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from spridge_exp.em.fit import fit_em
 from spridge_exp.em.search import design
 from spridge_exp.em.steps import maximise_prior, prior_term, whitened
-from spridge_exp.estimator.problem import own_prior, resolve
+from spridge_exp.estimator.problem import resolve
+from spridge_exp.estimator.terms import DEFAULT_PRIOR
 from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.inference.evidence import Problem
+from spridge_exp.inference.reduction import Reduced
 from spridge_exp.inference.statistics import Statistics
+from spridge_exp.priors.base import holding
+from spridge_exp.priors.family import prefixed, under
 from spridge_exp.support import linalg
+
+_Likeliest = tuple[dict[str, float], np.ndarray, tuple[str, ...]]
 
 
 class Oracle(Fitter):
@@ -26,42 +34,65 @@ class Oracle(Fitter):
         with linalg.threads_for(*X.shape):
             statistics = Statistics.from_arrays(X, training.y)
             problem, flat = resolved.problem(statistics)
-            values, mean_coef = maximise_likelihood(problem, coef[flat.penalized])
-        family = problem.family
-        model.set_params(noise_variance=values.pop("noise_variance"), noise_start=None)
-        model.set_params(prior=own_prior(family.prior).set_params(start=None, **values))
+            values, mean_coef, at_bounds = maximise_likelihood(problem, coef[flat.penalized])
+        model.set_params(noise_variance=values["noise_variance"], noise_start=None)
+        if model.terms is None:
+            model.set_params(prior=holding(resolved.terms[0].prior, values))
+        else:
+            model.set_params(prior=DEFAULT_PRIOR)
+            for term in resolved.terms:
+                held = holding(term.prior, under(f"{term.name}.", values))
+                model.set_params(**{f"terms__{term.name}__prior": held})
         model.set_params(prior_mean_coef=mean_coef).fit_statistics(statistics)
-        model.at_bounds_ = tuple(
-            name for name, axis in family.axes.items() if axis.is_remote(axis.encode(values[name]))
-        )
+        model.at_bounds_ = at_bounds
         return model
 
 
-def maximise_likelihood(problem: Problem, coef: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
-    """All parameter values, and the prior mean's coefficients.
+def maximise_likelihood(problem: Problem, coef: np.ndarray) -> _Likeliest:
+    """All parameter values, the prior mean's coefficients, and the estimates on a bound."""
+    data, structure = problem.data, problem.structure
+    is_plain = structure.is_lone and not (structure.null.size or structure.parts[0].family.is_local)
+    values, mean_coef, at_bounds = (_by_m_step if is_plain else _by_evidence)(problem, coef)
+    error = data.residual + float(np.sum((data.response - data.root @ coef) ** 2))
+    noise = problem.noise_variance or max(error, 1e-12 * data.total, 1e-300) / data.dof
+    return values | {"noise_variance": noise}, mean_coef, at_bounds
 
-    This is one M-step, with the posterior replaced by a point mass at the true coefficients.
-    """
-    data, family, basis = problem.data, problem.family, problem.mean_basis
+
+def _by_evidence(problem: Problem, coef: np.ndarray) -> _Likeliest:
+    """The coefficients do not say what each part gave, so they are data: X = I, with no noise."""
+    units = np.empty(len(coef))
+    for part in problem.structure.parts:
+        units[part.columns] = np.sqrt(np.mean(coef[part.columns] ** 2)) or 1
+    direct = Reduced(np.diag(1 / units), coef / units, 0.0, len(coef), 0.0, np.zeros(0, int))
+    direct_problem = replace(problem, data=direct, noise_variance=1e-10)
+    fit = fit_em(direct_problem, {}, True, 200, 1e-6, lambda message: None)
+    return fit.values, fit.summit.mean_coef, fit.at_bounds
+
+
+def _by_m_step(problem: Problem, coef: np.ndarray) -> _Likeliest:
+    """One M-step, with the posterior replaced by a point mass at the true coefficients."""
+    (part,), basis = problem.structure.parts, problem.mean_basis
+    family = part.family
 
     def mean_coef(values: Mapping[str, float]) -> np.ndarray:
         if problem.mean_coef is not None:
             return problem.mean_coef
         if not basis.size:
             return np.zeros(0)
-        white = whitened(family, values, np.column_stack([basis, coef]))[1]
+        white = whitened(family.at(values), np.column_stack([basis, coef]))[1]
         return np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
 
     def term(values: Mapping[str, float]) -> tuple[float, float]:
         return prior_term(family, values, (coef - basis @ mean_coef(values))[:, None])
 
     starts = []
-    for shape in design(family, 11)[0]:
+    for shape in design(family.axes, 11)[0]:
         with suppress(np.linalg.LinAlgError):
-            starts.append((term(family.prior.fixed | shape)[0], shape))
+            starts.append((term(family.fixed | shape)[0], shape))
     if not starts:
         raise ValueError(f"The matrix of {family.prior!r} is not positive definite.")
-    values = family.prior.fixed | maximise_prior(family, min(starts, key=lambda s: s[0])[1], term)
-    error = data.residual + float(np.sum((data.response - data.root @ coef) ** 2))
-    noise = problem.noise_variance or max(error, 1e-12 * data.total, 1e-300) / data.dof
-    return values | {"noise_variance": noise}, mean_coef(values)
+    values = family.fixed | maximise_prior(family, min(starts, key=lambda s: s[0])[1], term)
+    remote = [
+        name for name, axis in family.axes.items() if axis.is_remote(axis.encode(values[name]))
+    ]
+    return prefixed(part.prefix, values), mean_coef(values), tuple(part.prefix + k for k in remote)

@@ -4,23 +4,23 @@ With W as in `routes`, r the reduced response less the prior mean's part, and s 
 
     -2 log evidence = dof ln(2 pi s) + ln |Z'Z| + ln |W| + (residual + r' W^-1 r) / s.
 
-The prior mean's coefficients are always at their maximum, by generalised least squares.
+The prior mean's coefficients are always at their maximum, by generalised least squares. A shrunk
+axis has a standard normal prior, so the function to maximise also holds -x^2 / 2 for each of those.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from spridge_exp.inference.flat_directions import integrate_out
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.inference.routes import Routes
 from spridge_exp.inference.tridiagonal import Tridiagonal
-from spridge_exp.priors.family import Family
 from spridge_exp.priors.parameter import Axis, log_axis
-
-VARIANCES = ("noise_variance", "variance")
+from spridge_exp.priors.structure import Part, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +28,25 @@ class Problem:
     """Reduced data and everything that is assumed about it."""
 
     data: Reduced
-    family: Family
+    structure: Structure
     mean_basis: np.ndarray  # (d, q)
     mean_coef: np.ndarray | None = None  # (q,), if it is given and not estimated
     noise_variance: float | None = None
+    held: dict[str, float] = field(default_factory=dict)  # besides what the priors hold
 
 
 class Evidence:
-    """The function to maximise, over x: one coordinate for each name in `axes`."""
+    """The function to maximise, over x: one coordinate for each name in `axes`.
+
+    The noise comes first, then the variance of each part, and then the shapes.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.data, self.family = problem, problem.data, problem.family
-        self.routes = Routes(self.data, self.family)
-        self.fixed = dict(self.family.prior.fixed)
+        self.problem, self.structure = problem, problem.structure
+        self.data, self.flat = integrate_out(problem.data, self.structure.null)
+        self.routes = Routes(self.data, self.structure)
+        self.variances = ("noise_variance", *self.structure.variances)
+        self.fixed = self.structure.fixed | problem.held
         if problem.noise_variance is not None:
             self.fixed["noise_variance"] = problem.noise_variance
 
@@ -49,24 +55,50 @@ class Evidence:
         self.known_mean = np.asarray(problem.mean_coef) if given else np.zeros(basis.shape[1])
         self.response = self.data.response - root @ (basis @ self.known_mean)
         # The mean's coefficients are known_mean + mean_map @ eta; eta multiplies mean_design.
-        self.mean_map = np.zeros((basis.shape[1], 0)) if given else _seen_part(basis, self.data)
+        self.mean_map = np.zeros((basis.shape[1], 0)) if given else self._seen_means(basis)
         self.mean_design = root @ (basis @ self.mean_map)
 
         # Every window comes from the data's own scale, so that no result depends on units.
         self.total = self.data.residual + float(self.response @ self.response) or 1e-30
-        noise, variance = self.total / self.data.dof, self.total / self.data.size
+        noise = self.total / self.data.dof
         least = min(1e-12 * noise, self.data.residual / self.data.dof / 10 or np.inf)
-        axes = {
-            "noise_variance": log_axis((least, 1e6 * noise), (noise, noise)),
-            "variance": log_axis((1e-20 * variance, 1e20 * variance), (variance, variance)),
-        } | self.family.axes
+        axes = {"noise_variance": log_axis((least, 1e6 * noise), (noise, noise))}
+        for part in self.structure.parts:
+            usual = self.total / self.size_of(part)
+            axes[part.variance] = log_axis((1e-20 * usual, 1e20 * usual), (usual, usual))
+        axes |= self.structure.axes
         self.axes: dict[str, Axis] = {k: axis for k, axis in axes.items() if k not in self.fixed}
         self.lower, self.upper = np.reshape([axis.limits for axis in self.axes.values()], (-1, 2)).T
+        self.shrunk = np.array([axis.shrunk for axis in self.axes.values()], dtype=float)
+
+    def _seen_means(self, basis: np.ndarray) -> np.ndarray:
+        """T such that root @ basis @ T is orthonormal, leaving out what the data cannot see."""
+        if not basis.size:
+            return np.zeros((0, 0))
+        terms = {part.term: part for part in self.structure.parts}.values()
+        owners = np.full(basis.shape[1], -1)
+        for number, part in enumerate(terms):
+            owners[basis[part.columns].any(axis=0)] = number
+        standardise = np.zeros((len(owners), len(owners)))
+        for number, part in enumerate(terms):
+            own = np.flatnonzero(owners == number)
+            unit = np.sqrt(self.data.size / self.size_of(part))
+            standardise[np.ix_(own, own)] = unit * _standardiser(basis[part.columns][:, own])
+        seen = self.data.root @ (basis @ standardise)
+        _, sizes, directions = np.linalg.svd(seen, full_matrices=False)
+        keep = sizes > 1e-7 * np.sqrt(self.data.size)
+        return standardise @ directions[keep].T / sizes[keep]
+
+    def size_of(self, part: Part) -> float:
+        """tr(X'X) over a part's columns, or 1 where they are zero."""
+        if self.structure.is_lone:
+            return self.data.size
+        return float(np.einsum("ij,ij->j", self.data.root, self.data.root)[part.columns].sum()) or 1
 
     def encode(self, values: Mapping[str, float]) -> np.ndarray:
         """The nearest x to some parameter values."""
         x = [
-            axis.encode(max(values[k], 1e-300) if k in VARIANCES else values[k])
+            axis.encode(max(values[k], 1e-300) if k in self.variances else values[k])
             for k, axis in self.axes.items()
         ]
         return np.clip(x, self.lower, self.upper)
@@ -91,9 +123,10 @@ class Evidence:
         return -0.5 * (constant + log_det + (data.residual + squares) / noise)
 
     def profile(self, shape: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At one shape, over every ratio of the variances: log evidence, noise and variance."""
+        """For a lone part at one shape, over every ratio of the two variances: the log evidence,
+        the noise and the variance."""
         kernel = self.routes.kernel(self.routes.matrix({**self.fixed, **shape}))
-        noise, variance = (self.fixed.get(name) for name in VARIANCES)
+        noise, variance = (self.fixed.get(name) for name in self.variances)
         if noise and variance:
             ratios = np.array([variance / noise])
         else:
@@ -120,6 +153,7 @@ class Slopes:
     gradient: np.ndarray
     information: np.ndarray  # the mean of the observed and the expected, as in AI-REML
     effective_dof: float
+    shares: dict[str, float]  # of those, for the variance of each part
 
 
 class Point:
@@ -139,20 +173,21 @@ class Point:
         self.solved = self.factored.solve(self.deviation)
         self.squares = float(self.deviation @ self.solved)
         noise = self.values["noise_variance"]
-        self.value = float(evidence.log_density(noise, self.factored.log_determinant, self.squares))
+        density = evidence.log_density(noise, self.factored.log_determinant, self.squares)
+        self.value = float(density - evidence.shrunk @ x**2 / 2)
 
     @cached_property
     def slopes(self) -> Slopes:
         """With dV = s dW and u = W^-1 r: the gradient is (u' dW u / s - tr(W^-1 dW)) / 2, and the
         information is (dW_i u)' W^-1 (dW_j u) / (2 s)."""
         evidence, factored, u = self.evidence, self.factored, self.solved
-        effective_dof = factored.effective_dof()
-        terms = {
-            "noise_variance": (evidence.data.dof - effective_dof, u),
-            "variance": (effective_dof, self.deviation - u),
-        }
-        for name in evidence.family.axes:
-            terms[name] = factored.slope(evidence.family.slope(self.values, name), self.deviation)
+        structure, effective_dof = evidence.structure, factored.effective_dof()
+        terms = {"noise_variance": (evidence.data.dof - effective_dof, u)}
+        if structure.is_lone:
+            terms[structure.variances[0]] = effective_dof, self.deviation - u
+        for name in [*structure.variances, *evidence.axes]:
+            if name not in terms:
+                terms[name] = factored.slope(structure.slope(self.values, name), self.deviation)
         traces = np.array([terms[name][0] for name in evidence.axes])
         moves = np.reshape([terms[name][1] for name in evidence.axes], (-1, len(u))).T
         noise = self.values["noise_variance"]
@@ -160,17 +195,18 @@ class Point:
         if "noise_variance" in evidence.axes:  # the rows that X does not reach hold noise alone
             squares[0] += evidence.data.residual / noise
             information[0, 0] += evidence.data.residual / noise
-        return Slopes((squares - traces) / 2, (information + information.T) / 4, effective_dof)
+        return Slopes(
+            (squares - traces) / 2 - evidence.shrunk * self.x,
+            (information + information.T) / 4 + np.diag(evidence.shrunk),
+            effective_dof,
+            {name: terms[name][0] for name in structure.variances},
+        )
 
 
-def _seen_part(basis: np.ndarray, data: Reduced) -> np.ndarray:
-    """T such that root @ basis @ T is orthonormal, leaving out what the data cannot see."""
-    if not basis.size:
-        return np.zeros((0, 0))
+def _standardiser(basis: np.ndarray) -> np.ndarray:
+    """T such that basis @ T has its first column of ones, and the others standardised."""
     spread = np.where(np.ptp(basis, axis=0) > 0, basis.std(axis=0), np.inf)
     standardise = np.diag(1 / spread)
     standardise[0] = -basis.mean(axis=0) / spread
     standardise[0, 0] = 1
-    _, sizes, directions = np.linalg.svd(data.root @ (basis @ standardise), full_matrices=False)
-    seen = sizes > 1e-7 * np.sqrt(data.size)
-    return standardise @ directions[seen].T / sizes[seen]
+    return standardise

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import blas
 
 from spridge_exp.inference.evidence import Evidence, Problem
-from spridge_exp.priors.covariance import DENSE_UP_TO, Covariance
-from spridge_exp.priors.family import Family
-from spridge_exp.priors.precision import Precision
+from spridge_exp.inference.routes import ByRows, Factored, Routes
+from spridge_exp.priors.covariance import DENSE_UP_TO
+from spridge_exp.priors.matrices import Matrix
+from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 
 _WAY_OUT = "Predict without return_std, or use fewer sites."
@@ -44,9 +45,9 @@ def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -
 
 @dataclass(frozen=True, eq=False)
 class Wide:
-    """C = Sigma - K'K + H H' with no d x d array, where H is a fitted prior mean's uncertainty."""
+    """C = Sigma - K'K + H H' with no d x d array, where H is the uncertainty along `mean_basis`."""
 
-    family: Family
+    structure: Structure
     values: dict[str, float]
     design: np.ndarray
     mean_basis: np.ndarray
@@ -55,12 +56,12 @@ class Wide:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def _parts(self) -> tuple[Covariance | Precision, np.ndarray, np.ndarray, np.ndarray]:
+    def _parts(self) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
         """R, then L^-1 with L L' the covariance of the response, then K and H."""
         memory.require(3 * self.design.nbytes, "The posterior covariance", _WAY_OUT)
-        matrix, identity = self.family.at(self.values), np.eye(len(self.design))
+        matrix, identity = self.structure.proper(self.values), np.eye(len(self.design))
         cross = matrix.apply(self.design)
-        cross *= self.values["variance"]
+        cross *= self.structure.scale(self.values)
         total = cross @ self.design.T + self.values["noise_variance"] * identity
         whitener = linalg.solve_triangular(linalg.cholesky(total), identity)
         gain, white = whitener @ cross, whitener @ (self.design @ self.mean_basis)
@@ -74,12 +75,13 @@ class Wide:
         else:
             prior = np.einsum("ij,ij->i", matrix.apply(rows), rows)
             learned, mean = rows @ gain.T, rows @ mean
-        return np.maximum(self.values["variance"] * prior - _squares(learned), 0) + _squares(mean)
+        prior = self.structure.scale(self.values) * prior
+        return np.maximum(prior - _squares(learned), 0) + _squares(mean)
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Draw coefficients and data from the prior, and keep what the data fails to predict."""
         matrix, whitener, gain, mean = self._parts
-        prior = self.values["variance"] ** 0.5 * matrix.draw(rng, size)
+        prior = self.structure.scale(self.values) ** 0.5 * matrix.draw(rng, size)
         noise = rng.normal(0, self.values["noise_variance"] ** 0.5, (size, len(self.design)))
         predicted = (prior @ self.design.T + noise) @ whitener.T @ gain
         return prior - predicted + Dense(mean).draw(rng, size)
@@ -95,31 +97,38 @@ class Posterior:
 
     @cached_property
     def spread(self) -> Dense | Wide:
-        """The posterior covariance, which includes the uncertainty of a fitted prior mean."""
+        """The posterior covariance, with the uncertainty of a fitted prior mean and of the
+        directions that have a flat prior."""
         problem, noise = self.problem, self.values["noise_variance"]
+        structure, scale = problem.structure, problem.structure.scale(self.values)
         design = problem.data.root
         rank, d = design.shape
         evidence = Evidence(problem)
-        basis = problem.mean_basis @ evidence.mean_map
+        basis = np.hstack([problem.mean_basis @ evidence.mean_map, evidence.flat.seen])
         if d > max(DENSE_UP_TO, 2 * rank):
-            return Wide(problem.family, self.values, design, basis)
+            return Wide(structure, self.values, design, basis)
         memory.require(5 * 8 * d**2, "The posterior covariance", _WAY_OUT)
         with linalg.threads_for(d, d):
-            prior_root = np.sqrt(self.values["variance"]) * problem.family.at(self.values).root
-            root = conditional_root(prior_root, design, noise)
-            if not evidence.mean_design.size:
+            matrix = structure.proper(self.values)
+            root = conditional_root(np.sqrt(scale) * matrix.root, design, noise)
+            if not basis.size:
                 return Dense(root)
-            factored = evidence.routes.factor(self.values)
-            learned = np.column_stack([factored.coefficients(u) for u in evidence.mean_design.T])
-            information = evidence.mean_design.T @ factored.solve(evidence.mean_design) / noise
+            if structure.null.size:  # the evidence's own rows have lost the flat directions
+                factored: Factored = ByRows(Routes(problem.data, structure), matrix, scale / noise)
+            else:
+                factored = evidence.routes.factor(self.values)
+            seen = design @ basis
+            learned = np.column_stack([factored.coefficients(u) for u in seen.T])
+            information = seen.T @ factored.solve(seen) / noise
             return Dense(np.hstack([root, _mean_root(basis - learned, information)]))
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:
         """From the observed information, by differences of the gradient. NaN on a bound."""
         evidence = Evidence(self.problem)
-        errors = dict.fromkeys(evidence.axes, float("nan"))
         names = list(evidence.axes)
+        estimated = ("noise_variance", *evidence.structure.names)
+        errors = {k: float("nan") for k in estimated if k in names or k in self.problem.held}
         inside = [i for i, name in enumerate(names) if name not in self.at_bounds]
         x, step = evidence.encode(self.values), 1e-4
 
@@ -137,7 +146,7 @@ class Posterior:
         variances = np.linalg.pinv(information[np.ix_(known, known)]).diagonal()
         for i, variance in zip(known, variances, strict=True):
             name = names[inside[i]]
-            if variance > 0:
+            if variance > 0 and name in errors:
                 errors[name] = float(evidence.axes[name].slope(self.values[name]) * variance**0.5)
         return errors
 

@@ -181,6 +181,8 @@ def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     rotation = eigh(X @ X.T, driver="evd", check_finite=False)[1].T
     root, response = rotation @ X, rotation @ y
     seen = np.einsum("ij,ij->i", root, root) > 1e-22 * sizes[:-1].sum()
+    # A column in far smaller units than the others must not pass for their rounding.
+    seen[~seen] = (root[~seen] ** 2 > 1e-12 * sizes[:-1]).any(axis=1)
     residual = float(response[~seen] @ response[~seen])
     first = (~seen).sum()  # eigenvalues ascend, so a view usually does, and saves a copy
     keep = slice(first, None) if seen[first:].all() else seen

@@ -1,24 +1,27 @@
 """Three ways to work with W = I + ratio * A R A', chosen by the prior's structure and the data.
 
-A is the reduced design, R the prior's covariance at variance 1, and ratio = variance / noise
-variance, so the reduced response has covariance noise variance * W. No route inverts a covariance
-function. Each returns a `Factored`, and they agree to rounding.
+A is the reduced design, scale * R the prior's covariance, and ratio = scale / noise variance, so
+the reduced response has covariance noise variance * W. No route inverts a covariance function.
+Each returns a `Factored`, and they agree to rounding.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import blas
 
 from spridge_exp.inference.elimination import Elimination
 from spridge_exp.inference.reduction import Reduced
-from spridge_exp.priors.covariance import Covariance
-from spridge_exp.priors.family import Family
-from spridge_exp.priors.precision import Entries, Precision, entries
+from spridge_exp.priors.matrices import Matrix, blocks_of
+from spridge_exp.priors.precision import Entries, Precision, PrecisionChange, entries
+from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
+
+_KERNEL_BYTES = 1e9  # for the kernels of a prior's blocks, beyond the two that any fit holds
 
 
 def memory_need(n: float, d: int) -> int:
@@ -49,42 +52,46 @@ class Factored(ABC):
         """tr(I - W^-1)."""
 
     @abstractmethod
-    def slope(self, change: Any, response: np.ndarray) -> tuple[float, np.ndarray]:
+    def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
         """tr(W^-1 dW) and dW W^-1 response, for a change in the prior's matrix."""
 
 
 class Routes:
     """Picks the route, and keeps what its steps share."""
 
-    def __init__(self, data: Reduced, family: Family) -> None:
-        self.data, self.family = data, family
+    def __init__(self, data: Reduced, structure: Structure) -> None:
+        self.data, self.structure = data, structure
         rank, d = data.root.shape
         # The two fast routes subtract, so they need the noise to stand well clear of rounding.
         noisy = data.residual > 1e-7 * data.total
         self.route: Callable[[Routes, Any, float], Factored] = ByRows
-        if family.has_precision and noisy and rank > d / 2:
+        if structure.has_precision and noisy and rank > d / 2:
             self.route = ByPrecision
-        elif not family.has_precision and noisy and len(data.pivots) > d / 2:
+        elif not structure.has_precision and noisy and len(data.pivots) > d / 2:
             self.route = ByLeastSquares
-        self._shape: dict[str, float] | None = None
-        self._kernel: np.ndarray | None = None
+        self._kernels: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
 
-    def matrix(self, values: Mapping[str, float]) -> Covariance | Precision:
-        """The prior's matrix, kept for as long as only the variances change."""
-        if (shape := self.family.shape(values)) != self._shape:
-            self._matrix, self._kernel, self._shape = self.family.at(values), None, shape
+    def matrix(self, values: Mapping[str, float]) -> Matrix:
+        """The prior's matrix. Holding the latest keeps the blocks that the next one shares."""
+        self._matrix = self.structure.at(values)
         return self._matrix
 
-    def kernel(self, matrix: Covariance | Precision) -> np.ndarray:
-        """A R A' for the latest `matrix`."""
-        assert matrix is self._matrix
-        if self._kernel is None:
-            self._kernel = matrix.sandwich(self.data.root)
-        return self._kernel
+    def kernel(self, matrix: Matrix) -> np.ndarray:
+        """A R A'. That of each block is kept for as long as the block's matrix is in use."""
+        total, room = None, 2 + _KERNEL_BYTES / 8 / len(self.data.root) ** 2
+        for block in blocks_of(matrix):
+            if (kernel := self._kernels.get(block.matrix)) is None:
+                kernel = block.matrix.sandwich(block.take(self.data.root))
+                if len(self._kernels) < room:
+                    self._kernels[block.matrix] = kernel
+            kernel = kernel if block.scale == 1 else block.scale * kernel
+            total = kernel if total is None else total + kernel
+        assert total is not None
+        return total
 
     def factor(self, values: Mapping[str, float]) -> Factored:
         """Factor W, or raise LinAlgError where rounding has made that impossible."""
-        ratio = values["variance"] / values["noise_variance"]
+        ratio = self.structure.scale(values) / values["noise_variance"]
         return self.route(self, self.matrix(values), ratio)
 
     @cached_property
@@ -104,8 +111,9 @@ class Routes:
 class ByRows(Factored):
     """Factor W itself. It suits any prior and any data, and is the n x n form of a wide problem."""
 
-    def __init__(self, routes: Routes, matrix: Covariance | Precision, ratio: float) -> None:
+    def __init__(self, routes: Routes, matrix: Matrix, ratio: float) -> None:
         self.root, self.matrix, self.ratio = routes.data.root, matrix, ratio
+        self._kernel = routes.kernel
         scaled = ratio * linalg.fortran(routes.kernel(matrix))
         scaled[np.diag_indices_from(scaled)] += 1
         self.lower = linalg.cholesky(scaled)
@@ -124,12 +132,8 @@ class ByRows(Factored):
     def effective_dof(self) -> float:
         return float((1 - self.inverse.diagonal()).sum())
 
-    def slope(self, change: Any, response: np.ndarray) -> tuple[float, np.ndarray]:
-        if isinstance(change, Covariance):
-            kernel = change.sandwich(self.root)
-        else:  # dR = -R dQ R
-            solved = self.matrix.apply(self.root)
-            kernel = -(solved @ (change @ solved.T))
+    def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
+        kernel = self._kernel(change)
         trace = linalg.trace_of_product(self.inverse, kernel)
         return self.ratio * trace, self.ratio * (kernel @ self.solve(response))
 
@@ -141,7 +145,7 @@ class ByLeastSquares(Factored):
     over the noise. A step is one Cholesky and one inverse of C, with no large matrix product.
     """
 
-    def __init__(self, routes: Routes, matrix: Covariance, ratio: float) -> None:
+    def __init__(self, routes: Routes, matrix: Matrix, ratio: float) -> None:
         self.root, self.form = routes.data.root, routes.elimination
         self.matrix, self.ratio = matrix, ratio
         self.kernel = self.form.sandwich(matrix.dense)
@@ -167,7 +171,7 @@ class ByLeastSquares(Factored):
     def effective_dof(self) -> float:
         return self.ratio * linalg.trace_of_product(self.inverse, self.kernel)
 
-    def slope(self, change: Covariance, response: np.ndarray) -> tuple[float, np.ndarray]:
+    def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
         trace = linalg.trace_of_product(self.inverse, self.form.sandwich(change.dense))
         moved = self.root @ (change.dense @ self._dual(response))
         return self.ratio * trace, self.ratio * moved
@@ -203,8 +207,9 @@ class ByPrecision(Factored):
     def effective_dof(self) -> float:
         return self.matrix.size - self._trace(self.matrix.entries)
 
-    def slope(self, change: Any, response: np.ndarray) -> tuple[float, np.ndarray]:
-        stored = entries(change)
+    def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
+        assert isinstance(change, PrecisionChange)
+        stored = entries(change.change)
         trace = self._trace(stored) - self.matrix.log_determinant_slope(stored)
-        moved = self.matrix.apply((change @ self.coefficients(response))[None])[0]
+        moved = self.matrix.apply((change.change @ self.coefficients(response))[None])[0]
         return trace, -(self.root @ moved)

@@ -1,14 +1,17 @@
-"""The contract that every prior meets."""
+"""The contract that every prior meets, and the sums and products that its operators make."""
 
+import math
 from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from spridge_exp.priors.covariance import Covariance
+from spridge_exp.priors.family import Family, Values, prefixed, under
+from spridge_exp.priors.formula import Formula, form_of
+from spridge_exp.priors.matrices import Matrix, projected
 from spridge_exp.priors.parameter import Parameter
-from spridge_exp.priors.precision import Precision
+from spridge_exp.priors.separable import Separable
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
 
@@ -16,6 +19,7 @@ from spridge_exp.support.registry import Registry
 RIDGE, NO_PRIOR = PRIOR_FREE = ("ridge", "none")
 
 _RESERVED = {"name", "start", "noise_variance"}
+_OF_THE_MATRIX = ("covariance", "precision", "derivative", "m_step", "null_space")
 
 
 class Prior:
@@ -23,18 +27,23 @@ class Prior:
 
     A subclass declares each shape parameter as a `Parameter` attribute, and defines one of
 
-        covariance(self, a, b, **shape)  # dense, between two sets of sites, at variance 1
-        precision(self, sites, **shape)  # sparse and positive definite, at variance 1
+        covariance(self, a, b, **shape)  # between two sets of sites, at variance 1
+        precision(self, sites, **shape)  # sparse, at variance 1; singular for an intrinsic prior
+        variances(self, sites, **shape)  # of independent coefficients, at variance 1
 
     It may add
 
         derivative(self, name, a, b, **shape)  # or (name, sites): of that matrix; None if unknown
         m_step(self, sites, second_moment)     # the M-step in closed form, as {name: value}
+        null_space(self, sites)                # of a singular precision, if rounding would hide it
         stationary = True                      # the covariance depends on a - b alone
         options = {"name": default}            # settings that are not estimated, as attributes
 
     In the constructor, a number holds a parameter fixed, None estimates it, and `start` maps
     estimated parameters to starting values.
+
+    Priors add, as in `Matern() + Diagonal()`, and multiply across the axes of `Sites.product`, as
+    in `Matern().on("lag") * CAR().on("place")`.
     """
 
     variance = Parameter(1.0)
@@ -51,19 +60,24 @@ class Prior:
     def __init_subclass__(cls) -> None:
         declared = {name: v for base in reversed(cls.__mro__) for name, v in vars(base).items()}
         cls.parameters = {name: v for name, v in declared.items() if isinstance(v, Parameter)}
-        taken = _RESERVED | set(dir(Prior)) - {"variance"}
+        taken = _RESERVED | set(dir(Prior)) - {"variance", "on"}  # a prior may have a setting `on`
         if clashes := taken & {*cls.parameters, *cls.options}:
             raise TypeError(f"{cls.__name__} cannot use the name {min(clashes)!r}: it is reserved.")
-        if {"covariance", "precision"} & vars(cls).keys():
+        inherited = any(callable(vars(base).get("variances")) for base in cls.__mro__[1:])
+        own_variances = callable(vars(cls).get("variances"))
+        # Where a parent has `variances` beside another formula, it is a helper of that formula.
+        is_helper = inherited and form_of(cls) != "variances"
+        if {"covariance", "precision"} & vars(cls).keys() or (own_variances and not is_helper):
             # What a parent knew about its own matrix would be silently wrong for a new one.
-            for name in ("stationary", "derivative", "m_step", "covariance", "precision"):
+            for name in ("stationary", *_OF_THE_MATRIX):
                 if name not in vars(cls):
                     setattr(cls, name, False if name == "stationary" else None)
 
     def __init__(self, *, start: Mapping[str, float] | None = None, **settings: Any) -> None:
         kind = type(self).__name__
-        if sum(getattr(self, name, None) is not None for name in ("covariance", "precision")) != 1:
-            raise TypeError(f"{kind} must define either covariance or precision.")
+        both = all(getattr(self, name, None) is not None for name in ("covariance", "precision"))
+        if both or not form_of(self):
+            raise TypeError(f"{kind} must define either covariance or precision or variances.")
         defaults = self.defaults()
         if unknown := settings.keys() - defaults.keys():
             raise ValueError(
@@ -120,24 +134,188 @@ class Prior:
         return {name: float(p.default) for name, p in self.parameters.items()} | self.fixed
 
     def sample(self, sites: Sites, rng: np.random.Generator, size: int | None = None) -> np.ndarray:
-        """Draw coefficients: one vector, or `size` rows."""
-        values = self.values(sites)
-        draws = _structure(self, sites, repr(self)).draw(rng, 1 if size is None else size)
+        """Draw coefficients: one vector, or `size` rows. Flat directions are left at zero."""
+        values, (family, matrix) = self.values(sites), _kept(self, sites, repr(self))
+        if shrunk := {name: axis for name, axis in family.axes.items() if axis.shrunk}:
+            matrix = family.at(values | {k: a.decode(rng.normal()) for k, a in shrunk.items()})
+        draws = projected(matrix, family.null).draw(rng, 1 if size is None else size)
         return np.sqrt(values["variance"]) * (draws[0] if size is None else draws)
+
+    def on(self, axis: str) -> "Prior":
+        """This prior along one named axis of `Sites.product`, as a factor of a separable prior."""
+        if not isinstance(axis, str):
+            raise ValueError(f"on({axis!r}) needs the name of an axis of Sites.product.")
+        return Product({axis: self})
+
+    def __add__(self, other: "Prior") -> "Prior":
+        if not isinstance(other, Prior):
+            return NotImplemented
+        sides = (side.parts.values() if isinstance(side, Sum) else [side] for side in (self, other))
+        parts = [part for side in sides for part in side]
+        return Sum(dict(zip(_numbered([_label(part) for part in parts]), parts, strict=True)))
+
+    def __mul__(self, other: "Prior") -> "Prior":
+        if not isinstance(other, Prior):
+            return NotImplemented
+        if not (isinstance(self, Product) and isinstance(other, Product)):
+            raise ValueError(
+                f"Cannot multiply {self!r} by {other!r}. Each factor is one prior on one axis of "
+                "Sites.product, as in Matern().on('lag') * Matern().on('frequency')."
+            )
+        if shared := self.parts.keys() & other.parts.keys():
+            raise ValueError(f"A product has two priors on the axis {min(shared)!r}.")
+        return Product(self.parts | other.parts)
+
+    def _family(self, sites: Sites) -> Family:
+        return Formula(self, sites)
+
+    def _holding(self, values: Values) -> "Prior":
+        own = {name: values[name] for name in self.parameters if name in values}
+        return self.__sklearn_clone__().set_params(start=None, **own)
+
+
+class Combination(Prior):
+    """Copies of some priors by name. A parameter is PART.NAME, and a setting PART__NAME."""
+
+    def __init__(self, parts: Mapping[str, Prior]) -> None:
+        self.parts = {name: part.__sklearn_clone__() for name, part in parts.items()}
+
+    def _gathered(self, get: Callable[[Prior], Mapping[str, Any]]) -> dict[str, Any]:
+        named = (prefixed(f"{name}.", get(part)) for name, part in self.parts.items())
+        return {key: value for each in named for key, value in each.items()}
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return self._gathered(lambda part: part.fixed)
+
+    def values(self, sites: Sites) -> dict[str, float]:
+        return self._gathered(lambda part: part.values(sites))
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        settings: dict[str, Any] = dict(self.parts)
+        for name, part in self.parts.items() if deep else ():
+            settings |= prefixed(f"{name}__", part.get_params())
+        return settings
+
+    def set_params(self, **settings: Any) -> Self:
+        known = [key for key in settings if key.partition("__")[0] in self.parts]
+        if unknown := settings.keys() - known:
+            raise ValueError(
+                f"{self!r} has no setting {min(unknown)!r}. It has: {', '.join(self.get_params())}."
+            )
+        parts = {name: own_prior(settings.get(name, part)) for name, part in self.parts.items()}
+        changed = {k: part.set_params(**under(f"{k}__", settings)) for k, part in parts.items()}
+        vars(self).update(vars(type(self)(changed)))
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(self.parts)
+
+    def _holding(self, values: Values) -> Prior:
+        parts = self.parts.items()
+        return type(self)({name: part._holding(under(f"{name}.", values)) for name, part in parts})
+
+
+class Sum(Combination):
+    """Coefficients that are the sum of independent parts, each with its own variance."""
+
+    def __init__(self, parts: Mapping[str, Prior]) -> None:
+        if nested := [name for name, part in parts.items() if isinstance(part, Sum)]:
+            raise ValueError(f"The part {nested[0]!r} of a sum must be one prior, not a sum.")
+        super().__init__(parts)
+        vars(self)["parameters"] = self._gathered(lambda part: part.parameters)
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts.values()))
+
+    def sample(self, sites: Sites, rng: np.random.Generator, size: int | None = None) -> np.ndarray:
+        return np.sum([part.sample(sites, rng, size) for part in self.parts.values()], axis=0)
+
+
+class Product(Combination):
+    """A prior on each axis, with one variance: the product of those that the factors hold."""
+
+    def __init__(self, parts: Mapping[str, Prior]) -> None:
+        if nested := [part for part in parts.values() if isinstance(part, Combination)]:
+            raise ValueError(
+                f"{nested[0]!r} cannot be a factor: a product takes one plain prior on each axis. "
+                "Multiply first, and add the products."
+            )
+        super().__init__(parts)
+        vars(self)["parameters"] = self._merged(lambda part: part.parameters, lambda v: v[0])
+
+    def _merged(
+        self, get: Callable[[Prior], Mapping[str, Any]], merge: Callable[..., Any] = math.prod
+    ) -> dict[str, Any]:
+        shapes = self._gathered(get)
+        given = [shapes.pop(key) for name in self.parts if (key := f"{name}.variance") in shapes]
+        return ({"variance": merge(given)} if given else {}) | shapes
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return self._merged(lambda part: part.fixed)
+
+    @property
+    def start(self) -> dict[str, float]:  # type: ignore[override]
+        return self._merged(lambda part: part.start or {})
+
+    def values(self, sites: Sites) -> dict[str, float]:
+        return self._merged(lambda part: part.values(sites), lambda each: each[0]) | self.fixed
+
+    def __repr__(self) -> str:
+        return " * ".join(f"{part!r}.on({axis!r})" for axis, part in self.parts.items())
+
+    def _family(self, sites: Sites) -> Family:
+        return Separable(self, sites)
+
+    def _holding(self, values: Values) -> Prior:
+        first, *others = (f"{name}.variance" for name in self.parts)
+        return super()._holding({**values, first: values["variance"], **dict.fromkeys(others, 1)})
 
 
 PRIORS: Registry[Prior] = Registry("prior", Prior, lambda cls: cls(), reserved=PRIOR_FREE)
 
 
-def matrix(prior: Prior, sites: Sites, values: Mapping[str, float]) -> Covariance | Precision:
-    """A prior's matrix at variance 1, and at the shape among `values`."""
-    shape = {name: values[name] for name in prior.parameters if name != "variance"}
-    if getattr(prior, "precision", None) is not None:
-        return Precision(prior.precision(sites, **shape), len(sites))
-    return Covariance(partial(prior.covariance, **shape), sites, prior.stationary)
+def holding(prior: Prior, values: Values) -> Prior:
+    """A copy of a prior with its parameters held at the values of a fit."""
+    return prior._holding(values)
 
 
-@lru_cache(maxsize=4)
-def _structure(prior: Prior, sites: Sites, settings: str) -> Any:
+def own_prior(prior: Any) -> Prior:
+    """A copy, so that later changes to the user's prior cannot reach a fitted model."""
+    if isinstance(prior, str):
+        classes = classes_named(prior)
+        return (
+            Sum({k: cls() for k, cls in classes.items()}) if len(classes) > 1 else PRIORS[prior]()
+        )
+    if not isinstance(prior, Prior):
+        raise ValueError(f"prior={prior!r} must be a name such as 'matern', or a Prior instance.")
+    return prior.__sklearn_clone__()
+
+
+def classes_named(name: str) -> dict[str, type[Prior]]:
+    """The registered priors in a name such as matern+diagonal, by the name of their part."""
+    words = [name] if name in PRIORS.names() else [word.strip() for word in name.split("+")]
+    if len(words) > 1 and not all(words):
+        raise ValueError(f"prior={name} needs the name of a prior on each side of each +.")
+    return dict(zip(_numbered(words), (PRIORS[word] for word in words), strict=True))
+
+
+def _label(prior: Prior) -> str:
+    return PRIORS.name_of(type(prior)) or type(prior).__name__.lower()
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """matern, matern_2, matern_3."""
+    taken: list[str] = []
+    for name in names:
+        options = (f"{name}_{count}" if count > 1 else name for count in range(1, len(names) + 1))
+        taken.append(next(option for option in options if option not in taken))
+    return taken
+
+
+@lru_cache(maxsize=8)
+def _kept(prior: Prior, sites: Sites, settings: str) -> tuple[Family, Matrix]:
     """Keep the factorisation between draws. `settings` renews it when the prior is changed."""
-    return matrix(prior, sites, prior.values(sites))
+    family = prior._family(sites)
+    return family, family.at(dict.fromkeys(family.axes, 0.0) | prior.values(sites))

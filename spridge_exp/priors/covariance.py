@@ -7,31 +7,22 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_info
 
+from spridge_exp.priors.matrices import Matrix, require_dense
 from spridge_exp.sites import Sites
-from spridge_exp.support import linalg, memory
 from spridge_exp.support.memory import spans
 
 DENSE_UP_TO = 1500  # sites; about where an FFT overtakes a matrix product
 _TILE = 256  # rows and columns of a block that stays in the cache
 
 
-class Covariance:
+class Covariance(Matrix):
     """The symmetric matrix R[i, j] = function(site i, site j)."""
 
     def __init__(
         self, function: Callable[[Sites, Sites], np.ndarray], sites: Sites, stationary: bool
     ) -> None:
-        self._function, self._sites = function, sites
+        self._between, self._sites, self.size = function, sites, len(sites)
         self._lags = _lags(sites) if stationary else None
-
-    def _between(self, a: Sites, b: Sites) -> np.ndarray:
-        block = np.asarray(self._function(a, b), dtype=float)
-        if block.shape != (len(a), len(b)):
-            raise ValueError(
-                f"covariance(a, b) must have one row for each site of a and one column for each "
-                f"of b: {(len(a), len(b))}, not {block.shape}."
-            )
-        return block
 
     @cached_property
     def _table(self) -> np.ndarray:
@@ -51,7 +42,7 @@ class Covariance:
     def dense(self) -> np.ndarray:
         """R itself. Callers must not change it."""
         d = len(self._sites)
-        memory.require(3 * 8 * d**2, f"A dense covariance on {d:,} sites", "Use fewer sites.")
+        require_dense(d)
         matrix = np.empty((d, d))
         if self._lags is None:
             for rows, columns, block in self._tiles(_TILE):
@@ -96,29 +87,18 @@ class Covariance:
             images.reshape(len(images), -1).take(shifted, axis=1, out=product[part], mode="clip")
         return product
 
-    def sandwich(self, rows: np.ndarray) -> np.ndarray:
-        """rows @ R @ rows'."""
-        return self.apply(rows) @ rows.T
-
     def diagonal(self) -> np.ndarray:
         """The variance at each site."""
         parts = (self._sites[part] for part in spans(len(self._sites), _TILE))
         return np.concatenate([self._between(part, part).diagonal() for part in parts])
 
-    @cached_property
-    def root(self) -> np.ndarray:
-        """F with F F' = R, which may be singular."""
-        try:
-            return linalg.cholesky(self.dense.T.copy(order="F"))
-        except np.linalg.LinAlgError:
-            return linalg.square_root(self.dense)[0]
 
-    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Rows from N(0, R)."""
-        return rng.standard_normal((size, self.root.shape[1])) @ self.root.T
+def is_built_in_blocks(sites: Sites, stationary: bool) -> bool:
+    """Whether the function is ever asked about anything but all the sites at once."""
+    return stationary or len(sites) > _TILE
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def _lags(sites: Sites) -> tuple[Sites, Sites, tuple[int, ...], np.ndarray] | None:
     """On an even planar lattice: all lags as sites, lag zero, their shape, each site's offset."""
     lattice = sites.lattice

@@ -1,64 +1,80 @@
 """A prior on given sites: its matrix and that matrix's derivatives, for any shape."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
-from spridge_exp.priors.base import Prior, matrix
-from spridge_exp.priors.covariance import Covariance
-from spridge_exp.priors.parameter import Axis, axis
-from spridge_exp.priors.precision import Precision
+import numpy as np
+
+from spridge_exp.priors.matrices import Matrix
+from spridge_exp.priors.parameter import Axis
 from spridge_exp.sites import Sites
 
-_STEP = 1e-4  # of a central difference, along an axis
+Values = Mapping[str, float]
 
 
-class Family:
-    """Every matrix here is at variance 1."""
+class Family(ABC):
+    """Every matrix here is at variance 1, and is definite even if the prior is intrinsic."""
 
-    def __init__(self, prior: Prior, sites: Sites) -> None:
+    has_precision = False
+    is_local = False  # whether the variance that it gives each site is a result of the fit
+    borrowed: tuple[str, ...] = ()  # the shapes that are held where a fit of `pilot` puts them
+
+    def __init__(self, prior: Any, sites: Sites) -> None:
         self.prior, self.sites = prior, sites
-        self.has_precision = getattr(prior, "precision", None) is not None
-        self._matrix = prior.precision if self.has_precision else prior.covariance
+        self.fixed: dict[str, float] = prior.fixed
+        self.faults: list[str] = []  # where the prior gave something that is not finite
+        self._alive: WeakValueDictionary[tuple[float, ...], Matrix] = WeakValueDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Family, (self.prior, self.sites)  # the axes hold closures, which do not pickle
+        return type(self), (self.prior, self.sites)  # the axes hold closures, which do not pickle
 
-    @cached_property
+    @property
+    @abstractmethod
     def axes(self) -> dict[str, Axis]:
         """The coordinate of each shape parameter that is estimated."""
-        held = {"variance", *self.prior.fixed}
-        return {
-            name: axis(parameter, lambda: self.sites.length_scales)
-            for name, parameter in self.prior.parameters.items()
-            if name not in held
-        }
 
-    def shape(self, values: Mapping[str, float]) -> dict[str, float]:
-        """The prior's parameters among `values`, less the variance."""
-        return {name: values[name] for name in self.prior.parameters if name != "variance"}
+    @abstractmethod
+    def build(self, shape: dict[str, float]) -> Matrix:
+        """A new matrix."""
 
-    def at(self, values: Mapping[str, float]) -> Covariance | Precision:
-        """The prior's matrix."""
-        return matrix(self.prior, self.sites, values)
+    @abstractmethod
+    def slope(self, values: Values, name: str) -> Matrix:
+        """The matrix's derivative along one axis."""
 
-    def slope(self, values: Mapping[str, float], name: str) -> Any:
-        """The matrix's derivative along one axis: a `Covariance`, or a sparse matrix."""
-        function = partial(self._derivative, self.shape(values), name)
-        if self.has_precision:
-            return function(self.sites)
-        return Covariance(function, self.sites, self.prior.stationary)
+    @cached_property
+    def null(self) -> np.ndarray:
+        """Orthonormal columns that span the directions with a flat prior."""
+        return np.zeros((len(self.sites), 0))
 
-    def _derivative(self, shape: dict[str, float], name: str, *sites: Sites) -> Any:
-        known = getattr(self.prior, "derivative", None)
-        if known is None or (given := known(name, *sites, **shape)) is None:
-            return self.difference(shape, name, *sites)
-        return given * self.axes[name].slope(shape[name])
+    @property
+    def pilot(self) -> "Family":
+        """The simpler family that `borrowed` comes from."""
+        return self
 
-    def difference(self, shape: dict[str, float], name: str, *sites: Sites) -> Any:
-        """The derivative along one axis by a central difference, kept within the bounds."""
-        along = self.axes[name]
-        x = along.encode(shape[name])
-        ends = max(x - _STEP, along.limits[0]), min(x + _STEP, along.limits[1])
-        before, after = (self._matrix(*sites, **shape | {name: along.decode(end)}) for end in ends)
-        return (after - before) / (ends[1] - ends[0])
+    @cached_property
+    def _shapes(self) -> list[str]:
+        names = dict.fromkeys([*self.prior.parameters, *self.fixed, *self.axes])
+        return [name for name in names if name != "variance"]
+
+    def shape(self, values: Values) -> dict[str, float]:
+        """The parameters among `values` that the matrix depends on."""
+        return {name: values[name] if name in values else self.fixed[name] for name in self._shapes}
+
+    def at(self, values: Values) -> Matrix:
+        """The prior's matrix. One that is still in use is shared, with all that it has computed."""
+        shape = self.shape(values)
+        if (matrix := self._alive.get(key := tuple(shape.values()))) is None:
+            matrix = self._alive[key] = self.build(shape)
+        return matrix
+
+
+def prefixed(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in mapping.items()}
+
+
+def under(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `prefixed`, which leaves out the other keys."""
+    return {key[len(prefix) :]: value for key, value in mapping.items() if key.startswith(prefix)}

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, get_args
 
-Scale = Literal["log", "distance", "logit", "linear", "circular"]
+import numpy as np
+
+Scale = Literal["log", "distance", "logit", "linear", "circular", "location"]
+_POSITIVE = (0.0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -19,25 +22,29 @@ class Parameter:
         bounds: the allowed interval.
         scale: "log" for a positive number; "distance" for one in the units of the sites;
             "logit" for an interval whose ends are not allowed; "linear" for one whose ends are;
-            "circular" for one whose ends meet.
+            "circular" for one whose ends meet; "location" for a coordinate among the sites.
         fixed: hold it at `default` unless the user passes None for it.
         search: the interval that estimates keep to, if narrower than `bounds`.
+        axis: of a location, the column of `Sites.axes` that it lies along.
     """
 
     default: float
-    bounds: tuple[float, float] = (0.0, math.inf)
+    bounds: tuple[float, float] = _POSITIVE
     scale: Scale = "log"
     fixed: bool = False
     search: tuple[float, float] | None = None
+    axis: int = 0
 
     def __post_init__(self) -> None:
+        if self.scale == "location" and self.bounds is _POSITIVE:
+            object.__setattr__(self, "bounds", (-math.inf, math.inf))
         low, high = self.bounds
         if self.scale not in get_args(Scale):
             raise ValueError(f"scale={self.scale!r} must be one of {', '.join(get_args(Scale))}.")
         if self.scale in ("log", "distance"):
             if not 0 <= low < high:
                 raise ValueError(f"The {self.scale} scale needs 0 <= low < high: {self.bounds}.")
-        elif not -math.inf < low < high < math.inf:
+        elif self.scale != "location" and not -math.inf < low < high < math.inf:
             raise ValueError(f"The {self.scale} scale needs finite low < high: {self.bounds}.")
         self.check("default", self.default)
         for end in self.search or ():
@@ -47,6 +54,7 @@ class Parameter:
         """The value as a float, or a ValueError that gives what is allowed."""
         low, high = self.bounds
         open_low = self.scale == "logit" or (self.scale in ("log", "distance") and low == 0)
+        open_low |= low == -math.inf
         open_high = self.scale == "logit" or high == math.inf
         if isinstance(value, Real) and not isinstance(value, bool):
             number = float(value)
@@ -66,6 +74,8 @@ class Axis:
     slope: Callable[[float], float]  # d value / dx, as a function of the value
     limits: tuple[float, float]  # of x
     core: tuple[float, float]  # the part of x where maxima usually lie, which a search covers
+    rugged: bool = False  # the evidence may have many narrow hills along it
+    shrunk: bool = False  # x has a standard normal prior of its own, so no search covers it
 
     def is_remote(self, x: float) -> bool:
         """Whether x lies beyond the core, on the way to a limit."""
@@ -83,6 +93,19 @@ def log_axis(limits: tuple[float, float], core: tuple[float, float]) -> Axis:
         (low, high),
         (first, last),
     )
+
+
+def location_axis(parameter: Parameter, coordinates: np.ndarray) -> Axis:
+    """The coordinate for a location, which keeps to the span of the sites where it can."""
+    low, high = parameter.search or parameter.bounds
+    first, last = np.clip([coordinates.min(), coordinates.max()], low, high).tolist()
+    if first == last:
+        raise ValueError(
+            f"A location along axis {parameter.axis} cannot be learned: within its bounds, the "
+            f"sites do not vary along that axis. Hold it at a number."
+        )
+    linear = Parameter(first, (first, last), "linear")
+    return replace(axis(linear, lambda: (1, 1, 1)), rugged=True)
 
 
 def axis(parameter: Parameter, length_scales: Callable[[], tuple[float, float, float]]) -> Axis:

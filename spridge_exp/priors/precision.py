@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from spridge_exp.priors.matrices import Matrix, require_dense
 from spridge_exp.support import memory
 
 _NARROW = 32  # a band that is not worth reordering, and the least block size
@@ -28,12 +29,10 @@ def entries(matrix: Any) -> Entries:
     return rows, matrix.indices, matrix.data
 
 
-class Precision:
+class Precision(Matrix):
     """The covariance R = Q^-1, from a sparse positive definite Q."""
 
     def __init__(self, matrix: Any, size: int) -> None:
-        if np.shape(matrix) != (size, size):
-            raise ValueError(f"precision must have shape {(size, size)}, not {np.shape(matrix)}.")
         self.size, self.entries = size, entries(matrix)
         self._position, (band,) = _bands(size, self.entries)
         self._band = _factor(band)
@@ -111,13 +110,26 @@ class Precision:
     @cached_property
     def root(self) -> np.ndarray:
         """A dense F with F F' = R."""
-        d = self.size
-        memory.require(3 * 8 * d**2, f"A dense covariance on {d:,} sites", "Use fewer sites.")
-        return self.colour(np.eye(d)).T
+        require_dense(self.size)
+        return self.colour(np.eye(self.size)).T
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Rows from N(0, R)."""
         return self.colour(rng.standard_normal((size, self.size)).T)
+
+
+class PrecisionChange(Matrix):
+    """dR = -R dQ R, which a sparse change dQ in the precision makes in the covariance."""
+
+    def __init__(self, matrix: Precision, change: Any) -> None:
+        self.matrix, self.change, self.size = matrix, change, matrix.size
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return -self.matrix.apply((self.change @ self.matrix.apply(rows).T).T)
+
+    def sandwich(self, rows: np.ndarray) -> np.ndarray:
+        solved = self.matrix.apply(rows)
+        return -(solved @ (self.change @ solved.T))
 
 
 def _bands(size: int, *matrices: Entries) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -1,21 +1,32 @@
 """Where the columns of X lie."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from spridge_exp.sites import neighbours
+from spridge_exp.sites.tilted import tilted_neighbours
 from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One axis of a product of sites: its own places, and the one that each site has."""
+
+    name: str
+    sites: "Sites"
+    index: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sites:
-    """One place for each column of X. Build it with `grid`, `from_coords` or `from_latlon`.
+    """One place for each column of X, from `grid`, `from_coords`, `from_latlon` or `product`.
 
     Attributes:
         coords: (d, k) Euclidean coordinates; for geographic sites, 3-D points in km.
@@ -29,13 +40,58 @@ class Sites:
     latlon: np.ndarray | None = None
     focus: tuple[float, ...] | None = None
     given_adjacency: sparse.csr_array | None = None
+    factors: tuple[Factor, ...] = ()
 
     @classmethod
-    def grid(cls, rows: int, columns: int) -> Self:
-        """A grid of unit spacing in row-major order, with four neighbours."""
-        if not all(isinstance(size, int | np.integer) and size > 0 for size in (rows, columns)):
-            raise ValueError(f"A grid needs positive whole sizes, not {rows!r} x {columns!r}.")
-        return cls.from_coords(np.indices((rows, columns)).reshape(2, -1).T)
+    def grid(
+        cls,
+        rows: int,
+        columns: int | None = None,
+        *more: int,
+        spacing: ArrayLike = 1,
+        mask: ArrayLike | None = None,
+    ) -> Self:
+        """A grid with one size for each axis, in row-major order, as `array.ravel()` has it.
+
+        `spacing` is one number, or one for each axis. `mask` is a boolean array of the grid's
+        shape, and keeps the cells where it is true, as `array[mask]` does. A cell neighbours the
+        next one each way along each axis.
+        """
+        shape: Any = (rows,) if columns is None and not more else (rows, columns, *more)
+        if not all(isinstance(size, int | np.integer) and size > 0 for size in shape):
+            sizes = " x ".join(map(repr, shape))
+            raise ValueError(f"A grid needs positive whole sizes, one argument each, not {sizes}.")
+        step = _finite("spacing", spacing)
+        if step.shape not in ((1,), (len(shape),)) or (step <= 0).any():
+            raise ValueError(
+                f"spacing={step.tolist()} must be a positive number, or one for each of the "
+                f"grid's {len(shape)} axes."
+            )
+        index = np.indices(shape).reshape(len(shape), -1).T
+        if mask is None:
+            return cls.from_coords(index * step)
+        index = index[_checked_mask(mask, shape)]
+        # The cells that are left may be too few to tell the lattice by.
+        lattice = neighbours.Lattice(shape, index, step, regular=True)
+        return cls.from_coords(index * step, neighbours.lattice_neighbours(lattice, wrap=False))
+
+    @classmethod
+    def product(cls, /, **axes: "Sites") -> Self:
+        """Every combination of the places on some named axes. The last axis varies fastest.
+
+        Each axis keeps its own unit, for priors such as `Matern().on("lag") * Matern().on("band")`.
+        Two sites are neighbours if they are on one axis, and agree on the others.
+        """
+        if len(axes) < 2 or not all(isinstance(each, Sites) for each in axes.values()):
+            raise ValueError(
+                "Sites.product needs two or more named Sites, as in "
+                "Sites.product(lag=Sites.from_coords(hours), place=Sites.grid(4, 5))."
+            )
+        indices = np.indices([len(each) for each in axes.values()]).reshape(len(axes), -1)
+        factors = tuple(map(Factor, axes, axes.values(), indices))
+        coords = np.hstack([factor.sites.coords[factor.index] for factor in factors])
+        links = reduce(sparse.kronsum, [each.adjacency for each in reversed(axes.values())])
+        return replace(cls.from_coords(coords, links), factors=factors)
 
     @classmethod
     def from_coords(
@@ -90,10 +146,13 @@ class Sites:
             map_coords=self.map_coords[selection],
             latlon=None if self.latlon is None else self.latlon[selection],
             given_adjacency=None if links is None else links[selection][:, selection],
+            factors=tuple(replace(each, index=each.index[selection]) for each in self.factors),
         )
 
     def __repr__(self) -> str:
         space = "on the Earth" if self.latlon is not None else f"in {self.coords.shape[1]}-D"
+        if self.factors:
+            space = f"over {' x '.join(factor.name for factor in self.factors)}"
         return f"<{len(self)} sites {space}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -120,13 +179,13 @@ class Sites:
         """Symmetric neighbour weights: as given, else on the lattice, else the nearest places."""
         if self.given_adjacency is not None:
             return self.given_adjacency
-        if (lattice := self.lattice) is not None:
-            circle = self.latlon is not None and abs(360 / lattice.step[1] - lattice.shape[1]) < 0.5
-            links = neighbours.lattice_neighbours(lattice, wrap=circle)
-            if np.mean(links.sum(axis=1) > 0) > 0.5:  # or scattered points with rounded coordinates
-                return links
-        dimensions = self.coords.shape[1] if self.latlon is None else 2
-        return neighbours.nearest_neighbours(self.coords, 2 * dimensions)
+        links = _along_the_axes(self)
+        pieces = np.inf if links is None else connected_components(links)[0]
+        if pieces > 1 and self.latlon is None:
+            tilted = tilted_neighbours(self.coords)
+            if tilted is not None and connected_components(tilted)[0] < pieces:
+                return tilted
+        return upright_adjacency(self) if links is None else links
 
     @cached_property
     def lattice(self) -> neighbours.Lattice | None:
@@ -144,6 +203,32 @@ class Sites:
     def length_scales(self) -> tuple[float, float, float]:
         """The least spacing, the typical spacing and the extent."""
         return neighbours.length_scales(self.coords)
+
+
+def upright_adjacency(sites: Sites) -> sparse.csr_array:
+    """The neighbours on a lattice along the coordinates' own axes, else the nearest places."""
+    if (links := _along_the_axes(sites)) is not None:
+        return links
+    dimensions = sites.coords.shape[1] if sites.latlon is None else 2
+    return neighbours.nearest_neighbours(sites.coords, 2 * dimensions)
+
+
+def _along_the_axes(sites: Sites) -> sparse.csr_array | None:
+    if (lattice := sites.lattice) is None:
+        return None
+    circle = sites.latlon is not None and abs(360 / lattice.step[1] - lattice.shape[1]) < 0.5
+    links = neighbours.lattice_neighbours(lattice, wrap=circle)
+    # Scattered points with rounded coordinates lie on a lattice too.
+    return links if np.mean(links.sum(axis=1) > 0) > 0.5 else None
+
+
+def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    mask = np.asarray(mask)
+    if mask.shape not in (shape, (np.prod(shape),)):
+        raise ValueError(f"mask has shape {mask.shape}, and the grid has {shape}.")
+    if not np.isin(mask, (0, 1)).all() or not mask.any():
+        raise ValueError("mask must hold true and false only, and be true for the cells to keep.")
+    return mask.astype(bool).ravel()
 
 
 def unwrapped(lon: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from spridge_exp import Parameter, Prior, Sites
 
 
 class Anisotropic(Prior):
-    """Matérn 3/2 that reaches `stretch` times further along `angle` than across it."""
+    """Matérn 3/2 that reaches `stretch` times further along `angle` than in other directions."""
 
     stationary = True
 
@@ -20,6 +20,9 @@ class Anisotropic(Prior):
         self, a: Sites, b: Sites, range: float, stretch: float, angle: float
     ) -> np.ndarray:
         cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
-        axes = np.array([[cos / stretch, -sin], [sin / stretch, cos]]) / range
-        h = cdist(a.map_coords @ axes, b.map_coords @ axes)
+        plane = np.array([[cos / stretch, -sin], [sin / stretch, cos]])
+        # After x and y come any further axes, such as depth. The Earth's surface has none.
+        further = slice(2, None if a.latlon is None else 2)
+        p, q = (np.hstack([s.map_coords @ plane, s.coords[:, further]]) for s in (a, b))
+        h = cdist(p, q) / range
         return (1 + h) * np.exp(-h)

@@ -1,0 +1,213 @@
+"""Covariance matrices that are known by their products, and the ways in which they combine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from spridge_exp.support import linalg, memory
+
+Columns = np.ndarray | slice
+ALL = slice(None)
+
+
+def require_dense(d: int) -> None:
+    memory.require(3 * 8 * d**2, f"A dense covariance on {d:,} sites", "Use fewer sites.")
+
+
+class Matrix(ABC):
+    """A symmetric d x d matrix R. Only `dense`, and by default `root` and `draw`, form it."""
+
+    size: int
+
+    @abstractmethod
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        """rows @ R."""
+
+    def sandwich(self, rows: np.ndarray) -> np.ndarray:
+        """rows @ R @ rows'."""
+        return self.apply(rows) @ rows.T
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        """R itself. Callers must not change it."""
+        require_dense(self.size)
+        return self.apply(np.eye(self.size))
+
+    def diagonal(self) -> np.ndarray:
+        """The variance at each site."""
+        return self.dense.diagonal()
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """F with F F' = R, which may be singular."""
+        try:
+            return linalg.cholesky(self.dense.T.copy(order="F"))
+        except np.linalg.LinAlgError:
+            return linalg.square_root(self.dense)[0]
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Rows from N(0, R)."""
+        return rng.standard_normal((size, self.root.shape[1])) @ self.root.T
+
+
+class Independent(Matrix):
+    """R = diag(variances)."""
+
+    def __init__(self, variances: np.ndarray) -> None:
+        self._variances, self.size = variances, len(variances)
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return rows * self._variances
+
+    def diagonal(self) -> np.ndarray:
+        return self._variances
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return rng.standard_normal((size, self.size)) * np.sqrt(self._variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """scale * diag(taper) R diag(taper) on some columns, and zero on the others."""
+
+    matrix: Matrix
+    scale: float
+    columns: Columns
+    taper: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The rows as `matrix` sees them."""
+        return self.tapered(rows[:, self.columns])
+
+    def tapered(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.taper is None else rows * self.taper
+
+
+def blocks_of(matrix: Matrix, scale: float = 1.0, columns: Columns = ALL) -> list[Block]:
+    """A scaled matrix on some columns, as blocks none of which is a `Total`."""
+    if not isinstance(matrix, Total):
+        return [Block(matrix, scale, columns)]
+    return [
+        replace(block, scale=scale * block.scale, columns=_within(columns, block.columns))
+        for block in matrix.blocks
+    ]
+
+
+def _within(outer: Columns, inner: Columns) -> Columns:
+    if isinstance(outer, slice):
+        return inner if outer == ALL else np.arange(outer.start, outer.stop)[inner]
+    return outer[inner]
+
+
+def compact(columns: np.ndarray) -> Columns:
+    """Consecutive columns as a slice, which takes them without a copy."""
+    return (
+        slice(int(columns[0]), int(columns[-1]) + 1) if (np.diff(columns) == 1).all() else columns
+    )
+
+
+class Total(Matrix):
+    """The sum of some blocks."""
+
+    def __init__(self, blocks: Sequence[Block], size: int) -> None:
+        self.blocks, self.size = blocks, size
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        product = np.zeros(rows.shape)
+        for block in self.blocks:
+            own = block.matrix.apply(block.take(rows))
+            product[:, block.columns] += block.scale * block.tapered(own)
+        return product
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        require_dense(self.size)
+        total = np.zeros((self.size, self.size))
+        for block in self.blocks:
+            at = block.columns
+            square = (at, at) if isinstance(at, slice) else np.ix_(at, at)
+            total[square] += block.scale * block.tapered(block.tapered(block.matrix.dense).T).T
+        return total
+
+    def diagonal(self) -> np.ndarray:
+        total = np.zeros(self.size)
+        for block in self.blocks:
+            own = block.tapered(block.tapered(block.matrix.diagonal()))
+            total[block.columns] += block.scale * own
+        return total
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        total = np.zeros((size, self.size))
+        for block in self.blocks:
+            total[:, block.columns] += block.scale**0.5 * block.tapered(
+                block.matrix.draw(rng, size)
+            )
+        return total
+
+
+class Kronecker(Matrix):
+    """R[i, j] = the product over the factors of factor[index[i], index[j]]."""
+
+    def __init__(self, factors: Sequence[Matrix], indices: Sequence[np.ndarray]) -> None:
+        self.factors, self._indices, self.size = factors, indices, len(indices[0])
+        self._shape = tuple(factor.size for factor in factors)
+        self._cells = np.ravel_multi_index(tuple(indices), self._shape)
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        """Lay each row out on the whole product, and apply each factor along its own axis."""
+        product, cells = np.empty(rows.shape), int(np.prod(self._shape))
+        for part in memory.spans(len(rows), max(1, 2**21 // cells)):
+            images = np.stack([np.bincount(self._cells, row, cells) for row in rows[part]])
+            count = len(images)
+            for factor in reversed(self.factors):  # each turn moves the last axis to the front
+                images = factor.apply(images.reshape(-1, factor.size))
+                images = images.reshape(count, -1, factor.size).swapaxes(1, 2)
+            product[part] = images.reshape(count, -1)[:, self._cells]
+        return product
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        require_dense(self.size)
+        pairs = zip(self.factors, self._indices, strict=True)
+        return reduce(np.multiply, (factor.dense[at][:, at] for factor, at in pairs))
+
+    def diagonal(self) -> np.ndarray:
+        pairs = zip(self.factors, self._indices, strict=True)
+        return reduce(np.multiply, (factor.diagonal()[at] for factor, at in pairs))
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        images = rng.standard_normal((size, *(factor.root.shape[1] for factor in self.factors)))
+        for factor in self.factors:  # each turn moves the first axis to the back
+            images = np.tensordot(images, factor.root, (1, 1))
+        return images.reshape(size, -1)[:, self._cells]
+
+
+class Projected(Matrix):
+    """P R P, where P takes out the directions of the orthonormal columns of `null`."""
+
+    def __init__(self, matrix: Matrix, null: np.ndarray) -> None:
+        self._matrix, self._null, self.size = matrix, null, matrix.size
+
+    def _project(self, rows: np.ndarray) -> np.ndarray:
+        return rows - rows @ self._null @ self._null.T
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return self._project(self._matrix.apply(self._project(rows)))
+
+    def diagonal(self) -> np.ndarray:
+        cross = self._matrix.apply(self._null.T)
+        return self._matrix.diagonal() - np.sum((cross + self._project(cross)) * self._null.T, 0)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return self._project(self._matrix.root.T).T
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self._project(self._matrix.draw(rng, size))
+
+
+def projected(matrix: Matrix, null: np.ndarray) -> Matrix:
+    return Projected(matrix, null) if null.size else matrix
