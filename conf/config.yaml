@@ -18,6 +18,7 @@ model:
   prior_mean: null # or constant, or linear in the sites' coordinates
   noise_variance: null # a number holds it fixed
   noise_start: null
+  terms: {} # if the data has terms: model.terms.NAME=PRIOR; the others take `prior`
 
 hydra:
   # Microseconds keep apart the runs that start together.

@@ -1,10 +1,12 @@
 """Small synthetic files, a small prior, and sources and fitters by their names."""
 
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 from sklearn.base import clone
 
 from spridge_exp import Parameter, Prior, SpatialRidge, Training
@@ -23,6 +25,28 @@ class Exponential(Prior):
 
     def covariance(self, a, b, range):
         return np.exp(-a.distances(b) / range)
+
+
+class Walk(Prior):
+    """A random walk along the sites in their order. `weight` changes only the rounding."""
+
+    options: ClassVar = {"order": 2, "weight": 1.0}
+
+    def precision(self, sites):
+        steps = sparse.eye_array(len(sites), format="csr")
+        for _ in range(self.order):
+            steps = steps[1:] - steps[:-1]
+        return self.weight * steps.T @ steps
+
+
+class Bump(Prior):
+    """Independent coefficients that are largest near `centre`."""
+
+    centre = Parameter(3.0, scale="location")
+    width = Parameter(1.5, scale="distance")
+
+    def variances(self, sites, centre, width):
+        return np.exp(-(((sites.axes[:, 0] - centre) / width) ** 2))
 
 
 def broken(base, **members):

@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from spridge_exp.cli.groups import REGISTRIES, register
 from spridge_exp.cli.overrides import brief, parse
+from spridge_exp.priors.base import PRIORS, classes_named
 from spridge_exp.support.registry import one_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -126,6 +127,8 @@ class App:
                     raise ValueError(
                         f"{key}={value} needs an extra: pip install '.[slurm]' in the checkout."
                     )
+            elif key == PRIORS.key and "+" in str(value):
+                classes_named(str(value))
             elif value not in options:
                 if key == "hydra/sweeper":
                     raise unsupported_sweeper(value)

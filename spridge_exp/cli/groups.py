@@ -12,6 +12,7 @@ from spridge_exp.cli.overrides import brief
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.priors.base import PRIORS
+from spridge_exp.priors.nodes import default_node
 from spridge_exp.support.registry import Registry
 
 REGISTRIES: dict[str, Registry[Any]] = {each.key: each for each in (SOURCES, PRIORS, FITTERS)}
@@ -26,15 +27,26 @@ class _Option(ConfigNode):
 
     @cached_property
     def node(self) -> DictConfig:  # type: ignore[override]
-        node = {"name": self._plugin, **self._registry[self._plugin].defaults()}
-        return OmegaConf.create(node | ({"start": {}} if self._registry is PRIORS else {}))
+        name, registry = self._plugin, self._registry
+        node = default_node(name) if registry is PRIORS else registry[name].defaults()
+        return OmegaConf.create({"name": name} | node)
+
+
+class _Priors(dict[str, _Option]):
+    """The options of `prior`, among which any sum counts without being listed."""
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or ("+" in str(key) and str(key).endswith(".yaml"))
+
+    def __missing__(self, key: str) -> _Option:
+        return _Option(PRIORS, key.removesuffix(".yaml"))
 
 
 def register(loader: ConfigLoader) -> list[str]:
     """Return a line for each plugin that works, and yet cannot be an option."""
     store, problems = ConfigStore.instance().repo, []
     for key, registry in REGISTRIES.items():
-        store[key] = {}
+        store[key] = _Priors() if registry is PRIORS else {}
         files = loader.get_group_options(key)
         # Priors are light, so the broken ones can be kept out of `prior=glob(*)`.
         for name in PRIORS.working() if registry is PRIORS else registry.names():

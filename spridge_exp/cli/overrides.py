@@ -8,7 +8,9 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 # Mappings whose keys depend on a prior or a file, so that no config file can list them.
-_OPEN = re.compile(r"(data\.(params|names|select|series_select)|prior\.start)[.=]")
+_OPEN = re.compile(
+    r"(data\.(params|names|select|series_select)|prior(\.[\w-]+)?\.start|model\.terms)[.=]"
+)
 
 
 def parse(text: str, sweeping: bool = False) -> Override:

@@ -4,12 +4,15 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel
 
+from spridge_exp.estimator.terms import DEFAULT_PRIOR, Placed, Term, place
 from spridge_exp.inference.statistics import Statistics, check_finite
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
@@ -49,6 +52,7 @@ class Dataset:
     truth: Truth | None = None
     statistics: Statistics | None = None  # of the training rows, if they are already summed
     origin: "Origin | None" = None  # internal to the built-in sources that read files
+    terms: tuple[Term, ...] = ()  # by index; the run's prior goes to those that bring none
 
     def __post_init__(self) -> None:
         d = len(self.sites) + len(self.unpenalized)
@@ -63,6 +67,14 @@ class Dataset:
             check_finite(f"y_{part}", y, 0)
         if self.truth and np.shape(self.truth.coef) != (d,):
             raise ValueError(f"truth.coef has shape {np.shape(self.truth.coef)}, not ({d},).")
+        if self.terms:
+            _ = self.placed
+
+    @cached_property
+    def placed(self) -> list[Placed]:
+        """The terms with their sites, or else one without a name."""
+        model = SimpleNamespace(terms=self.terms or None, prior=DEFAULT_PRIOR, sites=self.sites)
+        return place(model, np.shape(self.X_train)[1], self.unpenalized)
 
 
 class Source(Settings):

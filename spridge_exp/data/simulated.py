@@ -7,9 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset, Source, Truth
-from spridge_exp.priors.base import PRIORS, Prior
+from spridge_exp.priors.base import Prior, classes_named
 from spridge_exp.priors.matern import Matern
 from spridge_exp.priors.mean import mean_basis
+from spridge_exp.priors.nodes import from_node
 from spridge_exp.sites import Sites
 from spridge_exp.support import memory
 
@@ -27,7 +28,9 @@ class Simulated(Source):
 
     n: int = Field(800, ge=4, description="training rows")  # 2 test rows have a deviation
     grid: int = Field(15, ge=2, description="sites along each side of the square")
-    truth: str = Field("matern", description="the name of a prior; it draws the coefficients")
+    truth: str = Field(
+        "matern", description="the name of a prior or a sum; it draws the coefficients"
+    )
     params: dict[str, Any] = Field({}, description="its parameters, as in data.params.alpha=0.5")
     mean: tuple[float, ...] = Field((), description=f"{_MEAN}; its mean")
     noise: Literal["gaussian", "uniform"] = Field("gaussian", description="or uniform")
@@ -45,9 +48,9 @@ class Simulated(Source):
         """Kept, with the sites, so that one factorisation serves every replicate."""
         given = f"data.truth={self.truth}"
         try:
-            prior = PRIORS[self.truth]
+            classes_named(self.truth)
             given = " ".join(f"data.params.{name}={value}" for name, value in self.params.items())
-            return prior(**self.params)
+            return from_node(self.truth, self.params)
         except ValueError as error:
             raise ValueError(f"{given}: {error}") from None
 

@@ -9,6 +9,8 @@ from pydantic import Field
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
+from spridge_exp.data.site_files import read_sites
+from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
 from spridge_exp.features.table_predictor import (
     TablePredictor,
@@ -24,7 +26,6 @@ from spridge_exp.sites import Sites
 
 _MIN_TRAINING_ROWS = 3
 _MIN_TEST_ROWS = 2
-_COORDINATES = (("lat", "lon"), ("latitude", "longitude"), ("x", "y", "z"), ("x", "y"), ("x",))
 _GIVE_SITES = "Give a file with the headers column,lat,lon or column,x,y, and a row for each site."
 
 
@@ -64,7 +65,7 @@ class Table(FileSource):
             raise self.refusal("unpenalized", "must not repeat a column or the target")
         others = [column for column in frame.columns if column not in (target, *free)]
         with self.blaming("sites"):
-            columns, sites = self._find_sites(frame[others], notes)
+            columns, sites, terms = self._find_sites(frame[others], notes)
 
         if unused := sorted(set(others) - set(columns), key=others.index):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
@@ -89,6 +90,7 @@ class Table(FileSource):
             quantity=target,
             notes=self.reworded(notes),
             origin=Origin(predictor, values.index[train:]),
+            terms=terms,
         )
 
     def _training_rows(self, rows: int) -> int:
@@ -101,9 +103,11 @@ class Table(FileSource):
             )
         return rows - test
 
-    def _find_sites(self, candidates: pd.DataFrame, notes: list[str]) -> tuple[list[str], Sites]:
+    def _find_sites(
+        self, candidates: pd.DataFrame, notes: list[str]
+    ) -> tuple[list[str], Sites, tuple[Term, ...]]:
         if self.sites:
-            return _read_sites(self.sites, candidates)
+            return read_sites(self.sites, candidates)
         if not (families := numbered(candidates.columns)):
             raise ValueError(
                 f"No column of {self.path} is named by a number, such as 900 nm. {_GIVE_SITES}"
@@ -116,26 +120,4 @@ class Table(FileSource):
         columns = list(families[0])
         if as_number(columns[0]) is None:
             notes.append(f"Placed {listing(columns, 4)} on a line, by the numbers in their names.")
-        return columns, Sites.from_coords(np.array(list(families[0].values())))
-
-
-def _read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites]:
-    """The first column that is no coordinate names the table's columns."""
-    frame = read_table(path).rename(columns=lambda header: header.strip().lower())
-    axes = next((axes for axes in _COORDINATES if set(axes) <= set(frame.columns)), ())
-    labels = [header for header in frame.columns if header not in axes]
-    if not axes or not labels:
-        raise ValueError(
-            f"{path} has the headers {listing(frame.columns)}, and must have "
-            "column,lat,lon or column,x,y or column,x."
-        )
-    label = "column" if "column" in labels else labels[0]
-    columns = find_columns(candidates, [str(name) for name in frame[label]])
-    if len(repeated := pd.Index(columns)[pd.Index(columns).duplicated()]):
-        raise ValueError(f"{path} lists {listing(repeated)} more than once.")
-    coordinates = frame[list(axes)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if len(lines := frame.index.get_level_values(0)[~np.isfinite(coordinates).all(axis=1)]):
-        raise ValueError(f"{path}, line {lines[0]}: {', '.join(axes)} must be numbers.")
-    if axes[0] == "x":
-        return columns, Sites.from_coords(coordinates)
-    return columns, Sites.from_latlon(*coordinates.T)
+        return columns, Sites.from_coords(np.array(list(families[0].values()))), ()

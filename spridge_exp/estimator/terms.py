@@ -50,22 +50,17 @@ class Placed:
 
 
 def place(model: Any, d: int, unpenalized: Sequence[int]) -> list[Placed]:
-    """A model's terms on d columns, or one without a name."""
+    """The terms of anything with `terms`, `prior` and `sites`, or one term without a name."""
     penalized = np.delete(np.arange(d), list(unpenalized))
     if model.terms is None:
         return [Placed("", ALL, own_prior(model.prior), own_sites(model.sites, len(penalized)))]
     terms = checked_terms(model.terms)
-    if repr(own_prior(model.prior)) != repr(own_prior(DEFAULT_PRIOR)) and all(
-        t.prior for t in terms
-    ):
-        raise ValueError(f"prior={model.prior} has no use, as every term has a prior of its own.")
+    require_a_use(model.prior, terms)
     shared = None if model.sites is None else own_sites(model.sites, len(penalized))
-    indices = [find_columns(model, t.columns, d, f"The term {t.name!r}") for t in terms]
-    _check_partition(
-        model, d, dict(zip((t.name for t in terms), indices, strict=True)), unpenalized
-    )
+    indices = {t.name: find_columns(model, t.columns, d, f"The term {t.name!r}") for t in terms}
+    _check_partition(model, d, indices, unpenalized)
     placed = []
-    for term, found in zip(terms, indices, strict=True):
+    for term, found in zip(terms, indices.values(), strict=True):
         columns = np.searchsorted(penalized, found)
         given = shared[columns] if term.sites is None and shared else term.sites
         try:
@@ -76,6 +71,13 @@ def place(model: Any, d: int, unpenalized: Sequence[int]) -> list[Placed]:
         except ValueError as error:
             raise ValueError(f"The term {term.name!r}: {error}") from None
     return placed
+
+
+def require_a_use(prior: Any, terms: Sequence[Term]) -> None:
+    """A search over a prior that no term takes would find them all equal."""
+    is_unused = terms and all(term.prior is not None for term in terms)
+    if is_unused and repr(own_prior(prior)) != repr(own_prior(DEFAULT_PRIOR)):
+        raise ValueError(f"prior={prior} has no use, as every term has a prior of its own.")
 
 
 def structure_of(terms: Sequence[Placed]) -> Structure:

@@ -90,6 +90,10 @@ def _run_replicate(
         if dataset.truth:
             row |= scores.true_values(dataset.truth)
         into.notes = into.notes or list(dataset.notes)
+        if setup.fitter.uses_prior and (terms := setup.terms(dataset)):
+            row["prior"] = row["prior"] if any(term.prior is None for term in terms) else "terms"
+            priors = (f"{term.name} has {term.prior or setup.prior}" for term in terms)
+            _note(into, f"{job.name}: of the terms, {', '.join(priors)}.")
         start = time.perf_counter()
         fitted = _fit(setup, dataset, is_large)
         seconds = time.perf_counter() - start
@@ -104,6 +108,8 @@ def _run_replicate(
         into.tracebacks.append(f"Replicate {replicate}\n{traceback.format_exc()}")
         return
     into.rows.append(row | {"seconds": seconds, "error": ""})
+    for note in fitted.get("notes_", ()) if isinstance(fitted.model, SpatialRidge) else ():
+        _note(into, f"{job.name}: {note}")
     if setup.fitter.maximises_evidence:
         steps = zip(fitted.model.trace_.tolist(), fitted.model.trace_seconds_.tolist(), strict=True)
         into.trace += [
@@ -128,9 +134,16 @@ def _run_replicate(
             into.notes.append(f"{job.name}: the model is no SpatialRidge, so it was not saved.")
 
 
+def _note(into: _Collected, note: str) -> None:
+    """Once, however many replicates meet it."""
+    if note not in into.notes:
+        into.notes.append(note)
+
+
 def _fit(setup: Setup, dataset: Dataset, is_large: bool) -> Fitted:
     model = SpatialRidge(setup.prior.__sklearn_clone__(), dataset.sites, **setup.model)
     model.set_params(unpenalized=list(dataset.unpenalized) or None, verbose=is_large and "auto")
+    model.set_params(terms=setup.terms(dataset))
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     rows = dataset.X_train, dataset.y_train, dataset.sites
     training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, dataset.statistics)
@@ -149,7 +162,10 @@ def _write_files(job: PlannedJob, staging: Path, collected: _Collected) -> None:
 
 def _versions(job: PlannedJob) -> dict[str, str]:
     used = [(registry, job.config[registry.key]["name"]) for registry in (PRIORS, FITTERS, SOURCES)]
-    used.append((PRIORS, job.config["data"].get("truth")))
+    terms = job.config["model"].get("terms") or {}
+    named = [job.config["prior"], job.config["data"].get("truth"), *terms.values()]
+    names = (str(each.get("name") if isinstance(each, dict) else each) for each in named)
+    used += [(PRIORS, word.strip()) for name in names for word in name.split("+")]
     packages = [registry.packages[name] for registry, name in used if name in registry.packages]
     versions = {"python": platform.python_version()}
     for package in (*_LIBRARIES, *packages):

@@ -31,7 +31,7 @@ def _figures(stems: str) -> dict[str, bytes]:
 _SUMMARY = {
     "results.csv": rb"\Ajob,prior,fitter,",
     "report.html": b"python -m spridge_exp",
-    **_figures("nrmse parameters coefficients evidence"),
+    **_figures("nrmse parameters coefficients evidence prior_spread"),
 }
 _JOB = {
     "results.csv": _SUMMARY["results.csv"],
@@ -45,7 +45,7 @@ _JOB_ON_REAL_DATA = {
     "model.spridge": b"spridge_exp",
     "coefficients.nc": b"spridge_exp",
     **_figures("coefficients_and_uncertainty coefficient_curve observed_and_predicted"),
-    **_figures("scatter_and_quantiles wind_snapshot field_snapshot travel_times"),
+    **_figures("scatter_and_quantiles wind_snapshot field_snapshot travel_times prior_variance"),
 }
 # These are not published, so their marks alone tell them.
 _BOOKKEEPING = {OUTCOME: b'"format"', PROGRESS: rb"\A\.*\Z"}
@@ -92,14 +92,14 @@ def require_own(folder: Path, names: Iterable[str], is_new: bool = False) -> Non
 
 def check_summary(folder: Path, is_new: bool) -> None:
     """Refuse if the report or the table of all fits would replace a file of the user's."""
-    require_own(folder, _summary_marks(folder), is_new)
+    require_own(folder, _with_pages(folder, _SUMMARY), is_new)
 
 
 def check_job(
     folder: Path, job: PlannedJob, hydra_folder: str | None, logs: list[str], is_new: bool
 ) -> None:
     """Refuse if the job, or Hydra as it starts the job, would replace a file of the user's."""
-    require_own(folder, _job_marks(job), is_new)
+    require_own(folder, _with_pages(folder, _job_marks(job)), is_new)
     check_bookkeeping(folder, is_new)
     if hydra_folder is not None:
         _require_marks(folder / hydra_folder, _HYDRA, is_new)
@@ -121,7 +121,7 @@ def begin_lists(folder: Path, plan: Plan) -> None:
     if is_result(folder):
         return
     places = [(folder / job.folder, _job_marks(job)) for job in plan.jobs]
-    for place, marks in [*places, (folder, _summary_marks(folder))]:
+    for place, marks in [*places, (folder, _with_pages(folder, _SUMMARY))]:
         found = [_line(place, name) for name, mark in marks.items() if _bears(place / name, mark)]
         if found or place == folder:
             _add_to_list(place, found)
@@ -132,11 +132,11 @@ def is_result(folder: Path) -> bool:
     return (folder / _LIST).is_file()
 
 
-def _summary_marks(folder: Path) -> dict[str, bytes]:
-    """With the figures that go on over numbered pages, such as nrmse_2.png."""
+def _with_pages(folder: Path, marks: dict[str, bytes]) -> dict[str, bytes]:
+    """With the figures that go on over numbered pages or terms, such as nrmse_2.png."""
     pages = [f"figures/{path.name}" for path in folder.glob("figures/*_[0-9]*")]
     firsts = {page: re.sub(r"_\d+\.", ".", page) for page in pages}
-    return _SUMMARY | {page: _SUMMARY[name] for page, name in firsts.items() if name in _SUMMARY}
+    return marks | {page: marks[name] for page, name in firsts.items() if name in marks}
 
 
 def _job_marks(job: PlannedJob) -> dict[str, bytes]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from spridge_exp.data.base import Dataset, Truth
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.records import parameter_column
+from spridge_exp.results.records import INCOMPARABLE, parameter_column
 
 _Z95 = 1.959963984540054
 
@@ -49,6 +49,8 @@ def evaluate(fitted: Fitted, dataset: Dataset, predicted: dict[str, np.ndarray])
         scores["nrmse_beta"] = nrmse(fitted.coef, dataset.truth.coef)
     else:
         scores["scatter_index"] = _ratio(scores["rmse"], dataset.y_test.mean())
+    if fitted.get("evidence_comparable_") is False:
+        scores[INCOMPARABLE] = True
     converged = fitted.get("converged_")
     return {
         "log_evidence": float(fitted.number("log_evidence_")),

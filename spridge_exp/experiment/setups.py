@@ -1,23 +1,28 @@
-"""Check a job's resolved config, and size the job, without loading its data."""
+"""Check a job's resolved config, and size the job, before any job starts."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from pydantic import Field
 
-from spridge_exp.data.base import SOURCES, Source
+from spridge_exp.data.base import SOURCES, Dataset, Source
 from spridge_exp.estimator.problem import ModelSettings
+from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, require_a_use
 from spridge_exp.fitters.base import FITTERS, Fitter
 from spridge_exp.inference.routes import memory_need, require_memory
-from spridge_exp.priors.base import PRIORS, Prior
+from spridge_exp.priors.base import Prior, classes_named
+from spridge_exp.priors.nodes import from_node
 from spridge_exp.results.records import PlannedJob
 from spridge_exp.support import memory
+from spridge_exp.support.registry import one_of
 from spridge_exp.support.settings import Settings
 
 _WORKER_BYTES = 250e6  # Python with the libraries of a job
 _LARGE_OPERATIONS = 2e10  # about a second of one core for each pass over the data
+_NO_TERMS = "A table gets them from a column `term` in data.sites."
 
 
 class _Run(Settings):
@@ -34,11 +39,7 @@ class _Run(Settings):
 class _Model(ModelSettings):
     config_prefix = "model."
     prior_mean: Literal["constant", "linear"] | None = None
-
-
-class _Start(Settings):
-    config_prefix = "prior."
-    start: dict[str, Any] = Field({})
+    terms: dict[str, Any] = Field({})
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,17 @@ class Setup:
     model: dict[str, Any]
     replicates: int
     seed: int
+    term_priors: dict[str, Prior]
+
+    def terms(self, dataset: Dataset) -> list[Term] | None:
+        """The data's terms, with the priors that the config gives them."""
+        names = [term.name for term in dataset.terms]
+        for name in self.term_priors.keys() - set(names):
+            have = f"its terms are {one_of(name, names)}" if names else f"it has none. {_NO_TERMS}"
+            raise ValueError(f"model.terms.{name} is no term of the data: {have}")
+        terms = [replace(t, prior=self.term_priors.get(t.name, t.prior)) for t in dataset.terms]
+        require_a_use(self.prior, terms)
+        return terms or None
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,7 @@ class Size:
 def read_setup(config: Mapping[str, Any]) -> Setup:
     """Raise a ValueError that names the first bad setting, or return what the settings describe."""
     run = _Run.from_config(config)
-    prior = _read_prior(run.prior)
+    prior = _read_prior("prior", run.prior)
     source = SOURCES[str(run.data.get("name"))].from_config(run.data)
     fitter = FITTERS[str(run.fitter.get("name"))].from_config(run.fitter)
     if fitter.needs_truth and not source.has_truth:
@@ -74,18 +86,28 @@ def read_setup(config: Mapping[str, Any]) -> Setup:
             f"data={run.data['name']} does not have. Use another fitter, or simulated data."
         )
     replicates = run.replicates if source.replicated else 1
-    return Setup(source, prior, fitter, dict(_Model.from_config(run.model)), replicates, run.seed)
+    model = dict(_Model.from_config(run.model))
+    terms = {k: _read_prior(f"model.terms.{k}", node) for k, node in model.pop("terms").items()}
+    return Setup(source, prior, fitter, model, replicates, run.seed, terms)
 
 
-def _read_prior(node: dict[str, Any]) -> Prior:
-    cls = PRIORS[str(node.get("name"))]
-    settings = {key: value for key, value in node.items() if key != "name"}
+def _read_prior(key: str, node: Any) -> Prior:
+    """From a name, or from settings with a name among them."""
+    settings = dict(node) if isinstance(node, Mapping) else {"name": node}
+    if "name" not in settings:
+        raise ValueError(
+            f"{key} needs the name of its prior too, as in {key}.name={DEFAULT_PRIOR}."
+        )
+    name = str(settings.pop("name"))
     try:
-        return cls(**settings | dict(_Start.from_config(node)))
+        classes_named(name)
     except ValueError as error:
-        message = str(error).removeprefix("prior.")
-        owner = "prior." if message.startswith(tuple(settings)) else f"prior={node['name']}: "
-        raise ValueError(owner + message) from error
+        raise ValueError(re.sub("^prior=", f"{key}=", str(error))) from None
+    try:
+        return from_node(name, settings)
+    except ValueError as error:
+        owner = f"{key}." if str(error).startswith(tuple(settings)) else f"{key}={name}: "
+        raise ValueError(f"{owner}{error}") from error
 
 
 def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size]:
@@ -103,6 +125,8 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             sizes[job.number] = Size(setup.replicates, memory.available(), is_large=True)
             continue
         setup.fitter.check(n, d)
+        if setup.term_priors:
+            setup.terms(setup.source.load(setup.seed, 0))
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
         sizes[job.number] = Size(setup.replicates, need, n * d * min(n, d) > _LARGE_OPERATIONS)
     return sizes

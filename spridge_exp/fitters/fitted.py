@@ -41,6 +41,10 @@ class Fitted:
     def coef_std(self) -> np.ndarray:
         return self._per_column("coef_std_")
 
+    def prior_variance(self, sites: int) -> np.ndarray | None:
+        values = np.ravel(self.get("prior_variance_", ()))
+        return values.astype(float) if len(values) == sites else None
+
     def _per_column(self, name: str) -> np.ndarray:
         values, d = np.ravel(self.get(name, ())), self._columns
         return values.astype(float) if len(values) == d else np.full(d, np.nan)

@@ -1,18 +1,21 @@
 """True and estimated coefficients side by side, each row on one colour scale."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spridge_exp.report.design import Design
 from spridge_exp.report.sheet import Drawing, Sheet, paginate
-from spridge_exp.report.style import COLOURS, DIVERGING, colour_limit, literal
+from spridge_exp.report.style import COLOURS, DIVERGING, SEQUENTIAL, colour_limit, literal
+from spridge_exp.results.reading import by_term, read_coefficients
 from spridge_exp.sites.neighbours import Lattice, find_lattice
 
 _PANELS_A_ROW = 5
@@ -45,17 +48,6 @@ def coefficient_figures(design: Design) -> Iterator[Drawing]:
         return
     rows = list(_rows(design))
     for name, title, page in paginate("coefficients", "Coefficients", rows):
-        sheet = Sheet(
-            [row.heading for row in page],
-            max(len(row.panels) for row in page),
-            (_HEIGHT * max(_aspect(row.panels[0].sites) for row in page), _HEIGHT),
-            left=0.62,
-            below=0.45,
-            above=0.08 + 0.16 * max(p.title.count("\n") + 1 for r in page for p in r.panels),
-            right=1.05 if any(_plane(row.panels[0].sites) for row in page) else 0,
-        )
-        for number, row in enumerate(page):
-            _draw_row(sheet, number, row)
         panels = [panel for row in page for panel in row.panels]
         is_bayesian = all(panel.sites["coef_std"].notna().any() for panel in panels)
         caption = "Posterior means." if is_bayesian else "Estimates."
@@ -64,27 +56,58 @@ def coefficient_figures(design: Design) -> Iterator[Drawing]:
             caption += " The first replicate is shown."
         if any(_band(panel).any() for panel in panels):
             caption += " Bands are 95% posterior intervals."
-        yield Drawing(name, title, caption, sheet.figure)
+        yield Drawing(name, title, caption, _sheet(page))
+    # A job on real data draws this itself, on a map.
+    learned = list(_learned(rows)) if design.is_simulated else []
+    for name, title, page in paginate("prior_spread", "Where the signal is", learned):
+        caption = "The standard deviation that the prior learned for each site's coefficient."
+        yield Drawing(name, title, caption, _sheet(page))
+
+
+def _sheet(page: Sequence[Row]) -> Figure:
+    sheet = Sheet(
+        [row.heading for row in page],
+        max(len(row.panels) for row in page),
+        (_HEIGHT * max(_aspect(row.panels[0].sites) for row in page), _HEIGHT),
+        left=0.62,
+        below=0.45,
+        above=0.08 + 0.16 * max(p.title.count("\n") + 1 for r in page for p in r.panels),
+        right=1.05 if any(_plane(row.panels[0].sites) for row in page) else 0,
+    )
+    for number, row in enumerate(page):
+        _draw_row(sheet, number, row)
+    return sheet.figure
+
+
+def _learned(rows: list[Row]) -> Iterator[Row]:
+    for row in rows:
+        panels = [
+            Panel(p.title, p.sites.assign(spread=np.sqrt(p.sites["prior_variance"])), "spread")
+            for p in row.panels
+            if p.column == "coef" and "prior_variance" in p.sites
+        ]
+        if panels:
+            yield Row(row.heading, panels, max(_extent(panel).max() for panel in panels) or 1.0)
 
 
 def _rows(design: Design) -> Iterator[Row]:
     for setting, fits in design.groups(design.data_factors):
-        panels = []
+        terms: dict[str, list[Panel]] = {}
         for method, group in design.groups(design.method_factors, fits):
-            path = design.jobs[group["job"].iloc[0]].folder / "coefficients.csv"
-            # A flat map would pile up sites that have a third coordinate.
-            if path.is_file() and "z" not in (sites := pd.read_csv(path)):
-                title = design.heading(method).replace(", ", "\n") or "estimated"
-                panels.append(Panel(title, sites, "coef"))
-        if not panels:
-            continue
-        if "true_coef" in panels[0].sites:
-            panels.insert(0, Panel("true", panels[0].sites, "true_coef"))
-        extents = [np.nan_to_num(_extent(panel)) for panel in panels]
-        is_map = _plane(panels[0].sites) is not None
-        limit = max(colour_limit(each) if is_map else each.max() for each in extents) or 1.0
-        for start in range(0, len(panels), _PANELS_A_ROW):
-            yield Row(design.heading(setting), panels[start : start + _PANELS_A_ROW], limit)
+            table = read_coefficients(design.jobs[group["job"].iloc[0]].folder)
+            title = design.heading(method).replace(", ", "\n") or "estimated"
+            for term, sites in () if table is None else by_term(table):
+                if "z" not in sites:  # a flat map would pile up sites that have a third coordinate
+                    terms.setdefault(term, []).append(Panel(title, sites, "coef"))
+        for term, panels in terms.items():
+            heading = ", ".join(filter(None, [design.heading(setting), term and f"term {term}"]))
+            if "true_coef" in panels[0].sites:
+                panels.insert(0, Panel("true", panels[0].sites, "true_coef"))
+            extents = [np.nan_to_num(_extent(panel)) for panel in panels]
+            is_map = _plane(panels[0].sites) is not None
+            limit = max(colour_limit(each) if is_map else each.max() for each in extents) or 1.0
+            for start in range(0, len(panels), _PANELS_A_ROW):
+                yield Row(heading, panels[start : start + _PANELS_A_ROW], limit)
 
 
 def _plane(sites: pd.DataFrame) -> tuple[str, str] | None:
@@ -116,33 +139,37 @@ def _extent(panel: Panel) -> np.ndarray:
 
 
 def _draw_row(sheet: Sheet, number: int, row: Row) -> None:
-    norm = Normalize(-row.limit, row.limit)
+    is_spread = row.panels[0].column == "spread"
+    label, low = ("prior std. deviation", 0.0) if is_spread else ("coefficient", -row.limit)
+    scale = ScalarMappable(Normalize(low, row.limit), SEQUENTIAL if is_spread else DIVERGING)
     for position, panel in enumerate(row.panels):
         axes = sheet.axes(number, position)
         axes.set_title(literal(panel.title))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         if plane := _plane(panel.sites):
-            _draw_map(axes, panel, plane, norm)
+            _draw_map(axes, panel, plane, scale)
         else:
-            _draw_curve(axes, panel, row.limit)
+            _draw_curve(axes, panel)
+            axes.set(ylabel=label, ylim=(1.05 * low, 1.05 * row.limit))
     if _plane(row.panels[0].sites):
-        scale, bar = ScalarMappable(norm, DIVERGING), sheet.bar(number, len(row.panels))
+        bar = sheet.bar(number, len(row.panels))
         beyond = any(_extent(panel).max() > row.limit for panel in row.panels)
-        ticks, extend = MaxNLocator(5, symmetric=True), "both" if beyond else "neither"
-        sheet.figure.colorbar(scale, bar, label="coefficient", ticks=ticks, extend=extend)
+        ticks, extend = MaxNLocator(5, symmetric=not is_spread), "both" if beyond else "neither"
+        sheet.figure.colorbar(scale, bar, label=label, ticks=ticks, extend=extend)
 
 
-def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], norm: Normalize) -> None:
+def _draw_map(axes: Axes, panel: Panel, plane: tuple[str, str], scale: ScalarMappable) -> None:
+    colours: dict[str, Any] = {"norm": scale.norm, "cmap": scale.cmap}
     x, y, values = (panel.sites[column].to_numpy() for column in (*plane, panel.column))
     if lattice := _cells(np.column_stack([y, x])):
         grid = np.full(lattice.shape, np.nan)
         grid[tuple(lattice.index.T)] = values
         ys, xs = map(np.linspace, (y.min(), x.min()), (y.max(), x.max()), lattice.shape)
-        axes.pcolormesh(xs, ys, grid, norm=norm, cmap=DIVERGING, rasterized=grid.size > 2500)
+        axes.pcolormesh(xs, ys, grid, rasterized=grid.size > 2500, **colours)
     else:
         size = np.clip(4000 / len(values), 2, 50)
-        axes.scatter(x, y, size, values, norm=norm, cmap=DIVERGING, linewidths=0)
+        axes.scatter(x, y, size, values, linewidths=0, **colours)
     axes.set_facecolor("#DDDDDD")  # white would pass for a coefficient of zero
     axes.set_aspect(_stretch(panel.sites))
     labels = ("longitude (°E)", "latitude (°N)") if plane[0] == "lon" else plane
@@ -158,11 +185,11 @@ def _cells(points: np.ndarray) -> Lattice | None:
     return lattice if np.allclose(places, lattice.index, 0, 0.1) else None
 
 
-def _draw_curve(axes: Axes, panel: Panel, limit: float) -> None:
+def _draw_curve(axes: Axes, panel: Panel) -> None:
     order = np.argsort(panel.sites["x"].to_numpy())
     x, values = (panel.sites[column].to_numpy()[order] for column in ("x", panel.column))
     band = _band(panel)[order]
     axes.fill_between(x, values - band, values + band, color=COLOURS[0], alpha=0.25, linewidth=0)
     axes.plot(x, values, color=COLOURS[0], linewidth=1)
-    axes.set(xlabel="site", ylabel="coefficient", ylim=(-1.05 * limit, 1.05 * limit))
+    axes.set_xlabel("site")
     axes.grid(axis="y")

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from spridge_exp.priors.base import PRIOR_FREE
 from spridge_exp.report.design import Design, Levels
+from spridge_exp.results.records import INCOMPARABLE
 
 TIE = 0.01  # in log evidence: the accuracy to which a maximum is found
 
@@ -46,7 +47,14 @@ class Pair:
         """The first method's `column` minus the second's, where the two can be compared."""
         if column == "log_evidence" and self.factor == _FLAT_TERM:
             return None
+        if column == "log_evidence" and not all(_comparable(fits).all() for fits in self.fits):
+            return None
         return paired_difference(self.fits[0][column], self.fits[1][column])
+
+
+def _comparable(fits: pd.DataFrame) -> np.ndarray:
+    """Whose evidence may rank priors. That of an intrinsic or an adaptive one may not."""
+    return fits.reindex(columns=[INCOMPARABLE])[INCOMPARABLE].isna().to_numpy()
 
 
 def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
@@ -94,6 +102,7 @@ def evidence_choices(design: Design) -> Iterator[tuple[Levels, pd.DataFrame, pd.
     if "prior" not in design.method_factors or not design.has("log_evidence"):
         return
     maximised = design.fits[[design.jobs[job].maximised for job in design.fits["job"]]]
+    maximised = maximised[_comparable(maximised)]
     apart = {"prior"} if maximised["fitter"].nunique() > 1 else {"prior", "fitter"}
     others = [factor for factor in design.factors if factor not in apart]
     for levels, fits in design.groups(others, maximised):

@@ -8,6 +8,7 @@ import pandas as pd
 from spridge_exp.features.pipeline import Pipeline, Snapshot
 from spridge_exp.report import fit_plots, site_maps
 from spridge_exp.report.style import literal, save, styled
+from spridge_exp.results.reading import read_coefficients
 
 
 @styled()
@@ -17,8 +18,7 @@ def write_job_figures(folder: Path, pipeline: Pipeline, snapshot: Snapshot | Non
         times = pd.to_datetime(table.index, format="ISO8601", errors="coerce")
         # A model's calendar may have days that an axis of dates has not.
         table.index = pd.RangeIndex(len(table)) if times.hasnans or times[0].year < 1000 else times
-    path = folder / "coefficients.csv"
-    sites = pd.read_csv(path) if path.is_file() else None
+    sites = read_coefficients(folder)
     # Each names its data, so that a copy of it still says what is synthetic.
     title = literal(textwrap.fill(f"{pipeline.quantity}: {pipeline.label}", 80))
     figures = site_maps.draw(pipeline, snapshot, sites) | fit_plots.draw(pipeline, table)

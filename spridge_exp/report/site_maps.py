@@ -14,7 +14,11 @@ from spridge_exp.features.pipeline import Pipeline, Snapshot
 from spridge_exp.report.charts import Chart, add_scale
 from spridge_exp.report.style import COLOURS, DIVERGING, INK, colour_limit, literal
 from spridge_exp.results.netcdf import coefficient_units
+from spridge_exp.results.reading import by_term
 
+_LEARNED = "Where the signal is: the variance that the prior learned"
+_DECADES = 1e-8  # of a log scale, below its top
+_POSITION = "Position of the column, such as its wavelength"
 _ARROWS = 28  # along the longer side
 
 
@@ -28,9 +32,16 @@ def draw(
         return _on_grid(pipeline.predictor, snapshot, sites, units)
     if sites is None:
         return {}
-    if "lat" in sites or "y" in sites:
-        return {"coefficients_and_uncertainty": _at_points(sites)}
-    return {"coefficient_curve": _curve(sites.sort_values("x"))}
+    figures = {}
+    for number, (term, own) in enumerate(by_term(sites), 1):
+        suffix, heading = f"_{number}" * (number > 1), f"{literal(term)}: " * bool(term)
+        drawn = _on_a_plane(own) if "lat" in own or "y" in own else _on_a_line(own)
+        for name, figure in drawn.items():
+            for panel in figure.axes:
+                title = panel.get_title()
+                panel.set_title(heading + title if title else heading.removesuffix(": "))
+            figures[name + suffix] = figure
+    return figures
 
 
 def _titles(sites: pd.DataFrame) -> list[str]:
@@ -70,6 +81,9 @@ def _on_grid(
         figure, panels = chart.figure(_titles(sites))
         _paint_coefficients(panels, paint, sites, units)
         figures["coefficients_and_uncertainty"] = figure
+        if "prior_variance" in sites:
+            figures["prior_variance"], (panel,) = chart.figure([_LEARNED])
+            _paint_variance(panel, paint, sites)
 
     if predictor.is_wind:
         figure, panels = chart.figure(["Travel time to the target", "Averaging window"])
@@ -100,24 +114,56 @@ def _paint_coefficients(
         add_scale(panel, paint(panel, std), f"Standard deviation{units}")
 
 
-def _at_points(sites: pd.DataFrame) -> Figure:
-    titles = _titles(sites)
+def _variances(sites: pd.DataFrame) -> np.ndarray:
+    values = sites["prior_variance"].to_numpy()
+    return np.maximum(values, _DECADES * values.max() or 1e-300)
+
+
+def _paint_variance(panel: Axes, paint: Callable[..., ScalarMappable], sites: pd.DataFrame) -> None:
+    image = paint(panel, _variances(sites), norm="log")
+    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.03, 1)), label="Prior variance")
+
+
+def _on_a_plane(sites: pd.DataFrame) -> dict[str, Figure]:
+    """Where sites lie above one another, the largest value is on top."""
     x, y = sites[["x", "y"] if "y" in sites else ["lon", "lat"]].to_numpy().T
-    if "y" in sites:
+    if "y" not in sites:
+        x = min((x + 180) % 360 - 180, x % 360, key=np.ptp)  # keep both sides of a seam together
+
+    def new(titles: list[str]) -> tuple[Figure, list[Axes]]:
+        if "y" not in sites:
+            return Chart.around(y, x, None).figure(titles)
         figure = Figure(figsize=(6.4, 3.6 * len(titles)), layout="constrained")
         panels = list(figure.subplots(len(titles), squeeze=False)[:, 0])
         for panel, title in zip(panels, titles, strict=True):
             panel.set(title=title, xlabel="x", ylabel="y")
-    else:
-        x = min((x + 180) % 360 - 180, x % 360, key=np.ptp)  # keep both sides of a seam together
-        figure, panels = Chart.around(y, x, None).figure(titles)
+        return figure, panels
 
     def paint(panel: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
-        size = np.clip(12000 / len(values), 3, 70)
-        return panel.scatter(x, y, size, values, edgecolors=INK, linewidths=0.3, zorder=4, **style)
+        size, order = np.clip(12000 / len(values), 3, 70), np.argsort(np.abs(values))
+        style |= {"edgecolors": INK, "linewidths": 0.3, "zorder": 4}
+        return panel.scatter(x[order], y[order], size, values[order], **style)
 
+    figures = {}
+    figures["coefficients_and_uncertainty"], panels = new(_titles(sites))
     _paint_coefficients(panels, paint, sites)
-    return figure
+    if "prior_variance" in sites:
+        figures["prior_variance"], (panel,) = new([_LEARNED])
+        _paint_variance(panel, paint, sites)
+    return figures
+
+
+def _on_a_line(sites: pd.DataFrame) -> dict[str, Figure]:
+    sites = sites.sort_values("x")
+    figures = {"coefficient_curve": _curve(sites)}
+    if "prior_variance" in sites:
+        figure = figures["prior_variance"] = Figure(figsize=(7, 3), layout="constrained")
+        panel = figure.subplots()
+        panel.semilogy(sites["x"], _variances(sites), color=COLOURS[0])
+        panel.set(title=_LEARNED, xlabel=_POSITION, ylabel="Prior variance (log scale)")
+        panel.margins(x=0)
+        panel.grid(axis="y")
+    return figures
 
 
 def _curve(sites: pd.DataFrame) -> Figure:
@@ -129,6 +175,6 @@ def _curve(sites: pd.DataFrame) -> Figure:
     if margin.notna().any():
         panel.fill_between(x, coef - margin, coef + margin, alpha=0.25, lw=0, label="95% band")
         figure.legend(loc="outside lower center", ncols=2)
-    panel.set(xlabel="Position of the column, such as its wavelength", ylabel="Coefficient")
+    panel.set(xlabel=_POSITION, ylabel="Coefficient")
     panel.margins(x=0)
     return figure

@@ -10,7 +10,23 @@ from spridge_exp.results.records import write_csv
 from spridge_exp.sites import Sites
 
 
-def named_axes(sites: Sites) -> dict[str, np.ndarray]:
+def places(dataset: Dataset) -> dict[str, np.ndarray]:
+    """The coordinates of each penalised column. A term leaves empty those that it does not have."""
+    columns: dict[str, np.ndarray] = {}
+    for term in dataset.placed:
+        for axis, values in _named_axes(term.sites).items():
+            columns.setdefault(axis, np.full(len(dataset.sites), np.nan))[term.columns] = values
+    return columns
+
+
+def term_names(dataset: Dataset) -> np.ndarray:
+    names = np.empty(len(dataset.sites), object)
+    for term in dataset.placed:
+        names[term.columns] = term.name
+    return names
+
+
+def _named_axes(sites: Sites) -> dict[str, np.ndarray]:
     if sites.latlon is None:
         return dict(zip("xyz", sites.coords.T, strict=False))
     return dict(zip(("lat", "lon"), sites.latlon.T, strict=True))
@@ -20,10 +36,14 @@ def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
     values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
     if dataset.truth:
         values["true_coef"] = dataset.truth.coef
-    columns = named_axes(dataset.sites)
+    columns = places(dataset)
     columns |= {name: np.delete(each, dataset.unpenalized) for name, each in values.items()}
     # Asked by attribute, as a simulation's workers do without the readers.
     if names := dataset.origin and getattr(dataset.origin.predictor, "columns", None):
         columns["column"] = np.array(names[: len(dataset.sites)])
+    if dataset.terms:
+        columns["term"] = term_names(dataset)
+    if (variances := fitted.prior_variance(len(dataset.sites))) is not None:
+        columns["prior_variance"] = variances
     rows = zip(*(each.tolist() for each in columns.values()), strict=True)
     write_csv(path, (dict(zip(columns, row, strict=True)) for row in rows))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spridge_exp.data.base import Dataset
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, GridPredictor
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.table_predictor import TablePredictor
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.coefficients import named_axes
-from spridge_exp.sites import Sites
+from spridge_exp.results.coefficients import places, term_names
 from spridge_exp.support.storage import atomic
 
 _LAT = {"standard_name": "latitude", "units": "degrees_north"}
@@ -29,17 +29,19 @@ def coefficient_units(pipeline: Pipeline) -> str | None:
     return "s2 m-1" if predictor.is_wind else f"m/({predictor.units})"
 
 
-def write_netcdf(path: Path, pipeline: Pipeline, sites: Sites, fitted: Fitted) -> None:
-    predictor, d = pipeline.predictor, len(sites)
+def write_netcdf(path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitted) -> None:
+    predictor, d = pipeline.predictor, len(dataset.sites)
     units = {"units": unit} if (unit := coefficient_units(pipeline)) else {}
     per_site = {
         "coef": (fitted.coef[:d], {"long_name": _MEAN, "ancillary_variables": "coef_std", **units}),
         "coef_std": (fitted.coef_std[:d], {"long_name": _STD, **units}),
     }
+    if (variances := fitted.prior_variance(d)) is not None:
+        per_site["prior_variance"] = variances, {"long_name": "learned variance of the prior"}
     if isinstance(predictor, GridPredictor):
         data, terms = _on_grid(predictor, per_site), list(LOCAL_TERMS)
     elif predictor:
-        data, terms = _on_sites(predictor, sites, per_site), predictor.terms[d:]
+        data, terms = _on_sites(predictor, dataset, per_site), predictor.terms[d:]
     if len(fitted.coef) > d:
         data.coords["term_name"] = ("term", list(terms), {"long_name": "unpenalised column"})
         data["term_coef"] = ("term", fitted.coef[d:], {"long_name": _MEAN})
@@ -80,10 +82,12 @@ def _on_grid(predictor: GridPredictor, per_site: dict[str, Any]) -> xr.Dataset:
     )
 
 
-def _on_sites(predictor: TablePredictor, sites: Sites, per_site: dict[str, Any]) -> xr.Dataset:
-    names = np.array(predictor.columns[: len(sites)], object)
+def _on_sites(predictor: TablePredictor, dataset: Dataset, per_site: dict[str, Any]) -> xr.Dataset:
+    names = np.array(predictor.columns[: len(dataset.sites)], object)
     coords = {"column": ("site", names, {"long_name": "column of the table"})}
-    for axis, values in named_axes(sites).items():
+    if dataset.terms:
+        coords["site_term"] = ("site", term_names(dataset), {"long_name": "term of the column"})
+    for axis, values in places(dataset).items():
         plain = {"long_name": f"{axis} coordinate of the site"}
         coords[axis] = ("site", values, {"lat": _LAT, "lon": _LON}.get(axis, plain))
     return xr.Dataset({name: ("site", *pair) for name, pair in per_site.items()}, coords)

@@ -24,5 +24,5 @@ def write_products(
     if type(fitted.model) is SpatialRidge:  # a subclass may predict otherwise than its file would
         save_pipeline(folder / "model.spridge", pipeline, fitted.model)
     if pipeline.predictor and fitted.has_coef:
-        write_netcdf(folder / "coefficients.nc", pipeline, dataset.sites, fitted)
+        write_netcdf(folder / "coefficients.nc", pipeline, dataset, fitted)
     return pipeline

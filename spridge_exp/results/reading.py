@@ -1,19 +1,24 @@
 """Read a result folder into one table, whether or not all of its jobs have finished."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from spridge_exp.priors.base import PRIOR_FREE
+from spridge_exp.priors.family import prefixed
+from spridge_exp.priors.nodes import default_node
 from spridge_exp.results import records
 from spridge_exp.results.records import LEADING, TRAILING, Outcome, PlannedJob, parameter_column
 
 UNFINISHED = "Not finished."
 
 _OPTIONAL = ("nrmse_beta", "scatter_index")
+_AXES = ("x", "y", "z", "lat", "lon")
 _TEXT = ("prior", "fitter", "truth", "at_bounds", "error")
 # From 3.1 on, pandas reads every digit by default, and deprecates the option.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
@@ -86,8 +91,20 @@ def load_results(
 
 def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> tuple[str, ...]:
     prior = {} if fits["prior"].isin(PRIOR_FREE).any() else job.config["prior"]
-    given = job.config["model"] | {parameter_column(key): value for key, value in prior.items()}
+    given = {parameter_column(key): value for key, value in records.flatten(prior).items()}
+    terms = job.config["model"].get("terms") or {}
+    for term in {name.partition(".")[0] for name in outcome.parameters if "." in name}:
+        given = prefixed(f"{term}.", _settings(terms.get(term, prior))) | given
+    given |= job.config["model"]
     return tuple(name for name in outcome.parameters if given.get(name) is None)
+
+
+def _settings(node: Any) -> dict[str, Any]:
+    """Those of a term's prior, whose config leaves out the defaults."""
+    node, defaults = node if isinstance(node, dict) else {"name": node}, {}
+    with suppress(ValueError):  # its package may be gone since the job ran
+        defaults = default_node(str(node.get("name")))
+    return records.flatten(defaults) | records.flatten(node)
 
 
 def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
@@ -101,6 +118,22 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
     table = table.fillna({"at_bounds": "", "error": ""})
     # The plan keeps the types of swept values, which a CSV file loses.
     return table.assign(**{key: value for key, value in job.swept.items() if key not in LEADING})
+
+
+def by_term(sites: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """A job's coefficients.csv by term, each with only the coordinates that it has."""
+    if "term" not in sites:
+        yield "", sites
+        return
+    for term, rows in sites.groupby("term", sort=False):
+        absent = [axis for axis in _AXES if axis in rows and rows[axis].isna().all()]
+        yield str(term), rows.drop(columns=absent)
+
+
+def read_coefficients(folder: Path) -> pd.DataFrame | None:
+    """A job's coefficients.csv, if it has one. A term may well be called NA."""
+    path = folder / "coefficients.csv"
+    return pd.read_csv(path, converters={"term": str}) if path.is_file() else None
 
 
 def typical(fits: pd.DataFrame, column: str) -> float:

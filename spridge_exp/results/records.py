@@ -26,6 +26,7 @@ PROGRESS = ".progress"  # in a running job's folder: one byte for each finished 
 LEADING = ("job", "prior", "fitter", "n", "d", "replicate")
 SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "scatter_index", "coverage")
 TRAILING = (*SCORES, "converged", "n_iter", "at_bounds", "seconds", "error")
+INCOMPARABLE = "evidence_incomparable"  # a column that only fits with such a prior have
 
 _Stored = TypeVar("_Stored")
 

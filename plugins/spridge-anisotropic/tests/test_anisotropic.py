@@ -19,6 +19,12 @@ def test_is_matern_with_a_longer_range_along_the_angle():
     assert found == pytest.approx(expected)
 
 
+def test_without_a_stretch_it_is_matern_on_a_third_axis_too():
+    sites = Sites.grid(2, 3, 4, spacing=(1, 2, 3))
+    found = Anisotropic().covariance(sites, sites, range=2, stretch=1, angle=30)
+    assert found == pytest.approx(Matern().covariance(sites, sites, 2, 1.5))
+
+
 @pytest.mark.parametrize("angle", [30, 89])
 def test_recovers_the_stretch_and_the_angle(angle):
     rng, sites = np.random.default_rng(0), Sites.grid(12, 12)
