@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.estimator.terms import Term
+from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.readers.files import listing
 from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.sites import Sites
@@ -17,7 +18,9 @@ _TERM = re.compile(r"(?!.*__)\w[\w-]*", re.ASCII)  # it becomes part of config k
 
 def read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites, tuple[Term, ...]]:
     """The table's columns in the file's order, their sites, and their terms if it has any."""
-    frame = read_table(path).rename(columns=lambda header: header.strip().lower())
+    frame = read_table(path, is_header=_names_terms).rename(
+        columns=lambda header: header.strip().lower()
+    )
     axes = _axes(frame)
     # Without the header `column`, the first that is no coordinate names the table's columns.
     labels = [header for header in frame.columns if header not in axes]
@@ -39,8 +42,14 @@ def read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites, t
     return columns, _sites(path, frame, axes if is_shared else ()), terms
 
 
+def _names_terms(row: list[str]) -> bool:
+    """A term may have no coordinates, and its rows must not then pass for footnotes."""
+    labels = {cell.strip().lower() for cell in row} - _AXES - {""}
+    return labels > {"term"}
+
+
 def _terms(path: str, frame: pd.DataFrame) -> tuple[Term, ...]:
-    """Each term has the coordinates that its rows fill in. With none, it lies on a line."""
+    """Each term has the coordinates that its rows fill in. With none, it has no neighbours."""
     blank = _is_blank(frame[["term"]])[:, 0]
     names = np.array([str(name).strip().removesuffix(".0") for name in frame["term"]])
     for line, name, is_blank in zip(frame.index.get_level_values(0), names, blank, strict=True):
@@ -59,9 +68,8 @@ def _terms(path: str, frame: pd.DataFrame) -> tuple[Term, ...]:
                 f"{path}: the term {name} fills in {', '.join(filled)}, and must have lat,lon or "
                 "x,y,z or x,y or x, or none."
             )
-        terms.append(
-            Term(name, np.flatnonzero(names == name).tolist(), None, _sites(path, rows, axes))
-        )
+        columns, prior = np.flatnonzero(names == name).tolist(), None if axes else Diagonal()
+        terms.append(Term(name, columns, prior, _sites(path, rows, axes)))
     return tuple(terms)
 
 

@@ -16,6 +16,14 @@ def noise_is_known(evidence: Evidence) -> bool:
     return evidence.data.dof - len(evidence.data.root) >= 100
 
 
+def parts_may_trade(evidence: Evidence) -> bool:
+    """Whether a rival may differ in several parts at once, which a survey of one would miss."""
+    is_free = (
+        not evidence.shrunk.any() and set(evidence.structure.variances) <= evidence.axes.keys()
+    )
+    return is_free and not (noise_is_known(evidence) or is_costly(evidence))
+
+
 def is_settled(evidence: Evidence, summit: Summit) -> bool:
     """Rival maxima need few rows, several shapes, a weak signal, or a prior that fits badly."""
     if not evidence.axes:

@@ -145,6 +145,8 @@ def _solved(
         visit(search.survey(evidence, shapes, report))
         return best() if summits else None
     origins = list(summits)
+    if doubts.parts_may_trade(evidence):
+        visit(search.survey(evidence, max(2 * shapes // len(evidence.axes), 2), report))
     surveyed: list[float] = []
     for _ in range(_MOST_ROUNDS):
         for origin in origins:

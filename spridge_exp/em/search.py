@@ -10,9 +10,11 @@ from scipy.stats import qmc
 from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.matrices import ALL
-from spridge_exp.priors.parameter import Axis
+from spridge_exp.priors.parameter import Axis, log_axis
 from spridge_exp.priors.structure import Part, Structure
 from spridge_exp.support import linalg
+
+_SHARE = log_axis((1e-3, 1e3), (1e-3, 1e3))  # of a part in the variance of y, over the first part's
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,12 @@ def design(
 
 
 def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> list[Peak]:
-    """The hills of a lone part, highest first, from exact profiles at a design of shapes."""
+    """The hills of the evidence, highest first, from exact profiles at a design of shapes.
+
+    With several parts, the design also covers the share of the signal that each one has.
+    """
     free = {name: axis for name, axis in evidence.axes.items() if name not in evidence.variances}
+    free |= dict.fromkeys(evidence.structure.variances[1:], _SHARE)
     shapes, near = design(free, count, outposts=True)
     peaks = []
     for number, shape in enumerate(shapes, 1):
@@ -133,8 +139,16 @@ def _overlooks(other: Peak, peak: Peak) -> bool:
 
 
 def _peaks(evidence: Evidence, shape: dict[str, float]) -> list[Peak]:
+    structure = evidence.structure
+    weights = {name: shape.get(name, 1.0) for name in structure.variances}
     try:
-        heights, noises, variances = evidence.profile(shape)
+        if not structure.is_lone:
+            at = evidence.fixed | shape | weights
+            evidence.routes.matrix(at)  # while it is held, its parts' kernels are kept
+            for part in structure.parts:
+                own = evidence.routes.kernel(structure.total(at | {part.variance: 1}, [part]))
+                weights[part.variance] /= abs(np.trace(own)) or 1
+        heights, noises, scales = evidence.profile(shape | weights)
     except np.linalg.LinAlgError:
         return []
     rise = np.diff(heights, prepend=-np.inf, append=-np.inf)
@@ -145,9 +159,10 @@ def _peaks(evidence: Evidence, shape: dict[str, float]) -> list[Peak]:
         if 0 < i < len(heights) - 1 and rise[i + 1] < 0:  # the top of a parabola through 3 points
             slope, bend = (rise[i] + rise[i + 1]) / 2, rise[i] - rise[i + 1]
             position, height = i + slope / bend, height + slope**2 / bend / 2
-        found = (
+        noise, scale = (
             float(np.exp(np.interp(position, range(len(heights)), np.log(values))))
-            for values in (noises, variances)
+            for values in (noises, scales)
         )
-        peaks.append(Peak(height, dict(zip(evidence.variances, found, strict=True)) | shape))
+        variances = {name: scale * weight for name, weight in weights.items()}
+        peaks.append(Peak(height, shape | variances | {"noise_variance": noise}))
     return peaks

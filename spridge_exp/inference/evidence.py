@@ -123,10 +123,13 @@ class Evidence:
         return -0.5 * (constant + log_det + (data.residual + squares) / noise)
 
     def profile(self, shape: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a lone part at one shape, over every ratio of the two variances: the log evidence,
-        the noise and the variance."""
+        """Over every ratio of the prior's scale to the noise: log evidence, noise and scale.
+
+        A lone part's scale is its variance. Several parts' variances are in `shape`, and the scale
+        multiplies them all.
+        """
         kernel = self.routes.kernel(self.routes.matrix({**self.fixed, **shape}))
-        noise, variance = (self.fixed.get(name) for name in self.variances)
+        noise, variance = (self.fixed.get(name) for name in self.variances[:2])
         if noise and variance:
             ratios = np.array([variance / noise])
         else:

@@ -19,7 +19,7 @@ from spridge_exp.support.registry import Registry
 RIDGE, NO_PRIOR = PRIOR_FREE = ("ridge", "none")
 
 _RESERVED = {"name", "start", "noise_variance"}
-_OF_THE_MATRIX = ("covariance", "precision", "derivative", "m_step", "null_space")
+_OF_THE_MATRIX = ("covariance", "precision", "derivative", "m_step")
 
 
 class Prior:
@@ -35,7 +35,6 @@ class Prior:
 
         derivative(self, name, a, b, **shape)  # or (name, sites): of that matrix; None if unknown
         m_step(self, sites, second_moment)     # the M-step in closed form, as {name: value}
-        null_space(self, sites)                # of a singular precision, if rounding would hide it
         stationary = True                      # the covariance depends on a - b alone
         options = {"name": default}            # settings that are not estimated, as attributes
 

@@ -158,25 +158,17 @@ class Formula(Family):
             return none
 
     def _null_space(self) -> np.ndarray:
-        if callable(declare := getattr(self.prior, "null_space", None)):
-            with np.errstate(all="ignore"):
-                null = np.asarray(declare(self.sites), dtype=float)
-            if null.shape[:1] != (len(self.sites),) or not np.isfinite(null).all():
-                raise self._refusal("needs a finite null_space with a row for each site")
-            null = intrinsic.orthonormal(null.reshape(len(null), -1))
-        else:
-            # A proper precision can be singular to rounding near a bound, but not all across.
-            for share in (0.3, 0.7, 0.5) if self.axes else (0.5,):
-                matrix = self._probe(share)
-                try:
-                    null = intrinsic.find_null_space(matrix)
-                except ValueError as error:
-                    raise self._refusal(str(error)) from None
-                if not null.size:
-                    break
-        if null.size and not all(intrinsic.annuls(self._probe(at), null) for at in (0.3, 0.7)):
-            if declare:
-                raise self._refusal("is not zero along the null_space that it declares")
+        # A proper precision can be singular to rounding near a bound, but not all across.
+        probes = []
+        for share in (0.3, 0.7) if self.axes else (0.5,):
+            probes.append(self._probe(share))
+            try:
+                null = intrinsic.find_null_space(probes[-1])
+            except ValueError as error:
+                raise self._refusal(str(error)) from None
+            if not null.size:
+                return null
+        if not intrinsic.annuls(probes[0], null):
             raise self._refusal(
                 "has a null space that changes with its parameters, so the evidence cannot "
                 "compare their values. Hold them at numbers"

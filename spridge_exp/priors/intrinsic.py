@@ -13,8 +13,9 @@ from scipy import linalg, sparse
 from spridge_exp.priors.precision import Precision, entries
 from spridge_exp.support.linalg import EPSILON
 
-# Eigenvalues of Q with a unit diagonal. Rounding reaches the first, and the second is clear of it.
-_ZERO, _CLEAR = 4 * EPSILON, 100 * EPSILON
+# Eigenvalues of Q with a unit diagonal. Rounding its entries once moves them less than the first,
+# and the second is clear of that. Entries that took many steps to compute may reach the third.
+_ZERO, _CLEAR, _SUSPECT = 4 * EPSILON, 100 * EPSILON, 1e-13
 
 
 def find_null_space(precision: Any) -> np.ndarray:
@@ -26,7 +27,9 @@ def find_null_space(precision: Any) -> np.ndarray:
         return none  # diagonally dominant, which spares most priors a factorisation
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     unit = sparse.csr_array((scale[rows] * values * scale[columns], (rows, columns)), (d, d))
-    if _shifted(unit, -_CLEAR) or not (inverse := _shifted(unit, _CLEAR / 4)):
+    if _shifted(unit, -_SUSPECT):
+        return none
+    if not (inverse := _shifted(unit, _CLEAR / 4) or _shifted(unit, _SUSPECT)):
         return none
     count, rng = 4, np.random.default_rng(0)
     while True:  # inverse iteration, on more vectors until some are left over
@@ -34,14 +37,15 @@ def find_null_space(precision: Any) -> np.ndarray:
         for _ in range(8):
             vectors = np.linalg.qr(inverse.apply(vectors.T).T)[0]
         sizes, rotation = np.linalg.eigh(vectors.T @ (unit @ vectors))
-        if count >= d or np.sum(sizes > _CLEAR) >= count / 2:
+        if count >= d or np.sum(sizes > _SUSPECT) >= count / 2:
             break
         count *= 4
-    is_null = sizes < _ZERO
+    stands_apart = not ((sizes > _SUSPECT) & (sizes < 1e4 * _SUSPECT)).any()
+    is_null = sizes < (_SUSPECT if stands_apart else _ZERO)
     if is_null.any() and (sizes[~is_null] < _CLEAR).any():
         raise ValueError(
             f"is singular, and on {d:,} sites rounding hides how many of its eigenvalues are zero. "
-            "Declare null_space(self, sites), or use fewer sites or a lower order"
+            "Use fewer sites, or differences of a lower order"
         )
     return orthonormal(scale[:, None] * (vectors @ rotation[:, is_null]))
 

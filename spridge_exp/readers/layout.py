@@ -141,6 +141,16 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
     return _name_columns(layout)
 
 
+def below_header(cells: Cells, row: int, notes: list[str]) -> Layout:
+    """Every row below a known header but the comments, whether or not it holds a number."""
+    names = _labels(cells.text[row].tolist(), cells.separator)
+    keep = (np.arange(len(cells.text)) > row) & ~np.strings.startswith(cells.text[:, 0], "#")
+    if not keep.any():
+        raise ValueError("It has no rows below its header.")
+    layout = Layout(names, [""] * len(names), cells.text[keep], cells.lines[keep], [])
+    return _name_columns(_match_widths(layout, cells.widths[keep], cells.separator, notes))
+
+
 def with_row_names(cells: Cells, notes: list[str]) -> Cells:
     """R's write.table gives each row a name, and the header no cell for it."""
     text, widths = cells.text, cells.widths

@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 
@@ -11,7 +11,14 @@ import pandas as pd
 
 from spridge_exp.readers.cells import read_cells, tidy
 from spridge_exp.readers.files import File, Paths, counted, listing, open_files
-from spridge_exp.readers.layout import SAMPLE, Layout, find_layout, is_axis, with_row_names
+from spridge_exp.readers.layout import (
+    SAMPLE,
+    Layout,
+    below_header,
+    find_layout,
+    is_axis,
+    with_row_names,
+)
 from spridge_exp.readers.numbers import (
     as_number,
     find_decimal,
@@ -32,12 +39,13 @@ def read_table(
     *,
     decimal: str | None = None,
     encoding: str | None = None,
+    is_header: Callable[[list[str]], bool] | None = None,
 ) -> pd.DataFrame:
     """Read one table, indexed by line number, with remarks on the file in `attrs["notes"]`.
 
     A column of numbers becomes floats, NaN where missing. One that holds any other text stays text.
     The table is turned if the `wanted` columns are rows in it. If another column names the samples,
-    it is the second level of the index.
+    it is the second level of the index. A row that `is_header` accepts settles where the table is.
     """
     decimal = decimal_mark(decimal)
     files = open_files(path)
@@ -48,7 +56,11 @@ def read_table(
         cells = with_row_names(read_cells(files[0], decimal, encoding, notes), notes)
         if turned := _is_turned(cells.text, wanted):
             notes.append("Took each column as a sample, and the first as the variables' names.")
-        layout = find_layout(cells.turned() if turned else cells, notes)
+        headers = (i for i, row in enumerate(cells.text) if is_header and is_header(row.tolist()))
+        if (header := next(headers, None)) is None:
+            layout = find_layout(cells.turned() if turned else cells, notes)
+        else:
+            layout = below_header(cells, header, notes)
         if twice := [name for name, count in Counter(layout.names).items() if count > 1]:
             raise ValueError(f"More than one column is named {listing(twice)}.")
         decimal = decimal or find_decimal(layout.text, layout.lines)

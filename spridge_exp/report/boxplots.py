@@ -135,7 +135,8 @@ def _panel(
     boxes, truths = [], {}
     for levels, slot in design.groups([x] if x else [], fits):
         place = design.labels(x).index(levels[x]) if x else 0
-        if column == "variance" and not slot["prior"].isin([*PRIOR_FREE, RIDGE_PRIOR]).all():
+        spatial = slot[~slot["prior"].isin([*PRIOR_FREE, RIDGE_PRIOR])]
+        if column == "variance" and len(numbers(spatial, column)):
             slot = slot[slot["prior"] != RIDGE]  # its variance is another quantity
         present = [
             (design.labels(colour).index(shade[colour]) if colour else 0, values)

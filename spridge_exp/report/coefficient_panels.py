@@ -69,7 +69,7 @@ def _sheet(page: Sequence[Row]) -> Figure:
         [row.heading for row in page],
         max(len(row.panels) for row in page),
         (_HEIGHT * max(_aspect(row.panels[0].sites) for row in page), _HEIGHT),
-        left=0.62,
+        left=0.62 if all(_plane(row.panels[0].sites) for row in page) else 0.8,
         below=0.45,
         above=0.08 + 0.16 * max(p.title.count("\n") + 1 for r in page for p in r.panels),
         right=1.05 if any(_plane(row.panels[0].sites) for row in page) else 0,

@@ -10,9 +10,11 @@ from spridge_exp.report.comparisons import TIE, Difference, evidence_choices, pa
 from spridge_exp.report.design import Design, describe, numbers, true_value
 from spridge_exp.report.sheet import name_of
 from spridge_exp.results.reading import Results, typical
+from spridge_exp.results.records import INCOMPARABLE
 
 _MISSING = "—"
 _REPLICATES_LISTED = 12
+_NOT_RANKED = " The evidence of an intrinsic or adaptive prior is not comparable, and is left out."
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def paired(design: Design) -> Table:
         "Differences between two methods on the same data. Below zero, the first has the smaller "
         "error; above zero, it has the higher log evidence, which charges nothing for extra "
         "parameters."
-    )
+    ) + _NOT_RANKED * design.has(INCOMPARABLE)
     if any(row[2].text != "1" for row in rows):
         caption += (
             " Means over replicates, with 95% Student intervals beneath; bold where the interval "
@@ -117,7 +119,7 @@ def choices(design: Design) -> Table:
     caption = (
         f"Replicates where each prior has the highest evidence. A lead of under {TIE:g} for each "
         "extra parameter goes to the smaller prior. The true prior is bold."
-    )
+    ) + _NOT_RANKED * design.has(INCOMPARABLE)
     return Table("Which prior the evidence picks", caption, ["at", "replicates", *priors], rows, 1)
 
 

@@ -1,5 +1,6 @@
 """How fast the evidence climbs to its maximum, by iteration and by time."""
 
+import re
 from collections.abc import Iterator
 
 import pandas as pd
@@ -14,7 +15,7 @@ from spridge_exp.report.style import COLOURS, literal
 _SMALLEST_GAP = 1e-4
 _MOST_REPLICATES = 20
 # These change the way to the maximum, and not the maximum itself.
-_SEARCH_SETTINGS = ("fitter.", "prior.start", "model.noise_start")
+_SEARCH_SETTING = re.compile(r"fitter\.|model\.noise_start|(prior|model\.terms)\b.*\.start\b")
 
 
 def read_traces(design: Design) -> pd.DataFrame:
@@ -69,7 +70,7 @@ def trace_figures(design: Design) -> Iterator[Drawing]:
 
 
 def _problem_factors(design: Design) -> list[str]:
-    return [factor for factor in design.factors if not factor.startswith(_SEARCH_SETTINGS)]
+    return [factor for factor in design.factors if not _SEARCH_SETTING.match(factor)]
 
 
 def _panel(axes: Axes, groups: dict[str, pd.DataFrame], column: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spridge_exp.priors.base import PRIOR_FREE
@@ -121,19 +122,23 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
 
 
 def by_term(sites: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """A job's coefficients.csv by term, each with only the coordinates that it has."""
+    """A job's coefficients.csv by term, each with only the columns that say something of it."""
     if "term" not in sites:
         yield "", sites
         return
     for term, rows in sites.groupby("term", sort=False):
         absent = [axis for axis in _AXES if axis in rows and rows[axis].isna().all()]
+        if "prior_variance" in rows and np.allclose(v := rows["prior_variance"], v.max(), atol=0):
+            absent.append("prior_variance")  # it is another term that learns one for each site
         yield str(term), rows.drop(columns=absent)
 
 
 def read_coefficients(folder: Path) -> pd.DataFrame | None:
     """A job's coefficients.csv, if it has one. A term may well be called NA."""
     path = folder / "coefficients.csv"
-    return pd.read_csv(path, converters={"term": str}) if path.is_file() else None
+    if not path.is_file():
+        return None
+    return pd.read_csv(path, dtype={"term": str}, keep_default_na=False, na_values=[""])
 
 
 def typical(fits: pd.DataFrame, column: str) -> float:

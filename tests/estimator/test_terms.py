@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from builders import Exponential, broken
+from builders import Exponential
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
@@ -90,12 +90,10 @@ def test_a_model_is_saved_as_it_was_fitted(tmp_path):
 
 
 def test_a_model_predicts_without_a_parts_package(tmp_path):
-    gone = broken(Exponential)
+    gone = type("Gone", (Exponential,), {})
     model = SpatialRidge(terms=[Term("head", slice(5), gone() + Diagonal()), TAIL]).fit(X, Y)
     model.save(tmp_path / "model")
     gone.__qualname__ = "Renamed"
-    for other in Exponential.__subclasses__():  # of other tests
-        other.__qualname__ = "Renamed"
     loaded = SpatialRidge.load(tmp_path / "model")
     assert not isinstance(loaded.terms[0].prior, Prior)
     assert_array_equal(loaded.predict(X, return_std=True), model.predict(X, return_std=True))

@@ -13,6 +13,7 @@ from sklearn.base import clone
 
 from spridge_exp import CAR, Adaptive, Diagonal, Matern, Sites, SpatialRidge, Statistics, Term
 from spridge_exp.em.fit import fit_em
+from spridge_exp.em.steps import e_step, m_step
 from spridge_exp.estimator.problem import resolve
 from spridge_exp.inference import posterior
 from spridge_exp.inference.evidence import Evidence
@@ -179,15 +180,18 @@ def test_the_gradient_is_that_of_the_dense_evidence(case, n):
 
 
 @every_case
-def test_plain_em_climbs_to_the_same_maximum(case):
+def test_plain_em_climbs_and_would_rest_at_the_same_maximum(case):
+    """It takes hundreds of steps to get there where parts can stand in for each other."""
     X, y, _ = data(90)
-    fast = SpatialRidge(**case.settings).fit(X, y)
-    plain = SpatialRidge(**case.settings, accelerate=False, max_iter=25).fit(X, y)
+    fast = SpatialRidge(**case.settings, tol=1e-9).fit(X, y)
+    plain = SpatialRidge(**case.settings, accelerate=False, max_iter=8).fit(X, y)
     assert np.diff(plain.trace_).min() > -1e-7
     assert plain.log_evidence_ == pytest.approx(objective(case, plain._posterior.values, X, y))
-    # It is slow where parts can stand in for each other.
-    gap = fast.log_evidence_ - plain.log_evidence_
-    assert -1e-6 < gap < (1e-3 if plain.converged_ else 0.1 * (plain.trace_[-1] - plain.trace_[0]))
+    assert plain.trace_[0] + 0.1 < plain.log_evidence_ < fast.log_evidence_ + 1e-6
+    evidence = Evidence(fast._posterior.problem)
+    top = evidence.at(evidence.encode(fast._posterior.values))
+    following = evidence.at(evidence.encode(m_step(top, e_step(top))))
+    assert following.value == pytest.approx(top.value, abs=1e-6)
 
 
 @every_case

@@ -90,14 +90,15 @@ def test_a_nearly_singular_precision_stays_proper():
     assert SpatialRidge(broken(Prior, precision=precision)()).fit(*curve(50)).evidence_comparable_
 
 
-def test_a_declared_null_space_is_used_and_checked():
-    X, y = curve(60)
-    declared = broken(Walk, null_space=lambda _, sites: np.vander(sites.coords[:, 0], 2))
-    expected = SpatialRidge(Walk()).fit(X, y).log_evidence_
-    assert SpatialRidge(declared()).fit(X, y).log_evidence_ == pytest.approx(expected)
-    for order, message in (1, "not zero along the null_space"), (3, "singular in more directions"):
-        with pytest.raises(ValueError, match=message):
-            SpatialRidge(declared(order=order)).fit(X, y)
+@pytest.mark.parametrize("error", [-5e-14, 5e-14])
+def test_entries_may_be_off_in_their_last_digits(error):
+    def precision(self, sites):
+        exact = Differences().precision(sites)
+        return exact + error * sparse.diags_array(exact.diagonal())
+
+    priors = Differences(), broken(Prior, precision=precision)()
+    exact, rough = (SpatialRidge(prior, Sites.grid(5, 6)).fit(*curve(30)) for prior in priors)
+    assert rough.log_evidence_ == pytest.approx(exact.log_evidence_)
 
 
 def moving(self, sites, decay):
