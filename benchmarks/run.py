@@ -13,6 +13,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the dense refer
 PARTS = {
     "small": ("small", "rows"),
     "mgcv": ("small", "mgcv"),
+    "combined": ("priors", "costs"),
     "command": ("command", "rows"),
     "tall": ("large", "tall"),
     "streamed": ("large", "streamed"),
@@ -20,6 +21,8 @@ PARTS = {
     "wind": ("wind", "rows"),
     "optimum": ("accuracy", "optimum"),
     "coverage": ("accuracy", "coverage"),
+    "priors": ("priors", "real"),
+    "structures": ("priors", "synthetic"),
 }
 
 

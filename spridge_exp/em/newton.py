@@ -49,18 +49,17 @@ def climb(
     for steps in range(max_iter + 1):
         gradient = point.slopes.gradient
         curvature = _corrected(_rescaled(point), history[-2:], shapes)
-        proposal = newton_step(point, curvature)
-        gain = max(promised_gain(point), proposal[1])
-        if gain < tol or steps == max_iter:
+        step, gain = newton_step(point, curvature)
+        if (gain < tol and promised_gain(point) < tol) or steps == max_iter:
             break
-        better = _improved(point, curvature, *proposal)
-        if better is None:
+        if (better := _improved(point, curvature, step, gain)) is None:
+            gain = max(gain, promised_gain(point))
             return Summit.of(point, gain < _ROUNDING + 1e-13 * abs(point.value))
         step, point = better.x - point.x, better
         record(point.value)
         near = np.abs(step).max() < 0.9
         history = [*history, (step, gradient - point.slopes.gradient)] if near else []
-    return Summit.of(point, gain < tol)
+    return Summit.of(point, steps < max_iter or max(gain, promised_gain(point)) < tol)
 
 
 def promised_gain(point: Point) -> float:
@@ -78,6 +77,9 @@ def newton_step(point: Point, curvature: np.ndarray, share: float = 1) -> tuple[
     lower = np.maximum(evidence.lower - point.x, -share * np.array(reach))
     upper = np.minimum(evidence.upper - point.x, share * np.array(reach))
     curvature = curvature + np.diag(1e-10 * np.abs(curvature.diagonal()) + 1e-8)
+    step = np.linalg.solve(curvature, gradient)
+    if ((lower <= step) & (step <= upper)).all():
+        return step, float(gradient @ step / 2)
     step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
     for _ in range(10 * len(step)):  # an active-set method, as there are only a few coordinates
         move = np.zeros(len(step))

@@ -179,16 +179,20 @@ class Combination(Prior):
     def __init__(self, parts: Mapping[str, Prior]) -> None:
         self.parts = {name: part.__sklearn_clone__() for name, part in parts.items()}
 
-    def _gathered(self, get: Callable[[Prior], Mapping[str, Any]]) -> dict[str, Any]:
+    def _merged(self, get: Callable[[Prior], Mapping[str, Any]]) -> dict[str, Any]:
         named = (prefixed(f"{name}.", get(part)) for name, part in self.parts.items())
         return {key: value for each in named for key, value in each.items()}
 
     @property
     def fixed(self) -> dict[str, float]:
-        return self._gathered(lambda part: part.fixed)
+        return self._merged(lambda part: part.fixed)
+
+    @property
+    def start(self) -> dict[str, float]:  # type: ignore[override]
+        return self._merged(lambda part: part.start or {})
 
     def values(self, sites: Sites) -> dict[str, float]:
-        return self._gathered(lambda part: part.values(sites))
+        return self._merged(lambda part: part.values(sites))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         settings: dict[str, Any] = dict(self.parts)
@@ -222,7 +226,7 @@ class Sum(Combination):
         if nested := [name for name, part in parts.items() if isinstance(part, Sum)]:
             raise ValueError(f"The part {nested[0]!r} of a sum must be one prior, not a sum.")
         super().__init__(parts)
-        vars(self)["parameters"] = self._gathered(lambda part: part.parameters)
+        vars(self)["parameters"] = self._merged(lambda part: part.parameters)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts.values()))
@@ -246,17 +250,9 @@ class Product(Combination):
     def _merged(
         self, get: Callable[[Prior], Mapping[str, Any]], merge: Callable[..., Any] = math.prod
     ) -> dict[str, Any]:
-        shapes = self._gathered(get)
+        shapes = super()._merged(get)
         given = [shapes.pop(key) for name in self.parts if (key := f"{name}.variance") in shapes]
         return ({"variance": merge(given)} if given else {}) | shapes
-
-    @property
-    def fixed(self) -> dict[str, float]:
-        return self._merged(lambda part: part.fixed)
-
-    @property
-    def start(self) -> dict[str, float]:  # type: ignore[override]
-        return self._merged(lambda part: part.start or {})
 
     def values(self, sites: Sites) -> dict[str, float]:
         return self._merged(lambda part: part.values(sites), lambda each: each[0]) | self.fixed

@@ -1,5 +1,6 @@
 """The conditional autoregressive prior."""
 
+from copy import copy
 from functools import lru_cache
 
 import numpy as np
@@ -22,8 +23,9 @@ class CAR(Prior):
 
     def precision(self, sites: Sites, alpha: float) -> sparse.csr_array:
         both, on_diagonal = _pattern(sites)
-        values = np.where(on_diagonal, both.data, -alpha * both.data)
-        return sparse.csr_array((values, both.indices, both.indptr), shape=both.shape)
+        matrix = copy(both)  # shares the pattern, which a constructor would check again
+        matrix.data = np.where(on_diagonal, both.data, -alpha * both.data)
+        return matrix
 
     def derivative(self, name: str, sites: Sites, alpha: float) -> sparse.csr_array:
         return -sites.adjacency

@@ -42,6 +42,8 @@ class Covariance(Matrix):
     def dense(self) -> np.ndarray:
         """R itself. Callers must not change it."""
         d = len(self._sites)
+        if self._lags is not None and d <= _TILE:
+            return self._table.take(_lag_of_each_pair(self._sites), mode="clip")
         require_dense(d)
         matrix = np.empty((d, d))
         if self._lags is None:
@@ -96,6 +98,14 @@ class Covariance(Matrix):
 def is_built_in_blocks(sites: Sites, stationary: bool) -> bool:
     """Whether the function is ever asked about anything but all the sites at once."""
     return stationary or len(sites) > _TILE
+
+
+@lru_cache(maxsize=16)
+def _lag_of_each_pair(sites: Sites) -> np.ndarray:
+    """Positions in the table of lags. On few sites, finding them is most of the work."""
+    lags = _lags(sites)
+    assert lags is not None
+    return lags[3][:, None] + len(lags[0]) // 2 - lags[3]
 
 
 @lru_cache(maxsize=16)

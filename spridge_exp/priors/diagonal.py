@@ -14,7 +14,8 @@ class Diagonal(Prior):
     variance = Parameter(7.0)
 
     def precision(self, sites: Sites) -> sparse.csr_array:
-        return sparse.eye_array(len(sites), format="csr")
+        index = np.arange(len(sites) + 1, dtype=np.int32)  # eye_array takes three times as long
+        return sparse.csr_array((np.ones(len(sites)), index[:-1].copy(), index), (len(sites),) * 2)
 
     def m_step(self, sites: Sites, second_moment: np.ndarray) -> dict[str, float]:
         return {"variance": float(np.trace(second_moment)) / len(sites)}

@@ -140,7 +140,8 @@ def _on_a_plane(sites: pd.DataFrame) -> dict[str, Figure]:
         return figure, panels
 
     def paint(panel: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
-        size, order = np.clip(12000 / len(values), 3, 70), np.argsort(np.abs(values))
+        size = np.clip(12000 / len(values), 3, 70)
+        order = np.argsort(np.abs(values)) if "z" in sites else np.arange(len(values))
         style |= {"edgecolors": INK, "linewidths": 0.3, "zorder": 4}
         return panel.scatter(x[order], y[order], size, values[order], **style)
 

@@ -48,6 +48,15 @@ def test_a_format_1_model_still_predicts_what_it_did():
     assert set(model.prior_params_) == {"variance", "alpha"}
 
 
+@pytest.mark.parametrize("name", ["synthetic_terms", "synthetic_tilted"])
+def test_a_stored_wide_model_keeps_its_intervals(name):
+    """They are computed on loading: from patches, a product and a sum in the first, and in the
+    second from neighbours that were found without looking for a tilted lattice."""
+    table = np.loadtxt(FIXTURES / f"{name}.csv", delimiter=",")
+    model = SpatialRidge.load(FIXTURES / f"{name}.spridge")
+    assert_allclose(model.predict(table[:, :-2], return_std=True), table[:, -2:].T, 1e-8)
+
+
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     def full(*arguments, **keywords):
         raise OSError("No space left on device")

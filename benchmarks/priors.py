@@ -1,0 +1,121 @@
+"""Which prior predicts best, on real data and on synthetic data, and what each costs."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dense
+import numpy as np
+from measure import Row, in_turns
+from threadpoolctl import threadpool_limits
+
+from spridge_exp import Diagonal, Matern, Sites, SpatialRidge, Term
+
+SETS = ("yarn", "cookie", "corn", "canada", "dti_pasat", "fishoil", "sst_soi")
+PRIORS = ("matern", "diagonal", "car", "matern+diagonal", "adaptive", "matern+adaptive")
+DRAWS = 30
+
+
+def real() -> Iterator[str]:
+    """Three folds, in which the replicates of a sample stay together."""
+    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
+        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+        return
+    yield "| Set | Target | Size | " + " | ".join(PRIORS) + " |"
+    ratios, covered = [], []
+    for name in SETS:
+        data = np.load(Path(folder, "regression", f"{name}.npz"))
+        X, coords, folds = data["X"], data["coords"], data["groups"] % 3
+        is_earth = data["coords_kind"] == "latlon"
+        sites = Sites.from_latlon(*coords.T) if is_earth else Sites.from_coords(coords)
+        for target, y in zip(data["target_names"], data["Y"].T, strict=True):
+            with threadpool_limits(1):
+                rmse, share = np.transpose([_held_out(p, sites, X, y, folds) for p in PRIORS])
+            ratios.append(rmse[1:] / rmse[0])
+            covered.append(share)
+            label = f"| {name} | {target} | {len(X)} x {len(sites)} | {rmse[0]:.3g}"
+            yield _line(label, ratios[-1], ".2f")
+    yield _line("| Geometric mean | | |", np.exp(np.log(ratios).mean(axis=0)), ".2f")
+    yield _line("| Median | | |", np.median(ratios, axis=0), ".2f")
+    yield _line("| Coverage of 95% intervals | |", np.mean(covered, axis=0), ".0%")
+
+
+def _held_out(
+    prior: str, sites: Sites, X: np.ndarray, y: np.ndarray, folds: np.ndarray
+) -> tuple[float, float]:
+    mean, std = np.empty((2, len(y)))
+    for held in (folds == fold for fold in range(3)):
+        model = SpatialRidge(prior, sites, verbose=False).fit(X[~held], y[~held])
+        mean[held], std[held] = model.predict(X[held], return_std=True)
+    return np.sqrt(np.mean((mean - y) ** 2)), np.mean(np.abs(mean - y) < 1.96 * std)
+
+
+def _line(label: str, values: np.ndarray, style: str) -> str:
+    return " | ".join([label, *(format(value, style) for value in values)]) + " |"
+
+
+def synthetic() -> Iterator[str]:
+    """Each structure where it is true, and where a plain Matérn prior is."""
+    grid = Sites.grid(12, 12)
+    both = Sites.product(lag=Sites.grid(12), band=Sites.grid(12))
+    halves = [Term("first", slice(72)), Term("second", slice(72, None))]
+    plain, product = Matern(variance=1, range=2), Matern().on("lag") * Matern().on("band")
+    long_lags = Matern(variance=1, range=8).on("lag") * Matern(range=0.5).on("band")
+    cases: dict[str, tuple[dict[str, Any], Any]] = {
+        "A sum": ({"prior": "matern+diagonal"}, (plain + Diagonal(variance=0.1)).sample),
+        "Two terms": (
+            {"terms": halves},
+            lambda sites, rng: plain.sample(sites, rng) * np.repeat([1, 0.03], 72),
+        ),
+        "A product": (
+            {"prior": product, "sites": both},
+            lambda _, rng: long_lags.sample(both, rng),
+        ),
+    }
+    for name in ("adaptive", "matern+adaptive"):
+        cases[name] = (
+            {"prior": name},
+            lambda sites, rng: plain.sample(sites, rng) * (sites.distance_to([3, 3]) < 2.5),
+        )
+    yield "| Model | Where it is true | Where Matérn is true |"
+    for name, (settings, draw) in cases.items():
+        models = SpatialRidge(**{"sites": grid} | settings), SpatialRidge("matern", grid)
+        with threadpool_limits(1):
+            ratios = [_error_ratio(models, partial(each, grid)) for each in (draw, plain.sample)]
+        yield _line(f"| {name}", np.array(ratios), ".2f")
+
+
+def _error_ratio(models: tuple[SpatialRidge, SpatialRidge], draw: Any) -> float:
+    """The geometric mean of the first model's error in the coefficients over the second's."""
+    logs = []
+    for rng in map(np.random.default_rng, range(DRAWS)):
+        X, coef = rng.standard_normal((100, 144)), draw(rng)
+        y = X @ coef + rng.normal(0, 0.2 * np.linalg.norm(coef), 100)
+        logs.append([np.log(np.linalg.norm(model.fit(X, y).coef_ - coef)) for model in models])
+    return float(np.exp(np.mean(logs, axis=0) @ [1, -1]))
+
+
+def costs() -> Iterator[Row]:
+    """On synthetic spectra with two bands of signal, and on the paper's simulation."""
+    rng, line = np.random.default_rng(0), np.arange(700.0)[:, None]
+    spectra = dense.draw(rng, dense.covariance("matern", line, 1, 8), 80)
+    bands = np.exp(-(((line - [180, 510]) / 6) ** 2)) @ [1, -1]
+    problems = {
+        "80 x 700": (partial(Sites.grid, 700), spectra, spectra @ bands + rng.standard_normal(80)),
+        "800 x 225": (
+            partial(Sites.grid, 15, 15),
+            *dense.simulate(0, "matern", dense.grid(15, 15), 800)[:2],
+        ),
+    }
+    for size, problem in problems.items():
+        names = ("matern", "adaptive", "matern+diagonal")
+        with threadpool_limits(1):
+            times = in_turns({name: partial(_fit, name, *problem) for name in names}, 7)
+        for name in names[1:]:
+            yield Row(f"{size}, {name}", times[name], "matern", times["matern"])
+
+
+def _fit(prior: str, sites: Any, X: np.ndarray, y: np.ndarray) -> None:
+    SpatialRidge(prior, sites()).fit(X, y)
