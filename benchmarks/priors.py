@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from spridge_exp import Diagonal, Matern, Sites, SpatialRidge, Term
 
 SETS = ("yarn", "cookie", "corn", "canada", "dti_pasat", "fishoil", "sst_soi")
-PRIORS = ("matern", "diagonal", "car", "matern+diagonal", "adaptive", "matern+adaptive")
+PRIORS = ("matern", "diagonal", "car", "matern+diagonal", "adaptive")
 DRAWS = 30
 
 
