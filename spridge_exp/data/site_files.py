@@ -58,8 +58,13 @@ def _terms(path: str, frame: pd.DataFrame) -> tuple[Term, ...]:
                 f"{path}, line {line}: term is {'empty' if is_blank else repr(str(name))}, and "
                 "must be a name of unaccented letters, digits, - and single _."
             )
+    spellings: dict[str, str] = {}
     terms = []
     for name in dict.fromkeys(names.tolist()):
+        if (other := spellings.setdefault(name.lower(), name)) != name:
+            raise ValueError(
+                f"{path} has the terms {other} and {name}. Spell them alike, or apart."
+            )
         rows = frame[names == name]
         filled = [axis for axis in rows if axis in _AXES and not _is_blank(rows[[axis]]).all()]
         axes = _axes(rows[filled])

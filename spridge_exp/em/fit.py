@@ -3,19 +3,16 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from spridge_exp.em import doubts, search
-from spridge_exp.em.newton import Summit, climb, promised_gain
+from spridge_exp.em import search
+from spridge_exp.em.newton import Summit, promised_gain
 from spridge_exp.em.steps import e_step, m_step
+from spridge_exp.em.summits import Effort, highest_summit
 from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.priors.structure import Part, Structure
 
-_MOST_CLIMBS = 4
-_WORTH_CLIMBING = 5.0  # how far below the best, in log evidence, a surveyed hill may lie
-_MOST_ROUNDS = 4  # of surveying each part from a better summit
 _NO_SHARE = 1e-3  # of one row's worth of the data, for a variance that counts as zero
 
 
@@ -49,11 +46,11 @@ def fit_em(
             trace.append((value, time.perf_counter() - began))
         report(f"log evidence {trace[-1][0]:.3f}")
 
-    solve = partial(_solved, start=start, max_iter=max_iter, tol=tol, report=report)
-    problem = _with_pilots(problem, solve)
+    effort = Effort(start, max_iter, tol, report)
+    problem = _with_pilots(problem, effort)
     evidence = Evidence(problem)
     if accelerate:
-        summit = solve(evidence, record=record)
+        summit = highest_summit(evidence, effort, record)
     else:
         x = evidence.encode(search.natural_start(evidence) | start)
         summit = _plain(evidence, x, max_iter, tol, record)
@@ -72,7 +69,7 @@ def _impossible(structure: Structure) -> ValueError:
     )
 
 
-def _with_pilots(problem: Problem, solve: Callable[[Evidence], Summit | None]) -> Problem:
+def _with_pilots(problem: Problem, effort: Effort) -> Problem:
     """Hold the shapes that a part borrows where its pilot, without the rest of a sum, has them."""
     structure, held = problem.structure, dict(problem.held)
     fitted: dict[tuple[Part, ...], dict[str, float]] = {}
@@ -80,7 +77,7 @@ def _with_pilots(problem: Problem, solve: Callable[[Evidence], Summit | None]) -
         if (parts := tuple(structure.without_siblings(part).parts)) not in fitted:
             pilot = Structure([replace(p, family=p.family.pilot) for p in parts], structure.size)
             evidence = Evidence(replace(problem, structure=pilot))
-            if (summit := solve(evidence)) is None:
+            if (summit := highest_summit(evidence, effort)) is None:
                 raise _impossible(pilot)
             fitted[parts] = evidence.decode(summit.x)
         held |= {part.prefix + k: fitted[parts][part.prefix + k] for k in part.family.borrowed}
@@ -103,71 +100,6 @@ def _plain(
         point, steps = following, steps + 1
         record(point.value)
     return Summit.of(point, promised_gain(point) < tol)
-
-
-def _solved(
-    evidence: Evidence,
-    start: dict[str, float],
-    max_iter: int,
-    tol: float,
-    report: Callable[[str], None],
-    record: Callable[[float], None] = lambda value: None,
-) -> Summit | None:
-    """Climb from the start and, unless that settles the matter, from the hills of surveys too."""
-    structure, costly = evidence.structure, doubts.is_costly(evidence)
-    is_plain = structure.is_lone and not evidence.shrunk.any()
-    first = search.natural_start(evidence) | start
-    shapes = 7 if costly else 15 if len(evidence.data.root) > 100 else 25
-    summits: list[Summit] = []
-
-    def ascend(values: dict[str, float]) -> None:
-        if summit := climb(evidence, evidence.encode(values), max_iter, tol, record):
-            summits.append(summit)
-
-    def visit(peaks: list[search.Peak]) -> None:
-        for peak in peaks[:_MOST_CLIMBS]:
-            if not any(_covers(evidence, summit, peak) for summit in summits):
-                ascend(peak.values)
-
-    def best() -> Summit:
-        return max(summits, key=lambda summit: summit.value)
-
-    if start or not (is_plain and evidence.axes and costly) or doubts.noise_is_known(evidence):
-        ascend(first)
-    # Starting from each part's own maximum is what keeps a sum from falling below any of them.
-    for rival in structure.rivals:
-        alone = Evidence(replace(evidence.problem, structure=rival))
-        if summit := _solved(alone, start, max_iter, tol, report):
-            ascend(first | dict.fromkeys(structure.variances, 0.0) | alone.decode(summit.x))
-    if summits and doubts.is_settled(evidence, best()):
-        return best()
-    if is_plain:
-        visit(search.survey(evidence, shapes, report))
-        return best() if summits else None
-    origins = list(summits)
-    if doubts.parts_may_trade(evidence):
-        visit(search.survey(evidence, max(2 * shapes // len(evidence.axes), 2), report))
-    surveyed: list[float] = []
-    for _ in range(_MOST_ROUNDS):
-        for origin in origins:
-            if all(abs(origin.value - value) > 1e-3 for value in surveyed):
-                surveyed.append(origin.value)
-                for part in structure.parts:
-                    visit(search.survey_part(evidence, origin.x, part, shapes, report))
-        origins = [best()] if summits else []
-    return best() if summits else None
-
-
-def _covers(evidence: Evidence, summit: Summit, peak: search.Peak) -> bool:
-    """Whether a summit is far above a peak, or on its hill: within half a unit in the noise and in
-    every shape, and where parts share the signal, in their variances too."""
-    if summit.value > peak.height + _WORTH_CLIMBING:
-        return True
-    if summit.value <= peak.height - 1e-6 or not summit.converged:
-        return False
-    structure = evidence.structure
-    compared = [not structure.is_lone or name not in structure.variances for name in evidence.axes]
-    return bool(np.all(np.abs(evidence.encode(peak.values) - summit.x)[compared] < 0.5))
 
 
 def _at_bounds(evidence: Evidence, summit: Summit) -> tuple[str, ...]:

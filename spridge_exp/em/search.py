@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.inference.evidence import Evidence, Problem, reach_of
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.matrices import ALL
 from spridge_exp.priors.parameter import Axis, log_axis
@@ -147,7 +147,7 @@ def _peaks(evidence: Evidence, shape: dict[str, float]) -> list[Peak]:
             evidence.routes.matrix(at)  # while it is held, its parts' kernels are kept
             for part in structure.parts:
                 own = evidence.routes.kernel(structure.total(at | {part.variance: 1}, [part]))
-                weights[part.variance] /= abs(np.trace(own)) or 1
+                weights[part.variance] /= reach_of(own)
         heights, noises, scales = evidence.profile(shape | weights)
     except np.linalg.LinAlgError:
         return []

@@ -133,7 +133,7 @@ class Evidence:
         if noise and variance:
             ratios = np.array([variance / noise])
         else:
-            ratios = np.exp(np.arange(-9, 30, 0.4)) / (abs(np.trace(kernel)) or 1)
+            ratios = np.exp(np.arange(-9, 30, 0.4)) / reach_of(kernel)
         form = Tridiagonal(kernel)
         rotated = form.rotate(np.column_stack([self.response, self.mean_design]))
         log_det, solved = form.solve(ratios, rotated)
@@ -204,6 +204,11 @@ class Point:
             effective_dof,
             {name: terms[name][0] for name in structure.variances},
         )
+
+
+def reach_of(kernel: np.ndarray) -> float:
+    """tr(A R A'), or 1 where that is too small to divide by."""
+    return size if (size := abs(float(np.trace(kernel)))) > 1e-200 else 1.0
 
 
 def _standardiser(basis: np.ndarray) -> np.ndarray:

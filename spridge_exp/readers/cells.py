@@ -132,7 +132,9 @@ def _find_separator(lines: list[str]) -> str:
     scores = {separator: score(separator) for separator in _SEPARATORS}
     # A time such as "1 Jan 2001 15:00" also falls into good cells at its blanks.
     scores[BLANKS] = int(0.9 * scores[BLANKS])
-    return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
+    if not any(scores.values()):  # words alone, as in a file of columns and their terms
+        return max(",;\t|", key=lambda separator: sum(separator in line for line in sample))
+    return max(scores, key=scores.__getitem__)
 
 
 def _spell(value: object, decimal: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from builders import source
 from numpy.testing import assert_allclose
 from project import run_here
 
@@ -96,6 +97,16 @@ def test_a_table_has_the_terms_of_its_sites_file(table):
     assert_allclose(pd.read_csv("new.csv")[["predicted", "std"]].T, expected.predict(X, True), 1e-7)
 
 
+@pytest.mark.parametrize("separator", ",;\t")
+def test_terms_need_no_coordinates(separator):
+    Path("sites.csv").write_text("column,term\nc3,b\nc0,a\nc1,b\n".replace(",", separator))
+    terms = source("table", path="synthetic.csv", target="y", sites="sites.csv").load(0, 0).terms
+    assert [(t.name, t.columns, repr(t.prior)) for t in terms] == [
+        ("b", [0, 2], "Diagonal()"),
+        ("a", [1], "Diagonal()"),
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -120,6 +131,7 @@ def test_bad_settings_are_refused_before_any_job(arguments, message):
     [
         ("c19,NA", "c19,", "line 21: term is empty"),
         ("c19,NA", "c19,=1+1", "line 21: term is '=1+1'"),
+        ("c0,sea", "c0,Sea", "the terms Sea and sea"),
         ("lags,,,6", "lags,,,", "line 15: x must be numbers"),
         ("lags,,,6", "lags,40,,6", "the term lags fills in lat, x"),
     ],

@@ -67,7 +67,7 @@ def test_a_fit_in_blocks_refuses_blocks_that_disagree():
         SpatialRidge(broken(Prior, covariance=by_own_range)()).fit(np.tile(X, 10), Y)
 
 
-def test_independent_variances_need_no_square_and_find_a_location():
+def test_independent_variances_need_no_square():
     rng, sites = np.random.default_rng(0), Sites.from_coords(np.linspace(-900, -100, 6000))
     rows = rng.normal(size=(12, 6000)).cumsum(axis=1)
     tracemalloc.start()
@@ -76,6 +76,13 @@ def test_independent_variances_need_no_square_and_find_a_location():
     assert Bump().sample(sites, rng).shape == (6000,)
     assert tracemalloc.get_traced_memory()[1] < 8 * 6000**2 / 20
     tracemalloc.stop()
+
+
+def test_variances_that_underflow_raise_no_warning():
+    sites = Sites.from_coords(np.r_[:15, 85:100])
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        alone, both = (SpatialRidge(p, sites).fit(X, Y) for p in (Bump(), Diagonal() + Bump()))
+    assert both.log_evidence_ > alone.log_evidence_ - 1e-6
 
 
 @pytest.mark.parametrize("centre", [-880, -510, -130])

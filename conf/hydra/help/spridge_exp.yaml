@@ -14,6 +14,7 @@ template: |
   python -m spridge_exp plugins                 list the priors, fitters and sources, with their settings
 
   == Groups (GROUP=OPTION) ==
+  Priors add, as in prior=matern+diagonal.
   $APP_CONFIG_GROUPS
   == Settings (KEY=VALUE) ==
   $CONFIG

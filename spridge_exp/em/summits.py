@@ -1,0 +1,99 @@
+"""Find the highest maximum: climb from the start, and from the hills of surveys where in doubt."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spridge_exp.em import doubts, search
+from spridge_exp.em.newton import Summit, climb
+from spridge_exp.inference.evidence import Evidence
+
+_MOST_CLIMBS = 4  # for each survey
+_WORTH_CLIMBING = 5.0  # how far below the best, in log evidence, a surveyed hill may lie
+_MOST_ROUNDS = 4  # of surveying each part from a better summit
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What every climb of a fit shares."""
+
+    start: dict[str, float]
+    max_iter: int
+    tol: float
+    report: Callable[[str], None]
+
+
+def highest_summit(
+    evidence: Evidence, effort: Effort, record: Callable[[float], None] = lambda value: None
+) -> Summit | None:
+    """None if the evidence cannot be evaluated anywhere."""
+    structure, found = evidence.structure, _Summits(evidence, effort, record)
+    is_plain, costly = structure.is_lone and not evidence.shrunk.any(), doubts.is_costly(evidence)
+    first = search.natural_start(evidence) | effort.start
+    survey_first = is_plain and evidence.axes and costly and not doubts.noise_is_known(evidence)
+    if effort.start or not survey_first:
+        found.climb_from(first)
+    # Starting from each part's own maximum is what keeps a sum from falling below any of them.
+    for rival in structure.rivals:
+        alone = Evidence(replace(evidence.problem, structure=rival))
+        if summit := highest_summit(alone, effort):
+            found.climb_from(
+                first | dict.fromkeys(structure.variances, 0.0) | alone.decode(summit.x)
+            )
+    if not (found.best and doubts.is_settled(evidence, found.best)):
+        shapes = 7 if costly else 15 if len(evidence.data.root) > 100 else 25
+        if is_plain:
+            found.visit(search.survey(evidence, shapes, effort.report))
+        else:
+            found.survey_parts(shapes)
+    return found.best
+
+
+class _Summits:
+    """Those that have been reached so far."""
+
+    def __init__(self, evidence: Evidence, effort: Effort, record: Callable[[float], None]) -> None:
+        self._evidence, self._effort, self._record = evidence, effort, record
+        self._summits: list[Summit] = []
+
+    @property
+    def best(self) -> Summit | None:
+        return max(self._summits, key=lambda summit: summit.value, default=None)
+
+    def climb_from(self, values: dict[str, float]) -> None:
+        x, effort = self._evidence.encode(values), self._effort
+        if summit := climb(self._evidence, x, effort.max_iter, effort.tol, self._record):
+            self._summits.append(summit)
+
+    def visit(self, peaks: list[search.Peak]) -> None:
+        for peak in peaks[:_MOST_CLIMBS]:
+            if not any(self._covers(summit, peak) for summit in self._summits):
+                self.climb_from(peak.values)
+
+    def survey_parts(self, shapes: int) -> None:
+        """Survey each part from each summit so far, and then from any better one that appears."""
+        evidence, report, origins = self._evidence, self._effort.report, list(self._summits)
+        if doubts.parts_may_trade(evidence):
+            self.visit(search.survey(evidence, max(2 * shapes // len(evidence.axes), 2), report))
+        surveyed: list[float] = []
+        for _ in range(_MOST_ROUNDS):
+            for origin in origins:
+                if all(abs(origin.value - value) > 1e-3 for value in surveyed):
+                    surveyed.append(origin.value)
+                    for part in evidence.structure.parts:
+                        self.visit(search.survey_part(evidence, origin.x, part, shapes, report))
+            origins = [self.best] if self.best else []
+
+    def _covers(self, summit: Summit, peak: search.Peak) -> bool:
+        """Whether a summit is far above a peak, or on its hill: within half a unit in the noise
+        and in every shape, and where parts share the signal, in their variances too."""
+        if summit.value > peak.height + _WORTH_CLIMBING:
+            return True
+        if summit.value <= peak.height - 1e-6 or not summit.converged:
+            return False
+        evidence, structure = self._evidence, self._evidence.structure
+        compared = [
+            not structure.is_lone or name not in structure.variances for name in evidence.axes
+        ]
+        return bool(np.all(np.abs(evidence.encode(peak.values) - summit.x)[compared] < 0.5))
