@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from spridge_exp.estimator.terms import Placed, find_columns, own_sites, place, structure_of
+from spridge_exp.estimator.terms import Placed, column_indices, own_sites, place, structure_of
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.reduction import Flat, reduce
 from spridge_exp.inference.routes import require_memory
@@ -66,7 +66,7 @@ def resolve(model: Any, rows: int, columns: int) -> Resolved:
     require_memory(rows, columns, f"{way_out}.")
     own, search = ModelSettings.from_config(vars(model)), SearchSettings.from_config(vars(model))
     chosen = [] if model.unpenalized is None else model.unpenalized
-    unpenalized = sorted(set(find_columns(model, chosen, columns, "unpenalized")))
+    unpenalized = sorted(set(column_indices(model, chosen, columns, "unpenalized")))
     d = columns - len(unpenalized)
     if d < 1:
         raise ValueError("Every column of X is unpenalized, so there is no prior to learn.")

@@ -57,7 +57,7 @@ def place(model: Any, d: int, unpenalized: Sequence[int]) -> list[Placed]:
     terms = checked_terms(model.terms)
     require_a_use(model.prior, terms)
     shared = None if model.sites is None else own_sites(model.sites, len(penalized))
-    indices = {t.name: find_columns(model, t.columns, d, f"The term {t.name!r}") for t in terms}
+    indices = {term.name: _columns_of(model, term, d) for term in terms}
     _check_partition(model, d, indices, unpenalized)
     placed = []
     for term, found in zip(terms, indices.values(), strict=True):
@@ -127,17 +127,22 @@ def _check_partition(
         )
 
 
-def find_columns(model: Any, chosen: Any, d: int, owner: str) -> list[int]:
-    """Indices from 0, in the order given."""
+def _columns_of(model: Any, term: Term, d: int) -> list[int]:
+    chosen, owner = term.columns, f"The term {term.name!r}"
     if isinstance(chosen, slice):
         if not all(isinstance(end, Integral | None) for end in (chosen.start, chosen.stop)):
             raise ValueError(
                 f"{owner} has {chosen}, and a slice must count columns, not name them."
             )
         return list(range(d)[chosen])
-    chosen = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else list(chosen)
-    if len(chosen) == d and all(isinstance(flag, bool | np.bool_) for flag in chosen):
+    if np.shape(chosen) == (d,) and np.asarray(chosen).dtype == bool:
         return np.flatnonzero(chosen).tolist()
+    return column_indices(model, chosen, d, owner)
+
+
+def column_indices(model: Any, chosen: Any, d: int, owner: str) -> list[int]:
+    """Indices from 0, in the order given, from one or more indices or names."""
+    chosen = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
     names = {name: i for i, name in enumerate(getattr(model, "feature_names_in_", ()))}
     columns = []
     for column in chosen:

@@ -21,16 +21,11 @@ def check_prior(prior: str | Prior | type[Prior], sites: Sites | None = None) ->
 
     At the default values, and across the range that a fit searches, the matrix must be finite,
     symmetric and definite, or for an intrinsic prior semidefinite. Its blocks must agree with the
-    whole. Derivatives, `stationary` and `m_step` must be true to it. A fit to
-    data drawn from the prior must recover its parameters. `sites` is a 7 x 8 grid by default.
+    whole. Derivatives, `stationary` and `m_step` must be true to it. A fit to data drawn from the
+    prior must recover its parameters. `sites` is a 7 x 8 grid by default.
     """
-    prior = (
-        prior()
-        if isinstance(prior, type)
-        else own_prior(prior)
-        if isinstance(prior, str)
-        else prior
-    )
+    prior = own_prior(prior) if isinstance(prior, str) else prior
+    prior = prior() if isinstance(prior, type) else prior
     sites = Sites.grid(7, 8) if sites is None else sites
     try:
         with np.errstate(all="ignore"):
@@ -98,8 +93,12 @@ def _matrix_problems(family: Formula, shape: dict[str, float]) -> Iterator[str]:
             f"{matrix[j, i]:.6g}."
         )
     least, *_, most = np.linalg.eigvalsh(matrix)
-    is_proper = family.has_precision and least > -1e-9 * most and not family.null.size
-    if least <= (1e-14 if is_proper else -1e-9) * most and (least or most or is_proper):
+    if family.is_local:
+        is_sound = least >= 0  # they may all underflow
+    else:
+        is_proper = family.has_precision and not family.null.size
+        is_sound = least > (1e-14 if is_proper else -1e-9) * most
+    if not is_sound:
         yield (
             f"the {kind} is not positive definite: its eigenvalues run from {least:.3g} to "
             f"{most:.3g}. Mend the formula, or narrow the parameters' bounds."

@@ -116,6 +116,7 @@ def test_a_model_predicts_without_a_parts_package(tmp_path):
         ({"terms": [HEAD, Term("tail", [5, 6, 7], sites=BOTH)]}, "'tail': sites holds 8"),
         ({"terms": [HEAD, Term("tail", [5, 6, 7], "mattern")]}, "'tail'.*Did you mean matern"),
         ({"terms": [Term("all", slice(None), "car")], "prior": "diagonal"}, "has no use"),
+        ({"unpenalized": [True] + [False] * 7}, "unpenalized holds True"),
         ({"terms": []}, "empty"),
         ({"terms": HEAD}, "must be a list"),
         ({"prior": "matern+"}, "on each side"),

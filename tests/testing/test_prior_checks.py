@@ -72,6 +72,7 @@ def exponential(a, b, range):
         (rescaled(lambda own, both: both.max()), "not that block"),
         (rescaled(lambda own, both: len(np.unique(own[:, 1]))), "not that block"),
         (Diagonal() + rescaled(lambda own, both: np.ptp(both))(), "not that block"),
+        (broken(Prior, covariance=lambda _, a, b: 0 * a.distances(b)), "not positive"),
         (broken(Prior, variances=lambda _, sites: sites.coords[:, 0] - 1), "not positive"),
         (broken(Prior, precision=lambda _, sites: -Walk().precision(sites)), "not positive"),
         (broken(Prior, precision=lambda _, sites: np.eye(len(sites))), "sparse"),
