@@ -88,7 +88,7 @@ def _is_blank(cells: pd.DataFrame) -> np.ndarray:
 
 def _sites(path: str, rows: pd.DataFrame, axes: tuple[str, ...]) -> Sites:
     if not axes:
-        return Sites.from_coords(np.arange(len(rows)))
+        return Sites.grid(len(rows))
     coordinates = rows[list(axes)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
     if len(lines := rows.index.get_level_values(0)[~np.isfinite(coordinates).all(axis=1)]):
         raise ValueError(f"{path}, line {lines[0]}: {', '.join(axes)} must be numbers.")

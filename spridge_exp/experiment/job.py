@@ -19,7 +19,7 @@ from spridge_exp.experiment import fingerprint, ownership, scores
 from spridge_exp.experiment.setups import Setup, read_setup
 from spridge_exp.fitters.base import FITTERS, Training
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.priors.base import PRIORS
+from spridge_exp.priors.base import PRIORS, words_of
 from spridge_exp.results import records
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import predict_rows
@@ -62,7 +62,8 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs) -> Ou
             collected.tracebacks.append(traceback.format_exc())
         _write_files(job, staging, collected)
         names = ownership.publish(staging, folder)
-    outcome = Outcome(error, collected.parameters, collected.notes, names, _versions(job), started)
+    notes = list(dict.fromkeys(collected.notes))  # replicates repeat them
+    outcome = Outcome(error, collected.parameters, notes, names, _versions(job), started)
     ownership.check_bookkeeping(folder)
     records.write_record(folder, outcome)
     (folder / PROGRESS).unlink(missing_ok=True)
@@ -90,10 +91,10 @@ def _run_replicate(
         if dataset.truth:
             row |= scores.true_values(dataset.truth)
         into.notes = into.notes or list(dataset.notes)
-        if setup.fitter.uses_prior and (terms := setup.terms(dataset)):
+        if setup.fitter.uses_prior and (terms := setup.terms(dataset.terms)):
             row["prior"] = row["prior"] if any(term.prior is None for term in terms) else "terms"
             priors = (f"{term.name} has {term.prior or setup.prior}" for term in terms)
-            _note(into, f"{job.name}: of the terms, {', '.join(priors)}.")
+            into.notes.append(f"{job.name}: of the terms, {', '.join(priors)}.")
         start = time.perf_counter()
         fitted = _fit(setup, dataset, is_large)
         seconds = time.perf_counter() - start
@@ -108,8 +109,8 @@ def _run_replicate(
         into.tracebacks.append(f"Replicate {replicate}\n{traceback.format_exc()}")
         return
     into.rows.append(row | {"seconds": seconds, "error": ""})
-    for note in fitted.get("notes_", ()) if isinstance(fitted.model, SpatialRidge) else ():
-        _note(into, f"{job.name}: {note}")
+    if isinstance(fitted.model, SpatialRidge):
+        into.notes += [f"{job.name}: {note}" for note in fitted.get("notes_", ())]
     if setup.fitter.maximises_evidence:
         steps = zip(fitted.model.trace_.tolist(), fitted.model.trace_seconds_.tolist(), strict=True)
         into.trace += [
@@ -134,16 +135,10 @@ def _run_replicate(
             into.notes.append(f"{job.name}: the model is no SpatialRidge, so it was not saved.")
 
 
-def _note(into: _Collected, note: str) -> None:
-    """Once, however many replicates meet it."""
-    if note not in into.notes:
-        into.notes.append(note)
-
-
 def _fit(setup: Setup, dataset: Dataset, is_large: bool) -> Fitted:
     model = SpatialRidge(setup.prior.__sklearn_clone__(), dataset.sites, **setup.model)
     model.set_params(unpenalized=list(dataset.unpenalized) or None, verbose=is_large and "auto")
-    model.set_params(terms=setup.terms(dataset))
+    model.set_params(terms=setup.terms(dataset.terms))
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     rows = dataset.X_train, dataset.y_train, dataset.sites
     training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, dataset.statistics)
@@ -165,7 +160,7 @@ def _versions(job: PlannedJob) -> dict[str, str]:
     terms = job.config["model"].get("terms") or {}
     named = [job.config["prior"], job.config["data"].get("truth"), *terms.values()]
     names = (str(each.get("name") if isinstance(each, dict) else each) for each in named)
-    used += [(PRIORS, word.strip()) for name in names for word in name.split("+")]
+    used += [(PRIORS, word) for name in names for word in words_of(name)]
     packages = [registry.packages[name] for registry, name in used if name in registry.packages]
     versions = {"python": platform.python_version()}
     for package in (*_LIBRARIES, *packages):

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from spridge_exp.data.base import SOURCES, Dataset, Source
+from spridge_exp.data.base import SOURCES, Source
 from spridge_exp.estimator.problem import ModelSettings
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, require_a_use
 from spridge_exp.fitters.base import FITTERS, Fitter
@@ -54,13 +54,13 @@ class Setup:
     seed: int
     term_priors: dict[str, Prior]
 
-    def terms(self, dataset: Dataset) -> list[Term] | None:
+    def terms(self, of_the_data: Sequence[Term]) -> list[Term] | None:
         """The data's terms, with the priors that the config gives them."""
-        names = [term.name for term in dataset.terms]
+        names = [term.name for term in of_the_data]
         for name in self.term_priors.keys() - set(names):
             have = f"its terms are {one_of(name, names)}" if names else f"it has none. {_NO_TERMS}"
             raise ValueError(f"model.terms.{name} is no term of the data: {have}")
-        terms = [replace(t, prior=self.term_priors.get(t.name, t.prior)) for t in dataset.terms]
+        terms = [replace(t, prior=self.term_priors.get(t.name, t.prior)) for t in of_the_data]
         require_a_use(self.prior, terms)
         return terms or None
 
@@ -113,6 +113,7 @@ def _read_prior(key: str, node: Any) -> Prior:
 def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size]:
     """Size each job by its number, and refuse missing files and sizes that cannot work."""
     shapes: dict[str, tuple[int, int]] = {}
+    terms: dict[str, Sequence[Term]] = {}
     sizes = {}
     for job in jobs:
         setup, data = read_setup(job.config), json.dumps(job.config["data"], sort_keys=True)
@@ -126,7 +127,8 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             continue
         setup.fitter.check(n, d)
         if setup.term_priors:
-            setup.terms(setup.source.load(setup.seed, 0))
+            terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
+            setup.terms(terms[data])
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
         sizes[job.number] = Size(setup.replicates, need, n * d * min(n, d) > _LARGE_OPERATIONS)
     return sizes

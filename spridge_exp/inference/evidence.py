@@ -93,7 +93,7 @@ class Evidence:
         """tr(X'X) over a part's columns, or 1 where they are zero."""
         if self.structure.is_lone:
             return self.data.size
-        return float(np.einsum("ij,ij->j", self.data.root, self.data.root)[part.columns].sum()) or 1
+        return float(self.data.column_sizes[part.columns].sum()) or 1
 
     def encode(self, values: Mapping[str, float]) -> np.ndarray:
         """The nearest x to some parameter values."""

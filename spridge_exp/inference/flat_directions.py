@@ -34,7 +34,7 @@ def integrate_out(data: Reduced, null: np.ndarray) -> tuple[Reduced, FlatDirecti
     """The regression that is left, and what was taken out of it."""
     if not null.size:
         return data, FlatDirections(null, null, data)
-    units = np.sqrt(np.einsum("ij,ij->j", data.root, data.root) @ null**2)
+    units = np.sqrt(data.column_sizes @ null**2)
     scaled = null / np.where(units > 0, units, 1)
     rotation, sizes, directions = np.linalg.svd(data.root @ scaled)
     count = int(np.sum(sizes > _UNSEEN))

@@ -80,6 +80,11 @@ class Reduced:
         return self.residual + float(self.response @ self.response)
 
     @cached_property
+    def column_sizes(self) -> np.ndarray:
+        """The diagonal of X'X."""
+        return np.einsum("ij,ij->j", self.root, self.root)
+
+    @cached_property
     def size(self) -> float:
         """tr(X'X), or 1 where X is zero."""
         return float(np.einsum("ij,ij->", self.root, self.root)) or 1.0

@@ -98,7 +98,7 @@ class Patchwork(Family):
         return Total([self._block(shape, k) for k in range(len(self._patches))], len(self.sites))
 
     def slope(self, values: Values, name: str) -> Matrix:
-        block = self._block(self.fixed | dict(values), int(name.removeprefix("level.")), _SPREAD)
+        block = self._block(values, int(name.removeprefix("level.")), _SPREAD)
         return Total([block], len(self.sites))
 
     def _block(self, values: Values, k: int, factor: float = 1.0) -> Block:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from spridge_exp.priors.family import Family, Values, prefixed, under
+from spridge_exp.priors.family import Family, Values, gathered, prefixed, under
 from spridge_exp.priors.formula import Formula, form_of
 from spridge_exp.priors.matrices import Matrix, projected
 from spridge_exp.priors.parameter import Parameter
@@ -180,8 +180,7 @@ class Combination(Prior):
         self.parts = {name: part.__sklearn_clone__() for name, part in parts.items()}
 
     def _merged(self, get: Callable[[Prior], Mapping[str, Any]]) -> dict[str, Any]:
-        named = (prefixed(f"{name}.", get(part)) for name, part in self.parts.items())
-        return {key: value for each in named for key, value in each.items()}
+        return gathered((f"{name}.", get(part)) for name, part in self.parts.items())
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -288,9 +287,14 @@ def own_prior(prior: Any) -> Prior:
     return prior.__sklearn_clone__()
 
 
+def words_of(name: str) -> list[str]:
+    """The names on each side of a +, unless the whole is registered."""
+    return [name] if name in PRIORS.names() else [word.strip() for word in name.split("+")]
+
+
 def classes_named(name: str) -> dict[str, type[Prior]]:
     """The registered priors in a name such as matern+diagonal, by the name of their part."""
-    words = [name] if name in PRIORS.names() else [word.strip() for word in name.split("+")]
+    words = words_of(name)
     if len(words) > 1 and not all(words):
         raise ValueError(f"prior={name} needs the name of a prior on each side of each +.")
     return dict(zip(_numbered(words), (PRIORS[word] for word in words), strict=True))

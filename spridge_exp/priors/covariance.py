@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_info
 
-from spridge_exp.priors.matrices import Matrix, require_dense
+from spridge_exp.priors.matrices import ALL, Matrix, require_dense
 from spridge_exp.sites import Sites
 from spridge_exp.support.memory import spans
 
@@ -50,10 +50,8 @@ class Covariance(Matrix):
             for rows, columns, block in self._tiles(_TILE):
                 matrix[rows, columns], matrix[columns, rows] = block, block.T
         else:
-            table, offset = self._table.ravel(), self._lags[3]
             for rows in spans(d, _TILE**2 // d + 1):
-                lag = (offset[rows, None] + table.size // 2) - offset
-                table.take(lag, out=matrix[rows], mode="clip")
+                self._table.take(_lag_of_pairs(self._sites, rows), out=matrix[rows], mode="clip")
         return matrix
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
@@ -100,12 +98,15 @@ def is_built_in_blocks(sites: Sites, stationary: bool) -> bool:
     return stationary or len(sites) > _TILE
 
 
-@lru_cache(maxsize=16)
-def _lag_of_each_pair(sites: Sites) -> np.ndarray:
-    """Positions in the table of lags. On few sites, finding them is most of the work."""
-    lags = _lags(sites)
-    assert lags is not None
-    return lags[3][:, None] + len(lags[0]) // 2 - lags[3]
+def _lag_of_pairs(sites: Sites, rows: slice = ALL) -> np.ndarray:
+    """For some rows of R, the position of each entry in the table of lags."""
+    found = _lags(sites)
+    assert found is not None
+    lags, _, _, offset = found
+    return (offset[rows, None] + len(lags) // 2) - offset
+
+
+_lag_of_each_pair = lru_cache(maxsize=16)(_lag_of_pairs)  # on few sites, it is most of the work
 
 
 @lru_cache(maxsize=16)

@@ -1,7 +1,7 @@
 """A prior on given sites: its matrix and that matrix's derivatives, for any shape."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -73,6 +73,11 @@ class Family(ABC):
 
 def prefixed(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: value for name, value in mapping.items()}
+
+
+def gathered(named: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
+    """Several mappings as one, each under its own prefix."""
+    return {k: v for prefix, each in named for k, v in prefixed(prefix, each).items()}
 
 
 def under(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:

@@ -109,9 +109,9 @@ class Formula(Family):
         function = partial(self._derivative, self.shape(values), name)
         if self.form == "covariance":
             return Covariance(function, self.sites, self.prior.stationary)
-        matrix, change = self.at(values), function(self.sites)
-        is_sparse = isinstance(matrix, Precision)
-        return PrecisionChange(matrix, change) if is_sparse else Independent(change)  # type: ignore[arg-type]
+        if isinstance(matrix := self.at(values), Precision):
+            return PrecisionChange(matrix, function(self.sites))
+        return Independent(function(self.sites))
 
     def claimed(self, shape: dict[str, float], name: str, *sites: Sites) -> Any:
         """The derivative that the prior gives, in the parameter itself, or None."""

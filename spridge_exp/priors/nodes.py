@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from spridge_exp.priors.base import Prior, Sum, classes_named
+from spridge_exp.priors.base import Prior, Sum, classes_named, words_of
 from spridge_exp.support.registry import one_of
 
 
@@ -29,9 +29,9 @@ def from_node(name: str, settings: Mapping[str, Any]) -> Prior:
                 f"The parts are {one_of(key, classes)}"
             )
     parts = {}
-    for part, word in zip(classes, name.split("+"), strict=True):
+    for part, word in zip(classes, words_of(name), strict=True):
         try:
-            parts[part] = from_node(word.strip(), own := settings.get(part, {}))
+            parts[part] = from_node(word, own := settings.get(part, {}))
         except ValueError as error:
             link = "." if str(error).startswith(tuple(own)) else ": "
             raise ValueError(f"{part}{link}{error}") from None

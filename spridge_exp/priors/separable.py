@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.priors.family import Family, Values, prefixed, under
+from spridge_exp.priors.family import Family, Values, gathered, under
 from spridge_exp.priors.intrinsic import orthonormal
 from spridge_exp.priors.matrices import Kronecker, Matrix
 from spridge_exp.priors.parameter import Axis
@@ -43,8 +43,7 @@ class Separable(Family):
 
     @cached_property
     def axes(self) -> dict[str, Axis]:
-        pairs = self._factors.items()
-        return {k: axis for key, f in pairs for k, axis in prefixed(key, f.axes).items()}
+        return gathered((key, family.axes) for key, family in self._factors.items())
 
     @property
     def pilot(self) -> Family:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from spridge_exp.priors.base import Prior, Sum
-from spridge_exp.priors.family import Family, Values, prefixed, under
+from spridge_exp.priors.family import Family, Values, gathered, under
 from spridge_exp.priors.intrinsic import orthonormal
 from spridge_exp.priors.matrices import ALL, Columns, Matrix, Total, blocks_of, projected
 from spridge_exp.priors.parameter import Axis
@@ -66,8 +66,7 @@ class Structure:
         return " + ".join(repr(part.family.prior) for part in self.parts)
 
     def _gathered(self, mappings: Iterable[Any]) -> dict[str, Any]:
-        pairs = zip(self.parts, mappings, strict=True)
-        return {k: v for part, each in pairs for k, v in prefixed(part.prefix, each).items()}
+        return gathered(zip((part.prefix for part in self.parts), mappings, strict=True))
 
     @cached_property
     def axes(self) -> dict[str, Axis]:

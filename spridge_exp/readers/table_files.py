@@ -57,7 +57,7 @@ def read_table(
         if turned := _is_turned(cells.text, wanted):
             notes.append("Took each column as a sample, and the first as the variables' names.")
         headers = (i for i, row in enumerate(cells.text) if is_header and is_header(row.tolist()))
-        if (header := next(headers, None)) is None:
+        if not is_header or (header := next(headers, None)) is None:
             layout = find_layout(cells.turned() if turned else cells, notes)
         else:
             layout = below_header(cells, header, notes)

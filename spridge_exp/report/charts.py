@@ -89,8 +89,9 @@ def add_scale(panel: Axes, image: ScalarMappable, label: str, extend: str = "nei
     """A colour bar as tall as its map."""
     bar = panel.inset_axes((1.03, 0, 0.03, 1))
     panel.figure.colorbar(image, cax=bar, label=label, extend=extend)
-    bar.ticklabel_format(axis="y", scilimits=(-2, 6), useMathText=True)
-    bar.yaxis.set_offset_position("left")
+    if bar.get_yscale() == "linear":
+        bar.ticklabel_format(axis="y", scilimits=(-2, 6), useMathText=True)
+        bar.yaxis.set_offset_position("left")
 
 
 def _degrees(value: float, sides: str) -> str:

@@ -78,12 +78,7 @@ def _on_grid(
         figures["wind_snapshot" if predictor.is_wind else "field_snapshot"] = figure
 
     if sites is not None:
-        figure, panels = chart.figure(_titles(sites))
-        _paint_coefficients(panels, paint, sites, units)
-        figures["coefficients_and_uncertainty"] = figure
-        if "prior_variance" in sites:
-            figures["prior_variance"], (panel,) = chart.figure([_LEARNED])
-            _paint_variance(panel, paint, sites)
+        figures |= _maps(chart.figure, paint, sites, units)
 
     if predictor.is_wind:
         figure, panels = chart.figure(["Travel time to the target", "Averaging window"])
@@ -103,25 +98,30 @@ def _arrows(panel: Axes, predictor: GridPredictor, snapshot: Snapshot) -> None:
     panel.quiver(*arrows, color=INK, scale=scale, width=0.0025, pivot="middle", zorder=4)
 
 
-def _paint_coefficients(
-    panels: list[Axes], paint: Callable[..., ScalarMappable], sites: pd.DataFrame, units: str = ""
-) -> None:
+def _maps(
+    new: Callable[[list[str]], tuple[Figure, list[Axes]]],
+    paint: Callable[..., ScalarMappable],
+    sites: pd.DataFrame,
+    units: str = "",
+) -> dict[str, Figure]:
+    """The coefficients with their uncertainty, and any variance that the prior learned."""
+    figures = {}
+    figures["coefficients_and_uncertainty"], panels = new(_titles(sites))
     coef, std = sites[["coef", "coef_std"]].to_numpy().T
     largest, limit = np.abs(coef).max(), colour_limit(coef)
     image = paint(panels[0], coef, cmap=DIVERGING, vmin=-limit, vmax=limit)
     add_scale(panels[0], image, f"Coefficient{units}", "both" if limit < largest else "neither")
     for panel in panels[1:]:
         add_scale(panel, paint(panel, std), f"Standard deviation{units}")
+    if "prior_variance" in sites:
+        figures["prior_variance"], (panel,) = new([_LEARNED])
+        add_scale(panel, paint(panel, _variances(sites), norm="log"), "Prior variance")
+    return figures
 
 
 def _variances(sites: pd.DataFrame) -> np.ndarray:
     values = sites["prior_variance"].to_numpy()
     return np.maximum(values, _DECADES * values.max() or 1e-300)
-
-
-def _paint_variance(panel: Axes, paint: Callable[..., ScalarMappable], sites: pd.DataFrame) -> None:
-    image = paint(panel, _variances(sites), norm="log")
-    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.03, 1)), label="Prior variance")
 
 
 def _on_a_plane(sites: pd.DataFrame) -> dict[str, Figure]:
@@ -145,13 +145,7 @@ def _on_a_plane(sites: pd.DataFrame) -> dict[str, Figure]:
         style |= {"edgecolors": INK, "linewidths": 0.3, "zorder": 4}
         return panel.scatter(x[order], y[order], size, values[order], **style)
 
-    figures = {}
-    figures["coefficients_and_uncertainty"], panels = new(_titles(sites))
-    _paint_coefficients(panels, paint, sites)
-    if "prior_variance" in sites:
-        figures["prior_variance"], (panel,) = new([_LEARNED])
-        _paint_variance(panel, paint, sites)
-    return figures
+    return _maps(new, paint, sites)
 
 
 def _on_a_line(sites: pd.DataFrame) -> dict[str, Figure]:

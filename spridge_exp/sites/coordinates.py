@@ -185,7 +185,7 @@ class Sites:
             tilted = tilted_neighbours(self.coords)
             if tilted is not None and connected_components(tilted)[0] < pieces:
                 return tilted
-        return upright_adjacency(self) if links is None else links
+        return _to_the_nearest(self) if links is None else links
 
     @cached_property
     def lattice(self) -> neighbours.Lattice | None:
@@ -207,8 +207,10 @@ class Sites:
 
 def upright_adjacency(sites: Sites) -> sparse.csr_array:
     """The neighbours on a lattice along the coordinates' own axes, else the nearest places."""
-    if (links := _along_the_axes(sites)) is not None:
-        return links
+    return _to_the_nearest(sites) if (links := _along_the_axes(sites)) is None else links
+
+
+def _to_the_nearest(sites: Sites) -> sparse.csr_array:
     dimensions = sites.coords.shape[1] if sites.latlon is None else 2
     return neighbours.nearest_neighbours(sites.coords, 2 * dimensions)
 
@@ -217,9 +219,7 @@ def _along_the_axes(sites: Sites) -> sparse.csr_array | None:
     if (lattice := sites.lattice) is None:
         return None
     circle = sites.latlon is not None and abs(360 / lattice.step[1] - lattice.shape[1]) < 0.5
-    links = neighbours.lattice_neighbours(lattice, wrap=circle)
-    # Scattered points with rounded coordinates lie on a lattice too.
-    return links if np.mean(links.sum(axis=1) > 0) > 0.5 else None
+    return neighbours.if_most_are_joined(lattice, wrap=circle)
 
 
 def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -54,6 +54,12 @@ def lattice_neighbours(lattice: Lattice, wrap: bool) -> sparse.csr_array:
     return _join(first, second, cells[tuple(lattice.index.T)], cells.size)
 
 
+def if_most_are_joined(lattice: Lattice, wrap: bool = False) -> sparse.csr_array | None:
+    """`lattice_neighbours`, or None for scattered points whose coordinates are merely rounded."""
+    links = lattice_neighbours(lattice, wrap)
+    return links if np.mean(links.sum(axis=1) > 0) > 0.5 else None
+
+
 def nearest_neighbours(coords: np.ndarray, count: int) -> sparse.csr_array:
     """Join each place to its `count` nearest, ties included; on a line, to the next each way."""
     places, place = np.unique(coords, axis=0, return_inverse=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from spridge_exp.sites.neighbours import Lattice, lattice_neighbours
+from spridge_exp.sites.neighbours import Lattice, if_most_are_joined
 
 _PROBES = 24  # sites whose surroundings are searched for the lattice's steps
 _OFF = 0.2  # of a step: how far rounding may have moved a site
@@ -23,8 +23,7 @@ def tilted_neighbours(coords: np.ndarray) -> sparse.csr_array | None:
     if np.prod(shape, dtype=float) > 100 * len(places):
         return None
     lattice = Lattice(shape, index[place.ravel()], np.linalg.norm(basis, axis=1), regular=False)
-    links = lattice_neighbours(lattice, wrap=False)
-    return links if np.mean(links.sum(axis=1) > 0) > 0.5 else None
+    return if_most_are_joined(lattice)
 
 
 def _steps(places: np.ndarray) -> np.ndarray | None:
