@@ -2,8 +2,8 @@ defaults:
   - hydra_choices
   - _self_
   # The options of these three, and their settings: python -m spridge_exp plugins
+  - prior: matern # before data, which may bring its own
   - data: simulated
-  - prior: matern
   - fitter: em
   - experiment: null
 
@@ -18,6 +18,8 @@ model:
   prior_mean: null # or constant, or linear in the sites' coordinates
   noise_variance: null # a number holds it fixed
   noise_start: null
+  noise: null # or ar1, for rows in time order
+  calibration: auto # contiguous blocks, or null; auto: 8 on real data, and none on simulated
   terms: {} # if the data has terms: model.terms.NAME=PRIOR; the others take `prior`
 
 hydra:

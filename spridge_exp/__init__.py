@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from spridge_exp.priors.diagonal import Diagonal
     from spridge_exp.priors.matern import Matern
     from spridge_exp.priors.parameter import Parameter
+    from spridge_exp.priors.swell import Swell
     from spridge_exp.sites import Sites
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Prior",
     "Sites",
     "Statistics",
+    "Swell",
     "Term",
 ]
 __all__ += ["Dataset", "FitWarning", "Fitter", "Source", "SpatialRidge", "Training", "Truth"]
@@ -43,6 +45,7 @@ _HOMES = {
     "priors.diagonal": ("Diagonal",),
     "priors.matern": ("Matern",),
     "priors.parameter": ("Parameter",),
+    "priors.swell": ("Swell",),
     "sites": ("Sites",),
 }
 

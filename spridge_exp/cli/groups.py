@@ -16,6 +16,7 @@ from spridge_exp.priors.nodes import default_node
 from spridge_exp.support.registry import Registry
 
 REGISTRIES: dict[str, Registry[Any]] = {each.key: each for each in (SOURCES, PRIORS, FITTERS)}
+_OWN_PRIORS = {"data=swell": "swell"}  # unless the user chooses another
 
 
 class _Option(ConfigNode):
@@ -23,13 +24,18 @@ class _Option(ConfigNode):
 
     def __init__(self, registry: Registry[Any], name: str) -> None:
         self._registry, self._plugin = registry, name
-        self.name, self.group, self.package, self.provider = f"{name}.yaml", registry.key, None, ""
+        self._prior = _OWN_PRIORS.get(f"{registry.key}={name}")
+        self.name, self.group, self.provider = f"{name}.yaml", registry.key, ""
+        self.package = "_global_" if self._prior else None  # from where it can choose a prior
 
     @cached_property
     def node(self) -> DictConfig:  # type: ignore[override]
         name, registry = self._plugin, self._registry
         node = default_node(name) if registry is PRIORS else registry[name].defaults()
-        return OmegaConf.create({"name": name} | node)
+        node = {"name": name} | node
+        if self._prior:
+            node = {"defaults": [{"override /prior": self._prior}, "_self_"], registry.key: node}
+        return OmegaConf.create(node)
 
 
 class _Priors(dict[str, _Option]):

@@ -121,7 +121,7 @@ def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
         if found:
             raise ValueError(f"{model} holds {len(found)} models. Name one, such as {found[0]}.")
         raise FileNotFoundError(
-            f"{model} holds no model.spridge. Runs with data=wind, field or table save one."
+            f"{model} holds no model.spridge. Runs with data=swell, wind, field or table save one."
         )
     from spridge_exp.tracking.runs import downloaded
 

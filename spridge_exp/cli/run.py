@@ -67,6 +67,8 @@ def repeat(argv: list[str]) -> int:
     parser.add_argument("overrides", nargs=argparse.REMAINDER, metavar="KEY=VALUE")
     arguments = parser.parse_args(argv)
     config = _logged_config(arguments.config)
+    if isinstance(config.get("model"), dict):  # a job from before that setting had none
+        config["model"].setdefault("calibration", None)
     overrides = [f"{group}={config[group]['name']}" for group in REGISTRIES]
     overrides += [f"++{k}={literal(v)}" for k, v in config.items() if not isinstance(v, dict)]
     # Only what differs is given, so that `data.n` still follows a new `n`.

@@ -1,4 +1,4 @@
-"""The contract of a data source, the built-in four, and the public readers of wind and waves."""
+"""The contract of a data source, the built-in five, and the public readers of wind and waves."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -53,6 +53,7 @@ class Dataset:
     statistics: Statistics | None = None  # of the training rows, if they are already summed
     origin: "Origin | None" = None  # internal to the built-in sources that read files
     terms: tuple[Term, ...] = ()  # by index; the run's prior goes to those that bring none
+    times: np.ndarray | None = None  # of the training rows, which tell noise="ar1" of gaps
 
     def __post_init__(self) -> None:
         d = len(self.sites) + len(self.unpenalized)

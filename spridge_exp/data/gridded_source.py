@@ -96,4 +96,6 @@ class GriddedSource(FileSource):
             notes=self.reworded([*notes, *rows.notes]),
             statistics=rows.statistics,
             origin=rows.origin,
+            terms=rows.terms,
+            times=rows.seconds[:train],
         )

@@ -35,13 +35,17 @@ def files(folder: Path, steps: int, cells: int, seed: int) -> tuple[Path, Path]:
     return cache.cached(entry, partial(_write, steps, cells, seed), _existing)
 
 
+def axes_of(count: int) -> Axes:
+    rows = max(2, round(np.sqrt(count / 2)))
+    return Axes(np.linspace(_SOUTH, _NORTH, rows), np.linspace(_WEST, _EAST, -(-count // rows)))
+
+
 def _existing(entry: Path) -> tuple[Path, Path]:
     return (entry / _NAMES[0]).resolve(strict=True), (entry / _NAMES[1]).resolve(strict=True)
 
 
 def _write(steps: int, count: int, seed: int, folder: Path) -> None:
-    rows = max(2, round(np.sqrt(count / 2)))
-    axes = Axes(np.linspace(_SOUTH, _NORTH, rows), np.linspace(_WEST, _EAST, -(-count // rows)))
+    axes = axes_of(count)
     cache.require_disk(folder, 8 * steps * axes.size, "Or lower data.synthetic_steps.")
     # The cells beyond the count are masked, in the column that is farthest from the target.
     masked = np.arange(axes.size - count) * len(axes.lon)

@@ -91,6 +91,7 @@ class Table(FileSource):
             notes=self.reworded(notes),
             origin=Origin(predictor, values.index[train:]),
             terms=terms,
+            times=values.index.get_level_values(0)[:train].to_numpy(),
         )
 
     def _training_rows(self, rows: int) -> int:

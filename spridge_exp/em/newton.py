@@ -30,10 +30,8 @@ class Summit:
 
     @classmethod
     def of(cls, point: Point, converged: bool) -> "Summit":
-        mean, flat = point.evidence.problem.mean_basis @ point.mean_coef, point.evidence.flat
-        coef = flat.complete(mean + point.factored.coefficients(point.deviation))
-        dof = point.slopes.effective_dof + point.mean_dof + flat.seen.shape[1]
-        return cls(point.x, point.value, point.slopes, point.mean_coef, coef, dof, converged)
+        dof = point.slopes.effective_dof + point.mean_dof + point.evidence.flat.seen.shape[1]
+        return cls(point.x, point.value, point.slopes, point.mean_coef, point.coef, dof, converged)
 
 
 def climb(

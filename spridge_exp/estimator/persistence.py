@@ -8,14 +8,17 @@ The names below are the file format: they stay as they are when the code around 
 import json
 from copy import copy
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from spridge_exp.estimator import stored_priors
+from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.terms import place, structure_of
 from spridge_exp.inference.posterior import Dense, Wide
 from spridge_exp.inference.reduction import Flat
+from spridge_exp.priors.family import prefixed, under
 from spridge_exp.sites.coordinates import upright_adjacency
 from spridge_exp.support.storage import Record
 
@@ -27,7 +30,8 @@ _VALUES = """
 _ARRAYS = ("coef_", "prior_mean_", "prior_mean_coef_", "trace_", "trace_seconds_")
 _FLAT = ("columns", "centre", "slopes", "whitener")
 # What a file may lack, with the value that it then has.
-_OPTIONAL = {"part_dof_": {}, "notes_": [], "evidence_comparable_": True}
+_OPTIONAL: dict[str, Any] = {"part_dof_": {}, "notes_": [], "evidence_comparable_": True}
+_OPTIONAL |= {"noise": None, "autocorrelation_": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,10 @@ def to_record(model: Any) -> Record:
         arrays |= {"design": spread.design, "mean_basis": spread.mean_basis}
     if model.prior_variance_ is not None:
         arrays["prior_variance_"] = model.prior_variance_
+    if calibration := model._calibration:
+        setting = model.calibration  # a splitter is code, so only its name is kept
+        values["calibration"] = setting if isinstance(setting, Integral) else type(setting).__name__
+        arrays |= prefixed("calibration_", vars(calibration))
     site_values, site_arrays = stored_priors.describe_sites(given["sites"])
     values, arrays = values | site_values, arrays | site_arrays
     if given["terms"]:
@@ -93,6 +101,8 @@ def from_record(record: Record, model: Any) -> Any:
     model.at_bounds_, model._rows = tuple(values["at_bounds_"]), values["rows"]
     parts = {name: arrays[f"flat_{name}"] for name in _FLAT}
     model._flat = Flat(intercept_variance=values["intercept_variance"], **parts)
+    model.calibration, stored = values.get("calibration"), under("calibration_", arrays)
+    model._calibration = Calibration(**stored) if stored else None
     model.sites = stored_priors.read_sites(values, arrays)
     model.prior = stored_priors.prior_setting(values["prior"])
     model.terms = stored_priors.read_terms(values.get("terms", []), arrays) or None

@@ -1,11 +1,14 @@
 """Check an estimator's settings against its columns, and turn them into a problem."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from spridge_exp.em.fit import Fit, fit_em
+from spridge_exp.estimator.rows import Rows
 from spridge_exp.estimator.terms import Placed, column_indices, own_sites, place, structure_of
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.reduction import Flat, reduce
@@ -23,6 +26,7 @@ class ModelSettings(Settings):
     fit_intercept: bool = True
     noise_variance: PositiveFloat | None = None
     noise_start: PositiveFloat | None = None
+    noise: Literal["ar1"] | None = None
 
     def model_post_init(self, context: Any) -> None:
         if self.noise_variance and self.noise_start:
@@ -52,12 +56,27 @@ class Resolved:
     start: dict[str, float]
     search: SearchSettings
 
-    def problem(self, statistics: Statistics) -> tuple[Problem, Flat]:
+    def problem(self, statistics: Statistics, rows: int | None = None) -> tuple[Problem, Flat]:
         """The reduced problem for some data, and what was taken out of it."""
         with linalg.threads_for(*stored_shape(statistics)):
-            data, flat = reduce(statistics, self.fit_intercept, self.unpenalized)
+            data, flat = reduce(statistics, self.fit_intercept, self.unpenalized, rows)
         mean = self.mean_basis, self.mean_coef
         return Problem(data, self.structure, *mean, self.noise_variance), flat
+
+    def whitened(self, rows: Rows, autocorrelation: float) -> tuple[Problem, Flat]:
+        """The same for rows whose noise is AR(1)."""
+        statistics, log_determinant = rows.whitened(rows.present, autocorrelation)
+        problem, flat = self.problem(statistics, len(rows.present))
+        log_determinant += problem.data.flat_log_determinant
+        data = replace(problem.data, flat_log_determinant=log_determinant)
+        return replace(problem, data=data), flat
+
+    def fit(self, report: Callable[[str], None], problem: Problem, start: dict[str, float]) -> Fit:
+        """Maximise the evidence, from the user's starts and from `start` in their place."""
+        search = self.search
+        effort = search.accelerate, search.max_iter or (200 if search.accelerate else 5000)
+        with linalg.threads_for(*problem.data.root.shape):
+            return fit_em(problem, self.start | start, *effort, search.tol, report)
 
 
 def resolve(model: Any, rows: int, columns: int) -> Resolved:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,15 +12,17 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from spridge_exp.em.fit import fit_em
-from spridge_exp.estimator import persistence
+from spridge_exp.em.autocorrelation import fit_serial
+from spridge_exp.em.fit import Fit
+from spridge_exp.estimator import held_out, persistence
+from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.heartbeat import Heartbeat
 from spridge_exp.estimator.labels import column_labels, in_fitted_order
 from spridge_exp.estimator.problem import Resolved, resolve
+from spridge_exp.estimator.rows import Rows, times_of
 from spridge_exp.estimator.summary import flags, remarks, summarise
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, term_params, with_params
-from spridge_exp.inference.evidence import Problem
-from spridge_exp.inference.posterior import Posterior
+from spridge_exp.inference.posterior import Posterior, uncertainty
 from spridge_exp.inference.reduction import Flat
 from spridge_exp.inference.statistics import (
     Statistics,
@@ -58,6 +61,9 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     prior_mean_coef : holds the prior mean's coefficients fixed, the constant first.
     noise_variance : holds the noise variance fixed.
     noise_start : a starting value for the noise variance.
+    noise : None for independent noise, or "ar1" for autocorrelated noise on rows in time order.
+    calibration : a number of contiguous blocks, or a scikit-learn splitter. `return_std` then
+        follows the errors on held-out rows.
     accelerate : Newton steps and a global search. If False, the paper's plain EM from one start.
     max_iter : the most steps of one climb. By default 200, or 5000 for plain EM.
     tol : stop once a Newton step promises less than this in log evidence.
@@ -67,6 +73,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     ----------
     coef_, coef_std_ : posterior mean and standard deviation, for every column of X.
     intercept_, noise_variance_ : floats.
+    autocorrelation_ : of the noise from one step to the next, which is 0 unless `noise` is "ar1".
     prior_params_ : the prior's parameters by name, as PART.NAME in a sum or a model of terms.
     part_dof_ : the effective degrees of freedom of each such part.
     prior_variance_ : the prior's variance at each site, if it learns one for each, or else None.
@@ -78,6 +85,8 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     converged_, at_bounds_ : whether a maximum was reached, and which estimates lie on a bound.
     n_iter_, trace_, trace_seconds_ : steps taken, and the log evidence and time along the way.
     """
+
+    _calibration: Calibration | None
 
     def __init__(
         self,
@@ -91,6 +100,8 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         prior_mean_coef: ArrayLike | None = None,
         noise_variance: float | None = None,
         noise_start: float | None = None,
+        noise: str | None = None,
+        calibration: Any = None,
         accelerate: bool = True,
         max_iter: int | None = None,
         tol: float = 1e-6,
@@ -105,6 +116,8 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         self.prior_mean_coef = prior_mean_coef
         self.noise_variance = noise_variance
         self.noise_start = noise_start
+        self.noise = noise
+        self.calibration = calibration
         self.accelerate = accelerate
         self.max_iter = max_iter
         self.tol = tol
@@ -121,37 +134,78 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
             self.terms = with_params(self.terms, nested, self.prior)
         return self
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to X, which is read in row blocks. A weight of 2 means the row twice."""
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to X, which is read in row blocks. A weight of 2 means the row twice.
+
+        `times` tells `noise="ar1"` where the gaps are. By default it is the dates that index X or
+        y, or else the rows follow one another. `groups` goes to the splitter of `calibration`.
+        """
+        dates = [each for each in (times, times_of(X), times_of(y)) if each is not None]
         X = self._checked(X, reset=True)
         if y is None:
             raise ValueError("SpatialRidge requires y to be passed, but the target y is None.")
         y = column_or_1d(y, warn=True)
         resolved, report = self._prepare(*X.shape)
+        if groups is not None and self.calibration is None:
+            raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
+        rows = Rows.of(
+            X, y, sample_weight, [*dates, np.arange(X.shape[0])][0] if self.noise else None
+        )
+        folds = None if self.calibration is None else held_out.split(self.calibration, rows, groups)
         problem, flat = resolved.problem(statistics)
         del statistics  # a d x d array that the climb has no use for
-        return self._fit(resolved, problem, flat, report)
+        if self.noise:
+            serial = fit_serial(
+                lambda at: resolved.whitened(rows, at)[0],
+                partial(resolved.fit, report),
+                rows.has_whole_steps,
+                report,
+            )
+            flat = resolved.whitened(rows, serial.autocorrelation)[1]
+            self._adopt(serial.fit, flat, serial.autocorrelation, serial.shifts)
+        else:
+            self._adopt(resolved.fit(report, problem, {}), flat, 0.0, {})
+        if folds is not None:
+            try:
+                self._calibration = held_out.calibrated(self, rows, folds, report)
+            except BaseException:
+                del self._posterior  # or it would pass for a calibrated model
+                raise
+        return self
 
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit to `Statistics`, which several models can share, and which may come from a stream."""
         self.__dict__.pop("feature_names_in_", None)
         self._labels: list[str] | None = None
         resolved, report = self._prepare(stored_shape(statistics)[0], statistics.n_features)
-        return self._fit(resolved, *resolved.problem(statistics), report)
+        for name in ("noise", "calibration"):
+            if (value := getattr(self, name)) is not None:
+                raise ValueError(f"{name}={value!r} needs the rows themselves, not their sums.")
+        problem, flat = resolved.problem(statistics)
+        self._adopt(resolved.fit(report, problem, {}), flat, 0.0, {})
+        return self
 
     def _prepare(self, n: int, d: int) -> tuple[Resolved, Heartbeat]:
         self.__dict__.pop("_posterior", None)
         self.n_features_in_ = d
         return resolve(self, n, d), Heartbeat(self.verbose)
 
-    def _fit(self, resolved: Resolved, problem: Problem, flat: Flat, report: Heartbeat) -> Self:
-        search = resolved.search
-        max_iter = search.max_iter or (200 if search.accelerate else 5000)
-        with linalg.threads_for(*problem.data.root.shape):
-            fit = fit_em(problem, resolved.start, search.accelerate, max_iter, search.tol, report)
-        summit, structure = fit.summit, problem.structure
+    def _adopt(
+        self, fit: Fit, flat: Flat, autocorrelation: float, shifts: dict[str, float]
+    ) -> None:
+        summit, problem, structure = fit.summit, fit.problem, fit.problem.structure
+        self.autocorrelation_ = autocorrelation
+        self._calibration = None
         # As they are now, for `save`, whatever is set later.
         self._given = {k: clone(getattr(self, k), safe=False) for k in ("prior", "sites", "terms")}
         self.coef_ = flat.complete(summit.coef)
@@ -178,13 +232,12 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         self._rows = problem.data.dof + unshrunk
         self._flat = flat
         self._posterior: Posterior | persistence.Stored = Posterior(
-            fit.problem, fit.values, fit.at_bounds
+            fit.problem, fit.values, fit.at_bounds, shifts
         )
         limits, doubts = remarks(fit)
         self.evidence_comparable_, self.notes_ = not limits, (*limits, *doubts)
         if messages := [*flags(self), *doubts]:
             warnings.warn(" ".join(messages), FitWarning, stacklevel=3)
-        return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_posterior")
@@ -209,19 +262,22 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predicted mean and, on request, the standard deviation of a new observation.
 
-        That includes the noise and the uncertainty of all coefficients and of the intercept.
-        Labelled columns in another order than at `fit` are put in order, or refused.
+        That includes the noise and the uncertainty of all coefficients and of the intercept, and
+        is scaled by any calibration. Labelled columns in another order than at `fit` are put in
+        order, or refused.
         """
         check_is_fitted(self)
-        flat, means, variances = self._flat, [], []
+        noise, means, doubts = self.noise_variance_, [], []
         for block in self._blocks(X):
             means.append(block @ self.coef_ + self.intercept_)
             if return_std:
-                leverage = np.sum((flat.centred(block) @ flat.whitener.T) ** 2, axis=1)
-                noise = self.noise_variance_ * (1 + flat.intercept_variance + leverage)
-                variances.append(noise + self._posterior.spread.variances(flat.remove(block)))
+                doubts.append(uncertainty(self._flat, self._posterior.spread, noise, block))
         mean = np.concatenate(means)
-        return (mean, np.sqrt(np.concatenate(variances))) if return_std else mean
+        if not return_std:
+            return mean
+        if self._calibration:
+            return mean, np.sqrt(self._calibration.variances(mean, noise, np.concatenate(doubts)))
+        return mean, np.sqrt(noise + np.concatenate(doubts))
 
     @property
     def coef_std_(self) -> np.ndarray:

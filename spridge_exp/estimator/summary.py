@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from spridge_exp.em.autocorrelation import NAME
 from spridge_exp.em.fit import Fit
 
 
@@ -32,6 +33,11 @@ def remarks(fit: Fit) -> tuple[list[str], list[str]]:
     return limits, doubts
 
 
+def _estimates(model: Any) -> dict[str, float]:
+    serial = {NAME: model.autocorrelation_} if model.noise else {}
+    return {"noise_variance": model.noise_variance_} | serial | model.prior_params_
+
+
 def _lost(model: Any) -> list[str]:
     """The parts whose variance went to zero, which is an ordinary outcome while others remain."""
     lost = [name for name in model.part_dof_ if f"{name}.variance" in model.at_bounds_]
@@ -46,7 +52,7 @@ def flags(model: Any) -> list[str]:
         messages.append(f"The fit stopped short of a maximum after {model.n_iter_} steps.")
     ordinary = [f"{name}.variance" for name in _lost(model)]
     if bounded := [name for name in model.at_bounds_ if name not in ordinary]:
-        values = model.prior_params_ | {"noise_variance": model.noise_variance_}
+        values = _estimates(model)
         listed = ", ".join(f"{name}={values[name]:.6g}" for name in bounded)
         messages.append(f"The evidence is highest on a bound: {listed}.")
     return messages
@@ -56,7 +62,7 @@ def summarise(model: Any) -> str:
     """The text of `SpatialRidge.summary`."""
     unpenalized, errors = model._flat.columns, model.param_std_
     rows = [("", "estimate", "std. error")]
-    for name, value in ({"noise_variance": model.noise_variance_} | model.prior_params_).items():
+    for name, value in _estimates(model).items():
         if name not in errors or name in model.at_bounds_:
             error = "on a bound" if name in model.at_bounds_ else "fixed"
         else:
@@ -76,6 +82,10 @@ def summarise(model: Any) -> str:
     kind = f"{len(model.terms)} term(s)" if model.terms else f"prior {model.prior}"
     shares = "".join(f"  {name}: {abs(dof):.1f}\n" for name, dof in model.part_dof_.items())
     lost = [f"The data has no use for {name}: its variance is zero." for name in _lost(model)]
+    if model._calibration:
+        ends = (f"{pick(model._calibration.factors):.3g}" for pick in (min, max))
+        factors = " to ".join(dict.fromkeys(ends))
+        lost.append(f"Calibration scales the standard deviation of predictions by {factors}.")
     lines = [
         f"SpatialRidge with {kind}: {model._rows:g} rows, {sites} sites",
         f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",

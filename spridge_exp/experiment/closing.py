@@ -7,6 +7,7 @@ from spridge_exp.results.reading import UNFINISHED, Results, count_flags, typica
 _MOST_ROWS = 30
 _SIMULATED = {"nrmse_beta": "{:.3f}", "nrmse_y": "{:.3f}", "coverage": "{:.3f}"}
 _REAL = {"r": "{:.3f}", "rmse": "{:.4g}", "bias": "{:.3g}", "scatter_index": "{:.3f}"}
+_REAL |= {"crps": "{:.4g}", "coverage": "{:.3f}", "coverage_top": "{:.3f}"}
 _FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
 
 
@@ -14,7 +15,7 @@ def closing_table(results: Results) -> str:
     """Medians and counts for each job that has fits, then the data's notes."""
     if results.table.empty:
         return f"{results.label}: no fits."
-    formats = _SIMULATED if "nrmse_beta" in results.table else _REAL | {"coverage": "{:.3f}"}
+    formats = _SIMULATED if "nrmse_beta" in results.table else _REAL
     formats = formats | {"log_evidence": "{:.2f}"}
     rows = {}
     for job in results.jobs:

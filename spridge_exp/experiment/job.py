@@ -4,6 +4,7 @@ import platform
 import time
 import traceback
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -14,6 +15,7 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from spridge_exp.data.base import SOURCES, Dataset
+from spridge_exp.estimator.held_out import TooFewRows, calibrate
 from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
 from spridge_exp.experiment import fingerprint, ownership, scores
 from spridge_exp.experiment.setups import Setup, read_setup
@@ -25,6 +27,7 @@ from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import predict_rows
 from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe
 
+_BLOCKS = 8  # of model.calibration=auto
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
 
@@ -98,6 +101,7 @@ def _run_replicate(
         start = time.perf_counter()
         fitted = _fit(setup, dataset, is_large)
         seconds = time.perf_counter() - start
+        into.notes += [f"{job.name}: {note}" for note in _calibrate(setup, dataset, fitted)]
         wave_height = bool(dataset.origin and dataset.origin.wave_height)
         predicted, clipped = predict_rows(fitted, dataset.X_test, wave_height)
         estimates = scores.estimates(fitted)
@@ -128,7 +132,8 @@ def _run_replicate(
         from spridge_exp.results.products import write_products
 
         pipeline = write_products(staging, setup.source.describe(), dataset, fitted, predicted)
-        write_job_figures(staging, pipeline, dataset.origin.snapshot if dataset.origin else None)
+        snapshot = dataset.origin.snapshot if dataset.origin else None
+        write_job_figures(staging, pipeline, snapshot, (dataset, fitted))
         if clipped:
             into.notes.append(f"{job.name}: {clipped} predictions below zero were clipped.")
         if not (staging / "model.spridge").exists():
@@ -141,8 +146,26 @@ def _fit(setup: Setup, dataset: Dataset, is_large: bool) -> Fitted:
     model.set_params(terms=setup.terms(dataset.terms))
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     rows = dataset.X_train, dataset.y_train, dataset.sites
-    training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, dataset.statistics)
+    known = coef, dataset.statistics, dataset.times
+    training = Training(*rows, model, setup.seed, dataset.time_ordered, *known)
     return Fitted(setup.fitter.fit(training), dataset.X_train.shape[1])
+
+
+def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
+    """After the fit, so that it serves every fitter that gives a SpatialRidge. Yields notes."""
+    is_ours, X, y = type(fitted.model) is SpatialRidge, dataset.X_train, dataset.y_train
+    if setup.model["noise"] and not fitted.get("noise"):
+        yield f"the fitter does not use model.noise={setup.model['noise']}."
+    if setup.calibration == "auto" and is_ours:
+        try:
+            calibrate(fitted.model, X, y, dataset.times, min(_BLOCKS, len(y)))
+        except TooFewRows as error:
+            yield f"the intervals are not calibrated: {error}"
+    elif isinstance(setup.calibration, int):
+        if is_ours:
+            calibrate(fitted.model, X, y, dataset.times, setup.calibration)
+        else:
+            yield "the model is no SpatialRidge, so it was not calibrated."
 
 
 def _write_files(job: PlannedJob, staging: Path, collected: _Collected) -> None:

@@ -46,6 +46,7 @@ _JOB_ON_REAL_DATA = {
     "coefficients.nc": b"spridge_exp",
     **_figures("coefficients_and_uncertainty coefficient_curve observed_and_predicted"),
     **_figures("scatter_and_quantiles wind_snapshot field_snapshot travel_times prior_variance"),
+    **_figures("interval_coverage wave_sources swell_response swell_and_local_sea"),
 }
 # These are not published, so their marks alone tell them.
 _BOOKKEEPING = {OUTCOME: b'"format"', PROGRESS: rb"\A\.*\Z"}

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from spridge_exp.data.base import Dataset, Truth
+from spridge_exp.em.autocorrelation import NAME as AUTOCORRELATION
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.records import INCOMPARABLE, parameter_column
 
@@ -21,18 +23,30 @@ def prediction_scores(mean: np.ndarray, std: np.ndarray, observed: np.ndarray) -
     """Errors on the test rows. The bias is positive where predictions are too high."""
     error = mean - observed
     covariance = np.mean((mean - mean.mean()) * (observed - observed.mean()))
+    inside = np.where(np.isnan(std), np.nan, np.abs(error) <= _Z95 * std)
     return {
         "nrmse_y": nrmse(mean, observed),
         "rmse": float(np.sqrt(np.mean(error**2))),
         "r": _ratio(covariance, mean.std() * observed.std()),
         "bias": float(error.mean()),
-        "coverage": np.nan if np.isnan(std).any() else float(np.mean(np.abs(error) <= _Z95 * std)),
+        "coverage": float(inside.mean()),
+        "coverage_top": float(inside[mean >= np.quantile(mean, 0.9, method="higher")].mean()),
+        "crps": float(np.mean(crps(error, std))),
     }
+
+
+def crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The continuous ranked probability score of each Gaussian prediction, in the target's unit."""
+    z = error / np.maximum(std, 1e-100)
+    density = np.exp(-(z.clip(-40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return error * (2 * ndtr(z) - 1) + std * (2 * density - 1 / np.sqrt(np.pi))
 
 
 def estimates(fitted: Fitted) -> dict[str, float]:
     """The fitted parameters, under their column names."""
     params, mean = fitted.get("prior_params_", {}), fitted.get("prior_mean_coef_", ())
+    if fitted.get("noise") == "ar1":
+        params = {AUTOCORRELATION: fitted.number("autocorrelation_")} | params
     return _columns(fitted.number("noise_variance_"), params, mean)
 
 

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -39,6 +39,7 @@ class _Run(Settings):
 class _Model(ModelSettings):
     config_prefix = "model."
     prior_mean: Literal["constant", "linear"] | None = None
+    calibration: Annotated[int, Field(ge=2)] | Literal["auto"] | None = None
     terms: dict[str, Any] = Field({})
 
 
@@ -53,6 +54,7 @@ class Setup:
     replicates: int
     seed: int
     term_priors: dict[str, Prior]
+    calibration: int | Literal["auto"] | None
 
     def terms(self, of_the_data: Sequence[Term]) -> list[Term] | None:
         """The data's terms, with the priors that the config gives them."""
@@ -88,7 +90,9 @@ def read_setup(config: Mapping[str, Any]) -> Setup:
     replicates = run.replicates if source.replicated else 1
     model = dict(_Model.from_config(run.model))
     terms = {k: _read_prior(f"model.terms.{k}", node) for k, node in model.pop("terms").items()}
-    return Setup(source, prior, fitter, model, replicates, run.seed, terms)
+    if (calibration := model.pop("calibration")) == "auto" and source.has_truth:
+        calibration = None
+    return Setup(source, prior, fitter, model, replicates, run.seed, terms, calibration)
 
 
 def _read_prior(key: str, node: Any) -> Prior:
@@ -126,6 +130,8 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             sizes[job.number] = Size(setup.replicates, memory.available(), is_large=True)
             continue
         setup.fitter.check(n, d)
+        if isinstance(blocks := setup.calibration, int) and blocks > n:
+            raise ValueError(f"model.calibration={blocks} must be from 2 to the {n} training rows.")
         if setup.term_priors:
             terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
             setup.terms(terms[data])

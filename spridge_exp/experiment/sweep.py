@@ -114,6 +114,7 @@ def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
     substance = []
     for job in plan.jobs:
         config: dict[str, Any] = job.config | {"tracking": None}
+        config["model"] = {"noise": None, "calibration": "auto"} | config["model"]
         for registry in (SOURCES, FITTERS):
             if plugin := registry.get(config[registry.key]["name"]):
                 config[registry.key] = plugin.defaults() | config[registry.key]

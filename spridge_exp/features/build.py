@@ -7,14 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from spridge_exp.estimator.terms import Term
 from spridge_exp.features import cache
 from spridge_exp.features.blocks import DiskMatrix
 from spridge_exp.features.executors import check_cluster, start_workers
 from spridge_exp.features.grid_files import GridFiles
-from spridge_exp.features.grid_predictor import GridPredictor
 from spridge_exp.features.passes import sum_statistics, write_features
-from spridge_exp.features.pipeline import Origin, Snapshot
+from spridge_exp.features.pipeline import Origin, Snapshot, read_predictor
 from spridge_exp.features.plan import Plan, Recipe, make_plan
+from spridge_exp.features.swell_passes import write_swell
+from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
 from spridge_exp.readers import waves
@@ -39,6 +41,8 @@ class Rows:
     statistics: Statistics | None
     origin: Origin
     notes: list[str]
+    seconds: np.ndarray
+    terms: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
@@ -59,17 +63,23 @@ class Features:
 
     def load(self, wave_height: bool) -> Rows:
         sections, X = cache.cached(self._entry(), self._build, _read)
-        predictor = GridPredictor.from_record(sections["predictor"])
+        predictor = read_predictor(sections["predictor"])
         values, arrays = sections["rows"].values, sections["rows"].arrays
-        train, target = values["training_rows"], predictor.signal.target
-        sites = Sites.from_latlon(*predictor.axes.locate(predictor.cells), focus=target)
+        train = values["training_rows"]
+        if isinstance(predictor, SwellPredictor):
+            sites, terms = predictor.sites(), predictor.terms()
+        else:
+            lat, lon = predictor.axes.locate(predictor.cells)
+            sites, terms = Sites.from_latlon(lat, lon, focus=predictor.target), ()
         statistics = unpack(sections["statistics"].arrays) if "statistics" in sections else None
         (moment,) = to_index(np.array([values["snapshot"]]), values["calendar"])
         snapshot = Snapshot(moment, arrays["snapshot"])
         times = to_index(arrays["seconds"][train:], values["calendar"], "UTC")
         origin = Origin(predictor, times, wave_height, snapshot)
         notes = [*self.notes, *values["notes"]]
-        return Rows(X, arrays["y"], train, sites, statistics, origin, notes)
+        return Rows(
+            X, arrays["y"], train, sites, statistics, origin, notes, arrays["seconds"], terms
+        )
 
     def _entry(self) -> Path:
         timing = self.series.timing
@@ -92,16 +102,21 @@ class Features:
         cache.require_disk(folder, 4 * scratch_and_rows * plan.columns + statistics_size, _SMALLER)
 
         with start_workers(self.scheduler, [*self.files.paths, folder]) as workers:
-            predictor, plan, notes = write_features(self.files, plan, folder / _MATRIX, workers)
+            write = write_swell if plan.swell else write_features
+            predictor, plan = write(self.files, plan, folder / _MATRIX, workers)
             sections = {"predictor": predictor.to_record()}
-            columns = plan.columns - len(plan.cells) + len(predictor.cells)
-            y = plan.pairs.y[: plan.training_rows]
+            columns, y = plan.columns, plan.pairs.y[: plan.training_rows]
             if len(y) >= columns:  # a wider problem is fitted from its rows, with no d x d array
                 statistics = sum_statistics(DiskMatrix(folder / _MATRIX, columns), y, workers)
                 sections["statistics"] = Record({}, pack(statistics))
 
         # The snapshot shows the weather that raised the highest value of the training period.
-        moment = plan.pairs.rows[y.argmax()] - int(np.percentile(predictor.windows.lag, 25))
+        lags = (
+            predictor.layout.steps
+            if isinstance(predictor, SwellPredictor)
+            else predictor.windows.lag
+        )
+        moment = plan.pairs.rows[y.argmax()] - int(np.percentile(lags, 25))
         grid = self.files.open()
         snapshot = grid.read(plan.positions[[moment]], np.arange(grid.axes.size))
         values = {
@@ -112,7 +127,7 @@ class Features:
         }
         arrays = {"y": plan.pairs.y, "seconds": plan.seconds[plan.pairs.rows]}
         arrays["snapshot"] = np.reshape(snapshot, (-1, *grid.axes.shape))
-        rows = Record(values | {"notes": [*plan.notes, *notes, *plan.account()]}, arrays)
+        rows = Record(values | {"notes": plan.account()}, arrays)
         write_archive(folder / _ARCHIVE, sections | {"rows": rows})
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 120  # how long a cluster may be silent, or without any worker
+_QUIET_SECONDS = 15
 _MAX_THREADS = 8  # beyond this the disk is the limit, and each thread holds a block
 
 
@@ -28,6 +30,21 @@ class Workers:
 
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
     machines: int
+
+    def run(
+        self, title: str, task: Callable[[Any], Any], items: list[Any], verbose: bool
+    ) -> Iterator[Any]:
+        return with_progress(title, self.map(task, items), len(items), verbose)
+
+
+def with_progress(title: str, items: Iterable[Any], count: int, verbose: bool) -> Iterator[Any]:
+    """The items. If `verbose`, each quarter and each long while gets a line on standard error."""
+    due = time.monotonic() + _QUIET_SECONDS
+    for done, item in enumerate(items, start=1):
+        yield item
+        if verbose and (4 * done // count > 4 * (done - 1) // count or time.monotonic() > due):
+            print(f"{title}: {done / count:.0%}", file=sys.stderr, flush=True)
+            due = time.monotonic() + _QUIET_SECONDS
 
 
 def thread_count() -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from spridge_exp.readers.files import list_files
 from spridge_exp.readers.wind_files import open_wind
 
 _BLOCK_VALUES = 4_000_000
+_MOST_BLOCKS = 8  # in one read, to reach the end of a chunk
+_SLOW_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -59,30 +62,39 @@ class Grid:
     seconds: np.ndarray  # that name the rows
     timing: Timing  # as the files have it
     notes: tuple[str, ...]
+    chunks: np.ndarray  # for each time, a number that those which are compressed together share
 
     @property
-    def block_steps(self) -> int:
-        return max(1, _BLOCK_VALUES // self.axes.size)
+    def is_large(self) -> bool:
+        """Whether a pass takes long enough to show its progress."""
+        return len(self.seconds) * self.axes.size > _SLOW_VALUES
+
+    def periods(self, positions: np.ndarray, cells: np.ndarray | None = None) -> list[slice]:
+        """Cut `positions` into blocks to read, where possible between the files' own chunks."""
+        rows, columns, _ = self._window(np.arange(self.axes.size) if cells is None else cells)
+        steps = max(1, _BLOCK_VALUES // (len(rows) * len(columns)))
+        seams = np.flatnonzero(np.diff(self.chunks[positions], append=-1)) + 1
+        cuts = [0]
+        while cuts[-1] < len(positions):
+            seam = int(seams[np.searchsorted(seams, min(cuts[-1] + steps, len(positions)))])
+            cuts.append(min(seam, cuts[-1] + _MOST_BLOCKS * steps))
+        return [slice(*pair) for pair in pairwise(cuts)]
+
+    def _window(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows and the columns that hold some cells, and where in those each cell lies."""
+        (rows, row), (columns, column) = (
+            np.unique(index, return_inverse=True)
+            for index in np.unravel_index(cells, self.axes.shape)
+        )
+        return rows, columns, row * len(columns) + column
 
     def read(self, positions: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
         """Each variable as float32 (time, cell), at ascending positions on the time axis."""
-        row, column = np.unravel_index(cells, self.axes.shape)
-        # Slices are one read, where a list of indices is many.
-        strides = np.unique(np.diff(positions))
-        stride = int(strides[0]) if len(strides) == 1 else 1
-        window = {
-            "time": slice(positions[0], positions[-1] + 1, stride),
-            "lat": slice(row.min(), row.max() + 1),
-            "lon": slice(column.min(), column.max() + 1),
-        }
-        within = (row - row.min()) * (np.ptp(column) + 1) + column - column.min()
+        rows, columns, within = self._window(cells)
         blocks = []
         for variable in self.variables:
-            # This may run inside a Dask task, which must not submit tasks of its own.
-            values = variable.isel(window).compute(scheduler="synchronous").to_numpy()
+            values = variable.isel(time=positions, lat=rows, lon=columns).to_numpy()
             values = values.reshape(len(values), -1).take(within, axis=1)
-            if len(strides) > 1:
-                values = values[positions - positions[0]]
             blocks.append(values.astype(np.float32, copy=False))
         return blocks
 
@@ -143,4 +155,5 @@ def _open(files: GridFiles) -> Grid:
         seconds = periods.start  # or January's prediction would bear a date in February
         notes.append("The grid's times end their periods. Rows are named by the periods' starts.")
     axes = Axes(data["lat"].to_numpy().astype(float), data["lon"].to_numpy().astype(float))
-    return Grid(tuple(data.values()), axes, seconds.astype(int), opened.timing, tuple(notes))
+    times = seconds.astype(int), opened.timing
+    return Grid(tuple(data.values()), axes, *times, tuple(notes), opened.chunks)

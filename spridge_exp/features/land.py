@@ -40,6 +40,20 @@ def nearest_sea(target: tuple[float, float]) -> tuple[float, float] | None:
     return (float(lat[found[0]]), float(lon[found[0]])) if len(found) else None
 
 
+def viewpoint(target: tuple[float, float]) -> tuple[float, float]:
+    """The `nearest_sea`, or an error for a target inland."""
+    if (found := nearest_sea(target)) is None:
+        raise ValueError(
+            f"{setting(target)} is inland, over {COAST_KM:g} km from the sea. West and south are "
+            "negative. For a lake, set data.land_mask=false."
+        )
+    return found
+
+
+def setting(target: tuple[float, float]) -> str:
+    return f"data.lat={target[0]:g} data.lon={target[1]:g}"
+
+
 def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
     """Whether the great circle from each point to the target crosses at most `ISLET_KM` of land."""
     origin = unit_vectors(*target)

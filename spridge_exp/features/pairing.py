@@ -25,7 +25,8 @@ class Pairs:
     dropped: dict[str, int]  # how many observations were left out, by reason
 
     def keep(self, wanted: np.ndarray, reason: str) -> "Pairs":
-        dropped = {**self.dropped, reason: int(self.counts[~wanted].sum())}
+        lost = int(self.counts[~wanted].sum())
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + lost}
         return Pairs(self.rows[wanted], self.y[wanted], self.counts[wanted], dropped)
 
     def losses(self) -> str:

@@ -6,12 +6,9 @@ and the rows of X are then put together by time. No step holds more than a block
 """
 
 import operator
-import sys
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +16,7 @@ from spridge_exp.features.blocks import DiskMatrix
 from spridge_exp.features.executors import Workers
 from spridge_exp.features.grid_files import GridFiles
 from spridge_exp.features.grid_predictor import GridPredictor, Signal, local_terms, read_speed
+from spridge_exp.features.missing import Patterns, patterns_of, screen
 from spridge_exp.features.plan import Plan
 from spridge_exp.features.travel import Windows, choose_windows, window_means
 from spridge_exp.inference.statistics import Statistics
@@ -28,7 +26,6 @@ from spridge_exp.support.memory import spans
 _Block = tuple[int, np.ndarray, np.ndarray]  # its first row of X, its times, its extra columns
 _STRIP_CELLS = 128
 _ROW_BLOCK_VALUES = 8_000_000
-_SLOW_VALUES = 100_000_000  # above this, a pass takes long enough to show its progress
 
 
 @dataclass(frozen=True)
@@ -39,15 +36,12 @@ class _Scratch:
 
     def fill_strips(
         self, files: GridFiles, signal: Signal, cells: np.ndarray, period: tuple[int, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the distinct patterns of missing cells, as bits, and which one each time has."""
+    ) -> Patterns:
         start, positions = period
         values, missing = signal.read(files.open(), positions, cells)
         for columns, matrix in self.strips:
             matrix.write(start, values[:, columns])
-        bits = np.packbits(missing, axis=1)
-        changes = np.append(True, (bits[1:] != bits[:-1]).any(axis=1))
-        return bits[changes], changes.cumsum() - 1
+        return patterns_of(missing)
 
     def write_rows(self, kept: np.ndarray, windows: Windows, X: DiskMatrix, block: _Block) -> None:
         first_row, rows, extra = block
@@ -65,24 +59,19 @@ class _Scratch:
 
 def write_features(
     files: GridFiles, plan: Plan, path: Path, workers: Workers
-) -> tuple[GridPredictor, Plan, list[str]]:
-    """Write X to `path`. Returns its predictor, the plan less any missing rows, and notes."""
-    grid, steps, recipe = files.open(), len(plan.positions), plan.recipe
-    run = partial(_run, workers, verbose=steps * len(plan.cells) > _SLOW_VALUES)
+) -> tuple[GridPredictor, Plan]:
+    """Write X to `path`. Returns its predictor, and the plan less any missing cells and rows."""
+    grid, recipe = files.open(), plan.recipe
+    run = partial(workers.run, verbose=grid.is_large)
     strips = spans(len(plan.cells), _STRIP_CELLS)
     matrices = [DiskMatrix(path.with_suffix(f".strip{s.start}"), s.stop - s.start) for s in strips]
     scratch = _Scratch(list(zip(strips, matrices, strict=True)))
     for file in (path, *(matrix.path for matrix in matrices)):
         file.touch()
 
-    periods = [(span.start, plan.positions[span]) for span in spans(steps, grid.block_steps)]
+    periods = [(span.start, plan.positions[span]) for span in grid.periods(plan.positions)]
     fill = partial(scratch.fill_strips, files, recipe.signal, plan.cells)
-    kept, valid = _screen(list(run(f"Reading the {recipe.noun}", fill, periods)), plan)
-    notes = []
-    if not kept.all():
-        notes.append(f"Left out {(~kept).sum():,} cells that are masked or miss training values.")
-    plan = plan.with_history(valid, f"with values of the {recipe.noun} missing")
-    plan.check_split()
+    kept, plan = screen(list(run(f"Reading the {recipe.noun}", fill, periods)), plan)
     rows, train = plan.pairs.rows, plan.training_rows
 
     windows = Windows(np.zeros(len(kept), int), np.zeros(len(kept), int))
@@ -106,59 +95,15 @@ def write_features(
     for matrix in matrices:
         matrix.path.unlink()
 
-    first = grid.variables[0]
-    predictor = GridPredictor(
-        axes=grid.axes,
-        cells=cells,
-        signal=recipe.signal,
-        windows=windows[kept],
-        local=local,
-        step_seconds=plan.step,
-        phase_seconds=int(plan.seconds[0] % plan.step),
-        variable=None if files.wind else str(first.name),
-        units="m2 s-2" if files.wind else str(first.attrs.get("units", "")),
-        reading=files.reading,
-    )
-    return predictor, plan, notes
+    plan = replace(plan, cells=cells)
+    own = recipe.signal, windows[kept], local
+    return GridPredictor(*plan.step_fields(files), *own), plan
 
 
 def sum_statistics(X: DiskMatrix, y: np.ndarray, workers: Workers) -> Statistics:
     """The sufficient statistics of the first `len(y)` rows, one share for each machine."""
     shares = spans(len(y), -(-len(y) // workers.machines))
     return reduce(operator.add, workers.map(partial(_statistics, X, y), shares))
-
-
-def _run(
-    workers: Workers, title: str, task: Callable[[Any], Any], items: list[Any], verbose: bool
-) -> Iterator[Any]:
-    for done, result in enumerate(workers.map(task, items), start=1):
-        if verbose and 4 * done // len(items) > 4 * (done - 1) // len(items):
-            print(f"{title}: {done / len(items):.0%}", file=sys.stderr)
-        yield result
-
-
-def _screen(
-    missing: list[tuple[np.ndarray, np.ndarray]], plan: Plan
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cells to keep, and the times at which all of those have a value.
-
-    A time that lacks over half of the usual cells is a gap. A cell that lacks any other time of
-    the training period is left out.
-    """
-    patterns = np.concatenate([bits for bits, _ in missing])
-    firsts = np.cumsum([0] + [len(bits) for bits, _ in missing[:-1]])
-    pattern = np.concatenate([at + which for at, (_, which) in zip(firsts, missing, strict=True)])
-    training = np.unique(pattern[plan.seconds < plan.split])
-    present = len(plan.cells) - np.bitwise_count(patterns[training]).sum(axis=1, dtype=int)
-    lacking = np.bitwise_or.reduce(patterns[training[2 * present >= present.max()]])
-    kept = np.unpackbits(lacking, count=len(plan.cells)) == 0
-    if not kept.any():
-        raise ValueError(
-            f"Every cell of data.{plan.recipe.noun} misses values in the training period, or has "
-            "them flagged or outside its valid range. "
-            "Fill the gaps, or choose another area with data.box."
-        )
-    return kept, ~(patterns & ~lacking).any(axis=1)[pattern]
 
 
 def _search(

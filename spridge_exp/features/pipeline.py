@@ -10,9 +10,12 @@ import pandas as pd
 from spridge_exp.estimator.persistence import from_record, to_record
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.features.grid_predictor import GridPredictor
+from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.features.table_predictor import TablePredictor
 from spridge_exp.support.storage import Record, read_archive, reading, write_archive
 
+Predictor = GridPredictor | SwellPredictor | TablePredictor
+_KINDS: dict[str, Any] = {"table": TablePredictor, "swell": SwellPredictor}
 _VALUES = ("label", "quantity", "wave_height")
 
 
@@ -20,7 +23,7 @@ _VALUES = ("label", "quantity", "wave_height")
 class Pipeline:
     """The step before a model, from files to X, and the step after it."""
 
-    predictor: GridPredictor | TablePredictor | None  # a plugin's source has none
+    predictor: Predictor | None  # a plugin's source has none
     label: str
     quantity: str
     wave_height: bool  # the quantity is in metres, and cannot be negative
@@ -38,10 +41,14 @@ class Snapshot:
 class Origin:
     """Where the rows of a data set came from, for the sake of its saved model and its figures."""
 
-    predictor: GridPredictor | TablePredictor | None
+    predictor: Predictor | None
     test_index: pd.Index  # the times of the test rows, or their line numbers and names
     wave_height: bool = False
     snapshot: Snapshot | None = None
+
+
+def read_predictor(record: Record) -> Any:
+    return _KINDS.get(record.values["kind"], GridPredictor).from_record(record)
 
 
 def save_pipeline(path: str | os.PathLike[str], pipeline: Pipeline, model: SpatialRidge) -> None:
@@ -59,10 +66,9 @@ def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, SpatialRidge]
     if "pipeline" not in sections:
         raise ValueError(
             f"{path} holds a model without the step that reads files. Use the model.spridge of a "
-            "run with data=wind, field or table, or open this one with SpatialRidge.load."
+            "run with data=swell, wind, field or table, or open this one with SpatialRidge.load."
         )
     with reading(path):
         record = sections["pipeline"]
-        kind: Any = TablePredictor if record.values["kind"] == "table" else GridPredictor
-        pipeline = Pipeline(kind.from_record(record), *(record.values[name] for name in _VALUES))
+        pipeline = Pipeline(read_predictor(record), *(record.values[name] for name in _VALUES))
         return pipeline, from_record(sections["model"], SpatialRidge())

@@ -1,15 +1,17 @@
 """Which cells and rows a fit will have, worked out before any gridded value is read."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.features import land, timeline
-from spridge_exp.features.grid_files import Axes, Grid
+from spridge_exp.features.grid_files import Axes, Grid, GridFiles, Reading
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
 from spridge_exp.features.pairing import Pairs, pair
 from spridge_exp.features.periods import Stamp
+from spridge_exp.features.swell_plan import SwellPlan
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.readers.calendars import REAL, translate
 from spridge_exp.readers.waves import Record
@@ -31,6 +33,7 @@ class Recipe:
     max_window_hours: float = 0
     local_wind: bool = False
     land_mask: bool = False
+    swell: bool = False  # pooled columns, in place of one for each cell
 
     @property
     def noun(self) -> str:
@@ -52,9 +55,12 @@ class Plan:
     pairs: Pairs
     split: int  # the first second of the test period
     notes: tuple[str, ...]
+    swell: SwellPlan | None
 
     @property
     def reach(self) -> int:
+        if self.swell:
+            return self.swell.layout.reach
         return max(self.max_lag + self.max_half, int(self.recipe.local_wind))
 
     @property
@@ -63,16 +69,26 @@ class Plan:
 
     @property
     def columns(self) -> int:
+        if self.swell:
+            return len(self.swell.layout.series)
         return len(self.cells) + len(LOCAL_TERMS) * self.recipe.local_wind
+
+    def step_fields(self, files: GridFiles) -> tuple[Axes, np.ndarray, int, int, Any, str, Reading]:
+        """Those of the `GridStep` that this plan leads to."""
+        first, phase = (grid := files.open()).variables[0], int(self.seconds[0] % self.step)
+        name, units = str(first.name), str(first.attrs.get("units", ""))
+        variable, units = (None, "m2 s-2") if files.wind else (name, units)
+        return grid.axes, self.cells, self.step, phase, variable, units, files.reading
 
     def with_history(self, valid: np.ndarray, reason: str) -> "Plan":
         """Keep the rows whose longest possible window meets no gap and no invalid time."""
         usable = timeline.has_history(self.seconds, self.step, self.reach, valid)
         plan = replace(self, pairs=self.pairs.keep(usable[self.pairs.rows], reason))
         if (count := len(plan.pairs.rows)) < MIN_TRAINING_ROWS + MIN_TEST_ROWS:
-            way_out = " Lower data.max_travel_hours or data.max_window_hours." * (
-                count < len(self.pairs.rows) and self.reach > 1
-            )
+            way_out = " Lower data.max_travel_hours or data.max_window_hours."
+            if self.swell:
+                way_out = " A smaller data.box needs less history."
+            way_out *= count < len(self.pairs.rows) and self.reach > 1
             raise ValueError(
                 f"Only {count} observations can be used, and a fit needs "
                 f"{MIN_TRAINING_ROWS + MIN_TEST_ROWS}. Dropped: {plan.pairs.losses() or 'none'}."
@@ -90,13 +106,14 @@ class Plan:
             )
 
     def account(self) -> list[str]:
-        """How many rows were used and dropped, and why."""
+        """The notes, with how many rows were used and dropped, and why."""
         rows, used, train = len(self.pairs.rows), self.pairs.counts.sum(), self.training_rows
         total, means = (
             used + sum(self.pairs.dropped.values()),
             f" in {rows:,} means" * int(used > rows),
         )
-        lines = [
+        lines = [*self.notes, *(self.swell.account() if self.swell else ())]
+        lines += [
             f"Used {used:,} of {total:,} observations{means}, at steps of "
             f"{timeline.duration(self.step)}: {train:,} to train ({self._period(slice(train))}) "
             f"and {rows - train:,} to test ({self._period(slice(train, None))})."
@@ -113,15 +130,17 @@ def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -
     noun, notes = recipe.noun, list(grid.notes)
     if len(grid.seconds) < 2:
         raise ValueError(f"data.{noun} holds a single time, and a fit needs a record.")
-    cells = np.arange(grid.axes.size)
-    if recipe.land_mask and recipe.signal.target:
+    cells, swell, step = np.arange(grid.axes.size), None, timeline.usual_step(grid.seconds)
+    if recipe.swell and recipe.signal.target:
+        swell = SwellPlan.of(grid.axes, recipe.signal.target, step, recipe.land_mask)
+        cells = swell.sample.cells
+    elif recipe.land_mask and recipe.signal.target:
         cells = _cells_in_sight(grid.axes, recipe.signal.target, notes)
 
-    step = timeline.usual_step(grid.seconds)
     max_lag = int(recipe.max_travel_hours * HOUR // step)
     max_half = min(max_lag, int(recipe.max_window_hours * HOUR // (2 * step)))
     positions = np.arange(len(grid.seconds))
-    if max_lag or recipe.local_wind:
+    if max_lag or recipe.local_wind or (swell and swell.layout.reach):
         positions = timeline.on_step(grid.seconds, step)
     if skipped := len(grid.seconds) - len(positions):
         notes.append(f"Skipped {skipped:,} times of the {noun} that lie between its usual steps.")
@@ -139,7 +158,7 @@ def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -
         notes.append(f"{unmatched:,} of the {noun}'s {len(seconds):,} times have no observation.")
 
     times = positions, seconds, calendar, step
-    plan = Plan(recipe, cells, *times, max_lag, max_half, pairs, 0, tuple(notes))
+    plan = Plan(recipe, cells, *times, max_lag, max_half, pairs, 0, tuple(notes), swell)
     plan = plan.with_history(
         np.ones(len(seconds), bool),
         f"without {plan.reach * step / HOUR:g} h of unbroken {noun} before them",
@@ -157,12 +176,7 @@ def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -
 
 
 def _cells_in_sight(axes: Axes, target: tuple[float, float], notes: list[str]) -> np.ndarray:
-    setting = f"data.lat={target[0]:g} data.lon={target[1]:g}"
-    if (viewpoint := land.nearest_sea(target)) is None:
-        raise ValueError(
-            f"{setting} is inland, over {land.COAST_KM:g} km from the sea. West and south are "
-            "negative. For a lake, set data.land_mask=false."
-        )
+    setting, viewpoint = land.setting(target), land.viewpoint(target)
     (sea,) = np.nonzero(land.is_sea(*axes.locate(np.arange(axes.size))))
     cells = sea[land.in_sight(*axes.locate(sea), viewpoint)]
     if not len(cells):

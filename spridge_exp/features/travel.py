@@ -7,11 +7,16 @@
 (time, cell), and times are counted in steps. `half <= lag`, so no window reaches past t.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from spridge_exp.support.earth import course
+
+_AT_TARGET_KM = 1.0
 _CHUNK = 512  # steps searched at once, so that their arrays stay in the processor's cache
 
 
@@ -50,6 +55,15 @@ def projected_energy(
         share **= exponent
     share *= squared_speed
     return share
+
+
+def energy_toward(
+    lat: np.ndarray, lon: np.ndarray, target: tuple[float, float], exponent: float
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """`projected_energy` as a function of u and v at these points."""
+    bearing, distance = course(lat, lon, target)
+    bearing[distance < _AT_TARGET_KM] = np.nan
+    return partial(projected_energy, bearing=bearing, exponent=exponent)
 
 
 def window_means(energy: np.ndarray, windows: Windows, rows: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class Training:
     time_ordered: bool = False
     true_coef: np.ndarray | None = None
     statistics: Statistics | None = None  # of X and y, if the source has already summed them
+    times: np.ndarray | None = None  # of the rows, if the source knows them
 
 
 class Fitter(Settings):

@@ -1,14 +1,16 @@
 """`fitter=cv`: classical ridge regression, with its penalty chosen by k-fold cross-validation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
 from spridge_exp.estimator.problem import resolve
+from spridge_exp.estimator.rows import Rows
 from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.inference.evidence import Evidence
+from spridge_exp.inference.folds import training_sets
 from spridge_exp.inference.reduction import reduce
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.inference.tridiagonal import Tridiagonal
@@ -34,7 +36,7 @@ class CrossValidation(Fitter):
         X, y, model = training.X, training.y, training.model
         self.check(*X.shape)
         model.set_params(prior=Diagonal(), prior_mean=None, prior_mean_coef=None, noise_start=None)
-        model.set_params(terms=None)
+        model.set_params(terms=None, noise=None)
         resolved = resolve(model, *X.shape)
         folds = split(len(y), self.folds, training.time_ordered, training.seed)
         with linalg.threads_for(*X.shape):
@@ -67,7 +69,8 @@ def squared_errors(
 ) -> np.ndarray:
     """For each penalty, the sum of squared errors of every row when its fold is held out."""
     errors = np.zeros(len(penalties))
-    for fold, training in _training_sets(X, y, folds, None):
+    masks = [~np.isin(np.arange(len(y)), fold) for fold in folds]
+    for fold, training in zip(folds, training_sets(Rows.of(X, y).summarise, masks), strict=True):
         data, flat = reduce(training, fit_intercept, unpenalized)
         held_X, held_y = flat.remove(X[fold]), y[fold] - flat.baseline(X[fold])
         # coef = A' (A A' + penalty I)^-1 response, for every penalty from one reduction of A A'.
@@ -84,17 +87,3 @@ def noise_variance(evidence: Evidence, penalty: float) -> float:
     factored = evidence.routes.factor({"noise_variance": penalty, "variance": 1.0})
     squares = data.residual + float(data.response @ factored.solve(data.response))
     return max(squares, 1e-12 * evidence.total) / data.dof
-
-
-def _training_sets(
-    X: np.ndarray, y: np.ndarray, folds: list[np.ndarray], others: Statistics | None
-) -> Iterator[tuple[np.ndarray, Statistics]]:
-    """Each fold with the statistics of all the rest, by halving: sums only, and few in memory."""
-    if len(folds) == 1:
-        assert others is not None
-        yield folds[0], others
-        return
-    halves = folds[: len(folds) // 2], folds[len(folds) // 2 :]
-    for held, trained in (halves, halves[::-1]):
-        added = Statistics.from_blocks((X[fold], y[fold]) for fold in trained)
-        yield from _training_sets(X, y, held, added if others is None else others + added)

@@ -13,6 +13,6 @@ class EM(Fitter, SearchSettings):
 
     def fit(self, training: Training) -> Any:
         model = training.model.set_params(**dict(self))
-        if training.statistics:
+        if training.statistics and not model.noise:
             return model.fit_statistics(training.statistics)
-        return model.fit(training.X, training.y)
+        return model.fit(training.X, training.y, times=training.times)

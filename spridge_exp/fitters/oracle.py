@@ -35,7 +35,7 @@ class Oracle(Fitter):
             statistics = Statistics.from_arrays(X, training.y)
             problem, flat = resolved.problem(statistics)
             values, mean_coef, at_bounds = maximise_likelihood(problem, coef[flat.penalized])
-        model.set_params(noise_variance=values["noise_variance"], noise_start=None)
+        model.set_params(noise_variance=values["noise_variance"], noise_start=None, noise=None)
         if model.terms is None:
             model.set_params(prior=holding(resolved.terms[0].prior, values))
         else:

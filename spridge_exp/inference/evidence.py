@@ -179,6 +179,12 @@ class Point:
         density = evidence.log_density(noise, self.factored.log_determinant, self.squares)
         self.value = float(density - evidence.shrunk @ x**2 / 2)
 
+    @property
+    def coef(self) -> np.ndarray:
+        """The posterior mean of the penalised coefficients."""
+        mean = self.evidence.problem.mean_basis @ self.mean_coef
+        return self.evidence.flat.complete(mean + self.factored.coefficients(self.deviation))
+
     @cached_property
     def slopes(self) -> Slopes:
         """With dV = s dW and u = W^-1 r: the gradient is (u' dW u / s - tr(W^-1 dW)) / 2, and the

@@ -1,12 +1,14 @@
 """Uncertainty at the fitted hyperparameters. All of it is computed on first use."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
 
 from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.inference.reduction import Flat
 from spridge_exp.inference.routes import ByRows, Factored, Routes
 from spridge_exp.priors.covariance import DENSE_UP_TO
 from spridge_exp.priors.matrices import Matrix
@@ -53,7 +55,7 @@ class Wide:
     mean_basis: np.ndarray
 
     def __getstate__(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def _parts(self) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
@@ -87,13 +89,23 @@ class Wide:
         return prior - predicted + Dense(mean).draw(rng, size)
 
 
+def uncertainty(flat: Flat, spread: Dense | Wide, noise: float, X: np.ndarray) -> np.ndarray:
+    """The posterior variance of the prediction for each row, from all coefficients."""
+    leverage = flat.intercept_variance + _squares(flat.centred(X) @ flat.whitener.T)
+    return noise * leverage + spread.variances(flat.remove(X))
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A problem with its fitted parameter values."""
+    """A problem with its fitted parameter values.
+
+    `shifts` is how far estimates move with one standard error of a parameter outside the problem.
+    """
 
     problem: Problem
     values: dict[str, float]
     at_bounds: tuple[str, ...]
+    shifts: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def spread(self) -> Dense | Wide:
@@ -125,6 +137,11 @@ class Posterior:
     @cached_property
     def standard_errors(self) -> dict[str, float]:
         """From the observed information, by differences of the gradient. NaN on a bound."""
+        within = self._errors_within()
+        outside = {name: abs(v) for name, v in self.shifts.items() if name not in self.values}
+        return {k: math.hypot(v, self.shifts.get(k, 0)) for k, v in within.items()} | outside
+
+    def _errors_within(self) -> dict[str, float]:
         evidence = Evidence(self.problem)
         names = list(evidence.axes)
         estimated = ("noise_variance", *evidence.structure.names)

@@ -66,7 +66,7 @@ class Reduced:
     response: np.ndarray  # (rank,)
     residual: float
     dof: float
-    flat_log_determinant: float  # ln |Z'Z|
+    flat_log_determinant: float  # ln |Z'Z|, and that of any correlation which was whitened away
     pivots: np.ndarray  # columns of the root that form a well-conditioned upper triangle
 
     @cached_property
@@ -91,9 +91,15 @@ class Reduced:
 
 
 def reduce(
-    statistics: Statistics, fit_intercept: bool, unpenalized: Sequence[int] = ()
+    statistics: Statistics,
+    fit_intercept: bool,
+    unpenalized: Sequence[int] = (),
+    rows: float | None = None,
 ) -> tuple[Reduced, Flat]:
-    """Remove the flat-prior columns, and compress what is left."""
+    """Remove the flat-prior columns, and compress what is left.
+
+    `rows` counts the rows where their weights do not, as after whitening.
+    """
     n, centre = statistics.n, statistics._mean
     if not fit_intercept:
         statistics = statistics._adding([(np.sqrt(n) * centre[None], False)])
@@ -110,10 +116,11 @@ def reduce(
     whitener, log_determinant = _whitener(cross[:, columns])
     explained = whitener @ cross[:, rest]
     slopes = whitener.T @ explained
-    dof = n - len(whitener) - fit_intercept
-    if dof <= 1e-9 * n:
+    rows = n if rows is None else rows
+    dof = rows - len(whitener) - fit_intercept
+    if dof <= 1e-9 * rows:
         raise ValueError(
-            f"{n:g} sample(s) leave nothing to fit after {n - dof:g} unpenalised term(s). "
+            f"{rows:g} sample(s) leave nothing to fit after {rows - dof:g} unpenalised term(s). "
             "A sample_weight counts rows, so weights must add up to more than that."
         )
 

@@ -155,10 +155,18 @@ def unpack(arrays: dict[str, np.ndarray]) -> Statistics:
 
 def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:
     """X in blocks of bounded size. Only a block is ever read into memory."""
-    size = max(1, int(_BLOCK_BYTES / 8 / max(X.shape[1], 1)))
-    for start in range(0, X.shape[0], size):
-        rows = slice(start, start + size)
+    for rows in memory.spans(X.shape[0], _block_rows(X)):
         yield rows, np.asarray(X[rows])
+
+
+def chosen_rows(X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some ascending rows in such blocks, each with its indices. X is asked for slices alone."""
+    for at in np.split(rows, np.flatnonzero(np.diff(rows // _block_rows(X))) + 1):
+        yield at, np.asarray(X[at[0] : at[-1] + 1])[at - at[0]].astype(float, copy=False)
+
+
+def _block_rows(X: Any) -> int:
+    return max(1, int(_BLOCK_BYTES / 8 / max(X.shape[1], 1)))
 
 
 def is_lazy(X: Any) -> bool:

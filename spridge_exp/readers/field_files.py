@@ -59,7 +59,8 @@ def open_field(
     lazy = lazy_variable(stack, stack)
     kept = ("units", "long_name", "standard_name")
     lazy.attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
-    return Gridded(xr.Dataset({first.name: lazy}, coordinates, {"notes": "\n".join(notes)}), timing)
+    data = xr.Dataset({first.name: lazy}, coordinates, {"notes": "\n".join(notes)})
+    return Gridded(data, timing, stack.chunks)
 
 
 def check_names(names: Mapping[str, str] | None) -> dict[str, str]:

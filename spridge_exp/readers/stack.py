@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -39,15 +40,37 @@ class Piece:
     grid: Grid
     labels: dict[str, list[str]]  # of its level, its member and so on
     scale: float
+    chunk: tuple[int, ...]  # the times, rows and columns that the file compresses together
+
+    def tiles(self, *index: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Positions in ascending steps, in rows and in columns, grouped into reads of bounded size
+        and little waste. No chunk is in two of them, as it would be unpacked twice."""
+        steps, rows, columns = index
+        (depth, *sides), width = self.chunk, sum(np.ptp(run) + 1 for run in self._runs(columns))
+        field = (np.ptp(rows) + 1) * width
+        if self.file.kind == "grib":  # its fields can only be unpacked whole
+            field = max(self.values.variable.size // len(self.timing.seconds), _SKIPPED_VALUES + 1)
+        far = (np.diff(steps // depth) - 1) * depth * field > _SKIPPED_VALUES
+        full = np.diff(steps // (depth * max(1, _BLOCK_VALUES // (depth * field)))) > 0
+        groups = [np.split(np.arange(len(steps)), np.flatnonzero(far | full) + 1)]
+        for along, side, across in (rows, sides[0], width), (columns, sides[1], sides[0]):
+            count = max(1, _BLOCK_VALUES // (min(depth, np.ptp(steps) + 1) * side * across))
+            fits = depth == 1 or count * side > np.ptp(along)
+            cuts: Any = [] if fits else np.flatnonzero(np.diff(along // (count * side))) + 1
+            groups.append(np.split(np.arange(len(along)), cuts))
+        return product(*groups)
+
+    def _runs(self, columns: np.ndarray) -> list[np.ndarray]:
+        """A box across the file's seam is two runs of columns."""
+        half = self.values.variable.sizes[self.grid.lon.dim] / 2
+        return np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > half) + 1)
 
     def read(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The values at these indices of the file. Only slices are asked for: lists are slow."""
         lat, lon = self.grid.lat.dim, self.grid.lon.dim
         key = {self.time_dim: _span(steps), lat: _span(rows)}
         parts = []
-        # A box across the file's seam is two runs of columns.
-        seams = np.flatnonzero(np.abs(np.diff(columns)) > self.values.variable.sizes[lon] / 2) + 1
-        for run in np.split(columns, seams):
+        for run in self._runs(columns):
             part = self.values.isel({**key, lon: _span(run)}).read()
             if "expver" in part.dims:  # final ERA5, then the preliminary data where it has none
                 versions = [part.isel(expver=each) for each in range(part.sizes["expver"])]
@@ -69,6 +92,7 @@ class Gridded:
 
     data: xr.Dataset
     timing: Timing
+    chunks: np.ndarray  # see `Stack.chunks`
 
 
 def make_pieces(
@@ -85,12 +109,14 @@ def make_pieces(
     time_dim = max(times.sizes, key=times.sizes.__getitem__, default=None)
     leads = [dim for dim in times.sizes if dim != time_dim]
     order = np.arange(len(times.timing.seconds)).reshape(tuple(times.sizes.values()))
+    stored = data.encoding.get("preferred_chunks", {}) if held.file.kind != "grib" else {}
+    chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, grid.lat.dim, grid.lon.dim))
     pieces = []
     for place in np.ndindex(*(times.sizes[dim] for dim in leads)):
         key = dict(zip(leads, place, strict=True))
         timing = times.timing[xr.Variable(list(times.sizes), order).isel(key).to_numpy().ravel()]
         what = held.name, values.isel(key), time_dim, timing
-        pieces.append(Piece(held.file, dataset, *what, grid, labels, scale))
+        pieces.append(Piece(held.file, dataset, *what, grid, labels, scale, chunk))
     return pieces
 
 
@@ -157,6 +183,8 @@ class Stack:
         starts = np.cumsum([0, *(len(piece.timing.seconds) for piece in pieces)])
         self.owners = np.searchsorted(starts, source, side="right") - 1
         self.steps = source - starts[self.owners]
+        depths = np.array([piece.chunk[0] for piece in pieces])[self.owners]
+        self.chunks = source - self.steps % depths  # the same for times that are stored together
 
     def __call__(self, times: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         result = np.empty((len(times), len(rows), len(columns)), self.dtype)
@@ -166,17 +194,13 @@ class Stack:
             cells = piece.grid.lat.index[rows], piece.grid.lon.index[columns]
             places = np.flatnonzero(owners == owner)
             places = places[np.argsort(steps[places])]
-            field = (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
-            if piece.file.kind == "grib":  # its fields can only be unpacked whole
-                whole = piece.values.variable.size // len(piece.timing.seconds)
-                field = max(whole, _SKIPPED_VALUES + 1)
             try:
-                for block in _blocks(steps[places], field):
-                    values = piece.read(steps[places[block]], *cells)
+                for block, down, across in piece.tiles(steps[places], *cells):
+                    values = piece.read(steps[places[block]], cells[0][down], cells[1][across])
                     values = values * piece.scale if piece.scale != 1 else values
                     if (filled := np.abs(values) > self.limit).any():
                         values = np.where(filled, np.nan, values)
-                    result[places[block]] = values
+                    result[places[block], _span(down), _span(across)] = values
             except (OSError, RuntimeError) as error:
                 raise ValueError(f"{piece.file.name} is damaged or gone ({error}).") from None
             finally:
@@ -212,10 +236,3 @@ def lazy_variable(read: Callable[..., np.ndarray], like: Stack) -> xr.Variable:
 
 def _span(index: np.ndarray) -> slice:
     return slice(int(index.min()), int(index.max()) + 1)
-
-
-def _blocks(steps: np.ndarray, field: int) -> Iterator[np.ndarray]:
-    """Positions in ascending `steps`, grouped into reads of bounded size and little waste."""
-    far = (np.diff(steps) - 1) * field > _SKIPPED_VALUES
-    full = np.diff((steps - steps[0]) // max(1, _BLOCK_VALUES // field)) > 0
-    yield from np.split(np.arange(len(steps)), np.flatnonzero(far | full) + 1)

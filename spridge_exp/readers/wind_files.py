@@ -98,7 +98,7 @@ def open_wind(
     u.attrs = {"units": "m s-1", "standard_name": "eastward_wind"}
     v.attrs = {"units": "m s-1", "standard_name": "northward_wind"}
     attrs = {"notes": "\n".join(dict.fromkeys(notes))}
-    return Gridded(xr.Dataset({"u": u, "v": v}, coordinates, attrs), timing)
+    return Gridded(xr.Dataset({"u": u, "v": v}, coordinates, attrs), timing, first.chunks)
 
 
 def _choose(

@@ -97,7 +97,7 @@ def _rows(design: Design) -> Iterator[Row]:
             table = read_coefficients(design.jobs[group["job"].iloc[0]].folder)
             title = design.heading(method).replace(", ", "\n") or "estimated"
             for term, sites in () if table is None else by_term(table):
-                if "z" not in sites:  # a flat map would pile up sites that have a third coordinate
+                if not {"z", "lag"} & set(sites):  # a flat map would pile such sites up
                     terms.setdefault(term, []).append(Panel(title, sites, "coef"))
         for term, panels in terms.items():
             heading = ", ".join(filter(None, [design.heading(setting), term and f"term {term}"]))

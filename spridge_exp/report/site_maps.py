@@ -9,8 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from spridge_exp.features import grid_files
 from spridge_exp.features.grid_predictor import GridPredictor
+from spridge_exp.features.grid_step import GridStep
 from spridge_exp.features.pipeline import Pipeline, Snapshot
+from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.report.charts import Chart, add_scale
 from spridge_exp.report.style import COLOURS, DIVERGING, INK, colour_limit, literal
 from spridge_exp.results.netcdf import coefficient_units
@@ -30,6 +33,8 @@ def draw(
         units = coefficient_units(pipeline)
         units = literal(f" ({units})".replace("s2 m-1", "m per m²/s²")) if units else ""
         return _on_grid(pipeline.predictor, snapshot, sites, units)
+    if isinstance(predictor := pipeline.predictor, SwellPredictor):  # its patches overlap
+        return _on_grid(predictor, snapshot, None, "")
     if sites is None:
         return {}
     figures = {}
@@ -51,16 +56,17 @@ def _titles(sites: pd.DataFrame) -> list[str]:
 
 
 def _on_grid(
-    predictor: GridPredictor, snapshot: Snapshot | None, sites: pd.DataFrame | None, units: str
+    predictor: GridStep, snapshot: Snapshot | None, sites: pd.DataFrame | None, units: str
 ) -> dict[str, Figure]:
     axes = predictor.axes
-    chart = Chart.around(axes.lat, axes.lon, predictor.signal.target)
+    chart = Chart.around(axes.lat, axes.lon, predictor.target)
+    cells = predictor.cells if isinstance(predictor, GridPredictor) else np.arange(axes.size)
 
     def paint(panel: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
         if min(axes.shape) == 1:  # a single row of cells has no height to fill
-            lat, lon = axes.locate(predictor.cells)
+            lat, lon = axes.locate(cells)
             return panel.scatter(lon, lat, c=values, marker="s", **style)
-        image = axes.spread(predictor.cells, values)
+        image = axes.spread(cells, values)
         return panel.pcolormesh(axes.lon, axes.lat, image, rasterized=True, **style)
 
     figures = {}
@@ -68,19 +74,19 @@ def _on_grid(
         noun = "Wind" if predictor.is_wind else literal(predictor.variable)
         figure, (panel,) = chart.figure([f"{noun} on {snapshot.time:%Y-%m-%d at %H:%M} UTC"])
         if predictor.is_wind:
-            speed = np.hypot(*snapshot.values).ravel()[predictor.cells]
-            image = paint(panel, speed, cmap="YlGnBu", vmin=0, vmax=1.2 * speed.max())
+            speed = np.hypot(*snapshot.values).ravel()[cells]
+            image = paint(panel, speed, cmap="YlGnBu", vmin=0, vmax=1.2 * np.nanmax(speed))
             add_scale(panel, image, "Speed (m/s) in the cells used")
-            _arrows(panel, predictor, snapshot)
+            _arrows(panel, axes, cells, snapshot)
         else:
-            image = paint(panel, snapshot.values.ravel()[predictor.cells])
+            image = paint(panel, snapshot.values.ravel()[cells])
             add_scale(panel, image, literal(predictor.units))
         figures["wind_snapshot" if predictor.is_wind else "field_snapshot"] = figure
 
     if sites is not None:
         figures |= _maps(chart.figure, paint, sites, units)
 
-    if predictor.is_wind:
+    if isinstance(predictor, GridPredictor) and predictor.is_wind:
         figure, panels = chart.figure(["Travel time to the target", "Averaging window"])
         for panel, hours in zip(panels, predictor.hours(), strict=True):
             add_scale(panel, paint(panel, hours, vmin=0, vmax=max(hours.max(), 1)), "Hours")
@@ -88,10 +94,9 @@ def _on_grid(
     return figures
 
 
-def _arrows(panel: Axes, predictor: GridPredictor, snapshot: Snapshot) -> None:
-    axes = predictor.axes
+def _arrows(panel: Axes, axes: grid_files.Axes, cells: np.ndarray, snapshot: Snapshot) -> None:
     every = slice(None, None, -(-max(axes.shape) // _ARROWS))
-    used = axes.spread(predictor.cells, np.ones(len(predictor.cells)))
+    used = axes.spread(cells, np.ones(len(cells)))
     wind = used * snapshot.values
     scale = 20 * max(np.nanmax(np.hypot(*wind)), 1)
     arrows = axes.lon[every], axes.lat[every], *wind[:, every, every]

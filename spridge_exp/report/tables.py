@@ -57,9 +57,12 @@ def summary(design: Design) -> Table:
         wanted = ["nrmse_beta", "nrmse_y", "coverage", "n_iter", "seconds"]
         caption = "Medians over replicates, with quartiles beneath. Coverage is the mean of"
     else:
-        wanted = ["r", "rmse", "bias", "scatter_index", "coverage", "n_iter", "seconds"]
+        wanted = ["r", "rmse", "bias", "scatter_index", "crps", "coverage", "coverage_top"]
+        wanted += ["n_iter", "seconds"]
         caption = (
-            "Measured on the held-out rows. RMSE and bias are in the target's units. Coverage is"
+            "Measured on the held-out rows. RMSE, bias and CRPS are in the target's units. CRPS "
+            "judges the whole predicted distribution, and lower is better. The top tenth is that "
+            "of the highest predictions. Coverage is"
         )
     caption += " the share of held-out values inside their 95% prediction interval."
     columns = [column for column in wanted if design.has(column)]
@@ -168,7 +171,7 @@ def _text(*texts: str) -> list[Cell]:
 
 def _score(fits: pd.DataFrame, column: str) -> Cell:
     values = numbers(fits, column)
-    if len(values) and column == "coverage":
+    if len(values) and column.startswith("coverage"):
         return Cell(f"{typical(fits, column):.1%}")
     if len(values) and column == "n_iter":
         return Cell(f"{typical(fits, column):.0f}")

@@ -12,7 +12,10 @@ from spridge_exp.sites import Sites
 
 def places(dataset: Dataset) -> dict[str, np.ndarray]:
     """The coordinates of each penalised column. A term leaves empty those that it does not have."""
-    columns: dict[str, np.ndarray] = {}
+    # Asked by attribute, as a simulation's workers do without the readers.
+    columns = dict(getattr(dataset.origin and dataset.origin.predictor, "places", {}))
+    if columns:
+        return columns
     for term in dataset.placed:
         for axis, values in _named_axes(term.sites).items():
             columns.setdefault(axis, np.full(len(dataset.sites), np.nan))[term.columns] = values
@@ -38,7 +41,6 @@ def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
         values["true_coef"] = dataset.truth.coef
     columns = places(dataset)
     columns |= {name: np.delete(each, dataset.unpenalized) for name, each in values.items()}
-    # Asked by attribute, as a simulation's workers do without the readers.
     if names := dataset.origin and getattr(dataset.origin.predictor, "columns", None):
         columns["column"] = np.array(names[: len(dataset.sites)])
     if dataset.terms:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, GridPredictor
+from spridge_exp.features.grid_step import GridStep
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.table_predictor import TablePredictor
 from spridge_exp.fitters.fitted import Fitted
@@ -17,6 +18,13 @@ from spridge_exp.support.storage import atomic
 
 _LAT = {"standard_name": "latitude", "units": "degrees_north"}
 _LON = {"standard_name": "longitude", "units": "degrees_east"}
+_PLACES = {
+    "lat": _LAT,
+    "lon": _LON,
+    "lag": {"long_name": "mean time from the wind to the waves", "units": "h"},
+    "distance": {"long_name": "distance from the patch to the target", "units": "km"},
+    "kind": {"long_name": "function of the wind, of speed s and components u and v"},
+}
 _MEAN = "posterior mean of the coefficient"
 _STD = "posterior standard deviation of the coefficient"
 
@@ -40,8 +48,18 @@ def write_netcdf(path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitte
         per_site["prior_variance"] = variances, {"long_name": "learned variance of the prior"}
     if isinstance(predictor, GridPredictor):
         data, terms = _on_grid(predictor, per_site), list(LOCAL_TERMS)
+    elif isinstance(predictor, TablePredictor):
+        names = (
+            "site",
+            np.array(predictor.columns[:d], object),
+            {"long_name": "column of the table"},
+        )
+        data, terms = _on_sites(dataset, per_site, {"column": names}), predictor.terms[d:]
     elif predictor:
-        data, terms = _on_sites(predictor, dataset, per_site), predictor.terms[d:]
+        weight = predictor.layout.scale, {"long_name": "factor of the mean that the column holds"}
+        data = _on_sites(dataset, per_site | {"scale": weight}, {})
+    if isinstance(predictor, GridStep) and predictor.target:
+        data.attrs.update(target_lat=predictor.target[0], target_lon=predictor.target[1])
     if len(fitted.coef) > d:
         data.coords["term_name"] = ("term", list(terms), {"long_name": "unpenalised column"})
         data["term_coef"] = ("term", fitted.coef[d:], {"long_name": _MEAN})
@@ -71,23 +89,20 @@ def _on_grid(predictor: GridPredictor, per_site: dict[str, Any]) -> xr.Dataset:
             "travel_time": (travel, {"long_name": "travel time to the target", "units": "h"}),
             "window": (window, {"long_name": "span of the averaging window", "units": "h"}),
         }
-    axes, target = predictor.axes, predictor.signal.target
+    axes = predictor.axes
     return xr.Dataset(
         {
             name: (("lat", "lon"), axes.spread(predictor.cells, values), attributes)
             for name, (values, attributes) in per_site.items()
         },
         coords={"lat": ("lat", axes.lat, _LAT), "lon": ("lon", axes.lon, _LON)},
-        attrs={"target_lat": target[0], "target_lon": target[1]} if target else {},
     )
 
 
-def _on_sites(predictor: TablePredictor, dataset: Dataset, per_site: dict[str, Any]) -> xr.Dataset:
-    names = np.array(predictor.columns[: len(dataset.sites)], object)
-    coords = {"column": ("site", names, {"long_name": "column of the table"})}
+def _on_sites(dataset: Dataset, per_site: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
     if dataset.terms:
         coords["site_term"] = ("site", term_names(dataset), {"long_name": "term of the column"})
     for axis, values in places(dataset).items():
         plain = {"long_name": f"{axis} coordinate of the site"}
-        coords[axis] = ("site", values, {"lat": _LAT, "lon": _LON}.get(axis, plain))
+        coords[axis] = ("site", values, _PLACES.get(axis, plain))
     return xr.Dataset({name: ("site", *pair) for name, pair in per_site.items()}, coords)

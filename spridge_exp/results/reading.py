@@ -18,7 +18,7 @@ from spridge_exp.results.records import LEADING, TRAILING, Outcome, PlannedJob, 
 
 UNFINISHED = "Not finished."
 
-_OPTIONAL = ("nrmse_beta", "scatter_index")
+_OPTIONAL = ("nrmse_beta", "scatter_index", "coverage_top", "crps")
 _AXES = ("x", "y", "z", "lat", "lon")
 _TEXT = ("prior", "fitter", "truth", "at_bounds", "error")
 # From 3.1 on, pandas reads every digit by default, and deprecates the option.
@@ -143,7 +143,7 @@ def read_coefficients(folder: Path) -> pd.DataFrame | None:
 
 def typical(fits: pd.DataFrame, column: str) -> float:
     """The median over replicates. Coverage is a share of rows, so it takes the mean."""
-    return float(fits[column].mean() if column == "coverage" else fits[column].median())
+    return float(fits[column].mean() if column.startswith("coverage") else fits[column].median())
 
 
 def count_flags(table: pd.DataFrame) -> dict[str, int]:

@@ -24,7 +24,9 @@ PROGRESS = ".progress"  # in a running job's folder: one byte for each finished 
 
 # The columns of results.csv that come before the swept settings and estimates, and after them.
 LEADING = ("job", "prior", "fitter", "n", "d", "replicate")
+SCORES: tuple[str, ...]
 SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "scatter_index", "coverage")
+SCORES += ("coverage_top", "crps")
 TRAILING = (*SCORES, "converged", "n_iter", "at_bounds", "seconds", "error")
 INCOMPARABLE = "evidence_incomparable"  # a column that only fits with such a prior have
 

@@ -13,11 +13,15 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
     return np.stack([ring * np.cos(angle), ring * np.sin(angle), np.sin(np.radians(lat))], axis=-1)
 
 
-def course(lat: ArrayLike, lon: ArrayLike, target: tuple[float, float]) -> tuple[np.ndarray, ...]:
-    """Bearing (degrees clockwise from north) and distance (km) from each point to the target."""
+def course(
+    lat: ArrayLike, lon: ArrayLike, target: tuple[float, float], outward: bool = False
+) -> tuple[np.ndarray, ...]:
+    """Bearing (degrees clockwise from north) and distance (km) from each point to the target, or
+    `outward` from the target to each point."""
     from pyproj import Geod  # the estimator does without it
 
     lat, lon = np.asarray(lat, float), np.asarray(lon, float)
     ends = np.full_like(lon, target[1]), np.full_like(lat, target[0])
-    bearing, _, distance = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS).inv(lon, lat, *ends)
+    *bearings, distance = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS).inv(lon, lat, *ends)
+    bearing = bearings[outward]
     return np.reshape(bearing, lat.shape), np.reshape(distance, lat.shape)  # one point is a scalar

@@ -109,6 +109,8 @@ def shown(value: Any) -> str:
 
 def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
     """What a JSON schema allows, in words that follow "must"."""
+    if "const" in schema:
+        return f"be {schema['const']}"
     if options := schema.get("enum"):
         return f"be one of: {', '.join(map(str, options))}"
     if (kind := schema.get("type", "")) not in ("integer", "number"):

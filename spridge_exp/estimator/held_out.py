@@ -1,0 +1,109 @@
+"""Predict each block of the training rows from the others, at the fitted hyperparameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from spridge_exp.estimator.calibration import Calibration
+from spridge_exp.estimator.heartbeat import Heartbeat
+from spridge_exp.estimator.rows import Rows
+from spridge_exp.inference.evidence import Evidence, Point
+from spridge_exp.inference.folds import training_sets
+from spridge_exp.inference.posterior import Posterior, uncertainty
+from spridge_exp.inference.reduction import reduce
+from spridge_exp.inference.statistics import Statistics, chosen_rows
+from spridge_exp.support import linalg
+
+Fold = tuple[np.ndarray, np.ndarray]  # a mask of the rows to train on, and the rows to predict
+_LEAST_ERRORS = 3
+
+
+class TooFewRows(ValueError):
+    """The rows cannot give the errors that calibration needs."""
+
+
+def split(calibration: Any, rows: Rows, groups: Any = None) -> list[Fold]:
+    """The folds that the setting `calibration` asks for. Rows without weight are in none."""
+    present, is_count = rows.weight > 0, isinstance(calibration, Integral)
+    is_splitter = hasattr(calibration, "split") or np.iterable(calibration)
+    if calibration < 2 if is_count else isinstance(calibration, str) or not is_splitter:
+        raise ValueError(
+            f"calibration={calibration!r} must be None, a number of contiguous blocks of at least "
+            "2, or a scikit-learn splitter."
+        )
+    if is_count:
+        if groups is not None:
+            raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
+        if calibration > present.sum():
+            raise TooFewRows(
+                f"calibration={calibration} needs as many rows, and there are {present.sum()} "
+                "sample(s)."
+            )
+        blocks = np.array_split(rows.present, calibration)
+        pairs = [(np.setdiff1d(rows.present, block), block) for block in blocks]
+    else:
+        pairs = list(check_cv(calibration).split(rows.X, rows.y, groups))
+    folds = []
+    for pair in pairs:
+        train, test = np.zeros((2, len(present)), bool)
+        train[pair[0]], test[pair[1]] = True, True
+        if (train & test).any():
+            raise ValueError("calibration has a split that trains on a row that it tests.")
+        if (train & present).any() and (test & present).any():
+            folds.append((train & present, np.flatnonzero(test & present)))
+    return folds
+
+
+def calibrated(
+    model: Any, rows: Rows, folds: list[Fold], report: Callable[[str], None]
+) -> Calibration:
+    """The calibration of a model that has just been fitted to `rows`."""
+    problem, values = model._posterior.problem, model._posterior.values
+    noise, masks = values["noise_variance"], [mask for mask, _ in folds]
+    matrix = problem.structure.at(values)  # while it is held, the folds share its factorisation
+    sets: Iterator[Statistics]
+    if model.autocorrelation_:
+        sets = (rows.whitened(np.flatnonzero(m), model.autocorrelation_)[0] for m in masks)
+    else:
+        sets = training_sets(rows.summarise, masks)
+    found = []
+    with linalg.threads_for(*problem.data.root.shape):
+        for number, ((mask, test), statistics) in enumerate(zip(folds, sets), 1):  # noqa: B905
+            report(f"calibrating on block {number} of {len(folds)}")
+            try:
+                count = rows.weight[mask].sum()
+                data, flat = reduce(statistics, model.fit_intercept, model._flat.columns, count)
+                evidence = Evidence(replace(problem, data=data, held=values))
+            except ValueError:  # too few rows are left
+                continue
+            if len(flat.whitener) < len(model._flat.whitener):
+                continue  # only this block has some unpenalised column, such as a rare level
+            coef = Point(evidence, np.zeros(0)).coef
+            spread = Posterior(evidence.problem, values, ()).spread
+            for at, X in chosen_rows(rows.X, test):
+                mean = flat.baseline(X) + flat.remove(X) @ coef
+                std = np.sqrt(noise + uncertainty(flat, spread, noise, X))
+                found.append(np.array([at, mean, (rows.y[at] - mean) / std]))
+    del matrix
+    held, predicted, errors = np.hstack([np.zeros((3, 0)), *found])
+    held = held.astype(int)
+    if len(set(held.tolist())) < _LEAST_ERRORS:
+        raise TooFewRows(
+            f"calibration can predict only {len(set(held.tolist()))} sample(s) from the others, "
+            f"and needs {_LEAST_ERRORS}. Each split must leave rows to fit, with every "
+            "unpenalised column among them."
+        )
+    return Calibration.fit(predicted, errors, rows.weight[held] / np.bincount(held)[held])
+
+
+def calibrate(model: Any, X: np.ndarray, y: np.ndarray, times: Any, blocks: int) -> None:
+    """Calibrate a model that a fitter has fitted to these rows, perhaps by their statistics."""
+    if isinstance(model._posterior, Posterior) and model._calibration is None:
+        times = np.arange(len(y)) if times is None else times
+        rows = Rows.of(X, y, None, times if model.noise else None)
+        model._calibration = calibrated(model, rows, split(blocks, rows), Heartbeat(model.verbose))
+        model.calibration = blocks
