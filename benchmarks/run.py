@@ -19,6 +19,7 @@ PARTS = {
     "streamed": ("large", "streamed"),
     "wide": ("large", "wide"),
     "wind": ("wind", "rows"),
+    "era5": ("era5", "rows"),
     "optimum": ("accuracy", "optimum"),
     "coverage": ("accuracy", "coverage"),
     "priors": ("priors", "real"),

@@ -3,6 +3,7 @@
 from spridge_exp.em.newton import Summit
 from spridge_exp.em.search import natural_start
 from spridge_exp.inference.evidence import Evidence
+from spridge_exp.priors.structure import Part
 
 
 def is_costly(evidence: Evidence) -> bool:
@@ -14,6 +15,11 @@ def is_costly(evidence: Evidence) -> bool:
 def noise_is_known(evidence: Evidence) -> bool:
     """Whether there are rows to spare that measure the noise, whatever the prior."""
     return evidence.data.dof - len(evidence.data.root) >= 100
+
+
+def a_glance_will_do(evidence: Evidence, part: Part) -> bool:
+    """Whether the survey of a part needs only a few shapes."""
+    return part.family.is_tame and noise_is_known(evidence)
 
 
 def parts_may_trade(evidence: Evidence) -> bool:

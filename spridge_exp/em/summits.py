@@ -82,7 +82,8 @@ class _Summits:
                 if all(abs(origin.value - value) > 1e-3 for value in surveyed):
                     surveyed.append(origin.value)
                     for part in evidence.structure.parts:
-                        self.visit(search.survey_part(evidence, origin.x, part, shapes, report))
+                        count = 2 if doubts.a_glance_will_do(evidence, part) else shapes
+                        self.visit(search.survey_part(evidence, origin.x, part, count, report))
             origins = [self.best] if self.best else []
 
     def _covers(self, summit: Summit, peak: search.Peak) -> bool:

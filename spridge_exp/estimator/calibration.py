@@ -1,9 +1,12 @@
 """Widen or narrow the predictive spread until it suits the errors on held-out rows.
 
-    variance = max(uncertainty, (noise variance + uncertainty) * factor(prediction) ** 2)
+    variance = max(uncertainty, (noise variance + uncertainty) * factor(prediction) ** 2) + added
 
 `uncertainty` is the posterior variance of the prediction, so rows far from the training data keep
 wide intervals. The factor is linear between knots, and has the highest Gaussian likelihood.
+
+A fit that passes through every training row has found no noise, and is certain of any row that
+resembles one of those. Few rows cannot show that, so its mean squared error is `added` as noise.
 """
 
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from scipy import optimize, special
 
 _KNOTS = (1, 2, 3, 5)
 _ROWS_A_KNOT = 40
+_NO_NOISE = 0.01  # as a share of the usual variance of a prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +26,34 @@ class Calibration:
 
     knots: np.ndarray
     factors: np.ndarray
+    added: np.ndarray  # one number
 
     @classmethod
-    def fit(cls, predicted: np.ndarray, errors: np.ndarray, weight: np.ndarray) -> Self:
-        """From errors in units of the model's own standard deviation. BIC chooses the knots."""
-        rows = min(float(weight.sum()), len(weight))
-        weight = weight * rows / weight.sum()
-        scale = max(float(np.sqrt(weight @ errors**2 / rows)), 1e-100)
+    def fit(
+        cls,
+        predicted: np.ndarray,
+        errors: np.ndarray,
+        own: np.ndarray,
+        noise: float,
+        weight: np.ndarray,
+    ) -> Self:
+        """From held-out errors, and the model's `own` variance of each. BIC chooses the knots.
+
+        The weights add up to the number of independent rows that the errors are worth.
+        """
+        rows, squares = float(weight.sum()), errors**2 / own
+        scale = max(float(weight @ squares / rows), 1e-200)
         candidates = []
         for count in (k for k in _KNOTS if k == 1 or k * _ROWS_A_KNOT <= rows):
             knots = np.unique(np.quantile(predicted, np.linspace(0, 1, count)))
             basis = np.column_stack([np.interp(predicted, knots, u) for u in np.eye(len(knots))])
-            deviance, factors = _likeliest(basis, (errors / scale) ** 2, weight)
+            deviance, factors = _likeliest(basis, squares / scale, weight)
             candidates.append((deviance + (len(knots) - 1) * np.log(rows), knots, factors))
         _, knots, factors = min(candidates, key=lambda each: each[0])
         # A scale from few errors is itself uncertain, as in Student's 95% interval.
         student = special.stdtrit(max(rows / len(knots), 1), 0.975) / special.ndtri(0.975)
-        return cls(knots, factors * scale * student)
+        added = weight @ errors**2 / rows * student**2 * (noise < _NO_NOISE * np.median(own))
+        return cls(knots, factors * np.sqrt(scale) * student, np.array([added]))
 
     def variances(self, mean: np.ndarray, noise: float, uncertainty: np.ndarray) -> np.ndarray:
         factor = np.interp(mean, self.knots, self.factors)
@@ -46,7 +61,7 @@ class Calibration:
             slopes = np.diff(self.factors) / np.diff(self.knots)
             factor += min(slopes[0], 0) * np.minimum(mean - self.knots[0], 0)
             factor += max(slopes[-1], 0) * np.maximum(mean - self.knots[-1], 0)
-        return np.maximum((noise + uncertainty) * factor**2, uncertainty)
+        return np.maximum((noise + uncertainty) * factor**2, uncertainty) + self.added
 
 
 def _likeliest(

@@ -20,6 +20,7 @@ from spridge_exp.support import linalg
 
 Fold = tuple[np.ndarray, np.ndarray]  # a mask of the rows to train on, and the rows to predict
 _LEAST_ERRORS = 3
+_FADED = 0.2  # a correlation with the nearest training row that no longer matters
 
 
 class TooFewRows(ValueError):
@@ -86,10 +87,11 @@ def calibrated(
             spread = Posterior(evidence.problem, values, ()).spread
             for at, X in chosen_rows(rows.X, test):
                 mean = flat.baseline(X) + flat.remove(X) @ coef
-                std = np.sqrt(noise + uncertainty(flat, spread, noise, X))
-                found.append(np.array([at, mean, (rows.y[at] - mean) / std]))
+                # With all rows the model is surer than here, and its errors need not be smaller.
+                own = noise + uncertainty(flat, spread, noise, X) * count / rows.weight.sum()
+                found.append(np.array([at, _apart(at, mask), mean, rows.y[at] - mean, own]))
     del matrix
-    held, predicted, errors = np.hstack([np.zeros((3, 0)), *found])
+    held, apart, predicted, errors, own = np.hstack([np.zeros((5, 0)), *found])
     held = held.astype(int)
     if len(set(held.tolist())) < _LEAST_ERRORS:
         raise TooFewRows(
@@ -97,7 +99,27 @@ def calibrated(
             f"and needs {_LEAST_ERRORS}. Each split must leave rows to fit, with every "
             "unpenalised column among them."
         )
-    return Calibration.fit(predicted, errors, rows.weight[held] / np.bincount(held)[held])
+    # Autocorrelated errors are fewer than they seem, and too small next to the training rows.
+    memory = _memory(held, errors / np.sqrt(own))
+    kept = (memory**apart < _FADED) | (apart >= np.median(apart))
+    weight = (rows.weight[held] / np.bincount(held)[held])[kept]
+    count = min(weight.sum(), len(set(held[kept].tolist()))) * (1 - memory**2) / (1 + memory**2)
+    weight *= max(count, 2) / weight.sum()
+    return Calibration.fit(predicted[kept], errors[kept], own[kept], noise, weight)
+
+
+def _apart(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """How far each row is from the nearest of a mask."""
+    others = np.concatenate([[-np.inf], np.flatnonzero(mask), [np.inf]])
+    after = np.searchsorted(others, rows)
+    return np.minimum(others[after] - rows, rows - others[after - 1])
+
+
+def _memory(rows: np.ndarray, errors: np.ndarray) -> float:
+    """The correlation of each error with that of the row before, if it is clearly positive."""
+    products = (errors[1:] * errors[:-1])[np.diff(rows) == 1]
+    found = products.sum() / (errors @ errors or 1)
+    return float(found) if found > 2 / np.sqrt(len(rows)) else 0.0
 
 
 def calibrate(model: Any, X: np.ndarray, y: np.ndarray, times: Any, blocks: int) -> None:

@@ -86,6 +86,8 @@ def summarise(model: Any) -> str:
         ends = (f"{pick(model._calibration.factors):.3g}" for pick in (min, max))
         factors = " to ".join(dict.fromkeys(ends))
         lost.append(f"Calibration scales the standard deviation of predictions by {factors}.")
+        if added := model._calibration.added[0]:
+            lost[-1] += f" As the fit found no noise, it adds a variance of {added:.3g}."
     lines = [
         f"SpatialRidge with {kind}: {model._rows:g} rows, {sites} sites",
         f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",

@@ -20,6 +20,7 @@ class Family(ABC):
 
     has_precision = False
     is_local = False  # whether the variance that it gives each site is a result of the fit
+    is_tame = False  # whether many rows leave its shapes so few rival maxima that a glance will do
     borrowed: tuple[str, ...] = ()  # the shapes that are held where a fit of `pilot` puts them
 
     def __init__(self, prior: Any, sites: Sites) -> None:

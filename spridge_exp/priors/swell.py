@@ -25,7 +25,7 @@ class Swell(Prior):
     serves. Off the Earth, `near` is their usual spacing.
     """
 
-    decay = Parameter(1.0, (-1, 4), "linear")
+    decay = Parameter(1.0, (-2, 5), "linear")
     speed = Parameter(40.0, search=(5, 400))
     spread = Parameter(12.0, search=(1, 1000))
 
@@ -37,10 +37,14 @@ class Swell(Prior):
 
     def _family(self, sites: Sites) -> Family:
         if _geometry(sites)[2] is not None:
-            return Formula(self, sites)
+            return _Travelling(self, sites)
         idle = {name: self.values(sites)[name] for name in ("speed", "spread")}
         start = {name: value for name, value in (self.start or {}).items() if name not in idle}
         return Formula(self.__sklearn_clone__().set_params(start=start, **idle), sites)
+
+
+class _Travelling(Formula):
+    is_tame = True
 
 
 def _geometry(sites: Sites) -> tuple[np.ndarray, float, np.ndarray | None]:

@@ -137,7 +137,7 @@ def _coverage(table: pd.DataFrame, quantity: str) -> Figure:
     above.plot(bins["predicted"], 100 * bins["inside"], "o-", label=f"Groups of {sizes.min()} rows")
     title = f"The 95% intervals hold {rows['inside'].mean():.1%} of the test rows"
     above.set(title=title, ylabel="Coverage (%)")
-    above.legend(loc="lower right")
+    figure.legend(loc="outside lower center", ncols=2)
     style = {"linewidths": 0, "alpha": np.clip(400 / len(rows), 0.15, 0.8), "rasterized": True}
     below.scatter(rows["predicted"], rows["upper"] - rows["predicted"], 8, COLOURS[1], **style)
     below.scatter(rows["predicted"], rows["size"], 8, INK, **style)

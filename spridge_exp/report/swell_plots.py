@@ -54,10 +54,10 @@ def _sources(predictor: SwellPredictor, shares: np.ndarray, is_far: np.ndarray) 
     cells = axes.locate(predictor.cells[used])
     chart = Chart.around(*cells, target)
     swell = shares[is_far].sum()
-    title = f"Where the waves come from: {swell:.0f}% from beyond {patches.LOCAL_KM:g} km"
-    figure, (panel,) = chart.figure([f"{title}, and {100 - swell:.0f}% from within"])
+    beyond = f"{swell:.0f}% of the predicted variance is from beyond {patches.LOCAL_KM:g} km"
+    figure, (panel,) = chart.figure([f"Where the waves come from: {beyond}"])
 
-    # Each pixel takes the share of its patch, and the local sea is one disc, left blank.
+    # Each pixel of sea takes the share of its patch.
     lat, lon = np.meshgrid(
         np.linspace(chart.south, chart.north, _PIXELS),
         np.linspace(chart.west, chart.east, _PIXELS),
