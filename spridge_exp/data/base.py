@@ -54,6 +54,7 @@ class Dataset:
     origin: "Origin | None" = None  # internal to the built-in sources that read files
     terms: tuple[Term, ...] = ()  # by index; the run's prior goes to those that bring none
     times: np.ndarray | None = None  # of the training rows, which tell noise="ar1" of gaps
+    sample_weight: np.ndarray | None = None  # of those, below 1 where they repeat one another
 
     def __post_init__(self) -> None:
         d = len(self.sites) + len(self.unpenalized)

@@ -98,4 +98,5 @@ class GriddedSource(FileSource):
             origin=rows.origin,
             terms=rows.terms,
             times=rows.seconds[:train],
+            sample_weight=rows.weight if (rows.weight != 1).any() else None,
         )

@@ -19,7 +19,7 @@ def noise_is_known(evidence: Evidence) -> bool:
 
 def a_glance_will_do(evidence: Evidence, part: Part) -> bool:
     """Whether the survey of a part needs only a few shapes."""
-    return part.family.is_tame and noise_is_known(evidence)
+    return part.family.is_tame and (noise_is_known(evidence) or len(evidence.data.root) > 400)
 
 
 def parts_may_trade(evidence: Evidence) -> bool:
@@ -27,6 +27,8 @@ def parts_may_trade(evidence: Evidence) -> bool:
     is_free = (
         not evidence.shrunk.any() and set(evidence.structure.variances) <= evidence.axes.keys()
     )
+    if all(a_glance_will_do(evidence, part) for part in evidence.structure.parts):
+        return False
     return is_free and not (noise_is_known(evidence) or is_costly(evidence))
 
 

@@ -103,7 +103,7 @@ def calibrated(
     memory = _memory(held, errors / np.sqrt(own))
     kept = (memory**apart < _FADED) | (apart >= np.median(apart))
     weight = (rows.weight[held] / np.bincount(held)[held])[kept]
-    count = min(weight.sum(), len(set(held[kept].tolist()))) * (1 - memory**2) / (1 + memory**2)
+    count = min(weight.sum(), len(set(held[kept].tolist())) * (1 - memory**2) / (1 + memory**2))
     weight *= max(count, 2) / weight.sum()
     return Calibration.fit(predicted[kept], errors[kept], own[kept], noise, weight)
 
@@ -122,10 +122,11 @@ def _memory(rows: np.ndarray, errors: np.ndarray) -> float:
     return float(found) if found > 2 / np.sqrt(len(rows)) else 0.0
 
 
-def calibrate(model: Any, X: np.ndarray, y: np.ndarray, times: Any, blocks: int) -> None:
-    """Calibrate a model that a fitter has fitted to these rows, perhaps by their statistics."""
+def calibrate(model: Any, X: Any, y: np.ndarray, weight: Any, times: Any, blocks: int) -> None:
+    """Calibrate a model that a fitter has fitted to these rows, with their weights or without."""
     if isinstance(model._posterior, Posterior) and model._calibration is None:
+        weight = None if np.isclose(model._rows, len(y)) else weight
         times = np.arange(len(y)) if times is None else times
-        rows = Rows.of(X, y, None, times if model.noise else None)
+        rows = Rows.of(X, y, weight, times if model.noise else None)
         model._calibration = calibrated(model, rows, split(blocks, rows), Heartbeat(model.verbose))
         model.calibration = blocks

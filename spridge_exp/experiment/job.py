@@ -146,26 +146,27 @@ def _fit(setup: Setup, dataset: Dataset, is_large: bool) -> Fitted:
     model.set_params(terms=setup.terms(dataset.terms))
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     rows = dataset.X_train, dataset.y_train, dataset.sites
-    known = coef, dataset.statistics, dataset.times
-    training = Training(*rows, model, setup.seed, dataset.time_ordered, *known)
+    known = {name: getattr(dataset, name) for name in ("statistics", "times", "sample_weight")}
+    training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, **known)
     return Fitted(setup.fitter.fit(training), dataset.X_train.shape[1])
 
 
 def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
     """After the fit, so that it serves every fitter that gives a SpatialRidge. Yields notes."""
-    is_ours, X, y = type(fitted.model) is SpatialRidge, dataset.X_train, dataset.y_train
     if setup.model["noise"] and not fitted.get("noise"):
         yield f"the fitter does not use model.noise={setup.model['noise']}."
-    if setup.calibration == "auto" and is_ours:
-        try:
-            calibrate(fitted.model, X, y, dataset.times, min(_BLOCKS, len(y)))
-        except TooFewRows as error:
-            yield f"the intervals are not calibrated: {error}"
-    elif isinstance(setup.calibration, int):
-        if is_ours:
-            calibrate(fitted.model, X, y, dataset.times, setup.calibration)
-        else:
-            yield "the model is no SpatialRidge, so it was not calibrated."
+    if (blocks := setup.calibration) is None:
+        return
+    if type(fitted.model) is not SpatialRidge:
+        yield from ["the model is no SpatialRidge, so it was not calibrated."] * (blocks != "auto")
+        return
+    rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
+    try:
+        calibrate(fitted.model, *rows, min(_BLOCKS, len(rows[1])) if blocks == "auto" else blocks)
+    except TooFewRows as error:
+        if blocks != "auto":
+            raise
+        yield f"the intervals are not calibrated: {error}"
 
 
 def _write_files(job: PlannedJob, staging: Path, collected: _Collected) -> None:

@@ -24,7 +24,7 @@ from spridge_exp.readers.calendars import to_index
 from spridge_exp.sites import Sites
 from spridge_exp.support.storage import Record, read_archive, write_archive
 
-_FORMAT = 2  # raised whenever the same files give other features
+_FORMAT = 3  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
 _SMALLER = "Choose a smaller area with data.box, or a coarser grid."
@@ -42,6 +42,7 @@ class Rows:
     origin: Origin
     notes: list[str]
     seconds: np.ndarray
+    weight: np.ndarray  # of the training rows
     terms: tuple[Term, ...]
 
 
@@ -77,9 +78,8 @@ class Features:
         times = to_index(arrays["seconds"][train:], values["calendar"], "UTC")
         origin = Origin(predictor, times, wave_height, snapshot)
         notes = [*self.notes, *values["notes"]]
-        return Rows(
-            X, arrays["y"], train, sites, statistics, origin, notes, arrays["seconds"], terms
-        )
+        own = arrays["seconds"], arrays["weight"], terms
+        return Rows(X, arrays["y"], train, sites, statistics, origin, notes, *own)
 
     def _entry(self) -> Path:
         timing = self.series.timing
@@ -107,7 +107,8 @@ class Features:
             sections = {"predictor": predictor.to_record()}
             columns, y = plan.columns, plan.pairs.y[: plan.training_rows]
             if len(y) >= columns:  # a wider problem is fitted from its rows, with no d x d array
-                statistics = sum_statistics(DiskMatrix(folder / _MATRIX, columns), y, workers)
+                X = DiskMatrix(folder / _MATRIX, columns)
+                statistics = sum_statistics(X, y, plan.weight, workers)
                 sections["statistics"] = Record({}, pack(statistics))
 
         # The snapshot shows the weather that raised the highest value of the training period.
@@ -126,6 +127,7 @@ class Features:
             "calendar": plan.calendar,
         }
         arrays = {"y": plan.pairs.y, "seconds": plan.seconds[plan.pairs.rows]}
+        arrays["weight"] = plan.weight
         arrays["snapshot"] = np.reshape(snapshot, (-1, *grid.axes.shape))
         rows = Record(values | {"notes": plan.account()}, arrays)
         write_archive(folder / _ARCHIVE, sections | {"rows": rows})

@@ -100,10 +100,12 @@ def write_features(
     return GridPredictor(*plan.step_fields(files), *own), plan
 
 
-def sum_statistics(X: DiskMatrix, y: np.ndarray, workers: Workers) -> Statistics:
+def sum_statistics(
+    X: DiskMatrix, y: np.ndarray, weight: np.ndarray, workers: Workers
+) -> Statistics:
     """The sufficient statistics of the first `len(y)` rows, one share for each machine."""
     shares = spans(len(y), -(-len(y) // workers.machines))
-    return reduce(operator.add, workers.map(partial(_statistics, X, y), shares))
+    return reduce(operator.add, workers.map(partial(_statistics, X, y, weight), shares))
 
 
 def _search(
@@ -116,5 +118,5 @@ def _speed(files: GridFiles, cell: int, period: tuple[int, np.ndarray]) -> np.nd
     return read_speed(files.open(), period[1], cell)
 
 
-def _statistics(X: DiskMatrix, y: np.ndarray, share: slice) -> Statistics:
-    return Statistics.from_arrays(X.map(len(y))[share], y[share])
+def _statistics(X: DiskMatrix, y: np.ndarray, weight: np.ndarray, share: slice) -> Statistics:
+    return Statistics.from_arrays(X.map(len(y))[share], y[share], weight[share])

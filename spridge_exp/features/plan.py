@@ -73,6 +73,12 @@ class Plan:
             return len(self.swell.layout.series)
         return len(self.cells) + len(LOCAL_TERMS) * self.recipe.local_wind
 
+    @property
+    def weight(self) -> np.ndarray:
+        """Of the training rows."""
+        seconds = self.seconds[self.pairs.rows[: self.training_rows]]
+        return timeline.daily_weights(seconds) if self.swell else np.ones(len(seconds))
+
     def step_fields(self, files: GridFiles) -> tuple[Axes, np.ndarray, int, int, Any, str, Reading]:
         """Those of the `GridStep` that this plan leads to."""
         first, phase = (grid := files.open()).variables[0], int(self.seconds[0] % self.step)
@@ -104,6 +110,11 @@ class Plan:
                 f"{test:,} test rows, and must leave {MIN_TRAINING_ROWS} and {MIN_TEST_ROWS}. "
                 f"The usable rows run from {self._period(slice(None))}."
             )
+        if (days := self.weight.sum()) < MIN_TRAINING_ROWS:
+            raise ValueError(
+                f"The training rows ({self._period(slice(train))}) cover {days:.1f} days, and "
+                f"data=swell needs {MIN_TRAINING_ROWS}, as the rows of a day count as one."
+            )
 
     def account(self) -> list[str]:
         """The notes, with how many rows were used and dropped, and why."""
@@ -118,6 +129,8 @@ class Plan:
             f"{timeline.duration(self.step)}: {train:,} to train ({self._period(slice(train))}) "
             f"and {rows - train:,} to test ({self._period(slice(train, None))})."
         ]
+        if (days := self.weight.sum()) < train:
+            lines.append(f"The rows of a day count as one in the fit, which leaves {days:,.0f}.")
         if losses := self.pairs.losses():
             lines.append(f"Dropped observations: {losses}.")
         return lines

@@ -35,6 +35,17 @@ def on_step(seconds: np.ndarray, step: int, phase: int = 0) -> np.ndarray:
     return np.flatnonzero(offsets == values[(counts >= 0.9 * counts.max() - 1).argmax()])
 
 
+def daily_weights(seconds: np.ndarray) -> np.ndarray:
+    """Weights by which the ascending times of any one day count as one row together.
+
+    The sea changes over about a day, and so do the errors of its prediction. Finer rows repeat
+    one another, and the evidence would take their errors for signal.
+    """
+    return (
+        1 / np.diff(np.searchsorted(seconds, [seconds - DAY // 2, seconds + DAY // 2]), axis=0)[0]
+    )
+
+
 def has_history(seconds: np.ndarray, step: int, reach: int, valid: np.ndarray) -> np.ndarray:
     """Whether each time, and the `reach` steps before it, are all present and `valid`."""
     position = np.arange(len(seconds))

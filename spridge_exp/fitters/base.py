@@ -33,6 +33,7 @@ class Training:
     true_coef: np.ndarray | None = None
     statistics: Statistics | None = None  # of X and y, if the source has already summed them
     times: np.ndarray | None = None  # of the rows, if the source knows them
+    sample_weight: np.ndarray | None = None  # which `statistics` has too
 
 
 class Fitter(Settings):

@@ -13,6 +13,8 @@ class EM(Fitter, SearchSettings):
 
     def fit(self, training: Training) -> Any:
         model = training.model.set_params(**dict(self))
-        if training.statistics and not model.noise:
+        if model.noise:  # which takes the place of weights for rows that repeat one another
+            return model.fit(training.X, training.y, times=training.times)
+        if training.statistics:
             return model.fit_statistics(training.statistics)
-        return model.fit(training.X, training.y, times=training.times)
+        return model.fit(training.X, training.y, training.sample_weight)

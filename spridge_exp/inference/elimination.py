@@ -48,6 +48,14 @@ class Elimination:
         result[self._pivots], result[self._others] = right[: self._count], right @ self._tail
         return result
 
+    def inner_diagonal(self, lower: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """The diagonal of B' C^-1 B, from the Cholesky factor of C and its inverse."""
+        result = np.empty(self._count + len(self._others))
+        result[self._pivots] = inverse.diagonal()[: self._count]
+        if self._tail.size:
+            result[self._others] = np.sum(linalg.solve_triangular(lower, self._tail) ** 2, axis=0)
+        return result
+
     def sandwich(self, symmetric: np.ndarray) -> np.ndarray:
         """B symmetric B'. Callers must not change it."""
         if self._is_identity:

@@ -132,7 +132,17 @@ class ByRows(Factored):
     def effective_dof(self) -> float:
         return float((1 - self.inverse.diagonal()).sum())
 
+    @cached_property
+    def _inner_diagonal(self) -> np.ndarray:
+        """Of A' W^-1 A, which gives the trace for every diagonal change."""
+        white = linalg.solve_triangular(self.lower, self.root)
+        return np.einsum("ij,ij->j", white, white)
+
     def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
+        if change.is_diagonal:
+            scaled = self.ratio * change.diagonal()
+            moved = self.root @ (scaled * (self.solve(response) @ self.root))
+            return float(scaled @ self._inner_diagonal), moved
         kernel = self._kernel(change)
         trace = linalg.trace_of_product(self.inverse, kernel)
         return self.ratio * trace, self.ratio * (kernel @ self.solve(response))
@@ -171,7 +181,14 @@ class ByLeastSquares(Factored):
     def effective_dof(self) -> float:
         return self.ratio * linalg.trace_of_product(self.inverse, self.kernel)
 
+    @cached_property
+    def _inner_diagonal(self) -> np.ndarray:
+        return self.form.inner_diagonal(self.lower, self.inverse)
+
     def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
+        if change.is_diagonal:
+            scaled = self.ratio * change.diagonal()
+            return float(scaled @ self._inner_diagonal), self.root @ (scaled * self._dual(response))
         trace = linalg.trace_of_product(self.inverse, self.form.sandwich(change.dense))
         moved = self.root @ (change.dense @ self._dual(response))
         return self.ratio * trace, self.ratio * moved

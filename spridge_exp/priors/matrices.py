@@ -21,6 +21,7 @@ class Matrix(ABC):
     """A symmetric d x d matrix R. Only `dense`, and by default `root` and `draw`, form it."""
 
     size: int
+    is_diagonal = False
 
     @abstractmethod
     def apply(self, rows: np.ndarray) -> np.ndarray:
@@ -56,11 +57,19 @@ class Matrix(ABC):
 class Independent(Matrix):
     """R = diag(variances)."""
 
+    is_diagonal = True
+
     def __init__(self, variances: np.ndarray) -> None:
         self._variances, self.size = variances, len(variances)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return rows * self._variances
+
+    def sandwich(self, rows: np.ndarray) -> np.ndarray:
+        if self._variances.min() < 0:  # a derivative
+            return super().sandwich(rows)
+        scaled = rows * np.sqrt(self._variances)
+        return scaled @ scaled.T  # NumPy sees the symmetry, which halves the work
 
     def diagonal(self) -> np.ndarray:
         return self._variances
@@ -114,6 +123,7 @@ class Total(Matrix):
 
     def __init__(self, blocks: Sequence[Block], size: int) -> None:
         self.blocks, self.size = blocks, size
+        self.is_diagonal = all(block.matrix.is_diagonal for block in blocks)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         product = np.zeros(rows.shape)
