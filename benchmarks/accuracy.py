@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import dense
 import numpy as np
-from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 from spridge_exp import Sites, SpatialRidge, Term
@@ -53,21 +52,25 @@ def _fit_and_maximum(name: str, side: int, seed: int) -> tuple[SpatialRidge, flo
 
 
 def coverage() -> Iterator[str]:
-    yield "| Training rows | " + " | ".join(dense.TRUTHS) + " |"
-    for n, memory in [(800, 0), (200, 0), (50, 0), (20, 0), (800, 0.9)]:
+    yield "| Training rows | Setting | " + " | ".join(dense.TRUTHS) + " |"
+    calibrated = {"calibration": 8}
+    cases = [(n, 0.0, setting) for n in (800, 200, 50, 20) for setting in ({}, calibrated)]
+    cases += [(800, 0.9, setting) for setting in ({}, calibrated, {"noise": "ar1"})]
+    for n, memory, setting in cases:
         with threadpool_limits(1):
             shares = [
-                np.mean([_covered(name, seed, n, memory) for seed in range(REPLICATES)])
+                np.mean([_covered(name, seed, n, memory, setting) for seed in range(REPLICATES)], 0)
                 for name in dense.TRUTHS
             ]
         label = f"{n}, rows and noise autocorrelated at {memory}" if memory else n
-        yield f"| {label} | " + " | ".join(f"{share:.1%}" for share in shares) + " |"
+        cells = (f"{rows:.1%} ({coef:.1%})" for rows, coef in shares)
+        yield f"| {label} | {setting or ''} | " + " | ".join(cells) + " |"
 
 
-def _covered(name: str, seed: int, n: int, memory: float) -> float:
-    """The share of 400 later rows inside their 95% interval."""
-    X, y, _ = dense.simulate(seed, name, dense.grid(15, 15), 100 + n + 400)
-    X, y = (lfilter([np.sqrt(1 - memory**2)], [1, -memory], a, axis=0)[100:] for a in (X, y))
-    model = SpatialRidge(name, Sites.grid(15, 15)).fit(X[:n], y[:n])
+def _covered(name: str, seed: int, n: int, memory: float, setting: dict) -> list[float]:
+    """The share of 400 later rows inside their 95% interval, and that of the coefficients."""
+    X, y, coef = dense.autocorrelated(seed, name, dense.grid(15, 15), n + 400, memory)
+    model = SpatialRidge(name, Sites.grid(15, 15), **setting).fit(X[:n], y[:n])
     mean, std = model.predict(X[n:], return_std=True)
-    return float(np.mean(np.abs(y[n:] - mean) < 1.96 * std))
+    pairs = (y[n:] - mean, std), (coef - model.coef_, model.coef_std_)
+    return [float(np.mean(np.abs(error) < 1.96 * spread)) for error, spread in pairs]

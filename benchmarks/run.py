@@ -23,6 +23,7 @@ PARTS = {
     "optimum": ("accuracy", "optimum"),
     "coverage": ("accuracy", "coverage"),
     "priors": ("priors", "real"),
+    "waves": ("waves", "rows"),
     "structures": ("priors", "synthetic"),
 }
 

@@ -19,27 +19,30 @@ from spridge_exp.features.grid_files import GridFiles
 from spridge_exp.features.grid_predictor import Signal
 from spridge_exp.features.passes import write_features
 from spridge_exp.features.plan import Recipe, make_plan
-from spridge_exp.readers.series import read_series
+from spridge_exp.readers.series import read_record
+from spridge_exp.readers.waves import Record, Request
 
 ROWS, CELLS = 67088, 5651
 TRAVEL_HOURS, WINDOW_HOURS = 240, 144
 MISSING = 0.05  # of a buoy's observations, at random: gaps make the search dearer
 
 
-def write(wind: Path, series: pd.Series, path: Path) -> None:
-    recipe = Recipe(Signal(ocean.TARGET, exponent=1), None, TRAVEL_HOURS, WINDOW_HOURS)
+def write(wind: Path, series: Record, path: Path) -> None:
+    recipe = Recipe(Signal(ocean.TARGET, exponent=1), None, None, TRAVEL_HOURS, WINDOW_HOURS)
     path.unlink(missing_ok=True)
     files = GridFiles.find(wind, wind=True)
     with start_workers(None) as workers:
-        write_features(files, make_plan(recipe, files.open(), series), path, workers)
+        write_features(files, make_plan(recipe, files.open(), None, series), path, workers)
 
 
 def rows() -> Iterator[Row]:
     spin_up = (TRAVEL_HOURS + WINDOW_HOURS // 2) // ocean.STEP_HOURS
     with tempfile.TemporaryDirectory() as name:
         wind, waves = ocean.files(Path(name), ROWS + spin_up, CELLS, seed=0)
-        path, series = Path(name) / "X", read_series(waves)
-        buoy = series[np.random.default_rng(0).random(len(series)) > MISSING]
+        path, series = Path(name) / "X", read_record(waves, Request())[0]
+        table = pd.read_csv(waves)
+        table[np.random.default_rng(0).random(len(table)) > MISSING].to_csv(waves, index=False)
+        buoy = read_record(waves, Request())[0]
         runs = {
             f"wind features, {MISSING:.0%} of the waves missing": once(write, wind, buoy, path),
             "wind features, no gaps": once(write, wind, series, path),

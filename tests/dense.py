@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage, optimize, special
 from scipy.linalg import null_space
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 
@@ -144,6 +145,12 @@ def simulate(seed, prior, coords, n, noise=6.0):
     X = draw(rng, covariance("matern", coords, 6, 2), n)
     coef = draw(rng, covariance(prior, coords, **TRUTHS[prior]))
     return X, X @ coef + rng.normal(0, noise, n), coef
+
+
+def autocorrelated(seed, prior, coords, n, memory):
+    """The same with rows and noise that are AR(1) in time."""
+    X, y, coef = simulate(seed, prior, coords, 100 + n)
+    return *(lfilter([np.sqrt(1 - memory**2)], [1, -memory], a, axis=0)[100:] for a in (X, y)), coef
 
 
 def awkward_problem(seed, side):

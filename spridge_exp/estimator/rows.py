@@ -90,6 +90,7 @@ def _steps(times: Any, count: int) -> np.ndarray:
             f"noise='ar1' needs rows in time order, and the time of row {wrong.argmax() + 1} is "
             "not after that of the row before, counting from 0."
         )
-    gaps /= np.quantile(gaps, 0.25, method="lower") if len(gaps) else 1
+    if len(gaps):
+        gaps /= gaps[np.abs(gaps / np.quantile(gaps, 0.25, method="lower") - 1) < _WHOLE].mean()
     whole = np.maximum(np.rint(gaps), 1)
-    return np.append(0, np.cumsum(whole if (np.abs(gaps - whole) < _WHOLE).all() else gaps))
+    return np.append(0, np.cumsum(whole if np.allclose(gaps, whole, 0.01, _WHOLE) else gaps))

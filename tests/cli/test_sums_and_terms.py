@@ -79,7 +79,7 @@ def test_a_table_has_the_terms_of_its_sites_file(table):
         Term("NA", [18, 19], Diagonal()),
     ]
     X, y = table.drop(columns="y").to_numpy(), table["y"]
-    expected = SpatialRidge(terms=terms).fit(X[:40], y[:40])
+    expected = SpatialRidge(terms=terms, calibration=8).fit(X[:40], y[:40])
     written = pd.read_csv("sweep/0/coefficients.csv", keep_default_na=False, na_values=[""])
     assert_allclose(written["coef"], expected.coef_, atol=1e-9)
     assert_allclose(written["prior_variance"], expected.prior_variance_)

@@ -49,6 +49,15 @@ def test_a_cluster_gives_the_same_fit(cluster, local, tmp_path):
     assert {"fill_strips", "search", "write_rows", "statistics"} <= done
 
 
+def test_a_cluster_pools_swell_alike(cluster, tmp_path):
+    first, second = (
+        source("swell", cache=tmp_path / name, synthetic_steps=400, scheduler=scheduler).load(0, 0)
+        for name, scheduler in (("here", None), ("there", cluster.scheduler_address))
+    )
+    np.testing.assert_array_equal(first.X_train, second.X_train)
+    assert {"pool", "write"} <= set(cluster.scheduler.task_prefixes)
+
+
 def test_a_worker_killed_on_the_way_changes_nothing(cluster, local, tmp_path):
     pids = {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
     killed = []

@@ -2,10 +2,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
 from sklearn.linear_model import BayesianRidge, LinearRegression
 
 from spridge_exp import Dataset, Sites, Truth
-from spridge_exp.experiment.scores import estimates, evaluate
+from spridge_exp.experiment.scores import crps, estimates, evaluate, prediction_scores
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.predictions import predict_rows
 
@@ -24,7 +25,15 @@ def scored(model):
 def test_predict_alone_gives_the_errors_and_leaves_the_rest_empty():
     row = scored(SimpleNamespace(predict=lambda X: (X @ COEF)[:, None]))
     assert row["rmse"] == pytest.approx(np.sqrt(np.mean((X @ COEF - Y)[40:] ** 2)))
-    empty = ["coverage", "log_evidence", "nrmse_beta", "n_iter", "noise_variance"]
+    empty = [
+        "coverage",
+        "coverage_top",
+        "crps",
+        "log_evidence",
+        "nrmse_beta",
+        "n_iter",
+        "noise_variance",
+    ]
     assert np.isnan([row[name] for name in empty]).all()
     assert row["converged"] is None
 
@@ -50,3 +59,17 @@ def test_coefficients_and_intervals_count_where_a_model_has_them():
 def test_predictions_that_cannot_be_scored_are_refused(predict, message):
     with pytest.raises(ValueError, match=message):
         scored(SimpleNamespace(predict=predict))
+
+
+@pytest.mark.parametrize(("error", "std"), [(0, 1), (-1.3, 0.4), (2, 5)])
+def test_the_crps_is_its_integral(error, std):
+    below = integrate.quad(lambda x: stats.norm.cdf(x, error, std) ** 2, -np.inf, 0)[0]
+    above = integrate.quad(lambda x: stats.norm.sf(x, error, std) ** 2, 0, np.inf)[0]
+    assert crps(np.array(error), np.array(std)) == pytest.approx(below + above)
+    assert crps(np.array(error), np.array(0.0)) == abs(error)
+
+
+def test_the_top_is_the_highest_tenth_of_the_predictions():
+    mean = np.arange(40.0)
+    scores = prediction_scores(mean, np.ones(40), mean + 100 * np.isin(mean, [0, 35, 36]))
+    assert (scores["coverage"], scores["coverage_top"]) == (37 / 40, 3 / 4)

@@ -9,7 +9,7 @@ from spridge_exp.report.charts import Chart
 from spridge_exp.report.style import save
 
 
-def test_a_wind_run_gets_five_figures_that_say_they_are_synthetic(tmp_path, monkeypatch):
+def test_a_wind_run_gets_six_figures_that_say_they_are_synthetic(tmp_path, monkeypatch):
     made = source("wind", cache=tmp_path, synthetic_steps=600, synthetic_cells=19, local_wind=True)
     data, titles = made.load(0, 0), []
 
@@ -26,10 +26,11 @@ def test_a_wind_run_gets_five_figures_that_say_they_are_synthetic(tmp_path, monk
         "travel_times",
         "observed_and_predicted",
         "scatter_and_quantiles",
+        "interval_coverage",
     }
     for kind in ("png", "pdf"):
         assert {path.stem for path in tmp_path.glob(f"figures/*.{kind}")} == names
-    assert ["synthetic" in title for title in titles] == [True] * 5
+    assert ["synthetic" in title for title in titles] == [True] * 6
 
 
 def test_spectra_get_a_curve_and_users_text_stays_text(tmp_path):

@@ -8,7 +8,7 @@ from spridge_exp.features.swell_plan import SwellPlan
 from spridge_exp.features.timeline import HOUR
 
 
-class Swell(WindSource):
+class SwellSource(WindSource):
     """Wave height at one point from gridded wind. With no files, a synthetic ocean."""
 
     def _recipe(self, target: tuple[float, float], land_mask: bool) -> Recipe:

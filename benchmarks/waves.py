@@ -1,0 +1,56 @@
+"""Wave height from North Atlantic wind at real places, by each predictor and its peers."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import RidgeCV
+
+from spridge_exp import Dataset, SpatialRidge, Training
+from spridge_exp.data.base import SOURCES
+from spridge_exp.experiment.scores import prediction_scores
+from spridge_exp.fitters.base import FITTERS
+from spridge_exp.fitters.fitted import Fitted
+
+# The waves, their place, and the start of the test period, which is otherwise the last fifth.
+RECORDS = {
+    "Off Portugal": ("north-atlantic/hs_daily.csv", 42, -10, "2009"),
+    "Off the Algarve": ("formats/era5/waves_portugal_200?.nc", 36.5, -7, None),
+    "NDBC 44014": ("formats/ndbc/44014h200?.txt", 36.61, -74.84, "2007"),
+    "Candhis 04403": ("formats/candhis/Candhis_04403_2010_arch.csv", 47.239, -2.787, None),
+}
+WIND = "north-atlantic/geostrophic_wind_daily.nc"
+SCORES = {"rmse": ".3f", "crps": ".3f", "coverage": ".1%", "coverage_top": ".1%"}
+
+
+def rows() -> Iterator[str]:
+    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
+        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+        return
+    yield "| Record | Rows | Columns | Model | " + " | ".join(SCORES) + " |"
+    for record, (waves, lat, lon, test_from) in RECORDS.items():
+        files = {"wind": str(Path(folder, WIND)), "waves": str(Path(folder, waves))}
+        with tempfile.TemporaryDirectory() as cache:
+            settings = files | {"lat": lat, "lon": lon, "test_from": test_from, "cache": cache}
+            swell, wind = (SOURCES[name](**settings).load(0, 0) for name in ("swell", "wind"))
+            for name, data, model in _models(swell, wind):
+                mean, std = Fitted(model, data.X_test.shape[1]).predict(data.X_test)
+                scores = prediction_scores(mean.clip(0), std, data.y_test)
+                cells = [record, f"{len(data.y_train)} + {len(mean)}", str(len(data.sites)), name]
+                yield f"| {' | '.join([*cells, *(format(scores[k], f) for k, f in SCORES.items())])} |"
+
+
+def _models(swell: Dataset, wind: Dataset) -> Iterator[tuple[str, Dataset, Any]]:
+    X, y = np.array(swell.X_train, float), swell.y_train
+    for name, blocks in ("swell", 8), ("swell, not calibrated", None):
+        model = SpatialRidge("swell", terms=swell.terms, calibration=blocks, verbose=False)
+        yield name, swell, model.fit(X, y)
+    alphas = np.linalg.norm(X - X.mean(axis=0), 2) ** 2 * np.logspace(-12, 2, 57)
+    yield "RidgeCV", swell, RidgeCV(alphas).fit(X, y)
+    training = Training(X, y, swell.sites, SpatialRidge(), time_ordered=True)
+    yield "boosting", swell, FITTERS["boosting"]().fit(training)
+    model = SpatialRidge("matern", wind.sites, calibration=8, verbose=False)
+    yield "wind", wind, model.fit(wind.X_train, wind.y_train)
