@@ -39,7 +39,7 @@ def real() -> Iterator[str]:
             yield _line(label, ratios[-1], ".2f")
     yield _line("| Geometric mean | | |", np.exp(np.log(ratios).mean(axis=0)), ".2f")
     yield _line("| Median | | |", np.median(ratios, axis=0), ".2f")
-    yield _line("| Coverage of 95% intervals | |", np.mean(covered, axis=0), ".0%")
+    yield _line("| Coverage of 95% intervals, not calibrated | |", np.mean(covered, axis=0), ".0%")
 
 
 def _held_out(

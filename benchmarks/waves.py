@@ -40,7 +40,8 @@ def rows() -> Iterator[str]:
                 mean, std = Fitted(model, data.X_test.shape[1]).predict(data.X_test)
                 scores = prediction_scores(mean.clip(0), std, data.y_test)
                 cells = [record, f"{len(data.y_train)} + {len(mean)}", str(len(data.sites)), name]
-                yield f"| {' | '.join([*cells, *(format(scores[k], f) for k, f in SCORES.items())])} |"
+                cells += [format(scores[k], f) if scores[k] >= 0 else "" for k, f in SCORES.items()]
+                yield f"| {' | '.join(cells)} |"
 
 
 def _models(swell: Dataset, wind: Dataset) -> Iterator[tuple[str, Dataset, Any]]:

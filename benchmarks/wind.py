@@ -25,6 +25,7 @@ from spridge_exp.readers.waves import Record, Request
 ROWS, CELLS = 67088, 5651
 TRAVEL_HOURS, WINDOW_HOURS = 240, 144
 MISSING = 0.05  # of a buoy's observations, at random: gaps make the search dearer
+REQUEST = Request(*[None] * 7, select={}, wave_height=True)
 
 
 def write(wind: Path, series: Record, path: Path) -> None:
@@ -39,10 +40,10 @@ def rows() -> Iterator[Row]:
     spin_up = (TRAVEL_HOURS + WINDOW_HOURS // 2) // ocean.STEP_HOURS
     with tempfile.TemporaryDirectory() as name:
         wind, waves = ocean.files(Path(name), ROWS + spin_up, CELLS, seed=0)
-        path, series = Path(name) / "X", read_record(waves, Request())[0]
+        path, series = Path(name) / "X", read_record(waves, REQUEST)[0]
         table = pd.read_csv(waves)
         table[np.random.default_rng(0).random(len(table)) > MISSING].to_csv(waves, index=False)
-        buoy = read_record(waves, Request())[0]
+        buoy = read_record(waves, REQUEST)[0]
         runs = {
             f"wind features, {MISSING:.0%} of the waves missing": once(write, wind, buoy, path),
             "wind features, no gaps": once(write, wind, series, path),

@@ -152,7 +152,9 @@ class App:
         try:
             return self.loader.load_configuration(name, overrides, RunMode.RUN)
         except (HydraException, OmegaConfBaseException) as error:
-            raise ValueError(self._unknown_key(overrides) or brief(error)) from error
+            if "Could not override 'prior'" in (said := brief(error)):  # which the data brings
+                raise ValueError(f"{said} List prior before data in the defaults.") from error
+            raise ValueError(self._unknown_key(overrides) or said) from error
         except KeyError as error:
             raise ValueError(f"hydra.job.env_copy names {error}, which is not set.") from error
 

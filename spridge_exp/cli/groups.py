@@ -16,7 +16,6 @@ from spridge_exp.priors.nodes import default_node
 from spridge_exp.support.registry import Registry
 
 REGISTRIES: dict[str, Registry[Any]] = {each.key: each for each in (SOURCES, PRIORS, FITTERS)}
-_OWN_PRIORS = {"data=swell": "swell"}  # unless the user chooses another
 
 
 class _Option(ConfigNode):
@@ -24,9 +23,15 @@ class _Option(ConfigNode):
 
     def __init__(self, registry: Registry[Any], name: str) -> None:
         self._registry, self._plugin = registry, name
-        self._prior = _OWN_PRIORS.get(f"{registry.key}={name}")
         self.name, self.group, self.provider = f"{name}.yaml", registry.key, ""
-        self.package = "_global_" if self._prior else None  # from where it can choose a prior
+
+    @property
+    def _prior(self) -> str | None:
+        return SOURCES[self._plugin].default_prior if self._registry is SOURCES else None
+
+    @property
+    def package(self) -> str | None:  # type: ignore[override]
+        return "_global_" if self._prior else None  # from where an option can choose another
 
     @cached_property
     def node(self) -> DictConfig:  # type: ignore[override]

@@ -85,6 +85,7 @@ class Source(Settings):
     config_prefix = "data."
     replicated: ClassVar[bool] = False
     has_truth: ClassVar[bool] = False
+    default_prior: ClassVar[str | None] = None  # a registered name, for runs that choose none
 
     @abstractmethod
     def load(self, seed: int, replicate: int) -> Dataset:

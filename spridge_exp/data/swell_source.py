@@ -11,6 +11,8 @@ from spridge_exp.features.timeline import HOUR
 class SwellSource(WindSource):
     """Wave height at one point from gridded wind. With no files, a synthetic ocean."""
 
+    default_prior = "swell"
+
     def _recipe(self, target: tuple[float, float], land_mask: bool) -> Recipe:
         signal = Signal(target, exponent=1)  # it says only that the files hold wind
         return Recipe(signal, self.split(), self.series_stamp, land_mask=land_mask, swell=True)

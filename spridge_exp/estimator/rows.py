@@ -1,6 +1,7 @@
 """The rows of a fit, which calibration and autocorrelated noise read more than once."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -80,7 +81,10 @@ def _steps(times: Any, count: int) -> np.ndarray:
     times = getattr(times, "array", times) if hasattr(times, "dt") else times  # of a Series
     if hasattr(times, "asi8"):  # dates of any calendar, periods and durations
         times = times.asi8.astype("m8")
-    if (times := np.asarray(times)).dtype.kind in "mM":
+    if (times := np.asarray(times)).dtype == object:  # such as a list of dates
+        with suppress(ValueError, TypeError):
+            times = times.astype("M8[us]")
+    if times.dtype.kind in "mM":
         times = np.where(np.isnat(times), np.nan, times.astype(np.int64))
     if times.shape != (count,) or times.dtype.kind not in "iuf":
         raise ValueError(f"times must hold a number or a date for each of the {count} rows.")

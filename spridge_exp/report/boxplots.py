@@ -81,7 +81,7 @@ def error_figures(design: Design) -> Iterator[Drawing]:
 
 def _heading(design: Design, levels: Levels) -> str:
     """A figure is also seen away from its page, so it names its prior even if there is only one."""
-    if "prior" in design.factors:
+    if "prior" in design.factors or len(set(design.fits["prior"]) - set(PRIOR_FREE)) > 1:
         return design.heading(levels)
     prior = min(design.fits["prior"], key=lambda name: name in PRIOR_FREE)
     return ", ".join(filter(None, [f"prior={prior}", design.heading(levels)]))

@@ -76,7 +76,8 @@ def _on_grid(
         if predictor.is_wind:
             speed = np.hypot(*snapshot.values).ravel()[cells]
             image = paint(panel, speed, cmap="YlGnBu", vmin=0, vmax=1.2 * np.nanmax(speed))
-            add_scale(panel, image, "Speed (m/s) in the cells used")
+            used = " in the cells used" * (len(cells) < axes.size)
+            add_scale(panel, image, f"Speed (m/s){used}")
             _arrows(panel, axes, cells, snapshot)
         else:
             image = paint(panel, snapshot.values.ravel()[cells])

@@ -54,7 +54,7 @@ def _sources(predictor: SwellPredictor, shares: np.ndarray, is_far: np.ndarray) 
     cells = axes.locate(predictor.cells[used])
     chart = Chart.around(*cells, target)
     swell = shares[is_far].sum()
-    beyond = f"{swell:.0f}% of the predicted variance is from beyond {patches.LOCAL_KM:g} km"
+    beyond = f"{swell:.0f}% of the variance is from beyond {patches.LOCAL_KM:g} km"
     figure, (panel,) = chart.figure([f"Where the waves come from: {beyond}"])
 
     # Each pixel of sea takes the share of its patch.

@@ -17,7 +17,14 @@ SITES = Sites.grid(4, 5)
 X, Y, _ = dense.simulate(0, "matern", dense.grid(4, 5), 60, noise=1.0)
 
 
-@parametrize_with_checks([SpatialRidge(), SpatialRidge("car"), SpatialRidge("diagonal")])
+@parametrize_with_checks(
+    [
+        SpatialRidge(),
+        SpatialRidge("car"),
+        SpatialRidge("diagonal"),
+        SpatialRidge("diagonal", calibration=3),
+    ]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
