@@ -27,7 +27,8 @@ class _Option(ConfigNode):
 
     @property
     def _prior(self) -> str | None:
-        return SOURCES[self._plugin].default_prior if self._registry is SOURCES else None
+        is_source = self.group == SOURCES.key  # Hydra copies the registries with the options
+        return SOURCES[self._plugin].default_prior if is_source else None
 
     @property
     def package(self) -> str | None:  # type: ignore[override]

@@ -48,9 +48,9 @@ class SwellPlan:
         layout, distance = self.layout, self.sample.distance
         swell, local = layout.patch.max(axis=1) + 1
         lines = [
-            f"Swell: {layout.is_swell.sum():,} columns from {swell} patches of sea, "
+            f"Swell: {layout.is_swell.sum():,} columns from {swell} patch(es) of sea, "
             f"{distance[self.is_sea].min():,.0f} to {distance[self.is_sea].max():,.0f} km away. "
-            f"Local sea: {(~layout.is_swell).sum():,} columns from {local} patches."
+            f"Local sea: {(~layout.is_swell).sum():,} columns from {local} patch(es)."
         ]
         if distance.min() > patches.LOCAL_KM / 2:
             lines.append(

@@ -1,7 +1,5 @@
 """Where and when the waves of a fit of swell were raised."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -33,7 +31,7 @@ def draw(
     heights = np.vstack([block @ parts for _, block in row_blocks(dataset.X_test)])
     return {
         "wave_sources": _sources(predictor, shares, is_far),
-        "swell_response": _response(predictor, shares, fitted.get("prior_params_", {})),
+        "swell_response": _response(predictor, shares, fitted),
         "swell_and_local_sea": _through_time(
             pd.DataFrame(heights, index, ["swell", "local"]).assign(observed=dataset.y_test),
             np.nan_to_num(fitted.number("intercept_")),
@@ -89,7 +87,7 @@ def _sources(predictor: SwellPredictor, shares: np.ndarray, is_far: np.ndarray) 
     return figure
 
 
-def _response(predictor: SwellPredictor, shares: np.ndarray, params: Mapping[str, float]) -> Figure:
+def _response(predictor: SwellPredictor, shares: np.ndarray, fitted: Fitted) -> Figure:
     layout, hours = predictor.layout, predictor.step_seconds / HOUR
     distance = predictor.places["distance"][layout.is_swell]
     rings = patches.ring_of(distance, patches.SWELL_GROWTH)
@@ -105,8 +103,10 @@ def _response(predictor: SwellPredictor, shares: np.ndarray, params: Mapping[str
     values = np.where(reached, table, np.nan)
     image = panel.pcolormesh(edges, lags, values, cmap=DIVERGING, vmin=-limit, vmax=limit)
     figure.colorbar(image, label=f"{_SHARE},\nfor each ring and day of lag")
-    if speed := params.get("swell.speed"):
+    if speed := fitted.get("prior_params_", {}).get("swell.speed"):
         label = f"Fitted travel speed: {speed:.0f} km/h ({speed / 3.6:.1f} m/s)"
+        if {"swell.speed", "swell.variance"} & set(fitted.get("at_bounds_", ())):
+            label = f"The data does not tell the travel speed; the fit stopped at {speed:.0f} km/h"
         panel.plot(edges, edges / speed, "--", color=INK, label=label)
         panel.legend(loc="upper left")
     panel.set(xlim=edges[[0, -1]], ylim=lags[[0, -1]], facecolor="#E8E8E8")

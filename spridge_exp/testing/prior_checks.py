@@ -43,7 +43,8 @@ def _problems(prior: Prior, sites: Sites) -> Iterator[str]:
         for name, part in prior.parts.items():
             yield from _problems(part, sites if isinstance(prior, Sum) else places[name])
         return
-    family, truth = Formula(prior, sites), prior.values(sites)
+    own, truth = parts_of(prior, sites)[0].family, prior.values(sites)
+    family = own if isinstance(own, Formula) else Formula(prior, sites)
     for values in [truth, *(truth | shape for shape in design(family.axes, 4)[0])]:
         shape = family.shape(values)
         for problem in _matrix_problems(family, shape):

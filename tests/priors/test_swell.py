@@ -6,6 +6,7 @@ from pyproj import Geod
 
 from spridge_exp import Sites, SpatialRidge, Swell, Term
 from spridge_exp.priors.swell import _Travelling
+from spridge_exp.testing import check_prior
 
 LAT, LON, HOURS = np.linspace(42, 60, 8), np.linspace(-11, -70, 8), 12 * np.arange(10.0)
 PLACES = Sites.from_latlon(LAT, LON, focus=(42, -10))
@@ -51,6 +52,10 @@ def test_a_glance_finds_what_a_whole_survey_does(seed, monkeypatch):
     glance = model.fit(*both).log_evidence_
     monkeypatch.setattr(_Travelling, "is_tame", False)
     assert glance == pytest.approx(model.fit(*both).log_evidence_, abs=0.01)
+
+
+def test_it_meets_the_contract():
+    check_prior(Swell(), SITES)
 
 
 def test_without_lags_only_the_decay_is_learned():

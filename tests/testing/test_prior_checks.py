@@ -10,7 +10,7 @@ from spridge_exp.testing import check_prior
 
 @pytest.mark.parametrize(
     "prior",
-    ["diagonal", "matern", "car", Matern(smoothness=None), "adaptive", Bump() + Walk()],
+    ["diagonal", "matern", "car", Matern(smoothness=None), "adaptive", "swell", Bump() + Walk()],
     ids=str,
 )
 def test_sound_priors_conform(prior):
