@@ -65,6 +65,19 @@ def tall() -> Iterator[Row]:
         del run
 
 
+def intervals() -> Iterator[Row]:
+    """What calibration and autocorrelated noise add to a Matérn fit."""
+    for rows, shape in (20_000, (40, 40)), (400, (100, 100)):
+        X = fields(rng := np.random.default_rng(0), rows, shape)
+        y, seconds = target(rng, X, shape), {}
+        for name, value in ("noise", None), ("calibration", 8), ("noise", "ar1"):
+            model = SpatialRidge("matern", Sites.grid(*shape), verbose=False, **{name: value})
+            seconds[value] = once(model.fit, X, y).seconds
+            if value:
+                work = f"{rows} x {X.shape[1]}, matern, `{name}={value}`"
+                yield Row(work, seconds[value], "without", seconds[None])
+
+
 def streamed() -> Iterator[Row]:
     """One block of X comes again and again with new noise, as drawing more would dwarf the fit."""
     X, y = tall_data(ROWS // 8)

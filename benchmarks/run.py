@@ -17,6 +17,7 @@ PARTS = {
     "command": ("command", "rows"),
     "tall": ("large", "tall"),
     "streamed": ("large", "streamed"),
+    "intervals": ("large", "intervals"),
     "wide": ("large", "wide"),
     "wind": ("wind", "rows"),
     "era5": ("era5", "rows"),

@@ -79,12 +79,12 @@ def calibrated(
                 count = rows.weight[mask].sum()
                 data, flat = reduce(statistics, model.fit_intercept, model._flat.columns, count)
                 evidence = Evidence(replace(problem, data=data, held=values))
-            except ValueError:  # too few rows are left
+                coef = Point(evidence, np.zeros(0)).coef
+                spread = Posterior(evidence.problem, values, ()).spread
+            except ValueError:  # too few rows are left, or rounding leaves no definite matrix
                 continue
             if len(flat.whitener) < len(model._flat.whitener):
                 continue  # only this block has some unpenalised column, such as a rare level
-            coef = Point(evidence, np.zeros(0)).coef
-            spread = Posterior(evidence.problem, values, ()).spread
             for at, X in chosen_rows(rows.X, test):
                 mean = flat.baseline(X) + flat.remove(X) @ coef
                 # With all rows the model is surer than here, and its errors need not be smaller.

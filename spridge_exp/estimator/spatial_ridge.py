@@ -158,9 +158,8 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
             raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
-        rows = Rows.of(
-            X, y, sample_weight, [*dates, np.arange(X.shape[0])][0] if self.noise else None
-        )
+        times = dates[0] if dates else np.arange(X.shape[0])
+        rows = Rows.of(X, y, sample_weight, times if self.noise else None)
         folds = None if self.calibration is None else held_out.split(self.calibration, rows, groups)
         problem, flat = resolved.problem(statistics)
         del statistics  # a d x d array that the climb has no use for
