@@ -16,10 +16,8 @@ class Wind(WindSource):
     local_wind: bool = Field(False, description="unpenalised powers of the speed at the target")
 
     def _recipe(self, target: tuple[float, float], land_mask: bool) -> Recipe:
-        signal, hours = (
-            Signal(target, self.exponent),
-            (self.max_travel_hours, self.max_window_hours),
-        )
+        signal = Signal(target, self.exponent)
+        hours = self.max_travel_hours, self.max_window_hours
         return Recipe(signal, self.split(), self.series_stamp, *hours, self.local_wind, land_mask)
 
     def _synthetic_columns(self) -> int:

@@ -31,14 +31,16 @@ def split(calibration: Any, rows: Rows, groups: Any = None) -> list[Fold]:
     """The folds that the setting `calibration` asks for. Rows without weight are in none."""
     present, is_count = rows.weight > 0, isinstance(calibration, Integral)
     is_splitter = hasattr(calibration, "split") or np.iterable(calibration)
+    if groups is not None and (calibration is None or is_count):
+        raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
+    if calibration is None:
+        return []
     if calibration < 2 if is_count else isinstance(calibration, str) or not is_splitter:
         raise ValueError(
             f"calibration={calibration!r} must be None, a number of contiguous blocks of at least "
             "2, or a scikit-learn splitter."
         )
     if is_count:
-        if groups is not None:
-            raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
         if calibration > present.sum():
             raise TooFewRows(
                 f"calibration={calibration} needs as many rows, and there are {present.sum()} "
@@ -93,9 +95,9 @@ def calibrated(
     del matrix
     held, apart, predicted, errors, own = np.hstack([np.zeros((5, 0)), *found])
     held = held.astype(int)
-    if len(set(held.tolist())) < _LEAST_ERRORS:
+    if (distinct := len(np.unique(held))) < _LEAST_ERRORS:
         raise TooFewRows(
-            f"calibration can predict only {len(set(held.tolist()))} sample(s) from the others, "
+            f"calibration can predict only {distinct} sample(s) from the others, "
             f"and needs {_LEAST_ERRORS}. Each split must leave rows to fit, with every "
             "unpenalised column among them."
         )
@@ -103,7 +105,7 @@ def calibrated(
     memory = _memory(held, errors / np.sqrt(own))
     kept = (memory**apart < _FADED) | (apart >= np.median(apart))
     weight = (rows.weight[held] / np.bincount(held)[held])[kept]
-    count = min(weight.sum(), len(set(held[kept].tolist())) * (1 - memory**2) / (1 + memory**2))
+    count = min(weight.sum(), len(np.unique(held[kept])) * (1 - memory**2) / (1 + memory**2))
     weight *= max(count, 2) / weight.sum()
     return Calibration.fit(predicted[kept], errors[kept], own[kept], noise, weight)
 
@@ -126,7 +128,6 @@ def calibrate(model: Any, X: Any, y: np.ndarray, weight: Any, times: Any, blocks
     """Calibrate a model that a fitter has fitted to these rows, with their weights or without."""
     if isinstance(model._posterior, Posterior) and model._calibration is None:
         weight = None if np.isclose(model._rows, len(y)) else weight
-        times = np.arange(len(y)) if times is None else times
-        rows = Rows.of(X, y, weight, times if model.noise else None)
+        rows = Rows.of(X, y, weight, bool(model.noise), times)
         model._calibration = calibrated(model, rows, split(blocks, rows), Heartbeat(model.verbose))
         model.calibration = blocks

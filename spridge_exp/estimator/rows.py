@@ -23,16 +23,23 @@ class Rows:
     steps: np.ndarray | None
 
     @classmethod
-    def of(cls, X: Any, y: ArrayLike, weight: ArrayLike | None = None, times: Any = None) -> Self:
-        """From arrays that `Statistics` has accepted. `times` is None for independent noise."""
+    def of(
+        cls,
+        X: Any,
+        y: ArrayLike,
+        weight: ArrayLike | None = None,
+        is_serial: bool = False,
+        times: Any = None,
+    ) -> Self:
+        """From arrays that `Statistics` has accepted. Without `times`, rows follow one another."""
         y = np.asarray(y, dtype=float)
         weight = np.broadcast_to(np.asarray(1 if weight is None else weight, dtype=float), y.shape)
-        if times is not None and not np.isin(weight, (0, 1)).all():
+        if is_serial and not np.isin(weight, (0, 1)).all():
             raise ValueError(
                 "With noise='ar1', a sample_weight must be 1, or 0 for a gap: a row cannot be "
                 "there twice at one time."
             )
-        return cls(X, y, weight, None if times is None else _steps(times, len(y)))
+        return cls(X, y, weight, _steps(times, len(y)) if is_serial else None)
 
     @property
     def present(self) -> np.ndarray:
@@ -78,6 +85,7 @@ def times_of(X: Any) -> Any:
 
 
 def _steps(times: Any, count: int) -> np.ndarray:
+    times = np.arange(count) if times is None else times
     times = getattr(times, "array", times) if hasattr(times, "dt") else times  # of a Series
     if hasattr(times, "asi8"):  # dates of any calendar, periods and durations
         times = times.asi8.astype("m8")

@@ -154,16 +154,12 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
             raise ValueError("SpatialRidge requires y to be passed, but the target y is None.")
         y = column_or_1d(y, warn=True)
         resolved, report = self._prepare(*X.shape)
-        if groups is not None and self.calibration is None:
-            raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
-        times = dates[0] if dates else np.arange(X.shape[0])
-        rows = Rows.of(X, y, sample_weight, times if self.noise else None)
-        folds = None if self.calibration is None else held_out.split(self.calibration, rows, groups)
-        problem, flat = resolved.problem(statistics)
-        del statistics  # a d x d array that the climb has no use for
+        rows = Rows.of(X, y, sample_weight, bool(self.noise), dates[0] if dates else None)
+        folds = held_out.split(self.calibration, rows, groups)
         if self.noise:
+            del statistics  # it has checked the rows, and each autocorrelation needs its own
             serial = fit_serial(
                 lambda at: resolved.whitened(rows, at)[0],
                 partial(resolved.fit, report),
@@ -173,8 +169,10 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
             flat = resolved.whitened(rows, serial.autocorrelation)[1]
             self._adopt(serial.fit, flat, serial.autocorrelation, serial.shifts)
         else:
+            problem, flat = resolved.problem(statistics)
+            del statistics  # a d x d array that the climb has no use for
             self._adopt(resolved.fit(report, problem, {}), flat, 0.0, {})
-        if folds is not None:
+        if self.calibration is not None:
             try:
                 self._calibration = held_out.calibrated(self, rows, folds, report)
             except BaseException:

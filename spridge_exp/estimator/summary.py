@@ -45,6 +45,16 @@ def _lost(model: Any) -> list[str]:
     return lost if len(lost) < len(model.part_dof_) else []
 
 
+def _calibration(model: Any) -> list[str]:
+    if not (calibration := model._calibration):
+        return []
+    ends = dict.fromkeys(f"{pick(calibration.factors):.3g}" for pick in (min, max))
+    text = f"Calibration scales the standard deviation of predictions by {' to '.join(ends)}."
+    if added := calibration.added[0]:
+        text += f" As the fit found no noise, it adds a variance of {added:.3g}."
+    return [text]
+
+
 def flags(model: Any) -> list[str]:
     """What to beware of in a fit."""
     messages = []
@@ -82,16 +92,12 @@ def summarise(model: Any) -> str:
     kind = f"{len(model.terms)} term(s)" if model.terms else f"prior {model.prior}"
     shares = "".join(f"  {name}: {abs(dof):.1f}\n" for name, dof in model.part_dof_.items())
     lost = [f"The data has no use for {name}: its variance is zero." for name in _lost(model)]
-    if model._calibration:
-        ends = (f"{pick(model._calibration.factors):.3g}" for pick in (min, max))
-        factors = " to ".join(dict.fromkeys(ends))
-        lost.append(f"Calibration scales the standard deviation of predictions by {factors}.")
-        if added := model._calibration.added[0]:
-            lost[-1] += f" As the fit found no noise, it adds a variance of {added:.3g}."
     lines = [
         f"SpatialRidge with {kind}: {model._rows:g} rows, {sites} sites",
         f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",
         f"effective degrees of freedom {model.effective_dof_:.1f}\n{shares}",
         *(f"{name:<{width}}  {value:>12}  {error:>10}".rstrip() for name, value, error in rows),
     ]
-    return "\n\n".join(["\n".join(lines), *lost, *flags(model), *model.notes_])
+    return "\n\n".join(
+        ["\n".join(lines), *lost, *_calibration(model), *flags(model), *model.notes_]
+    )

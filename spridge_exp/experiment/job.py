@@ -158,7 +158,8 @@ def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
     if (blocks := setup.calibration) is None:
         return
     if type(fitted.model) is not SpatialRidge:
-        yield from ["the model is no SpatialRidge, so it was not calibrated."] * (blocks != "auto")
+        if blocks != "auto":
+            yield "the model is no SpatialRidge, so it was not calibrated."
         return
     rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
     try:

@@ -16,7 +16,6 @@ from spridge_exp.features.passes import sum_statistics, write_features
 from spridge_exp.features.pipeline import Origin, Snapshot, read_predictor
 from spridge_exp.features.plan import Plan, Recipe, make_plan
 from spridge_exp.features.swell_passes import write_swell
-from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
 from spridge_exp.readers import waves
@@ -67,19 +66,14 @@ class Features:
         predictor = read_predictor(sections["predictor"])
         values, arrays = sections["rows"].values, sections["rows"].arrays
         train = values["training_rows"]
-        if isinstance(predictor, SwellPredictor):
-            sites, terms = predictor.sites(), predictor.terms()
-        else:
-            lat, lon = predictor.axes.locate(predictor.cells)
-            sites, terms = Sites.from_latlon(lat, lon, focus=predictor.target), ()
         statistics = unpack(sections["statistics"].arrays) if "statistics" in sections else None
         (moment,) = to_index(np.array([values["snapshot"]]), values["calendar"])
         snapshot = Snapshot(moment, arrays["snapshot"])
         times = to_index(arrays["seconds"][train:], values["calendar"], "UTC")
         origin = Origin(predictor, times, wave_height, snapshot)
         notes = [*self.notes, *values["notes"]]
-        own = arrays["seconds"], arrays["weight"], terms
-        return Rows(X, arrays["y"], train, sites, statistics, origin, notes, *own)
+        own = arrays["seconds"], arrays["weight"], predictor.terms()
+        return Rows(X, arrays["y"], train, predictor.sites(), statistics, origin, notes, *own)
 
     def _entry(self) -> Path:
         timing = self.series.timing
@@ -112,12 +106,7 @@ class Features:
                 sections["statistics"] = Record({}, pack(statistics))
 
         # The snapshot shows the weather that raised the highest value of the training period.
-        lags = (
-            predictor.layout.steps
-            if isinstance(predictor, SwellPredictor)
-            else predictor.windows.lag
-        )
-        moment = plan.pairs.rows[y.argmax()] - int(np.percentile(lags, 25))
+        moment = plan.pairs.rows[y.argmax()] - int(np.percentile(predictor.lags, 25))
         grid = self.files.open()
         snapshot = grid.read(plan.positions[[moment]], np.arange(grid.axes.size))
         values = {

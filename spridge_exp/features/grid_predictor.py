@@ -8,6 +8,7 @@ from spridge_exp.features import timeline
 from spridge_exp.features.grid_files import Grid
 from spridge_exp.features.grid_step import GridStep
 from spridge_exp.features.travel import Windows, energy_toward, window_means
+from spridge_exp.sites import Sites
 from spridge_exp.support.storage import Record
 
 LOCAL_TERMS = tuple(
@@ -61,6 +62,13 @@ class GridPredictor(GridStep):
     @property
     def reach(self) -> int:
         return max(self.windows.reach, int(self.local is not None))
+
+    @property
+    def lags(self) -> np.ndarray:
+        return self.windows.lag
+
+    def sites(self) -> Sites:
+        return Sites.from_latlon(*self.axes.locate(self.cells), focus=self.target)
 
     def hours(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's travel time, and the span of its window."""

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spridge_exp.estimator.terms import Term
 from spridge_exp.features import timeline
 from spridge_exp.features.executors import with_progress
 from spridge_exp.features.grid_files import Axes, Grid, GridFiles, Reading
 from spridge_exp.readers.calendars import to_index
 from spridge_exp.readers.files import listing
+from spridge_exp.sites import Sites
 from spridge_exp.support.storage import Record
 
 _STORED = ("step_seconds", "phase_seconds", "variable", "units")  # file format
@@ -44,6 +46,18 @@ class GridStep(ABC):
     @abstractmethod
     def reach(self) -> int:
         """How many steps back a row looks."""
+
+    @property
+    @abstractmethod
+    def lags(self) -> np.ndarray:
+        """Those of its columns, in steps."""
+
+    @abstractmethod
+    def sites(self) -> Sites:
+        """Of the penalised columns."""
+
+    def terms(self) -> tuple[Term, ...]:
+        return ()
 
     @abstractmethod
     def series(

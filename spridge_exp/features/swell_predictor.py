@@ -70,6 +70,10 @@ class SwellPredictor(GridStep):
     def reach(self) -> int:
         return self.layout.reach
 
+    @property
+    def lags(self) -> np.ndarray:
+        return self.layout.steps
+
     def series(
         self, grid: Grid, positions: np.ndarray, cells: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
