@@ -1,7 +1,7 @@
 """Pool a grid's cells into patches round a target, and its steps into spans of lags.
 
-All of it is set in km and hours. Detail falls off with the distance and the lag, so that no grid,
-however fine or wide, gives more than about 1,700 columns.
+All of it is set in km and hours. Detail falls off with the distance and the lag, so that even a
+fine grid of the whole globe gives only about 1,300 columns.
 """
 
 from dataclasses import dataclass
