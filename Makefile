@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/*/pyproject.toml)
+SAMPLE_DATA := $(or $(SPRIDGE_SAMPLE_DATA),$(realpath ../shared/data))
 
 .PHONY: run ui test manual lint bench paper
 
@@ -24,7 +25,7 @@ lint: .venv/.development
 
 bench: .venv/.development
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
-	$(BIN)/python benchmarks/run.py $(ONLY)
+	SPRIDGE_SAMPLE_DATA="$(SAMPLE_DATA)" $(BIN)/python benchmarks/run.py $(ONLY)
 
 paper: .venv/.runtime
 	$(BIN)/python benchmarks/paper.py

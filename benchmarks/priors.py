@@ -1,9 +1,7 @@
-"""Which prior predicts best, on real data and on synthetic data, and what each costs."""
+"""Which prior predicts best, on synthetic data, and what each costs."""
 
-import os
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dense
@@ -13,43 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from spridge_exp import Diagonal, Matern, Sites, SpatialRidge, Term
 
-SETS = ("yarn", "cookie", "corn", "canada", "dti_pasat", "fishoil", "sst_soi")
-PRIORS = ("matern", "diagonal", "car", "matern+diagonal", "adaptive")
 DRAWS = 30
-
-
-def real() -> Iterator[str]:
-    """Three folds, in which the replicates of a sample stay together."""
-    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
-        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
-        return
-    yield "| Set | Target | Size | " + " | ".join(PRIORS) + " |"
-    ratios, covered = [], []
-    for name in SETS:
-        data = np.load(Path(folder, "regression", f"{name}.npz"))
-        X, coords, folds = data["X"], data["coords"], data["groups"] % 3
-        is_earth = data["coords_kind"] == "latlon"
-        sites = Sites.from_latlon(*coords.T) if is_earth else Sites.from_coords(coords)
-        for target, y in zip(data["target_names"], data["Y"].T, strict=True):
-            with threadpool_limits(1):
-                rmse, share = np.transpose([_held_out(p, sites, X, y, folds) for p in PRIORS])
-            ratios.append(rmse[1:] / rmse[0])
-            covered.append(share)
-            label = f"| {name} | {target} | {len(X)} x {len(sites)} | {rmse[0]:.3g}"
-            yield _line(label, ratios[-1], ".2f")
-    yield _line("| Geometric mean | | |", np.exp(np.log(ratios).mean(axis=0)), ".2f")
-    yield _line("| Median | | |", np.median(ratios, axis=0), ".2f")
-    yield _line("| Coverage of 95% intervals, not calibrated | |", np.mean(covered, axis=0), ".0%")
-
-
-def _held_out(
-    prior: str, sites: Sites, X: np.ndarray, y: np.ndarray, folds: np.ndarray
-) -> tuple[float, float]:
-    mean, std = np.empty((2, len(y)))
-    for held in (folds == fold for fold in range(3)):
-        model = SpatialRidge(prior, sites, verbose=False).fit(X[~held], y[~held])
-        mean[held], std[held] = model.predict(X[held], return_std=True)
-    return np.sqrt(np.mean((mean - y) ** 2)), np.mean(np.abs(mean - y) < 1.96 * std)
 
 
 def _line(label: str, values: np.ndarray, style: str) -> str:

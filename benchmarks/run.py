@@ -23,10 +23,11 @@ PARTS = {
     "era5": ("era5", "rows"),
     "optimum": ("accuracy", "optimum"),
     "coverage": ("accuracy", "coverage"),
-    "priors": ("priors", "real"),
+    "real": ("real", "rows"),
     "waves": ("waves", "rows"),
     "structures": ("priors", "synthetic"),
 }
+ALIASES = {"priors": "real"}
 
 
 def run(part: str) -> None:
@@ -37,7 +38,7 @@ def run(part: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or list(PARTS)
+    parts = [ALIASES.get(part, part) for part in sys.argv[1:]] or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"{min(unknown)} is not one of {', '.join(PARTS)}.")
     for part in parts:

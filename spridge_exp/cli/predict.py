@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from spridge_exp.estimator.spatial_ridge import SpatialRidge
-    from spridge_exp.features.pipeline import Pipeline
+    from spridge_exp.features.pipeline import Pipeline, Savable
 
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
 _OPTIONS = {"decimal": "--decimal", "encoding": "--encoding", "direction": "--direction"}
@@ -47,7 +46,7 @@ def main(argv: list[str]) -> int:
     print(f"Model of {pipeline.quantity}: {pipeline.label}")
     fitted, parts, clipped = Fitted(model, model.n_features_in_), [], 0
     try:
-        assert predictor  # a model file without one does not load as a pipeline
+        assert predictor  # a file without one gets that of a table
         for index, X in predictor.read(arguments.input, lambda note: print(reword(note, _OPTIONS))):
             columns, count = predict_rows(fitted, X, pipeline.wave_height, arguments.level)
             parts.append(pd.DataFrame(columns, index))
@@ -68,10 +67,10 @@ def main(argv: list[str]) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m spridge_exp predict",
-        description="Apply the pipeline of a run on wind, a field or a table to new files.",
+        description="Apply the model of a run to new files, or one saved from Python to a table.",
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a model.spridge, its run's folder, or an MLflow run id")
+    add("model", metavar="MODEL", help="a saved model, its run's folder, or an MLflow run id")
     add("input", metavar="INPUT", nargs="+", help="files of the kind it was fitted to, or a glob")
     add("-o", "--output", metavar="OUT", type=Path, required=True, help="the CSV file to write")
     add("--level", type=float, default=0.95, help="of the prediction intervals (default: 0.95)")
@@ -108,7 +107,7 @@ def _may_replace(output: Path) -> bool:
         return not (header := file.readline(100)) or bool(_OWN_HEADER.fullmatch(header))
 
 
-def _load(model: str) -> "tuple[Pipeline, SpatialRidge]":
+def _load(model: str) -> "tuple[Pipeline, Savable]":
     from spridge_exp.features.pipeline import load_pipeline
 
     path = Path(model).expanduser()

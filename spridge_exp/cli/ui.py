@@ -3,35 +3,35 @@
 import argparse
 import os
 import socket
-import sys
+from contextlib import suppress
 
-from spridge_exp.tracking import store
+from spridge_exp.tracking import server, store, views
+
+_PORTS_TRIED = 100
 
 
 def main(argv: list[str]) -> int:
     """Serve the MLflow UI of the store on this machine only, until Ctrl-C."""
     parser = argparse.ArgumentParser("python -m spridge_exp ui", description=main.__doc__)
-    parser.add_argument("--port", type=int, default=store.PORT)
-    port = parser.parse_args(argv).port
-    if not store.is_served():
-        _require_free(port)
+    parser.add_argument("--port", type=int, help=f"default: the first free one from {store.PORT}")
+    asked = parser.parse_args(argv).port
+    port = store.PORT if store.is_served() else _free_port(asked)
     with store.store_errors():
         opened = store.Store()
-        link = opened.link(port=port)
+        link = views.latest_link(opened, port)
     print(f"Open {link}", flush=True)
     if store.is_served():
         return 0
-    os.environ["MLFLOW_BACKEND_STORE_URI"] = opened.uri  # any user can read a command line
-    options = ["--host", "127.0.0.1", "--port", str(port)]
-    if opened.artifacts:
-        options += ["--default-artifact-root", opened.artifacts, "--no-serve-artifacts"]
+    os.environ[server.STORE_VARIABLE] = opened.uri
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")  # it takes gigabytes
     # MLflow takes over this process, and with it the signals that stop its workers.
-    os.execv(sys.executable, [sys.executable, "-m", "mlflow", "server", "--workers", "1", *options])
+    command = server.command(opened, port)
+    os.execv(command[0], command)
 
 
-def _require_free(port: int) -> None:
-    try:
-        socket.create_server(("127.0.0.1", port)).close()
-    except (OSError, OverflowError) as error:
-        raise ValueError(f"--port {port} is in use or not allowed: choose another.") from error
+def _free_port(asked: int | None) -> int:
+    """For 0, the system chooses."""
+    for port in range(store.PORT, store.PORT + _PORTS_TRIED) if asked is None else [asked]:
+        with suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", port)) as trial:
+            return trial.getsockname()[1]
+    raise ValueError(f"--port {port} is in use or not allowed: choose another.")

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Placed, Term, place
+from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.statistics import Statistics, check_finite
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
@@ -55,11 +56,13 @@ class Dataset:
     terms: tuple[Term, ...] = ()  # by index; the run's prior goes to those that bring none
     times: np.ndarray | None = None  # of the training rows, which tell noise="ar1" of gaps
     sample_weight: np.ndarray | None = None  # of those, below 1 where they repeat one another
+    groups: np.ndarray | None = None  # of those: a label that the replicates of a sample share
 
     def __post_init__(self) -> None:
         d = len(self.sites) + len(self.unpenalized)
         for part, X, y in ("train", self.X_train, self.y_train), ("test", self.X_test, self.y_test):
-            if np.ndim(y) != 1 or np.shape(X) != (len(y), d) or len(y) < 2:
+            # The sources on files may hold out no row, or one for each fold.
+            if np.ndim(y) != 1 or np.shape(X) != (len(y), d) or (len(y) < 2 and not self.origin):
                 raise ValueError(
                     f"X_{part} and y_{part} have shapes {np.shape(X)} and {np.shape(y)}, and must "
                     f"have (n, {d}) and (n,): a column for each site, and at least 2 rows."
@@ -69,6 +72,8 @@ class Dataset:
             check_finite(f"y_{part}", y, 0)
         if self.truth and np.shape(self.truth.coef) != (d,):
             raise ValueError(f"truth.coef has shape {np.shape(self.truth.coef)}, not ({d},).")
+        if self.groups is not None:
+            object.__setattr__(self, "groups", sample_numbers(len(self.y_train), self.groups))
         if self.terms:
             _ = self.placed
 

@@ -9,7 +9,6 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.data.gridded_source import GriddedSource
 from spridge_exp.features.build import Features
 from spridge_exp.features.grid_predictor import Signal
-from spridge_exp.features.plan import Recipe
 
 
 class GriddedField(GriddedSource):
@@ -36,5 +35,5 @@ class GriddedField(GriddedSource):
     def _features(self) -> Features:
         files = self.find("field", self.field, self.variable, wind=False)
         series = self.read("series", self.series, "series_variable", self.wave_height)
-        recipe = Recipe(Signal(self.target, exponent=None), self.split(), self.series_stamp)
+        recipe = self.recipe(Signal(self.target, exponent=None))
         return Features(files, *series, recipe, self.cache_folder, self.scheduler)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from spridge_exp.data.base import Source
+from spridge_exp.data.folding import FoldedSource
 from spridge_exp.readers.files import reword
 
 _REFUSALS = FileNotFoundError, MemoryError, ValueError
@@ -14,7 +14,7 @@ _SAME_NAME = ["box", "dayfirst", "decimal", "direction", "encoding", "lat", "lon
 _SAME_NAME += ["select", "timezone", "wave_height"]
 
 
-class FileSource(Source):
+class FileSource(FoldedSource):
     """The readers speak of their keywords. A source puts its settings in their place."""
 
     keywords: ClassVar[Mapping[str, str]] = {key: f"data.{key}" for key in _SAME_NAME}

@@ -10,7 +10,9 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
 from spridge_exp.features.build import Features
 from spridge_exp.features.grid_files import GridFiles, Reading
+from spridge_exp.features.grid_predictor import Signal
 from spridge_exp.features.periods import Stamp
+from spridge_exp.features.plan import Recipe
 from spridge_exp.readers.selection import check_select
 from spridge_exp.readers.series import read_record
 from spridge_exp.readers.table_files import decimal_mark
@@ -44,7 +46,8 @@ class GriddedSource(FileSource):
         if (self.lat is None) != (self.lon is None):
             absent, given = ("lat", "lon") if self.lat is None else ("lon", "lat")
             raise self.refusal(absent, f"must be a number, as data.{given} is set")
-        self.split()
+        if self.split() and self.folds:
+            raise self.refusal("test_from", "has no use with data.folds, which tests every row")
 
     @property
     def target(self) -> tuple[float, float] | None:
@@ -63,6 +66,9 @@ class GriddedSource(FileSource):
             return datetime.fromisoformat(text).isoformat()
         except ValueError:
             raise self.refusal("test_from", f"must be {_DATE}") from None
+
+    def recipe(self, signal: Signal, **settings: Any) -> Recipe:
+        return Recipe(signal, self.split(), self.series_stamp, has_test=not self.folds, **settings)
 
     def find(self, key: str, path: str | Path, variable: str | None, wind: bool) -> GridFiles:
         reading = Reading(**self.model_dump(include={"names", "select", "direction", "stamp"}))

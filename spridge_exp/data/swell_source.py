@@ -15,7 +15,7 @@ class SwellSource(WindSource):
 
     def _recipe(self, target: tuple[float, float], land_mask: bool) -> Recipe:
         signal = Signal(target, exponent=1)  # it says only that the files hold wind
-        return Recipe(signal, self.split(), self.series_stamp, land_mask=land_mask, swell=True)
+        return self.recipe(signal, land_mask=land_mask, swell=True)
 
     def _synthetic_columns(self) -> int:
         axes, step = ocean.axes_of(self.synthetic_cells), ocean.STEP_HOURS * HOUR

@@ -1,5 +1,6 @@
 """`data=table`: spectra, images and other rows of numbers."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,9 @@ from pydantic import Field
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
+from spridge_exp.data.folding import FEWEST_TO_TRAIN, holding_out, samples_of
 from spridge_exp.data.site_files import read_sites
+from spridge_exp.data.spectra import SpectraSource
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
 from spridge_exp.features.table_predictor import (
@@ -18,23 +21,29 @@ from spridge_exp.features.table_predictor import (
     find_levels,
     is_categorical,
 )
+from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.routes import require_memory
-from spridge_exp.readers.files import listing
+from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.numbers import as_number, numbered
 from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.sites import Sites
 
-_MIN_TRAINING_ROWS = 3
+_TEST_SIZE = 0.2
 _MIN_TEST_ROWS = 2
 _GIVE_SITES = "Give a file with the headers column,lat,lon or column,x,y, and a row for each site."
 
 
-class Table(FileSource):
+class Table(SpectraSource, FileSource):
     """A CSV, xlsx or Parquet file with a target column and one column for each site."""
 
     path: str = Field(description="a CSV, xlsx or Parquet file")
     target: str = Field(description="the name of the column to predict")
-    test_size: float = Field(0.2, description="the last rows: a count, or a fraction below 1")
+    test_size: float = Field(
+        _TEST_SIZE, description="the last rows: a count, or a fraction below 1; 0 fits all rows"
+    )
+    repeats: int = Field(1, ge=1, description="of the folds, each with a new shuffle")
+    groups: str | None = Field(None, description="the name of a column that replicates share")
+    group_weights: bool = Field(True, description="false: each replicate counts in full in a fit")
     sites: str | None = Field(None, description="a CSV or xlsx file; null: numbers in column names")
     unpenalized: tuple[str, ...] = Field(
         (), description="names of columns; no site; words are coded"
@@ -42,8 +51,21 @@ class Table(FileSource):
     time_ordered: bool = Field(False, description="true: cross-validation has contiguous folds")
 
     def model_post_init(self, context: Any) -> None:
-        if self.test_size <= 0 or (self.test_size > 1 and not self.test_size.is_integer()):
+        super().model_post_init(context)
+        if self.test_size < 0 or (self.test_size > 1 and not self.test_size.is_integer()):
             raise self.refusal("test_size", "must be a count of rows, or a fraction below 1")
+        if self.folds and self.test_size not in (0, _TEST_SIZE):
+            raise self.refusal("test_size", "has no use with data.folds, which tests every row")
+        if self.repeats > 1 and not self.folds:
+            raise self.refusal("repeats", "needs data.folds too, such as data.folds=10")
+        if self.repeats > 1 and self.time_ordered:
+            raise self.refusal(
+                "repeats", "must be 1 for rows in time order, which are not shuffled"
+            )
+
+    @property
+    def shuffles(self) -> int:
+        return self.repeats
 
     def describe(self) -> str:
         return Path(self.path).name
@@ -53,17 +75,15 @@ class Table(FileSource):
         require_memory(rows, columns, f"Use fewer columns of data.path={self.path}.")
         return rows, columns
 
+    def fewest_samples(self, rows: int) -> int:
+        return super().fewest_samples(samples_of(self.load(0, 0)) if self.groups else rows)
+
     def load(self, seed: int, replicate: int) -> Dataset:
         with self.blaming("path"):
             frame = read_table(self.path, [self.target], **self.table_format())
         notes = list(frame.attrs["notes"])
-        with self.blaming("target"):
-            (target,) = find_columns(frame, [self.target])
-        with self.blaming("unpenalized"):
-            free = find_columns(frame, self.unpenalized)
-        if len({target, *free}) <= len(free):
-            raise self.refusal("unpenalized", "must not repeat a column or the target")
-        others = [column for column in frame.columns if column not in (target, *free)]
+        target, free, grouping = self._named_columns(frame)
+        others = [column for column in frame.columns if column not in (target, *free, *grouping)]
         with self.blaming("sites"):
             columns, sites, terms = self._find_sites(frame[others], notes)
 
@@ -71,38 +91,88 @@ class Table(FileSource):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
         worded = [name for name in free if is_categorical(frame[name])]
         numeric = [name for name in (*columns, *free, target) if name not in worded]
-        values = complete_rows(frame, numeric, worded, self.path, notes.append)
-        train = self._training_rows(len(values))
-        notes.append(
-            f"Used the first {train:,} rows to train, and the last {len(values) - train:,} to test."
-        )
-        levels = {name: find_levels(values[name].iloc[:train]) for name in worded}
+        values = complete_rows(frame, numeric, [*worded, *grouping], self.path, notes.append)
+        groups = self._samples(values[grouping[0]], notes) if grouping else None
+        test = self._test_rows(len(values), groups, notes)
+        levels = {
+            name: find_levels(np.delete(values[name].to_numpy(), test), name) for name in worded
+        }
         notes += [
             f"Coded {name} by its levels {listing(known)}, with the first as the reference."
             for name, known in levels.items()
         ]
-        predictor = TablePredictor((*columns, *free), self.table_format(), levels)
+        integers = tuple(values[numeric[:-1]].mod(1).eq(0).all().loc[lambda whole: whole].index)
+        predictor = TablePredictor((*columns, *free), self.table_format(), levels, integers)
         X, y = predictor.matrix(values, self.path), values[target].to_numpy()
-        return Dataset(
-            *(X[:train], y[:train], X[train:], y[train:], sites),
+        if preprocessing := self.preprocessing(sites, terms):
+            with self.blaming("preprocess"):
+                X = preprocessing.apply(X)
+        whole = Dataset(
+            *(X, y, X[:0], y[:0], sites),
             unpenalized=tuple(range(len(columns), X.shape[1])),
             time_ordered=self.time_ordered,
             quantity=target,
             notes=self.reworded(notes),
-            origin=Origin(predictor, values.index[train:]),
+            origin=Origin(predictor, values.index, len(y), preprocessing=preprocessing),
             terms=terms,
-            times=values.index.get_level_values(0)[:train].to_numpy(),
+            times=values.index.get_level_values(0).to_numpy(),
+            groups=groups,
         )
+        if groups is not None and self.group_weights:
+            whole = replace(whole, sample_weight=group_weights(groups))
+        return holding_out(whole, test) if len(test) else whole
 
-    def _training_rows(self, rows: int) -> int:
-        test = round(self.test_size * rows) if self.test_size < 1 else int(self.test_size)
-        if test < _MIN_TEST_ROWS or rows - test < _MIN_TRAINING_ROWS:
+    def _named_columns(self, frame: pd.DataFrame) -> tuple[str, list[str], list[str]]:
+        """The target, the unpenalised columns, and the one that names the samples, if any."""
+        with self.blaming("target"):
+            (target,) = find_columns(frame, [self.target])
+        with self.blaming("unpenalized"):
+            free = find_columns(frame, self.unpenalized)
+        with self.blaming("groups"):
+            grouping = find_columns(frame, [self.groups] if self.groups else [])
+        if len({target, *free}) <= len(free):
+            raise self.refusal("unpenalized", "must not repeat a column or the target")
+        if set(grouping) & {target, *free}:
+            raise self.refusal("groups", "must be neither the target nor in data.unpenalized")
+        return target, free, grouping
+
+    def _samples(self, labels: pd.Series, notes: list[str]) -> np.ndarray:
+        with self.blaming("groups"):
+            count = len(find_levels(labels, str(labels.name)))
+        weighed = " In a fit, the rows of a sample count as one." * self.group_weights
+        notes.append(
+            f"By {labels.name}, the {len(labels):,} rows are {counted(count, 'sample')}, which no "
+            f"split divides.{weighed}"
+        )
+        return sample_numbers(len(labels), labels.to_numpy(str))
+
+    def _test_rows(self, rows: int, groups: np.ndarray | None, notes: list[str]) -> np.ndarray:
+        """The last rows, or the last samples that have as many."""
+        samples, size = sample_numbers(rows, groups), 0 if self.folds else self.test_size
+        wanted = round(size * rows) if size < 1 else int(size)
+        sizes = np.bincount(samples)
+        trained = int(np.sum(sizes.cumsum() <= rows - wanted))
+        test = np.flatnonzero(samples >= trained)
+        if not size and trained < FEWEST_TO_TRAIN:
+            raise ValueError(
+                f"{self.path} has {counted(trained, 'sample')}, and a fit needs {FEWEST_TO_TRAIN}."
+            )
+        if size and (len(test) < _MIN_TEST_ROWS or trained < FEWEST_TO_TRAIN):
             raise self.refusal(
                 "test_size",
-                f"holds out {test:,} of the {rows:,} complete rows, and must leave at least "
-                f"{_MIN_TRAINING_ROWS} to train and {_MIN_TEST_ROWS} to test",
+                f"holds out {max(len(test), wanted):,} of the {rows:,} complete rows, and must "
+                f"leave at least {FEWEST_TO_TRAIN}{' samples' * (groups is not None)} to train and "
+                f"{_MIN_TEST_ROWS} to test",
             )
-        return rows - test
+        if size:
+            unit = "rows" if groups is None else "samples"
+            tested = len(sizes) - trained
+            notes.append(
+                f"Used the first {trained:,} {unit} to train, and the last {tested:,} to test."
+            )
+        elif not self.folds:
+            notes.append(f"Used all {rows:,} rows to train, so there are no scores.")
+        return test
 
     def _find_sites(
         self, candidates: pd.DataFrame, notes: list[str]

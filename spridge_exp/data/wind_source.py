@@ -52,11 +52,14 @@ class WindSource(GriddedSource):
         return self.synthetic_steps, self._synthetic_columns()
 
     def load(self, seed: int, replicate: int) -> Dataset:
+        wind, waves = self._files(seed)
+        note = f"The wind and waves are synthetic. Their files are in {Path(wind).parent}."
+        return self.dataset(self._features(wind, waves), True, *([] if self.wind else [note]))
+
+    def _files(self, seed: int) -> tuple[str | Path, str | Path]:
         if self.wind and self.waves:
-            return self.dataset(self._features(self.wind, self.waves), True)
-        paths = ocean.files(self.cache_folder, self.synthetic_steps, self.synthetic_cells, seed)
-        note = f"The wind and waves are synthetic. Their files are in {paths[0].parent}."
-        return self.dataset(self._features(*paths), True, note)
+            return self.wind, self.waves
+        return ocean.files(self.cache_folder, self.synthetic_steps, self.synthetic_cells, seed)
 
     def _features(self, wind: str | Path, waves: str | Path) -> Features:
         recipe = self._recipe(self.target or ocean.TARGET, self.land_mask and bool(self.wind))

@@ -11,8 +11,8 @@ from sklearn.model_selection import check_cv
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.heartbeat import Heartbeat
 from spridge_exp.estimator.rows import Rows
+from spridge_exp.inference import folds as folding
 from spridge_exp.inference.evidence import Evidence, Point
-from spridge_exp.inference.folds import training_sets
 from spridge_exp.inference.posterior import Posterior, uncertainty
 from spridge_exp.inference.reduction import reduce
 from spridge_exp.inference.statistics import Statistics, chosen_rows
@@ -31,8 +31,8 @@ def split(calibration: Any, rows: Rows, groups: Any = None) -> list[Fold]:
     """The folds that the setting `calibration` asks for. Rows without weight are in none."""
     present, is_count = rows.weight > 0, isinstance(calibration, Integral)
     is_splitter = hasattr(calibration, "split") or np.iterable(calibration)
-    if groups is not None and (calibration is None or is_count):
-        raise ValueError("groups needs a splitter for calibration, such as GroupKFold(8).")
+    if groups is not None and calibration is None:
+        raise ValueError("groups is for calibration, such as calibration=8 or GroupKFold(8).")
     if calibration is None:
         return []
     if calibration < 2 if is_count else isinstance(calibration, str) or not is_splitter:
@@ -41,12 +41,13 @@ def split(calibration: Any, rows: Rows, groups: Any = None) -> list[Fold]:
             "2, or a scikit-learn splitter."
         )
     if is_count:
-        if calibration > present.sum():
+        samples = folding.sample_numbers(len(present), groups)[present]
+        if calibration > (count := len(np.unique(samples))):
             raise TooFewRows(
-                f"calibration={calibration} needs as many rows, and there are {present.sum()} "
-                "sample(s)."
+                f"calibration={calibration} needs as many rows, and there are {count} sample(s)."
             )
-        blocks = np.array_split(rows.present, calibration)
+        parts = folding.split(len(samples), calibration, True, 0, samples)
+        blocks = [rows.present[part] for part in parts]
         pairs = [(np.setdiff1d(rows.present, block), block) for block in blocks]
     else:
         pairs = list(check_cv(calibration).split(rows.X, rows.y, groups))
@@ -72,7 +73,7 @@ def calibrated(
     if model.autocorrelation_:
         sets = (rows.whitened(np.flatnonzero(m), model.autocorrelation_)[0] for m in masks)
     else:
-        sets = training_sets(rows.summarise, masks)
+        sets = folding.training_sets(rows.summarise, masks)
     found = []
     with linalg.threads_for(*problem.data.root.shape):
         for number, ((mask, test), statistics) in enumerate(zip(folds, sets), 1):  # noqa: B905
@@ -124,10 +125,13 @@ def _memory(rows: np.ndarray, errors: np.ndarray) -> float:
     return float(found) if found > 2 / np.sqrt(len(rows)) else 0.0
 
 
-def calibrate(model: Any, X: Any, y: np.ndarray, weight: Any, times: Any, blocks: int) -> None:
+def calibrate(
+    model: Any, X: Any, y: np.ndarray, weight: Any, times: Any, blocks: int, groups: Any = None
+) -> None:
     """Calibrate a model that a fitter has fitted to these rows, with their weights or without."""
     if isinstance(model._posterior, Posterior) and model._calibration is None:
         weight = None if np.isclose(model._rows, len(y)) else weight
         rows = Rows.of(X, y, weight, bool(model.noise), times)
-        model._calibration = calibrated(model, rows, split(blocks, rows), Heartbeat(model.verbose))
+        folds = split(blocks, rows, groups)
+        model._calibration = calibrated(model, rows, folds, Heartbeat(model.verbose))
         model.calibration = blocks

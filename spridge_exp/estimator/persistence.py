@@ -7,7 +7,7 @@ The names below are the file format: they stay as they are when the code around 
 
 import json
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +15,8 @@ import numpy as np
 
 from spridge_exp.estimator import stored_priors
 from spridge_exp.estimator.calibration import Calibration
+from spridge_exp.estimator.linear import Linear
+from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.terms import place, structure_of
 from spridge_exp.inference.posterior import Dense, Wide
 from spridge_exp.inference.reduction import Flat
@@ -32,6 +34,9 @@ _FLAT = ("columns", "centre", "slopes", "whitener")
 # What a file may lack, with the value that it then has.
 _OPTIONAL: dict[str, Any] = {"part_dof_": {}, "notes_": [], "evidence_comparable_": True}
 _OPTIONAL |= {"noise": None, "autocorrelation_": 0.0}
+_LINEAR = ("intercept_", "std", "prior_params_", "at_bounds_")
+# In place of `coef_`, so that a release which cannot preprocess refuses the file.
+_PREPROCESSED = "preprocessed_coef_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,42 @@ class Stored:
         return self.available
 
 
-def to_record(model: Any) -> Record:
+def to_sections(model: Any, preprocessing: Preprocessing | None = None) -> dict[str, Record]:
+    """A model's part of a file. `preprocessing` is what the rows of its fit had been through."""
+    if isinstance(model, Linear):
+        values = _plain({name: getattr(model, name) for name in _LINEAR})
+        section, record = "linear", Record(values, {"coef_": model.coef_})
+    else:
+        section, record = "model", _to_record(model)
+    if preprocessing:
+        arrays = {_PREPROCESSED if k == "coef_" else k: v for k, v in record.arrays.items()}
+        record = Record(record.values | {"preprocessing": asdict(preprocessing)}, arrays)
+    return {section: record}
+
+
+def from_sections(sections: dict[str, Record], new: Any) -> Any:
+    """The inverse of `to_sections`. A SpatialRidge is read into `new`."""
+    if not (record := sections.get("linear")):
+        return _from_record(sections["model"], new)
+    coef, preprocessing = _coefficients(record)
+    intercept, std, chosen, at_bounds = (record.values[name] for name in _LINEAR)
+    return Linear(coef, intercept, std, chosen, tuple(at_bounds), preprocessing)
+
+
+def column_names(sections: dict[str, Record]) -> list[str] | None:
+    """Those that the model's X had, unless they only counted from 0."""
+    values = sections["model"].values if "model" in sections else {}
+    names = values.get("feature_names_in_") or values.get("column_labels")
+    return None if not names or names == list(map(str, range(len(names)))) else names
+
+
+def _coefficients(record: Record) -> tuple[np.ndarray, Preprocessing | None]:
+    if settings := record.values.get("preprocessing"):
+        return record.arrays[_PREPROCESSED], Preprocessing(**settings)
+    return record.arrays["coef_"], None
+
+
+def _to_record(model: Any) -> Record:
     """Everything that a fitted model's methods and attributes need."""
     posterior, flat = model._posterior, model._flat
     if isinstance(posterior, Stored):
@@ -88,9 +128,10 @@ def to_record(model: Any) -> Record:
     return Record(_plain(values), arrays)
 
 
-def from_record(record: Record, model: Any) -> Any:
-    """The inverse of `to_record`, into a new model. It imports nothing that the file names."""
-    values, arrays = record.values, record.arrays
+def _from_record(record: Record, model: Any) -> Any:
+    """It imports nothing that the file names."""
+    coef, model._preprocessing = _coefficients(record)
+    values, arrays = record.values, record.arrays | {"coef_": coef}
     model.__dict__.update({name: values[name] for name in _VALUES})
     model.__dict__.update({name: arrays[name] for name in _ARRAYS})
     model.__dict__.update({name: copy(values.get(name, v)) for name, v in _OPTIONAL.items()})

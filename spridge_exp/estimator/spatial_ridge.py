@@ -18,6 +18,7 @@ from spridge_exp.estimator import held_out, persistence
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.heartbeat import Heartbeat
 from spridge_exp.estimator.labels import column_labels, in_fitted_order
+from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.problem import Resolved, resolve
 from spridge_exp.estimator.rows import Rows, times_of
 from spridge_exp.estimator.summary import flags, remarks, summarise
@@ -87,6 +88,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     """
 
     _calibration: Calibration | None
+    _preprocessing: Preprocessing | None = None  # of a model that a run saved
 
     def __init__(
         self,
@@ -146,7 +148,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         """Fit to X, which is read in row blocks. A weight of 2 means the row twice.
 
         `times` tells `noise="ar1"` where the gaps are. By default it is the dates that index X or
-        y, or else the rows follow one another. `groups` goes to the splitter of `calibration`.
+        y, or else the rows follow one another. `calibration` keeps each of `groups` whole.
         """
         dates = [each for each in (times, times_of(X), times_of(y)) if each is not None]
         X = self._checked(X, reset=True)
@@ -194,6 +196,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
 
     def _prepare(self, n: int, d: int) -> tuple[Resolved, Heartbeat]:
         self.__dict__.pop("_posterior", None)
+        self.__dict__.pop("_preprocessing", None)
         self.n_features_in_ = d
         return resolve(self, n, d), Heartbeat(self.verbose)
 
@@ -254,7 +257,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         for rows, block in row_blocks(self._checked(X, reset=False)):
             block = np.asarray(block, dtype=float)
             check_finite("X", block, rows.start)
-            yield block
+            yield self._preprocessing.apply(block) if self._preprocessing else block
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predicted mean and, on request, the standard deviation of a new observation.
@@ -311,11 +314,17 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model atomically, in a versioned format without pickle."""
         check_is_fitted(self)
-        storage.write_archive(path, {"model": persistence.to_record(self)})
+        storage.write_archive(path, persistence.to_sections(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model that `save` wrote. Its predictions are identical."""
         sections = storage.read_archive(path)
         with storage.reading(path):
-            return persistence.from_record(sections["model"], cls())
+            model = persistence.from_sections(sections, cls())
+        if not isinstance(model, cls):
+            raise ValueError(
+                f"{path} holds a linear model without a prior. Apply it with the command "
+                "`predict`, or through MLflow."
+            )
+        return model

@@ -98,6 +98,9 @@ def summarise(model: Any) -> str:
         f"effective degrees of freedom {model.effective_dof_:.1f}\n{shares}",
         *(f"{name:<{width}}  {value:>12}  {error:>10}".rstrip() for name, value, error in rows),
     ]
+    if model._preprocessing:
+        steps = " and then ".join(model._preprocessing.steps)
+        lines.insert(1, f"`predict` applies {steps} to X; `coef_` is for the result")
     return "\n\n".join(
         ["\n".join(lines), *lost, *_calibration(model), *flags(model), *model.notes_]
     )

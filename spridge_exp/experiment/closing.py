@@ -11,8 +11,8 @@ _REAL |= {"crps": "{:.4g}", "coverage": "{:.3f}", "coverage_top": "{:.3f}"}
 _FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
 
 
-def closing_table(results: Results) -> str:
-    """Medians and counts for each job that has fits, then the data's notes."""
+def closing_table(results: Results, verdicts: list[str]) -> str:
+    """Medians and counts for each job that has fits, the data's notes, and the verdicts."""
     if results.table.empty:
         return f"{results.label}: no fits."
     formats = _SIMULATED if "nrmse_beta" in results.table else _REAL
@@ -22,23 +22,34 @@ def closing_table(results: Results) -> str:
         fits = results.table[results.table["job"] == job.number]
         if not fits.empty:
             counts = count_flags(fits)
-            scores = {k: form.format(typical(fits, k)) for k, form in formats.items() if k in fits}
+            scores = {
+                k: form.format(typical(fits, k, job.outcome))
+                for k, form in formats.items()
+                if k in fits
+            }
             flags = {label: counts[name] for name, label in _FLAGS.items()}
             rows[job.name] = {"fits": counts["fits"], **scores, **flags}
     table = pd.DataFrame.from_dict(rows, orient="index").replace("nan", "-")
     replicated = table["fits"].max() > 1
     unused = [label for label in _FLAGS.values() if not table[label].any()]
+    if not results.table["rmse"].notna().any():
+        unused += [score for score in _REAL if score in table and table[score].eq("-").all()]
     table = table.drop(columns=unused + ([] if replicated else ["fits"]))
-    lines = [results.label + (": medians over replicates, and mean coverage" if replicated else "")]
+    meaning = ": medians over replicates, and mean coverage" if replicated else ""
+    if has_folds := any(job.has_folds for job in results.jobs):
+        meaning = ": scores of all out-of-fold predictions"
+    lines = [results.label + meaning]
     lines.append(table.head(_MOST_ROWS).to_string())
     if len(table) > _MOST_ROWS:
         counts = count_flags(results.table)
         listed = ", ".join(f"{counts[name]} {label}" for name, label in _FLAGS.items())
         lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {listed}.")
-    if len(results.jobs) == 1:
+    if len(results.jobs) == 1 and not has_folds:
         estimates = results.table[list(results.parameters)].median().dropna()
         lines.append(", ".join(f"{name} = {value:.4g}" for name, value in estimates.items()))
-    return "\n".join(filter(None, [*lines, *(f"Note: {note}" for note in results.notes)]))
+    lines += [f"Note: {note}" for note in results.notes]
+    lines += [f"Verdict: {verdict}" for verdict in verdicts[:_MOST_ROWS]]
+    return "\n".join(filter(None, lines))
 
 
 def failures(results: Results) -> list[str]:

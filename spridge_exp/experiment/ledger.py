@@ -6,15 +6,26 @@ Each of these may fail by itself. A failure is kept for the closing lines, and s
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import closing, ownership
+from spridge_exp.experiment import closing, fingerprint, ownership
+from spridge_exp.report.description import description
+from spridge_exp.report.design import read_design
 from spridge_exp.report.page import write_report
+from spridge_exp.report.verdicts import verdicts
 from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
-from spridge_exp.results.records import Outcome, Plan, PlannedJob, describe, read_outcome, shown
-from spridge_exp.tracking import store
+from spridge_exp.results.records import (
+    Inputs,
+    Outcome,
+    Plan,
+    PlannedJob,
+    describe,
+    read_outcome,
+    shown,
+)
 from spridge_exp.tracking.runs import Tracker, store_errors
 
 _RETRY_SECONDS = 60
@@ -30,6 +41,7 @@ class Ledger:
         self._tracker: Tracker | None = None
         self._failed_at: float | None = None
         self._is_closed = False
+        self._link: tuple[str, bool] | None = None
         self.problems: dict[str, str] = {}
 
     def __enter__(self) -> Self:
@@ -68,7 +80,10 @@ class Ledger:
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
         failures = [*closing.failures(results), *refusals]
         self._log(self._plan.jobs)
-        self._close("KILLED" if unfinished else "FAILED" if failures else "FINISHED", files)
+        said = list(verdicts(design := read_design(results)))
+        status = "KILLED" if unfinished else "FAILED" if failures else "FINISHED"
+        self._close(status, files, description(design, said))
+        print(closing.closing_table(results, said), end="\n\n")
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
 
@@ -97,18 +112,24 @@ class Ledger:
                 self._tracker = self._tracker or Tracker(self._folder, self._plan)
                 for job, outcome in outcomes:
                     if outcome:
-                        self._tracker.log_job(job, outcome)
+                        self._tracker.log_job(job, outcome, self._inputs(job))
         except ConnectionError as error:
             self._failed_at, self.problems["MLflow"] = time.monotonic(), str(error)
 
-    def _close(self, status: str, files: list[Path]) -> None:
+    def _inputs(self, job: PlannedJob) -> Inputs:
+        with suppress(ValueError):  # its source's package may be gone since the job ran
+            return fingerprint.of_job(self._plan.inputs or {}, job)
+        return {}
+
+    def _close(self, status: str, files: list[Path], summary: str = "") -> None:
         self._is_closed = True
         if self._failed_at:  # one attempt not to leave the run marked as running
             status, files = "FAILED", []
         try:
             with store_errors():
                 if self._tracker:
-                    self._tracker.close(status, files)
+                    self._tracker.close(status, files, summary)
+                    self._link = self._tracker.link()
         except ConnectionError as error:
             self.problems.setdefault("MLflow", str(error))
 
@@ -116,12 +137,13 @@ class Ledger:
         self, results: Results, failures: list[str], unfinished: int, files: list[Path]
     ) -> None:
         folder = shown(self._folder)
-        lines = [closing.closing_table(results), "", f"Results: {folder}"]
+        lines = [f"Results: {folder}"]
         if self._folder / "report.html" in files:
             lines.append(f"Report:  {shown(self._folder / 'report.html')}")
-        if self._tracker and "MLflow" not in self.problems:
-            lines.append(f"Runs:    {self._tracker.link}")
-            if not store.is_served():
+        if self._link and "MLflow" not in self.problems:
+            link, is_served = self._link
+            lines.append(f"Runs:    {link}")
+            if not is_served:
                 lines.append(f"         (served by: {_COMMAND} ui)")
         print("\n".join(lines), flush=True)
         notices = [*failures, *self.problems.values()]

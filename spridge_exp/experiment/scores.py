@@ -35,6 +35,11 @@ def prediction_scores(mean: np.ndarray, std: np.ndarray, observed: np.ndarray) -
     }
 
 
+def of_real_data(predicted: dict[str, np.ndarray], observed: np.ndarray) -> dict[str, float]:
+    scores = prediction_scores(predicted["predicted"], predicted["std"], observed)
+    return scores | {"scatter_index": _ratio(scores["rmse"], observed.mean())}
+
+
 def crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
     """The continuous ranked probability score of each Gaussian prediction, in the target's unit."""
     z = error / np.maximum(std, 1e-100)
@@ -50,6 +55,16 @@ def estimates(fitted: Fitted) -> dict[str, float]:
     return _columns(fitted.number("noise_variance_"), params, mean)
 
 
+def in_words(fitted: Fitted) -> str:
+    """The estimates and the flags of a fit that has no row."""
+    bounded = dict.fromkeys(map(parameter_column, fitted.get("at_bounds_", ())), " (on a bound)")
+    known = {name: value for name, value in estimates(fitted).items() if np.isfinite(value)}
+    words = ", ".join(f"{k} = {value:.4g}{bounded.get(k, '')}" for k, value in known.items())
+    return (words or "no estimates") + ", and did not converge" * (
+        not fitted.get("converged_", True)
+    )
+
+
 def true_values(truth: Truth) -> dict[str, Any]:
     """What the data was drawn from, under the estimates' names with `true_` in front."""
     values = _columns(truth.noise_variance, truth.params, truth.mean)
@@ -58,11 +73,12 @@ def true_values(truth: Truth) -> dict[str, Any]:
 
 def evaluate(fitted: Fitted, dataset: Dataset, predicted: dict[str, np.ndarray]) -> dict[str, Any]:
     """The scores and the flags of one fit. Those that it cannot give are empty."""
-    scores = prediction_scores(predicted["predicted"], predicted["std"], dataset.y_test)
+    scores: dict[str, Any] = {}
     if dataset.truth:
+        scores = prediction_scores(predicted["predicted"], predicted["std"], dataset.y_test)
         scores["nrmse_beta"] = nrmse(fitted.coef, dataset.truth.coef)
-    else:
-        scores["scatter_index"] = _ratio(scores["rmse"], dataset.y_test.mean())
+    elif len(dataset.y_test):
+        scores = of_real_data(predicted, dataset.y_test)
     if fitted.get("evidence_comparable_") is False:
         scores[INCOMPARABLE] = True
     converged = fitted.get("converged_")

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from spridge_exp.data.base import SOURCES, Source
+from spridge_exp.data.folding import FoldedSource
 from spridge_exp.estimator.problem import ModelSettings
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, require_a_use
 from spridge_exp.fitters.base import FITTERS, Fitter
@@ -55,6 +56,13 @@ class Setup:
     seed: int
     term_priors: dict[str, Prior]
     calibration: int | Literal["auto"] | None
+
+    @property
+    def fits(self) -> int:
+        """After the folds comes one to all rows."""
+        if isinstance(self.source, FoldedSource) and self.source.folds:
+            return self.source.folds * self.source.shuffles + 1
+        return self.replicates
 
     def terms(self, of_the_data: Sequence[Term]) -> list[Term] | None:
         """The data's terms, with the priors that the config gives them."""
@@ -118,6 +126,7 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
     """Size each job by its number, and refuse missing files and sizes that cannot work."""
     shapes: dict[str, tuple[int, int]] = {}
     terms: dict[str, Sequence[Term]] = {}
+    fewest: dict[str, int] = {}
     sizes = {}
     for job in jobs:
         setup, data = read_setup(job.config), json.dumps(job.config["data"], sort_keys=True)
@@ -127,14 +136,19 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
         except MemoryError:
             if on_this_machine:
                 raise
-            sizes[job.number] = Size(setup.replicates, memory.available(), is_large=True)
+            sizes[job.number] = Size(setup.fits, memory.available(), is_large=True)
             continue
-        setup.fitter.check(n, d)
-        if isinstance(blocks := setup.calibration, int) and blocks > n:
-            raise ValueError(f"model.calibration={blocks} must be from 2 to the {n} training rows.")
+        if data not in fewest:
+            source = setup.source
+            fewest[data] = source.fewest_samples(n) if isinstance(source, FoldedSource) else n
+        setup.fitter.check(least := fewest[data], d)
+        if isinstance(blocks := setup.calibration, int) and blocks > least:
+            raise ValueError(
+                f"model.calibration={blocks} must be from 2 to the {least} training rows."
+            )
         if setup.term_priors:
             terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
             setup.terms(terms[data])
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
-        sizes[job.number] = Size(setup.replicates, need, n * d * min(n, d) > _LARGE_OPERATIONS)
+        sizes[job.number] = Size(setup.fits, need, n * d * min(n, d) > _LARGE_OPERATIONS)
     return sizes

@@ -41,7 +41,7 @@ def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher
     with _exclusive(folder):
         plan = _adopt(folder, plan)
         pending = _pending(folder, plan)
-        inputs = _begin(folder, plan, pending, launcher)
+        plan, inputs = _begin(folder, plan, pending, launcher)
         with _interruptible(launcher) as signals:
             launcher.start(pending, sizes, inputs)
             with Progress(folder, pending, sizes) as progress:
@@ -72,7 +72,9 @@ def report(folder: Path) -> int:
     return int(bool(ledger.problems))
 
 
-def _begin(folder: Path, plan: Plan, pending: list[PlannedJob], launcher: Launcher) -> Inputs:
+def _begin(
+    folder: Path, plan: Plan, pending: list[PlannedJob], launcher: Launcher
+) -> tuple[Plan, Inputs]:
     """Refuse what would lose a file or mix data. Then record the plan, and make room for jobs."""
     ownership.begin_lists(folder, plan)
     _check_files(folder, pending, launcher, is_new=False)
@@ -81,13 +83,13 @@ def _begin(folder: Path, plan: Plan, pending: list[PlannedJob], launcher: Launch
     recorded = fingerprint.reconcile(plan, pending, inputs)
     launcher.hooks.start()
     directory = os.path.relpath(launcher.directory, folder)
-    records.write_record(folder, replace(plan, directory=directory, inputs=recorded))
+    records.write_record(folder, plan := replace(plan, directory=directory, inputs=recorded))
     if done := len(plan.jobs) - len(pending):
         print(f"{done} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
     ownership.remove_staging(folder)
     for job in pending:
         _clear(folder / job.folder)
-    return inputs
+    return plan, inputs
 
 
 def _check_files(folder: Path, jobs: list[PlannedJob], launcher: Launcher, is_new: bool) -> None:

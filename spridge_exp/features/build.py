@@ -69,8 +69,8 @@ class Features:
         statistics = unpack(sections["statistics"].arrays) if "statistics" in sections else None
         (moment,) = to_index(np.array([values["snapshot"]]), values["calendar"])
         snapshot = Snapshot(moment, arrays["snapshot"])
-        times = to_index(arrays["seconds"][train:], values["calendar"], "UTC")
-        origin = Origin(predictor, times, wave_height, snapshot)
+        times = to_index(arrays["seconds"], values["calendar"], "UTC")
+        origin = Origin(predictor, times, train, wave_height, snapshot)
         notes = [*self.notes, *values["notes"]]
         own = arrays["seconds"], arrays["weight"], predictor.terms()
         return Rows(X, arrays["y"], train, predictor.sites(), statistics, origin, notes, *own)
@@ -100,7 +100,8 @@ class Features:
             predictor, plan = write(self.files, plan, folder / _MATRIX, workers)
             sections = {"predictor": predictor.to_record()}
             columns, y = plan.columns, plan.pairs.y[: plan.training_rows]
-            if len(y) >= columns:  # a wider problem is fitted from its rows, with no d x d array
+            # A fold is fitted from its rows, and so is a wide problem, with no d x d array.
+            if len(y) >= columns and not any(self.recipe.unseen):
                 X = DiskMatrix(folder / _MATRIX, columns)
                 statistics = sum_statistics(X, y, plan.weight, workers)
                 sections["statistics"] = Record({}, pack(statistics))

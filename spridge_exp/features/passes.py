@@ -76,7 +76,8 @@ def write_features(
 
     windows = Windows(np.zeros(len(kept), int), np.zeros(len(kept), int))
     if plan.max_lag:
-        search = partial(_search, rows[:train], plan.pairs.y[:train], plan.max_lag, plan.max_half)
+        seen = np.delete(np.arange(train), slice(*recipe.unseen))
+        search = partial(_search, rows[seen], plan.pairs.y[seen], plan.max_lag, plan.max_half)
         found = run("Choosing travel times", search, matrices)
         for strip, chosen in zip(strips, found, strict=True):
             windows.lag[strip], windows.half[strip] = chosen.lag, chosen.half

@@ -2,19 +2,23 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spridge_exp.estimator.persistence import from_record, to_record
+from spridge_exp.estimator.linear import Linear
+from spridge_exp.estimator.persistence import column_names, from_sections, to_sections
+from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.features.grid_predictor import GridPredictor
 from spridge_exp.features.swell_predictor import SwellPredictor
-from spridge_exp.features.table_predictor import TablePredictor
+from spridge_exp.features.table_predictor import BarePredictor, TablePredictor
 from spridge_exp.support.storage import Record, read_archive, reading, write_archive
 
 Predictor = GridPredictor | SwellPredictor | TablePredictor
+Savable = SpatialRidge | Linear
 _KINDS: dict[str, Any] = {"table": TablePredictor, "swell": SwellPredictor}
 _VALUES = ("label", "quantity", "wave_height")
 
@@ -42,18 +46,29 @@ class Origin:
     """Where the rows of a data set came from, for the sake of its saved model and its figures."""
 
     predictor: Predictor | None
-    test_index: pd.Index  # the times of the test rows, or their line numbers and names
+    index: pd.Index  # the times of the training and then the test rows, or their lines and names
+    training_rows: int
     wave_height: bool = False
     snapshot: Snapshot | None = None
+    preprocessing: Preprocessing | None = None  # that X has been through
+
+    @property
+    def test_index(self) -> pd.Index:
+        return self.index[self.training_rows :]
 
 
 def read_predictor(record: Record) -> Any:
     return _KINDS.get(record.values["kind"], GridPredictor).from_record(record)
 
 
-def save_pipeline(path: str | os.PathLike[str], pipeline: Pipeline, model: SpatialRidge) -> None:
+def save_pipeline(
+    path: str | os.PathLike[str],
+    pipeline: Pipeline,
+    model: Savable,
+    preprocessing: Preprocessing | None,
+) -> None:
     """Write a model file with one more section, so that `SpatialRidge.load` opens it too."""
-    sections = {"model": to_record(model)}
+    sections = to_sections(model, preprocessing)
     if pipeline.predictor:
         record = pipeline.predictor.to_record()
         values = record.values | {name: getattr(pipeline, name) for name in _VALUES}
@@ -61,14 +76,22 @@ def save_pipeline(path: str | os.PathLike[str], pipeline: Pipeline, model: Spati
     write_archive(path, sections)
 
 
-def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, SpatialRidge]:
+def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Savable]:
+    """A model that was saved without its step from files reads a table."""
     sections = read_archive(path)
-    if "pipeline" not in sections:
-        raise ValueError(
-            f"{path} holds a model without the step that reads files. Use the model.spridge of a "
-            "run with data=swell, wind, field or table, or open this one with SpatialRidge.load."
-        )
     with reading(path):
-        record = sections["pipeline"]
-        pipeline = Pipeline(read_predictor(record), *(record.values[name] for name in _VALUES))
-        return pipeline, from_record(sections["model"], SpatialRidge())
+        model = from_sections(sections, SpatialRidge())
+        if record := sections.get("pipeline"):
+            return Pipeline(read_predictor(record), *(record.values[k] for k in _VALUES)), model
+        names, formats = column_names(sections), dict.fromkeys(("decimal", "encoding"))
+        predictor = (
+            TablePredictor(tuple(names), formats)
+            if names
+            else BarePredictor((), formats, count=model.n_features_in_, places=_line_of(model))
+        )
+        return Pipeline(predictor, Path(path).name, "y", wave_height=False), model
+
+
+def _line_of(model: Savable) -> tuple[float, ...]:
+    sites = getattr(model, "sites", None)
+    return tuple(sites.coords[:, 0].tolist()) if sites and sites.coords.shape[1] == 1 else ()

@@ -34,6 +34,8 @@ class Recipe:
     local_wind: bool = False
     land_mask: bool = False
     swell: bool = False  # pooled columns, in place of one for each cell
+    has_test: bool = True
+    unseen: tuple[int, int] = (0, 0)  # a span of the training rows that chooses no travel time
 
     @property
     def noun(self) -> str:
@@ -104,7 +106,7 @@ class Plan:
 
     def check_split(self) -> None:
         train, test = self.training_rows, len(self.pairs.rows) - self.training_rows
-        if train < MIN_TRAINING_ROWS or test < MIN_TEST_ROWS:
+        if train < MIN_TRAINING_ROWS or test < MIN_TEST_ROWS * self.recipe.has_test:
             raise ValueError(
                 f"data.test_from={self.recipe.test_from or 'null'} leaves {train:,} training and "
                 f"{test:,} test rows, and must leave {MIN_TRAINING_ROWS} and {MIN_TEST_ROWS}. "
@@ -124,10 +126,13 @@ class Plan:
             f" in {rows:,} means" * int(used > rows),
         )
         lines = [*self.notes, *(self.swell.account() if self.swell else ())]
+        periods = self._period(slice(train))
+        if train < rows:
+            tested = f"{rows - train:,} to test ({self._period(slice(train, None))})"
+            periods = f"{train:,} to train ({periods}) and {tested}"
         lines += [
             f"Used {used:,} of {total:,} observations{means}, at steps of "
-            f"{timeline.duration(self.step)}: {train:,} to train ({self._period(slice(train))}) "
-            f"and {rows - train:,} to test ({self._period(slice(train, None))})."
+            f"{timeline.duration(self.step)}: {periods}."
         ]
         if (days := self.weight.sum()) < train:
             lines.append(f"The rows of a day count as one in the fit, which leaves {days:,.0f}.")
@@ -176,7 +181,9 @@ def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -
         np.ones(len(seconds), bool),
         f"without {plan.reach * step / HOUR:g} h of unbroken {noun} before them",
     )
-    if recipe.test_from is None:
+    if not recipe.has_test:
+        split = seconds[-1] + 1
+    elif recipe.test_from is None:
         rows = plan.pairs.rows
         split = seconds[rows[-max(MIN_TEST_ROWS, round(_TEST_SHARE * len(rows)))]]
     else:

@@ -1,6 +1,6 @@
 """The step from a table's columns to X, as a saved pipeline holds it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.files import counted, listing
+from spridge_exp.readers.numbers import numbered
 from spridge_exp.readers.selection import spell
 from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.support.storage import Record
@@ -28,13 +29,11 @@ def is_categorical(column: pd.Series) -> bool:
     return pd.to_numeric(categories(column).dropna(), errors="coerce").isna().mean() >= 0.5
 
 
-def find_levels(column: pd.Series) -> list[str]:
-    levels = sorted(set(column))
+def find_levels(labels: Iterable[str], name: str) -> list[str]:
+    levels = sorted(set(labels))
     folded = pd.Index([each.casefold().rstrip(".") if len(each) > 2 else each for each in levels])
     if twins := np.array(levels)[folded.duplicated(keep=False)].tolist():  # but Aa is not AA
-        raise ValueError(
-            f"{column.name} holds {listing(map(repr, twins))}. Spell each level one way."
-        )
+        raise ValueError(f"{name} holds {listing(map(repr, twins))}. Spell each level one way.")
     return levels
 
 
@@ -79,6 +78,7 @@ class TablePredictor:
     columns: tuple[str, ...]
     format: dict[str, Any]  # keywords of `read_table`
     levels: Levels = field(default_factory=dict)
+    integers: tuple[str, ...] = ()  # the columns that held whole numbers alone
 
     @property
     def terms(self) -> list[str]:
@@ -87,6 +87,11 @@ class TablePredictor:
             name: [f"{name}={each}" for each in known[1:]] for name, known in self.levels.items()
         }
         return [term for name in self.columns for term in coded.get(name, [name])]
+
+    @property
+    def kinds(self) -> tuple[list[str], list[str]]:
+        """The columns of numbers, and those of words."""
+        return [name for name in self.columns if name not in self.levels], list(self.levels)
 
     def matrix(self, values: pd.DataFrame, path: str) -> np.ndarray:
         blocks = []
@@ -114,22 +119,55 @@ class TablePredictor:
         frame = read_table(path, self.columns, **self.format)
         for line in frame.attrs["notes"]:
             note(line)
+        yield self._rows(frame, path, note)
+
+    def _rows(
+        self, frame: pd.DataFrame, path: str, note: Callable[[str], None]
+    ) -> tuple[pd.Index, np.ndarray]:
         try:
             columns = find_columns(frame, self.columns)
         except ValueError as error:
             raise ValueError(f"{path} has different columns from the model's. {error}") from None
         frame = frame[columns].set_axis(list(self.columns), axis=1)
-        numeric = [name for name in self.columns if name not in self.levels]
-        values = complete_rows(frame, numeric, list(self.levels), path, note)
-        yield values.index, self.matrix(values, path)
+        values = complete_rows(frame, *self.kinds, path, note)
+        return values.index, self.matrix(values, path)
 
     def to_record(self) -> Record:
-        return Record(
-            {"kind": "table", "columns": self.columns, "levels": self.levels, **self.format}
-        )
+        values = {name: getattr(self, name) for name in ("columns", "levels", "integers")}
+        return Record({"kind": "table", **values, **self.format})
 
     @classmethod
     def from_record(cls, record: Record) -> "TablePredictor":
         values = record.values
         keywords = {key: values[key] for key in ("decimal", "encoding")}
-        return cls(tuple(values["columns"]), keywords, values.get("levels", {}))
+        optional = values.get("levels", {}), tuple(values.get("integers", ()))
+        return cls(tuple(values["columns"]), keywords, *optional)
+
+
+@dataclass(frozen=True)
+class BarePredictor(TablePredictor):
+    """For a model that was fitted to `count` columns without names, perhaps at `places` on a line.
+
+    It takes a run of that many numbered columns, or else every column of numbers.
+    """
+
+    count: int = 0
+    places: tuple[float, ...] = ()
+
+    def _rows(
+        self, frame: pd.DataFrame, path: str, note: Callable[[str], None]
+    ) -> tuple[pd.Index, np.ndarray]:
+        runs = [run for run in numbered(frame.columns) if len(run) == self.count]
+        numeric = [name for name in frame if not is_categorical(frame[name])]
+        if len(runs) != 1 and len(numeric) != self.count:
+            raise ValueError(
+                f"The model has {self.count:,} columns without names, and {path} has "
+                f"{len(numeric):,} of numbers: {listing(numeric)}. Keep just the model's, in its "
+                "order, or fit it to a data frame, whose names it then keeps."
+            )
+        columns, how = (list(runs[0]) if len(runs) == 1 else numeric), "in the file's order"
+        if len(runs) == 1 and sorted(runs[0].values()) == sorted(self.places):
+            by_place = {place: name for name, place in runs[0].items()}
+            columns, how = [by_place[place] for place in self.places], "by the places of its sites"
+        note(f"The model's columns have no names. Took {listing(columns, 4)}, {how}.")
+        return TablePredictor(tuple(columns), self.format)._rows(frame, path, note)

@@ -1,1 +1,1 @@
-"""The contract of a fitter, and the built-in three."""
+"""The contract of a fitter, and the built-in four."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from spridge_exp.inference.folds import count_samples, split
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.priors.base import NO_PRIOR
 from spridge_exp.sites import Sites
@@ -34,6 +35,17 @@ class Training:
     statistics: Statistics | None = None  # of X and y, if the source has already summed them
     times: np.ndarray | None = None  # of the rows, if the source knows them
     sample_weight: np.ndarray | None = None  # which `statistics` has too
+    groups: np.ndarray | None = None  # a label for each row, which replicates of a sample share
+
+    @property
+    def group_weight(self) -> np.ndarray | None:
+        """The weights by which replicates count as one sample, if there are groups."""
+        return None if self.groups is None else self.sample_weight
+
+    def folds(self, most: int) -> list[np.ndarray]:
+        """The rows of each fold for choosing a setting. Groups stay whole, and time in order."""
+        count = min(most, count_samples(len(self.y), self.groups))
+        return split(len(self.y), count, self.time_ordered, self.seed, self.groups)
 
 
 class Fitter(Settings):

@@ -9,9 +9,9 @@ from pydantic import Field
 from spridge_exp.estimator.problem import resolve
 from spridge_exp.estimator.rows import Rows
 from spridge_exp.fitters.base import Fitter, Training
+from spridge_exp.fitters.inner_folds import held_out
 from spridge_exp.inference.evidence import Evidence
-from spridge_exp.inference.folds import training_sets
-from spridge_exp.inference.reduction import reduce
+from spridge_exp.inference.folds import count_samples
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.inference.tridiagonal import Tridiagonal
 from spridge_exp.priors.base import RIDGE
@@ -34,18 +34,18 @@ class CrossValidation(Fitter):
     def fit(self, training: Training) -> Any:
         """The penalty is noise variance / variance, with the noise at its likeliest given that."""
         X, y, model = training.X, training.y, training.model
-        self.check(*X.shape)
+        self.check(count_samples(len(y), training.groups), X.shape[1])
         model.set_params(prior=Diagonal(), prior_mean=None, prior_mean_coef=None, noise_start=None)
         model.set_params(terms=None, noise=None)
         resolved = resolve(model, *X.shape)
-        folds = split(len(y), self.folds, training.time_ordered, training.seed)
+        rows, folds = Rows.of(X, y, training.group_weight), training.folds(self.folds)
         with linalg.threads_for(*X.shape):
-            statistics = Statistics.from_arrays(X, y)
+            statistics = Statistics.from_arrays(X, y, training.group_weight)
             problem, _ = resolved.problem(statistics)
             # Ten a decade, from 1e4 down to 1e-7 times the mean eigenvalue of X'X.
             penalties = problem.data.size / len(problem.data.root) * np.logspace(4, -7, 111)
             flat = resolved.fit_intercept, resolved.unpenalized
-            best = int(squared_errors(X, y, folds, penalties, *flat).argmin())
+            best = int(squared_errors(rows, folds, penalties, *flat).argmin())
             noise = problem.noise_variance or noise_variance(Evidence(problem), penalties[best])
         model.set_params(prior=Diagonal(variance=noise / penalties[best]), noise_variance=noise)
         model.fit_statistics(statistics)
@@ -53,15 +53,8 @@ class CrossValidation(Fitter):
         return model
 
 
-def split(n: int, folds: int, contiguous: bool, seed: int) -> list[np.ndarray]:
-    """The rows of each fold. Contiguous folds keep a time series' neighbours out of training."""
-    rows = np.arange(n) if contiguous else np.random.default_rng(seed).permutation(n)
-    return [np.sort(fold) for fold in np.array_split(rows, folds)]
-
-
 def squared_errors(
-    X: np.ndarray,
-    y: np.ndarray,
+    rows: Rows,
     folds: list[np.ndarray],
     penalties: np.ndarray,
     fit_intercept: bool,
@@ -69,10 +62,7 @@ def squared_errors(
 ) -> np.ndarray:
     """For each penalty, the sum of squared errors of every row when its fold is held out."""
     errors = np.zeros(len(penalties))
-    masks = [~np.isin(np.arange(len(y)), fold) for fold in folds]
-    for fold, training in zip(folds, training_sets(Rows.of(X, y).summarise, masks), strict=True):
-        data, flat = reduce(training, fit_intercept, unpenalized)
-        held_X, held_y = flat.remove(X[fold]), y[fold] - flat.baseline(X[fold])
+    for data, held_X, held_y in held_out(rows, folds, fit_intercept, unpenalized):
         # coef = A' (A A' + penalty I)^-1 response, for every penalty from one reduction of A A'.
         form = Tridiagonal(data.root @ data.root.T)
         rotated = form.rotate(np.column_stack([data.response, data.root @ held_X.T]))

@@ -1,10 +1,42 @@
-"""The statistics of the rows that each fold trains on."""
+"""Folds of rows, and the statistics of the rows that each trains on.
+
+`groups` gives the rows that are replicates of one sample the same label.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from spridge_exp.inference.statistics import Statistics
+
+
+def sample_numbers(n: int, groups: np.ndarray | None) -> np.ndarray:
+    """The sample of each row, counted in the order in which they first appear."""
+    if groups is None:
+        return np.arange(n)
+    if np.shape(groups) != (n,):
+        raise ValueError(f"groups has shape {np.shape(groups)}, and must label each of {n} rows.")
+    _, first, which = np.unique(groups, return_index=True, return_inverse=True)
+    return first.argsort().argsort()[which]
+
+
+def count_samples(n: int, groups: np.ndarray | None) -> int:
+    return n if groups is None else len(np.unique(groups))
+
+
+def group_weights(groups: np.ndarray) -> np.ndarray:
+    """Those by which the rows of a sample count as one."""
+    _, which, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    return 1 / sizes[which]
+
+
+def split(
+    n: int, folds: int, contiguous: bool, seed: int | list[int], groups: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """The rows of each fold. Contiguous folds keep a time series' neighbours out of training."""
+    samples, count = sample_numbers(n, groups), count_samples(n, groups)
+    order = np.arange(count) if contiguous else np.random.default_rng(seed).permutation(count)
+    return [np.flatnonzero(np.isin(samples, part)) for part in np.array_split(order, folds)]
 
 
 def training_sets(

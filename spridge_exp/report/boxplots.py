@@ -68,6 +68,7 @@ def parameter_figures(design: Design) -> Iterator[Drawing]:
 def error_figures(design: Design) -> Iterator[Drawing]:
     arrangement = arrange(design, priors_apart=False)
     columns = ["nrmse_beta", "nrmse_y"] if design.is_simulated else ["nrmse_y", "r", "bias"]
+    columns = ["rmse", "bias"] if design.has_folds else columns  # a fold's own spread is too noisy
     rows = [
         (_heading(design, levels), fits, [c for c in columns if len(numbers(fits, c))])
         for levels, fits in design.groups(arrangement.rows)
@@ -76,6 +77,11 @@ def error_figures(design: Design) -> Iterator[Drawing]:
         "NRMSE is the root mean square error over the standard deviation of the true values, so "
         "lower is better. Predictions are of held-out rows."
     )
+    if design.has_folds:
+        caption = (
+            "The errors of each fold. Much of their spread comes from the rows that a fold holds, "
+            "and is shared by every model: the paired comparisons remove it."
+        )
     return _figures(design, arrangement, rows, "nrmse", "Errors", caption)
 
 
@@ -103,7 +109,7 @@ def _figures(
     slanted = longest > 0.95 * width / min(len(ticks), _MOST_TICKS)
     if design.fits["replicate"].nunique() >= FEWEST_FOR_A_BOX:
         caption += (
-            " Boxes show the median and quartiles over replicates, and whiskers reach 1.5 box"
+            f" Boxes show the median and quartiles over {design.unit}s, and whiskers reach 1.5 box"
             " heights. A triangle counts the values beyond a log axis."
         )
     else:

@@ -94,7 +94,7 @@ def _rows(design: Design) -> Iterator[Row]:
     for setting, fits in design.groups(design.data_factors):
         terms: dict[str, list[Panel]] = {}
         for method, group in design.groups(design.method_factors, fits):
-            table = read_coefficients(design.jobs[group["job"].iloc[0]].folder)
+            table = read_coefficients(design.job_of(group).folder)
             title = design.heading(method).replace(", ", "\n") or "estimated"
             for term, sites in () if table is None else by_term(table):
                 if not {"z", "lag"} & set(sites):  # a flat map would pile such sites up

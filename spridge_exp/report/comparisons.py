@@ -1,4 +1,4 @@
-"""Comparisons of methods on the same draws: paired differences, and the evidence's choice."""
+"""Comparisons of methods on the same test rows: paired differences, and the evidence's choice."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from spridge_exp.priors.base import PRIOR_FREE
 from spridge_exp.report.design import Design, Levels
+from spridge_exp.report.differences import Difference, between_folds, over_time, paired_difference
+from spridge_exp.results.reading import read_squared_errors, typical
 from spridge_exp.results.records import INCOMPARABLE
 
 TIE = 0.01  # in log evidence: the accuracy to which a maximum is found
@@ -20,24 +21,10 @@ _MOST_FOR_ALL_PAIRS = 4
 
 
 @dataclass(frozen=True)
-class Difference:
-    """The mean of paired differences, with its 95% Student interval (NaN for a single pair)."""
-
-    mean: float
-    low: float
-    high: float
-    pairs: int
-    negative: int
-
-    @property
-    def clear(self) -> bool:
-        return self.low > 0 or self.high < 0
-
-
-@dataclass(frozen=True)
 class Pair:
     """Two methods that differ in one factor, with their fits indexed by replicate."""
 
+    design: Design
     shared: Levels
     factor: str
     labels: tuple[str, str]
@@ -45,11 +32,31 @@ class Pair:
 
     def difference(self, column: str) -> Difference | None:
         """The first method's `column` minus the second's, where the two can be compared."""
-        if column == "log_evidence" and self.factor == _FLAT_TERM:
+        if column == "log_evidence" and self.factor in (_FLAT_TERM, *self.design.data_factors):
             return None
         if column == "log_evidence" and not all(_comparable(fits).all() for fits in self.fits):
             return None
-        return paired_difference(self.fits[0][column], self.fits[1][column])
+        return difference(self.design, *self.fits, column)
+
+
+def difference(
+    design: Design, first: pd.DataFrame, second: pd.DataFrame, column: str
+) -> Difference | None:
+    """Between two rivals. Folds and a test period give an interval for the RMSE alone."""
+    one, other = design.job_of(first), design.job_of(second)
+    if one.has_folds and column == "rmse":
+        ours, theirs = (fits["rmse"].to_numpy() ** 2 for fits in (first, second))
+        return between_folds(ours, theirs, first["n_test"].to_numpy(), first["fold"].nunique())
+    if one.has_folds:
+        gap = typical(first, column, one.outcome) - typical(second, column, other.outcome)
+        return Difference(gap, len(first)) if np.isfinite(gap) else None
+    plain = paired_difference(first[column], second[column])
+    if plain and column == "rmse" and one.outcome.time_ordered and len(first) == len(second) == 1:
+        a, b = (read_squared_errors(job.folder) for job in (one, other))
+        if a is not None and b is not None and len(a) == len(b) > 1:
+            found = over_time(a, b)
+            return found if np.isclose(found.mean, plain.mean) else plain  # or a file was edited
+    return plain
 
 
 def _comparable(fits: pd.DataFrame) -> np.ndarray:
@@ -57,28 +64,12 @@ def _comparable(fits: pd.DataFrame) -> np.ndarray:
     return fits.reindex(columns=[INCOMPARABLE])[INCOMPARABLE].isna().to_numpy()
 
 
-def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
-    """`first - second` over the index labels at which both are finite."""
-    values = (first - second).to_numpy(float, na_value=np.nan)
-    values = values[np.isfinite(values)]
-    count = len(values)
-    if not count:
-        return None
-    mean = float(values.mean())
-    half = stdtrit(count - 1, 0.975) * values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
-    return Difference(mean, mean - half, mean + half, count, int((values < 0).sum()))
-
-
 def pairs(design: Design) -> Iterator[Pair]:
     """Each two methods that saw the same data and differ in one factor.
 
     A factor with many values has each compared with its first one only.
     """
-    for setting, fits in design.groups(design.data_factors):
-        methods = [
-            (levels, group.set_index("replicate"))
-            for levels, group in design.groups(design.method_factors, fits)
-        ]
+    for setting, methods in design.rivals():
         for (base, base_fits), (other, other_fits) in combinations(methods, 2):
             differing = [factor for factor in base if base[factor] != other[factor]]
             priors = [method.get("prior") for method in (base, other)]
@@ -92,14 +83,15 @@ def pairs(design: Design) -> Iterator[Pair]:
                 spatial = other if priors[0] in PRIOR_FREE else base
                 apart = {factor, "prior"} if set(priors) <= set(PRIOR_FREE) else {factor}
                 shared = {key: label for key, label in spatial.items() if key not in apart}
-                yield Pair(
-                    setting | shared, factor, (other[factor], base[factor]), (other_fits, base_fits)
-                )
+                compared = (other[factor], base[factor]), (other_fits, base_fits)
+                yield Pair(design, setting | shared, factor, *compared)
 
 
 def evidence_choices(design: Design) -> Iterator[tuple[Levels, pd.DataFrame, pd.Series]]:
     """For each setting where several priors were fitted to the same data: its fits and choices."""
     if "prior" not in design.method_factors or not design.has("log_evidence"):
+        return
+    if design.has_folds:  # they share their training rows, so they would count one vote many times
         return
     maximised = design.fits[[design.jobs[job].maximised for job in design.fits["job"]]]
     maximised = maximised[_comparable(maximised)]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,43 @@ class Design:
         return "nrmse_beta" in self.fits
 
     @property
+    def has_folds(self) -> bool:
+        return any(self.jobs[job].has_folds for job in self.fits["job"].unique())
+
+    @property
+    def unit(self) -> str:
+        """What tells the fits of a job apart."""
+        return "fold" if self.has_folds else "replicate"
+
+    @cached_property
+    def test_factors(self) -> tuple[str, ...]:
+        """The factors that change what is predicted. Models that agree in them are rivals.
+
+        A setting of the data, such as its preprocessing, may well leave the test rows as they are.
+        """
+        levels = self.levels.groupby(self.fits["job"]).first()
+        digests = pd.Series({job: self.jobs[job].outcome.test_digest for job in levels.index})
+
+        def keeps_the_rows(factor: str) -> bool:
+            if not factor.startswith("data") or digests.isna().any():
+                return False
+            others = [levels[other] for other in self.data_factors if other != factor]
+            alike = digests.groupby(others or np.zeros(len(digests)), observed=True)
+            return bool(alike.nunique().max() == 1)
+
+        return tuple(factor for factor in self.data_factors if not keeps_the_rows(factor))
+
+    def rivals(self) -> Iterator[tuple[Levels, list[tuple[Levels, pd.DataFrame]]]]:
+        """For each setting of the test, the models that took it, with their fits by replicate."""
+        others = [factor for factor in self.factors if factor not in self.test_factors]
+        for setting, fits in self.groups(self.test_factors):
+            models = self.groups(others, fits)
+            yield setting, [(levels, group.set_index("replicate")) for levels, group in models]
+
+    def job_of(self, fits: pd.DataFrame) -> Job:
+        return self.jobs[fits["job"].iloc[0]]
+
+    @property
     def factors(self) -> tuple[str, ...]:
         return tuple(self.levels.columns)
 
@@ -57,7 +95,10 @@ class Design:
         return describe({key: self.short(key, label) for key, label in levels.items()})
 
     def has(self, column: str) -> bool:
-        return column in self.fits and bool(self.fits[column].notna().any())
+        """A fold of one row has no `r`, but all of them together do."""
+        if column in self.fits and self.fits[column].notna().any():
+            return True
+        return any(column in (job.outcome.pooled or ()) for job in self.jobs.values())
 
     def estimated(self, fits: pd.DataFrame) -> list[str]:
         """The parameters that a figure of these fits shows: those that any of them estimated."""
@@ -78,7 +119,8 @@ class Design:
 
 
 def read_design(results: Results) -> Design:
-    fits = results.table[results.table["error"] == ""].reset_index(drop=True)
+    table, cut_short = results.table, [j.number for j in results.jobs if j.has_folds and j.error]
+    fits = table[(table["error"] == "") & ~table["job"].isin(cut_short)].reset_index(drop=True)
     keys = list(dict.fromkeys([*(key for key in results.swept if key in fits), "fitter"]))
     data_keys = [key for key in keys if key.split(".")[0] not in _METHOD_GROUPS]
 

@@ -22,17 +22,29 @@ def write_job_figures(
     fit: tuple[Dataset, Fitted] | None = None,
 ) -> None:
     """The figures of swell need the rows of X too, which `fit` has."""
-    table = pd.read_csv(folder / "predictions.csv", index_col=0)
+    table = _read_predictions(folder / "predictions.csv")
+    sites = read_coefficients(folder)
+    # Each names its data, so that a copy of it still says what is synthetic.
+    title = literal(textwrap.fill(f"{pipeline.quantity}: {pipeline.label}", 80))
+    figures = site_maps.draw(pipeline, snapshot, sites)
+    if table is not None:
+        figures |= fit_plots.draw(pipeline, table)
+        if isinstance(pipeline.predictor, SwellPredictor) and fit and fit[1].has_coef:
+            figures |= swell_plots.draw(pipeline.predictor, *fit, table["observed"])
+    for name, figure in figures.items():
+        figure.suptitle(title, fontsize=10)
+        save(figure, folder / "figures", name)
+
+
+def _read_predictions(path: Path) -> pd.DataFrame | None:
+    """Those of the first repeat. A fit to all rows has none."""
+    if not path.exists():
+        return None
+    table = pd.read_csv(path, index_col=0)
+    if "repeat" in table:
+        table = table[table["repeat"] == 0]
     if table.index.name == "time":
         times = pd.to_datetime(table.index, format="ISO8601", errors="coerce")
         # A model's calendar may have days that an axis of dates has not.
         table.index = pd.RangeIndex(len(table)) if times.hasnans or times[0].year < 1000 else times
-    sites = read_coefficients(folder)
-    # Each names its data, so that a copy of it still says what is synthetic.
-    title = literal(textwrap.fill(f"{pipeline.quantity}: {pipeline.label}", 80))
-    figures = site_maps.draw(pipeline, snapshot, sites) | fit_plots.draw(pipeline, table)
-    if isinstance(pipeline.predictor, SwellPredictor) and fit and fit[1].has_coef:
-        figures |= swell_plots.draw(pipeline.predictor, *fit, table.index)
-    for name, figure in figures.items():
-        figure.suptitle(title, fontsize=10)
-        save(figure, folder / "figures", name)
+    return table

@@ -14,6 +14,7 @@ from spridge_exp.report.design import Design, read_design
 from spridge_exp.report.sheet import Drawing
 from spridge_exp.report.style import save, styled
 from spridge_exp.report.traces import trace_figures
+from spridge_exp.report.verdicts import verdicts
 from spridge_exp.results.reading import UNFINISHED, Results, count_flags
 from spridge_exp.support.storage import atomic
 
@@ -44,9 +45,11 @@ def write_report(folder: Path, results: Results, staging: Path | None = None) ->
     html = Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True).render(
         results=results,
         alerts=_alerts(results),
+        verdicts=list(verdicts(design)),
         variation=tables.variation(design),
         summary=tables.summary(design),
-        details=[tables.paired(design), tables.choices(design), tables.estimates(design)],
+        paired=tables.paired(design),
+        details=[tables.choices(design), tables.estimates(design)],
         problems=tables.problems(results),
         pictures=pictures,
         job_pictures=own,

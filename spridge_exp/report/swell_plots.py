@@ -22,18 +22,19 @@ _POINTS = 150  # along the test period, beyond which its rows are averaged
 
 
 def draw(
-    predictor: SwellPredictor, dataset: Dataset, fitted: Fitted, index: pd.Index
+    predictor: SwellPredictor, dataset: Dataset, fitted: Fitted, observed: pd.Series
 ) -> dict[str, Figure]:
-    """The figures by name. `index` labels the test rows."""
+    """The figures by name. `observed` is of the test rows, or after folds of all rows."""
     shares = 100 * variance_shares(dataset.X_train, fitted.coef)
     is_far = predictor.places["distance"] > patches.LOCAL_KM
     parts = np.column_stack([fitted.coef * is_far, fitted.coef * ~is_far])
-    heights = np.vstack([block @ parts for _, block in row_blocks(dataset.X_test)])
+    shown = dataset.X_test if len(dataset.y_test) else dataset.X_train
+    heights = np.vstack([block @ parts for _, block in row_blocks(shown)])
     return {
         "wave_sources": _sources(predictor, shares, is_far),
         "swell_response": _response(predictor, shares, fitted),
         "swell_and_local_sea": _through_time(
-            pd.DataFrame(heights, index, ["swell", "local"]).assign(observed=dataset.y_test),
+            pd.DataFrame(heights, observed.index, ["swell", "local"]).assign(observed=observed),
             np.nan_to_num(fitted.number("intercept_")),
         ),
     }

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.priors.base import RIDGE
-from spridge_exp.report.comparisons import TIE, Difference, evidence_choices, pairs
+from spridge_exp.report.comparisons import TIE, evidence_choices, pairs
 from spridge_exp.report.design import Design, describe, numbers, true_value
+from spridge_exp.report.differences import Difference
 from spridge_exp.report.sheet import name_of
 from spridge_exp.results.reading import Results, typical
-from spridge_exp.results.records import INCOMPARABLE
+from spridge_exp.results.records import INCOMPARABLE, SCORES, Outcome
 
 _MISSING = "—"
 _REPLICATES_LISTED = 12
@@ -44,7 +45,7 @@ class Table:
 
 def variation(design: Design) -> Table:
     def effect(factor: str) -> str:
-        if factor in design.method_factors:
+        if factor not in design.test_factors:
             return "the method"
         return "the data, drawn from the prior that is fitted" if factor == "prior" else "the data"
 
@@ -65,10 +66,16 @@ def summary(design: Design) -> Table:
             "of the highest predictions. Coverage is"
         )
     caption += " the share of held-out values inside their 95% prediction interval."
+    if design.has_folds:
+        caption += " With folds, a score is that of all out-of-fold predictions together."
     columns = [column for column in wanted if design.has(column)]
     keys = list(design.factors) or ["prior", "fitter"]
     rows = [
-        [*labels, Cell(str(len(fits))), *(_score(fits, column) for column in columns)]
+        [
+            *labels,
+            Cell(str(len(fits))),
+            *(_score(fits, c, design.job_of(fits).outcome) for c in columns),
+        ]
         for labels, fits in _labelled(design, keys)
     ]
     return Table("Summary", caption, [*keys, "fits", *map(name_of, columns)], rows, len(keys))
@@ -83,7 +90,7 @@ def estimates(design: Design) -> Table:
         if any(cell.text != _MISSING for cell in cells):
             rows.append(labels + cells)
     replicated = design.has("replicate") and design.fits["replicate"].nunique() > 1
-    caption = "Medians over replicates, with quartiles beneath." if replicated else ""
+    caption = f"Medians over {design.unit}s, with quartiles beneath." if replicated else ""
     return Table("Estimates", caption, [*keys, *map(name_of, columns)], rows, len(keys))
 
 
@@ -102,13 +109,25 @@ def paired(design: Design) -> Table:
         "error; above zero, it has the higher log evidence, which charges nothing for extra "
         "parameters."
     ) + _NOT_RANKED * design.has(INCOMPARABLE)
-    if any(row[2].text != "1" for row in rows):
+    if any(cell.detail for row in rows for cell in row):
         caption += (
-            " Means over replicates, with 95% Student intervals beneath; bold where the interval "
-            "excludes zero. The intervals do not allow for the number of comparisons."
+            f" Beneath are 95% intervals, {_kinds_of_interval(design)}. A difference is bold where "
+            "its interval excludes zero. The intervals do not allow for the number of comparisons."
         )
     header = ["difference", "at", "pairs", *map(name_of, columns)]
     return Table("Paired comparisons", caption, header, rows, 2)
+
+
+def _kinds_of_interval(design: Design) -> str:
+    def kind(fits: pd.DataFrame) -> str:
+        if (job := design.job_of(fits)).has_folds:
+            return "widened for the rows that folds and repeats share"
+        if job.outcome.time_ordered and len(fits) == 1:
+            return "from a block bootstrap over the test period"
+        return "Student's for the mean over replicates" * (len(fits) > 1)
+
+    kinds = dict.fromkeys(kind(fits) for _, fits in design.fits.groupby("job"))
+    return ", or ".join(filter(None, kinds))
 
 
 def choices(design: Design) -> Table:
@@ -169,13 +188,15 @@ def _text(*texts: str) -> list[Cell]:
     return [Cell(text) for text in texts]
 
 
-def _score(fits: pd.DataFrame, column: str) -> Cell:
-    values = numbers(fits, column)
-    if len(values) and column.startswith("coverage"):
-        return Cell(f"{typical(fits, column):.1%}")
-    if len(values) and column == "n_iter":
-        return Cell(f"{typical(fits, column):.0f}")
-    return _spread(values)
+def _score(fits: pd.DataFrame, column: str, outcome: Outcome) -> Cell:
+    if np.isnan(value := typical(fits, column, outcome)):
+        return Cell(_MISSING)
+    if column.startswith("coverage"):
+        return Cell(f"{value:.1%}")
+    if column == "n_iter":
+        return Cell(f"{value:.0f}")
+    is_pooled = outcome.pooled and column in SCORES
+    return Cell(figure(value)) if is_pooled else _spread(numbers(fits, column))
 
 
 def _spread(values: np.ndarray, truth: float | None = None) -> Cell:
@@ -190,6 +211,6 @@ def _difference(difference: Difference | None) -> Cell:
     if difference is None:
         return Cell(_MISSING)
     mean = ("+" if difference.mean > 0 else "") + figure(difference.mean)
-    if difference.pairs == 1:
+    if np.isnan(difference.error):
         return Cell(mean)
     return Cell(mean, f"{figure(difference.low)} to {figure(difference.high)}", difference.clear)

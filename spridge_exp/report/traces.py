@@ -14,6 +14,7 @@ from spridge_exp.report.style import COLOURS, literal
 
 _SMALLEST_GAP = 1e-4
 _MOST_REPLICATES = 20
+_LABELS = {"gap": "log evidence to gain", "gain": "log evidence gained in a step"}
 # These change the way to the maximum, and not the maximum itself.
 _SEARCH_SETTING = re.compile(r"fitter\.|model\.noise_start|(prior|model\.terms)\b.*\.start\b")
 
@@ -21,16 +22,23 @@ _SEARCH_SETTING = re.compile(r"fitter\.|model\.noise_start|(prior|model\.terms)\
 def read_traces(design: Design) -> pd.DataFrame:
     """Every iteration of every fit, with `gap`: how far it lies below the best log evidence that
     any fit of the same model reached on the same data. The index is that of the fit in `design`.
+
+    If none of those converged, the best is no maximum and `gap` is NaN. `gain` needs no maximum:
+    it is what the iteration added.
     """
     paths = {job: design.jobs[job].folder / "trace.csv" for job in design.fits["job"].unique()}
     tables = [pd.read_csv(path).assign(job=job) for job, path in paths.items() if path.is_file()]
     if not tables:
         return pd.DataFrame()
-    fits = design.fits[["job", "replicate"]].reset_index(names="fit")
+    fits = design.fits[["job", "replicate", "converged"]].reset_index(names="fit")
     steps = pd.concat(tables).merge(fits).set_index("fit")
     problem = [design.levels[key].loc[steps.index].array for key in _problem_factors(design)]
-    best = steps.groupby([*problem, "replicate"], observed=True)["log_evidence"].transform("max")
-    return steps.assign(gap=best - steps["log_evidence"])
+    heights = steps["log_evidence"]
+    alike = steps.assign(converged=steps["converged"].eq(True)).groupby(
+        [*problem, "replicate"], observed=True
+    )
+    best = alike["log_evidence"].transform("max").where(alike["converged"].transform("max"))
+    return steps.assign(gap=best - heights, gain=heights.groupby(level=0).diff())
 
 
 def trace_figures(design: Design) -> Iterator[Drawing]:
@@ -53,8 +61,10 @@ def trace_figures(design: Design) -> Iterator[Drawing]:
     ]
     caption = (
         "Distance from the highest log evidence that any fit of the same model reached on the same "
-        f"data, down to {_SMALLEST_GAP:g}. One line a replicate, for up to {_MOST_REPLICATES}."
+        f"data, down to {_SMALLEST_GAP:g}. One line a {design.unit}, for up to {_MOST_REPLICATES}."
     )
+    if steps["gap"].isna().any():
+        caption += " Where no such fit converged, a row shows what each iteration gained instead."
     rows = list(design.groups(problem, traced))
     for name, title, page in paginate("evidence", "Evidence during the fit", rows):
         headings = [design.heading(levels) for levels, _ in page]
@@ -75,14 +85,15 @@ def _problem_factors(design: Design) -> list[str]:
 
 def _panel(axes: Axes, groups: dict[str, pd.DataFrame], column: str) -> None:
     shown = pd.concat(groups.values())
+    height = "gap" if shown["gap"].notna().all() else "gain"
     for colour, steps in groups.items():
-        clipped = steps.assign(gap=steps["gap"].clip(lower=_SMALLEST_GAP / 2))
-        lines = [line[[column, "gap"]].to_numpy() for _, line in clipped.groupby(level=0)]
+        clipped = steps[[column, height]].dropna().clip(lower=[0, _SMALLEST_GAP / 2])
+        lines = [line.to_numpy() for _, line in clipped.groupby(level=0)]
         alpha = 0.55 if len(lines) > 3 else 1
         collection = LineCollection(lines, colors=colour, linewidths=1, alpha=alpha)
         axes.add_collection(collection, autolim=False)
-    top, end = 3 * max(shown["gap"].max(), 1), shown[column].max() or 1
-    axes.set(yscale="log", ylim=(_SMALLEST_GAP, top), xlabel=column, ylabel="log evidence to gain")
+    top, end = 3 * max(1, shown[height].max()), shown[column].max() or 1
+    axes.set(yscale="log", ylim=(_SMALLEST_GAP, top), xlabel=column, ylabel=_LABELS[height])
     log_ticks(axes.yaxis, _SMALLEST_GAP, top)
     first = shown.loc[shown["iteration"] > 0, column].min()
     if first > 0 and end > 50 * first:

@@ -76,6 +76,8 @@ def write_netcdf(path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitte
             for name, value in fitted.get("prior_params_", {}).items()
         },
     )
+    if dataset.origin and (preprocessing := dataset.origin.preprocessing):
+        data.attrs["preprocessing"] = "+".join(preprocessing.steps)
     # CF forbids missing values in a coordinate, and xarray would declare one.
     numeric = [name for name, values in data.coords.items() if values.dtype.kind == "f"]
     with atomic(path) as temporary:

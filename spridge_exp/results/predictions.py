@@ -12,12 +12,14 @@ from spridge_exp.results.records import write_csv
 if TYPE_CHECKING:  # a simulation's workers do without it
     import pandas as pd
 
+Columns = dict[str, np.ndarray]
+
 
 def predict_rows(
     fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
-) -> tuple[dict[str, np.ndarray], int]:
+) -> tuple[Columns, int]:
     """Columns predicted, std, lower and upper, and how many wave heights were raised to zero."""
-    mean, std = fitted.predict(X)
+    mean, std = fitted.predict(X) if len(X) else np.zeros((2, 0))
     margin, least = ndtri((1 + level) / 2) * std, 0 if wave_height else -np.inf
     columns = {"predicted": mean, "std": std, "lower": mean - margin, "upper": mean + margin}
     return {name: each.clip(least) for name, each in columns.items()}, int((mean < least).sum())

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,15 @@ from spridge_exp.priors.base import PRIOR_FREE
 from spridge_exp.priors.family import prefixed
 from spridge_exp.priors.nodes import default_node
 from spridge_exp.results import records
-from spridge_exp.results.records import LEADING, TRAILING, Outcome, PlannedJob, parameter_column
+from spridge_exp.results.records import (
+    FOLDING,
+    LEADING,
+    SCORES,
+    TRAILING,
+    Outcome,
+    PlannedJob,
+    parameter_column,
+)
 
 UNFINISHED = "Not finished."
 
@@ -35,6 +43,11 @@ class Job:
     error: str | None
     estimated: tuple[str, ...] = ()  # the parameters that its config did not hold fixed
     maximised: bool = False  # whether its fitter maximised the evidence
+    outcome: Outcome = field(default_factory=Outcome)
+
+    @property
+    def has_folds(self) -> bool:
+        return self.outcome.pooled is not None
 
 
 @dataclass(frozen=True)
@@ -72,12 +85,13 @@ def load_results(
             notes += outcome.notes
             estimated = _estimated(job, outcome, tables[-1])
         place, maximised = folder / job.folder, "trace.csv" in outcome.files
-        jobs.append(Job(job.number, job.name, place, outcome.error, estimated, maximised))
+        jobs.append(Job(job.number, job.name, place, outcome.error, estimated, maximised, outcome))
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
     swept, parameters = tuple(plan.jobs[0].swept), list(dict.fromkeys(parameters))
     middle = [column for column in table if column not in TRAILING]
     trailing = [column for column in TRAILING if column in table or column not in _OPTIONAL]
-    columns = dict.fromkeys([*LEADING, *swept, *parameters, *middle, *trailing])
+    folding = FOLDING if "n_test" in table else ()
+    columns = dict.fromkeys([*LEADING, *folding, *swept, *parameters, *middle, *trailing])
     return Results(
         table=table.reindex(columns=list(columns)),
         swept=swept,
@@ -141,8 +155,21 @@ def read_coefficients(folder: Path) -> pd.DataFrame | None:
     return pd.read_csv(path, dtype={"term": str}, keep_default_na=False, na_values=[""])
 
 
-def typical(fits: pd.DataFrame, column: str) -> float:
-    """The median over replicates. Coverage is a share of rows, so it takes the mean."""
+def read_squared_errors(folder: Path) -> np.ndarray | None:
+    """Of a job's test rows, unless its predictions.csv is gone or has been changed too much."""
+    with suppress(OSError, ValueError):
+        table = pd.read_csv(folder / "predictions.csv", usecols=["observed", "predicted"])
+        return np.diff(table.to_numpy(float))[:, 0] ** 2
+    return None
+
+
+def typical(fits: pd.DataFrame, column: str, outcome: Outcome) -> float:
+    """The median over a job's replicates. Coverage is a share of rows, so it takes the mean.
+
+    A fold has too few rows for a score of its own to mean much, so folds are pooled.
+    """
+    if outcome.pooled is not None and column in SCORES and column != "log_evidence":
+        return outcome.pooled.get(column, np.nan)
     return float(fits[column].mean() if column.startswith("coverage") else fits[column].median())
 
 

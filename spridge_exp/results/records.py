@@ -27,6 +27,7 @@ LEADING = ("job", "prior", "fitter", "n", "d", "replicate")
 SCORES: tuple[str, ...]
 SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "scatter_index", "coverage")
 SCORES += ("coverage_top", "crps")
+FOLDING = ("repeat", "fold", "n_test")  # after the leading ones, with data.folds
 TRAILING = (*SCORES, "converged", "n_iter", "at_bounds", "seconds", "error")
 INCOMPARABLE = "evidence_incomparable"  # a column that only fits with such a prior have
 
@@ -77,7 +78,11 @@ class Plan:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one attempt at a job ended. `files` are relative to the job's folder."""
+    """How one attempt at a job ended. `files` are relative to the job's folder.
+
+    Only a job with folds has `pooled`: the scores of all its out-of-fold predictions together.
+    Jobs on real data with the same `test_digest` predicted the same values, fold by fold.
+    """
 
     error: str | None = None
     parameters: list[str] = field(default_factory=list)
@@ -87,6 +92,9 @@ class Outcome:
     started: float = field(default_factory=time.time)
     ended: float = field(default_factory=time.time)
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    pooled: dict[str, float] | None = None
+    test_digest: str | None = None
+    time_ordered: bool = False
 
 
 def write_record(folder: Path, record: Plan | Outcome) -> None:

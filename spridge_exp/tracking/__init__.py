@@ -1,1 +1,1 @@
-"""MLflow: the store, and the runs that mirror result folders."""
+"""MLflow: the store, the runs that mirror result folders, their views and their models."""

@@ -1,5 +1,6 @@
 """Log result folders to MLflow. Only the parent process does, and doing it twice adds nothing."""
 
+import hashlib
 import math
 import re
 import tempfile
@@ -14,11 +15,13 @@ import pandas as pd
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results.reading import count_flags, read_fits, typical
-from spridge_exp.results.records import SCORES, Outcome, Plan, PlannedJob, flatten
-from spridge_exp.tracking import store
-from spridge_exp.tracking.store import store_errors
+from spridge_exp.results.records import SCORES, Inputs, Outcome, Plan, PlannedJob, flatten
+from spridge_exp.tracking import lineage, server, store, views
+from spridge_exp.tracking.store import JOB_TAG, store_errors
 
-_JOB_TAG, _OUTCOME_TAG, _PARENT_TAG = "spridge_job", "spridge_outcome", "mlflow.parentRunId"
+_OUTCOME_TAG, _PARENT_TAG = "spridge_outcome", "mlflow.parentRunId"
+_DESCRIPTION_TAG, _DESCRIBED_TAG = "mlflow.note.content", "spridge_description"
+_COLUMNS = ("nrmse_beta", "nrmse_y", "coverage"), ("rmse", "r", "bias", "crps", "coverage")
 _ID = re.compile("[0-9a-f]{32}")
 _TRACE_POINTS = 500
 _LONGEST_VALUE = 5000
@@ -29,22 +32,28 @@ class Tracker:
 
     def __init__(self, folder: Path, plan: Plan) -> None:
         self._folder, self._plan = folder, plan
-        self._ended: dict[int, tuple[PlannedJob, Outcome]] = {}
+        self._ended: dict[int, tuple[PlannedJob, Outcome, Inputs]] = {}
         with self._recovering():
             self._open()
 
-    def log_job(self, job: PlannedJob, outcome: Outcome) -> None:
+    def log_job(self, job: PlannedJob, outcome: Outcome, inputs: Inputs | None = None) -> None:
         """Log a job that has ended, in place of any earlier attempt at it."""
-        self._ended[job.number] = job, outcome
+        self._ended[job.number] = job, outcome, inputs or {}
         with self._recovering():
-            self._log(job, outcome)
+            self._log(*self._ended[job.number])
 
-    def close(self, status: str, files: Iterable[Path]) -> None:
-        """Add the summary's files, and end the run."""
+    def close(self, status: str, files: Iterable[Path], description: str = "") -> None:
+        """Add the summary's files and its description in Markdown, and end the run."""
         files = list(files)
         with self._recovering():
-            return self._close(status, files)
-        self._close(status, files)
+            return self._close(status, files, description)
+        self._close(status, files, description)
+
+    def link(self) -> tuple[str, bool]:
+        """The address of the jobs' table, and whether something is serving it."""
+        port = None if store.is_served() else server.running_port(self._store)
+        link = views.link(self._store, self._plan.id, port or store.PORT)
+        return link, store.is_served() or bool(port)
 
     @contextmanager
     def _recovering(self) -> Iterator[None]:
@@ -63,10 +72,9 @@ class Tracker:
             self._open()
 
     def _open(self) -> None:
-        opened, plan = store.Store(), self._plan
-        self._client, self._experiment = opened.client, opened.experiment_id
-        self.link = opened.link(plan.id)
-        self._runs = {run.data.tags.get(_JOB_TAG): run for run in self._search()}
+        self._store, plan = store.Store(), self._plan
+        self._client, self._experiment = self._store.client, self._store.experiment_id
+        self._runs = {run.data.tags.get(JOB_TAG): run for run in self._search()}
         self._main: str | None = None
         self._logged: set[str] = set()
         if plan.is_sweep:
@@ -74,10 +82,10 @@ class Tracker:
             parent = self._runs.get(None) or self._create(plan.title, tags, time.time())
             self._main = parent.info.run_id
             self._client.update_run(self._main, status="RUNNING")
-        for job, outcome in self._ended.values():
-            self._log(job, outcome)
+        for ended in self._ended.values():
+            self._log(*ended)
 
-    def _log(self, job: PlannedJob, outcome: Outcome) -> None:
+    def _log(self, job: PlannedJob, outcome: Outcome, inputs: Inputs) -> None:
         if outcome.id in self._logged:
             return
         run = self._runs.get(str(job.number))
@@ -88,17 +96,36 @@ class Tracker:
             run = None
         if run and self._plan.is_sweep and run.data.tags.get(_PARENT_TAG) != self._main:
             self._client.set_tag(run.info.run_id, _PARENT_TAG, self._main)  # its own was deleted
-        run_id = run.info.run_id if run else self._log_new(job, outcome)
+        run_id = run.info.run_id if run else self._log_new(job, outcome, inputs)
         self._main = self._main or run_id
         self._logged.add(outcome.id)
 
-    def _close(self, status: str, files: Iterable[Path]) -> None:
+    def _close(self, status: str, files: Iterable[Path], description: str) -> None:
         if self._main is None:
             return
         try:
             self._log_files(self._main, self._folder, files)
+            if description and self._plan.is_sweep:
+                self._describe(self._main, description)
+            self._share_view()
         finally:
             self._client.set_terminated(self._main, status)
+
+    def _describe(self, run_id: str, description: str) -> None:
+        """Unless the user has written a description of their own."""
+        tags = self._client.get_run(run_id).data.tags
+        if not (old := tags.get(_DESCRIPTION_TAG)) or _digest(old) == tags.get(_DESCRIBED_TAG):
+            from mlflow.entities import RunTag
+
+            new = {_DESCRIPTION_TAG: description, _DESCRIBED_TAG: _digest(description)}
+            self._client.log_batch(run_id, tags=[RunTag(*tag) for tag in new.items()])
+
+    def _share_view(self) -> None:
+        first = self._plan.jobs[0]
+        source = SOURCES.get(first.config["data"]["name"])
+        swept = [_clean(key.removesuffix(".name")) for key in first.swept] or ["prior", "fitter"]
+        scores = _COLUMNS[not (source and source.has_truth)]
+        views.share(self._store, self._plan.id, swept, [*scores, "seconds"])
 
     def _search(self) -> Iterator[Any]:
         if not _ID.fullmatch(self._plan.id):  # it goes into a query
@@ -115,16 +142,16 @@ class Tracker:
         tags = {_clean(key): value[:_LONGEST_VALUE] for key, value in tags.items()}
         return self._client.create_run(self._experiment, int(started * 1000), tags, name[:250])
 
-    def _log_new(self, job: PlannedJob, outcome: Outcome) -> str:
+    def _log_new(self, job: PlannedJob, outcome: Outcome, inputs: Inputs) -> str:
         from mlflow.entities import Metric, Param
 
         tags = {f"version.{name}": version for name, version in outcome.versions.items()}
-        tags |= {_JOB_TAG: str(job.number), "command": self._plan.command}
+        tags |= {JOB_TAG: str(job.number), "command": self._plan.command}
         if self._plan.is_sweep:
             tags[_PARENT_TAG] = str(self._main)
         if description := "\n".join(filter(None, [outcome.error, *outcome.notes])):
             # Indented text is shown as it is, where Markdown would be rendered.
-            tags["mlflow.note.content"] = re.sub("(?m)^", "    ", description)
+            tags[_DESCRIPTION_TAG] = re.sub("(?m)^", "    ", description)
         if outcome.error:
             tags["error"] = outcome.error
         name = job.name if self._plan.is_sweep else self._plan.title
@@ -140,6 +167,9 @@ class Tracker:
             self._client.log_batch(run_id, metrics, params)
             folder = self._folder / job.folder
             self._log_files(run_id, folder, [folder / file for file in outcome.files])
+            lineage.log_datasets(self._client, run_id, inputs)
+            if "model.spridge" in outcome.files and (model := folder / "model.spridge").is_file():
+                lineage.log_model(self._client, self._experiment, run_id, model, outcome)
             status = "FAILED" if outcome.error else "FINISHED"
         finally:
             self._client.set_terminated(run_id, status, ended)
@@ -154,8 +184,8 @@ class Tracker:
             yield name, count, 0
         for column in (*outcome.parameters, *SCORES, "n_iter", "seconds"):
             if column in table:
-                yield column, typical(table, column), 0
-                if column.startswith("nrmse") and len(table) > 1:
+                yield column, typical(table, column, outcome), 0
+                if column.startswith("nrmse") and len(table) > 1 and outcome.pooled is None:
                     yield f"{column}_mean", float(table[column].mean()), 0
                     yield f"{column}_q25", float(table[column].quantile(0.25)), 0
                     yield f"{column}_q75", float(table[column].quantile(0.75)), 0
@@ -181,6 +211,10 @@ def _params(job: PlannedJob) -> dict[str, str]:
         applies = {"n": "n" in source.follows.values(), "replicates": source.replicated}
         flat = {key: value for key, value in flat.items() if applies.get(key, True)}
     return {key: "null" if v is None else str(v)[:_LONGEST_VALUE] for key, v in flat.items()}
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
 def _clean(name: str) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache, cached_property
 from pathlib import Path
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 from filelock import FileLock
 
@@ -17,12 +17,13 @@ from spridge_exp.tracking import credentials, schema
 from spridge_exp.tracking.schema import StoreError
 
 PORT = 5000
-SWEEP_TAG = "spridge_sweep"
+SWEEP_TAG, JOB_TAG = "spridge_sweep", "spridge_job"
 
 _ENVIRONMENT = {
     # Nothing leaves the machine.
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_UV_AUTO_DETECT": "false",  # or a model takes along the lock file of the working folder
     # The pauses add up to a minute, in which a server can restart. MLflow's own limits wait for
     # four minutes on a server that is down, and for twenty on one that is silent.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "5",
@@ -31,6 +32,9 @@ _ENVIRONMENT = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
+_PATHS = [("experiments", "artifact_location"), ("runs", "artifact_uri")]
+_PATHS += [("logged_models", "artifact_location")]
+_PATHS += [("model_versions", "source"), ("model_versions", "storage_location")]
 
 
 class Store:
@@ -74,12 +78,11 @@ class Store:
             count += 1
             name = f"{stem}-{count}"
 
-    def link(self, sweep: str | None = None, port: int = PORT) -> str:
-        """The address of the experiment's runs, or of one sweep's."""
+    def link(self, port: int = PORT) -> str:
+        """The address of the experiment's runs."""
         parts = urlsplit(self.uri if is_served() else f"http://127.0.0.1:{port}")
         server = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
-        link = f"{server}/#/experiments/{self.experiment_id}/runs?workflowType=machine_learning"
-        return link + ("&searchFilter=" + quote(f"tags.{SWEEP_TAG}='{sweep}'") if sweep else "")
+        return f"{server}/#/experiments/{self.experiment_id}/runs?workflowType=machine_learning"
 
     def _existing(self, given: str) -> str:
         from mlflow import MlflowException
@@ -184,7 +187,9 @@ def _relocate(database: Path, artifacts: str) -> None:
         old = (connection.execute(query).fetchone() or [""])[0].removesuffix("/0")
         if old == artifacts or not old.endswith("/artifacts"):
             return
-        for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+        for table, column in _PATHS:
+            if column not in [row[1] for row in connection.execute(f"PRAGMA table_info({table})")]:
+                continue  # the store is from an older MLflow
             connection.execute(
                 f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
                 f"WHERE substr({column}, 1, length(:old)) = :old",

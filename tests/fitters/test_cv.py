@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from spridge_exp import Sites, SpatialRidge
+from spridge_exp.estimator.rows import Rows
 from spridge_exp.fitters import cv
+from spridge_exp.inference.folds import split
 
 COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
 
@@ -16,7 +18,7 @@ COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
 @pytest.mark.parametrize("intercept", [False, True])
 def test_cross_validation_is_that_of_scikit_learns_ridge(n, contiguous, intercept):
     X, y, _ = dense.simulate(0, "diagonal", COORDS, n)
-    folds, penalties = cv.split(n, 5, contiguous, seed=0), np.logspace(4, -2, 7)
+    folds, penalties = split(n, 5, contiguous, seed=0), np.logspace(4, -2, 7)
     assert sorted(np.concatenate(folds)) == list(range(n))
     assert all((np.diff(fold) == 1).all() for fold in folds) == contiguous
 
@@ -28,7 +30,7 @@ def test_cross_validation_is_that_of_scikit_learns_ridge(n, contiguous, intercep
             total += np.sum((ridge.predict(X[fold]) - y[fold]) ** 2)
         return total
 
-    found = cv.squared_errors(X, y, folds, penalties, intercept, [])
+    found = cv.squared_errors(Rows.of(X, y), folds, penalties, intercept, [])
     assert_allclose(found, list(map(error, penalties)), 1e-7)
     model = fit_with("cv", SpatialRidge("car", SITES, intercept), X, y, None, contiguous, folds=5)
     penalty = model.noise_variance_ / model.prior_params_["variance"]

@@ -16,4 +16,4 @@ class Boosting(Fitter):
     def fit(self, training: Training) -> HistGradientBoostingRegressor:
         # Early stopping would judge by shuffled rows, which flatters a time series.
         trees = HistGradientBoostingRegressor(early_stopping=False, random_state=training.seed)
-        return trees.set_params(**dict(self)).fit(training.X, training.y)
+        return trees.set_params(**dict(self)).fit(training.X, training.y, training.group_weight)

@@ -1,0 +1,94 @@
+"""The difference between two models' errors, with an interval that suits how they were tested.
+
+A difference of two RMSEs is not a mean. To first order it varies as the mean of
+a^2 / (2 RMSE_a) - b^2 / (2 RMSE_b) over the errors a and b, and the intervals are of that mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import fft
+from scipy.special import stdtrit
+
+_BLOCK_MEMORIES = 6  # the least length of a block, in autocorrelation times
+
+
+@dataclass(frozen=True)
+class Difference:
+    """An estimate with Student's interval. Where nothing shows how it varies, that is NaN."""
+
+    mean: float
+    pairs: int = 1
+    error: float = np.nan
+    dof: float = np.nan
+
+    def margin(self, risk: float = 0.05) -> float:
+        return float(stdtrit(self.dof, 1 - risk / 2) * self.error)
+
+    @property
+    def low(self) -> float:
+        return self.mean - self.margin()
+
+    @property
+    def high(self) -> float:
+        return self.mean + self.margin()
+
+    @property
+    def clear(self) -> bool:
+        return abs(self.mean) > self.margin()
+
+
+def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
+    """The mean of `first - second` over independent replicates, where both are finite."""
+    values = (first - second).to_numpy(float, na_value=np.nan)
+    values = values[np.isfinite(values)]
+    if (count := len(values)) < 2:
+        return Difference(float(values[0])) if count else None
+    return Difference(float(values.mean()), count, values.std(ddof=1) / np.sqrt(count), count - 1)
+
+
+def between_folds(
+    first: np.ndarray, second: np.ndarray, sizes: np.ndarray, folds: int
+) -> Difference:
+    """Of the RMSEs, from the mean squared errors and the test rows of each fold of each repeat.
+
+    Folds share their training rows, and repeats their test rows. So the variance of the mean is
+    not s^2 / count, but s^2 (1 / count + test rows / training rows), after Nadeau and Bengio.
+    """
+    mean, deviations = _linearised(first, second, sizes)
+    count = len(sizes)
+    variance = deviations @ deviations / (count - 1) * (1 / count + 1 / (folds - 1))
+    return Difference(mean, count, float(np.sqrt(variance)), count - 1)
+
+
+def over_time(first: np.ndarray, second: np.ndarray) -> Difference:
+    """Of the RMSEs, from the squared errors of rows in time order, by the circular block bootstrap.
+
+    The variance of a mean over all resamples is that of the blocks' means over their number, so
+    none is drawn. Few blocks give few degrees of freedom.
+    """
+    n = len(first)
+    mean, deviations = _linearised(first, second, np.ones(n))
+    length = block_length(deviations)
+    totals = np.cumsum(np.r_[0, deviations, deviations[: length - 1]])
+    variance = np.mean((totals[length:] - totals[:-length]) ** 2) / length / (n - length)
+    return Difference(mean, n, float(np.sqrt(variance)), 1.5 * (n / length - 1))
+
+
+def block_length(deviations: np.ndarray) -> int:
+    """The root of the number of rows, or more if their correlation lasts, and at most half."""
+    n = len(deviations)
+    covariances = fft.irfft(np.abs(fft.rfft(deviations, 2 * n)) ** 2)[:n]
+    lasting = covariances[: np.argmax(covariances <= 0)]
+    memory = 2 * lasting.sum() / lasting[0] - 1 if len(lasting) else 1
+    return int(min(np.ceil(max(np.sqrt(n), _BLOCK_MEMORIES * memory)), n // 2))
+
+
+def _linearised(
+    first: np.ndarray, second: np.ndarray, sizes: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The difference of the RMSEs, and how far each part pulls it."""
+    weights = sizes / sizes.mean()
+    a, b = (np.sqrt(np.mean(weights * squares)) for squares in (first, second))
+    return float(a - b), weights * ((first - a**2) / (2 * a or 1) - (second - b**2) / (2 * b or 1))
