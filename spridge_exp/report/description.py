@@ -16,7 +16,7 @@ def description(design: Design, verdicts: list[str]) -> str:
     if table.rows:
         rows = [[table.header[i] for i in table.shown]]
         rows += [[row[i].text for i in table.shown] for row in table.rows]
-        cells = [f"| {' | '.join(map(_text, row))} |" for row in rows]
+        cells = [f"| {' | &emsp;'.join(map(_text, row))} |" for row in rows]  # the UI pads no cell
         rule = "".join("| --- " if i < table.labels else "| ---: " for i in table.shown) + "|"
         lines += [cells[0], rule, *cells[1:]]
     return "\n".join(_as_many_as_fit(lines, _LONGEST))

@@ -70,7 +70,9 @@ def _load_pyfunc(path: str) -> _Served:
     return _Served(pipeline, Fitted(model, model.n_features_in_))
 
 
-def save(model: Path, folder: Path, versions: dict[str, str], run_id: str, model_id: str) -> None:
+def save(
+    model: Path, folder: Path, versions: dict[str, str], run_id: str, model_id: str | None
+) -> None:
     """Write the MLflow model of a file into a new folder. `versions` are those of its job."""
     import mlflow.pyfunc
     from mlflow.models import Model

@@ -33,17 +33,22 @@ def log_datasets(client: Any, run_id: str, inputs: Inputs) -> None:
 
 
 def log_model(client: Any, experiment: str, run_id: str, file: Path, outcome: Outcome) -> None:
+    from mlflow import MlflowException
     from mlflow.entities import LoggedModelOutput
 
     from spridge_exp.tracking import flavour  # it loads the readers, which a simulation spares
 
-    model_id, status = client.create_logged_model(experiment, MODEL, run_id).model_id, "FAILED"
-    try:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, MODEL)
+        try:
+            model_id = client.create_logged_model(experiment, MODEL, run_id).model_id
+        except MlflowException as error:
+            if error.error_code != "ENDPOINT_NOT_FOUND":
+                raise
+            flavour.save(file, folder, outcome.versions, run_id, None)
+            client.log_artifacts(run_id, str(folder), MODEL)  # where a server of MLflow 2 has it
+            return
         client.log_outputs(run_id, [LoggedModelOutput(model_id, step=0)])
-        with tempfile.TemporaryDirectory() as scratch:
-            folder = Path(scratch, MODEL)
-            flavour.save(file, folder, outcome.versions, run_id, model_id)
-            client.log_model_artifacts(model_id, str(folder))
-        status = "READY"
-    finally:
-        client.finalize_logged_model(model_id, status)
+        flavour.save(file, folder, outcome.versions, run_id, model_id)
+        client.log_model_artifacts(model_id, str(folder))
+        client.finalize_logged_model(model_id, "READY")

@@ -21,7 +21,6 @@ from spridge_exp.tracking.store import JOB_TAG, store_errors
 
 _OUTCOME_TAG, _PARENT_TAG = "spridge_outcome", "mlflow.parentRunId"
 _DESCRIPTION_TAG, _DESCRIBED_TAG = "mlflow.note.content", "spridge_description"
-_COLUMNS = ("nrmse_beta", "nrmse_y", "coverage"), ("rmse", "r", "bias", "crps", "coverage")
 _ID = re.compile("[0-9a-f]{32}")
 _TRACE_POINTS = 500
 _LONGEST_VALUE = 5000
@@ -82,6 +81,7 @@ class Tracker:
             parent = self._runs.get(None) or self._create(plan.title, tags, time.time())
             self._main = parent.info.run_id
             self._client.update_run(self._main, status="RUNNING")
+        self._share_view()
         for ended in self._ended.values():
             self._log(*ended)
 
@@ -107,7 +107,6 @@ class Tracker:
             self._log_files(self._main, self._folder, files)
             if description and self._plan.is_sweep:
                 self._describe(self._main, description)
-            self._share_view()
         finally:
             self._client.set_terminated(self._main, status)
 
@@ -122,10 +121,8 @@ class Tracker:
 
     def _share_view(self) -> None:
         first = self._plan.jobs[0]
-        source = SOURCES.get(first.config["data"]["name"])
         swept = [_clean(key.removesuffix(".name")) for key in first.swept] or ["prior", "fitter"]
-        scores = _COLUMNS[not (source and source.has_truth)]
-        views.share(self._store, self._plan.id, swept, [*scores, "seconds"])
+        views.share(self._store, self._plan.id, swept, _main_scores(first))
 
     def _search(self) -> Iterator[Any]:
         if not _ID.fullmatch(self._plan.id):  # it goes into a query
@@ -180,15 +177,17 @@ class Tracker:
         if "results.csv" not in outcome.files:
             return
         table = read_fits(self._folder, job)
-        for name, count in count_flags(table).items():
-            yield name, count, 0
-        for column in (*outcome.parameters, *SCORES, "n_iter", "seconds"):
+        # The Compare page opens on the metric that was logged first.
+        first = _main_scores(job)[0]
+        for column in dict.fromkeys([first, *SCORES, *outcome.parameters, "n_iter", "seconds"]):
             if column in table:
                 yield column, typical(table, column, outcome), 0
                 if column.startswith("nrmse") and len(table) > 1 and outcome.pooled is None:
                     yield f"{column}_mean", float(table[column].mean()), 0
                     yield f"{column}_q25", float(table[column].quantile(0.25)), 0
                     yield f"{column}_q75", float(table[column].quantile(0.75)), 0
+        for name, count in count_flags(table).items():
+            yield name, count, 0
         if "trace.csv" in outcome.files:
             trace = pd.read_csv(self._folder / job.folder / "trace.csv")
             trace = trace[trace.replicate == trace.replicate.min()]
@@ -199,6 +198,12 @@ class Tracker:
         for file in filter(Path.is_file, files):
             parent = file.parent.relative_to(root).as_posix()
             self._client.log_artifact(run_id, str(file), None if parent == "." else parent)
+
+
+def _main_scores(job: PlannedJob) -> list[str]:
+    source = SOURCES.get(job.config["data"]["name"])
+    errors = ["nrmse_beta", "nrmse_y"] if source and source.has_truth else ["rmse", "r", "crps"]
+    return [*errors, "coverage", "seconds"]
 
 
 def _params(job: PlannedJob) -> dict[str, str]:

@@ -56,7 +56,7 @@ def test_what_was_deleted_is_logged_again(here, what, when):
         delete()
     tracker = log(delete) if when == "during" else log()
     assert_whole(here)
-    assert f"/experiments/{by_job(here)['parent'].experiment_id}/" in tracker.link
+    assert f"/experiments/{by_job(here)['parent'].experiment_id}/" in tracker.link()[0]
 
 
 def test_a_run_whose_answer_was_lost_is_not_logged_twice(here, monkeypatch):
