@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spridge_exp.report.comparisons import choose, evidence_choices, paired_difference
+from spridge_exp.report.comparisons import choose, evidence_choices
 from spridge_exp.report.design import read_design
+from spridge_exp.report.differences import paired_difference
 from spridge_exp.report.tables import figure
 from spridge_exp.report.traces import read_traces
 from spridge_exp.results.reading import Results, load_results
@@ -173,7 +174,8 @@ def cross_validation(studies: Studies) -> Rows:
             found = paired_difference(em[error], cv[error])
             medians = [figure(fits[error].median(), 4) for fits in (em, cv)]
             gap = interval(found.mean, found.low, found.high)
-            yield [label, error, *medians, gap, f"{found.negative} of {found.pairs}"]
+            better = (em[error] - cv[error]).lt(0).sum()
+            yield [label, error, *medians, gap, f"{better} of {found.pairs}"]
 
 
 def convergence(studies: Studies) -> Rows:

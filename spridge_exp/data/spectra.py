@@ -36,11 +36,11 @@ class SpectraSource(Source):
         """Each term with coordinates is a spectrum of its own. The others bring their prior."""
         if not (steps := self._steps):
             return None
-        whole = [Term("", list(range(len(sites))), sites=sites)]
+        whole = [Term("all", list(range(len(sites))), sites=sites)]
         setting, spectra, positions = f"data.preprocess={'+'.join(steps)}", [], []
         for term in (term for term in terms or whole if term.prior is None):
             assert term.sites
-            places, of = term.sites.coords, f" in the term {term.name}" * bool(term.name)
+            places, of = term.sites.coords, f" in the term {term.name}" * bool(terms)
             is_filtered = bool(DERIVATIVES.keys() & steps)
             if is_filtered and (places.shape[1] > 1 or len(np.unique(places)) < len(places)):
                 raise ValueError(f"{setting} needs sites at distinct places on a line{of}.")

@@ -70,19 +70,20 @@ def over_time(first: np.ndarray, second: np.ndarray) -> Difference:
     """
     n = len(first)
     mean, deviations = _linearised(first, second, np.ones(n))
-    length = block_length(deviations)
+    memory = _autocorrelation_time(deviations)
+    length = int(min(np.ceil(max(np.sqrt(n), _BLOCK_MEMORIES * memory)), n // 2))
     totals = np.cumsum(np.r_[0, deviations, deviations[: length - 1]])
     variance = np.mean((totals[length:] - totals[:-length]) ** 2) / length / (n - length)
-    return Difference(mean, n, float(np.sqrt(variance)), 1.5 * (n / length - 1))
+    variance *= 1 + (memory - 1) / length  # for the correlation that the ends of the blocks cut
+    return Difference(mean, n, float(np.sqrt(variance)), n / length - 1)
 
 
-def block_length(deviations: np.ndarray) -> int:
-    """The root of the number of rows, or more if their correlation lasts, and at most half."""
+def _autocorrelation_time(deviations: np.ndarray) -> float:
+    """How many rows are worth one, from the correlations up to the first that is not positive."""
     n = len(deviations)
     covariances = fft.irfft(np.abs(fft.rfft(deviations, 2 * n)) ** 2)[:n]
     lasting = covariances[: np.argmax(covariances <= 0)]
-    memory = 2 * lasting.sum() / lasting[0] - 1 if len(lasting) else 1
-    return int(min(np.ceil(max(np.sqrt(n), _BLOCK_MEMORIES * memory)), n // 2))
+    return float(2 * lasting.sum() / lasting[0] - 1) if len(lasting) else 1.0
 
 
 def _linearised(

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from builders import fit, random_wind, source, spectra, waves_of, wind_source, write_job
 
+from spridge_exp import Sites, SpatialRidge
 from spridge_exp.cli.predict import main
 from spridge_exp.features import grid_files
 
@@ -128,6 +129,31 @@ def test_a_table_model_finds_its_columns_by_name(tmp_path):
         main([str(tmp_path), str(tmp_path / "new.csv"), "-o", str(tmp_path / "new.csv")])
 
 
+@pytest.mark.parametrize("kind", ["names", "numbers", "sites", "array", "counted"])
+def test_a_model_saved_from_python_reads_a_table(tmp_path, kind):
+    frame = spectra()
+    X, places = frame.iloc[:, 1:], np.arange(900, 924, 2)
+    given = {"names": X, "numbers": X.set_axis(places, axis=1), "counted": pd.DataFrame(X.values)}
+    model = SpatialRidge(sites=Sites.from_coords(places) if kind == "sites" else None)
+    model.fit(given := given.get(kind, X.to_numpy()), frame.octane).save(tmp_path / "own.spridge")
+    is_by_position = kind in ("array", "counted")
+    (frame if is_by_position else frame.iloc[:, ::-1]).to_csv(tmp_path / "new.csv", index=False)
+    table = predict(tmp_path / "own.spridge", tmp_path / "new.csv")
+    np.testing.assert_allclose(table[["predicted", "std"]].T, model.predict(given, return_std=True))
+
+
+def test_columns_without_names_are_taken_only_if_their_number_fits(tmp_path, capsys):
+    frame, new, model = spectra(), tmp_path / "new.csv", tmp_path / "own.spridge"
+    X = frame.iloc[:, 1:].to_numpy()
+    SpatialRidge().fit(X, frame.octane).save(model)
+    np.savetxt(new, X, delimiter=",")
+    np.testing.assert_allclose(predict(model, new).predicted, SpatialRidge.load(model).predict(X))
+    assert "in the file's order" in capsys.readouterr().out
+    frame.set_axis(list("abcdefghijklm"), axis=1).to_csv(new, index=False)
+    with pytest.raises(ValueError, match=r"has 12 columns without names, and .* has 13 of numbers"):
+        predict(model, new)
+
+
 def test_only_its_own_output_is_replaced(run, tmp_path):
     random_wind().to_netcdf(tmp_path / "new.nc")
     assert len(predict(run[0], tmp_path / "new.nc")) == len(predict(run[0], tmp_path / "new.nc"))
@@ -155,8 +181,7 @@ def test_models_that_cannot_be_used_are_refused_by_name(run, tmp_path):
     (tmp_path / "cut.spridge").write_bytes(good.read_bytes()[:900])
     with zipfile.ZipFile(tmp_path / "newer.spridge", "w") as archive:
         archive.writestr("spridge_exp.json", json.dumps({"format": 99}))
-    fit(wind_source(run[0]).load(0, 0)).save(tmp_path / "bare.spridge")
-    for name, message in (("cut", "is damaged"), ("newer", "has format 99"), ("bare", "holds a")):
+    for name, message in (("cut", "is damaged"), ("newer", "has format 99")):
         with pytest.raises(ValueError, match=f"{name}.spridge {message}"):
             predict(tmp_path / f"{name}.spridge", new)
     with pytest.raises(FileNotFoundError, match="is no file or folder, nor an MLflow run id"):

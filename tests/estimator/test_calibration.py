@@ -180,6 +180,18 @@ def test_what_would_be_ignored_is_refused():
     for setting in ({"calibration": 8}, {"noise": "ar1"}):
         with pytest.raises(ValueError, match="needs the rows themselves"):
             SpatialRidge(**setting).fit_statistics(Statistics.from_arrays(X, Y))
-    for setting in (None, 8):
-        with pytest.raises(ValueError, match="groups needs a splitter"):
-            SpatialRidge(calibration=setting).fit(X, Y, groups=range(60))
+    with pytest.raises(ValueError, match="groups is for calibration"):
+        SpatialRidge().fit(X, Y, groups=range(60))
+    with pytest.raises(ValueError, match="must label each of 60 rows"):
+        SpatialRidge(calibration=8).fit(X, Y, groups=range(59))
+
+
+def test_blocks_keep_a_group_whole_wherever_its_rows_are():
+    groups = np.tile(np.arange(20)[::-1], 3)
+    blocks = [np.isin(groups, np.arange(20)[::-1][k : k + 5]) for k in range(0, 20, 5)]
+    splits = [(np.flatnonzero(~block), np.flatnonzero(block)) for block in blocks]
+    by_count = SpatialRidge(calibration=4).fit(X, Y, groups=groups)
+    by_splits = SpatialRidge(calibration=splits).fit(X, Y)
+    assert_allclose(by_count.predict(X, return_std=True), by_splits.predict(X, return_std=True))
+    with pytest.raises(ValueError, match="there are 20 sample"):
+        SpatialRidge(calibration=21).fit(X, Y, groups=groups)

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from report.made_up import sweep
 from scipy import stats
 
-from spridge_exp.report.comparisons import evidence_choices, paired_difference, pairs
+from spridge_exp.report.comparisons import evidence_choices, pairs
 from spridge_exp.report.design import read_design, shorten, true_value
+from spridge_exp.report.differences import paired_difference
 
 PRIORS = ["diagonal", "matern", "car"]
 
@@ -23,7 +24,7 @@ def test_interval_is_that_of_the_paired_t_test_whatever_the_row_order(size, seed
     assert (found.low, found.high) == pytest.approx(
         stats.ttest_rel(first, second).confidence_interval()
     )
-    assert found.negative == (first < second).sum()
+    assert found.mean == pytest.approx(np.mean(first - second))
 
 
 def test_only_complete_pairs_count():

@@ -149,3 +149,16 @@ def test_the_gap_is_to_the_best_fit_of_the_same_model_and_replicate(tmp_path):
     assert read_traces(design)["gap"].tolist() == [0, 1, 2, 0, 0, 0, 0, 4]
     (drawing,) = trace_figures(design)
     assert [axes.get_xlabel() for axes in drawing.figure.axes] == ["iteration", "seconds"] * 2
+
+
+def test_fits_that_all_stopped_early_show_their_gains_and_no_gap_that_plunges(tmp_path):
+    results = sweep(tmp_path, {"n": [50, 800], "fitter.max_iter": [3, 6]}, 2, files=True)
+    results.table["converged"] = results.table["n"] == 800
+    (drawing,) = trace_figures(read_design(results))
+    early, _, converged, _ = drawing.figure.axes
+    assert converged.get_ylabel() == "log evidence to gain"
+    assert early.get_ylabel() == "log evidence gained in a step"
+    trace = pd.read_csv(results.jobs[0].folder / "trace.csv").query("replicate == 0")
+    iterations, gains = early.collections[0].get_segments()[0].T
+    assert iterations.tolist() == [1, 2, 3, 4, 5, 6]
+    assert gains == pytest.approx(trace["log_evidence"].diff()[1:].to_numpy())
