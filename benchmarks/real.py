@@ -12,8 +12,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.linear_model import RidgeCV
 
-from spridge_exp import FitWarning, Sites, SpatialRidge, Training
+from spridge_exp import Fitter, FitWarning, Sites, SpatialRidge, Training
+from spridge_exp.estimator.held_out import calibrate
 from spridge_exp.estimator.preprocessing import Preprocessing
+from spridge_exp.fitters.em import EM
 from spridge_exp.fitters.pls import PartialLeastSquares
 from spridge_exp.inference.folds import group_weights, split
 from spridge_exp.report.differences import between_folds
@@ -122,15 +124,14 @@ def _fold(
     train = np.delete(np.arange(len(target.y)), test)
     y, weight, groups = (each[train] for each in (target.y, target.weight, target.groups))
 
-    def ours(prior: str, X: np.ndarray) -> SpatialRidge:
-        model = SpatialRidge(prior, target.sites, calibration=8, verbose=False)
-        return model.fit(X[train], y, weight, groups=groups)
-
-    def pls(X: np.ndarray) -> Any:
+    def fit(fitter: Fitter, X: np.ndarray, prior: str = "diagonal") -> Any:
+        model = SpatialRidge(prior, target.sites, verbose=False)
         known = {"time_ordered": target.in_time, "sample_weight": weight, "groups": groups}
-        return PartialLeastSquares().fit(
-            Training(X[train], y, target.sites, SpatialRidge(), **known)
-        )
+        return fitter.fit(Training(X[train], y, target.sites, model, **known))
+
+    def ours(prior: str, X: np.ndarray) -> SpatialRidge:
+        calibrate(model := fit(EM(), X, prior), X[train], y, weight, None, 8, groups)
+        return model
 
     def score(model: Any, X: np.ndarray) -> tuple[float, float]:
         if isinstance(model, RidgeCV):
@@ -140,16 +141,16 @@ def _fold(
             abs(mean - target.y[test]) < 1.96 * std
         )
 
-    raw, by_pls = versions[0], [(pls(X), X) for X in versions]
-    likeliest = max(versions, key=lambda X: ours("diagonal", X).log_evidence_)
+    raw, by_pls = versions[0], [(fit(PartialLeastSquares(), X), X) for X in versions]
+    likeliest = max(versions, key=lambda X: fit(EM(), X).log_evidence_)
     fits = [
         by_pls[0],
-        min(by_pls, key=lambda fit: fit[0].std),
+        min(by_pls, key=lambda each: each[0].std),
         (_ridge(raw[train], y, weight, groups), raw),
     ]
     fits += [(ours(prior, raw), raw) for prior in PRIORS]
     fits += [(ours("adaptive", likeliest), likeliest)]
-    return [score(*fit) for fit in fits]
+    return [score(*each) for each in fits]
 
 
 def _ridge(X: np.ndarray, y: np.ndarray, weight: np.ndarray, groups: np.ndarray) -> RidgeCV:

@@ -33,7 +33,7 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
     training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, **known)
     fitted = Fitted(setup.fitter.fit(training), dataset.X_train.shape[1])
     seconds = time.perf_counter() - start
-    notes = [*_calibrate(setup, dataset, fitted), *_remarks(setup, training, fitted)]
+    notes = [*_calibrate(setup, dataset, fitted), *_remarks(setup, dataset, fitted)]
     return fitted, seconds, notes + [_UNSEEN] * _has_unseen_effects(dataset)
 
 
@@ -67,16 +67,10 @@ def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
         yield f"the intervals are not calibrated: {error}"
 
 
-def _remarks(setup: Setup, training: Training, fitted: Fitted) -> Iterator[str]:
+def _remarks(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
     if setup.model["noise"] and not fitted.get("noise"):
         yield f"the fitter does not use model.noise={setup.model['noise']}."
-    if (weight := training.group_weight) is not None and np.any(weight != 1):
-        if fitted.get("noise"):
-            yield "model.noise takes the place of the weights that count replicates as one sample."
-        elif fitted.number("effective_dof_") < 1.5 + training.X.shape[1] - len(training.sites):
-            yield (
-                "a fit found no signal. The evidence shrinks too much where replicates differ "
-                "widely: compare data.preprocess, fitter=cv and data.group_weights=false."
-            )
+    if fitted.get("noise") and dataset.groups is not None and dataset.sample_weight is not None:
+        yield "model.noise takes the place of the weights that count replicates as one sample."
     if isinstance(fitted.model, SpatialRidge):
         yield from fitted.get("notes_", ())

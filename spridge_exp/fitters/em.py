@@ -4,6 +4,13 @@ from typing import Any
 
 from spridge_exp.estimator.problem import SearchSettings
 from spridge_exp.fitters.base import Fitter, Training
+from spridge_exp.fitters.cv import CrossValidation
+
+_FOLDS = 10
+_FALLBACK = (
+    "With replicates counted as one sample, the evidence of a fit found no signal. That fit is "
+    "plain ridge instead, with the penalty that predicts held-out samples best."
+)
 
 
 class EM(Fitter, SearchSettings):
@@ -17,4 +24,23 @@ class EM(Fitter, SearchSettings):
             return model.fit(training.X, training.y, times=training.times)
         if training.statistics:
             return model.fit_statistics(training.statistics)
-        return model.fit(training.X, training.y, training.sample_weight)
+        model.fit(training.X, training.y, training.sample_weight)
+        if not _lost_to_replicates(model, training):
+            return model
+        ridge = CrossValidation(folds=len(training.folds(_FOLDS))).fit(training)
+        ridge.notes_ = (*ridge.notes_, _FALLBACK)
+        return ridge
+
+
+def _lost_to_replicates(model: Any, training: Training) -> bool:
+    """Whether weighted replicates drove every variance of the prior to zero.
+
+    The evidence charges for each direction in which replicates differ, and credits their sample
+    with one row. So it can prefer a constant that held-out samples refute. With no variance left
+    the priors are all alike, and cross-validation can still choose that constant.
+    """
+    if training.group_weight is None or (training.group_weight == 1).all():
+        return False
+    unshrunk = model.fit_intercept + training.X.shape[1] - len(training.sites)
+    is_estimated = any(name.rpartition(".")[2] == "variance" for name in model.at_bounds_)
+    return is_estimated and model.effective_dof_ < unshrunk + 0.5

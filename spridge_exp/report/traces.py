@@ -14,7 +14,7 @@ from spridge_exp.report.style import COLOURS, literal
 
 _SMALLEST_GAP = 1e-4
 _MOST_REPLICATES = 20
-_LABELS = {"gap": "log evidence to gain", "gain": "log evidence gained in a step"}
+_LABELS = {"gap": "log evidence to gain", "gain": "gain of each step"}
 # These change the way to the maximum, and not the maximum itself.
 _SEARCH_SETTING = re.compile(r"fitter\.|model\.noise_start|(prior|model\.terms)\b.*\.start\b")
 

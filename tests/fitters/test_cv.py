@@ -5,9 +5,10 @@ from builders import fit_with
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
-from spridge_exp import Sites, SpatialRidge
+from spridge_exp import Sites, SpatialRidge, Training
 from spridge_exp.estimator.rows import Rows
 from spridge_exp.fitters import cv
+from spridge_exp.fitters.em import EM
 from spridge_exp.inference.folds import split
 
 COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
@@ -44,3 +45,19 @@ def test_the_grid_of_penalties_follows_the_scale_of_the_data():
     X, y, _ = dense.simulate(0, "diagonal", COORDS, 60)
     first, second = (fit_with("cv", SpatialRidge(), X * scale, y) for scale in (1, 1e-7))
     assert_allclose(second.coef_ * 1e-7, first.coef_, 1e-6)
+
+
+@pytest.mark.parametrize("signal", [0, 1])
+def test_em_turns_to_it_where_replicates_hide_the_signal_from_the_evidence(signal):
+    """Three rows of each sample, which differ in 40 directions as much as samples do in 8."""
+    rng, groups = np.random.default_rng(1), np.repeat(np.arange(230), 3)
+    traits, scatter = rng.normal(size=(230, 8))[groups], rng.normal(size=(690, 40))
+    X = np.hstack([traits, 2 * scatter]) @ rng.normal(size=(48, 200))
+    y = signal * traits[:, 0] + rng.normal(0, 0.5, 230)[groups]
+    rows, known = (X[:90], y[:90]), {"sample_weight": np.full(90, 1 / 3), "groups": groups[:90]}
+    plain = SpatialRidge("diagonal").fit(*rows, known["sample_weight"])
+    model = EM().fit(Training(*rows, Sites.grid(200), SpatialRidge("diagonal"), **known))
+    assert "variance" in plain.at_bounds_
+    assert "plain ridge instead" in model.notes_[-1]
+    lost, kept = (np.mean((each.predict(X[90:]) - y[90:]) ** 2) for each in (plain, model))
+    assert kept < (0.6 if signal else 1.1) * lost

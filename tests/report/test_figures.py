@@ -157,7 +157,7 @@ def test_fits_that_all_stopped_early_show_their_gains_and_no_gap_that_plunges(tm
     (drawing,) = trace_figures(read_design(results))
     early, _, converged, _ = drawing.figure.axes
     assert converged.get_ylabel() == "log evidence to gain"
-    assert early.get_ylabel() == "log evidence gained in a step"
+    assert early.get_ylabel() == "gain of each step"
     trace = pd.read_csv(results.jobs[0].folder / "trace.csv").query("replicate == 0")
     iterations, gains = early.collections[0].get_segments()[0].T
     assert iterations.tolist() == [1, 2, 3, 4, 5, 6]
