@@ -8,7 +8,7 @@ defaults:
   - experiment: null
 
 n: 800 # training rows of simulated data
-replicates: 100 # of simulated data; other data is fitted once
+replicates: 100 # of simulated data; for other data, see data.folds
 seed: 0
 title: null # of the report and the MLflow run
 tracking: true # false: write the result folder, and leave MLflow alone

@@ -30,6 +30,7 @@ def write_files(folder):
     rng = np.random.default_rng(0)
     spectra = pd.DataFrame(rng.standard_normal((60, 40)).cumsum(axis=1), columns=range(900, 940))
     spectra["octane"] = spectra @ np.hanning(40) + rng.standard_normal(60)
+    spectra["sample"] = [f"s{row // 2}" for row in range(60)]
     spectra.to_csv(folder / "spectra.csv", index=False)
     bands = {"column": range(900, 940), "term": np.repeat(["low", "high"], 20), "x": range(40)}
     pd.DataFrame(bands).to_csv(folder / "bands.csv", index=False)

@@ -80,12 +80,21 @@ class Ledger:
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
         failures = [*closing.failures(results), *refusals]
         self._log(self._plan.jobs)
-        said = list(verdicts(design := read_design(results)))
+        said, summary = self._sum_up(results)
         status = "KILLED" if unfinished else "FAILED" if failures else "FINISHED"
-        self._close(status, files, description(design, said))
+        self._close(status, files, summary)
         print(closing.closing_table(results, said), end="\n\n")
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
+
+    def _sum_up(self, results: Results) -> tuple[list[str], str]:
+        """The verdicts, and the description for MLflow."""
+        try:
+            said = list(verdicts(design := read_design(results)))
+            return said, description(design, said)
+        except Exception as error:
+            self.problems["verdict"] = f"Could not compare the models: {describe(error)}"
+            return [], ""
 
     def _write(self, name: str, write: Callable[[Path], object]) -> list[Path]:
         """Publish the file `name`, with all that `write` puts beside it."""

@@ -84,6 +84,7 @@ def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Savable]:
         if record := sections.get("pipeline"):
             return Pipeline(read_predictor(record), *(record.values[k] for k in _VALUES)), model
         names, formats = column_names(sections), dict.fromkeys(("decimal", "encoding"))
+        vars(model).pop("feature_names_in_", None)  # the predictor goes by them, and gives an array
         predictor = (
             TablePredictor(tuple(names), formats)
             if names

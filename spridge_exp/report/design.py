@@ -55,14 +55,16 @@ class Design:
         levels = self.levels.groupby(self.fits["job"]).first()
         digests = pd.Series({job: self.jobs[job].outcome.test_digest for job in levels.index})
 
-        def keeps_the_rows(factor: str) -> bool:
-            if not factor.startswith("data") or digests.isna().any():
-                return False
-            others = [levels[other] for other in self.data_factors if other != factor]
-            alike = digests.groupby(others or np.zeros(len(digests)), observed=True)
-            return bool(alike.nunique().max() == 1)
+        def settle_the_rows(factors: list[str]) -> bool:
+            keys = [levels[factor] for factor in factors] or np.zeros(len(digests))
+            return bool(digests.groupby(keys, observed=True).nunique().max() == 1)
 
-        return tuple(factor for factor in self.data_factors if not keeps_the_rows(factor))
+        factors = list(self.data_factors)
+        for factor in self.data_factors if digests.notna().all() else ():
+            others = [other for other in factors if other != factor]
+            if factor.startswith("data") and settle_the_rows(others):
+                factors = others
+        return tuple(factors)
 
     def rivals(self) -> Iterator[tuple[Levels, list[tuple[Levels, pd.DataFrame]]]]:
         """For each setting of the test, the models that took it, with their fits by replicate."""

@@ -37,5 +37,6 @@ def _problems(source: Source) -> Iterator[str]:
     if source.has_truth != bool(data.truth):
         yield f"its Dataset says otherwise than has_truth = {source.has_truth}."
     seen = {row.tobytes() for row in np.column_stack([data.X_train, data.y_train])}
-    if all(row.tobytes() in seen for row in np.column_stack([data.X_test, data.y_test])):
+    tested = {row.tobytes() for row in np.column_stack([data.X_test, data.y_test])}
+    if tested and tested <= seen:
         yield "every test row is also a training row."

@@ -129,6 +129,7 @@ def test_a_table_model_finds_its_columns_by_name(tmp_path):
         main([str(tmp_path), str(tmp_path / "new.csv"), "-o", str(tmp_path / "new.csv")])
 
 
+@pytest.mark.filterwarnings("error:X does not have valid feature names")
 @pytest.mark.parametrize("kind", ["names", "numbers", "sites", "array", "counted"])
 def test_a_model_saved_from_python_reads_a_table(tmp_path, kind):
     frame = spectra()

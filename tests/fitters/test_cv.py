@@ -47,17 +47,23 @@ def test_the_grid_of_penalties_follows_the_scale_of_the_data():
     assert_allclose(second.coef_ * 1e-7, first.coef_, 1e-6)
 
 
-@pytest.mark.parametrize("signal", [0, 1])
-def test_em_turns_to_it_where_replicates_hide_the_signal_from_the_evidence(signal):
-    """Three rows of each sample, which differ in 40 directions as much as samples do in 8."""
-    rng, groups = np.random.default_rng(1), np.repeat(np.arange(230), 3)
+def replicated(seed, signal):
+    """Three rows of each sample, which differ in 40 directions more than samples do in 8."""
+    rng, groups = np.random.default_rng(seed), np.repeat(np.arange(230), 3)
     traits, scatter = rng.normal(size=(230, 8))[groups], rng.normal(size=(690, 40))
     X = np.hstack([traits, 2 * scatter]) @ rng.normal(size=(48, 200))
-    y = signal * traits[:, 0] + rng.normal(0, 0.5, 230)[groups]
-    rows, known = (X[:90], y[:90]), {"sample_weight": np.full(90, 1 / 3), "groups": groups[:90]}
-    plain = SpatialRidge("diagonal").fit(*rows, known["sample_weight"])
-    model = EM().fit(Training(*rows, Sites.grid(200), SpatialRidge("diagonal"), **known))
-    assert "variance" in plain.at_bounds_
-    assert "plain ridge instead" in model.notes_[-1]
-    lost, kept = (np.mean((each.predict(X[90:]) - y[90:]) ** 2) for each in (plain, model))
+    return X, signal * traits[:, 0] + rng.normal(0, 0.5, 230)[groups], groups
+
+
+@pytest.mark.parametrize("signal", [0, 1])
+def test_em_turns_to_it_where_replicates_hide_the_signal_from_the_evidence(signal):
+    errors = []
+    for X, y, groups in (replicated(seed, signal) for seed in range(6)):
+        rows, known = (X[:90], y[:90]), {"sample_weight": np.full(90, 1 / 3), "groups": groups[:90]}
+        plain = SpatialRidge("diagonal").fit(*rows, known["sample_weight"])
+        model = EM().fit(Training(*rows, Sites.grid(200), SpatialRidge("diagonal"), **known))
+        assert "variance" in plain.at_bounds_
+        assert "plain ridge instead" in model.notes_[-1]
+        errors.append([np.mean((each.predict(X[90:]) - y[90:]) ** 2) for each in (plain, model)])
+    lost, kept = np.mean(errors, axis=0)
     assert kept < (0.6 if signal else 1.1) * lost

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from report.made_up import sweep
@@ -5,6 +7,7 @@ from report.made_up import sweep
 from spridge_exp.report.description import description
 from spridge_exp.report.design import read_design
 from spridge_exp.report.verdicts import verdicts
+from spridge_exp.results.records import Outcome
 
 WOBBLE = np.array([1, -1, 1, -1, 1, -1, 1, -1]) * 0.1
 
@@ -51,6 +54,16 @@ def test_each_setting_of_the_data_has_its_verdict_and_one_draw_has_no_winner(tmp
     assert first.startswith("At n=50: One replicate cannot tell which model is best: matern has")
     assert second.startswith("At n=200: One replicate cannot tell which model is best: car has")
     assert not list(verdicts(read_design(sweep(tmp_path, {"n": [50, 200]}))))
+
+
+def test_an_unfinished_sweep_never_sets_different_test_rows_side_by_side(tmp_path):
+    results = sweep(tmp_path, {"data.target": ["oil", "fat"], "data.preprocess": ["null", "snv"]})
+    jobs = [replace(j, outcome=Outcome(test_digest=j.name.split()[0])) for j in results.jobs]
+    results = replace(results, jobs=tuple(jobs))
+    assert read_design(results).test_factors == ("data.target",)
+    assert len(list(verdicts(read_design(results)))) == 2
+    crosswise = replace(results, table=results.table[results.table["job"].isin([0, 3])])
+    assert not list(verdicts(read_design(crosswise)))
 
 
 def test_a_description_keeps_text_as_text_and_fits_mlflow(tmp_path):
