@@ -31,6 +31,10 @@ from spridge_exp.sites import Sites
 _TEST_SIZE = 0.2
 _MIN_TEST_ROWS = 2
 _GIVE_SITES = "Give a file with the headers column,lat,lon or column,x,y, and a row for each site."
+_REPLICATES = (
+    "Some rows have the same name. If they are replicates of one sample, set data.groups, or the "
+    "errors will be too small."
+)
 
 
 class Table(SpectraSource, FileSource):
@@ -93,6 +97,8 @@ class Table(SpectraSource, FileSource):
         numeric = [name for name in (*columns, *free, target) if name not in worded]
         values = complete_rows(frame, numeric, [*worded, *grouping], self.path, notes.append)
         groups = self._samples(values[grouping[0]], notes) if grouping else None
+        if self.folds and not grouping and _repeats_names(values.index):
+            notes.append(_REPLICATES)
         test = self._test_rows(len(values), groups, notes)
         levels = {
             name: find_levels(np.delete(values[name].to_numpy(), test), name) for name in worded
@@ -192,3 +198,7 @@ class Table(SpectraSource, FileSource):
         if as_number(columns[0]) is None:
             notes.append(f"Placed {listing(columns, 4)} on a line, by the numbers in their names.")
         return columns, Sites.from_coords(np.array(list(families[0].values()))), ()
+
+
+def _repeats_names(index: pd.Index) -> bool:
+    return index.nlevels > 1 and index.get_level_values(1).has_duplicates

@@ -22,7 +22,7 @@ class PartialLeastSquares(Fitter):
     uses_prior = False
 
     components: int | None = Field(None, ge=1, description="null: by cross-validation")
-    max_components: int = Field(20, ge=1, description="the most that it tries")
+    max_components: int = Field(40, ge=1, description="the most that it tries")
     folds: int = Field(10, ge=2, description="or one for each sample, if those are fewer")
 
     def check(self, rows: int, columns: int) -> None:

@@ -7,6 +7,7 @@ from spridge_exp.report.design import Design
 
 _LONGEST = 4800  # characters: MLflow's older stores hold 5000
 _MORE = "The rest is in report.html, among the artifacts."
+_RULE = " | &nbsp;\N{NO-BREAK SPACE}"  # the UI pads no cell
 
 
 def description(design: Design, verdicts: list[str]) -> str:
@@ -16,7 +17,7 @@ def description(design: Design, verdicts: list[str]) -> str:
     if table.rows:
         rows = [[table.header[i] for i in table.shown]]
         rows += [[row[i].text for i in table.shown] for row in table.rows]
-        cells = [f"| {' | &emsp;'.join(map(_text, row))} |" for row in rows]  # the UI pads no cell
+        cells = [f"| {_RULE.join(map(_text, row))} |" for row in rows]
         rule = "".join("| --- " if i < table.labels else "| ---: " for i in table.shown) + "|"
         lines += [cells[0], rule, *cells[1:]]
     return "\n".join(_as_many_as_fit(lines, _LONGEST))

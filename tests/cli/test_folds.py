@@ -86,6 +86,7 @@ def test_preprocessing_is_a_rival_and_a_seed_is_another_test(frame):
     said = run_here(f"{TABLE} data.folds=5 prior=diagonal {swept} hydra.sweep.dir=s -m")
     for seed in (0, 1):
         assert f"Verdict: At seed={seed}: diagonal with data.preprocess=null wins" in said
+    assert "If they are replicates of one sample, set data.groups" in said
     assert not predictions("s/0").fold.equals(predictions("s/1").fold)
 
 
@@ -119,6 +120,7 @@ def test_a_test_size_of_zero_fits_all_rows(frame):
     )
     assert "there are no scores" in said
     assert "Verdict" not in said
+    assert "set data.groups" not in said
     assert_allclose(SpatialRidge.load("s/0/model.spridge").coef_, fit(frame).coef_, 1e-4)
     assert pd.read_csv("s/results.csv").rmse.isna().all()
     assert not Path("s/0/predictions.csv").exists()

@@ -34,7 +34,7 @@ def test_the_components_have_the_least_cross_validated_error(in_time):
     folds = [(np.delete(range(40), fold), fold) for fold in split(40, 10, in_time, 3)]
     errors = [
         np.mean((cross_val_predict(PLSRegression(k, scale=False), X, y, cv=folds) - y) ** 2)
-        for k in range(1, 21)
+        for k in range(1, 26)
     ]
     model = fit_with("pls", SpatialRidge(), X, y, None, in_time, 3)
     assert model.prior_params_ == {"components": np.argmin(errors) + 1}
