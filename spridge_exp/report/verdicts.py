@@ -1,6 +1,6 @@
 """Which model wins, in a sentence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import comb
 
@@ -17,7 +17,7 @@ _LEVEL = 1e-3  # a smaller share of the error is the tolerance of a fit, however
 _MOST_NAMED = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Model:
     name: str
     error: float
@@ -49,20 +49,17 @@ def _verdict(design: Design, column: str, best: _Model, *others: _Model) -> str:
         advice = "Raise replicates" if is_drawn else "Cross-validate, as with data.folds=10"
         return (
             f"One {'replicate' if is_drawn else 'split'} cannot tell which model is best: "
-            f"{best.name} has {lowest}, against {_listed(list(others))}. {advice}."
+            f"{best.name} has {lowest}, against {_listed(others)}. {advice}."
         )
 
-    def behind(risk: float) -> list[bool]:
-        return [gap.mean > max(gap.margin(risk), _LEVEL * best.error) for gap in gaps if gap]
+    def behind(risk: float) -> list[_Model]:
+        leads = [gap.mean - max(gap.margin(risk), _LEVEL * best.error) for gap in gaps if gap]
+        return [model for model, lead in zip(others, leads, strict=True) if lead > 0]
 
-    if not (
-        level := [m for m, is_behind in zip(others, behind(_RISK), strict=True) if not is_behind]
-    ):
-        return (
-            f"{best.name} wins: it has {lowest}, and is clearly ahead of {_listed(list(others))}."
-        )
-    strict = behind(_RISK / comb(len(others) + 1, 2))
-    beaten = [model for model, is_behind in zip(others, strict, strict=True) if is_behind]
+    clear = set(behind(_RISK))
+    if not (level := [model for model in others if model not in clear]):
+        return f"{best.name} wins: it has {lowest}, and is clearly ahead of {_listed(others)}."
+    beaten = behind(_RISK / comb(len(others) + 1, 2))
     return (
         f"The data cannot tell which model is best: {best.name} has {lowest}, but "
         f"{_listed(level)} may be as good."
@@ -81,7 +78,7 @@ def _name(levels: Levels, fits: pd.DataFrame) -> str:
     return " ".join([*words, *["with"] * bool(rest), *rest])
 
 
-def _listed(models: list[_Model]) -> str:
+def _listed(models: Sequence[_Model]) -> str:
     named = [f"{model.name} ({figure(model.error)})" for model in models]
     if len(named) > _MOST_NAMED:
         named[_MOST_NAMED - 1 :] = [f"{len(named) - _MOST_NAMED + 1} more"]
