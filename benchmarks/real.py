@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from joblib.externals.loky import get_reusable_executor
 from sklearn.linear_model import RidgeCV
 
 from spridge_exp import Fitter, FitWarning, Sites, SpatialRidge, Training
@@ -76,6 +77,7 @@ def rows() -> Iterator[str]:
         yield _line("Coverage | |", np.mean(covered, axis=0), ".0%").replace("nan%", "")
         for target in (target for target in targets if not target.is_counted):
             yield _compare(target, parallel)[0]
+    get_reusable_executor().shutdown()  # or this process waits for minutes on idle workers
 
 
 def _targets(folder: Path) -> Iterator[Target]:
