@@ -3,15 +3,16 @@
 import os
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from joblib.externals.loky import get_reusable_executor
 from sklearn.linear_model import RidgeCV
+from threadpoolctl import threadpool_limits
 
 from spridge_exp import Fitter, FitWarning, Sites, SpatialRidge, Training
 from spridge_exp.estimator.held_out import calibrate
@@ -62,9 +63,9 @@ def rows() -> Iterator[str]:
     targets = sorted(_targets(Path(folder)), key=lambda target: not target.is_counted)
     yield "| Set | Target | Size | " + " | ".join(MODELS) + " |"
     ratios, clear, covered = [], [], []
-    with Parallel(-1) as parallel:  # whose workers have one thread each
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         for target in (target for target in targets if target.is_counted):
-            line, *scores = _compare(target, parallel)
+            line, *scores = _compare(target, pool)
             for kept, score in zip((ratios, clear, covered), scores, strict=True):
                 kept.append(score)
             yield line
@@ -76,8 +77,7 @@ def rows() -> Iterator[str]:
             yield _line(f"{name} | | |", np.equal(clear, sign).sum(axis=0)[1:], "d")
         yield _line("Coverage | |", np.mean(covered, axis=0), ".0%").replace("nan%", "")
         for target in (target for target in targets if not target.is_counted):
-            yield _compare(target, parallel)[0]
-    get_reusable_executor().shutdown()  # or this process waits for minutes on idle workers
+            yield _compare(target, pool)[0]
 
 
 def _targets(folder: Path) -> Iterator[Target]:
@@ -100,11 +100,11 @@ def _targets(folder: Path) -> Iterator[Target]:
     )
 
 
-def _compare(target: Target, parallel: Parallel) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+def _compare(target: Target, pool: Executor) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
     """The table's line, then for each model its RMSE over PLS's, the sign of a clear difference
     from that, and its coverage."""
     folds, versions = target.folds(), target.versions()
-    found = parallel(delayed(_fold)(target, versions, test) for test in folds)
+    found = list(pool.map(partial(_fold, target, versions), folds))
     squares, inside = np.transpose(found, (2, 1, 0))
     sizes = np.array([len(test) for test in folds])
     rmse = np.sqrt(squares @ sizes / sizes.sum())
