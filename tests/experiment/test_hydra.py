@@ -59,7 +59,7 @@ def test_callbacks_surround_a_sweep_and_its_jobs(events):
 
 
 def test_callbacks_see_a_run_fail(events, monkeypatch):
-    monkeypatch.setattr("spridge_exp.experiment.job._fit", lambda *_: 1 / 0)
+    monkeypatch.setattr("spridge_exp.experiment.fitting.fit", lambda *_: 1 / 0)
     run_here(f"{TINY} {RECORDER} hydra.run.dir=out", code=1)
     assert events() == [
         "on_run_start RUN",

@@ -14,7 +14,7 @@ from project import run_here
 
 from spridge_exp.cli.app import App
 from spridge_exp.cli.planning import make_plan
-from spridge_exp.experiment import job
+from spridge_exp.experiment import fitting, job
 from spridge_exp.experiment.slurm import NotSubmitted, Queue, stoppable
 from spridge_exp.results.records import read_outcome
 
@@ -91,7 +91,7 @@ def test_a_time_limit_ends_the_job_and_is_no_failed_replicate(slurm):
 
 def test_a_job_that_is_queued_again_leaves_no_outcome(here, monkeypatch):
     plan, _ = make_plan(App(TINY.split()), [])
-    monkeypatch.setattr(job, "_fit", lambda *_: signal.raise_signal(signal.SIGUSR2))
+    monkeypatch.setattr(fitting, "fit", lambda *_: signal.raise_signal(signal.SIGUSR2))
     previous = signal.signal(signal.SIGUSR2, lambda *_: sys.exit(-1))  # as submitit then does
     try:
         with pytest.raises(SystemExit), stoppable():
