@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spridge_exp.data.base import Dataset, Source, Truth
-    from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
+    from spridge_exp.estimator.base import FitWarning
+    from spridge_exp.estimator.logistic import SpatialLogistic
+    from spridge_exp.estimator.poisson import SpatialPoisson
+    from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.estimator.terms import Term
     from spridge_exp.fitters.base import Fitter, Training
     from spridge_exp.inference.statistics import Statistics
@@ -26,6 +29,8 @@ __all__ = [
     "Parameter",
     "Prior",
     "Sites",
+    "SpatialLogistic",
+    "SpatialPoisson",
     "Statistics",
     "Swell",
     "Term",
@@ -35,7 +40,10 @@ __all__ += ["Dataset", "FitWarning", "Fitter", "Source", "SpatialRidge", "Traini
 # Loaded on first use, so that the command line starts without scikit-learn.
 _HOMES = {
     "data.base": ("Dataset", "Source", "Truth"),
-    "estimator.spatial_ridge": ("FitWarning", "SpatialRidge"),
+    "estimator.base": ("FitWarning",),
+    "estimator.logistic": ("SpatialLogistic",),
+    "estimator.poisson": ("SpatialPoisson",),
+    "estimator.spatial_ridge": ("SpatialRidge",),
     "estimator.terms": ("Term",),
     "fitters.base": ("Fitter", "Training"),
     "inference.statistics": ("Statistics",),

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 from scipy import ndimage, optimize, special
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
@@ -46,6 +46,32 @@ def posterior(X, y, sigma, noise, flat):
     joint = link @ g_covariance @ link.T
     joint[: len(sigma), : len(sigma)] += sigma - gain @ X @ sigma
     return np.concatenate([gain @ (y - flat @ g), g]), joint
+
+
+def log_likelihood(family, y, eta):
+    """Summed over the last axis."""
+    if family == "binary":
+        return np.sum(y * eta - np.logaddexp(0, eta), axis=-1)
+    return np.sum(y * eta - np.exp(eta) - special.gammaln(y + 1), axis=-1)
+
+
+def laplace(family, X, y, sigma, flat):
+    """Laplace's log evidence, and the mode and covariance of (beta, g), with beta = root @ u."""
+    values, vectors = np.linalg.eigh(sigma)
+    link = block_diag(vectors * np.sqrt(values.clip(0)), np.eye(flat.shape[1]))
+    design, ridge = np.hstack([X, flat]) @ link, np.arange(len(link)) < len(sigma)
+    u = np.zeros(len(link))
+    for _ in range(200):
+        mean = special.expit(design @ u) if family == "binary" else np.exp(design @ u)
+        weight = mean * (1 - mean) if family == "binary" else mean
+        hessian = design.T * weight @ design + np.diag(ridge)
+        step = np.linalg.solve(hessian, design.T @ (y - mean) - ridge * u)
+        u += step / max(1, size := np.abs(design @ step).max())
+        if size < 1e-10:
+            break
+    volume = np.linalg.slogdet(hessian)[1] - flat.shape[1] * np.log(2 * np.pi)
+    evidence = log_likelihood(family, y, design @ u) - ridge @ u**2 / 2 - volume / 2
+    return evidence, link @ u, link @ np.linalg.solve(hessian, link.T)
 
 
 def profile(X, y):

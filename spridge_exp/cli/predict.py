@@ -4,10 +4,10 @@ import argparse
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spridge_exp.features.pipeline import Pipeline, Savable
+    from spridge_exp.features.pipeline import Pipeline
 
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
 _OPTIONS = {"decimal": "--decimal", "encoding": "--encoding", "direction": "--direction"}
@@ -107,7 +107,7 @@ def _may_replace(output: Path) -> bool:
         return not (header := file.readline(100)) or bool(_OWN_HEADER.fullmatch(header))
 
 
-def _load(model: str) -> "tuple[Pipeline, Savable]":
+def _load(model: str) -> "tuple[Pipeline, Any]":
     from spridge_exp.features.pipeline import load_pipeline
 
     path = Path(model).expanduser()

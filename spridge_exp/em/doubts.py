@@ -53,7 +53,7 @@ def is_settled(evidence: Evidence, summit: Summit) -> bool:
 def _has_clear_signal(evidence: Evidence, summit: Summit, least: float) -> bool:
     """Whether the summit's log evidence is well above that of a model without coefficients."""
     data, total = evidence.data, evidence.total
-    noise_alone = evidence.log_density(total / data.dof, 0, total - data.residual)
+    noise_alone = data.log_density(total / data.dof, 0, total - data.residual)
     return summit.slopes.effective_dof > 10 and summit.value > noise_alone + least
 
 

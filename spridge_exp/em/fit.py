@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from spridge_exp.em.summits import Effort, highest_summit
 from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.priors.structure import Part, Structure
 
-_NO_SHARE = 1e-3  # of one row's worth of the data, for a variance that counts as zero
+NO_SHARE = 1e-3  # of one row's worth of the data, for a variance that counts as zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,30 +39,39 @@ def fit_em(
     report: Callable[[str], None],
 ) -> Fit:
     """Climb from the starts that are given, and from the data's own scale for the rest."""
-    began = time.perf_counter()
-    trace: list[tuple[float, float]] = []
-
-    def record(value: float) -> None:
-        if not (trace and accelerate and value <= trace[-1][0]):
-            trace.append((value, time.perf_counter() - began))
-        report(f"log evidence {trace[-1][0]:.3f}")
-
-    effort = Effort(start, max_iter, tol, report)
-    problem = _with_pilots(problem, effort)
-    evidence = Evidence(problem)
+    trace, effort = Trace(report, accelerate), Effort(start, max_iter, tol, report)
+    evidence = Evidence(with_pilots(problem, partial(likeliest, effort)))
     if accelerate:
-        summit = highest_summit(evidence, effort, record)
+        summit = highest_summit(evidence, effort, trace)
     else:
         x = evidence.encode(search.natural_start(evidence) | start)
-        summit = _plain(evidence, x, max_iter, tol, record)
+        summit = _plain(evidence, x, max_iter, tol, trace)
+    return conclude(evidence, summit, trace)
+
+
+class Trace:
+    """Records the log evidence as a fit goes on: each value, or only each new best."""
+
+    def __init__(self, report: Callable[[str], None], only_rises: bool = True) -> None:
+        self._report, self._only_rises, self._began = report, only_rises, time.perf_counter()
+        self.steps: list[tuple[float, float]] = []
+
+    def __call__(self, value: float) -> None:
+        if not (self.steps and self._only_rises and value <= self.steps[-1][0]):
+            self.steps.append((value, time.perf_counter() - self._began))
+        self._report(f"log evidence {self.steps[-1][0]:.3f}")
+
+
+def conclude(evidence: Evidence, summit: Summit | None, trace: Trace) -> Fit:
     if summit is None:
-        raise _impossible(problem.structure)
+        raise impossible(evidence.structure)
     values, at_bounds = evidence.decode(summit.x), _at_bounds(evidence, summit)
-    heights, seconds = np.transpose(trace)
-    return Fit(problem, summit, values, at_bounds, heights, seconds, evidence.flat.unseen.shape[1])
+    heights, seconds = np.transpose(trace.steps)
+    unseen = evidence.flat.unseen.shape[1]
+    return Fit(evidence.problem, summit, values, at_bounds, heights, seconds, unseen)
 
 
-def _impossible(structure: Structure) -> ValueError:
+def impossible(structure: Structure) -> ValueError:
     faults = "".join(f" {fault}" for part in structure.parts for fault in part.family.faults)
     return ValueError(
         f"The evidence of {structure!r} cannot be evaluated, because its matrix is not finite and "
@@ -69,18 +79,24 @@ def _impossible(structure: Structure) -> ValueError:
     )
 
 
-def _with_pilots(problem: Problem, effort: Effort) -> Problem:
+def likeliest(effort: Effort, problem: Problem) -> dict[str, float]:
+    evidence = Evidence(problem)
+    if (summit := highest_summit(evidence, effort)) is None:
+        raise impossible(problem.structure)
+    return evidence.decode(summit.x)
+
+
+def with_pilots(problem: Problem, fit: Callable[[Problem], dict[str, float]]) -> Problem:
     """Hold the shapes that a part borrows where its pilot, without the rest of a sum, has them."""
     structure, held = problem.structure, dict(problem.held)
     fitted: dict[tuple[Part, ...], dict[str, float]] = {}
-    for part in (part for part in structure.parts if part.family.borrowed):
+    for part in structure.parts:
+        if not (names := [k for b in part.family.borrowed if (k := part.prefix + b) not in held]):
+            continue
         if (parts := tuple(structure.without_siblings(part).parts)) not in fitted:
             pilot = Structure([replace(p, family=p.family.pilot) for p in parts], structure.size)
-            evidence = Evidence(replace(problem, structure=pilot))
-            if (summit := highest_summit(evidence, effort)) is None:
-                raise _impossible(pilot)
-            fitted[parts] = evidence.decode(summit.x)
-        held |= {part.prefix + k: fitted[parts][part.prefix + k] for k in part.family.borrowed}
+            fitted[parts] = fit(replace(problem, structure=pilot))
+        held |= {name: fitted[parts][name] for name in names}
     return replace(problem, held=held)
 
 
@@ -110,16 +126,19 @@ def _at_bounds(evidence: Evidence, summit: Summit) -> tuple[str, ...]:
     share = {"noise_variance": spare} | slopes.shares
     regular = slopes.information + 1e-8 * np.eye(len(summit.x))
     uncertain = np.linalg.inv(regular).diagonal() > 100
+    inside = (evidence.lower + 1e-6 < summit.x) & (summit.x < evidence.upper - 1e-6)
     structure = evidence.structure  # the shape of a part that the others have replaced is moot
-    lost = [] if structure.is_lone else [k for k in structure.variances if share[k] < _NO_SHARE]
+    lost = [] if structure.is_lone else [k for k in structure.variances if share[k] < NO_SHARE]
     idle = [name for name in structure.axes if structure.owners[name].variance in lost]
     return tuple(
         name
-        for (name, axis), x, flat in zip(evidence.axes.items(), summit.x, uncertain, strict=True)
+        for (name, axis), x, flat, is_inside in zip(
+            evidence.axes.items(), summit.x, uncertain, inside, strict=True
+        )
         if not axis.shrunk
         and name not in idle
         and (
-            not axis.limits[0] + 1e-6 < x < axis.limits[1] - 1e-6
-            or (share[name] < _NO_SHARE if name in share else flat and axis.is_remote(x))
+            not is_inside
+            or (share[name] < NO_SHARE if name in share else flat and axis.is_remote(x))
         )
     )

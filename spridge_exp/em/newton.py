@@ -46,7 +46,7 @@ def climb(
     shapes = sum(name not in evidence.variances for name in evidence.axes)
     for steps in range(max_iter + 1):
         gradient = point.slopes.gradient
-        curvature = _corrected(_rescaled(point), history[-2:], shapes)
+        curvature = _corrected(_rescaled(point), history[-2:], shapes * evidence.is_gaussian)
         step, gain = newton_step(point, curvature)
         if (gain < tol and promised_gain(point) < tol) or steps == max_iter:
             break

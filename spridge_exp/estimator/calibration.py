@@ -64,6 +64,17 @@ class Calibration:
         return np.maximum((noise + uncertainty) * factor**2, uncertainty) + self.added
 
 
+@dataclass(frozen=True, eq=False)
+class Calibrations:
+    """One for each of several targets, which are the columns of what it is given."""
+
+    each: list[Calibration]
+
+    def variances(self, mean: np.ndarray, noise: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
+        columns = zip(self.each, mean.T, noise, uncertainty.T, strict=True)
+        return np.column_stack([one.variances(*own) for one, *own in columns])
+
+
 def _likeliest(
     basis: np.ndarray, squares: np.ndarray, weight: np.ndarray
 ) -> tuple[float, np.ndarray]:

@@ -2,19 +2,24 @@
 
 import sys
 import time
+from typing import Any
 
 _QUIET_FOR, _EVERY = 10.0, 5.0  # seconds
 
 
 class Heartbeat:
-    """Prints every message if `verbose` is True, and now and then after a while if it is "auto"."""
+    """Prints every message if the model is `verbose`, and now and then after a while for "auto"."""
 
-    def __init__(self, verbose: bool | str) -> None:
-        self._verbose, self._began = verbose, time.monotonic()
+    def __init__(self, model: Any) -> None:
+        self._name, self._verbose, self._began = (
+            type(model).__name__,
+            model.verbose,
+            time.monotonic(),
+        )
         self._due = _QUIET_FOR
 
     def __call__(self, message: str) -> None:
         elapsed = time.monotonic() - self._began
         if elapsed >= self._due if self._verbose == "auto" else self._verbose:
-            print(f"SpatialRidge, {elapsed:.0f} s: {message}", file=sys.stderr, flush=True)
+            print(f"{self._name}, {elapsed:.0f} s: {message}", file=sys.stderr, flush=True)
             self._due = elapsed + _EVERY

@@ -1,14 +1,18 @@
 """Check an estimator's settings against its columns, and turn them into a problem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, fit_em
+from spridge_exp.em.summits import Effort
 from spridge_exp.estimator.rows import Rows
+from spridge_exp.estimator.solution import Solution
 from spridge_exp.estimator.terms import Placed, column_indices, own_sites, place, structure_of
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.reduction import Flat, reduce
@@ -27,6 +31,7 @@ class ModelSettings(Settings):
     noise_variance: PositiveFloat | None = None
     noise_start: PositiveFloat | None = None
     noise: Literal["ar1"] | None = None
+    shared_shape: bool = True
 
     def model_post_init(self, context: Any) -> None:
         if self.noise_variance and self.noise_start:
@@ -55,13 +60,14 @@ class Resolved:
     noise_variance: float | None
     start: dict[str, float]
     search: SearchSettings
+    held: dict[str, float] = field(default_factory=dict)  # a shape that several targets share
 
-    def problem(self, statistics: Statistics, rows: int | None = None) -> tuple[Problem, Flat]:
+    def problem(self, statistics: Statistics, rows: float | None = None) -> tuple[Problem, Flat]:
         """The reduced problem for some data, and what was taken out of it."""
         with linalg.threads_for(*stored_shape(statistics)):
             data, flat = reduce(statistics, self.fit_intercept, self.unpenalized, rows)
         mean = self.mean_basis, self.mean_coef
-        return Problem(data, self.structure, *mean, self.noise_variance), flat
+        return Problem(data, self.structure, *mean, self.noise_variance, self.held), flat
 
     def whitened(self, rows: Rows, autocorrelation: float) -> tuple[Problem, Flat]:
         """The same for rows whose noise is AR(1)."""
@@ -71,12 +77,29 @@ class Resolved:
         data = replace(problem.data, flat_log_determinant=log_determinant)
         return replace(problem, data=data), flat
 
+    def effort(self, report: Callable[[str], None]) -> Effort:
+        most = self.search.max_iter or (200 if self.search.accelerate else 5000)
+        return Effort(self.start, most, self.search.tol, report)
+
     def fit(self, report: Callable[[str], None], problem: Problem, start: dict[str, float]) -> Fit:
         """Maximise the evidence, from the user's starts and from `start` in their place."""
-        search = self.search
-        effort = search.accelerate, search.max_iter or (200 if search.accelerate else 5000)
+        effort = self.search.accelerate, self.effort(report).max_iter, self.search.tol
         with linalg.threads_for(*problem.data.root.shape):
-            return fit_em(problem, self.start | start, *effort, search.tol, report)
+            return fit_em(problem, self.start | start, *effort, report)
+
+    def solve(self, report: Callable[[str], None], problem: Problem, flat: Flat) -> Solution:
+        return Solution(self.fit(report, problem, {}), flat)
+
+    def solve_serial(self, report: Callable[[str], None], rows: Rows) -> Solution:
+        """With AR(1) noise, where each autocorrelation needs statistics of its own."""
+        serial = fit_serial(
+            lambda at: self.whitened(rows, at)[0],
+            partial(self.fit, report),
+            rows.has_whole_steps,
+            report,
+        )
+        flat = self.whitened(rows, serial.autocorrelation)[1]
+        return Solution(serial.fit, flat, serial.autocorrelation, serial.shifts)
 
 
 def resolve(model: Any, rows: int, columns: int) -> Resolved:

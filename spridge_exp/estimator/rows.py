@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -49,6 +49,11 @@ class Rows:
     def has_whole_steps(self) -> bool:
         """Whether a negative autocorrelation has a meaning."""
         return self.steps is not None and not (self.steps % 1).any()
+
+    def only(self, present: np.ndarray, y: np.ndarray | None = None) -> Self:
+        """For a target that lacks the other rows, which lose their weight."""
+        own = self.y if y is None else np.where(present, y, 0)
+        return replace(self, y=own, weight=self.weight * present)
 
     def summarise(self, rows: np.ndarray) -> Statistics:
         """Of some ascending rows, taken as independent."""

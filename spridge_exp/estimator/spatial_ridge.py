@@ -1,53 +1,28 @@
-"""SpatialRidge: the scikit-learn face of the library."""
+"""SpatialRidge: the estimator for one or many targets with Gaussian noise."""
 
-import os
-import warnings
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
-from spridge_exp.em.autocorrelation import fit_serial
-from spridge_exp.em.fit import Fit
-from spridge_exp.estimator import held_out, persistence
-from spridge_exp.estimator.calibration import Calibration
-from spridge_exp.estimator.heartbeat import Heartbeat
-from spridge_exp.estimator.labels import column_labels, in_fitted_order
-from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.estimator.problem import Resolved, resolve
+from spridge_exp.estimator import held_out
+from spridge_exp.estimator.base import SpatialModel, draw
+from spridge_exp.estimator.many_fits import fit_targets
 from spridge_exp.estimator.rows import Rows, times_of
-from spridge_exp.estimator.summary import flags, remarks, summarise
-from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, term_params, with_params
-from spridge_exp.inference.posterior import Posterior, uncertainty
-from spridge_exp.inference.reduction import Flat
-from spridge_exp.inference.statistics import (
-    Statistics,
-    accumulate,
-    check_finite,
-    is_lazy,
-    row_blocks,
-    stored_shape,
-)
+from spridge_exp.estimator.summary import flags_of_targets, summarise_targets
+from spridge_exp.estimator.targets import Targets, each_target
+from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term
+from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
 from spridge_exp.priors.base import Prior
-from spridge_exp.priors.family import prefixed, under
 from spridge_exp.sites import Sites
-from spridge_exp.support import linalg, storage
+from spridge_exp.support import linalg
 
 
-def _has_names(X: Any) -> bool:
-    return all(isinstance(name, str) for name in getattr(X, "columns", [None]))
-
-
-class FitWarning(ConvergenceWarning):
-    """A fit did not converge, an estimate lies on a bound, or the prior left something open."""
-
-
-class SpatialRidge(RegressorMixin, BaseEstimator):
+class SpatialRidge(RegressorMixin, SpatialModel):
     """Linear regression with a spatial Gaussian prior whose parameters maximise the evidence.
 
     Parameters
@@ -65,6 +40,8 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     noise : None for independent noise, or "ar1" for autocorrelated noise on rows in time order.
     calibration : a number of contiguous blocks, or a scikit-learn splitter. `return_std` then
         follows the errors on held-out rows.
+    shared_shape : whether several targets share the prior's shape, and the proportions of its
+        parts. If False, each is fitted alone.
     accelerate : Newton steps and a global search. If False, the paper's plain EM from one start.
     max_iter : the most steps of one climb. By default 200, or 5000 for plain EM.
     tol : stop once a Newton step promises less than this in log evidence.
@@ -85,10 +62,14 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     effective_dof_ : the trace of the map from y to the fitted values.
     converged_, at_bounds_ : whether a maximum was reached, and which estimates lie on a bound.
     n_iter_, trace_, trace_seconds_ : steps taken, and the log evidence and time along the way.
+
+    With q targets, an attribute gains a first axis of q, and so does each value of a dictionary.
+    `converged_`, `at_bounds_`, the notes and the trace are of all together, and there is no
+    `param_std_`.
     """
 
-    _calibration: Calibration | None
-    _preprocessing: Preprocessing | None = None  # of a model that a run saved
+    _SECTIONS = ("model", "targets")
+    noise_variance_: Any
 
     def __init__(
         self,
@@ -104,6 +85,7 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         noise_start: float | None = None,
         noise: str | None = None,
         calibration: Any = None,
+        shared_shape: bool = True,
         accelerate: bool = True,
         max_iter: int | None = None,
         tol: float = 1e-6,
@@ -120,21 +102,16 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         self.noise_start = noise_start
         self.noise = noise
         self.calibration = calibration
+        self.shared_shape = shared_shape
         self.accelerate = accelerate
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """With `deep`, also keys such as prior__range and terms__pressure__prior__range."""
-        return super().get_params(deep) | prefixed("terms__", term_params(deep and self.terms))
-
-    def set_params(self, **params: Any) -> Self:
-        """Change some of `get_params`."""
-        super().set_params(**{k: v for k, v in params.items() if not k.startswith("terms__")})
-        if nested := under("terms__", params):
-            self.terms = with_params(self.terms, nested, self.prior)
-        return self
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
 
     def fit(
         self,
@@ -147,36 +124,36 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     ) -> Self:
         """Fit to X, which is read in row blocks. A weight of 2 means the row twice.
 
+        y has shape (n,), or (n, q) for several targets, where NaN marks a gap.
         `times` tells `noise="ar1"` where the gaps are. By default it is the dates that index X or
         y, or else the rows follow one another. `calibration` keeps each of `groups` whole.
         """
         dates = [each for each in (times, times_of(X), times_of(y)) if each is not None]
-        X = self._checked(X, reset=True)
-        if y is None:
-            raise ValueError("SpatialRidge requires y to be passed, but the target y is None.")
-        y = column_or_1d(y, warn=True)
+        X, names = self._checked(X, reset=True), getattr(y, "columns", None)
+        self._require_target(y)
+        Y = _several(y, X.shape[0])
+        y = column_or_1d(y, warn=True) if Y is None else np.zeros(len(Y))
         resolved, report = self._prepare(*X.shape)
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
         rows = Rows.of(X, y, sample_weight, bool(self.noise), dates[0] if dates else None)
         folds = held_out.split(self.calibration, rows, groups)
-        if self.noise:
-            del statistics  # it has checked the rows, and each autocorrelation needs its own
-            serial = fit_serial(
-                lambda at: resolved.whitened(rows, at)[0],
-                partial(resolved.fit, report),
-                rows.has_whole_steps,
-                report,
-            )
-            flat = resolved.whitened(rows, serial.autocorrelation)[1]
-            self._adopt(serial.fit, flat, serial.autocorrelation, serial.shifts)
+        if Y is not None:
+            named = list(map(str, range(Y.shape[1]) if names is None else names))
+            attributes = fit_targets(self, resolved, report, rows, statistics, Y, named)
+            doubts = attributes.pop("_doubts")
+            self.__dict__.update(attributes)
+            self._warn([*flags_of_targets(each_target(self)), *doubts], depth=3)
         else:
-            problem, flat = resolved.problem(statistics)
+            posed = None if self.noise else resolved.problem(statistics)
             del statistics  # a d x d array that the climb has no use for
-            self._adopt(resolved.fit(report, problem, {}), flat, 0.0, {})
+            solution = (
+                resolved.solve(report, *posed) if posed else resolved.solve_serial(report, rows)
+            )
+            self._adopt(solution, solution.attributes())
         if self.calibration is not None:
             try:
-                self._calibration = held_out.calibrated(self, rows, folds, report)
+                held_out.calibrate_on(self, rows, Y, folds, report)
             except BaseException:
                 del self._posterior  # or it would pass for a calibrated model
                 raise
@@ -185,79 +162,14 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit to `Statistics`, which several models can share, and which may come from a stream."""
         self.__dict__.pop("feature_names_in_", None)
-        self._labels: list[str] | None = None
+        self._labels = None
         resolved, report = self._prepare(stored_shape(statistics)[0], statistics.n_features)
         for name in ("noise", "calibration"):
             if (value := getattr(self, name)) is not None:
                 raise ValueError(f"{name}={value!r} needs the rows themselves, not their sums.")
-        problem, flat = resolved.problem(statistics)
-        self._adopt(resolved.fit(report, problem, {}), flat, 0.0, {})
+        solution = resolved.solve(report, *resolved.problem(statistics))
+        self._adopt(solution, solution.attributes())
         return self
-
-    def _prepare(self, n: int, d: int) -> tuple[Resolved, Heartbeat]:
-        self.__dict__.pop("_posterior", None)
-        self.__dict__.pop("_preprocessing", None)
-        self.n_features_in_ = d
-        return resolve(self, n, d), Heartbeat(self.verbose)
-
-    def _adopt(
-        self, fit: Fit, flat: Flat, autocorrelation: float, shifts: dict[str, float]
-    ) -> None:
-        summit, problem, structure = fit.summit, fit.problem, fit.problem.structure
-        self.autocorrelation_ = autocorrelation
-        self._calibration = None
-        # As they are now, for `save`, whatever is set later.
-        self._given = {k: clone(getattr(self, k), safe=False) for k in ("prior", "sites", "terms")}
-        self.coef_ = flat.complete(summit.coef)
-        self.intercept_ = float(flat.centre[-1] - flat.centre[:-1] @ self.coef_)
-        self.noise_variance_ = fit.values["noise_variance"]
-        self.prior_params_ = {name: fit.values[name] for name in structure.names}
-        self.part_dof_ = {
-            part.prefix[:-1]: summit.slopes.shares[part.variance]
-            for part in structure.parts
-            if part.prefix
-        }
-        self.prior_variance_ = None
-        if any(part.family.is_local for part in structure.parts):
-            variances = structure.proper(fit.values).diagonal()
-            self.prior_variance_ = structure.scale(fit.values) * variances
-        self.prior_mean_coef_ = summit.mean_coef
-        self.prior_mean_ = problem.mean_basis @ summit.mean_coef
-        self.log_evidence_ = summit.value
-        unshrunk = len(flat.whitener) + self.fit_intercept
-        self.effective_dof_ = summit.effective_dof + unshrunk
-        self.converged_, self.at_bounds_ = summit.converged, fit.at_bounds
-        self.n_iter_ = max(len(fit.trace) - 1, 1)
-        self.trace_, self.trace_seconds_ = fit.trace, fit.seconds
-        self._rows = problem.data.dof + unshrunk
-        self._flat = flat
-        self._posterior: Posterior | persistence.Stored = Posterior(
-            fit.problem, fit.values, fit.at_bounds, shifts
-        )
-        limits, doubts = remarks(fit)
-        self.evidence_comparable_, self.notes_ = not limits, (*limits, *doubts)
-        if messages := [*flags(self), *doubts]:
-            warnings.warn(" ".join(messages), FitWarning, stacklevel=3)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_posterior")
-
-    def _checked(self, X: Any, reset: bool) -> Any:
-        if is_lazy(X) and len(X.shape) != 2:
-            raise ValueError(f"X must have shape (n, d), not {X.shape}. Stack its spatial axes.")
-        if reset:
-            self._labels = column_labels(X)
-        elif not (hasattr(self, "feature_names_in_") and _has_names(X)):  # or scikit-learn checks
-            X = in_fitted_order(X, self._labels)
-        return validate_data(
-            self, X, reset=reset, skip_check_array=is_lazy(X), ensure_all_finite=False
-        )
-
-    def _blocks(self, X: Any) -> Iterator[np.ndarray]:
-        for rows, block in row_blocks(self._checked(X, reset=False)):
-            block = np.asarray(block, dtype=float)
-            check_finite("X", block, rows.start)
-            yield self._preprocessing.apply(block) if self._preprocessing else block
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predicted mean and, on request, the standard deviation of a new observation.
@@ -266,65 +178,58 @@ class SpatialRidge(RegressorMixin, BaseEstimator):
         is scaled by any calibration. Labelled columns in another order than at `fit` are put in
         order, or refused.
         """
-        check_is_fitted(self)
-        noise, means, doubts = self.noise_variance_, [], []
-        for block in self._blocks(X):
-            means.append(block @ self.coef_ + self.intercept_)
-            if return_std:
-                doubts.append(uncertainty(self._flat, self._posterior.spread, noise, block))
-        mean = np.concatenate(means)
+        mean, doubts = self._linear(X, return_std)
         if not return_std:
             return mean
         if self._calibration:
-            return mean, np.sqrt(self._calibration.variances(mean, noise, np.concatenate(doubts)))
-        return mean, np.sqrt(noise + np.concatenate(doubts))
+            return mean, np.sqrt(self._calibration.variances(mean, self.noise_variance_, doubts))
+        return mean, np.sqrt(self.noise_variance_ + doubts)
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R^2. For several targets it is their mean, each over the rows that it has."""
+        predicted = self.predict(X)
+        if (Y := _several(y, len(predicted))) is None or not np.isnan(Y).any():
+            return r2_score(y, predicted, sample_weight=sample_weight)
+        weight = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
+        columns = zip(Y.T, predicted.T, ~np.isnan(Y.T), strict=True)
+        scores = [
+            r2_score(a[k], b[k], sample_weight=weight[k]) for a, b, k in columns if k.sum() > 1
+        ]
+        return float(np.mean(scores))
 
     @property
-    def coef_std_(self) -> np.ndarray:
-        """The posterior standard deviation of each coefficient, computed on first use."""
+    def _targets(self) -> Targets | None:
         check_is_fitted(self)
-        flat, spread = self._flat, self._posterior.spread
-        variances = np.empty(self.n_features_in_)
-        variances[flat.penalized] = spread.variances()
-        if len(flat.columns):
-            own = self.noise_variance_ * np.sum(flat.whitener**2, axis=0)
-            variances[flat.columns] = own + spread.variances(flat.slopes[:, :-1])
-        return np.sqrt(variances)
+        return self._posterior if isinstance(self._posterior, Targets) else None
 
-    @property
-    def param_std_(self) -> dict[str, float]:
-        """Standard errors of the estimated hyperparameters, computed on first use."""
-        check_is_fitted(self)
-        return dict(self._posterior.standard_errors)
+    def _uncertainty(self, X: np.ndarray | None) -> np.ndarray:
+        return self._targets.uncertainty(X) if self._targets else super()._uncertainty(X)
 
     def sample_coef(self, size: int = 1, random_state: Any = None) -> np.ndarray:
-        """Posterior draws of `coef_`, one a row."""
-        check_is_fitted(self)
-        flat, rng = self._flat, np.random.default_rng(random_state)
-        draws = flat.complete(self.coef_[flat.penalized] + self._posterior.spread.draw(rng, size))
-        own = rng.normal(0, self.noise_variance_**0.5, (size, len(flat.whitener)))
-        draws[:, flat.columns] += own @ flat.whitener
+        """Posterior draws of `coef_`, along a new first axis."""
+        if not self._targets:
+            return super().sample_coef(size, random_state)
+        rng, draws = np.random.default_rng(random_state), np.empty((size, *self.coef_.shape))
+        for j, posterior, flat in self._targets.batches(one_by_one=True):
+            spread: Any = posterior.spread
+            draws[:, j] = draw(self.coef_[j], flat, spread, self.noise_variance_[j], rng, size)
         return draws
 
     def summary(self) -> str:
         """The fit in a few lines: estimates with standard errors, and anything to beware of."""
-        check_is_fitted(self)
-        return summarise(self)
+        return summarise_targets(self, each_target(self)) if self._targets else super().summary()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model atomically, in a versioned format without pickle."""
-        check_is_fitted(self)
-        storage.write_archive(path, persistence.to_sections(self))
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model that `save` wrote. Its predictions are identical."""
-        sections = storage.read_archive(path)
-        with storage.reading(path):
-            model = persistence.from_sections(sections, cls())
-        if not isinstance(model, cls):
-            raise ValueError(
-                f"{path} holds a linear model without a prior. Apply it with the command "
-                "`predict`, or through MLflow."
-            )
-        return model
+def _several(y: Any, rows: int) -> np.ndarray | None:
+    """y as floats, if it has several columns."""
+    if len(shape := getattr(y, "shape", None) or np.asarray(y).shape) != 2 or shape[1] < 2:
+        return None
+    Y = check_array(y, dtype=float, ensure_all_finite=False, input_name="y")
+    if len(Y) != rows:
+        raise ValueError(f"X has {rows:,} rows, and y has {len(Y):,}.")
+    if np.ma.isMaskedArray(y):  # as netCDF4 gives gaps, with their fill values beneath
+        Y = np.where(np.ma.getmaskarray(y), np.nan, Y)
+    if len(places := np.argwhere(np.isinf(Y))):
+        row, column = places[0]
+        raise ValueError(f"y holds infinity in row {row}, column {column}, counting from 0.")
+    return Y

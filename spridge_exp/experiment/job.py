@@ -12,7 +12,7 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from spridge_exp.data.base import SOURCES
-from spridge_exp.estimator.spatial_ridge import FitWarning
+from spridge_exp.estimator.base import FitWarning
 from spridge_exp.experiment import ownership
 from spridge_exp.experiment.job_fits import Collected, Fits
 from spridge_exp.experiment.setups import read_setup

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spridge_exp.estimator.linear import Linear
-from spridge_exp.estimator.persistence import column_names, from_sections, to_sections
+from spridge_exp.estimator.models import from_sections, to_sections
+from spridge_exp.estimator.persistence import column_names
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.features.grid_predictor import GridPredictor
 from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.features.table_predictor import BarePredictor, TablePredictor
 from spridge_exp.support.storage import Record, read_archive, reading, write_archive
 
 Predictor = GridPredictor | SwellPredictor | TablePredictor
-Savable = SpatialRidge | Linear
 _KINDS: dict[str, Any] = {"table": TablePredictor, "swell": SwellPredictor}
 _VALUES = ("label", "quantity", "wave_height")
 
@@ -64,7 +62,7 @@ def read_predictor(record: Record) -> Any:
 def save_pipeline(
     path: str | os.PathLike[str],
     pipeline: Pipeline,
-    model: Savable,
+    model: Any,
     preprocessing: Preprocessing | None,
 ) -> None:
     """Write a model file with one more section, so that `SpatialRidge.load` opens it too."""
@@ -76,11 +74,11 @@ def save_pipeline(
     write_archive(path, sections)
 
 
-def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Savable]:
+def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Any]:
     """A model that was saved without its step from files reads a table."""
     sections = read_archive(path)
     with reading(path):
-        model = from_sections(sections, SpatialRidge())
+        model = from_sections(sections)
         if record := sections.get("pipeline"):
             return Pipeline(read_predictor(record), *(record.values[k] for k in _VALUES)), model
         names, formats = column_names(sections), dict.fromkeys(("decimal", "encoding"))
@@ -93,6 +91,6 @@ def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Savable]:
         return Pipeline(predictor, Path(path).name, "y", wave_height=False), model
 
 
-def _line_of(model: Savable) -> tuple[float, ...]:
+def _line_of(model: Any) -> tuple[float, ...]:
     sites = getattr(model, "sites", None)
     return tuple(sites.coords[:, 0].tolist()) if sites and sites.coords.shape[1] == 1 else ()

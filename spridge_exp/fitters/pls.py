@@ -47,7 +47,7 @@ class PartialLeastSquares(Fitter):
         samples = rows.weight.sum()
         student = stdtrit(samples, 0.975) / ndtri(0.975)  # as the scale is itself an estimate
         std = float(student * np.sqrt(errors[count - 1] / samples))
-        intercept = float(flat.centre[-1] - flat.centre[:-1] @ coef)
+        intercept = flat.intercept(coef)
         is_cut_short = not self.components and count == most < len(data.root)
         return Linear(coef, intercept, std, {"components": count}, ("components",) * is_cut_short)
 

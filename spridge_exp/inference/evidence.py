@@ -11,7 +11,6 @@ axis has a standard normal prior, so the function to maximise also holds -x^2 / 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -40,6 +39,8 @@ class Evidence:
 
     The noise comes first, then the variance of each part, and then the shapes.
     """
+
+    is_gaussian = True  # so its information about the variances can be trusted
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.structure = problem, problem.structure
@@ -116,12 +117,6 @@ class Evidence:
             return None
         return point if np.isfinite(point.value) else None
 
-    def log_density(self, noise: Any, log_det: Any, squares: Any) -> Any:
-        """The formula above, from ln |W| and r' W^-1 r, which are numbers or arrays."""
-        data = self.data
-        constant = data.dof * np.log(2 * np.pi * noise) + data.flat_log_determinant
-        return -0.5 * (constant + log_det + (data.residual + squares) / noise)
-
     def profile(self, shape: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over every ratio of the prior's scale to the noise: log evidence, noise and scale.
 
@@ -146,7 +141,7 @@ class Evidence:
             noises = np.maximum(
                 (self.data.residual + squares) / self.data.dof, np.exp(self.lower[0])
             )
-        return self.log_density(noises, log_det, squares), noises, ratios * noises
+        return self.data.log_density(noises, log_det, squares), noises, ratios * noises
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +152,7 @@ class Slopes:
     information: np.ndarray  # the mean of the observed and the expected, as in AI-REML
     effective_dof: float
     shares: dict[str, float]  # of those, for the variance of each part
+    moves: np.ndarray  # dW W^-1 r, a column for each axis
 
 
 class Point:
@@ -165,19 +161,24 @@ class Point:
     def __init__(self, evidence: Evidence, x: np.ndarray) -> None:
         self.evidence, self.x, self.values = evidence, x, evidence.decode(x)
         self.factored = evidence.routes.factor(self.values)
-        self.deviation, self.mean_coef = evidence.response, evidence.known_mean
         self.mean_dof = 0.0  # what fitting the prior mean adds to the effective degrees of freedom
+        self._estimator = evidence.mean_design.T
         if evidence.mean_design.size:
             weighted = self.factored.solve(evidence.mean_design).T
-            estimator = np.linalg.solve(weighted @ evidence.mean_design, weighted)
-            eta, self.mean_dof = estimator @ self.deviation, float(np.vdot(estimator, weighted))
-            self.deviation = self.deviation - evidence.mean_design @ eta
-            self.mean_coef = self.mean_coef + evidence.mean_map @ eta
+            self._estimator = np.linalg.solve(weighted @ evidence.mean_design, weighted)
+            self.mean_dof = float(np.vdot(self._estimator, weighted))
+        eta = self._estimator @ evidence.response
+        self.mean_coef = evidence.known_mean + evidence.mean_map @ eta
+        self.deviation = self.less_mean(evidence.response)
         self.solved = self.factored.solve(self.deviation)
         self.squares = float(self.deviation @ self.solved)
         noise = self.values["noise_variance"]
-        density = evidence.log_density(noise, self.factored.log_determinant, self.squares)
+        density = evidence.data.log_density(noise, self.factored.log_determinant, self.squares)
         self.value = float(density - evidence.shrunk @ x**2 / 2)
+
+    def less_mean(self, response: np.ndarray) -> np.ndarray:
+        """What an estimated prior mean leaves of a response."""
+        return response - self.evidence.mean_design @ (self._estimator @ response)
 
     @property
     def coef(self) -> np.ndarray:
@@ -209,6 +210,7 @@ class Point:
             (information + information.T) / 4 + np.diag(evidence.shrunk),
             effective_dof,
             {name: terms[name][0] for name in structure.variances},
+            moves,
         )
 
 

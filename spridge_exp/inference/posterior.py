@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.inference.evidence import Evidence, Point, Problem
 from spridge_exp.inference.reduction import Flat
 from spridge_exp.inference.routes import ByRows, Factored, Routes
+from spridge_exp.inference.spectrum import Scaled
 from spridge_exp.priors.covariance import DENSE_UP_TO
 from spridge_exp.priors.matrices import Matrix
 from spridge_exp.priors.structure import Structure
@@ -89,32 +91,52 @@ class Wide:
         return prior - predicted + Dense(mean).draw(rng, size)
 
 
-def uncertainty(flat: Flat, spread: Dense | Wide, noise: float, X: np.ndarray) -> np.ndarray:
+Spread = Dense | Wide | Scaled
+
+
+def uncertainty(flat: Flat, spread: Spread, noise: Any, X: np.ndarray) -> np.ndarray:
     """The posterior variance of the prediction for each row, from all coefficients."""
     leverage = flat.intercept_variance + _squares(flat.centred(X) @ flat.whitener.T)
-    return noise * leverage + spread.variances(flat.remove(X))
+    return np.multiply.outer(leverage, noise) + spread.variances(flat.remove(X))
+
+
+def coef_variances(flat: Flat, spread: Spread, noise: Any) -> np.ndarray:
+    """The posterior variance of the coefficient of each column of X."""
+    variances = np.empty((len(flat.centre) - 1, *np.shape(noise)))
+    variances[flat.penalized] = spread.variances()
+    if len(flat.columns):
+        own = np.multiply.outer(np.sum(flat.whitener**2, axis=0), noise)
+        variances[flat.columns] = own + spread.variances(flat.slopes[:, :-1])
+    return variances
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A problem with its fitted parameter values.
 
-    `shifts` is how far estimates move with one standard error of a parameter outside the problem.
+    For targets that differ only in their noise and in the scale of their prior, each value is an
+    array. `shifts` is how far estimates move with one standard error of a parameter outside the
+    problem. `errors` are given if they are not those of the problem's own evidence.
     """
 
     problem: Problem
-    values: dict[str, float]
-    at_bounds: tuple[str, ...]
+    values: dict[str, Any]
+    at_bounds: tuple[str, ...] = ()
     shifts: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] | None = None
 
     @cached_property
-    def spread(self) -> Dense | Wide:
+    def spread(self) -> Spread:
         """The posterior covariance, with the uncertainty of a fitted prior mean and of the
         directions that have a flat prior."""
         problem, noise = self.problem, self.values["noise_variance"]
         structure, scale = problem.structure, problem.structure.scale(self.values)
         design = problem.data.root
         rank, d = design.shape
+        if np.ndim(noise):
+            first = {name: float(values[0]) for name, values in self.values.items()}
+            sizes = self.values[name := structure.variances[0]] / first[name]
+            return Scaled(structure.at(first), design, structure.scale(first) * sizes, noise)
         evidence = Evidence(problem)
         basis = np.hstack([problem.mean_basis @ evidence.mean_map, evidence.flat.seen])
         if d > max(DENSE_UP_TO, 2 * rank):
@@ -136,36 +158,45 @@ class Posterior:
 
     @cached_property
     def standard_errors(self) -> dict[str, float]:
-        """From the observed information, by differences of the gradient. NaN on a bound."""
-        within = self._errors_within()
+        if self.errors is not None:
+            return self.errors
+        with linalg.threads_for(*self.problem.data.root.shape):
+            within = standard_errors(Evidence(self.problem), self.values, self.at_bounds)
         outside = {name: abs(v) for name, v in self.shifts.items() if name not in self.values}
         return {k: math.hypot(v, self.shifts.get(k, 0)) for k, v in within.items()} | outside
 
-    def _errors_within(self) -> dict[str, float]:
-        evidence = Evidence(self.problem)
-        names = list(evidence.axes)
-        estimated = ("noise_variance", *evidence.structure.names)
-        errors = {k: float("nan") for k in estimated if k in names or k in self.problem.held}
-        inside = [i for i, name in enumerate(names) if name not in self.at_bounds]
-        x, step = evidence.encode(self.values), 1e-4
 
-        def gradient(x: np.ndarray) -> np.ndarray:
-            point = evidence.at(x)
-            return np.full(len(inside), np.nan) if point is None else point.slopes.gradient[inside]
+def standard_errors(
+    evidence: Evidence,
+    values: dict[str, float],
+    at_bounds: tuple[str, ...],
+    step: float = 1e-4,
+    top: Point | None = None,
+) -> dict[str, float]:
+    """From the observed information, by differences of the gradient. NaN on a bound."""
+    names = list(evidence.axes)
+    estimated = ("noise_variance", *evidence.structure.names)
+    errors = {k: float("nan") for k in estimated if k in names or k in evidence.problem.held}
+    inside = [i for i, name in enumerate(names) if name not in at_bounds]
+    x = evidence.encode(values)
 
-        if not inside:
-            return errors
-        with linalg.threads_for(*self.problem.data.root.shape):
-            here = gradient(x)
-            information = np.array([here - gradient(x + step * np.eye(len(x))[i]) for i in inside])
-        information = (information + information.T) / (2 * step)
-        known = np.flatnonzero(information.diagonal() > 1e-6)  # the rest do not move the evidence
-        variances = np.linalg.pinv(information[np.ix_(known, known)]).diagonal()
-        for i, variance in zip(known, variances, strict=True):
-            name = names[inside[i]]
-            if variance > 0 and name in errors:
-                errors[name] = float(evidence.axes[name].slope(self.values[name]) * variance**0.5)
+    def gradient(point: Point | None) -> np.ndarray:
+        return np.full(len(inside), np.nan) if point is None else point.slopes.gradient[inside]
+
+    if not inside:
         return errors
+    here = gradient(top or evidence.at(x))
+    information = np.array(
+        [here - gradient(evidence.at(x + h)) for h in step * np.eye(len(x))[inside]]
+    )
+    information = (information + information.T) / (2 * step)
+    known = np.flatnonzero(information.diagonal() > 1e-6)  # the rest do not move the evidence
+    variances = np.linalg.pinv(information[np.ix_(known, known)]).diagonal()
+    for i, variance in zip(known, variances, strict=True):
+        name = names[inside[i]]
+        if variance > 0 and name in errors:
+            errors[name] = float(evidence.axes[name].slope(values[name]) * variance**0.5)
+    return errors
 
 
 def _mean_root(left: np.ndarray, information: np.ndarray) -> np.ndarray:

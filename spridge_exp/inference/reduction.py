@@ -10,6 +10,7 @@ Integrating out the flat prior on Z (REML) leaves a regression with `dof` = n - 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, lapack
@@ -37,6 +38,11 @@ class Flat:
             return slice(None)
         return np.delete(np.arange(len(self.centre) - 1), self.columns)
 
+    @property
+    def rank(self) -> int:
+        """Of Z."""
+        return len(self.whitener) + bool(self.intercept_variance)
+
     def centred(self, X: np.ndarray) -> np.ndarray:
         """The unpenalised columns of new rows, measured from the centre."""
         return X[:, self.columns] - self.centre[self.columns]
@@ -49,6 +55,10 @@ class Flat:
     def baseline(self, X: np.ndarray) -> np.ndarray:
         """What Z alone predicts of y for new rows."""
         return self.centre[-1] + self.centred(X) @ self.slopes[:, -1]
+
+    def intercept(self, coef: np.ndarray) -> float:
+        """From the coefficients of all columns of X."""
+        return float(self.centre[-1] - self.centre[:-1] @ coef)
 
     def complete(self, coef: np.ndarray) -> np.ndarray:
         """The coefficients of all columns of X, from those of the penalised ones."""
@@ -64,7 +74,7 @@ class Reduced:
 
     root: np.ndarray  # (rank, d)
     response: np.ndarray  # (rank,)
-    residual: float
+    residual: Any  # a number
     dof: float
     flat_log_determinant: float  # ln |Z'Z|, and that of any correlation which was whitened away
     pivots: np.ndarray  # columns of the root that form a well-conditioned upper triangle
@@ -88,6 +98,11 @@ class Reduced:
     def size(self) -> float:
         """tr(X'X), or 1 where X is zero."""
         return float(np.einsum("ij,ij->", self.root, self.root)) or 1.0
+
+    def log_density(self, noise: Any, log_det: Any, squares: Any) -> Any:
+        """The formula of `evidence`, from ln |W| and r' W^-1 r, which are numbers or arrays."""
+        constant = self.dof * np.log(2 * np.pi * noise) + self.flat_log_determinant
+        return -0.5 * (constant + log_det + (self.residual + squares) / noise)
 
 
 def reduce(

@@ -61,15 +61,16 @@ class Routes:
 
     def __init__(self, data: Reduced, structure: Structure) -> None:
         self.data, self.structure = data, structure
-        rank, d = data.root.shape
+        self._kernels: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
+
+    @cached_property
+    def route(self) -> Callable[["Routes", Any, float], Factored]:
+        data, (rank, d) = self.data, self.data.root.shape
         # The two fast routes subtract, so they need the noise to stand well clear of rounding.
         noisy = data.residual > 1e-7 * data.total
-        self.route: Callable[[Routes, Any, float], Factored] = ByRows
-        if structure.has_precision and noisy and rank > d / 2:
-            self.route = ByPrecision
-        elif not structure.has_precision and noisy and len(data.pivots) > d / 2:
-            self.route = ByLeastSquares
-        self._kernels: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
+        if self.structure.has_precision:
+            return ByPrecision if noisy and rank > d / 2 else ByRows
+        return ByLeastSquares if noisy and len(data.pivots) > d / 2 else ByRows
 
     def matrix(self, values: Mapping[str, float]) -> Matrix:
         """The prior's matrix. Holding the latest keeps the blocks that the next one shares."""

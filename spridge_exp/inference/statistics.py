@@ -37,7 +37,7 @@ class Statistics:
     @classmethod
     def from_blocks(cls, blocks: Iterable[tuple[Any, ...]]) -> Self:
         """Read an iterable of (X, y) or (X, y, sample_weight), holding one at a time."""
-        return accumulate(cls, blocks, lambda message: None)
+        return accumulate(cls, blocks)
 
     @classmethod
     def _centred(cls, X: np.ndarray, y: np.ndarray, weight: np.ndarray, first: int) -> Self | None:
@@ -124,11 +124,21 @@ class Statistics:
 S = TypeVar("S", bound=Statistics)
 
 
-def accumulate(cls: type[S], blocks: Iterable[tuple[Any, ...]], report: Callable[[str], None]) -> S:
-    """`Statistics.from_blocks`, with a line of progress for each piece."""
+def accumulate(
+    cls: type[S],
+    blocks: Iterable[tuple[Any, ...]],
+    report: Callable[[str], None] = lambda message: None,
+    keeps_light_rows: bool = True,
+) -> S:
+    """`Statistics.from_blocks`, with a line of progress for each piece.
+
+    Rows may be lost to rounding if their weights are precisions, as they then say nothing.
+    """
     total, seen = None, 0
     for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
         part = cls._centred(X, y, weight, seen)
+        if part is not None and not keeps_light_rows:
+            part = replace(part, _weight_range=(1, 1))
         if part is not None:
             total = part if total is None else total._merged(part, overwrite=True)
         seen += len(y)
@@ -144,7 +154,7 @@ def stored_shape(statistics: Statistics) -> tuple[int, ...]:
 
 
 def pack(statistics: Statistics) -> dict[str, np.ndarray]:
-    """The content as arrays, for a cache. Not a stable format."""
+    """The content as arrays. A model of many targets stores them, so they are a file format."""
     return {name: np.asarray(value) for name, value in vars(statistics).items()}
 
 

@@ -1,13 +1,13 @@
 """What a job on real data leaves behind: its predictions, its model and a NetCDF file."""
 
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.features.pipeline import Origin, Pipeline, Savable, save_pipeline
+from spridge_exp.estimator.models import is_savable
+from spridge_exp.features.pipeline import Origin, Pipeline, save_pipeline
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.netcdf import write_netcdf
 from spridge_exp.results.predictions import Columns, write_predictions
@@ -33,8 +33,7 @@ def write_products(
     if len(observed):
         table = pd.DataFrame({"observed": observed, **predicted}, index)
         write_predictions(folder / "predictions.csv", table)
-    # A subclass may predict otherwise than its file would.
-    if type(fitted.model) in get_args(Savable):
+    if is_savable(fitted.model):
         save_pipeline(folder / "model.spridge", pipeline, fitted.model, origin.preprocessing)
     if pipeline.predictor and fitted.has_coef:
         write_netcdf(folder / "coefficients.nc", pipeline, dataset, fitted)

@@ -9,7 +9,8 @@ from scipy import sparse, stats
 
 from spridge_exp.em.search import design
 from spridge_exp.em.steps import maximise_prior, prior_term
-from spridge_exp.estimator.spatial_ridge import FitWarning, SpatialRidge
+from spridge_exp.estimator.base import FitWarning
+from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.priors.base import Combination, Prior, Sum, holding, own_prior
 from spridge_exp.priors.formula import BLOCKS_DISAGREE, Formula
 from spridge_exp.priors.structure import parts_of

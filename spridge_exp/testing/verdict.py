@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from spridge_exp.estimator.spatial_ridge import FitWarning
+from spridge_exp.estimator.base import FitWarning
 from spridge_exp.support.registry import Registry
 
 
