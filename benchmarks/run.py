@@ -14,6 +14,8 @@ PARTS = {
     "small": ("small", "rows"),
     "mgcv": ("small", "mgcv"),
     "combined": ("priors", "costs"),
+    "targets": ("targets", "rows"),
+    "logistic": ("families", "times"),
     "command": ("command", "rows"),
     "tall": ("large", "tall"),
     "streamed": ("large", "streamed"),
@@ -24,6 +26,8 @@ PARTS = {
     "optimum": ("accuracy", "optimum"),
     "coverage": ("accuracy", "coverage"),
     "real": ("real", "rows"),
+    "iberia": ("targets", "iberia"),
+    "families": ("families", "errors"),
     "waves": ("waves", "rows"),
     "structures": ("priors", "synthetic"),
 }

@@ -14,12 +14,14 @@ title: null # of the report and the MLflow run
 tracking: true # false: write the result folder, and leave MLflow alone
 
 model:
+  family: gaussian # or binary for two classes, or count
   fit_intercept: true
   prior_mean: null # or constant, or linear in the sites' coordinates
   noise_variance: null # a number holds it fixed
   noise_start: null
   noise: null # or ar1, for rows in time order
   calibration: auto # contiguous blocks, or null; auto: 8 on real data, and none on simulated
+  shared_shape: true # of several targets; false: fit each alone
   terms: {} # if the data has terms: model.terms.NAME=PRIOR; the others take `prior`
 
 hydra:

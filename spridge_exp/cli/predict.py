@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 _OPTIONS = {"decimal": "--decimal", "encoding": "--encoding", "direction": "--direction"}
 _OPTIONS |= {key: f"data.{key}" for key in ("box", "names", "variable")}
 _OPTIONS |= {"select.": "--select "}
-_OWN_HEADER = re.compile(rb"(time|line|column),predicted,std,lower,upper(,sample)?\r?\n")
+_OWN_HEADER = re.compile(
+    rb"(time|line|column),(target,(lat,lon,)?)?"
+    rb"predicted,(std,lower,upper|probability)(,sample)?\r?\n"
+)
+_SOURCE = "spridge_exp predict"  # the attribute by which it knows its NetCDF files
 
 
 def main(argv: list[str]) -> int:
@@ -23,45 +27,70 @@ def main(argv: list[str]) -> int:
     _check_output(arguments.output, arguments.model, *arguments.input)
 
     # Imported late, so that --help and mistyped arguments answer at once.
-    import pandas as pd
+    import numpy as np
 
-    from spridge_exp.features.table_predictor import TablePredictor
-    from spridge_exp.fitters.fitted import Fitted
+    from spridge_exp.fitters.fitted import wrap
     from spridge_exp.readers.files import reword
-    from spridge_exp.results.predictions import predict_rows, write_predictions
+    from spridge_exp.results.prediction_grids import write_grids
+    from spridge_exp.results.predictions import as_table, predict_rows, write_predictions
 
     pipeline, model = _load(arguments.model)
-    predictor = pipeline.predictor
-    if isinstance(predictor, TablePredictor):
-        given = {key: getattr(arguments, key) or saved for key, saved in predictor.format.items()}
-        predictor = replace(predictor, format=given)
-    elif predictor:
-        reading = replace(
-            predictor.reading, direction=arguments.direction or predictor.reading.direction
-        )
-        if arguments.select is not None:
-            reading = replace(reading, select=dict(arguments.select))
-        predictor = replace(predictor, reading=reading)
+    predictor, output, targets = (
+        _as_asked(pipeline.predictor, arguments),
+        arguments.output,
+        pipeline.targets,
+    )
+    if _is_netcdf(output) and not (targets and targets.grid):
+        raise ValueError(f"-o {output} must name a CSV file, as the model's target is no grid.")
 
     print(f"Model of {pipeline.quantity}: {pipeline.label}")
-    fitted, parts, clipped = Fitted(model, model.n_features_in_), [], 0
+    fitted, indices, parts, clipped = wrap(model, model.n_features_in_), [], [], 0
     try:
-        assert predictor  # a file without one gets that of a table
         for index, X in predictor.read(arguments.input, lambda note: print(reword(note, _OPTIONS))):
             columns, count = predict_rows(fitted, X, pipeline.wave_height, arguments.level)
-            parts.append(pd.DataFrame(columns, index))
+            indices.append(index)
+            parts.append(columns)
             clipped += count
     except ValueError as error:
         raise ValueError(reword(str(error), _OPTIONS)) from error
-    table = pd.concat(parts)
-    write_predictions(arguments.output, table)
+    index = indices[0].append(indices[1:])
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if _is_netcdf(output):
+        write_grids(output, pipeline, index, columns, _SOURCE, arguments.level)
+    else:
+        write_predictions(output, as_table(columns, index, targets))
     if clipped:
         print(f"Clipped {clipped:,} wave heights that were below zero.")
-    print(
-        f"Wrote {len(table):,} predictions with {100 * arguments.level:g}% intervals "
-        f"to {arguments.output}"
-    )
+    extent = f" of {len(targets.names):,} targets" if targets else ""
+    doubt = f"{100 * arguments.level:g}% intervals"
+    if fitted.classes is not None:
+        doubt = f"the probability of {fitted.classes[1]}"
+    print(f"Wrote {len(index):,} predictions{extent} with {doubt} to {output}")
     return 0
+
+
+def _as_asked(predictor: Any, arguments: argparse.Namespace) -> Any:
+    """The model's step from files to X, with what the options say of the new files."""
+    from spridge_exp.features.fields_predictor import FieldsPredictor
+    from spridge_exp.features.table_predictor import TablePredictor
+
+    if isinstance(predictor, TablePredictor):
+        given = {key: getattr(arguments, key) or saved for key, saved in predictor.format.items()}
+        return replace(predictor, format=given)
+    fields = predictor.fields.values() if isinstance(predictor, FieldsPredictor) else ()
+    axes = {key for field in fields for key in field.reading.select}
+
+    def change(reading: Any) -> Any:
+        select = reading.select
+        if arguments.select is not None:  # less an axis that only other fields have
+            select = {k: v for k, v in arguments.select if k in select or k not in axes}
+        return replace(reading, direction=arguments.direction or reading.direction, select=select)
+
+    return predictor.reread(change)
+
+
+def _is_netcdf(output: Path) -> bool:
+    return output.suffix.lower() == ".nc"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -72,7 +101,14 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a saved model, its run's folder, or an MLflow run id")
     add("input", metavar="INPUT", nargs="+", help="files of the kind it was fitted to, or a glob")
-    add("-o", "--output", metavar="OUT", type=Path, required=True, help="the CSV file to write")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=Path,
+        required=True,
+        help="CSV, or .nc for a gridded target",
+    )
     add("--level", type=float, default=0.95, help="of the prediction intervals (default: 0.95)")
     add("--decimal", metavar="MARK", help="a table's decimal mark: comma or point")
     add("--encoding", help="a table's text encoding")
@@ -89,7 +125,7 @@ def _label(text: str) -> tuple[str, str]:
 
 
 def _check_output(output: Path, *sources: str) -> None:
-    if output.is_dir() or output.suffix.lower() in (".nc", ".xlsx", ".spridge", ".zip", ".grib"):
+    if output.is_dir() or output.suffix.lower() in (".xlsx", ".spridge", ".zip", ".grib"):
         raise ValueError(f"-o {output} must name a CSV file, such as predictions.csv.")
     if not output.parent.is_dir():
         raise FileNotFoundError(f"-o {output}: the folder {output.parent} does not exist.")
@@ -104,7 +140,12 @@ def _check_output(output: Path, *sources: str) -> None:
 
 def _may_replace(output: Path) -> bool:
     with output.open("rb") as file:
-        return not (header := file.readline(100)) or bool(_OWN_HEADER.fullmatch(header))
+        header = file.readline(100)
+    if header and _is_netcdf(output):
+        from spridge_exp.results.prediction_grids import source_of
+
+        return source_of(output) == _SOURCE
+    return not header or bool(_OWN_HEADER.fullmatch(header))
 
 
 def _load(model: str) -> "tuple[Pipeline, Any]":

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from spridge_exp.data.base import Dataset, Source
+from spridge_exp.data.base import FEWEST_TO_TRAIN, Dataset, Source
 from spridge_exp.inference.folds import count_samples, split
-
-FEWEST_TO_TRAIN = 3
 
 
 @dataclass(frozen=True)
@@ -56,17 +55,32 @@ def holding_out(whole: Dataset, rows: np.ndarray) -> Dataset:
     X, y, origin = whole.X_train, whole.y_train, whole.origin
     assert origin
     kept = np.delete(np.arange(len(y)), rows)
-    of_rows = {name: getattr(whole, name) for name in ("times", "sample_weight", "groups")}
     return replace(
         whole,
         X_train=X[kept],
         y_train=y[kept],
         X_test=X[rows],
         y_test=y[rows],
-        statistics=None,
         origin=replace(origin, index=origin.index[np.r_[kept, rows]], training_rows=len(kept)),
-        **{name: each[kept] for name, each in of_rows.items() if each is not None},
+        **_of_rows(whole, kept),
     )
+
+
+def of_target(dataset: Dataset, target: int) -> Dataset:
+    """For fitting one of several targets alone. Its test rows are not for scoring."""
+    y = dataset.y_train[:, target]
+    kept = slice(None) if not np.isnan(y).any() else ~np.isnan(y)
+    rows: dict[str, Any] = {
+        "X_train": dataset.X_train[kept],
+        "y_train": y[kept],
+        "y_test": np.zeros(len(dataset.y_test)),
+    }
+    return replace(dataset, targets=(), **rows | _of_rows(dataset, kept))
+
+
+def _of_rows(whole: Dataset, kept: Any) -> dict[str, Any]:
+    known = {name: getattr(whole, name) for name in ("times", "sample_weight", "groups")}
+    return {k: each[kept] for k, each in known.items() if each is not None} | {"statistics": None}
 
 
 def samples_of(dataset: Dataset) -> int:

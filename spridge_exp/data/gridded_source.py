@@ -1,5 +1,6 @@
 """What the sources that pair gridded files with a series share."""
 
+from contextlib import AbstractContextManager
 from datetime import datetime
 from pathlib import Path
 from typing import Any, ClassVar
@@ -8,15 +9,14 @@ from pydantic import Field, StrictBool
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
-from spridge_exp.features.build import Features
+from spridge_exp.features.build import Rows
 from spridge_exp.features.grid_files import GridFiles, Reading
 from spridge_exp.features.grid_predictor import Signal
 from spridge_exp.features.periods import Stamp
 from spridge_exp.features.plan import Recipe
 from spridge_exp.readers.selection import check_select
-from spridge_exp.readers.series import read_record
 from spridge_exp.readers.table_files import decimal_mark
-from spridge_exp.readers.waves import Record, Request
+from spridge_exp.readers.waves import Request
 
 _DATE = "a date with the year first, such as 2009-01-01"
 _Labels = dict[str, str | StrictBool | list[str | StrictBool]]
@@ -75,25 +75,27 @@ class GriddedSource(FileSource):
         with self.blaming(key):
             return GridFiles.find(path, wind, variable, self.box, reading)
 
-    def read(
-        self, key: str, path: str | Path, column_key: str, wave_height: bool
-    ) -> tuple[Record, list[str]]:
-        request = Request(
+    def request(self, variable: str | None, wave_height: bool) -> Request:
+        return Request(
             **self.model_dump(include={"dayfirst", "encoding", "timezone"}),
-            variable=getattr(self, column_key),
+            variable=variable,
             time=self.time_column,
             target=self.target,
             decimal=decimal_mark(self.decimal),
             select=check_select(self.series_select),
             wave_height=wave_height,
         )
-        with self.blaming(key, variable=f"data.{column_key}", select="data.series_select"):
-            return read_record(path, request)
 
-    def dataset(self, features: Features, wave_height: bool, *notes: str) -> Dataset:
-        with self.blaming():
-            rows = features.load(wave_height)
-        train, name = rows.training_rows, features.series.name
+    def reading(self, key: str, column_key: str, **more: str) -> AbstractContextManager[None]:
+        """`blaming` for the file of observations."""
+        return self.blaming(key, variable=f"data.{column_key}", select="data.series_select", **more)
+
+    def dataset(self, rows: Rows, name: str, *notes: str) -> Dataset:
+        train, wave_height, targets = (
+            rows.training_rows,
+            rows.origin.wave_height,
+            rows.origin.targets,
+        )
         return Dataset(
             *(rows.X[:train], rows.y[:train], rows.X[train:], rows.y[train:], rows.sites),
             unpenalized=tuple(range(len(rows.sites), rows.X.shape[1])),
@@ -105,4 +107,5 @@ class GriddedSource(FileSource):
             terms=rows.terms,
             times=rows.seconds[:train],
             sample_weight=rows.weight if (rows.weight != 1).any() else None,
+            targets=targets.names if targets else (),
         )

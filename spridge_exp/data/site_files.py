@@ -1,6 +1,7 @@
-"""The file that gives each column of a table its place, and perhaps its term."""
+"""The files that give a place to each column of a table, and to each of several targets."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from spridge_exp.estimator.terms import Term
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.readers.files import listing
+from spridge_exp.readers.selection import spell
 from spridge_exp.readers.table_files import find_columns, read_table
 from spridge_exp.sites import Sites
 
@@ -93,3 +95,22 @@ def _sites(path: str, rows: pd.DataFrame, axes: tuple[str, ...]) -> Sites:
     if len(lines := rows.index.get_level_values(0)[~np.isfinite(coordinates).all(axis=1)]):
         raise ValueError(f"{path}, line {lines[0]}: {', '.join(axes)} must be numbers.")
     return Sites.from_coords(coordinates) if axes[0] == "x" else Sites.from_latlon(*coordinates.T)
+
+
+def read_stations(path: str, names: Sequence[str]) -> np.ndarray:
+    """The latitudes and the longitudes of some named series, from a file with a row for each."""
+    frame = read_table(path).rename(columns=lambda header: header.strip().lower())
+    axes = _axes(frame)
+    labels = [header for header in frame.columns if header not in axes]
+    if not (labels and axes[:1] in (("lat",), ("latitude",))):
+        raise ValueError(
+            f"{path} has the headers {listing(frame.columns)}, and must have station,lat,lon."
+        )
+    # The column that names most of the series, whatever its header.
+    wanted = [name.casefold() for name in names]
+    spelled = [frame[label].map(spell).str.casefold() for label in labels]
+    known = pd.Index(max(spelled, key=lambda column: column.isin(wanted).sum()))
+    if lacking := [name for name in names if np.sum(known == name.casefold()) != 1]:
+        raise ValueError(f"{path} must have one row for each of {listing(lacking)}.")
+    _sites(path, rows := frame.iloc[known.get_indexer_for(wanted)], axes)  # which checks them
+    return rows[list(axes)].to_numpy(float).T

@@ -2,21 +2,22 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from spridge_exp.data.base import Dataset
+from spridge_exp.data.base import FEWEST_TO_TRAIN, Dataset
 from spridge_exp.data.file_source import FileSource
-from spridge_exp.data.folding import FEWEST_TO_TRAIN, holding_out, samples_of
+from spridge_exp.data.folding import holding_out, samples_of
 from spridge_exp.data.site_files import read_sites
 from spridge_exp.data.spectra import SpectraSource
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
 from spridge_exp.features.table_predictor import (
     TablePredictor,
+    categories,
     complete_rows,
     find_levels,
     is_categorical,
@@ -41,7 +42,9 @@ class Table(SpectraSource, FileSource):
     """A CSV, xlsx or Parquet file with a target column and one column for each site."""
 
     path: str = Field(description="a CSV, xlsx or Parquet file")
-    target: str = Field(description="the name of the column to predict")
+    target: str | tuple[str, ...] = Field(
+        description="the name of the column to predict; or a list"
+    )
     test_size: float = Field(
         _TEST_SIZE, description="the last rows: a count, or a fraction below 1; 0 fits all rows"
     )
@@ -53,9 +56,12 @@ class Table(SpectraSource, FileSource):
         (), description="names of columns; no site; words are coded"
     )
     time_ordered: bool = Field(False, description="true: cross-validation has contiguous folds")
+    _takes_words: bool = False
 
     def model_post_init(self, context: Any) -> None:
         super().model_post_init(context)
+        if not self.target:
+            raise self.refusal("target", "must name a column")
         if self.test_size < 0 or (self.test_size > 1 and not self.test_size.is_integer()):
             raise self.refusal("test_size", "must be a count of rows, or a fraction below 1")
         if self.folds and self.test_size not in (0, _TEST_SIZE):
@@ -71,6 +77,14 @@ class Table(SpectraSource, FileSource):
     def shuffles(self) -> int:
         return self.repeats
 
+    @property
+    def _wanted(self) -> tuple[str, ...]:
+        return (self.target,) if isinstance(self.target, str) else self.target
+
+    def with_classes(self) -> Self:
+        (source := self.model_copy())._takes_words = True
+        return source
+
     def describe(self) -> str:
         return Path(self.path).name
 
@@ -84,18 +98,20 @@ class Table(SpectraSource, FileSource):
 
     def load(self, seed: int, replicate: int) -> Dataset:
         with self.blaming("path"):
-            frame = read_table(self.path, [self.target], **self.table_format())
+            frame = read_table(self.path, self._wanted, **self.table_format())
         notes = list(frame.attrs["notes"])
-        target, free, grouping = self._named_columns(frame)
-        others = [column for column in frame.columns if column not in (target, *free, *grouping)]
+        targets, free, grouping = self._named_columns(frame)
+        others = [column for column in frame.columns if column not in (*targets, *free, *grouping)]
         with self.blaming("sites"):
             columns, sites, terms = self._find_sites(frame[others], notes)
 
         if unused := sorted(set(others) - set(columns), key=others.index):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
         worded = [name for name in free if is_categorical(frame[name])]
-        numeric = [name for name in (*columns, *free, target) if name not in worded]
-        values = complete_rows(frame, numeric, [*worded, *grouping], self.path, notes.append)
+        numeric = [name for name in (*columns, *free) if name not in worded]
+        labels, numbers = (targets, []) if self._are_words(frame, targets) else ([], targets)
+        kinds = [*numeric, *numbers], [*worded, *grouping, *labels]
+        values = complete_rows(frame, *kinds, self.path, notes.append, numbers)
         groups = self._samples(values[grouping[0]], notes) if grouping else None
         if self.folds and not grouping and _repeats_names(values.index):
             notes.append(_REPLICATES)
@@ -107,9 +123,13 @@ class Table(SpectraSource, FileSource):
             f"Coded {name} by its levels {listing(known)}, with the first as the reference."
             for name, known in levels.items()
         ]
-        integers = tuple(values[numeric[:-1]].mod(1).eq(0).all().loc[lambda whole: whole].index)
+        integers = tuple(values[numeric].mod(1).eq(0).all().loc[lambda whole: whole].index)
         predictor = TablePredictor((*columns, *free), self.table_format(), levels, integers)
-        X, y = predictor.matrix(values, self.path), values[target].to_numpy()
+        X, y = predictor.matrix(values, self.path), values[targets].to_numpy()
+        classes = find_levels(y.ravel(), labels[0]) if labels else []
+        y = np.searchsorted(classes, y.astype(str)) if labels else y
+        several = tuple(targets) if len(targets) > 1 else ()
+        y = y if several else y[:, 0]
         if preprocessing := self.preprocessing(sites, terms):
             with self.blaming("preprocess"):
                 X = preprocessing.apply(X)
@@ -117,30 +137,44 @@ class Table(SpectraSource, FileSource):
             *(X, y, X[:0], y[:0], sites),
             unpenalized=tuple(range(len(columns), X.shape[1])),
             time_ordered=self.time_ordered,
-            quantity=target,
+            quantity=listing(targets, 4),
             notes=self.reworded(notes),
             origin=Origin(predictor, values.index, len(y), preprocessing=preprocessing),
             terms=terms,
             times=values.index.get_level_values(0).to_numpy(),
             groups=groups,
+            targets=several,
+            classes=tuple(classes),
         )
         if groups is not None and self.group_weights:
             whole = replace(whole, sample_weight=group_weights(groups))
         return holding_out(whole, test) if len(test) else whole
 
-    def _named_columns(self, frame: pd.DataFrame) -> tuple[str, list[str], list[str]]:
-        """The target, the unpenalised columns, and the one that names the samples, if any."""
+    def _are_words(self, frame: pd.DataFrame, targets: list[str]) -> bool:
+        if len(targets) > 1 or not is_categorical(column := frame[targets[0]]):
+            return False
+        if not self._takes_words and len(levels := set(categories(column).dropna())) == 2:
+            raise ValueError(
+                f"data.target={targets[0]} holds the words {listing(sorted(levels))}. For two "
+                "classes, set model.family=binary."
+            )
+        return self._takes_words
+
+    def _named_columns(self, frame: pd.DataFrame) -> tuple[list[str], list[str], list[str]]:
+        """The targets, the unpenalised columns, and the one that names the samples, if any."""
         with self.blaming("target"):
-            (target,) = find_columns(frame, [self.target])
+            targets = find_columns(frame, self._wanted)
+        if len(set(targets)) < len(targets):
+            raise self.refusal("target", "must not repeat a column")
         with self.blaming("unpenalized"):
             free = find_columns(frame, self.unpenalized)
         with self.blaming("groups"):
             grouping = find_columns(frame, [self.groups] if self.groups else [])
-        if len({target, *free}) <= len(free):
+        if len({*targets, *free}) < len(targets) + len(free):
             raise self.refusal("unpenalized", "must not repeat a column or the target")
-        if set(grouping) & {target, *free}:
+        if set(grouping) & {*targets, *free}:
             raise self.refusal("groups", "must be neither the target nor in data.unpenalized")
-        return target, free, grouping
+        return targets, free, grouping
 
     def _samples(self, labels: pd.Series, notes: list[str]) -> np.ndarray:
         with self.blaming("groups"):

@@ -24,7 +24,7 @@ class Wind(WindSource):
         if self.max_travel_hours:
             features = self._features(*self._files(seed))
             recipe = replace(features.recipe, unseen=(int(rows[0]), int(rows[-1]) + 1))
-            whole = self.dataset(replace(features, recipe=recipe), True)
+            whole = self._dataset(replace(features, recipe=recipe))
         return super().hold_out(whole, rows, seed)
 
     def _recipe(self, target: tuple[float, float], land_mask: bool) -> Recipe:

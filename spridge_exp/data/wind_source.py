@@ -13,6 +13,7 @@ from spridge_exp.features.build import Features
 from spridge_exp.features.executors import check_cluster
 from spridge_exp.features.plan import Recipe
 from spridge_exp.inference.routes import require_memory
+from spridge_exp.readers.series import read_record
 
 
 class WindSource(GriddedSource):
@@ -54,7 +55,11 @@ class WindSource(GriddedSource):
     def load(self, seed: int, replicate: int) -> Dataset:
         wind, waves = self._files(seed)
         note = f"The wind and waves are synthetic. Their files are in {Path(wind).parent}."
-        return self.dataset(self._features(wind, waves), True, *([] if self.wind else [note]))
+        return self._dataset(self._features(wind, waves), *([] if self.wind else [note]))
+
+    def _dataset(self, features: Features, *notes: str) -> Dataset:
+        with self.blaming():
+            return self.dataset(features.load(wave_height=True), features.series.name, *notes)
 
     def _files(self, seed: int) -> tuple[str | Path, str | Path]:
         if self.wind and self.waves:
@@ -64,7 +69,8 @@ class WindSource(GriddedSource):
     def _features(self, wind: str | Path, waves: str | Path) -> Features:
         recipe = self._recipe(self.target or ocean.TARGET, self.land_mask and bool(self.wind))
         files = self.find("wind", wind, None, wind=True)
-        series = self.read("waves", waves, "wave_variable", True)
+        with self.reading("waves", "wave_variable"):
+            series = read_record(waves, self.request(self.wave_variable, wave_height=True))
         return Features(files, *series, recipe, self.cache_folder, self.scheduler)
 
     @abstractmethod

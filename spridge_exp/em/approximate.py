@@ -11,6 +11,7 @@ from spridge_exp.inference.evidence import Evidence
 from spridge_exp.inference.laplace import Laplace, Mode, Working
 
 _HIGHER = 0.03  # in log evidence, for a hill to be another one
+_WORTH_CLIMBING = 20.0  # how far below the summit it may lie, once it has weights of its own
 
 
 def fit_laplace(laplace: Laplace, effort: Effort) -> tuple[Fit, Mode]:
@@ -32,8 +33,10 @@ def fit_laplace(laplace: Laplace, effort: Effort) -> tuple[Fit, Mode]:
             working, replace(effort, start=working.decode(near.x), tol=tol)
         )
         if near and top and top.value > near.value + _HIGHER:
-            rival = climb(laplace, laplace.encode(working.decode(top.x)), *limits, trace)
-            summit = rival if rival and rival.value > summit.value else summit
+            there = laplace.at(x := laplace.encode(working.decode(top.x)))
+            if there and there.value > summit.value - _WORTH_CLIMBING:
+                rival = climb(laplace, x, *limits, trace)
+                summit = rival if rival and rival.value > summit.value else summit
     laplace.working = Working(laplace.rows, laplace.best.eta, laplace.pose)
     mode = Mode(laplace, summit.x)  # once more, with the weights of the mode itself
     summit = replace(summit, value=mode.value, coef=mode.coef, mean_coef=mode.mean_coef)

@@ -133,7 +133,12 @@ def own_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def each_target(model: Any) -> list[SimpleNamespace]:
-    """The inverse of `stacked`, with each target's name and flags. They cannot predict."""
+    """The inverse of `stacked`, with each target's name and flags. They cannot predict.
+
+    Any other model has none.
+    """
+    if not isinstance(getattr(model, "_posterior", None), Targets):
+        return []
 
     def of(j: int, value: Any) -> Any:
         if isinstance(value, dict):

@@ -6,7 +6,15 @@ from spridge_exp.results.reading import UNFINISHED, Results, count_flags, typica
 
 _MOST_ROWS = 30
 _SIMULATED = {"nrmse_beta": "{:.3f}", "nrmse_y": "{:.3f}", "coverage": "{:.3f}"}
-_REAL = {"r": "{:.3f}", "rmse": "{:.4g}", "bias": "{:.3g}", "scatter_index": "{:.3f}"}
+_REAL = {"log_loss": "{:.4g}", "brier": "{:.4g}", "accuracy": "{:.3f}", "auc": "{:.3f}"}
+_REAL |= {
+    "deviance": "{:.4g}",
+    "skill": "{:.3f}",
+    "r": "{:.3f}",
+    "rmse": "{:.4g}",
+    "bias": "{:.3g}",
+    "scatter_index": "{:.3f}",
+}
 _REAL |= {"crps": "{:.4g}", "coverage": "{:.3f}", "coverage_top": "{:.3f}"}
 _FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
 
@@ -38,6 +46,8 @@ def closing_table(results: Results, verdicts: list[str]) -> str:
     meaning = ": medians over replicates, and mean coverage" if replicated else ""
     if has_folds := any(job.has_folds for job in results.jobs):
         meaning = ": scores of all out-of-fold predictions"
+    if results.rows is not None:
+        meaning += ", and their means over the targets" if meaning else ": means over the targets"
     lines = [results.label + meaning]
     lines.append(table.head(_MOST_ROWS).to_string())
     if len(table) > _MOST_ROWS:
@@ -46,7 +56,8 @@ def closing_table(results: Results, verdicts: list[str]) -> str:
         lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {listed}.")
     if len(results.jobs) == 1 and not has_folds:
         estimates = results.table[list(results.parameters)].median().dropna()
-        lines.append(", ".join(f"{name} = {value:.4g}" for name, value in estimates.items()))
+        listed = ", ".join(f"{name} = {value:.4g}" for name, value in estimates.items())
+        lines.append("Medians: " * bool(listed and results.rows is not None) + listed)
     lines += [f"Note: {note}" for note in results.notes]
     lines += [f"Verdict: {verdict}" for verdict in verdicts[:_MOST_ROWS]]
     return "\n".join(filter(None, lines))

@@ -13,8 +13,9 @@ import numpy as np
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.folding import FoldedSource
 from spridge_exp.experiment import fingerprint, fitting, scores
+from spridge_exp.experiment.families import for_family
 from spridge_exp.experiment.setups import Setup
-from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.fitters.fitted import Fitted, FittedTargets
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import Columns, predict_rows
 from spridge_exp.results.records import Inputs, PlannedJob, describe
@@ -78,8 +79,11 @@ class Fits:
             yield
         rows = np.concatenate(held)
         predicted = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        pooled = scores.of_real_data(predicted, whole.y_train[rows])
-        into.pooled = {name: value for name, value in pooled.items() if np.isfinite(value)}
+        if whole.targets:
+            each = scores.of_each_target(predicted, whole.y_train[rows], self.setup.family)
+        else:
+            each = [scores.of_real_data(predicted, whole.y_train[rows], self.setup.family)]
+        into.pooled = scores.mean_over_targets(each)
         fitted = self._fit(whole)[0]
         into.notes.append(f"{self.job.name}: the fit to all rows has {scores.in_words(fitted)}.")
         order = np.lexsort([rows, predicted["repeat"]])
@@ -87,7 +91,7 @@ class Fits:
         yield
 
     def _load(self, replicate: int) -> Dataset:
-        dataset = self.setup.source.load(self.setup.seed, replicate)
+        dataset = for_family(self.setup.source.load(self.setup.seed, replicate), self.setup.family)
         self.into.notes = self.into.notes or list(dataset.notes)
         self.into.time_ordered = dataset.time_ordered
         return dataset
@@ -98,7 +102,7 @@ class Fits:
         return fitted, seconds
 
     def _attempt(self, load: Callable[[], Dataset], which: dict[str, int]) -> _Tested | None:
-        """Add the row of one fit, whether or not it works."""
+        """Add the rows of one fit, whether or not it works."""
         job, fitter, into = self.job, self.setup.fitter, self.into
         row: dict[str, Any] = {"job": job.number}
         row |= {key: job.config[key]["name"] for key in ("prior", "fitter")} | job.swept | which
@@ -111,7 +115,10 @@ class Fits:
             fitted, seconds = self._fit(dataset)
             wave_height = bool(dataset.origin and dataset.origin.wave_height)
             predicted, clipped = predict_rows(fitted, dataset.X_test, wave_height)
-            row |= scores.estimates(fitted) | scores.evaluate(fitted, dataset, predicted)
+            if dataset.targets and len(dataset.y_test):  # what a map of skill sets them against
+                means = np.nanmean(dataset.y_train, axis=0)
+                predicted["baseline"] = np.broadcast_to(means, dataset.y_test.shape)
+            each = scores.evaluate(fitted, dataset, predicted, self.setup.family)
         except fingerprint.InputChanged:
             raise  # the job as a whole must run again
         except Exception as failure:
@@ -120,8 +127,8 @@ class Fits:
             )
             into.tracebacks.append(f"Replicate {which['replicate']}\n{traceback.format_exc()}")
             return None
-        into.rows.append(row | {"seconds": seconds, "error": ""})
-        if fitter.maximises_evidence:
+        into.rows += [row | own | {"seconds": seconds, "error": ""} for own in each]
+        if fitter.maximises_evidence and fitted.get("trace_") is not None:
             steps = zip(
                 fitted.model.trace_.tolist(), fitted.model.trace_seconds_.tolist(), strict=True
             )
@@ -153,19 +160,30 @@ class Fits:
         out_of_fold: np.ndarray | None = None,
     ) -> None:
         name, into, staging = self.job.name, self.into, self.staging
-        into.parameters = list(scores.estimates(fitted))
-        if fitted.has_coef:
+        each = fitted.each if isinstance(fitted, FittedTargets) else [fitted]
+        into.parameters = list(scores.estimates(each[0]))
+        origin = dataset.origin
+        # On a grid, coefficients.nc and predictions.nc stand in for tables that would be huge.
+        if fitted.has_coef and not (origin and origin.targets and origin.targets.grid):
             write_coefficients(staging / "coefficients.csv", dataset, fitted)
         if dataset.truth:
             return
         # A simulation's workers do without pandas, xarray and matplotlib.
-        from spridge_exp.report.job_figures import write_job_figures
-        from spridge_exp.results.products import write_products
+        from spridge_exp.report import job_figures
+        from spridge_exp.results.products import tested, write_products, write_skill
 
-        label = self.setup.source.describe()
-        pipeline = write_products(staging, label, dataset, fitted, predicted, out_of_fold)
-        snapshot = dataset.origin.snapshot if dataset.origin else None
-        write_job_figures(staging, pipeline, snapshot, (dataset, fitted))
+        shown = {key: values for key, values in predicted.items() if key != "baseline"}
+        label, snapshot = self.setup.source.describe(), origin.snapshot if origin else None
+        pipeline = write_products(staging, label, dataset, fitted, shown, out_of_fold)
+        if pipeline.targets:
+            observed = dataset.y_test if out_of_fold is None else dataset.y_train[out_of_fold]
+            if len(observed):
+                found = scores.of_each_target(predicted, observed, self.setup.family)
+                write_skill(staging, pipeline.targets, found)
+            rows = tested(dataset, shown, out_of_fold)
+            job_figures.write_target_figures(staging, pipeline, snapshot, dataset, fitted, *rows)
+        else:
+            job_figures.write_job_figures(staging, pipeline, snapshot, (dataset, fitted))
         if clipped:
             into.notes.append(f"{name}: {clipped} predictions below zero were clipped.")
         if not (staging / "model.spridge").exists():

@@ -69,7 +69,7 @@ class Ledger:
     def conclude(self, with_report: bool, refusals: Sequence[str] = ()) -> bool:
         """Write and print the summary, with why jobs never started. Return whether all is well."""
         results = load_results(self._folder, self._unwritten)
-        table = results.table
+        table = results.table if results.rows is None else results.rows
         files = self._write(
             "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
         )

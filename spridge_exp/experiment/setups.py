@@ -12,6 +12,7 @@ from spridge_exp.data.base import SOURCES, Source
 from spridge_exp.data.folding import FoldedSource
 from spridge_exp.estimator.problem import ModelSettings
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, require_a_use
+from spridge_exp.experiment.families import BINARY, GAUSSIAN, for_family
 from spridge_exp.fitters.base import FITTERS, Fitter
 from spridge_exp.inference.routes import memory_need, require_memory
 from spridge_exp.priors.base import Prior, classes_named
@@ -23,6 +24,7 @@ from spridge_exp.support.settings import Settings
 
 _WORKER_BYTES = 250e6  # Python with the libraries of a job
 _LARGE_OPERATIONS = 2e10  # about a second of one core for each pass over the data
+_OF_NOISE = ("noise_variance", "noise_start", "noise")
 _NO_TERMS = "A table gets them from a column `term` in data.sites."
 
 
@@ -42,11 +44,18 @@ class _Model(ModelSettings):
     prior_mean: Literal["constant", "linear"] | None = None
     calibration: Annotated[int, Field(ge=2)] | Literal["auto"] | None = None
     terms: dict[str, Any] = Field({})
+    family: Literal["gaussian", "binary", "count"] = "gaussian"
+
+    def model_post_init(self, context: Any) -> None:
+        super().model_post_init(context)
+        for key in (*_OF_NOISE, "calibration") if self.family != GAUSSIAN else ():
+            if getattr(self, key) not in (None, "auto"):
+                raise self.refusal(key, f"has no use with model.family={self.family}")
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What a job needs, checked. `model` holds keywords of `SpatialRidge`."""
+    """What a job needs, checked. `model` holds keywords of the family's estimator."""
 
     source: Source
     prior: Prior
@@ -56,6 +65,7 @@ class Setup:
     seed: int
     term_priors: dict[str, Prior]
     calibration: int | Literal["auto"] | None
+    family: str
 
     @property
     def fits(self) -> int:
@@ -98,9 +108,15 @@ def read_setup(config: Mapping[str, Any]) -> Setup:
     replicates = run.replicates if source.replicated else 1
     model = dict(_Model.from_config(run.model))
     terms = {k: _read_prior(f"model.terms.{k}", node) for k, node in model.pop("terms").items()}
-    if (calibration := model.pop("calibration")) == "auto" and source.has_truth:
+    calibration, family = model.pop("calibration"), model.pop("family")
+    if calibration == "auto" and (source.has_truth or family != GAUSSIAN):
         calibration = None
-    return Setup(source, prior, fitter, model, replicates, run.seed, terms, calibration)
+    if family != GAUSSIAN:
+        if not fitter.takes_any_family():
+            raise ValueError(f"model.family={family} needs fitter=em, with its acceleration.")
+        model = {k: v for k, v in model.items() if k not in (*_OF_NOISE, "shared_shape")}
+        source = source.with_classes() if family == BINARY else source
+    return Setup(source, prior, fitter, model, replicates, run.seed, terms, calibration, family)
 
 
 def _read_prior(key: str, node: Any) -> Prior:
@@ -127,9 +143,11 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
     shapes: dict[str, tuple[int, int]] = {}
     terms: dict[str, Sequence[Term]] = {}
     fewest: dict[str, int] = {}
+    suited: set[tuple[str, str]] = set()
     sizes = {}
     for job in jobs:
-        setup, data = read_setup(job.config), json.dumps(job.config["data"], sort_keys=True)
+        setup = read_setup(job.config)
+        data = json.dumps([job.config["data"], setup.family == BINARY], sort_keys=True)
         try:
             n, d = shapes[data] = shapes.get(data) or setup.source.check()
             require_memory(n, d, "Use fewer columns.")
@@ -146,6 +164,9 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             raise ValueError(
                 f"model.calibration={blocks} must be from 2 to the {least} training rows."
             )
+        if setup.family != GAUSSIAN and (data, setup.family) not in suited:
+            for_family(setup.source.load(setup.seed, 0), setup.family)
+            suited.add((data, setup.family))
         if setup.term_priors:
             terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
             setup.terms(terms[data])

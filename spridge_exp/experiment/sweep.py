@@ -23,6 +23,7 @@ from spridge_exp.results import records
 from spridge_exp.results.records import Inputs, Plan, PlannedJob, read_outcome, read_plan, shown
 
 _PATIENCE_SECONDS = 3
+_LATER = {"noise": None, "calibration": "auto", "family": "gaussian", "shared_shape": True}
 
 
 def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher]) -> int:
@@ -116,7 +117,7 @@ def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
     substance = []
     for job in plan.jobs:
         config: dict[str, Any] = job.config | {"tracking": None}
-        config["model"] = {"noise": None, "calibration": "auto"} | config["model"]
+        config["model"] = _LATER | config["model"]
         for registry in (SOURCES, FITTERS):
             if plugin := registry.get(config[registry.key]["name"]):
                 config[registry.key] = plugin.defaults() | config[registry.key]

@@ -41,10 +41,10 @@ class Axes:
         return self.lat[row], self.lon[column]
 
     def spread(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A map that is NaN away from `cells`."""
-        image = np.full(self.size, np.nan)
-        image[cells] = values
-        return image.reshape(self.shape)
+        """Maps that are NaN away from `cells`, which the last axis of `values` runs along."""
+        image = np.full((*values.shape[:-1], self.size), np.nan)
+        image[..., cells] = values
+        return image.reshape(*values.shape[:-1], *self.shape)
 
     def __str__(self) -> str:
         return (

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,9 @@ class GridStep(ABC):
     @abstractmethod
     def sites(self) -> Sites:
         """Of the penalised columns."""
+
+    def reread(self, change: Callable[[Reading], Reading]) -> Self:
+        return replace(self, reading=change(self.reading))
 
     def terms(self) -> tuple[Term, ...]:
         return ()

@@ -37,8 +37,41 @@ def pair(
     grid: Timing, step: int, series: Record, stamps: tuple[Stamp | None, Stamp | None], noun: str
 ) -> tuple[Pairs, str]:
     """The pairs, and a note on how they were made. `stamps` are the user's, of grid and series."""
+    ours, theirs = _periods(grid, series.timing, stamps, noun)
+    pairs = _paired(grid, step, series, ours, theirs, noun)
+    known = {f"the {noun}'s": ours, "the observations'": theirs}
+    if bases := [f"{whose} are known from {each.basis}" for whose, each in known.items() if each]:
+        averaged = " The observations in each are averaged." * bool((pairs.counts > 1).any())
+        return pairs, f"Paired rows by period: {', and '.join(bases)}.{averaged}"
+    note = f"Paired rows by time: each time of the {noun} takes the nearest observation."
+    if step == DAY > spacing(series.timing.seconds) and not (stamps[0] or grid.method):
+        note += f" If the {noun} holds daily means, set data.stamp=start to average each day's."
+    return pairs, note
+
+
+def pair_each(
+    grid: Timing, step: int, series: Record, stamps: tuple[Stamp | None, Stamp | None], noun: str
+) -> np.ndarray:
+    """For a record with several columns: each one's value at each time of the grid, or NaN."""
+    ours, theirs = _periods(grid, series.timing, stamps, noun)
+    alike: dict[bytes, list[int]] = {}
+    for column, gaps in enumerate(np.isnan(series.values.T)):
+        alike.setdefault(gaps.tobytes(), []).append(column)
+    paired = np.full((len(grid.seconds), series.values.shape[1]), np.nan)
+    for columns in map(np.array, alike.values()):
+        times = ~np.isnan(series.values[:, columns[0]])
+        own = replace(
+            series, values=series.values[np.ix_(times, columns)], timing=series.timing[times]
+        )
+        pairs = _paired(grid, step, own, ours, theirs and theirs[times], noun)
+        paired[np.ix_(pairs.rows, columns)] = pairs.y
+    return paired
+
+
+def _paired(
+    grid: Timing, step: int, series: Record, ours: Periods | None, theirs: Periods | None, noun: str
+) -> Pairs:
     timing = series.timing
-    ours, theirs = _periods(grid, timing, stamps, noun)
     points = timing.seconds
     if theirs:  # a middle has its place in every calendar, where 31 March has none in some
         points = theirs.middle
@@ -63,16 +96,7 @@ def pair(
     else:
         pairs = nearest(grid.seconds, step, points, y, noun)
     lost = {f"on dates that the {noun}'s calendar lacks": int((~exist).sum())}
-    pairs = replace(pairs, dropped=pairs.dropped | lost)
-
-    known = {f"the {noun}'s": ours, "the observations'": theirs}
-    if bases := [f"{whose} are known from {each.basis}" for whose, each in known.items() if each]:
-        averaged = " The observations in each are averaged." * bool((pairs.counts > 1).any())
-        return pairs, f"Paired rows by period: {', and '.join(bases)}.{averaged}"
-    note = f"Paired rows by time: each time of the {noun} takes the nearest observation."
-    if step == DAY > spacing(timing.seconds) and not (stamps[0] or grid.method):
-        note += f" If the {noun} holds daily means, set data.stamp=start to average each day's."
-    return pairs, note
+    return replace(pairs, dropped=pairs.dropped | lost)
 
 
 def _periods(
@@ -144,7 +168,8 @@ def _averaged(rows: np.ndarray, y: np.ndarray, noun: str) -> Pairs:
     held = rows >= 0
     distinct, which, counts = np.unique(rows[held], return_inverse=True, return_counts=True)
     dropped = {f"in no period of the {noun}": int((~held).sum())}
-    return Pairs(distinct, np.bincount(which, y[held]) / counts, counts, dropped)
+    np.add.at(sums := np.zeros((len(distinct), *y.shape[1:])), which, y[held])
+    return Pairs(distinct, (sums.T / counts).T, counts, dropped)
 
 
 def _covered(periods: Periods, points: np.ndarray, parts: int) -> np.ndarray:

@@ -11,13 +11,20 @@ import pandas as pd
 from spridge_exp.estimator.models import from_sections, to_sections
 from spridge_exp.estimator.persistence import column_names
 from spridge_exp.estimator.preprocessing import Preprocessing
+from spridge_exp.estimator.targets import each_target
+from spridge_exp.features.fields_predictor import FieldsPredictor
 from spridge_exp.features.grid_predictor import GridPredictor
+from spridge_exp.features.predictands import Predictands
 from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.features.table_predictor import BarePredictor, TablePredictor
 from spridge_exp.support.storage import Record, read_archive, reading, write_archive
 
-Predictor = GridPredictor | SwellPredictor | TablePredictor
-_KINDS: dict[str, Any] = {"table": TablePredictor, "swell": SwellPredictor}
+Predictor = GridPredictor | FieldsPredictor | SwellPredictor | TablePredictor
+_KINDS: dict[str, Any] = {
+    "table": TablePredictor,
+    "swell": SwellPredictor,
+    "fields": FieldsPredictor,
+}
 _VALUES = ("label", "quantity", "wave_height")
 
 
@@ -29,6 +36,7 @@ class Pipeline:
     label: str
     quantity: str
     wave_height: bool  # the quantity is in metres, and cannot be negative
+    targets: Predictands | None = None  # if there are several
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,7 @@ class Origin:
     wave_height: bool = False
     snapshot: Snapshot | None = None
     preprocessing: Preprocessing | None = None  # that X has been through
+    targets: Predictands | None = None
 
     @property
     def test_index(self) -> pd.Index:
@@ -71,6 +80,8 @@ def save_pipeline(
         record = pipeline.predictor.to_record()
         values = record.values | {name: getattr(pipeline, name) for name in _VALUES}
         sections["pipeline"] = Record(values, record.arrays)
+    if pipeline.targets:
+        sections["predictands"] = pipeline.targets.to_record()
     write_archive(path, sections)
 
 
@@ -79,8 +90,13 @@ def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Any]:
     sections = read_archive(path)
     with reading(path):
         model = from_sections(sections)
+        counted = tuple(target.name for target in each_target(model))
+        targets = Predictands(counted) if counted else None
+        if record := sections.get("predictands"):
+            targets = Predictands.from_record(record)
         if record := sections.get("pipeline"):
-            return Pipeline(read_predictor(record), *(record.values[k] for k in _VALUES)), model
+            label, quantity, wave_height = (record.values[name] for name in _VALUES)
+            return Pipeline(read_predictor(record), label, quantity, wave_height, targets), model
         names, formats = column_names(sections), dict.fromkeys(("decimal", "encoding"))
         vars(model).pop("feature_names_in_", None)  # the predictor goes by them, and gives an array
         predictor = (
@@ -88,7 +104,7 @@ def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Any]:
             if names
             else BarePredictor((), formats, count=model.n_features_in_, places=_line_of(model))
         )
-        return Pipeline(predictor, Path(path).name, "y", wave_height=False), model
+        return Pipeline(predictor, Path(path).name, "y", False, targets), model
 
 
 def _line_of(model: Any) -> tuple[float, ...]:

@@ -43,8 +43,12 @@ def complete_rows(
     worded: Sequence[str],
     path: str,
     note: Callable[[str], None],
+    targets: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """These columns, less the rows with an empty cell. Text in a numeric one is an error."""
+    """These columns, less the rows with an empty cell. Text in a numeric one is an error.
+
+    Of the numeric columns that are `targets`, a row needs only one.
+    """
     values, lines = frame[list(numeric)], frame.index.get_level_values(0)
     kind = "column" if lines.name == "line" else "row"
     for column in values.select_dtypes(exclude="number"):
@@ -55,7 +59,9 @@ def complete_rows(
                 f"{values[column][text].iloc[0]!r}, and must hold a number or be empty."
             )
     values = values.astype(float)
-    complete = np.isfinite(values.to_numpy()).all(axis=1)
+    values = values.where(finite := np.isfinite(values))
+    complete = finite.drop(columns=list(targets)).to_numpy().all(axis=1)
+    complete &= finite[list(targets)].to_numpy().any(axis=1) | (not targets)
     for column in worded:
         values[column] = categories(frame[column])
         complete &= values[column].notna().to_numpy()

@@ -56,6 +56,7 @@ class Fitter(Settings):
     needs_truth: ClassVar[bool] = False
     maximises_evidence: ClassVar[bool] = False  # so its SpatialRidge has a trace, and ranks priors
     prior_label: ClassVar[str] = NO_PRIOR  # stands for the prior in results, unless `uses_prior`
+    takes_many_targets: ClassVar[bool] = False  # internal: or else it is given one at a time
 
     @abstractmethod
     def fit(self, training: Training) -> Any:
@@ -63,6 +64,10 @@ class Fitter(Settings):
 
     def check(self, rows: int, columns: int) -> None:
         """Refuse data of this size before any job starts, if it cannot be fitted."""
+
+    def takes_any_family(self) -> bool:
+        """Internal: whether `model` may be a SpatialLogistic or a SpatialPoisson."""
+        return False
 
 
 FITTERS: Registry[Fitter] = Registry("fitter", Fitter, lambda cls: cls.trial())

@@ -3,6 +3,7 @@
 from typing import Any
 
 from spridge_exp.estimator.problem import SearchSettings
+from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.fitters.cv import CrossValidation
 
@@ -17,15 +18,23 @@ class EM(Fitter, SearchSettings):
     """Maximise the evidence."""
 
     maximises_evidence = True
+    takes_many_targets = True
+
+    def takes_any_family(self) -> bool:
+        return self.accelerate
 
     def fit(self, training: Training) -> Any:
-        model = training.model.set_params(**dict(self))
+        model = training.model
+        if not isinstance(model, SpatialRidge):
+            model.set_params(max_iter=self.max_iter, tol=self.tol)
+            return model.fit(training.X, training.y, sample_weight=training.sample_weight)
+        model.set_params(**dict(self))
         if model.noise:  # which takes the place of weights for rows that repeat one another
             return model.fit(training.X, training.y, times=training.times)
         if training.statistics:
             return model.fit_statistics(training.statistics)
         model.fit(training.X, training.y, training.sample_weight)
-        if not _lost_to_replicates(model, training):
+        if training.y.ndim > 1 or not _lost_to_replicates(model, training):
             return model
         ridge = CrossValidation(folds=len(training.folds(_FOLDS))).fit(training)
         ridge.notes_ = (*ridge.notes_, _FALLBACK)

@@ -1,6 +1,7 @@
 """A time series from a table: one station's values, less those that are coded or flagged."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,8 +15,10 @@ from spridge_exp.readers.producers import Producer, find_producer, for_column
 from spridge_exp.readers.table_files import find_name
 from spridge_exp.readers.time_columns import find_times, read_times
 
+ALL = "all"  # in place of a variable, unless a column has that name
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
 _POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
+_BESIDE = "|".join([selection.STATION.pattern, *_POSITION, ".*(flag|qc|qcagg)"])
 _STATED_CODE = re.compile(
     r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-\d+\.?\d*|9\.?9[9.0]*)\s*$"
 )
@@ -55,6 +58,32 @@ def table_record(layout: Layout, request: waves.Request, notes: list[str]) -> wa
         values[bad] = np.nan
     _note_unused_flags(layout, column, chosen, ~np.isnan(values), notes)
     return waves.Record(name, values, times, units, station)
+
+
+def each_column(
+    layout: Layout, request: waves.Request, variables: Sequence[str] | None, notes: list[str]
+) -> list[tuple[Layout, waves.Request]]:
+    """What `table_record` needs for each of some columns, or of all that hold a quantity.
+
+    Each table lacks the other quantities, or the work would grow as the square of their number.
+    """
+    request = replace(request, decimal=request.decimal or find_decimal(layout.text, layout.lines))
+    others = [*find_times(layout, request.time, []).values(), *_select(layout, request.select)[1]]
+    if variables is not None:
+        columns = [
+            _value_column(layout, others, replace(request, variable=v), notes) for v in variables
+        ]
+    elif not (columns := [i for i, name in enumerate(layout.names) if name.lower() == ALL]):
+        others += layout.find(_BESIDE)
+        for i in layout.find(flags.HINT):
+            others += [i] * any(flags.is_flag(layout.names[i], name) for name in layout.names)
+        named = [i for i, name in enumerate(layout.names) if not name.startswith("Unnamed: ")]
+        columns = [i for i in named if i not in others and layout.kind(i) in ("number", "empty")]
+        notes.append(f"Took the columns {listing(layout.names[i] for i in columns)}.")
+    return [
+        (layout.without({*columns} - {i}), replace(request, variable=layout.names[i]))
+        for i in columns
+    ]
 
 
 def _labels(layout: Layout, column: int) -> np.ndarray:
@@ -154,7 +183,7 @@ def _value_column(
             notes.append(f"Took {chosen} as the wave height, not {listing(rivals)}.")
         return names.index(chosen)
     numeric = [i for i in range(len(names)) if i not in others and layout.kind(i) == "number"]
-    beside = layout.find("|".join([selection.STATION.pattern, *_POSITION, ".*(flag|qc|qcagg)"]))
+    beside = layout.find(_BESIDE)
     numeric = [i for i in numeric if i not in beside] or numeric
     if len(numeric) > 1 and names[numeric[0]] == "Unnamed: 0" and names[-1][:8] != "Unnamed:":
         numeric = numeric[1:]  # the row numbers that pandas and R write

@@ -14,6 +14,14 @@ from spridge_exp.readers.time_axes import is_time
 from spridge_exp.readers.waves import Absent, split_units
 
 
+class NoAxis(Absent):
+    """`select` names an axis that a variable lacks."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
 @dataclass(frozen=True)
 class Held:
     """A variable, in the file and the dataset that hold it."""
@@ -76,7 +84,7 @@ def select_from(found: list[Held], select: Select) -> list[Held]:
                     kept.append(each.isel(dict.fromkeys(labels[name].dims, index)))
         if not seen:
             axes = listing((name for each in found for name in each.labels()), 20)
-            raise Absent(f"`select.{key}` is no axis of {found[0].name}, which has {axes}.")
+            raise NoAxis(f"`select.{key}` is no axis of {found[0].name}, which has {axes}.", key)
         if not (found := kept):
             raise selection.not_held(key, wanted, seen)
     return found

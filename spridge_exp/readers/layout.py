@@ -41,6 +41,11 @@ class Layout:
     def __getitem__(self, rows: np.ndarray) -> "Layout":
         return replace(self, text=self.text[rows], lines=self.lines[rows])
 
+    def without(self, columns: set[int]) -> "Layout":
+        kept = [i for i in range(len(self.names)) if i not in columns]
+        names, units = ([row[i] for i in kept] for row in (self.names, self.units))
+        return replace(self, names=names, units=units, text=self.text[:, kept])
+
     def find(self, pattern: str) -> list[int]:
         """The columns whose bare names match."""
         bare = (split_units(name)[0] for name in self.names)

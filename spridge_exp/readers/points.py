@@ -14,6 +14,7 @@ from spridge_exp.readers.time_axes import Times, find_time
 from spridge_exp.readers.validity import Screened, screen
 from spridge_exp.support.earth import course
 
+CHOOSE_A_POINT = "Choose one with `lat` and `lon`, in degrees north and east"
 _Dims = tuple[Hashable, ...]
 _HEIGHT = "sea_surface_wave_significant_height"
 _SEARCHED_VALUES = 5_000_000
@@ -172,8 +173,7 @@ def _choose_point(
                 if len(labels) > 1
             )
             raise ValueError(
-                f"{data.name} is given at {lat.size:,} points. "
-                f"Choose one with `lat` and `lon`, in degrees north and east{named}."
+                f"{data.name} is given at {lat.size:,} points. {CHOOSE_A_POINT}{named}."
             )
         return dict.fromkeys(lat.dims, 0), None
     lats, lons = lat.to_numpy().ravel(), lon.to_numpy().ravel()

@@ -1,6 +1,6 @@
 """A time series from one file or many, in any of the formats."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from spridge_exp.readers.calendars import Timing, to_index
 from spridge_exp.readers.cells import read_cells
 from spridge_exp.readers.columns import table_record
 from spridge_exp.readers.files import File, Paths, counted, listing, open_files
-from spridge_exp.readers.layout import find_layout, with_row_names
+from spridge_exp.readers.layout import Layout, find_layout, with_row_names
 from spridge_exp.readers.numbers import missing_codes
 from spridge_exp.readers.selection import check_select
 from spridge_exp.readers.table_files import decimal_mark, naming
@@ -55,22 +55,34 @@ def read_series(
 
 def read_record(path: Paths, request: Request) -> tuple[Record, list[str]]:
     """What `read_series` gives, with the periods of its values."""
+
+    def read(file: File, notes: list[str]) -> Record:
+        if file.is_array:
+            from spridge_exp.readers.points import array_record  # loads xarray
+
+            return array_record(file, request, notes)
+        return table_record(layout_of(file, request, notes), request, notes)
+
+    return gather(open_files(path), read, request.wave_height)
+
+
+def layout_of(file: File, request: Request, notes: list[str]) -> Layout:
+    cells = read_cells(file, request.decimal, request.encoding, notes)
+    return find_layout(with_row_names(cells, notes), notes)
+
+
+def gather(
+    files: Iterable[File], read: Callable[[File, list[str]], Record], wave_height: bool
+) -> tuple[Record, list[str]]:
+    """One series from what `read` finds in each file, with the notes of both."""
     records: dict[File, Record] = {}
     absent: list[str] = []
     remarks: dict[str, list[str]] = {}  # each note, with the files that gave it
-    for file in open_files(path):
+    for file in files:
         found: list[str] = []
         with naming(file):
             try:
-                if file.is_array:
-                    from spridge_exp.readers.points import array_record  # loads xarray
-
-                    record = array_record(file, request, found)
-                else:
-                    cells = read_cells(file, request.decimal, request.encoding, found)
-                    layout = find_layout(with_row_names(cells, found), found)
-                    record = table_record(layout, request, found)
-                records[file] = _valid(record, request.wave_height, found)
+                records[file] = _valid(read(file, found), wave_height, found)
             except Absent as problem:
                 absent.append(f"{file.name}: {problem}")
                 continue

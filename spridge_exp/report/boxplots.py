@@ -69,6 +69,7 @@ def error_figures(design: Design) -> Iterator[Drawing]:
     arrangement = arrange(design, priors_apart=False)
     columns = ["nrmse_beta", "nrmse_y"] if design.is_simulated else ["nrmse_y", "r", "bias"]
     columns = ["rmse", "bias"] if design.has_folds else columns  # a fold's own spread is too noisy
+    columns = columns if design.is_simulated else ["log_loss", "brier", "deviance", *columns]
     rows = [
         (_heading(design, levels), fits, [c for c in columns if len(numbers(fits, c))])
         for levels, fits in design.groups(arrangement.rows)
@@ -77,6 +78,8 @@ def error_figures(design: Design) -> Iterator[Drawing]:
         "NRMSE is the root mean square error over the standard deviation of the true values, so "
         "lower is better. Predictions are of held-out rows."
     )
+    if not design.has("nrmse_y"):
+        caption = "Lower is better. Predictions are of held-out rows."
     if design.has_folds:
         caption = (
             "The errors of each fold. Much of their spread comes from the rows that a fold holds, "

@@ -52,6 +52,8 @@ def coefficient_figures(design: Design) -> Iterator[Drawing]:
         is_bayesian = all(panel.sites["coef_std"].notna().any() for panel in panels)
         caption = "Posterior means." if is_bayesian else "Estimates."
         caption += " Panels fitted to the same data share a scale."
+        if "target" in (sites := panels[0].sites):
+            caption += f" They are those of the target {sites['target'].iloc[0]}."
         if design.has("truth"):
             caption += " The first replicate is shown."
         if any(_band(panel).any() for panel in panels):

@@ -10,13 +10,14 @@ import pandas as pd
 from spridge_exp.priors.base import PRIOR_FREE
 from spridge_exp.report.design import Design, Levels
 from spridge_exp.report.differences import Difference, between_folds, over_time, paired_difference
-from spridge_exp.results.reading import read_squared_errors, typical
-from spridge_exp.results.records import INCOMPARABLE
+from spridge_exp.results.reading import read_losses, typical
+from spridge_exp.results.records import ERRORS, INCOMPARABLE
 
 TIE = 0.01  # in log evidence: the accuracy to which a maximum is found
 
 # A term with a flat prior takes one dimension from the data that the evidence is a density of.
-_FLAT_TERM = "model.fit_intercept"
+# And a family decides whether that is a density or a probability.
+_OTHER_MEASURE = ("model.fit_intercept", "model.family")
 _MOST_FOR_ALL_PAIRS = 4
 
 
@@ -32,7 +33,7 @@ class Pair:
 
     def difference(self, column: str) -> Difference | None:
         """The first method's `column` minus the second's, where the two can be compared."""
-        if column == "log_evidence" and self.factor in (_FLAT_TERM, *self.design.data_factors):
+        if column == "log_evidence" and self.factor in (*_OTHER_MEASURE, *self.design.data_factors):
             return None
         if column == "log_evidence" and not all(_comparable(fits).all() for fits in self.fits):
             return None
@@ -42,19 +43,24 @@ class Pair:
 def difference(
     design: Design, first: pd.DataFrame, second: pd.DataFrame, column: str
 ) -> Difference | None:
-    """Between two rivals. Folds and a test period give an interval for the RMSE alone."""
-    one, other = design.job_of(first), design.job_of(second)
-    if one.has_folds and column == "rmse":
-        ours, theirs = (fits["rmse"].to_numpy() ** 2 for fits in (first, second))
-        return between_folds(ours, theirs, first["n_test"].to_numpy(), first["fold"].nunique())
+    """Between two rivals. Folds and a test period give an interval for the `ERRORS` alone."""
+    one, other, rooted = design.job_of(first), design.job_of(second), column == "rmse"
+    rows = [
+        fits if j.by_target is None else j.by_target for j, fits in ((one, first), (other, second))
+    ]
+    is_error = column in ERRORS and all(fits[column].notna().any() for fits in (first, second))
+    if one.has_folds and is_error:
+        ours, theirs = (each[column].to_numpy() ** (1 + rooted) for each in rows)
+        sizes = rows[0]["n_test"].to_numpy().reshape(len(first), -1)
+        return between_folds(ours, theirs, sizes, first["fold"].nunique(), rooted)
     if one.has_folds:
         gap = typical(first, column, one.outcome) - typical(second, column, other.outcome)
         return Difference(gap, len(first)) if np.isfinite(gap) else None
     plain = paired_difference(first[column], second[column])
-    if plain and column == "rmse" and one.outcome.time_ordered and len(first) == len(second) == 1:
-        a, b = (read_squared_errors(job.folder) for job in (one, other))
-        if a is not None and b is not None and len(a) == len(b) > 1:
-            found = over_time(a, b)
+    if plain and is_error and one.outcome.time_ordered and len(first) == len(second) == 1:
+        a, b = (read_losses(job.folder, column, len(rows[0])) for job in (one, other))
+        if a is not None and b is not None and a.shape == b.shape and len(a) > 1:
+            found = over_time(a, b, rooted)
             return found if np.isclose(found.mean, plain.mean) else plain  # or a file was edited
     return plain
 

@@ -2,6 +2,8 @@
 
 A difference of two RMSEs is not a mean. To first order it varies as the mean of
 a^2 / (2 RMSE_a) - b^2 / (2 RMSE_b) over the errors a and b, and the intervals are of that mean.
+A log loss or a deviance is a mean as it stands, and is not `rooted`. With several targets, the
+errors have a column for each, and the difference is the mean of theirs.
 """
 
 from dataclasses import dataclass
@@ -49,27 +51,27 @@ def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
 
 
 def between_folds(
-    first: np.ndarray, second: np.ndarray, sizes: np.ndarray, folds: int
+    first: np.ndarray, second: np.ndarray, sizes: np.ndarray, folds: int, rooted: bool = True
 ) -> Difference:
     """Of the RMSEs, from the mean squared errors and the test rows of each fold of each repeat.
 
     Folds share their training rows, and repeats their test rows. So the variance of the mean is
     not s^2 / count, but s^2 (1 / count + test rows / training rows), after Nadeau and Bengio.
     """
-    mean, deviations = _linearised(first, second, sizes)
+    mean, deviations = _linearised(first, second, sizes, rooted)
     count = len(sizes)
     variance = deviations @ deviations / (count - 1) * (1 / count + 1 / (folds - 1))
     return Difference(mean, count, float(np.sqrt(variance)), count - 1)
 
 
-def over_time(first: np.ndarray, second: np.ndarray) -> Difference:
+def over_time(first: np.ndarray, second: np.ndarray, rooted: bool = True) -> Difference:
     """Of the RMSEs, from the squared errors of rows in time order, by the circular block bootstrap.
 
     The variance of a mean over all resamples is that of the blocks' means over their number, so
     none is drawn. Few blocks give few degrees of freedom.
     """
     n = len(first)
-    mean, deviations = _linearised(first, second, np.ones(n))
+    mean, deviations = _linearised(first, second, ~np.isnan(first), rooted)
     memory = _autocorrelation_time(deviations)
     length = int(min(np.ceil(max(np.sqrt(n), _BLOCK_MEMORIES * memory)), n // 2))
     totals = np.cumsum(np.r_[0, deviations, deviations[: length - 1]])
@@ -87,9 +89,16 @@ def _autocorrelation_time(deviations: np.ndarray) -> float:
 
 
 def _linearised(
-    first: np.ndarray, second: np.ndarray, sizes: np.ndarray
+    first: np.ndarray, second: np.ndarray, sizes: np.ndarray, rooted: bool
 ) -> tuple[float, np.ndarray]:
-    """The difference of the RMSEs, and how far each part pulls it."""
-    weights = sizes / sizes.mean()
-    a, b = (np.sqrt(np.mean(weights * squares)) for squares in (first, second))
-    return float(a - b), weights * ((first - a**2) / (2 * a or 1) - (second - b**2) / (2 * b or 1))
+    """The difference of the scores, and how far each part pulls it."""
+    sizes = sizes.reshape(len(sizes), -1)
+    tested, scores, pulls = sizes.any(axis=0), [], []
+    weights = sizes[:, tested] / sizes[:, tested].mean(axis=0)
+    for losses in (first, second):
+        losses = np.where(sizes, losses.reshape(sizes.shape), 0)[:, tested]
+        mean = np.mean(weights * losses, axis=0)
+        slope = 0.5 / np.sqrt(np.where(mean > 0, mean, np.inf)) if rooted else 1
+        scores.append(np.mean(np.sqrt(mean) if rooted else mean))
+        pulls.append(np.mean(weights * (losses - mean) * slope, axis=1))
+    return float(scores[0] - scores[1]), pulls[0] - pulls[1]

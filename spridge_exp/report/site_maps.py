@@ -1,6 +1,7 @@
 """Figures over the sites: coefficients, their uncertainty, travel times and a snapshot."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,13 @@ def draw(
         return _on_grid(predictor, snapshot, None, "")
     if sites is None:
         return {}
-    figures = {}
+    figures, fields = {}, getattr(predictor, "fields", {})
     for number, (term, own) in enumerate(by_term(sites), 1):
         suffix, heading = f"_{number}" * (number > 1), f"{literal(term)}: " * bool(term)
-        drawn = _on_a_plane(own) if "lat" in own or "y" in own else _on_a_line(own)
+        if term in fields:
+            drawn = _on_grid(fields[term], None, own, "")
+        else:
+            drawn = _on_a_plane(own) if "lat" in own or "y" in own else _on_a_line(own)
         for name, figure in drawn.items():
             for panel in figure.axes:
                 title = panel.get_title()
@@ -62,13 +66,7 @@ def _on_grid(
     chart = Chart.around(axes.lat, axes.lon, predictor.target)
     cells = predictor.cells if isinstance(predictor, GridPredictor) else np.arange(axes.size)
 
-    def paint(panel: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
-        if min(axes.shape) == 1:  # a single row of cells has no height to fill
-            lat, lon = axes.locate(cells)
-            return panel.scatter(lon, lat, c=values, marker="s", **style)
-        image = axes.spread(cells, values)
-        return panel.pcolormesh(axes.lon, axes.lat, image, rasterized=True, **style)
-
+    paint = partial(paint_cells, axes, cells)
     figures = {}
     if snapshot is not None:
         noun = "Wind" if predictor.is_wind else literal(predictor.variable)
@@ -93,6 +91,17 @@ def _on_grid(
             add_scale(panel, paint(panel, hours, vmin=0, vmax=max(hours.max(), 1)), "Hours")
         figures["travel_times"] = figure
     return figures
+
+
+def paint_cells(
+    axes: grid_files.Axes, cells: np.ndarray, panel: Axes, values: np.ndarray, **style: Any
+) -> ScalarMappable:
+    if min(axes.shape) == 1:  # a single row of cells has no height to fill
+        lat, lon = axes.locate(cells)
+        return panel.scatter(lon, lat, c=values, marker="s", **style)
+    return panel.pcolormesh(
+        axes.lon, axes.lat, axes.spread(cells, values), rasterized=True, **style
+    )
 
 
 def _arrows(panel: Axes, axes: grid_files.Axes, cells: np.ndarray, snapshot: Snapshot) -> None:

@@ -11,10 +11,20 @@ from spridge_exp.report.design import Design, describe, numbers, true_value
 from spridge_exp.report.differences import Difference
 from spridge_exp.report.sheet import name_of
 from spridge_exp.results.reading import Results, typical
-from spridge_exp.results.records import INCOMPARABLE, SCORES, Outcome
+from spridge_exp.results.records import ERRORS, INCOMPARABLE, SCORES, Outcome
 
 _MISSING = "—"
 _REPLICATES_LISTED = 12
+_INSIDE = "the share of held-out values inside their 95% prediction interval."
+_MEANINGS = {
+    "log_loss": "The log loss and the Brier score judge the probabilities, and lower is better.",
+    "deviance": "The deviance is Poisson's, and lower is better.",
+    "rmse": "RMSE and bias are in the target's units.",
+    "crps": "So is CRPS, which judges the whole predicted distribution, and lower is better.",
+    "coverage": f"Coverage is {_INSIDE} The top tenth is that of the highest predictions.",
+    "skill": "Scores are means over the targets. Skill is the share of the squared error of the "
+    "training mean that the model removes.",
+}
 _NOT_RANKED = " The evidence of an intrinsic or adaptive prior is not comparable, and is left out."
 
 
@@ -56,16 +66,15 @@ def variation(design: Design) -> Table:
 def summary(design: Design) -> Table:
     if design.is_simulated:
         wanted = ["nrmse_beta", "nrmse_y", "coverage", "n_iter", "seconds"]
-        caption = "Medians over replicates, with quartiles beneath. Coverage is the mean of"
-    else:
-        wanted = ["r", "rmse", "bias", "scatter_index", "crps", "coverage", "coverage_top"]
-        wanted += ["n_iter", "seconds"]
         caption = (
-            "Measured on the held-out rows. RMSE, bias and CRPS are in the target's units. CRPS "
-            "judges the whole predicted distribution, and lower is better. The top tenth is that "
-            "of the highest predictions. Coverage is"
+            f"Medians over replicates, with quartiles beneath. Coverage is the mean of {_INSIDE}"
         )
-    caption += " the share of held-out values inside their 95% prediction interval."
+    else:
+        wanted = ["log_loss", "brier", "accuracy", "auc", "deviance", "r", "rmse", "bias", "skill"]
+        wanted += ["scatter_index", "crps", "coverage", "coverage_top", "n_iter", "seconds"]
+        caption = " ".join(
+            ["Measured on the held-out rows.", *(t for k, t in _MEANINGS.items() if design.has(k))]
+        )
     if design.has_folds:
         caption += " With folds, a score is that of all out-of-fold predictions together."
     columns = [column for column in wanted if design.has(column)]
@@ -91,11 +100,12 @@ def estimates(design: Design) -> Table:
             rows.append(labels + cells)
     replicated = design.has("replicate") and design.fits["replicate"].nunique() > 1
     caption = f"Medians over {design.unit}s, with quartiles beneath." if replicated else ""
+    caption += " An estimate is the median over the targets." * design.has("skill")
     return Table("Estimates", caption, [*keys, *map(name_of, columns)], rows, len(keys))
 
 
 def paired(design: Design) -> Table:
-    errors = ["nrmse_beta", "nrmse_y"] if design.is_simulated else ["rmse", "r"]
+    errors = ["nrmse_beta", "nrmse_y"] if design.is_simulated else [*ERRORS, "r"]
     columns = [column for column in (*errors, "log_evidence") if design.has(column)]
     rows = []
     for pair in sorted(pairs(design), key=lambda pair: design.factors.index(pair.factor)):

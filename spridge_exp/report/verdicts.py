@@ -9,8 +9,10 @@ import pandas as pd
 
 from spridge_exp.priors.base import NO_PRIOR
 from spridge_exp.report.comparisons import difference
-from spridge_exp.report.design import Design, Levels, describe
+from spridge_exp.report.design import Design, Levels, describe, numbers
+from spridge_exp.report.sheet import name_of
 from spridge_exp.report.tables import figure
+from spridge_exp.results.records import ERRORS
 
 _RISK = 0.05
 _LEVEL = 1e-3  # a smaller share of the error is the tolerance of a fit, however steady it is
@@ -26,12 +28,13 @@ class _Model:
 
 def verdicts(design: Design) -> Iterator[str]:
     """One for each setting at which several models predicted the same rows."""
-    column = "nrmse_y" if design.is_simulated else "rmse"
     for setting, rivals in design.rivals():
+        counts = {k: sum(bool(len(numbers(fits, k))) for _, fits in rivals) for k in ERRORS}
+        column = "nrmse_y" if design.is_simulated else max(counts, key=counts.__getitem__)
         models = [
             _Model(_name(levels, fits), _error(design, fits, column), fits)
             for levels, fits in rivals
-            if fits[column].notna().any()
+            if len(numbers(fits, column))
         ]
         if len(models) > 1:
             models.sort(key=lambda model: model.error)
@@ -42,7 +45,8 @@ def _verdict(design: Design, column: str, best: _Model, *others: _Model) -> str:
     """The best wins if it is clearly ahead of each other model, which needs no allowance for their
     number. To be called ahead of just some, it must be so after Bonferroni's allowance."""
     gaps = [difference(design, other.fits, best.fits, column) for other in others]
-    measure = "mean NRMSE of predictions" if design.is_simulated else "RMSE"
+    measure = "mean NRMSE of predictions" if design.is_simulated else name_of(column)
+    measure += " in the mean over the targets" * (design.job_of(best.fits).by_target is not None)
     lowest = f"the lowest {measure}, {figure(best.error)}"
     if any(gap is None or np.isnan(gap.error) for gap in gaps):
         is_drawn = design.is_simulated

@@ -35,17 +35,27 @@ def _named_axes(sites: Sites) -> dict[str, np.ndarray]:
     return dict(zip(("lat", "lon"), sites.latlon.T, strict=True))
 
 
-def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
+def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarray]:
+    """A value for each site. With several targets, those that differ have a row for each."""
     values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
     if dataset.truth:
         values["true_coef"] = dataset.truth.coef
     columns = places(dataset)
-    columns |= {name: np.delete(each, dataset.unpenalized) for name, each in values.items()}
+    columns |= {name: np.delete(each, dataset.unpenalized, -1) for name, each in values.items()}
     if names := dataset.origin and getattr(dataset.origin.predictor, "columns", None):
         columns["column"] = np.array(names[: len(dataset.sites)])
     if dataset.terms:
         columns["term"] = term_names(dataset)
     if (variances := fitted.prior_variance(len(dataset.sites))) is not None:
         columns["prior_variance"] = variances
-    rows = zip(*(each.tolist() for each in columns.values()), strict=True)
+    if dataset.targets:
+        columns["target"] = np.array(dataset.targets)[:, None]
+    return columns
+
+
+def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
+    columns = coefficient_columns(dataset, fitted)
+    rows = zip(
+        *(each.ravel().tolist() for each in np.broadcast_arrays(*columns.values())), strict=True
+    )
     write_csv(path, (dict(zip(columns, row, strict=True)) for row in rows))

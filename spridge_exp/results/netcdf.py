@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 
 from spridge_exp.data.base import Dataset
+from spridge_exp.features.fields_predictor import FieldsPredictor
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, GridPredictor
 from spridge_exp.features.grid_step import GridStep
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.table_predictor import TablePredictor
-from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.fitters.fitted import Fitted, FittedTargets
 from spridge_exp.results.coefficients import places, term_names
 from spridge_exp.support.storage import atomic
 
-_LAT = {"standard_name": "latitude", "units": "degrees_north"}
-_LON = {"standard_name": "longitude", "units": "degrees_east"}
+LAT = {"standard_name": "latitude", "units": "degrees_north"}
+LON = {"standard_name": "longitude", "units": "degrees_east"}
 _PLACES = {
-    "lat": _LAT,
-    "lon": _LON,
+    "lat": LAT,
+    "lon": LON,
     "lag": {"long_name": "mean time from the wind to the waves", "units": "h"},
     "distance": {"long_name": "distance from the patch to the target", "units": "km"},
     "kind": {"long_name": "function of the wind, of speed s and components u and v"},
@@ -41,8 +42,11 @@ def write_netcdf(path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitte
     predictor, d = pipeline.predictor, len(dataset.sites)
     units = {"units": unit} if (unit := coefficient_units(pipeline)) else {}
     per_site = {
-        "coef": (fitted.coef[:d], {"long_name": _MEAN, "ancillary_variables": "coef_std", **units}),
-        "coef_std": (fitted.coef_std[:d], {"long_name": _STD, **units}),
+        "coef": (
+            fitted.coef[..., :d],
+            {"long_name": _MEAN, "ancillary_variables": "coef_std", **units},
+        ),
+        "coef_std": (fitted.coef_std[..., :d], {"long_name": _STD, **units}),
     }
     if (variances := fitted.prior_variance(d)) is not None:
         per_site["prior_variance"] = variances, {"long_name": "learned variance of the prior"}
@@ -55,33 +59,49 @@ def write_netcdf(path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitte
             {"long_name": "column of the table"},
         )
         data, terms = _on_sites(dataset, per_site, {"column": names}), predictor.terms[d:]
+    elif isinstance(predictor, FieldsPredictor):
+        data = _on_sites(dataset, per_site, {})
     elif predictor:
         weight = predictor.layout.scale, {"long_name": "factor of the mean that the column holds"}
         data = _on_sites(dataset, per_site | {"scale": weight}, {})
     if isinstance(predictor, GridStep) and predictor.target:
         data.attrs.update(target_lat=predictor.target[0], target_lon=predictor.target[1])
-    if len(fitted.coef) > d:
+    if fitted.coef.shape[-1] > d:
         data.coords["term_name"] = ("term", list(terms), {"long_name": "unpenalised column"})
-        data["term_coef"] = ("term", fitted.coef[d:], {"long_name": _MEAN})
-        data["term_coef_std"] = ("term", fitted.coef_std[d:], {"long_name": _STD})
+        data["term_coef"] = _variable(("term",), fitted.coef[..., d:], {"long_name": _MEAN})
+        data["term_coef_std"] = _variable(("term",), fitted.coef_std[..., d:], {"long_name": _STD})
 
-    data.attrs.update(
-        Conventions="CF-1.8",
-        title=f"Regression coefficients for {pipeline.quantity}: {pipeline.label}",
-        source="spridge_exp",
-        intercept=fitted.number("intercept_"),
-        noise_variance=fitted.number("noise_variance_"),
-        **{
-            re.sub(r"\W", "_", f"prior_{name}", flags=re.ASCII): value
-            for name, value in fitted.get("prior_params_", {}).items()
-        },
-    )
+    title = f"Regression coefficients for {pipeline.quantity}: {pipeline.label}"
+    data.attrs.update(Conventions="CF-1.8", title=title, source="spridge_exp")
+    if isinstance(fitted, FittedTargets) and pipeline.targets:
+        for name, values in pipeline.targets.columns.items():
+            label = {"long_name": f"{'name' if name == 'target' else name} of the target"}
+            key = "target_name" if name == "target" else f"target_{name}"
+            data.coords[key] = "target", values, _PLACES.get(name, {}) | label
+        each = [_estimates(one) for one in fitted.each]
+        for name in dict.fromkeys(name for one in each for name in one):
+            found = [one.get(name, np.nan) for one in each]
+            data[f"fitted_{name}" if name in data else name] = "target", found, {"long_name": name}
+    else:
+        data.attrs.update(_estimates(fitted))
     if dataset.origin and (preprocessing := dataset.origin.preprocessing):
         data.attrs["preprocessing"] = "+".join(preprocessing.steps)
     # CF forbids missing values in a coordinate, and xarray would declare one.
     numeric = [name for name, values in data.coords.items() if values.dtype.kind == "f"]
     with atomic(path) as temporary:
         data.to_netcdf(temporary, encoding={name: {"_FillValue": None} for name in numeric})
+
+
+def _estimates(fitted: Fitted) -> dict[str, Any]:
+    return {name: fitted.number(f"{name}_") for name in ("intercept", "noise_variance")} | {
+        re.sub(r"\W", "_", f"prior_{name}", flags=re.ASCII): value
+        for name, value in fitted.get("prior_params_", {}).items()
+    }
+
+
+def _variable(dims: tuple[str, ...], values: np.ndarray, attributes: Any) -> tuple[Any, ...]:
+    """Any axis before `dims` is that of the targets."""
+    return ("target",) * (values.ndim - len(dims)) + dims, values, attributes
 
 
 def _on_grid(predictor: GridPredictor, per_site: dict[str, Any]) -> xr.Dataset:
@@ -94,10 +114,10 @@ def _on_grid(predictor: GridPredictor, per_site: dict[str, Any]) -> xr.Dataset:
     axes = predictor.axes
     return xr.Dataset(
         {
-            name: (("lat", "lon"), axes.spread(predictor.cells, values), attributes)
+            name: _variable(("lat", "lon"), axes.spread(predictor.cells, values), attributes)
             for name, (values, attributes) in per_site.items()
         },
-        coords={"lat": ("lat", axes.lat, _LAT), "lon": ("lon", axes.lon, _LON)},
+        coords={"lat": ("lat", axes.lat, LAT), "lon": ("lon", axes.lon, LON)},
     )
 
 
@@ -107,4 +127,6 @@ def _on_sites(dataset: Dataset, per_site: dict[str, Any], coords: dict[str, Any]
     for axis, values in places(dataset).items():
         plain = {"long_name": f"{axis} coordinate of the site"}
         coords[axis] = ("site", values, _PLACES.get(axis, plain))
-    return xr.Dataset({name: ("site", *pair) for name, pair in per_site.items()}, coords)
+    return xr.Dataset(
+        {name: _variable(("site",), *pair) for name, pair in per_site.items()}, coords
+    )

@@ -14,6 +14,7 @@ from spridge_exp.priors.base import PRIOR_FREE
 from spridge_exp.priors.family import prefixed
 from spridge_exp.priors.nodes import default_node
 from spridge_exp.results import records
+from spridge_exp.results.losses import losses
 from spridge_exp.results.records import (
     FOLDING,
     LEADING,
@@ -26,9 +27,9 @@ from spridge_exp.results.records import (
 
 UNFINISHED = "Not finished."
 
-_OPTIONAL = ("nrmse_beta", "scatter_index", "coverage_top", "crps")
+_OPTIONAL = ("nrmse_beta", "scatter_index", *SCORES[SCORES.index("coverage_top") :])
 _AXES = ("x", "y", "z", "lat", "lon")
-_TEXT = ("prior", "fitter", "truth", "at_bounds", "error")
+_TEXT = ("prior", "fitter", "truth", "at_bounds", "error", "target")
 # From 3.1 on, pandas reads every digit by default, and deprecates the option.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
@@ -44,6 +45,7 @@ class Job:
     estimated: tuple[str, ...] = ()  # the parameters that its config did not hold fixed
     maximised: bool = False  # whether its fitter maximised the evidence
     outcome: Outcome = field(default_factory=Outcome)
+    by_target: pd.DataFrame | None = field(default=None, compare=False)  # its rows, if of several
 
     @property
     def has_folds(self) -> bool:
@@ -55,7 +57,8 @@ class Results:
     """Everything that a report shows.
 
     `table` has one row a fit. `swept` and `parameters` name its columns that the sweep varied
-    and that hold estimates. `label` names the data.
+    and that hold estimates. `label` names the data. If any fit has several targets, `rows` has
+    a row for each of those.
     """
 
     table: pd.DataFrame
@@ -66,6 +69,7 @@ class Results:
     title: str
     notes: tuple[str, ...]
     jobs: tuple[Job, ...]
+    rows: pd.DataFrame | None = None
 
 
 def load_results(
@@ -79,21 +83,29 @@ def load_results(
         outcome = (unwritten or {}).get(job.number) or records.read_outcome(folder / job.folder)
         outcome = outcome or Outcome(UNFINISHED)
         estimated: tuple[str, ...] = ()
+        by_target = None
         if "results.csv" in outcome.files:
-            tables.append(read_fits(folder, job))
+            tables.append(read_rows(folder, job))
             parameters += outcome.parameters
             notes += outcome.notes
             estimated = _estimated(job, outcome, tables[-1])
+            by_target = tables[-1] if "target" in tables[-1] else None
         place, maximised = folder / job.folder, "trace.csv" in outcome.files
-        jobs.append(Job(job.number, job.name, place, outcome.error, estimated, maximised, outcome))
-    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+        known = outcome.error, estimated, maximised, outcome, by_target
+        jobs.append(Job(job.number, job.name, place, *known))
     swept, parameters = tuple(plan.jobs[0].swept), list(dict.fromkeys(parameters))
-    middle = [column for column in table if column not in TRAILING]
-    trailing = [column for column in TRAILING if column in table or column not in _OPTIONAL]
-    folding = FOLDING if "n_test" in table else ()
-    columns = dict.fromkeys([*LEADING, *folding, *swept, *parameters, *middle, *trailing])
+
+    def joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
+        table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+        middle = [column for column in table if column not in TRAILING]
+        trailing = [column for column in TRAILING if column in table or column not in _OPTIONAL]
+        which = [column for column in (*FOLDING, "target") if column in table]
+        columns = dict.fromkeys([*LEADING, *which, *swept, *parameters, *middle, *trailing])
+        return table.reindex(columns=list(columns))
+
     return Results(
-        table=table.reindex(columns=list(columns)),
+        table=joined(list(map(over_targets, tables))),
+        rows=joined(tables) if any("target" in table for table in tables) else None,
         swept=swept,
         parameters=tuple(parameters),
         command=plan.command,
@@ -122,7 +134,7 @@ def _settings(node: Any) -> dict[str, Any]:
     return records.flatten(defaults) | records.flatten(node)
 
 
-def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
+def read_rows(folder: Path, job: PlannedJob) -> pd.DataFrame:
     """The rows of one finished job of the result folder `folder`."""
     path = folder / job.folder / "results.csv"
     try:
@@ -133,6 +145,21 @@ def read_fits(folder: Path, job: PlannedJob) -> pd.DataFrame:
     table = table.fillna({"at_bounds": "", "error": ""})
     # The plan keeps the types of swept values, which a CSV file loses.
     return table.assign(**{key: value for key, value in job.swept.items() if key not in LEADING})
+
+
+def over_targets(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each fit of a job: the mean of its targets' scores, the sum of their evidences,
+    the median of their estimates, and the flags of any of them."""
+    if "target" not in rows:
+        return rows
+    rows = rows.drop(columns="target")
+    how: dict[Any, Any] = dict.fromkeys(rows, "first")
+    how |= dict.fromkeys(rows.select_dtypes(float), "median") | dict.fromkeys(SCORES, "mean")
+    how |= dict.fromkeys(("n", "n_test", "n_iter"), "max")
+    how["log_evidence"] = lambda each: each.sum(skipna=False)
+    how["converged"] = lambda each: each.all() if each.notna().all() else np.nan
+    how["at_bounds"] = lambda each: " ".join(dict.fromkeys(" ".join(each).split()))
+    return rows.groupby("replicate").agg({k: how[k] for k in rows}).reset_index(drop=True)
 
 
 def by_term(sites: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -148,19 +175,33 @@ def by_term(sites: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def read_coefficients(folder: Path) -> pd.DataFrame | None:
-    """A job's coefficients.csv, if it has one. A term may well be called NA."""
+    """A job's coefficients.csv, if it has one, for the shown target. A term may be called NA."""
     path = folder / "coefficients.csv"
     if not path.is_file():
         return None
-    return pd.read_csv(path, dtype={"term": str}, keep_default_na=False, na_values=[""])
+    text = {"term": str, "target": str}
+    table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
+    if "target" not in table:
+        return table
+    names = table["target"].unique()
+    return table[table["target"] == names[shown_target(len(names))]]
 
 
-def read_squared_errors(folder: Path) -> np.ndarray | None:
-    """Of a job's test rows, unless its predictions.csv is gone or has been changed too much."""
-    with suppress(OSError, ValueError):
-        table = pd.read_csv(folder / "predictions.csv", usecols=["observed", "predicted"])
-        return np.diff(table.to_numpy(float))[:, 0] ** 2
+def read_losses(folder: Path, score: str, targets: int) -> np.ndarray | None:
+    """Of a job's test rows and targets, unless its predictions are gone or changed too much."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if (path := folder / "predictions.nc").exists():
+            from spridge_exp.results.prediction_grids import read_grids  # loads xarray
+
+            return losses(score, read_grids(path))
+        table = pd.read_csv(folder / "predictions.csv", keep_default_na=False, na_values=[""])
+        return losses(score, table).reshape(-1, targets)
     return None
+
+
+def shown_target(count: int) -> int:
+    """The one whose figures stand for all: the same for every model, and no corner of a grid."""
+    return count // 2
 
 
 def typical(fits: pd.DataFrame, column: str, outcome: Outcome) -> float:

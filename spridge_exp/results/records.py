@@ -26,7 +26,8 @@ PROGRESS = ".progress"  # in a running job's folder: one byte for each finished 
 LEADING = ("job", "prior", "fitter", "n", "d", "replicate")
 SCORES: tuple[str, ...]
 SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "scatter_index", "coverage")
-SCORES += ("coverage_top", "crps")
+SCORES += ("coverage_top", "crps", "log_loss", "brier", "accuracy", "auc", "deviance", "skill")
+ERRORS = ("log_loss", "deviance", "rmse")  # models are ranked by the first of these that all have
 FOLDING = ("repeat", "fold", "n_test")  # after the leading ones, with data.folds
 TRAILING = (*SCORES, "converged", "n_iter", "at_bounds", "seconds", "error")
 INCOMPARABLE = "evidence_incomparable"  # a column that only fits with such a prior have

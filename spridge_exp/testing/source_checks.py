@@ -21,7 +21,9 @@ def check_source(source: str | Source | type[Source]) -> None:
 def _problems(source: Source) -> Iterator[str]:
     def same(other: Dataset) -> bool:
         names = "X_train", "y_train", "X_test", "y_test"
-        return all(np.array_equal(getattr(data, name), getattr(other, name)) for name in names)
+        return all(
+            np.array_equal(getattr(data, name), getattr(other, name), True) for name in names
+        )
 
     size, data = source.check(), source.load(0, 0)
     if not isinstance(data, Dataset):

@@ -7,7 +7,7 @@ import json
 import logging
 import tempfile
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
@@ -15,15 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spridge_exp.features.fields_predictor import FieldsPredictor
 from spridge_exp.features.grid_files import Reading
 from spridge_exp.features.grid_step import GridStep
 from spridge_exp.features.pipeline import Pipeline, load_pipeline
 from spridge_exp.features.table_predictor import BarePredictor, TablePredictor, complete_rows
-from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.predictions import predict_rows
+from spridge_exp.fitters.fitted import Fitted, wrap
+from spridge_exp.results.predictions import as_table, predict_rows
 
 _OUTPUTS = ["predicted", "std", "lower", "upper"]
 _AXES = ["time", "lat", "lon"]
+_WIND = ["u", "v"]
 _FRAME = "the frame"
 _note = logging.getLogger(__name__).info
 
@@ -35,39 +37,52 @@ class _Served:
 
     def predict(self, model_input: Any, params: None = None) -> pd.DataFrame:
         predictor = self.pipeline.predictor
-        if isinstance(predictor, GridStep):
+        if isinstance(predictor, GridStep | FieldsPredictor):
             return self._of_grid(predictor, model_input)
         if predictor is None or isinstance(predictor, BarePredictor):
             return self._table(np.asarray(model_input, dtype=float), None)
         return self._of_table(predictor, model_input)
 
     def _table(self, X: np.ndarray, index: pd.Index | None) -> pd.DataFrame:
-        return pd.DataFrame(predict_rows(self.fitted, X, self.pipeline.wave_height)[0], index)
+        columns = predict_rows(self.fitted, X, self.pipeline.wave_height)[0]
+        return as_table(
+            columns, pd.RangeIndex(len(X)) if index is None else index, self.pipeline.targets
+        )
 
     def _of_table(self, predictor: TablePredictor, frame: pd.DataFrame) -> pd.DataFrame:
-        """A row for each row. One with an empty cell is NaN."""
-        rows = pd.RangeIndex(len(frame), name="row")
+        """A row for each row and target. One with an empty cell is NaN."""
+        rows, targets = pd.RangeIndex(len(frame), name="row"), self.pipeline.targets
         values = complete_rows(frame.set_axis(rows), *predictor.kinds, _FRAME, _note)
         table = self._table(predictor.matrix(values, _FRAME), values.index)
-        return table.reindex(rows).set_axis(frame.index)
+        if not targets:
+            return table.reindex(rows).set_axis(frame.index)
+        whole = pd.MultiIndex.from_product([rows, targets.names], names=["row", "target"])
+        table = table.set_index("target", append=True).reindex(whole).reset_index("target")
+        return table.set_axis(frame.index.repeat(len(targets.names)))
 
-    def _of_grid(self, predictor: GridStep, frame: pd.DataFrame) -> pd.DataFrame:
+    def _of_grid(self, predictor: GridStep | FieldsPredictor, frame: pd.DataFrame) -> pd.DataFrame:
         """From a row for each time and cell, a row for each time that has the history it needs."""
         if frame.duplicated(_AXES).any():
             raise ValueError("The frame has several rows for one time and cell. Choose one level.")
         grid = frame.set_index(_AXES).to_xarray()
-        for variable in grid.data_vars.values() if predictor.is_wind else ():
+        for variable in grid.data_vars.values() if _variables(predictor) is _WIND else ():
             variable.attrs["units"] = "m s-1"
-        plain = replace(predictor, reading=Reading(stamp=predictor.reading.stamp))
+        plain = predictor.reread(lambda reading: Reading(stamp=reading.stamp))
         with tempfile.TemporaryDirectory() as folder:  # the readers take files
             grid.to_netcdf(path := f"{folder}/frame.nc")
             parts = [self._table(X, index) for index, X in plain.read([path], _note)]
         return pd.concat(parts).tz_localize(None).reset_index()
 
 
+def _variables(predictor: GridStep | FieldsPredictor) -> list[Any]:
+    if isinstance(predictor, FieldsPredictor):
+        return [field.variable for field in predictor.fields.values()]
+    return _WIND if predictor.is_wind else [predictor.variable]
+
+
 def _load_pyfunc(path: str) -> _Served:
     pipeline, model = load_pipeline(path)
-    return _Served(pipeline, Fitted(model, model.n_features_in_))
+    return _Served(pipeline, wrap(model, model.n_features_in_))
 
 
 def save(
@@ -96,9 +111,14 @@ def _signature(path: Path) -> Any:
     pipeline, model = load_pipeline(path)
     predictor = pipeline.predictor
     outputs: list[Any] = [ColSpec("double", name) for name in _OUTPUTS]
+    if (classes := wrap(model, model.n_features_in_).classes) is not None:
+        label = ColSpec("string" if classes.dtype.kind in "OU" else AnyType(), "predicted")
+        outputs = [label, ColSpec("double", "probability")]
+    which = pipeline.targets.columns if pipeline.targets else ()
+    outputs[:0] = [ColSpec("string" if name == "target" else "double", name) for name in which]
     inputs: list[Any]
-    if isinstance(predictor, GridStep):
-        names = [*_AXES[1:], *(["u", "v"] if predictor.is_wind else [predictor.variable])]
+    if isinstance(predictor, GridStep | FieldsPredictor):
+        names = [*_AXES[1:], *_variables(predictor)]
         inputs = [ColSpec("datetime", "time"), *(ColSpec("double", name) for name in names)]
         outputs.insert(0, inputs[0])
     elif predictor is None or isinstance(predictor, BarePredictor):

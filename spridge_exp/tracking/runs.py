@@ -14,7 +14,7 @@ import pandas as pd
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
-from spridge_exp.results.reading import count_flags, read_fits, typical
+from spridge_exp.results.reading import count_flags, over_targets, read_rows, typical
 from spridge_exp.results.records import SCORES, Inputs, Outcome, Plan, PlannedJob, flatten
 from spridge_exp.tracking import lineage, server, store, views
 from spridge_exp.tracking.store import JOB_TAG, store_errors
@@ -24,6 +24,7 @@ _DESCRIPTION_TAG, _DESCRIBED_TAG = "mlflow.note.content", "spridge_description"
 _ID = re.compile("[0-9a-f]{32}")
 _TRACE_POINTS = 500
 _LONGEST_VALUE = 5000
+_OF_FAMILY = {"binary": ("log_loss", "accuracy", "auc"), "count": ("deviance", "rmse", "coverage")}
 
 
 class Tracker:
@@ -176,7 +177,7 @@ class Tracker:
     def _metrics(self, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[str, float, int]]:
         if "results.csv" not in outcome.files:
             return
-        table = read_fits(self._folder, job)
+        table = over_targets(read_rows(self._folder, job))
         # The Compare page opens on the metric that was logged first.
         first = _main_scores(job)[0]
         for column in dict.fromkeys([first, *SCORES, *outcome.parameters, "n_iter", "seconds"]):
@@ -201,6 +202,8 @@ class Tracker:
 
 
 def _main_scores(job: PlannedJob) -> list[str]:
+    if scores := _OF_FAMILY.get(job.config["model"].get("family")):
+        return [*scores, "seconds"]
     source = SOURCES.get(job.config["data"]["name"])
     errors = ["nrmse_beta", "nrmse_y"] if source and source.has_truth else ["rmse", "r", "crps"]
     return [*errors, "coverage", "seconds"]

@@ -101,7 +101,7 @@ def test_the_approximate_evidence_is_at_its_maximum(kind, name, seed):
         sigma = np.exp(x[0]) * dense.at_shape(name, COORDS, x[1])
         return -dense.laplace(family(kind), X, y, sigma, np.ones((80, 1)))[0]
 
-    bounds = [(-12, 3), dense.SHAPES[name]]
+    bounds = [(-25, 3), (-10, 10) if name == "car" else dense.SHAPES[name]]
     best = -min(optimize.minimize(depth, [-3, x], bounds=bounds).fun for x in (-3, 0, 2, 5))
     model = kind(name, SITES).fit(X, y)
     assert model.converged_

@@ -1,0 +1,99 @@
+"""Classes and counts on real data, beside cross-validated scikit-learn."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure import Row, in_turns
+from sklearn.linear_model import LogisticRegressionCV, PoissonRegressor
+from sklearn.metrics import log_loss, mean_poisson_deviance
+from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
+from threadpoolctl import threadpool_limits
+
+from spridge_exp import Sites, SpatialLogistic, SpatialPoisson
+from spridge_exp.inference.folds import split
+from spridge_exp.report.differences import between_folds
+
+PRIORS = ("diagonal", "matern", "car", "adaptive")
+FOLDS, REPEATS = 10, 3
+SKIPPED = "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+
+
+def load(name: str) -> dict[str, Any]:
+    return dict(np.load(Path(os.environ["SPRIDGE_SAMPLE_DATA"], "regression", f"{name}.npz")))
+
+
+def errors() -> Iterator[str]:
+    if not os.environ.get("SPRIDGE_SAMPLE_DATA"):
+        yield SKIPPED
+        return
+    yield "| Set | Split | scikit-learn | " + " | ".join(PRIORS) + " |"
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        for name in ("zip38", "dti_case", "chicago"):
+            n = len((data := load(name))["X"])
+            splits = {
+                "Repeated folds": [
+                    f for k in range(REPEATS) for f in split(n, FOLDS, False, [0, k])
+                ]
+            }
+            if data["time_series"]:
+                splits["Contiguous folds"] = split(n, FOLDS, True, 0)
+            if name == "zip38":
+                splits["Published"] = [np.flatnonzero(data["test"])]
+            for label, folds in splits.items():
+                found = np.transpose(list(pool.map(partial(_losses, data), folds)))
+                sizes = np.array([len(fold) for fold in folds])
+                cells = [f"{mean:.4g}" for mean in found @ sizes / sizes.sum()]
+                for k in range(1, len(found)) if len(folds) > 1 else ():
+                    if between_folds(found[k], found[0], sizes, FOLDS, rooted=False).clear:
+                        cells[k] = f"**{cells[k]}**"
+                yield f"| {name}, {n} x {data['X'].shape[1]} | {label} | {' | '.join(cells)} |"
+
+
+def _losses(data: dict[str, Any], test: np.ndarray) -> list[float]:
+    """scikit-learn's, tuned on the same loss with one scale for all columns, and then ours."""
+    warnings.simplefilter("ignore")
+    X, y, sites = data["X"], data["Y"][:, 0], Sites.from_coords(data["coords"])
+    train = np.delete(np.arange(len(y)), test)
+    X = (X - X[train].mean(axis=0)) / X[train].std()
+    if is_binary := data["family"] == "binary":
+        folds = StratifiedKFold(5, shuffle=True, random_state=0)
+        peer = LogisticRegressionCV(Cs=25, cv=folds, scoring="neg_log_loss", max_iter=1000)
+    else:
+        folds = KFold(5) if np.ptp(test) < len(test) else KFold(5, shuffle=True, random_state=0)
+        grid, score = {"alpha": np.logspace(-4, 4, 25)}, "neg_mean_poisson_deviance"
+        peer = GridSearchCV(
+            PoissonRegressor(solver="newton-cholesky"), grid, scoring=score, cv=folds
+        )
+    kind = SpatialLogistic if is_binary else SpatialPoisson
+    models = [peer, *(kind(prior, sites, verbose=False) for prior in PRIORS)]
+    fitted = [model.fit(X[train], y[train]) for model in models]
+    if is_binary:
+        return [log_loss(y[test], m.predict_proba(X[test]), labels=[0, 1]) for m in fitted]
+    return [mean_poisson_deviance(y[test], model.predict(X[test])) for model in fitted]
+
+
+def times() -> Iterator[Row | str]:
+    """Beside `LogisticRegressionCV` at its defaults of 10 penalties and 5 folds, on one thread."""
+    if not os.environ.get("SPRIDGE_SAMPLE_DATA"):
+        yield SKIPPED
+        return
+    warnings.simplefilter("ignore")
+    for name in ("zip38", "dti_case"):
+        data = load(name)
+        X, y = data["X"][~data["test"]], data["Y"][~data["test"], 0]
+
+        def ours(prior: str, X: Any = X, y: Any = y, coords: Any = data["coords"]) -> None:
+            SpatialLogistic(prior, Sites.from_coords(coords)).fit(X, y)
+
+        fits = {prior: partial(ours, prior) for prior in PRIORS}
+        with threadpool_limits(1):
+            seconds = in_turns(fits | {"peer": partial(LogisticRegressionCV().fit, X, y)}, 7)
+        for prior in PRIORS:
+            work = f"{name}, {len(X)} x {X.shape[1]}, {prior}"
+            yield Row(work, seconds[prior], "`LogisticRegressionCV`", seconds["peer"])

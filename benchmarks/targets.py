@@ -1,0 +1,116 @@
+"""Many targets: time and memory on synthetic data, and errors on Iberian winters."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dense
+import numpy as np
+from measure import Row, in_turns, once
+from sklearn.linear_model import RidgeCV
+from threadpoolctl import threadpool_limits
+
+from spridge_exp import Matern, Sites, SpatialRidge
+from spridge_exp.data.field import GriddedField
+
+ALPHAS = np.logspace(-3, 6, 37)
+FIELDS = ("psl", "ta850", "hus850", "tas", "pr")
+SERIES = {
+    "E-OBS temperature": "eobs_tas.nc",
+    "Station temperature": "stations_tas.csv",
+    "Station precipitation": "stations_pr.csv",
+}
+MODELS: dict[str, dict[str, Any]] = {
+    "matern": {},
+    "diagonal": {"prior": "diagonal"},
+    "car": {"prior": "car"},
+    "diagonal, each alone": {"prior": "diagonal", "shared_shape": False},
+}
+
+
+def simulate(targets: int) -> tuple[np.ndarray, np.ndarray]:
+    X, rng = dense.simulate(0, "matern", dense.grid(15, 15), 800)[0], np.random.default_rng(0)
+    coef = Matern().sample(Sites.grid(15, 15), rng, targets)
+    return X, X @ coef.T + rng.normal(0, 6, (800, targets))
+
+
+def fit(X: np.ndarray, Y: np.ndarray, **settings: Any) -> SpatialRidge:
+    return SpatialRidge("matern", Sites.grid(15, 15), verbose=False, **settings).fit(X, Y)
+
+
+def rows() -> Iterator[Row]:
+    peer = "`RidgeCV`, 37 alphas"
+    with threadpool_limits(1):
+        X, Y = simulate(10_000)
+        ours = once(fit, X, Y)
+        theirs = once(RidgeCV(ALPHAS, alpha_per_target=True).fit, X, Y)
+        with tempfile.TemporaryDirectory() as folder:
+            ours.result.save(path := Path(folder, "model"))
+            remark = (
+                f"{ours.gigabytes:.2f} GB beyond X and Y, where a d x d array each would take "
+                f"{8e-9 * 225**2 * 10_000:.1f}; a file of {path.stat().st_size / 1e6:.0f} MB"
+            )
+        yield Row("800 x 225, 10,000 targets, matern", ours.seconds, peer, theirs.seconds, remark)
+
+        X, Y = simulate(200)
+        gappy = np.where(np.random.default_rng(0).random(Y.shape) < 0.05, np.nan, Y)
+        fits = {
+            peer: partial(RidgeCV(ALPHAS, alpha_per_target=True).fit, X, Y),
+            "`RidgeCV`, its default 3": partial(RidgeCV(alpha_per_target=True).fit, X, Y),
+            "ours": partial(fit, X, Y),
+        }
+        seconds = in_turns(fits, 9)
+        for name in list(fits)[:2]:
+            yield Row("800 x 225, 200 targets, matern", seconds["ours"], name, seconds[name])
+        alone, gaps = once(partial(fit, shared_shape=False), X, Y), once(fit, X, gappy)
+        yield Row("the same, `shared_shape=False`", alone.seconds, peer, seconds[peer])
+        yield Row("the same, each with gaps of its own", gaps.seconds, peer, seconds[peer])
+
+
+def iberia() -> Iterator[str]:
+    """The mean RMSE over the targets: by five blocks of the training period, and on the test."""
+    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
+        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+        return
+    yield "| Targets | Scored on | `RidgeCV` | " + " | ".join(MODELS) + " |"
+    for label, name in SERIES.items():
+        with tempfile.TemporaryDirectory() as cache:
+            files = {"field": f"{folder}/iberia/predictors.nc", "series": f"{folder}/iberia/{name}"}
+            settings = {"variable": FIELDS, "series_variable": "all", "test_from": "1997-12-01"}
+            data = GriddedField(**files, **settings, cache=cache).load(0, 0)
+        X, Y = (
+            np.vstack([data.X_train, data.X_test]).astype(float),
+            np.vstack([data.y_train, data.y_test]),
+        )
+        train = np.arange(len(data.y_train))
+        blocks = [(np.setdiff1d(train, block), block) for block in np.array_split(train, 5)]
+        splits = {
+            "Training blocks": blocks,
+            "Test period": [(train, np.arange(len(train), len(X)))],
+        }
+        for scored, pairs in splits.items():
+            errors = []
+            for settings in (None, *MODELS.values()):
+                model = settings is not None and SpatialRidge(
+                    terms=data.terms, verbose=False, **settings
+                )
+                misses = [_predict(model, X[a], Y[a], X[b]) - Y[b] for a, b in pairs]
+                errors.append(np.sqrt(np.nanmean(np.vstack(misses) ** 2, axis=0)).mean())
+            cells = " | ".join(f"{error:.3f}" for error in errors)
+            yield f"| {label}, {Y.shape[1]} | {scored} | {cells} |"
+
+
+def _predict(model: Any, X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Without a model, by ridge on standardised columns, with an alpha for each target."""
+    if model:
+        return model.fit(X, Y).predict(new)
+    predicted, units = np.empty((len(new), Y.shape[1])), X.std(axis=0)
+    patterns, which = np.unique(~np.isnan(Y.T), axis=0, return_inverse=True)
+    for number, present in enumerate(patterns):
+        ridge = RidgeCV(ALPHAS, alpha_per_target=True)
+        ridge.fit(X[present] / units, Y[present][:, which == number])
+        predicted[:, which == number] = ridge.predict(new / units).reshape(len(new), -1)
+    return predicted
