@@ -125,6 +125,25 @@ def wind_source(folder, wind=None, waves=None, /, **settings):
     return source("wind", **defaults | settings)
 
 
+def downscaling(folder):
+    """Write two fields in very different units, three stations, and a grid with a cell of sea."""
+    rng, wind = np.random.default_rng(3), random_wind(120, "D")
+    fields = xr.Dataset({"p": 1e5 + 100 * wind.u, "t": 1e-4 * wind.v})
+    signal = np.hstack([wind[name].values.reshape(120, 12) for name in "uv"])
+    values = signal @ rng.normal(0.1, 0.05, (24, 9)) + rng.normal(0, 0.3, (120, 9))
+    times = pd.DatetimeIndex(wind.time, name="time")
+    stations = pd.DataFrame(values[:, :3], times, ["north", "south", "east"])
+    stations.iloc[[3, 4, 110], 1] = values[:, 3] = np.nan
+    tas = ("time", "lat", "lon"), values[:, 3:].reshape(120, 2, 3), {"units": "K"}
+    grid = xr.Dataset({"tas": tas}, {"time": times, "lat": [44, 44.5], "lon": [-24, -23.5, -23]})
+    places = {"name": ["East", "South", "North"], "lat": [44, 43, 46], "lon": [-22, -24, -24]}
+    fields.drop_attrs().to_netcdf(folder / "field.nc")
+    grid.to_netcdf(folder / "grid.nc")
+    stations.to_csv(folder / "stations.csv")
+    pd.DataFrame(places).to_csv(folder / "places.csv", index=False)
+    return fields, stations, grid
+
+
 def spectra(rows=40):
     rng = np.random.default_rng(2)
     wavelengths = np.arange(900, 924, 2)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from spridge_exp.em import doubts
 from spridge_exp.em.fit import Fit, Trace, conclude, impossible, likeliest, with_pilots
 from spridge_exp.em.newton import climb
 from spridge_exp.em.search import natural_start
@@ -17,15 +18,15 @@ _WORTH_CLIMBING = 20.0  # how far below the summit it may lie, once it has weigh
 def fit_laplace(laplace: Laplace, effort: Effort) -> tuple[Fit, Mode]:
     """The fit's problem is the working one at its mode.
 
-    A survey would need a mode for each of its points. So it is the working problem at the summit
-    that is searched, and any higher hill of that is climbed too.
+    A survey would need a mode for each of its points. So where one climb is in doubt, the working
+    problem at its summit is searched, and any higher hill of that is climbed too.
     """
     trace, limits = Trace(effort.report), (effort.max_iter, effort.tol)
     laplace.hold(with_pilots(laplace.problem, partial(likeliest, effort)).held)
     summit = climb(laplace, laplace.encode(natural_start(laplace) | effort.start), *limits, trace)
     if summit is None or laplace.best is None:
         raise impossible(laplace.structure)
-    if laplace.axes:
+    if not doubts.is_settled_mode(laplace, summit):
         working = Evidence(laplace.best.problem)
         x, tol = working.encode(laplace.decode(summit.x)), max(effort.tol, _HIGHER / 10)
         near = climb(working, x, effort.max_iter, tol, lambda value: None)

@@ -3,6 +3,7 @@
 from spridge_exp.em.newton import Summit
 from spridge_exp.em.search import natural_start
 from spridge_exp.inference.evidence import Evidence
+from spridge_exp.inference.laplace import Laplace
 from spridge_exp.priors.structure import Part
 
 
@@ -47,6 +48,21 @@ def is_settled(evidence: Evidence, summit: Summit) -> bool:
         and _has_clear_signal(evidence, summit, 50 if costly else 400)
         and not _lacks_fit(evidence, summit, 2.0 if costly else 1.3)
         and (costly or not _may_overfit(evidence, summit))
+    )
+
+
+def is_settled_mode(laplace: Laplace, summit: Summit) -> bool:
+    """The same for classes and counts, whose noise is always known."""
+    rows, structure, rank = laplace.rows, laplace.structure, len(laplace.data.root)
+    without_x = rows.log_likelihood(rows.likelihood.start(rows.typical, rows.typical))
+    return not laplace.axes or (
+        summit.converged
+        and structure.is_lone
+        and len(structure.axes) <= 1
+        and not any(a.rugged or a.is_remote(summit.x[-1]) for a in structure.axes.values())
+        and 150 < rank < laplace.data.dof / 3
+        and summit.slopes.effective_dof > 10
+        and summit.value > without_x + 400
     )
 
 

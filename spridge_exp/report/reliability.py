@@ -21,12 +21,14 @@ def of_classes(table: pd.DataFrame, classes: np.ndarray) -> Figure:
     )
     counts = zip(bins["observed"].sum(), bins.size(), strict=True)
     ends = np.transpose([stats.binomtest(k, n).proportion_ci(method="wilson") for k, n in counts])
-    figure = Figure(figsize=(5.2, 6.4), layout="constrained")
+    figure = Figure(figsize=(5.2, 7), layout="constrained")
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     _draw(above, bins.mean(), ends, (-0.02, 1.02), len(table))
     above.set_ylabel(f"Observed share of {names[1]}")
     both = [probability[~is_second], probability[is_second]]
-    below.hist(both, _BINS, (0, 1), color=COLOURS[:2], label=[f"Observed {name}" for name in names])
+    below.hist(
+        both, _BINS, range=(0, 1), color=COLOURS[:2], label=[f"Observed {name}" for name in names]
+    )
     below.set(xlabel=f"Predicted probability of {names[1]}", ylabel="Rows")
     below.legend(loc="upper center", ncols=2)
     below.margins(y=0.3)
@@ -42,7 +44,7 @@ def of_counts(table: pd.DataFrame) -> Figure:
     margin = (stats.t.ppf(0.975, bins.size() - 1) * bins["observed"].sem()).fillna(0)
     ends = np.array([means["observed"] - margin, means["observed"] + margin])
     low, high = min(ends.min(), means["predicted"].min()), max(ends.max(), means["predicted"].max())
-    figure = Figure(figsize=(5.2, 5.2), layout="constrained")
+    figure = Figure(figsize=(5.2, 5.8), layout="constrained")
     room = 0.05 * (high - low or 1)
     _draw(panel := figure.subplots(), means, ends, (low - room, high + room), len(rows))
     panel.set(xlabel="Mean predicted count", ylabel="Mean observed count")
@@ -57,4 +59,4 @@ def _draw(
     panel.plot(means["predicted"], means["observed"], "o", label="Rows with like predictions")
     panel.set(xlim=limits, ylim=limits, title=f"Calibration on {rows:,} test rows")
     panel.grid()
-    panel.legend(loc="upper left")
+    panel.figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center")

@@ -38,7 +38,6 @@ _NAMES = {
     "log_loss": "log loss",
     "brier": "Brier score",
     "auc": "AUC",
-    "deviance": "mean deviance",
     "noise_autocorrelation": "noise autocorrelation",
     "log_evidence": "log evidence",
     "n_iter": "iterations",
