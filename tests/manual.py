@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from builders import downscaling
 
 from spridge_exp.data import ocean
 
@@ -31,6 +32,10 @@ def write_files(folder):
     spectra = pd.DataFrame(rng.standard_normal((60, 40)).cumsum(axis=1), columns=range(900, 940))
     spectra["octane"] = spectra @ np.hanning(40) + rng.standard_normal(60)
     spectra["sample"] = [f"s{row // 2}" for row in range(60)]
+    spectra["grade"] = np.where(spectra["octane"] > spectra["octane"].median(), "high", "low")
+    spectra["flaws"] = rng.poisson(np.exp(spectra["octane"] / spectra["octane"].std()))
     spectra.to_csv(folder / "spectra.csv", index=False)
     bands = {"column": range(900, 940), "term": np.repeat(["low", "high"], 20), "x": range(40)}
     pd.DataFrame(bands).to_csv(folder / "bands.csv", index=False)
+    downscaling(folder)[0].rename(p="psl", t="ta850").to_netcdf(folder / "predictors.nc")
+    (folder / "grid.nc").rename(folder / "observed.nc")

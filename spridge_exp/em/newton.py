@@ -12,6 +12,7 @@ from spridge_exp.inference.evidence import Evidence, Point, Slopes
 _REACH_OF_VARIANCE, _REACH_OF_SHAPE = 4.0, 1.0
 # Where no step helps, a promised gain below this is rounding in the evidence.
 _ROUNDING = 1e-4
+_ROUGH = 0.03  # the same for an approximate evidence, whose information can promise far too much
 
 _History = list[tuple[np.ndarray, np.ndarray]]  # each step, and the fall in the gradient along it
 
@@ -52,7 +53,8 @@ def climb(
             break
         if (better := _improved(point, curvature, step, gain)) is None:
             gain = max(gain, promised_gain(point))
-            return Summit.of(point, gain < _ROUNDING + 1e-13 * abs(point.value))
+            rounding = _ROUNDING if evidence.is_gaussian else _ROUGH
+            return Summit.of(point, gain < rounding + 1e-13 * abs(point.value))
         step, point = better.x - point.x, better
         record(point.value)
         near = np.abs(step).max() < 0.9

@@ -14,7 +14,7 @@ from spridge_exp.priors.parameter import Axis, log_axis
 from spridge_exp.priors.structure import Part, Structure
 from spridge_exp.support import linalg
 
-_SHARE = log_axis((1e-3, 1e3), (1e-3, 1e3))  # of a part in the variance of y, over the first part's
+SHARE = log_axis((1e-3, 1e3), (1e-3, 1e3))  # of a part in the variance of y, over the first part's
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> lis
     With several parts, the design also covers the share of the signal that each one has.
     """
     free = {name: axis for name, axis in evidence.axes.items() if name not in evidence.variances}
-    free |= dict.fromkeys(evidence.structure.variances[1:], _SHARE)
+    free |= dict.fromkeys(evidence.structure.variances[1:], SHARE)
     shapes, near = design(free, count, outposts=True)
     peaks = []
     for number, shape in enumerate(shapes, 1):

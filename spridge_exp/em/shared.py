@@ -7,12 +7,13 @@ of their variances belong to the shape. Targets come in groups that have the sam
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from spridge_exp.em.fit import Trace, impossible, with_pilots
-from spridge_exp.em.search import design
+from spridge_exp.em.search import SHARE, design
 from spridge_exp.em.summits import Effort
 from spridge_exp.inference.evidence import Problem, reach_of
 from spridge_exp.inference.flat_directions import integrate_out
@@ -25,6 +26,7 @@ from spridge_exp.priors.structure import Part
 _MOST_CLIMBS = 3  # for the survey of a lone part
 _WORTH_CLIMBING = 2.0  # how far below the best, for each target, a surveyed hill may lie
 _MOST_ROUNDS = 3
+_SHARES = (0.03, 1)  # of the variance of all parts, at which a survey tries one of them
 
 
 @dataclass(frozen=True)
@@ -95,8 +97,11 @@ class Joint:
         return self.routes[0].kernel(self.structure.total(values, [part]))
 
     def reach(self, part: Part, values: dict[str, float]) -> float:
-        """The variance that a part gives the first group's targets."""
-        return reach_of(self._kernel(part, values))
+        """The variance that a part gives the first group's targets, or 1 if it gives none."""
+        try:
+            return reach_of(self._kernel(part, values))
+        except np.linalg.LinAlgError:
+            return 1.0
 
 
 def _about_the_mean(problem: Problem, data: Reduced) -> Reduced:
@@ -137,9 +142,13 @@ def _highest(joint: Joint, effort: Effort, trace: Trace) -> Shape:
         faint = {k: 1e-10 * first[k] for k in structure.variances if k not in rival.variances}
         kept = {k: first[k] for k in rival.variances if rival.is_lone}
         best = _higher(best, _climb(joint, first | found | kept | faint, effort, trace))
+    data = joint.groups[0]
+    if not (structure.is_lone or joint.shrunk.any()) and data.dof < len(data.root) + 100:
+        for _, values in _survey_all(joint, effort):  # with few rows to spare, parts may trade
+            best = _higher(best, _climb(joint, values, effort, trace))
     for _ in range(1 if structure.is_lone else _MOST_ROUNDS):
         before = best.height
-        for part in structure.parts:
+        for part in structure.parts if joint.shrunk.size > joint.shrunk.sum() else ():
             for height, values in _survey(joint, part, best, effort):
                 if height > best.height - _WORTH_CLIMBING * joint.count**0.5:
                     best = _higher(best, _climb(joint, values, effort, trace))
@@ -150,6 +159,29 @@ def _highest(joint: Joint, effort: Effort, trace: Trace) -> Shape:
 
 def _higher(first: Shape, second: Shape) -> Shape:
     return second if second.height > first.height else first
+
+
+def _survey_all(joint: Joint, effort: Effort) -> list[tuple[float, dict[str, float]]]:
+    """The highest hills over every shape, and the share of the signal that each part has."""
+    first, *others = joint.structure.variances
+    along = {k: axis for k, axis in joint.axes.items() if k != first} | dict.fromkeys(others, SHARE)
+    shapes, near = design(along, max(30 // len(along), 2), outposts=True)
+    found = []
+    for number, shape in enumerate(shapes, 1):
+        values = joint.fixed | shape | {first: 1.0}
+        for part in joint.structure.parts:
+            values[part.variance] /= joint.reach(part, values | {part.variance: 1.0})
+        found.append((joint.height(values), values))
+        effort.report(f"surveyed {number} of {len(shapes)} shapes")
+    return _peaks(found, near, np.ones(len(found), bool))[:_MOST_CLIMBS]
+
+
+def _peaks(found: list[Any], near: np.ndarray, allowed: np.ndarray) -> list[Any]:
+    """Of some heights with their values, those above their neighbours, highest first."""
+    heights = np.array([height for height, _ in found])
+    is_peak = np.isfinite(heights) & (heights >= np.where(near, heights, -np.inf).max(axis=1))
+    distinct = {round(heights[i], 2): found[i] for i in np.flatnonzero(is_peak & allowed)}
+    return sorted(distinct.values(), key=lambda peak: -peak[0])  # a plateau is one hill
 
 
 def _survey(
@@ -165,20 +197,19 @@ def _survey(
     found = []
     for number, shape in enumerate(shapes, 1):
         trials = [values := best.values | shape]
-        if reaches:  # at the share that the part has, and at those of a part that matters
+        if reaches:  # at the share that the part has too
             unit = values[part.variance] / joint.reach(part, values)
-            wanted = reaches[structure.parts.index(part)], sum(reaches) / 30, sum(reaches)
+            wanted = reaches[structure.parts.index(part)], *np.multiply(sum(reaches), _SHARES)
             trials = [values | {part.variance: unit * reach} for reach in wanted]
         found.append(max(((joint.height(each), each) for each in trials), key=lambda t: t[0]))
         effort.report(f"surveyed {number} of {len(shapes)} shapes")
-    heights = np.array([height for height, _ in found])
-    is_peak = np.isfinite(heights) & (heights >= np.where(near, heights, -np.inf).max(axis=1))
-    if math.isfinite(best.height):
-        apart = [np.abs(joint.encode(best.values | s) - joint.encode(best.values)) for s in shapes]
-        nearest = np.argmin([each.sum() for each in apart])
-        is_peak &= ~near[nearest] | (heights > best.height + 0.01)
-    distinct = {round(found[i][0], 2): found[i] for i in np.flatnonzero(is_peak)}  # of a plateau
-    return sorted(distinct.values(), key=lambda peak: -peak[0])[: 1 if reaches else _MOST_CLIMBS]
+    apart = [
+        np.abs(joint.encode(best.values | s) - joint.encode(best.values)).sum() for s in shapes
+    ]
+    is_higher = np.array([height > best.height + 0.01 for height, _ in found])
+    return _peaks(found, near, ~near[np.argmin(apart)] | is_higher)[
+        : 1 if reaches else _MOST_CLIMBS
+    ]
 
 
 def _climb(joint: Joint, values: dict[str, float], effort: Effort, trace: Trace) -> Shape:
@@ -209,8 +240,8 @@ def _climb(joint: Joint, values: dict[str, float], effort: Effort, trace: Trace)
     found = optimize.minimize(objective, x, jac=True, bounds=limits, options=options)
     height, gradient = at(found.x)
     # Where no step helps, a slope this small is rounding in the evidence.
-    converged = found.success or np.abs(gradient).max() < 100 * least_slope
-    return Shape(joint.decode(found.x), height, bool(converged))
+    is_stuck = found.nit < effort.max_iter and np.abs(gradient).max() < 0.1 * joint.count**0.5
+    return Shape(joint.decode(found.x), height, bool(found.success or is_stuck))
 
 
 def _at_bounds(joint: Joint, best: Shape) -> tuple[str, ...]:

@@ -14,6 +14,9 @@ from spridge_exp.inference.laplace import Mode
 from spridge_exp.inference.likelihoods import Poisson
 from spridge_exp.inference.statistics import check_finite
 
+# The mean of a rate comes from the upper tail of its logarithm, which a Gaussian about the mode
+# overstates. Beyond this variance, a row that the data says little of would get an absurd count.
+_WIDEST = 4.0
 _OVERDISPERSED = 1.2  # what is worth a warning, unless chance allows more
 
 
@@ -62,7 +65,9 @@ class SpatialPoisson(RegressorMixin, Generalized):
             each[rows.weight > 0] for each in (rows.y, rows.weight, mode.eta, mode.variances)
         )
         # Under a flat prior on the intercept, the posterior means add up to the counts exactly.
-        excess = special.logsumexp(eta + variances / 2, b=weight) - np.log(weight @ y)
+        excess = special.logsumexp(eta + variances.clip(max=_WIDEST) / 2, b=weight) - np.log(
+            weight @ y
+        )
         attributes["_level"] = -float(excess) * self.fit_intercept
         spare, mean = max(weight.sum() - attributes["effective_dof_"], 1), np.exp(eta).clip(1e-100)
         ratio = attributes["dispersion_"] = float(weight @ ((y - mean) ** 2 / mean) / spare)
@@ -82,6 +87,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         The standard deviation is that of a new count, with any dispersion above 1.
         """
         eta, variance = self._linear(X, with_variance=True)
+        variance = variance.clip(max=_WIDEST)
         mean = _exposure(exposure, len(eta)) * np.exp(eta + variance / 2 + self._level)
         if not return_std:
             return mean

@@ -23,6 +23,7 @@ from spridge_exp.inference.responses import reduce_targets
 from spridge_exp.inference.statistics import Statistics, accumulate, row_blocks
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
+_NEAR = 0.03  # the largest move in eta of a last step
 _ROUNDING = 1e-8  # a promised gain that is rounding, once it no longer falls
 # Separated classes would raise a variance for ever. It rises no further once the posterior
 # variance of eta is this large in most rows, as the likelihood is a step on that scale.
@@ -86,9 +87,7 @@ class Laplace(Evidence):
     def __init__(
         self, rows: Observed, pose: Callable[..., tuple[Problem, Flat]], tol: float
     ) -> None:
-        self.rows, self.pose = rows, pose
-        # The last move in eta, whose square errs by well under `tol` in the log evidence.
-        self.settled = float(np.clip(tol**0.5 / 10, 1e-7, 1e-3))
+        self.rows, self.pose, self.tol = rows, pose, tol
         self.best: Mode | None = None
         # Where Newton's steps begin. Later it is the last problem of the best mode.
         self.working = Working(rows, rows.likelihood.start(rows.y, rows.typical), pose)
@@ -143,13 +142,16 @@ class Mode(Point):
         def height(state: list[np.ndarray]) -> float:
             return float(rows.log_likelihood(state[0]) - state[2] @ (state[1] - centre) / 2)
 
+        # The determinant errs by about the gain that the last step promised, times eta's variance.
+        enough = evidence.tol / max(3, evidence.best.usual_variance if evidence.best else 0)
         working, state, promised = evidence.working, None, np.inf
         for _ in range(_MOST_STEPS):
             point = self.point = Point(evidence.gaussian(working), self.x)
             new = [working.eta(coef := point.coef), coef, point.solved @ point.evidence.data.root]
             move = self._move = (new[0] - working.origin) * (rows.weight > 0)
             before, promised = promised, working.weight @ move**2
-            if np.abs(move).max() < evidence.settled or before / 2 < promised < _ROUNDING:
+            is_settled = promised < enough and np.abs(move).max() < _NEAR
+            if is_settled or before / 2 < promised < _ROUNDING:
                 self.eta, self.working = new[0], working
                 return height(new)
             state = state or [working.eta(centre), centre, 0 * centre]
@@ -176,7 +178,7 @@ class Mode(Point):
         """Of each row's eta, at a known prior mean, as in the determinant."""
         return self.working.variances(replace(self.problem, mean_coef=self.mean_coef), self.values)
 
-    @property
+    @cached_property
     def usual_variance(self) -> float:
         weight = self.evidence.rows.weight
         return float(np.quantile(self.variances, 0.5, method="inverted_cdf", weights=weight))

@@ -39,7 +39,7 @@ def figures(tmp_path, monkeypatch):
 def table():
     frame, rng = spectra(120), np.random.default_rng(0)
     eta = frame["octane"] / frame["octane"].std()
-    frame["label"] = np.where(rng.random(120) < special.expit(3 * eta), "=yes", "no")
+    frame["label"] = np.where(rng.random(120) < special.expit(6 * eta), "=yes", "no")
     frame["digit"] = np.where(frame["label"] == "no", 3, 8)
     frame["spikes"], frame["rare"] = rng.poisson(np.exp(2 + eta / 2)), rng.poisson(np.exp(eta))
     frame["other"] = (frame["octane"] + rng.normal(size=120)).mask(np.arange(120) % 7 == 0)

@@ -273,3 +273,17 @@ def test_the_published_split_of_the_digits_has_a_log_loss_of_a_tenth(sample_data
     X, y, test = data["X"], data["Y"][:, 0], data["test"]
     model = SpatialLogistic("matern", Sites.grid(16, 16)).fit(X[~test], y[~test])
     assert log_loss(y[test], model.predict_proba(X[test])) <= 0.10
+
+
+def test_a_row_far_from_the_data_gets_a_finite_count():
+    X, y = simulate(SpatialPoisson)
+    model = SpatialPoisson("diagonal").fit(X, y)
+    aside = np.linalg.svd(model.coef_[None])[2][1]  # a direction that leaves the mode's rate alone
+    mean, std = model.predict(X[:1] + 1e4 * aside, return_std=True)
+    assert mean < 8 * model.predict(X[:1]) < std * 8 < np.inf
+
+
+def test_a_climb_that_rough_modes_would_stall_converges():
+    _, X, signal = dense.awkward_problem(48, 5)
+    y = np.random.default_rng(48).binomial(1, special.expit(2 * stats.zscore(signal)))
+    assert SpatialLogistic("matern", Sites.grid(5, 5)).fit(X, y).converged_

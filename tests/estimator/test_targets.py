@@ -271,3 +271,10 @@ def test_a_bad_target_is_named(place, value, message, shared):
         SpatialRidge(sites=SITES, shared_shape=shared).fit(X, Y)
     with pytest.raises(ValueError, match="X has 60 rows, and y has 59"):
         SpatialRidge(sites=SITES).fit(X, Y[1:])
+
+
+def test_a_rival_that_needs_a_lost_part_is_found():
+    _, X, y = dense.awkward_problem(19, 5)
+    model = SpatialRidge(terms=[Term("a", slice(15), "matern"), Term("b", slice(15, 25), "car")])
+    alone = model.fit(X, y).log_evidence_
+    assert_allclose(model.fit(X, np.column_stack([y, y])).log_evidence_, alone, atol=0.01)
