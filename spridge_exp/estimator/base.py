@@ -40,6 +40,7 @@ class SpatialModel(BaseEstimator):
     coef_: np.ndarray
     intercept_: Any
     _flat: Flat
+    _rows: Any  # how many the fit had, by their weights
     _posterior: Any  # a `Posterior`, or what stands in for one
     _calibration: Any = None
     _preprocessing: Preprocessing | None = None  # of a model that a run saved

@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.estimator.logistic import check_classes
-from spridge_exp.estimator.poisson import check_counts
 
 GAUSSIAN, BINARY = "gaussian", "binary"
 
@@ -14,6 +12,10 @@ GAUSSIAN, BINARY = "gaussian", "binary"
 def for_family(dataset: Dataset, family: str) -> Dataset:
     if family == GAUSSIAN:
         return dataset
+    # They load scikit-learn, which the command line starts without.
+    from spridge_exp.estimator.logistic import check_classes
+    from spridge_exp.estimator.poisson import check_counts
+
     name, parts = f"The target {dataset.quantity}", (dataset.y_train, dataset.y_test)
     values = np.unique(np.concatenate([y[~np.isnan(y)] for y in parts]))
     if family != BINARY:

@@ -81,7 +81,7 @@ def test_the_setting_is_named_and_nothing_is_written(
         (f"{FIELD} data.series=one.csv", "with data.variable=NAME."),
         (f"{FIELD} data.variable=u data.series=two.csv", "Name it with data.series_variable=NAME."),
         (
-            f"{FIELD} data.variable=u data.series=wind.nc data.series_variable=u",
+            f"{FIELD} data.variable=u data.series=points.nc data.series_variable=u",
             "data.lat and data.lon",
         ),
     ],
@@ -93,6 +93,7 @@ def test_a_readers_advice_names_a_setting_of_the_source_in_use(
     Path("commas.csv").write_text("y;a\n1,234;2\n5,678;3\n")
     (wind := random_wind(20)).to_netcdf("wind.nc")
     wind.rename(u="est", v="nord").to_netcdf("odd.nc")
+    wind.stack(point=["lat", "lon"]).reset_index("point").to_netcdf("points.nc")
     waves_of(wind).to_csv("one.csv")
     waves_of(wind).to_frame("a").assign(b=1.5).to_csv("two.csv")
     assert main(shlex.split(command)) == 2

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from sklearn.linear_model import BayesianRidge, LinearRegression
 
 from spridge_exp import Dataset, Sites, Truth
-from spridge_exp.experiment.scores import crps, estimates, evaluate, prediction_scores
+from spridge_exp.experiment.scores import crps, evaluate, prediction_scores
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.predictions import predict_rows
 
@@ -19,7 +19,8 @@ DATA = Dataset(X[:40], Y[:40], X[40:], Y[40:], Sites.grid(1, 3), truth=Truth("ca
 def scored(model):
     fitted = Fitted(model, 3)
     predicted, _ = predict_rows(fitted, DATA.X_test, wave_height=False)
-    return estimates(fitted) | evaluate(fitted, DATA, predicted)
+    (row,) = evaluate(fitted, DATA, predicted, "gaussian")
+    return row
 
 
 def test_predict_alone_gives_the_errors_and_leaves_the_rest_empty():
