@@ -3,7 +3,6 @@
 from typing import Any
 
 from spridge_exp.estimator.problem import SearchSettings
-from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.fitters.cv import CrossValidation
 
@@ -25,7 +24,7 @@ class EM(Fitter, SearchSettings):
 
     def fit(self, training: Training) -> Any:
         model = training.model
-        if not isinstance(model, SpatialRidge):
+        if not hasattr(model, "noise"):  # of classes or counts
             model.set_params(max_iter=self.max_iter, tol=self.tol)
             return model.fit(training.X, training.y, sample_weight=training.sample_weight)
         model.set_params(**dict(self))
