@@ -123,9 +123,8 @@ class Mode(Point):
         self._matrix = evidence.routes.matrix(self.values)  # while it is held, the steps share it
         height, data = self._climb(), self.point.evidence.data
         self.mean_coef, self.mean_dof = self.point.mean_coef, self.point.mean_dof
-        flat = data.flat_log_determinant - (evidence.rows.weight.sum() - data.dof) * np.log(
-            2 * np.pi
-        )
+        integrated = evidence.rows.weight.sum() - data.dof  # the directions with a flat prior
+        flat = data.flat_log_determinant - integrated * np.log(2 * np.pi)
         # The determinant is that of the weights before the last step.
         volume = self.point.factored.log_determinant + flat
         volume -= 2 * (self._pull * self.working.weight) @ self._move
