@@ -23,8 +23,8 @@ from spridge_exp.inference.spectrum import Tops
 from spridge_exp.priors.parameter import log_axis
 from spridge_exp.priors.structure import Part
 
-_MOST_CLIMBS = 3  # for the survey of a lone part
-_WORTH_CLIMBING = 2.0  # how far below the best, for each target, a surveyed hill may lie
+_MOST_CLIMBS = 3  # for the survey of a lone part, or of all parts at once
+_WORTH_CLIMBING = 2.0  # how far below the best a hill may lie, times the root of the targets' count
 _MOST_ROUNDS = 3
 _SHARES = (0.03, 1)  # of the variance of all parts, at which a survey tries one of them
 

@@ -1,7 +1,7 @@
 """What SpatialLogistic and SpatialPoisson share: a fit by Laplace's approximation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -60,14 +60,15 @@ class Generalized(SpatialModel, ABC):
         self.tol = tol
         self.verbose = verbose
 
-    def _weights(self, X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
-        """Of each row, once X, y and the weights are known to be finite and of one length."""
-        self._prepare(*X.shape)
-        accumulate(Statistics, [(X, y, sample_weight)], keeps_light_rows=False)
-        return np.ones(len(y)) * (1 if sample_weight is None else np.asarray(sample_weight, float))
-
-    def _fit(self, X: Any, y: np.ndarray, weight: np.ndarray, offset: np.ndarray) -> None:
-        resolved, report = self._prepare(*X.shape)
+    def _fit(
+        self,
+        prepared: tuple[Resolved, Callable[[str], None]],
+        X: Any,
+        y: np.ndarray,
+        weight: np.ndarray,
+        offset: np.ndarray,
+    ) -> None:
+        resolved, report = prepared
         resolved, doubts = replace(resolved, noise_variance=1.0), []
         rows = Observed(X, y, weight, offset, self._likelihood)
         with linalg.threads_for(X.shape[1], max(X.shape)):
@@ -91,15 +92,20 @@ class Generalized(SpatialModel, ABC):
         """Add what the likelihood's predictions need. Return what a user should beware of."""
 
 
+def checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
+    """Of each row, once X, y and the weights are known to be finite and of one length."""
+    accumulate(Statistics, [(X, y, sample_weight)], keeps_light_rows=False)
+    return np.ones(len(y)) * (1 if sample_weight is None else np.asarray(sample_weight, float))
+
+
 def _unbounded(rows: Observed, resolved: Resolved) -> int:
     """If a direction with a flat prior has no finite mode, the number of such priors."""
     estimated = resolved.mean_basis.shape[1] * (resolved.mean_coef is None)
     if not (count := len(resolved.unpenalized) + resolved.structure.null.shape[1] + estimated):
         return 0
     laplace = Laplace(rows, resolved.problem, resolved.search.tol)
-    laplace.hold(
-        {name: 1e-6 * natural_start(laplace)[name] for name in laplace.structure.variances}
-    )
+    start = natural_start(laplace)
+    laplace.hold({name: 1e-6 * start[name] for name in laplace.structure.variances})
     mode = laplace.at(laplace.encode(natural_start(laplace)))
     if (
         mode

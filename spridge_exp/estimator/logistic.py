@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, column_or_1d
 
-from spridge_exp.estimator.generalized import Generalized
+from spridge_exp.estimator.generalized import Generalized, checked_weights
 from spridge_exp.inference.laplace import Mode
 from spridge_exp.inference.likelihoods import Bernoulli, averaged_log_odds
 
@@ -43,11 +43,12 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         assert_all_finite(y, input_name="y")
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        weight = self._weights(X, codes, sample_weight)
+        prepared = self._prepare(*X.shape)
+        weight = checked_weights(X, codes, sample_weight)
         check_classes(classes.tolist())
         check_classes(classes[np.unique(codes[weight > 0])].tolist())
         self.classes_ = classes
-        self._fit(X, codes.astype(float), weight, np.zeros(len(y)))
+        self._fit(prepared, X, codes.astype(float), weight, np.zeros(len(y)))
         return self
 
     def _finish(self, mode: Mode, attributes: dict[str, Any]) -> list[str]:

@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.validation import column_or_1d
 
-from spridge_exp.estimator.generalized import Generalized
+from spridge_exp.estimator.generalized import Generalized, checked_weights
 from spridge_exp.inference.laplace import Mode
 from spridge_exp.inference.likelihoods import Poisson
 from spridge_exp.inference.statistics import check_finite
@@ -51,12 +51,13 @@ class SpatialPoisson(RegressorMixin, Generalized):
         X = self._checked(X, reset=True)
         self._require_target(y)
         y = column_or_1d(y, dtype=float, warn=True)
-        weight, exposure = self._weights(X, y, sample_weight), _exposure(exposure, len(y))
+        prepared = self._prepare(*X.shape)
+        weight, exposure = checked_weights(X, y, sample_weight), _exposure(exposure, len(y))
         if (wrong := (exposure == 0) & (y > 0) & (weight > 0)).any():
             raise ValueError(f"Row {wrong.argmax()} has a count and no exposure, counting from 0.")
         weight *= exposure > 0
         check_counts(np.where((weight > 0) | (y < 0), y, 0))
-        self._fit(X, y, weight, np.log(np.where(exposure > 0, exposure, 1)))
+        self._fit(prepared, X, y, weight, np.log(np.where(exposure > 0, exposure, 1)))
         return self
 
     def _finish(self, mode: Mode, attributes: dict[str, Any]) -> list[str]:

@@ -42,14 +42,15 @@ def _estimates(model: Any) -> dict[str, Any]:
     return noise | serial | model.prior_params_
 
 
-def _lost(part_dof: dict[str, float], at_bounds: Sequence[str]) -> list[str]:
+def _lost(model: Any) -> list[str]:
     """The parts whose variance went to zero, which is an ordinary outcome while others remain."""
-    lost = [name for name, dof in part_dof.items() if f"{name}.variance" in at_bounds and dof < 0.5]
-    return lost if len(lost) < len(part_dof) else []
+    lost = [name for name in model.part_dof_ if f"{name}.variance" in model.at_bounds_]
+    lost = [name for name in lost if model.part_dof_[name] < 0.5]
+    return lost if len(lost) < len(model.part_dof_) else []
 
 
 def _bounded(model: Any) -> list[str]:
-    ordinary = [f"{name}.variance" for name in _lost(model.part_dof_, model.at_bounds_)]
+    ordinary = [f"{name}.variance" for name in _lost(model)]
     return [name for name in model.at_bounds_ if name not in ordinary]
 
 
@@ -96,10 +97,7 @@ def summarise(model: Any) -> str:
     width = max(len(row[0]) for row in rows)
     state = "converged" if model.converged_ else "not converged"
     shares = "".join(f"  {name}: {abs(dof):.1f}\n" for name, dof in model.part_dof_.items())
-    lost = [
-        f"The data has no use for {name}: its variance is zero."
-        for name in _lost(model.part_dof_, model.at_bounds_)
-    ]
+    lost = [f"The data has no use for {name}: its variance is zero." for name in _lost(model)]
     lines = [
         f"{_title(model)}: {model._rows:g} rows, {len(model.prior_mean_)} sites",
         f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",

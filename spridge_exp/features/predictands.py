@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from spridge_exp.features.grid_files import Axes
+from spridge_exp.support.earth import place_name
 from spridge_exp.support.storage import Record
 
 
@@ -21,13 +22,8 @@ class Predictands:
     @classmethod
     def on_grid(cls, axes: Axes, cells: np.ndarray, attributes: dict[str, str]) -> Self:
         latlon = np.array(axes.locate(cells), dtype=float)
-        names = (
-            f"{abs(lat):g}{'NS'[lat < 0]} {abs(lon):g}{'EW'[lon < 0]}"
-            for lat, lon in zip(
-                latlon[0].tolist(), ((latlon[1] + 180) % 360 - 180).tolist(), strict=True
-            )
-        )
-        return cls(tuple(names), latlon, (axes, cells), attributes)
+        names = tuple(place_name(lat, lon) for lat, lon in latlon.T.tolist())
+        return cls(names, latlon, (axes, cells), attributes)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

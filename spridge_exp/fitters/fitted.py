@@ -74,7 +74,7 @@ class FittedTargets(Fitted):
         self.model, self._columns, self._is_joint = model, columns, not isinstance(model, Each)
         views = each_target(model) if self._is_joint else model.models
         for view in views if self._is_joint else ():
-            view.predict = None
+            view.predict = None  # Fitted asks for one, but the model predicts for all at once
         self.each = [Fitted(view, columns) for view in views]
 
     def predict(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

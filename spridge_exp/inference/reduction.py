@@ -74,7 +74,7 @@ class Reduced:
 
     root: np.ndarray  # (rank, d)
     response: np.ndarray  # (rank,)
-    residual: Any  # a number
+    residual: Any  # a number, or one for each of several targets
     dof: float
     flat_log_determinant: float  # ln |Z'Z|, and that of any correlation which was whitened away
     pivots: np.ndarray  # columns of the root that form a well-conditioned upper triangle

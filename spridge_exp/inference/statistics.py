@@ -137,9 +137,9 @@ def accumulate(
     total, seen = None, 0
     for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
         part = cls._centred(X, y, weight, seen)
-        if part is not None and not keeps_light_rows:
-            part = replace(part, _weight_range=(1, 1))
         if part is not None:
+            if not keeps_light_rows:
+                part = replace(part, _weight_range=(1, 1))
             total = part if total is None else total._merged(part, overwrite=True)
         seen += len(y)
         report(f"read {seen:,} rows")

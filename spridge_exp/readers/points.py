@@ -12,7 +12,7 @@ from spridge_exp.readers.files import File, listing, matching
 from spridge_exp.readers.numbers import FILL
 from spridge_exp.readers.time_axes import Times, find_time
 from spridge_exp.readers.validity import Screened, screen
-from spridge_exp.support.earth import course
+from spridge_exp.support.earth import course, place_name
 
 CHOOSE_A_POINT = "Choose one with `lat` and `lon`, in degrees north and east"
 _Dims = tuple[Hashable, ...]
@@ -181,7 +181,7 @@ def _choose_point(
     if lat.size == 1:
         if distances[0] > 1:
             notes.append(
-                f"The record is from {_place(lats[0], lons[0])}, "
+                f"The record is from {place_name(lats[0], lons[0])}, "
                 f"{distances[0]:,.0f} km from the target."
             )
         return dict.fromkeys(lat.dims, 0), None
@@ -191,12 +191,12 @@ def _choose_point(
     if not sea.any():
         return dict.fromkeys(lat.dims, 0), None
     best = np.where(sea, distances, np.inf).argmin()
-    place, distance = _place(lats[best], lons[best]), float(distances[best])
+    place, distance = place_name(lats[best], lons[best]), float(distances[best])
     spacing = np.sort(course(lats, lons, (lats[best], lons[best]))[1])[1] if lat.ndim > 1 else 0
     if distance > max(waves.REACH_KM, 2 * spacing):
         raise ValueError(
             f"The nearest sea point, {place}, is {distance:,.0f} km from the target "
-            f"{_place(*target)}, which is inland or outside the file. Check lat and lon."
+            f"{place_name(*target)}, which is inland or outside the file. Check lat and lon."
         )
     kind = "cell" if lat.ndim > 1 else "point"
     notes.append(f"Took the nearest sea {kind}, {place}, {distance:,.0f} km from the target.")
@@ -219,8 +219,3 @@ def _has_data(
         valid = (values > 0) & (values < 999) if wave_height else np.abs(values) < FILL
         found |= valid.reshape(-1, *found.shape).any(axis=0)
     return found
-
-
-def _place(lat: float, lon: float) -> str:
-    lon = (lon + 180) % 360 - 180
-    return f"{abs(lat):g}{'NS'[int(lat < 0)]} {abs(lon):g}{'EW'[int(lon < 0)]}"

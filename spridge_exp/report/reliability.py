@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from spridge_exp.report.style import COLOURS, INK, literal
+from spridge_exp.results.losses import is_second_class
 
 _BINS = 10
 _ROWS_A_BIN = 20  # at least, for the mean of some counts to have an interval
@@ -15,7 +16,7 @@ _ROWS_A_BIN = 20  # at least, for the mean of some counts to have an interval
 def of_classes(table: pd.DataFrame, classes: np.ndarray) -> Figure:
     """From the columns observed, predicted and probability."""
     probability, names = table["probability"], [literal(label) for label in classes]
-    is_second = (table["observed"] == table["predicted"]) == (probability > 0.5)
+    is_second = is_second_class(table)
     bins = pd.DataFrame({"predicted": probability, "observed": is_second}).groupby(
         np.minimum(probability.to_numpy() * _BINS, _BINS - 1).astype(int)
     )

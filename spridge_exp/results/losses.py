@@ -17,6 +17,12 @@ def losses(score: str, columns: Mapping[str, Any] | Any) -> np.ndarray:
     if score == "deviance":
         return 2 * (xlogy(observed, observed / predicted) - observed + predicted)
     probability = np.asarray(columns["probability"])
-    is_second = (observed == predicted) == (probability > 0.5)
-    loss = -np.log(np.where(is_second, probability, 1 - probability).clip(_LEAST_PROBABILITY))
+    of_observed = np.where(is_second_class(columns), probability, 1 - probability)
+    loss = -np.log(of_observed.clip(_LEAST_PROBABILITY))
     return np.where(observed == observed, loss, np.nan)
+
+
+def is_second_class(columns: Mapping[str, Any] | Any) -> np.ndarray:
+    """Whether each row observed the class that `probability` is of, whatever its label."""
+    is_right = np.asarray(columns["observed"]) == np.asarray(columns["predicted"])
+    return is_right == (np.asarray(columns["probability"]) > 0.5)

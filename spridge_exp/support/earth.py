@@ -25,3 +25,9 @@ def course(
     *bearings, distance = Geod(a=EARTH_RADIUS, b=EARTH_RADIUS).inv(lon, lat, *ends)
     bearing = bearings[outward]
     return np.reshape(bearing, lat.shape), np.reshape(distance, lat.shape)  # one point is a scalar
+
+
+def place_name(lat: float, lon: float) -> str:
+    """Such as 45.2N 5W."""
+    lon = (lon + 180) % 360 - 180
+    return f"{abs(lat):g}{'NS'[int(lat < 0)]} {abs(lon):g}{'EW'[int(lon < 0)]}"
