@@ -83,10 +83,11 @@ class SpatialModel(BaseEstimator):
         self._given = {k: clone(getattr(self, k), safe=False) for k in ("prior", "sites", "terms")}
         return resolve(self, n, d), Heartbeat(self)
 
-    def _adopt(self, solution: Solution, attributes: dict[str, Any]) -> None:
+    def _adopt(self, solution: Solution, attributes: dict[str, Any], depth: int = 4) -> None:
+        """`depth` counts the calls from `_warn` up to the user's, at which a warning points."""
         doubts = attributes.pop("_doubts")
         self.__dict__.update(attributes, _flat=solution.flat, _posterior=solution.posterior)
-        self._warn([*flags(self), *doubts], depth=4)
+        self._warn([*flags(self), *doubts], depth)
 
     def _warn(self, messages: list[str], depth: int) -> None:
         if messages:

@@ -85,7 +85,7 @@ class Generalized(SpatialModel, ABC):
             doubts += self._finish(mode, attributes)
         attributes["notes_"] += tuple(doubts)
         attributes["_doubts"] += doubts
-        self._adopt(solution, attributes)
+        self._adopt(solution, attributes, depth=5)
 
     @abstractmethod
     def _finish(self, mode: Mode, attributes: dict[str, Any]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import dense
 import numpy as np
@@ -175,6 +176,14 @@ def test_separable_classes_give_a_finite_and_useful_answer(name, n, d):
     assert np.isfinite([model.log_evidence_, *model.coef_, *model.coef_std_]).all()
     assert model.converged_
     assert log_loss(y[n:], model.predict_proba(X[n:])) < 0.1
+
+
+@pytest.mark.parametrize("kind", [*KINDS, partial(SpatialRidge, accelerate=False)])
+def test_a_warning_points_at_the_line_that_called_fit(kind):
+    X, y = simulate(SpatialLogistic, n=200)
+    with pytest.warns(FitWarning, match="stopped short") as caught:
+        kind(sites=SITES, max_iter=1).fit(X, y)
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 @pytest.mark.parametrize("kind", KINDS)
