@@ -8,6 +8,7 @@ from typing import ClassVar
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
+from spridge_exp.data.coarsenable import CoarsenableSource
 from spridge_exp.data.series_source import Observations, SeriesSource
 from spridge_exp.features.build import Features, Rows
 from spridge_exp.features.grid_files import GridFiles
@@ -17,7 +18,7 @@ from spridge_exp.features.predictands import Predictands
 from spridge_exp.readers.extra_axes import NoAxis
 
 
-class GriddedField(SeriesSource):
+class GriddedField(CoarsenableSource, SeriesSource):
     """Series, or a grid of them, from gridded variables at the same time."""
 
     keywords: ClassVar = {**SeriesSource.keywords, "variable": "data.variable"}

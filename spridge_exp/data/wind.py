@@ -6,12 +6,13 @@ import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
+from spridge_exp.data.coarsenable import CoarsenableSource
 from spridge_exp.data.wind_source import WindSource
 from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
 from spridge_exp.features.plan import Recipe
 
 
-class Wind(WindSource):
+class Wind(CoarsenableSource, WindSource):
     """Wave height from gridded wind by the paper's predictor. With no files, a synthetic ocean."""
 
     exponent: float = Field(1, ge=0, le=100, description="of the cosine in the projected wind")
@@ -32,4 +33,4 @@ class Wind(WindSource):
         return self.recipe(Signal(target, self.exponent), land_mask=land_mask, **own)
 
     def _synthetic_columns(self) -> int:
-        return self.synthetic_cells + len(LOCAL_TERMS) * self.local_wind
+        return -(-self.synthetic_cells // self.coarsen**2) + len(LOCAL_TERMS) * self.local_wind

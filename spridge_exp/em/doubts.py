@@ -1,5 +1,7 @@
 """Whether one climb can be trusted, or the evidence may have a higher maximum elsewhere."""
 
+import math
+
 from spridge_exp.em.newton import Summit
 from spridge_exp.em.search import natural_start
 from spridge_exp.inference.evidence import Evidence
@@ -16,6 +18,24 @@ def is_costly(evidence: Evidence) -> bool:
 def noise_is_known(evidence: Evidence) -> bool:
     """Whether there are rows to spare that measure the noise, whatever the prior."""
     return evidence.data.dof - len(evidence.data.root) >= 100
+
+
+def sparse_count(evidence: Evidence) -> int | None:
+    """How many shapes a lone part's survey may begin with, if it is known to need few."""
+    stride = evidence.structure.parts[0].family.stride
+    axes = [axis for name, axis in evidence.axes.items() if name not in evidence.variances]
+    if not stride or len(axes) != 1:
+        return None
+    if is_costly(evidence):
+        return 7
+    return max(7, math.ceil((axes[0].core[1] - axes[0].core[0]) / stride) + 1)
+
+
+def survey_is_certain(evidence: Evidence) -> bool:
+    """Whether no summit could settle the matter, so that the survey may as well show the way."""
+    rank = len(evidence.data.root)
+    few_rows = evidence.data.dof < 3 * rank and not is_costly(evidence)
+    return rank <= 150 or few_rows or not noise_is_known(evidence)
 
 
 def a_glance_will_do(evidence: Evidence, part: Part) -> bool:

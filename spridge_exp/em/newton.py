@@ -1,6 +1,6 @@
 """Accelerated EM: average-information Newton steps, each taken only if it raises the evidence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,16 +34,27 @@ class Summit:
         dof = point.slopes.effective_dof + point.mean_dof + point.evidence.flat.seen.shape[1]
         return cls(point.x, point.value, point.slopes, point.mean_coef, point.coef, dof, converged)
 
+    def is_just_above(self, point: Point) -> bool:
+        return self.converged and point.value < self.value and np.abs(point.x - self.x).max() < 0.2
+
 
 def climb(
-    evidence: Evidence, x: np.ndarray, max_iter: int, tol: float, record: Callable[[float], None]
+    evidence: Evidence,
+    x: np.ndarray,
+    max_iter: int,
+    tol: float,
+    record: Callable[[float], None],
+    known: Sequence[Summit] = (),
+    bend: float = 0.0,
 ) -> Summit | None:
-    """Go up from x until a Newton step promises less than `tol`. None if x cannot be evaluated."""
+    """Go up from x until a Newton step promises less than `tol`. None if x cannot be evaluated, or
+    if the way leads to a summit that is `known`. `bend` is any estimate of the curvature along the
+    last axis, with the others at their best."""
     point = evidence.at(x)
     if point is None:
         return None
     record(point.value)
-    history: _History = []
+    history: _History = [(last := np.eye(len(x))[-1], bend * last)] if bend else []
     shapes = sum(name not in evidence.variances for name in evidence.axes)
     for steps in range(max_iter + 1):
         gradient = point.slopes.gradient
@@ -57,6 +68,8 @@ def climb(
             return Summit.of(point, gain < rounding + 1e-13 * abs(point.value))
         step, point = better.x - point.x, better
         record(point.value)
+        if any(summit.is_just_above(point) for summit in known):
+            return None
         near = np.abs(step).max() < 0.9
         history = [*history, (step, gradient - point.slopes.gradient)] if near else []
     return Summit.of(point, steps < max_iter or max(gain, promised_gain(point)) < tol)

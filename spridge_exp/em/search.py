@@ -1,13 +1,16 @@
 """Where to start climbing, since the evidence can have several maxima, or one on a boundary."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from bisect import insort
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from spridge_exp.inference.evidence import Evidence, Problem, reach_of
+from spridge_exp.em.hills import Line, Peak, hills_along, profile_at
+from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.matrices import ALL
 from spridge_exp.priors.parameter import Axis, log_axis
@@ -15,14 +18,7 @@ from spridge_exp.priors.structure import Part, Structure
 from spridge_exp.support import linalg
 
 SHARE = log_axis((1e-3, 1e3), (1e-3, 1e3))  # of a part in the variance of y, over the first part's
-
-
-@dataclass(frozen=True)
-class Peak:
-    """A local maximum over the two variances, at one shape."""
-
-    height: float
-    values: dict[str, float]
+_FLAT = (1.0, 0.1)  # in log evidence, for each round of filling in
 
 
 def natural_start(evidence: Evidence) -> dict[str, float]:
@@ -54,11 +50,9 @@ def design(
     else:
         points = qmc.Halton(k, scramble=False).random(2 * k * count)
     for i, axis in enumerate(axes if outposts else ()):
-        ends = [end for end in axis.limits if 4 < abs(end - np.clip(end, *axis.core)) < np.inf]
-        for end in ends:
-            post = np.full((1, k), 0.5)
-            post[0, i] = ((end + np.clip(end, *axis.core)) / 2 - first[i]) / (last[i] - first[i])
-            points = np.vstack([points, post])
+        for x in _outposts(axis):
+            points = np.vstack([points, np.full(k, 0.5)])
+            points[-1, i] = (x - first[i]) / (last[i] - first[i])
     if k <= 1:
         order = points.sum(axis=1).argsort().argsort()
         near = np.abs(order[:, None] - order) <= 1
@@ -71,6 +65,11 @@ def design(
     ], near
 
 
+def _outposts(axis: Axis) -> list[float]:
+    ends = [(end, float(np.clip(end, *axis.core))) for end in axis.limits]
+    return [(end + edge) / 2 for end, edge in ends if 4 < abs(end - edge) < np.inf]
+
+
 def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> list[Peak]:
     """The hills of the evidence, highest first, from exact profiles at a design of shapes.
 
@@ -79,18 +78,45 @@ def survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> lis
     free = {name: axis for name, axis in evidence.axes.items() if name not in evidence.variances}
     free |= dict.fromkeys(evidence.structure.variances[1:], SHARE)
     shapes, near = design(free, count, outposts=True)
-    peaks = []
+    profiles = []
     for number, shape in enumerate(shapes, 1):
-        peaks.append(_peaks(evidence, shape))
+        profiles.append(profile_at(evidence, shape))
         report(f"surveyed {number} of {len(shapes)} shapes")
-    hills = [
+    return _ranked(
         peak
-        for here, neighbours in zip(peaks, near, strict=True)
-        for peak in here
-        if not any(
-            _overlooks(other, peak) for j in np.flatnonzero(neighbours) for other in peaks[j]
-        )
-    ]
+        for here, neighbours in zip(profiles, near, strict=True)
+        for peak in here.peaks
+        if not any(profiles[j].overlooks(peak) for j in np.flatnonzero(neighbours))
+    )
+
+
+def sparse_survey(evidence: Evidence, count: int, report: Callable[[str], None]) -> list[Peak]:
+    """The same along one axis without narrow hills, from a few shapes and more where needed:
+    at an outpost toward which a hill rises, and across a flat top, as that is where hills hide."""
+    name, axis = list(evidence.axes.items())[-1]
+    line: Line = []
+
+    def visit(xs: Iterable[float]) -> None:
+        for x in xs:
+            insort(line, (x, profile_at(evidence, {name: axis.decode(x)})), key=itemgetter(0))
+            report(f"surveyed {len(line)} shapes")
+
+    visit(np.linspace(*axis.core, count).tolist())
+    top = max(profile.top for _, profile in line)
+    for x in _outposts(axis):
+        (_, edge), (_, inner) = line[:2] if x < axis.core[0] else line[:-3:-1]
+        if edge.top > top - _FLAT[0] or not all(map(inner.leads_up_from, edge.peaks)):
+            visit([x])
+    for depth in _FLAT:
+        xs, tops = np.array([(x, profile.top) for x, profile in line]).T
+        is_high = tops > tops.max() - depth
+        is_outpost = xs != xs.clip(*axis.core)  # it stands for the plateau beyond it too
+        if is_high.sum() + is_outpost[is_high].sum() > 2:
+            visit(((xs[1:] + xs[:-1]) / 2)[is_high[1:] | is_high[:-1]].tolist())
+    return _ranked(hills_along(line, evidence))
+
+
+def _ranked(hills: Iterable[Peak]) -> list[Peak]:
     distinct = {round(peak.height, 3): peak for peak in hills}  # a plateau is one hill
     return sorted(distinct.values(), key=lambda peak: -peak.height)
 
@@ -129,40 +155,4 @@ def survey_part(
         change = peak.values["noise_variance"] / noise
         scaled = {each.variance: values[each.variance] * change for each in others}
         peaks.append(Peak(peak.height - evidence.shrunk @ x**2 / 2, values | scaled | peak.values))
-    return peaks
-
-
-def _overlooks(other: Peak, peak: Peak) -> bool:
-    """Whether a neighbour is higher on the same hill, which is told by its noise variance."""
-    ratio = other.values["noise_variance"] / peak.values["noise_variance"]
-    return other.height > peak.height + 1e-6 and 0.5 < ratio < 2
-
-
-def _peaks(evidence: Evidence, shape: dict[str, float]) -> list[Peak]:
-    structure = evidence.structure
-    weights = {name: shape.get(name, 1.0) for name in structure.variances}
-    try:
-        if not structure.is_lone:
-            at = evidence.fixed | shape | weights
-            evidence.routes.matrix(at)  # while it is held, its parts' kernels are kept
-            for part in structure.parts:
-                own = evidence.routes.kernel(structure.total(at | {part.variance: 1}, [part]))
-                weights[part.variance] /= reach_of(own)
-        heights, noises, scales = evidence.profile(shape | weights)
-    except np.linalg.LinAlgError:
-        return []
-    rise = np.diff(heights, prepend=-np.inf, append=-np.inf)
-    rising = rise > 1e-5  # less than this is a plateau, or rounding
-    peaks = []
-    for i in np.flatnonzero(rising[:-1] & ~rising[1:]):
-        position, height = float(i), heights[i]
-        if 0 < i < len(heights) - 1 and rise[i + 1] < 0:  # the top of a parabola through 3 points
-            slope, bend = (rise[i] + rise[i + 1]) / 2, rise[i] - rise[i + 1]
-            position, height = i + slope / bend, height + slope**2 / bend / 2
-        noise, scale = (
-            float(np.exp(np.interp(position, range(len(heights)), np.log(values))))
-            for values in (noises, scales)
-        )
-        variances = {name: scale * weight for name, weight in weights.items()}
-        peaks.append(Peak(height, shape | variances | {"noise_variance": noise}))
     return peaks

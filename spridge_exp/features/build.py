@@ -26,7 +26,7 @@ from spridge_exp.support.storage import Record, read_archive, write_archive
 _FORMAT = 3  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
-_SMALLER = "Choose a smaller area with data.box, or a coarser grid."
+_SMALLER = "Choose a smaller area with data.box, or a coarser grid{}."
 
 
 @dataclass(frozen=True)
@@ -84,16 +84,22 @@ class Features:
         key = cache.digest(_FORMAT, version("spridge_exp"), *inputs)
         return self.cache / f"{self.recipe.noun}-{key}"
 
+    @property
+    def _way_out(self) -> str:
+        return _SMALLER.format("" if self.recipe.swell else " with data.coarsen")
+
     def _plan(self) -> Plan:
         plan = make_plan(self.recipe, self.files.open(), self.files.reading.stamp, self.series)
-        require_memory(plan.training_rows, plan.columns, _SMALLER)
+        require_memory(plan.training_rows, plan.columns, self._way_out)
         return plan
 
     def _build(self, folder: Path) -> None:
         plan = self._plan()
         scratch_and_rows = len(plan.positions) + len(plan.pairs.rows)
         statistics_size = 8 * plan.columns**2 * (plan.training_rows >= plan.columns)
-        cache.require_disk(folder, 4 * scratch_and_rows * plan.columns + statistics_size, _SMALLER)
+        cache.require_disk(
+            folder, 4 * scratch_and_rows * plan.columns + statistics_size, self._way_out
+        )
 
         with start_workers(self.scheduler, [*self.files.paths, folder]) as workers:
             write = write_swell if plan.swell else write_features

@@ -1,6 +1,6 @@
 """Gridded files, opened once in each process and read a block of times at a time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
@@ -54,6 +54,36 @@ class Axes:
 
 
 @dataclass(frozen=True)
+class Coarsening:
+    """Squares of `side` x `side` cells of the grid `fine`, from its south-west corner on."""
+
+    fine: Axes
+    side: int
+
+    @property
+    def axes(self) -> Axes:
+        """The squares' centres. One that the edge cuts short is placed as if it were whole, which
+        keeps an even grid even."""
+        lat, lon = (self._centres(values) for values in (self.fine.lat, self.fine.lon))
+        return Axes(lat.clip(-90, 90), lon)
+
+    def _centres(self, values: np.ndarray) -> np.ndarray:
+        if len(values) <= self.side:
+            return values.mean(keepdims=True)
+        beyond = values[-1] + (values[-1] - values[-2]) * np.arange(1, -len(values) % self.side + 1)
+        return np.append(values, beyond).reshape(-1, self.side).mean(axis=1)
+
+    def members(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of each of some squares in turn, and where in that list each square begins."""
+        rows, columns = np.indices(self.fine.shape).reshape(2, -1) // self.side
+        owners = rows * len(self.axes.lon) + columns
+        order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
+        firsts, counts = (counts.cumsum() - counts)[squares], counts[squares]
+        starts = counts.cumsum() - counts
+        return order[np.repeat(firsts - starts, counts) + np.arange(counts.sum())], starts
+
+
+@dataclass(frozen=True)
 class Grid:
     """The lazy variables of open files: u and v, or one field."""
 
@@ -63,15 +93,21 @@ class Grid:
     timing: Timing  # as the files have it
     notes: tuple[str, ...]
     chunks: np.ndarray  # for each time, a number that those which are compressed together share
+    coarsening: Coarsening | None = None  # if the cells of `axes` are squares of the files' own
+    members: Any = None  # with that, the files' number for each cell of its fine grid
 
     @property
     def is_large(self) -> bool:
         """Whether a pass takes long enough to show its progress."""
-        return len(self.seconds) * self.axes.size > _SLOW_VALUES
+        return self.variables[0].size > _SLOW_VALUES
+
+    def coarsened(self, coarsening: Coarsening, members: np.ndarray) -> "Grid":
+        return replace(self, axes=coarsening.axes, coarsening=coarsening, members=members)
 
     def periods(self, positions: np.ndarray, cells: np.ndarray | None = None) -> list[slice]:
         """Cut `positions` into blocks to read, where possible between the files' own chunks."""
-        rows, columns, _ = self._window(np.arange(self.axes.size) if cells is None else cells)
+        cells = np.arange(self.axes.size) if cells is None else cells
+        rows, columns, *_ = self._window(cells)
         steps = max(1, _BLOCK_VALUES // (len(rows) * len(columns)))
         seams = np.flatnonzero(np.diff(self.chunks[positions], append=-1)) + 1
         cuts = [0]
@@ -80,23 +116,37 @@ class Grid:
             cuts.append(min(seam, cuts[-1] + _MOST_BLOCKS * steps))
         return [slice(*pair) for pair in pairwise(cuts)]
 
-    def _window(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows and the columns that hold some cells, and where in those each cell lies."""
+    def _window(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+        """The files' rows and columns that hold some cells, where in those each cell or each of
+        its members lies, and where each one's members begin."""
+        starts = None
+        if self.coarsening:
+            fine, starts = self.coarsening.members(cells)
+            cells = self.members[fine]
         (rows, row), (columns, column) = (
             np.unique(index, return_inverse=True)
-            for index in np.unravel_index(cells, self.axes.shape)
+            for index in np.unravel_index(cells, self.variables[0].shape[1:])
         )
-        return rows, columns, row * len(columns) + column
+        return rows, columns, row * len(columns) + column, starts
 
     def read(self, positions: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
         """Each variable as float32 (time, cell), at ascending positions on the time axis."""
-        rows, columns, within = self._window(cells)
+        rows, columns, within, starts = self._window(cells)
         blocks = []
         for variable in self.variables:
             values = variable.isel(time=positions, lat=rows, lon=columns).to_numpy()
             values = values.reshape(len(values), -1).take(within, axis=1)
+            values = values if starts is None else _means(values, starts)
             blocks.append(values.astype(np.float32, copy=False))
         return blocks
+
+
+def _means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Of each run of columns, over those that have a value. NaN where none has."""
+    present = np.isfinite(values)
+    totals = np.add.reduceat(np.where(present, values, 0), starts, axis=1, dtype=float)
+    with np.errstate(invalid="ignore"):
+        return totals / np.add.reduceat(present, starts, axis=1, dtype=np.int32)
 
 
 @dataclass(frozen=True)
@@ -121,6 +171,7 @@ class GridFiles:
     variable: str | None
     box: tuple[float, ...] | None
     reading: Reading
+    coarsen: int = 1
 
     @classmethod
     def find(
@@ -156,4 +207,9 @@ def _open(files: GridFiles) -> Grid:
         notes.append("The grid's times end their periods. Rows are named by the periods' starts.")
     axes = Axes(data["lat"].to_numpy().astype(float), data["lon"].to_numpy().astype(float))
     times = seconds.astype(int), opened.timing
-    return Grid(tuple(data.values()), axes, *times, tuple(notes), opened.chunks)
+    grid = Grid(tuple(data.values()), axes, *times, tuple(notes), opened.chunks)
+    if (side := files.coarsen) == 1:
+        return grid
+    grid = grid.coarsened(Coarsening(axes, side), np.arange(axes.size))
+    note = f"Averaged squares of {side} x {side} cells, which leaves {grid.axes}."
+    return replace(grid, notes=(*notes, note))

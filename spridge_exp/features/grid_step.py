@@ -11,7 +11,8 @@ import pandas as pd
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features import timeline
 from spridge_exp.features.executors import with_progress
-from spridge_exp.features.grid_files import Axes, Grid, GridFiles, Reading
+from spridge_exp.features.grid_files import Axes, Coarsening, Grid, GridFiles, Reading
+from spridge_exp.priors.family import prefixed, under
 from spridge_exp.readers.calendars import to_index
 from spridge_exp.readers.files import listing
 from spridge_exp.sites import Sites
@@ -32,6 +33,7 @@ class GridStep(ABC):
     variable: str | None  # None for wind
     units: str
     reading: Reading
+    coarsening: Coarsening | None  # that leads to `axes`
 
     @property
     def is_wind(self) -> bool:
@@ -78,7 +80,11 @@ class GridStep(ABC):
         """Blocks of (times, X) from new files, for every time with the history that X needs."""
         name = listing(paths, limit=3)
         grid = self._open(paths, name)
-        cells = self._cells_in(grid.axes, name)
+        if self.coarsening:
+            members = _cells_in(self.coarsening.fine, grid.axes, name)
+            grid, cells = grid.coarsened(self.coarsening, members), self.cells
+        else:
+            cells = _cells_in(self.axes, grid.axes, name)[self.cells]
         for line in grid.notes:
             note(line)
         positions = np.arange(len(grid.seconds))
@@ -128,24 +134,11 @@ class GridStep(ABC):
             )
         return grid
 
-    def _cells_in(self, axes: Axes, name: str) -> np.ndarray:
-        """The model's cells in a grid that may be larger, or count longitudes another way."""
-        found = []
-        for ours, theirs in ((self.axes.lat, axes.lat), (self.axes.lon, axes.lon)):
-            apart = np.abs((ours[:, None] - theirs + 180) % 360 - 180)
-            index = apart.argmin(axis=1)
-            adjacent = np.diff(index) % len(theirs) == 1
-            if apart.min(axis=1).max() > _SAME_DEGREES or not adjacent.all():
-                raise ValueError(
-                    f"{name} is on a different grid ({axes}) from the model's ({self.axes}). "
-                    "It must cover the model's area at the same points."
-                )
-            found.append(index)
-        row, column = np.unravel_index(self.cells, self.axes.shape)
-        return found[0][row] * len(axes.lon) + found[1][column]
-
     def _record(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         values = values | {name: getattr(self, name) for name in _STORED} | asdict(self.reading)
+        if self.coarsening:
+            values["coarsen"] = self.coarsening.side
+            arrays = arrays | prefixed("fine_", asdict(self.coarsening.fine))
         return Record(values, asdict(self.axes) | {"cells": self.cells} | arrays)
 
     @staticmethod
@@ -154,4 +147,22 @@ class GridStep(ABC):
         values, arrays = record.values, record.arrays
         reading = Reading(**{key: values[key] for key in asdict(Reading()) if key in values})
         where = {"axes": Axes(arrays["lat"], arrays["lon"]), "cells": arrays["cells"]}
-        return where | {key: values[key] for key in _STORED} | {"reading": reading}
+        side = values.get("coarsen")
+        how = {"coarsening": side and Coarsening(Axes(**under("fine_", arrays)), side)}
+        return where | how | {key: values[key] for key in _STORED} | {"reading": reading}
+
+
+def _cells_in(own: Axes, axes: Axes, name: str) -> np.ndarray:
+    """Each cell of the model's grid in one that may be larger, or count longitudes another way."""
+    found = []
+    for ours, theirs in ((own.lat, axes.lat), (own.lon, axes.lon)):
+        apart = np.abs((ours[:, None] - theirs + 180) % 360 - 180)
+        index = apart.argmin(axis=1)
+        adjacent = np.diff(index) % len(theirs) == 1
+        if apart.min(axis=1).max() > _SAME_DEGREES or not adjacent.all():
+            raise ValueError(
+                f"{name} is on a different grid ({axes}) from the model's ({own}). "
+                "It must cover the model's area at the same points."
+            )
+        found.append(index)
+    return np.add.outer(found[0] * len(axes.lon), found[1]).ravel()

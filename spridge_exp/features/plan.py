@@ -81,12 +81,23 @@ class Plan:
         seconds = self.seconds[self.pairs.rows[: self.training_rows]]
         return timeline.daily_weights(seconds) if self.swell else np.ones(len(seconds))
 
-    def step_fields(self, files: GridFiles) -> tuple[Axes, np.ndarray, int, int, Any, str, Reading]:
+    def step_fields(
+        self, files: GridFiles
+    ) -> tuple[Axes, np.ndarray, int, int, Any, str, Reading, Any]:
         """Those of the `GridStep` that this plan leads to."""
         first, phase = (grid := files.open()).variables[0], int(self.seconds[0] % self.step)
         name, units = str(first.name), str(first.attrs.get("units", ""))
         variable, units = (None, "m2 s-2") if files.wind else (name, units)
-        return grid.axes, self.cells, self.step, phase, variable, units, files.reading
+        return (
+            grid.axes,
+            self.cells,
+            self.step,
+            phase,
+            variable,
+            units,
+            files.reading,
+            grid.coarsening,
+        )
 
     def with_history(self, valid: np.ndarray, reason: str) -> "Plan":
         """Keep the rows whose longest possible window meets no gap and no invalid time."""

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from spridge_exp.inference.reduction import Reduced
-from spridge_exp.support import linalg
+from spridge_exp.support import linalg, memory
 
 
 class Elimination:
@@ -60,10 +60,16 @@ class Elimination:
         """B symmetric B'. Callers must not change it."""
         if self._is_identity:
             return symmetric
-        rows = self._tail @ symmetric[self._others]
-        for row, pivot in zip(rows, self._pivots, strict=False):  # in place, to spare a d x d copy
-            row += symmetric[pivot]
-        both = rows[:, self._others] @ self._tail.T
-        for row, source in zip(both, rows, strict=True):
-            row[: self._count] += source.take(self._pivots)
+        # With E the identity on the pivots and T the other columns, it is E S E' + T G' + G T'.
+        tail, pivots, others = self._tail, self._pivots, symmetric[self._others]
+        cross = tail @ others[:, self._others] / 2
+        cross[: self._count] += others[:, pivots].T
+        left, right = np.hstack([tail, cross]), np.hstack([cross, tail]).T
+        both = np.empty((len(tail), len(tail)))
+
+        def fill(rows: slice) -> None:
+            own = np.matmul(left[rows], right, out=both[rows])[: len(pivots[rows]), : self._count]
+            own += symmetric[pivots[rows]].take(pivots, axis=1)
+
+        linalg.side_by_side(fill, memory.spans(len(both), 2**19 // len(both) + 1))
         return both

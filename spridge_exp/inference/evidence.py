@@ -17,7 +17,7 @@ import numpy as np
 from spridge_exp.inference.flat_directions import integrate_out
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.inference.routes import Routes
-from spridge_exp.inference.tridiagonal import Tridiagonal
+from spridge_exp.inference.tridiagonal import over_ratios
 from spridge_exp.priors.parameter import Axis, log_axis
 from spridge_exp.priors.structure import Part, Structure
 
@@ -117,24 +117,20 @@ class Evidence:
             return None
         return point if np.isfinite(point.value) else None
 
-    def profile(self, shape: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def profile(
+        self, shape: Mapping[str, float], step: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over every ratio of the prior's scale to the noise: log evidence, noise and scale.
 
         A lone part's scale is its variance. Several parts' variances are in `shape`, and the scale
-        multiplies them all.
+        multiplies them all. The ratios are `step` apart in their logs.
         """
-        kernel = self.routes.kernel(self.routes.matrix({**self.fixed, **shape}))
+        kernel = self.routes.kernel(self.routes.matrix({**self.fixed, **shape}, is_kept=True))
         noise, variance = (self.fixed.get(name) for name in self.variances[:2])
-        if noise and variance:
-            ratios = np.array([variance / noise])
-        else:
-            ratios = np.exp(np.arange(-9, 30, 0.4)) / reach_of(kernel)
-        form = Tridiagonal(kernel)
-        rotated = form.rotate(np.column_stack([self.response, self.mean_design]))
-        log_det, solved = form.solve(ratios, rotated)
-        ratios, products = ratios[: len(log_det)], rotated.T @ solved
-        explained = products[:, :1, 1:] @ np.linalg.solve(products[:, 1:, 1:], products[:, 1:, :1])
-        squares = np.maximum(products[:, 0, 0] - explained[:, 0, 0], 0)
+        ratios = np.exp(np.arange(-9, 30, step)) / reach_of(kernel)
+        ratios = np.array([variance / noise]) if noise and variance else ratios
+        log_det, squares = over_ratios(kernel, self.response, self.mean_design, ratios)
+        ratios = ratios[: len(log_det)]
         if noise or variance:
             noises = np.full(len(ratios), noise) if noise else variance / ratios
         else:

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import lapack
 
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support import linalg
@@ -83,6 +83,12 @@ class Reduced:
     def invertible(self) -> bool:
         """Whether the whole root is that triangle."""
         return np.array_equal(self.pivots, np.arange(self.root.shape[1]))
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether X R X' takes long, and far longer than all else that a step does."""
+        rank, d = self.root.shape
+        return rank**2 * d > 1e9 and d > 8 * rank
 
     @cached_property
     def total(self) -> float:
@@ -205,12 +211,18 @@ def _sound_size(lower: np.ndarray, trace: float) -> int:
 def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Rotate the rows so that those which X leaves empty can be dropped. Nothing is squared."""
     X, y = rows[:, :-1], rows[:, -1]
-    rotation = eigh(X @ X.T, driver="evd", check_finite=False)[1].T
-    root, response = rotation @ X, rotation @ y
+    # A pivoted factor sorts the directions by strength as eigenvectors would, in half the time.
+    square = X @ X.T
+    lower = linalg.square_root(square, np.full(len(square), square.diagonal().max()))[0]
+    rotation = np.eye(len(X), order="F")
+    if rank := lower.shape[1]:
+        reflectors = lapack.dgeqrt(min(rank, 32), lower)[:2]
+        rotation = lapack.dgemqrt(*reflectors, rotation, overwrite_c=1)[0]
+    root, response = rotation.T @ X, rotation.T @ y
     seen = np.einsum("ij,ij->i", root, root) > 1e-22 * sizes[:-1].sum()
     # A column in far smaller units than the others must not pass for their rounding.
     seen[~seen] = (root[~seen] ** 2 > 1e-12 * sizes[:-1]).any(axis=1)
     residual = float(response[~seen] @ response[~seen])
-    first = (~seen).sum()  # eigenvalues ascend, so a view usually does, and saves a copy
-    keep = slice(first, None) if seen[first:].all() else seen
+    count = seen.sum()  # the weak come last, so a view usually does, and saves a copy
+    keep = slice(count) if seen[:count].all() else seen
     return root[keep], response[keep], residual if residual > 1e-20 * sizes[-1] else 0.0

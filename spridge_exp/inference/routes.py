@@ -12,15 +12,16 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from spridge_exp.inference.elimination import Elimination
 from spridge_exp.inference.reduction import Reduced
-from spridge_exp.priors.matrices import Matrix, blocks_of
+from spridge_exp.priors.matrices import Block, Independent, Matrix, blocks_of
 from spridge_exp.priors.precision import Entries, Precision, PrecisionChange, entries
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 
+_SPARSE = 400  # entries of a matrix for each that is stored
 _KERNEL_BYTES = 1e9  # for the kernels of a prior's blocks, beyond the two that any fit holds
 
 
@@ -62,6 +63,7 @@ class Routes:
     def __init__(self, data: Reduced, structure: Structure) -> None:
         self.data, self.structure = data, structure
         self._kernels: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
+        self._rotated: dict[object, np.ndarray] = {}  # A B, for each family that has modes
 
     @cached_property
     def route(self) -> Callable[["Routes", Any, float], Factored]:
@@ -72,9 +74,9 @@ class Routes:
             return ByPrecision if noisy and rank > d / 2 else ByRows
         return ByLeastSquares if noisy and len(data.pivots) > d / 2 else ByRows
 
-    def matrix(self, values: Mapping[str, float]) -> Matrix:
+    def matrix(self, values: Mapping[str, float], is_kept: bool = False) -> Matrix:
         """The prior's matrix. Holding the latest keeps the blocks that the next one shares."""
-        self._matrix = self.structure.at(values)
+        self._matrix = self.structure.at(values, is_kept)
         return self._matrix
 
     def kernel(self, matrix: Matrix) -> np.ndarray:
@@ -82,13 +84,20 @@ class Routes:
         total, room = None, 2 + _KERNEL_BYTES / 8 / len(self.data.root) ** 2
         for block in blocks_of(matrix):
             if (kernel := self._kernels.get(block.matrix)) is None:
-                kernel = block.matrix.sandwich(block.take(self.data.root))
+                kernel = self._sandwich(block)
                 if len(self._kernels) < room:
                     self._kernels[block.matrix] = kernel
             kernel = kernel if block.scale == 1 else block.scale * kernel
             total = kernel if total is None else total + kernel
         assert total is not None
         return total
+
+    def _sandwich(self, block: Block) -> np.ndarray:
+        if not (modes := block.matrix.modes):
+            return block.matrix.sandwich(block.take(self.data.root))
+        if modes.basis not in self._rotated:
+            self._rotated[modes.basis] = block.take(self.data.root) @ modes.basis()
+        return Independent(modes.weights()).sandwich(self._rotated[modes.basis])
 
     def factor(self, values: Mapping[str, float]) -> Factored:
         """Factor W, or raise LinAlgError where rounding has made that impossible."""
@@ -121,8 +130,12 @@ class ByRows(Factored):
         self.log_determinant = linalg.log_determinant(self.lower)
 
     @cached_property
+    def _whitener(self) -> np.ndarray:
+        return linalg.triangle_inverse(self.lower)
+
+    @cached_property
     def inverse(self) -> np.ndarray:
-        return linalg.inverse(self.lower)
+        return lapack.dlauum(self._whitener, lower=1)[0]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return linalg.solve(self.lower, right)
@@ -131,22 +144,34 @@ class ByRows(Factored):
         return self.ratio * self.matrix.apply((self.solve(response) @ self.root)[None])[0]
 
     def effective_dof(self) -> float:
-        return float((1 - self.inverse.diagonal()).sum())
+        return float((1 - np.einsum("ij,ij->j", self._whitener, self._whitener)).sum())
+
+    def _white(self) -> np.ndarray:
+        """B with B B' = A' W^-1 A."""
+        return blas.dtrmm(1, self._whitener, self.root.T, side=1, lower=1, trans_a=1)
 
     @cached_property
     def _inner_diagonal(self) -> np.ndarray:
         """Of A' W^-1 A, which gives the trace for every diagonal change."""
-        white = linalg.solve_triangular(self.lower, self.root)
-        return np.einsum("ij,ij->j", white, white)
+        return np.einsum("ij,ij->i", white := self._white(), white)
+
+    @cached_property
+    def _inner(self) -> np.ndarray:
+        """The lower triangle of A' W^-1 A, which costs half of what one change's kernel does."""
+        return blas.dsyrk(1, self._white(), lower=1)
 
     def slope(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
+        solved = self.solve(response)
         if change.is_diagonal:
             scaled = self.ratio * change.diagonal()
-            moved = self.root @ (scaled * (self.solve(response) @ self.root))
-            return float(scaled @ self._inner_diagonal), moved
-        kernel = self._kernel(change)
-        trace = linalg.trace_of_product(self.inverse, kernel)
-        return self.ratio * trace, self.ratio * (kernel @ self.solve(response))
+            return float(scaled @ self._inner_diagonal), self.root @ (scaled * (solved @ self.root))
+        if change.is_dense:
+            trace = linalg.trace_of_product(self._inner, change.dense)
+            moved = self.root @ (change.dense @ (solved @ self.root))
+        else:
+            kernel = self._kernel(change)
+            trace, moved = linalg.trace_of_product(self.inverse, kernel), kernel @ solved
+        return self.ratio * trace, self.ratio * moved
 
 
 class ByLeastSquares(Factored):
@@ -201,6 +226,7 @@ class ByPrecision(Factored):
     def __init__(self, routes: Routes, matrix: Precision, ratio: float) -> None:
         self.root, self.matrix, self.ratio = routes.data.root, matrix, ratio
         rows, columns, values = matrix.entries
+        self._is_sparse = len(values) < matrix.size**2 / _SPARSE
         posterior = routes.gram.copy(order="F")
         posterior[rows, columns] += values / ratio
         self.lower = linalg.cholesky(posterior)
@@ -208,13 +234,19 @@ class ByPrecision(Factored):
         self.log_determinant = linalg.log_determinant(self.lower) - prior
 
     @cached_property
-    def inverse(self) -> np.ndarray:
-        return linalg.inverse(self.lower)
+    def _inverse(self) -> np.ndarray:
+        """Of P. Where very few of its entries are wanted, only of L, from which they follow."""
+        return (linalg.triangle_inverse if self._is_sparse else linalg.inverse)(self.lower)
 
     def _trace(self, sparse: Entries) -> float:
         """tr(P^-1 sparse) / ratio."""
-        i, j, values = sparse
-        return float(self.inverse[np.maximum(i, j), np.minimum(i, j)] @ values) / self.ratio
+        (i, j, values), inverse = (each[sparse[0] >= sparse[1]] for each in sparse), self._inverse
+        if self._is_sparse:
+            pairs = zip(i.tolist(), j.tolist(), strict=True)
+            wanted = np.array([inverse[a:, a] @ inverse[a:, b] for a, b in pairs])
+        else:
+            wanted = inverse[i, j]
+        return float(wanted @ (values * (1 + (i > j)))) / self.ratio
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return right - self.root @ self.coefficients(right)

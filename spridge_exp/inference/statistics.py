@@ -193,7 +193,10 @@ def _pieces(
     weight = np.asarray(1 if sample_weight is None else sample_weight, dtype=float)
     if weight.shape not in ((), y.shape):
         raise ValueError(f"sample_weight has shape {weight.shape}, and y has {y.shape}.")
-    for rows, block in row_blocks(X):
+    # The rows of a wide X are all kept, so joining its blocks would only copy them again.
+    is_wide = not is_lazy(X) and _block_rows(X) < len(X) < X.shape[1]
+    is_whole = is_wide and 16 * X.size < memory.available()
+    for rows, block in [(slice(None), X)] if is_whole else row_blocks(X):
         yield block, y[rows], np.broadcast_to(weight, y.shape)[rows]
 
 

@@ -87,7 +87,7 @@ class Patchwork(Family):
     @cached_property
     def pilot(self) -> Family:
         own = self.prior.get_params()
-        return Formula(Matern(**{key: own[key] for key in Matern().get_params()}), self.sites)
+        return Matern(**{key: own[key] for key in Matern().get_params()})._family(self.sites)
 
     @cached_property
     def axes(self) -> dict[str, Axis]:

@@ -4,11 +4,18 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
-from threadpoolctl import threadpool_info
 
-from spridge_exp.priors.matrices import ALL, Matrix, require_dense
+from spridge_exp.priors.convolution import (
+    Convolution,
+    on_lattice,
+    on_rings,
+    ring_offsets,
+    ring_table,
+)
+from spridge_exp.priors.matrices import Matrix, require_dense
 from spridge_exp.sites import Sites
+from spridge_exp.sites.rings import Rings, find_rings
+from spridge_exp.support import linalg
 from spridge_exp.support.memory import spans
 
 DENSE_UP_TO = 1500  # sites; about where an FFT overtakes a matrix product
@@ -22,6 +29,7 @@ class Covariance(Matrix):
         self, function: Callable[[Sites, Sites], np.ndarray], sites: Sites, stationary: bool
     ) -> None:
         self._between, self._sites, self.size = function, sites, len(sites)
+        self.is_dense, self._stationary = self.size <= DENSE_UP_TO, stationary
         self._lags = _lags(sites) if stationary else None
 
     @cached_property
@@ -46,20 +54,27 @@ class Covariance(Matrix):
             return self._table.take(_lag_of_each_pair(self._sites), mode="clip")
         require_dense(d)
         matrix = np.empty((d, d))
-        if self._lags is None:
+        if self._lags is not None:
+            table, (first, second) = self._table, _offsets(self._sites)
+        elif found := self._on_rings():
+            table, (first, second) = found[0], ring_offsets(found[1])
+        else:
             for rows, columns, block in self._tiles(_TILE):
                 matrix[rows, columns], matrix[columns, rows] = block, block.T
-        else:
-            for rows in spans(d, _TILE**2 // d + 1):
-                self._table.take(_lag_of_pairs(self._sites, rows), out=matrix[rows], mode="clip")
+            return matrix
+
+        def fill(rows: slice) -> None:
+            table.take(first[rows, None] + second, out=matrix[rows], mode="clip")
+
+        linalg.side_by_side(fill, spans(d, _TILE**2 // d + 1))
         return matrix
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         """rows @ R."""
-        if len(self._sites) <= DENSE_UP_TO or "dense" in vars(self):
+        if self.is_dense or "dense" in vars(self):
             return rows @ self.dense
-        if self._lags is not None:
-            return self._convolve(rows)
+        if self._convolution:
+            return self._convolution(rows)
         product = np.zeros(rows.shape)
         for first, second, block in self._tiles(4 * _TILE):
             product[:, second] += rows[:, first] @ block
@@ -67,25 +82,16 @@ class Covariance(Matrix):
                 product[:, first] += rows[:, second] @ block.T
         return product
 
-    def _convolve(self, rows: np.ndarray) -> np.ndarray:
-        """A stationary covariance on a lattice is a convolution, circular once it is padded."""
-        lattice = self._sites.lattice
-        assert lattice is not None
-        padded = [fft.next_fast_len(size, real=True) for size in self._table.shape]
-        axes = range(1, len(padded) + 1)
-        spectrum = fft.rfftn(self._table, padded)
-        cells = np.ravel_multi_index(tuple(lattice.index.T), padded)
-        shifted = np.ravel_multi_index(tuple((lattice.index + lattice.shape - 1).T), padded)
-        workers = min(pool["num_threads"] for pool in threadpool_info())
-        product = np.empty(rows.shape)
-        size = int(np.prod(padded))
-        for part in spans(len(rows), max(workers, 2**19 // size)):
-            images = np.stack([np.bincount(cells, row, size) for row in rows[part]])
-            waves = fft.rfftn(images.reshape(-1, *padded), axes=axes, workers=workers)
-            waves *= spectrum
-            images = fft.irfftn(waves, padded, axes, workers=workers, overwrite_x=True)
-            images.reshape(len(images), -1).take(shifted, axis=1, out=product[part], mode="clip")
-        return product
+    @cached_property
+    def _convolution(self) -> Convolution | None:
+        if self._lags is not None and (lattice := self._sites.lattice):
+            return on_lattice(self._table, lattice)
+        return on_rings(*found) if (found := self._on_rings()) else None
+
+    def _on_rings(self) -> tuple[np.ndarray, Rings] | None:
+        rings = _rings(self._sites) if self._stationary and not self.is_dense else None
+        table = ring_table(self._between, rings) if rings else None
+        return (table, rings) if rings and table is not None else None
 
     def diagonal(self) -> np.ndarray:
         """The variance at each site."""
@@ -98,15 +104,21 @@ def is_built_in_blocks(sites: Sites, stationary: bool) -> bool:
     return stationary or len(sites) > _TILE
 
 
-def _lag_of_pairs(sites: Sites, rows: slice = ALL) -> np.ndarray:
-    """For some rows of R, the position of each entry in the table of lags."""
+def _offsets(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """For each site: R[i, j] lies in the table of lags at first[i] + second[j]."""
     found = _lags(sites)
     assert found is not None
     lags, _, _, offset = found
-    return (offset[rows, None] + len(lags) // 2) - offset
+    return offset + len(lags) // 2, -offset
 
 
-_lag_of_each_pair = lru_cache(maxsize=16)(_lag_of_pairs)  # on few sites, it is most of the work
+@lru_cache(maxsize=16)
+def _lag_of_each_pair(sites: Sites) -> np.ndarray:
+    """On few sites, it is most of the work."""
+    return np.add.outer(*_offsets(sites))
+
+
+_rings = lru_cache(maxsize=16)(find_rings)
 
 
 @lru_cache(maxsize=16)

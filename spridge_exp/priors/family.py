@@ -21,6 +21,7 @@ class Family(ABC):
     has_precision = False
     is_local = False  # whether the variance that it gives each site is a result of the fit
     is_tame = False  # whether many rows leave its shapes so few rival maxima that a glance will do
+    stride: float | None = None  # along its shape, if known: how far apart a survey may look
     borrowed: tuple[str, ...] = ()  # the shapes that are held where a fit of `pilot` puts them
 
     def __init__(self, prior: Any, sites: Sites) -> None:
@@ -70,6 +71,10 @@ class Family(ABC):
         if (matrix := self._alive.get(key := tuple(shape.values()))) is None:
             matrix = self._alive[key] = self.build(shape)
         return matrix
+
+    def kept(self, values: Values) -> Matrix:
+        """The same for a shape that every fit on these sites will ask for, as a survey's are."""
+        return self.at(values)
 
 
 def prefixed(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:

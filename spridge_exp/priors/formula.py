@@ -110,7 +110,7 @@ class Formula(Family):
         if self.form == "covariance":
             return Covariance(function, self.sites, self.prior.stationary)
         if isinstance(matrix := self.at(values), Precision):
-            return PrecisionChange(matrix, function(self.sites))
+            return PrecisionChange(matrix, partial(function, self.sites))
         return Independent(function(self.sites))
 
     def claimed(self, shape: dict[str, float], name: str, *sites: Sites) -> Any:

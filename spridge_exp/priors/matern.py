@@ -1,11 +1,20 @@
 """The Matérn prior."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 
 from spridge_exp.priors.base import Prior
+from spridge_exp.priors.family import Family, Values
+from spridge_exp.priors.formula import Formula
+from spridge_exp.priors.matrices import Matrix, Rooted
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.sites import Sites
+from spridge_exp.support import linalg
+
+_KEPT_UP_TO = 450  # sites, which bounds what is kept between fits at 80 MB
 
 
 class Matern(Prior):
@@ -33,6 +42,29 @@ class Matern(Prior):
             return None
         h = a.distances(b) / range
         return h * h * _correlation(h, smoothness - 1) / (2 * (smoothness - 1) * range)
+
+    def _family(self, sites: Sites) -> Family:
+        is_own = type(self).covariance is Matern.covariance  # a subclass may have another
+        return _Plain(self, sites) if is_own else Formula(self, sites)
+
+
+class _Plain(Formula):
+    stride = 1.15
+
+    def kept(self, values: Values) -> Matrix:
+        if (d := len(self.sites)) > _KEPT_UP_TO or len(self.axes) != 1:
+            return self.at(values)
+        return _factored(self.sites.coords.tobytes(), d, **self.shape(values)) or self.at(values)
+
+
+@lru_cache(maxsize=48)
+def _factored(coords: bytes, d: int, range: float, smoothness: float) -> Matrix | None:
+    """The sites are given by value, so that equal ones share the result."""
+    points = np.frombuffer(coords).reshape(d, -1)
+    try:
+        return Rooted(linalg.cholesky(_correlation(cdist(points, points) / range, smoothness).T))
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _correlation(h: np.ndarray, smoothness: float) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Covariance matrices that are known by their products, and the ways in which they combine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from spridge_exp.support import linalg, memory
 
@@ -17,11 +19,23 @@ def require_dense(d: int) -> None:
     memory.require(3 * 8 * d**2, f"A dense covariance on {d:,} sites", "Use fewer sites.")
 
 
+class Modes(NamedTuple):
+    """R = B diag(weights) B', for a basis B that all the shapes of a family share.
+
+    Both are functions, as only a product with many rows is worth their cost.
+    """
+
+    basis: Callable[[], np.ndarray]
+    weights: Callable[[], np.ndarray]
+
+
 class Matrix(ABC):
     """A symmetric d x d matrix R. Only `dense`, and by default `root` and `draw`, form it."""
 
     size: int
     is_diagonal = False
+    is_dense = False  # whether its products form it anyway
+    modes: Modes | None = None
 
     @abstractmethod
     def apply(self, rows: np.ndarray) -> np.ndarray:
@@ -29,7 +43,7 @@ class Matrix(ABC):
 
     def sandwich(self, rows: np.ndarray) -> np.ndarray:
         """rows @ R @ rows'."""
-        return self.apply(rows) @ rows.T
+        return linalg.symmetric_product(self.apply(rows), rows)
 
     @cached_property
     def dense(self) -> np.ndarray:
@@ -76,6 +90,20 @@ class Independent(Matrix):
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return rng.standard_normal((size, self.size)) * np.sqrt(self._variances)
+
+
+class Rooted(Matrix):
+    """R = L L' for a lower triangle L, which halves the work of a sandwich."""
+
+    def __init__(self, lower: np.ndarray) -> None:
+        self.root, self.size = lower, len(lower)
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self.root @ self.root.T
+
+    def sandwich(self, rows: np.ndarray) -> np.ndarray:
+        half = blas.dtrmm(1, self.root, rows.T, lower=1, trans_a=1)
+        return half.T @ half
 
 
 @dataclass(frozen=True, eq=False)

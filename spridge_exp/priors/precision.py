@@ -1,11 +1,13 @@
 """Solves with a sparse precision, through a banded Cholesky factor.
 
-Ordered well, the graph of d sites in a plane has a bandwidth near sqrt(d). The factor is then
-block bidiagonal, and a solve with many right-hand sides is a short chain of dense products.
+Ordered well, the graph of d sites in a plane has a bandwidth near sqrt(d). A solve with many
+right-hand sides is then a chain of small dense products.
 """
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -14,9 +16,10 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spridge_exp.priors.matrices import Matrix, require_dense
-from spridge_exp.support import memory
+from spridge_exp.support import linalg, memory
 
-_NARROW = 32  # a band that is not worth reordering, and the least block size
+_NARROW = 32  # a band that is not worth reordering
+_BLOCK = 64  # sites that are solved for at once
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, values
 
 
@@ -29,14 +32,47 @@ def entries(matrix: Any) -> Entries:
     return rows, matrix.indices, matrix.data
 
 
+class _Block(NamedTuple):
+    """A few sites, those within the band on either side, and the parts of L between them."""
+
+    own: slice
+    before: slice
+    after: slice
+    inverse: np.ndarray  # of L[own, own]
+    left: np.ndarray  # L[own, before]
+    below: np.ndarray  # L[after, own]
+
+
 class Precision(Matrix):
     """The covariance R = Q^-1, from a sparse positive definite Q."""
 
     def __init__(self, matrix: Any, size: int) -> None:
-        self.size, self.entries = size, entries(matrix)
-        self._position, (band,) = _bands(size, self.entries)
-        self._band = _factor(band)
-        self.log_determinant = 2 * float(np.log(self._band[0]).sum())  # of Q
+        """Q is factored at once, to raise if it is not definite. One that is known to be may be
+        given as a function, which is called when it is first needed."""
+        self._matrix, self.size = matrix, size
+        _ = callable(matrix) or self._factored
+
+    @cached_property
+    def entries(self) -> Entries:
+        return entries(self._matrix() if callable(self._matrix) else self._matrix)
+
+    @cached_property
+    def _factored(self) -> tuple[np.ndarray, np.ndarray]:
+        position, (band,) = _bands(self.size, self.entries)
+        return position, _factor(band)
+
+    @property
+    def _position(self) -> np.ndarray:
+        return self._factored[0]
+
+    @property
+    def _band(self) -> np.ndarray:
+        return self._factored[1]
+
+    @property
+    def log_determinant(self) -> float:
+        """ln |Q|."""
+        return 2 * float(np.log(self._band[0]).sum())
 
     def log_determinant_slope(self, slope: Entries) -> float:
         """tr(Q^-1 slope), as a central difference of ln |Q + h slope|, which needs no inverse."""
@@ -46,90 +82,122 @@ class Precision(Matrix):
         return float(np.log(after / before).sum()) / step
 
     @cached_property
-    def _blocks(self) -> list[tuple[slice, np.ndarray, np.ndarray]]:
-        """Each block column of L: its rows, its diagonal block's inverse, and the block below."""
-        width = len(self._band) - 1
-        size = max(width, _NARROW)
-        # Band storage keeps L[i, j] at i + j * width. Entries outside the band are masked below.
-        item = self._band.itemsize
-        full = as_strided(self._band, (self.size, self.size), (item, width * item), writeable=False)
-        offset = np.subtract.outer(np.arange(2 * size), np.arange(size))
-        inside = (offset >= 0) & (offset <= width)
-        blocks = []
-        for start in range(0, self.size, size):
-            column = full[start : start + 2 * size, start : start + size]
-            column = np.where(inside[: column.shape[0], : column.shape[1]], column, 0)
-            inverse = lapack.dtrtri(column[:size], lower=1)[0]
-            blocks.append((slice(start, start + size), inverse, column[size:].copy()))
+    def _blocks(self) -> list[_Block]:
+        width, size = len(self._band) - 1, self.size
+        # With zeros under the band, L[i, j] near the diagonal is at i + j * (width + _BLOCK).
+        padded = np.zeros((size, width + 1 + _BLOCK))
+        padded[:, : width + 1] = self._band.T
+        strides = padded.itemsize, (width + _BLOCK) * padded.itemsize
+        full, blocks = as_strided(padded, (size, size), strides, writeable=False), []
+        for own in memory.spans(size, _BLOCK):
+            before = slice(max(own.start - width, 0), own.start)
+            after = slice(own.stop, min(own.stop + width, size))
+            inverse = lapack.dtrtri(full[own, own], lower=1)[0]
+            blocks.append(_Block(own, before, after, inverse, full[own, before], full[after, own]))
         return blocks
 
-    def whiten(self, rows: np.ndarray) -> np.ndarray:
-        """B with B' B = rows @ R @ rows', of shape (d, len(rows))."""
-        if len(self._band) == 1:
-            return (rows / self._band[0]).T
-        solved = np.empty(rows.shape[::-1])
-        solved[self._position] = rows.T
-        for part, inverse, below in self._blocks:
-            solved[part] = inverse @ solved[part]
-            solved[part.stop : part.stop + len(below)] -= below @ solved[part]
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self._position)
+
+    def _forward(self, rows: np.ndarray) -> np.ndarray:
+        """L^-1 rows', with the sites in the order of the band."""
+        solved, blocks = np.empty(rows.shape[::-1]), self._blocks
+
+        def solve(some: slice) -> None:
+            for own, before, _, inverse, left, _ in blocks:
+                rest = rows[some, self._order[own]].T - left @ solved[before, some]
+                np.matmul(inverse, rest, out=solved[own, some])
+
+        linalg.side_by_side(solve, _shares(len(rows)))
         return solved
 
-    def colour(self, columns: np.ndarray) -> np.ndarray:
-        """Rows (L'^-1 columns)', in the order of the sites. Overwrites `columns`."""
+    def _backward(self, columns: np.ndarray) -> np.ndarray:
+        """L'^-1 columns, in their place."""
+        blocks = self._blocks
+
+        def solve(some: slice) -> None:
+            for own, _, after, inverse, _, below in reversed(blocks):
+                rest = columns[own, some] - below.T @ columns[after, some]
+                np.matmul(inverse.T, rest, out=columns[own, some])
+
+        linalg.side_by_side(solve, _shares(columns.shape[1]))
+        return columns
+
+    def _colour(self, columns: np.ndarray) -> np.ndarray:
+        """Rows (L'^-1 columns)', in the order of the sites. It may overwrite `columns`."""
         if len(self._band) == 1:
             return columns.T / self._band[0]
-        for part, inverse, below in reversed(self._blocks):
-            known = columns[part.stop : part.stop + len(below)]
-            columns[part] = inverse.T @ (columns[part] - below.T @ known)
-        return columns[self._position].T
+        return self._backward(np.ascontiguousarray(columns))[self._position].T
 
     def decorrelate(self, columns: np.ndarray) -> np.ndarray:
         """B with B'B = columns' Q columns."""
         shape = (self.size, self.size)
         lower = sparse.dia_array((self._band, -np.arange(len(self._band))), shape=shape)
-        return lower.T @ columns[np.argsort(self._position)]
+        return lower.T @ columns[self._order]
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         """rows @ R."""
-        return self.colour(self.whiten(rows))
+        if len(self._band) == 1:
+            return rows / self._band[0] ** 2
+        return self._colour(self._forward(rows))
 
     def sandwich(self, rows: np.ndarray) -> np.ndarray:
         """rows @ R @ rows'."""
-        white = self.whiten(rows)
+        white = (rows / self._band[0]).T if len(self._band) == 1 else self._forward(rows)
         return white.T @ white
 
+    def change_of_sandwich(self, rows: np.ndarray, change: Any) -> np.ndarray:
+        """-rows @ R dQ R @ rows'."""
+        solved = self._backward(self._forward(rows))
+        change = change[self._order][:, self._order]
+        total = np.zeros((len(rows), len(rows)))
+        for part in memory.spans(self.size, 3000):  # their lower triangles add up to the whole's
+            total -= linalg.symmetric_product(solved[part].T, (change[part] @ solved).T)
+        return np.tril(total) + np.tril(total, -1).T
+
     def diagonal(self) -> np.ndarray:
-        """The variance at each site, by Takahashi's recursion over the diagonal blocks of R."""
-        variances, block = np.empty(self.size), np.zeros((0, 0))
-        for part, inverse, below in reversed(self._blocks):
-            carry = below @ inverse[:, : below.shape[1]]
-            block = inverse.T @ inverse + carry.T @ block @ carry
-            variances[part] = block.diagonal()
+        """The variance at each site, by Takahashi's recursion along the band of R."""
+        variances, known = np.empty(self.size), np.zeros((0, 0))
+        for own, _, _, inverse, _, below in reversed(self._blocks):
+            carry, known = below @ inverse, known[: len(below), : len(below)]
+            cross = -known @ carry
+            block = inverse.T @ inverse - carry.T @ cross
+            variances[own], known = block.diagonal(), np.block([[block, cross.T], [cross, known]])
         return variances[self._position]
 
     @cached_property
     def root(self) -> np.ndarray:
         """A dense F with F F' = R."""
         require_dense(self.size)
-        return self.colour(np.eye(self.size)).T
+        return self._colour(np.eye(self.size)).T
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Rows from N(0, R)."""
-        return self.colour(rng.standard_normal((size, self.size)).T)
+        return self._colour(rng.standard_normal((size, self.size)).T)
 
 
 class PrecisionChange(Matrix):
     """dR = -R dQ R, which a sparse change dQ in the precision makes in the covariance."""
 
-    def __init__(self, matrix: Precision, change: Any) -> None:
-        self.matrix, self.change, self.size = matrix, change, matrix.size
+    def __init__(self, matrix: Precision, change: Callable[[], Any]) -> None:
+        self.matrix, self._change, self.size = matrix, change, matrix.size
+
+    @cached_property
+    def change(self) -> Any:
+        return self._change()
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return -self.matrix.apply((self.change @ self.matrix.apply(rows).T).T)
 
     def sandwich(self, rows: np.ndarray) -> np.ndarray:
-        solved = self.matrix.apply(rows)
-        return -(solved @ (self.change @ solved.T))
+        return self.matrix.change_of_sandwich(rows, self.change)
+
+
+def _shares(count: int) -> list[slice]:
+    """Of some right-hand sides, which are solved side by side."""
+    threads = min(linalg.thread_count(), count // 128) if count >= 256 else 1
+    return memory.spans(count, -(-count // threads) or 1)
 
 
 def _bands(size: int, *matrices: Entries) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -157,7 +225,8 @@ def _bands(size: int, *matrices: Entries) -> tuple[np.ndarray, list[np.ndarray]]
 
 
 def _factor(band: np.ndarray) -> np.ndarray:
-    factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+    with linalg.threads_for(len(band), len(band)) if len(band) > _BLOCK else nullcontext():
+        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
     if failed or not np.isfinite(factor[0]).all():
         raise np.linalg.LinAlgError("the prior's precision is not positive definite")
     return factor

@@ -91,9 +91,10 @@ class Structure:
     def scale(self, values: Values) -> float:
         return values[self.variances[0]] if self.is_lone else 1.0
 
-    def at(self, values: Values) -> Matrix:
+    def at(self, values: Values, is_kept: bool = False) -> Matrix:
         if self.is_lone:
-            return self.parts[0].family.at(self.parts[0].own(values))
+            family, own = self.parts[0].family, self.parts[0].own(values)
+            return family.kept(own) if is_kept else family.at(own)
         return self.total(values, self.parts)
 
     def total(self, values: Values, parts: Sequence[Part]) -> Total:

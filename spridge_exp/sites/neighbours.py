@@ -75,9 +75,13 @@ def nearest_neighbours(coords: np.ndarray, count: int) -> sparse.csr_array:
 
 def _join(first: np.ndarray, second: np.ndarray, place: np.ndarray, size: int) -> sparse.csr_array:
     """Sites are neighbours if their places are joined, either way round, or are the same."""
-    links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    links = (links + links.T + sparse.eye_array(size, format="csr"))[place][:, place]
-    return sparse.csr_array((links > 0).astype(float) - sparse.eye_array(len(place)))
+    ends = (np.concatenate([a, b, np.arange(size)]) for a, b in ((first, second), (second, first)))
+    links = sparse.csr_array((np.ones(2 * len(first) + size), tuple(ends)), shape=(size, size))
+    links = links if np.array_equal(place, np.arange(size)) else links[place][:, place]
+    links.data[:] = links.indices != np.repeat(np.arange(len(place)), np.diff(links.indptr))
+    links.eliminate_zeros()
+    links.sort_indices()
+    return links
 
 
 def checked_adjacency(adjacency: Any, size: int) -> sparse.csr_array:
@@ -110,6 +114,7 @@ def length_scales(coords: np.ndarray) -> tuple[float, float, float]:
     extent = float(np.linalg.norm(np.ptp(coords, axis=0)))
     if extent == 0:
         return 1.0, 1.0, 1.0
-    places = np.unique(coords, axis=0)
-    gaps = np.maximum(KDTree(places).query(places, [2])[0], _SAME * extent)
+    ordered = coords[np.lexsort(coords.T)]
+    places = ordered[np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))]
+    gaps = np.maximum(KDTree(places, balanced_tree=False).query(places, [2])[0], _SAME * extent)
     return float(gaps.min()), float(np.median(gaps)), extent

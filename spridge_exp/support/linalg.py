@@ -1,5 +1,7 @@
 """Dense symmetric matrices through LAPACK, in place where that saves a d x d copy."""
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -41,19 +43,31 @@ def solve_triangular(lower: np.ndarray, right: np.ndarray, transposed: bool = Fa
 
 def inverse(lower: np.ndarray) -> np.ndarray:
     """The lower triangle of (L L')^-1, with zeros above it."""
-    return lapack.dlauum(_triangle_inverse(lower), lower=1, overwrite_c=1)[0]
+    return lapack.dlauum(triangle_inverse(lower), lower=1, overwrite_c=1)[0]
 
 
-def _triangle_inverse(lower: np.ndarray) -> np.ndarray:
+def triangle_inverse(lower: np.ndarray) -> np.ndarray:
     """L^-1. At middling sizes, halving is twice as fast as OpenBLAS's own routine."""
     if not 64 < len(lower) < 1000:
         return lapack.dtrtri(lower, lower=1)[0]
     half, result = len(lower) // 2, np.zeros(lower.shape, order="F")
-    first = result[:half, :half] = _triangle_inverse(lower[:half, :half])
-    second = result[half:, half:] = _triangle_inverse(lower[half:, half:])
+    first = result[:half, :half] = triangle_inverse(lower[:half, :half])
+    second = result[half:, half:] = triangle_inverse(lower[half:, half:])
     below = blas.dtrmm(1, first, lower[half:, :half], side=1, lower=1)
     result[half:, :half] = blas.dtrmm(-1, second, below, lower=1, overwrite_b=1)
     return result
+
+
+def symmetric_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """first @ second', where that is symmetric. Its blocks above the diagonal are only copied."""
+    if (count := len(first)) < 150:
+        return first @ second.T
+    half, product = count // 2, np.empty((count, count))
+    product[:half, :half] = symmetric_product(first[:half], second[:half])
+    product[half:, half:] = symmetric_product(first[half:], second[half:])
+    product[half:, :half] = below = first[half:] @ second[:half].T
+    product[:half, half:] = below.T
+    return product
 
 
 def trace_of_product(triangle: np.ndarray, symmetric: np.ndarray) -> float:
@@ -88,6 +102,20 @@ def threads_for(rows: float, columns: int) -> AbstractContextManager[Any]:
     """One BLAS thread for a small problem, where NumPy's and SciPy's pools would only compete."""
     small = min(rows, columns) ** 2 * columns < 1e9
     return _controller().limit(limits=1, user_api="blas") if small else nullcontext()
+
+
+def thread_count() -> int:
+    """As many as BLAS is allowed at the moment."""
+    return min((pool["num_threads"] for pool in _controller().info()), default=1)
+
+
+def side_by_side(work: Callable[[Any], None], parts: Sequence[Any]) -> None:
+    """Do some work on each part, on the threads that BLAS would have used."""
+    if len(parts) < 2 or (count := thread_count()) < 2:
+        list(map(work, parts))
+        return
+    with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
+        list(pool.map(work, parts))
 
 
 @cache

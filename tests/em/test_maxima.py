@@ -1,5 +1,7 @@
 """EM finds what its definition says."""
 
+from math import isqrt
+
 import dense
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from spridge_exp import CAR, FitWarning, Matern, Sites, SpatialRidge
+from spridge_exp.em import summits
+from spridge_exp.inference.reduction import Reduced
 
 NAMES = list(dense.TRUTHS)
 COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
@@ -54,6 +58,44 @@ def test_rival_maxima_are_found_with_many_rows_too(name, seed):
     coords, X, y = dense.awkward_problem(seed, side=13)
     found = SpatialRidge(name, Sites.grid(13, 13)).fit(X, y).log_evidence_
     assert found > dense.exhaustive_maximum(name, coords, X, y) - 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "side", "seed"),
+    [("car", 5, 767), ("car", 5, 825), ("car", 5, 1493), ("car", 8, 374), ("matern", 8, 265)],
+)
+def test_a_hill_on_a_flat_top_is_found(name, side, seed):
+    """Each lies between two of the shapes that a survey begins with."""
+    coords, X, y = dense.awkward_problem(seed, side)
+    found = SpatialRidge(name, Sites.grid(side, side)).fit(X, y).log_evidence_
+    assert found > dense.exhaustive_maximum(name, coords, X, y) - 0.003
+
+
+@pytest.mark.parametrize("name", ["matern", "car"])
+@pytest.mark.parametrize("way", ["wide", "tall"])
+def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, monkeypatch):
+    problems = [dense.awkward_problem(seed, side=8)[1:] for seed in range(14)]
+    problems.append(dense.simulate(0, name, dense.grid(13, 13), 900, noise=1)[:2])
+
+    def maxima():
+        models = (SpatialRidge(name, Sites.grid(*[isqrt(X.shape[1])] * 2)) for X, _ in problems)
+        return [
+            model.fit(*rows).log_evidence_ for model, rows in zip(models, problems, strict=True)
+        ]
+
+    usual = maxima()
+    monkeypatch.setattr(Reduced, "is_wide", way == "wide")
+    monkeypatch.setattr(summits, "_PREVIEW_FROM", 100)
+    assert maxima() == pytest.approx(usual, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["matern", "car"])
+def test_what_is_kept_between_fits_belongs_to_its_sites_and_changes_nothing(name):
+    X, y, _ = dense.simulate(0, name, dense.grid(4, 7), 20)
+    fits = [SpatialRidge(name, Sites.grid(*shape)).fit(X, y) for shape in [(4, 7), (7, 4), (4, 7)]]
+    assert np.array_equal(fits[0].coef_, fits[2].coef_)
+    best = dense.exhaustive_maximum(name, dense.grid(7, 4), X, y)
+    assert fits[1].log_evidence_ == pytest.approx(best, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", NAMES)

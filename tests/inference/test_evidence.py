@@ -192,3 +192,8 @@ def test_a_covariance_and_its_precision_are_the_same_prior():
     first, second = (SpatialRidge(prior).fit(X, y) for prior in (Chain(), Steps()))
     assert first.log_evidence_ == pytest.approx(second.log_evidence_, abs=1e-5)
     assert_allclose(first.coef_, second.coef_, atol=1e-3)
+
+
+def test_a_very_sparse_precision_needs_only_its_factor_inverted(monkeypatch):
+    monkeypatch.setattr(routes, "_SPARSE", 1)
+    assert_gradient("car", *dense.simulate(1, "car", COORDS, 120)[:2], routes.ByPrecision)
