@@ -2,12 +2,15 @@
 
 import gc
 import sys
+from contextlib import nullcontext
 
-from spridge_exp.cli import main
+from spridge_exp.cli import main, may_need_workers
+from spridge_exp.experiment import nursery
 
 if __name__ == "__main__":
     # Searching the libraries' objects for garbage would add a second to importing and to exiting.
     gc.set_threshold(50_000)
-    code = main(sys.argv[1:])
+    with nursery.opened() if may_need_workers(sys.argv[1:]) else nullcontext():
+        code = main(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

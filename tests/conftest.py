@@ -1,10 +1,13 @@
+import gc
 import os
 import shutil
-from contextlib import chdir
+from contextlib import chdir, nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import HealthCheck, settings
+from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from project import Project
 from threadpoolctl import threadpool_limits
 
@@ -23,12 +26,33 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """Those that start processes come first, so that none is left to run alone at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("experiment", "tracking"))
+
+
+def pytest_collection_finish():
+    """Searching the libraries' objects for garbage would take a tenth of the tests' time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
     """The test problems are small, and several test processes share the cores."""
     import scipy.linalg  # noqa: F401  (the limit reaches only the libraries already loaded)
 
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_drawing(request):
+    """A PDF repeats its PNG at twice the cost. The report's tests and real commands draw both."""
+    empty = patch.object(
+        FigureCanvasPdf, "print_pdf", lambda _, path, **options: Path(path).touch()
+    )
+    with nullcontext() if request.path.parent.name == "report" else empty:
         yield
 
 

@@ -14,11 +14,13 @@ from urllib.parse import quote
 
 import pandas as pd
 import psutil
+import warm
 
 from spridge_exp.cli import main
 
 SMALL = ("n=30", "data.grid=4", "replicates=3")
 FAULTY = ("prior=faulty", "data.truth=diagonal", *SMALL)
+NO_WORKERS = "hydra/launcher=basic"  # where they are not the subject
 SWEEP = ("hydra.sweep.dir=sweep", "-m")
 
 
@@ -42,8 +44,12 @@ class Project:
             **options,
         )
 
-    def run(self, *arguments, code=0, **options):
-        return finish(self.start(*arguments, **options), code)
+    def run(self, *arguments, code=0, preexec_fn=None):
+        """As `start` and `finish`, in a process that has the libraries loaded already."""
+        returned, output = warm.run(self.folder, self.environment, arguments, preexec_fn)
+        assert returned == code, output
+        assert "Traceback" not in output
+        return output
 
     def results(self, folder="sweep"):
         return pd.read_csv(self.folder / folder / "results.csv")

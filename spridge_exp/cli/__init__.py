@@ -17,6 +17,12 @@ _COMMANDS = {
 }
 
 
+def may_need_workers(argv: list[str]) -> bool:
+    """A guess from before anything is loaded. A wrong one costs only time."""
+    others = ("-h", "--help", "--cfg", "--info", "hydra/launcher=", "plugins", "predict", "ui")
+    return not any(word.startswith(others) or word == "report" for word in argv)
+
+
 def main(argv: list[str]) -> int:
     """Run a command, or else an experiment. Bad input ends in a message and exit code 2."""
     try:

@@ -7,7 +7,6 @@ from operator import itemgetter
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from spridge_exp.em.hills import Line, Peak, hills_along, profile_at
 from spridge_exp.inference.evidence import Evidence, Problem
@@ -48,6 +47,8 @@ def design(
     if k <= 1:
         points = np.linspace(0, 1, count if k else 1)[:, None][:, :k]
     else:
+        from scipy.stats import qmc  # half a second, which planning a sweep does without
+
         points = qmc.Halton(k, scramble=False).random(2 * k * count)
     for i, axis in enumerate(axes if outposts else ()):
         for x in _outposts(axis):

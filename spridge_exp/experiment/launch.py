@@ -27,7 +27,7 @@ from spridge_exp.experiment.workers import Workers
 from spridge_exp.results.records import Inputs, PlannedJob, describe
 from spridge_exp.support import memory
 
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
@@ -132,18 +132,18 @@ class Launcher:
 
     def as_they_end(self) -> Iterator[tuple[PlannedJob, str | None]]:
         """Wait for each job that runs. It comes with a cause, in case it left no outcome."""
-        while self._is_running() or self._ended:
+        while self.is_running() or self._ended:
             if self._ended:
                 yield self._ended.popleft()
             else:
                 time.sleep(_POLL_SECONDS)
 
-    def _is_running(self) -> bool:
+    def is_running(self) -> bool:
         return bool(self._thread and self._thread.is_alive()) and not self._stopped
 
     def stop(self) -> None:
         """End the jobs that are running or queued. They count as not finished."""
-        was_running, self._stopped = self._is_running(), True
+        was_running, self._stopped = self.is_running(), True
         if not was_running:
             return
         self._workers.stop()
@@ -157,6 +157,8 @@ class Launcher:
     def _run(self, groups: tuple[list[_Task], ...], sizes: dict[int, Size]) -> None:
         for group in filter(None, groups):
             width = self.width([sizes[task.job.number] for task in group])
+            if width > 1:  # the longest first, so that they end together
+                group.sort(key=lambda task: -sizes[task.job.number].work)
             drain = partial(self._drain, deque(group))
             lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
             for lane in lanes:

@@ -7,10 +7,11 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import closing, fingerprint, ownership
+from spridge_exp.experiment import closing, fingerprint, nursery, ownership
 from spridge_exp.report.description import description
 from spridge_exp.report.design import read_design
 from spridge_exp.report.page import write_report
@@ -74,9 +75,8 @@ class Ledger:
             "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
         )
         if with_report:
-            files += self._write(
-                "report.html", lambda path: write_report(self._folder, results, path.parent)
-            )
+            write = partial(write_report, self._folder, results, run=nursery.side_by_side)
+            files += self._write("report.html", lambda path: write(path.parent))
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
         failures = [*closing.failures(results), *refusals]
         self._log(self._plan.jobs)

@@ -92,6 +92,13 @@ class Size:
     fits: int
     bytes: float
     is_large: bool
+    shape: tuple[int, int] | None = None  # the training rows and the columns, or more
+
+    @property
+    def work(self) -> float:
+        """Only to put jobs in order."""
+        n, d = self.shape or (0, 0)
+        return self.fits * n * d * min(n, d)
 
 
 def read_setup(config: Mapping[str, Any]) -> Setup:
@@ -171,5 +178,5 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
             setup.terms(terms[data])
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
-        sizes[job.number] = Size(setup.fits, need, n * d * min(n, d) > _LARGE_OPERATIONS)
+        sizes[job.number] = Size(setup.fits, need, n * d * min(n, d) > _LARGE_OPERATIONS, (n, d))
     return sizes

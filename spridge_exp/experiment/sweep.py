@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
@@ -14,7 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from spridge_exp.data.base import SOURCES
-from spridge_exp.experiment import fingerprint, ownership
+from spridge_exp.experiment import duration, fingerprint, ownership
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.progress import Progress
 from spridge_exp.experiment.setups import measure
@@ -43,13 +44,18 @@ def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher
         plan = _adopt(folder, plan)
         pending = _pending(folder, plan)
         plan, inputs = _begin(folder, plan, pending, launcher)
+        if launcher.is_local:
+            sys.stderr.writelines(f"{line}\n" for line in duration.forecasts(pending, sizes))
         with _interruptible(launcher) as signals:
             launcher.start(pending, sizes, inputs)
             with Progress(folder, pending, sizes) as progress:
                 # pandas, MLflow and matplotlib load from here on, while the workers are busy.
                 from spridge_exp.experiment.ledger import Ledger
+                from spridge_exp.report.style import warm_up
 
                 with Ledger(folder, plan, tracking) as ledger:
+                    if launcher.is_running():
+                        warm_up()
                     for job, cause in launcher.as_they_end():
                         progress.end(job, ledger.end(job, cause))
                     progress.stop()

@@ -12,12 +12,16 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
+import psutil
 from joblib import register_parallel_backend
 from joblib.externals.loky import ProcessPoolExecutor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from joblib.parallel import ParallelBackendBase
+
+from spridge_exp.experiment import nursery
 
 
 class WorkerDied(RuntimeError):
@@ -41,7 +45,7 @@ class Workers:
                 raise RuntimeError("The sweep has stopped.")
             if (thread := threading.get_ident()) not in self._pools:
                 self._pools[thread] = ProcessPoolExecutor(
-                    1, initializer=_follow, initargs=(os.getpid(),)
+                    1, context=nursery.context(), initializer=_follow, initargs=(os.getpid(),)
                 )
             return self._pools[thread].submit(task)
 
@@ -91,8 +95,10 @@ def _follow(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end with it, even if it is killed outright."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os._exit(1)
 
     gc.set_threshold(50_000)  # as in __main__: the libraries load faster

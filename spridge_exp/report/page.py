@@ -1,7 +1,8 @@
 """Write the figures of a run or sweep, and one page that holds them with its tables."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from spridge_exp.report.boxplots import error_figures, parameter_figures
 from spridge_exp.report.coefficient_panels import coefficient_figures
 from spridge_exp.report.design import Design, read_design
 from spridge_exp.report.sheet import Drawing
-from spridge_exp.report.style import save, styled
+from spridge_exp.report.style import files_of, save, styled
 from spridge_exp.report.traces import trace_figures
 from spridge_exp.report.verdicts import verdicts
 from spridge_exp.results.reading import UNFINISHED, Results, count_flags
@@ -21,20 +22,33 @@ from spridge_exp.support.storage import atomic
 _MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
 
 
-def write_report(folder: Path, results: Results, staging: Path | None = None) -> list[Path]:
+def _in_turn(tasks: Sequence[Callable[[], object]]) -> None:
+    for task in tasks:
+        task()
+
+
+def write_report(
+    folder: Path,
+    results: Results,
+    staging: Path | None = None,
+    run: Callable[[Sequence[Callable[[], object]]], object] = _in_turn,
+) -> list[Path]:
     """Write `report.html` and `figures/*.png|pdf` for `folder`. Return the paths, the page first.
 
-    With `staging` the files are left there, for the caller to move to those paths.
+    With `staging` the files are left there, for the caller to move to those paths. `run` does the
+    tasks that save the figures.
     """
     folder = Path(folder)
     staging = staging or folder
     design = read_design(results)
-    paths, pictures = [], []
     with styled():
-        for drawing in _drawings(design):
-            png, pdf = save(drawing.figure, staging / "figures", drawing.name)
-            paths += [folder / path.relative_to(staging) for path in (png, pdf)]
-            pictures.append(_picture(png, staging, drawing.title, drawing.caption))
+        drawings = list(_drawings(design))
+        run([partial(save, each.figure, staging / "figures", each.name) for each in drawings])
+    paths = [path for each in drawings for path in files_of(folder / "figures", each.name)]
+    pictures = [
+        _picture(files_of(staging / "figures", each.name)[0], staging, each.title, each.caption)
+        for each in drawings
+    ]
 
     own = {
         job.name: [_picture(png, folder, png.stem.replace("_", " ").capitalize()) for png in found]

@@ -4,6 +4,7 @@ Draw inside `styled()`, on a `matplotlib.figure.Figure`. Nothing here touches py
 opens and the caller's own matplotlib settings are left as they were.
 """
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from fontTools.subset import Options
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -56,7 +58,14 @@ def styled() -> Iterator[None]:
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         # A label in a script that the font lacks would warn once for each character and drawing.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        yield
+        # A PDF places each glyph itself, and cutting the font's layout tables down to the glyphs
+        # that it uses would take half of a figure's time.
+        dropped = getattr(Options, "_drop_tables_default", [])
+        Options._drop_tables_default = [*dropped, "GSUB", "GPOS", "GDEF", "MATH", "kern"]
+        try:
+            yield
+        finally:
+            Options._drop_tables_default = dropped
 
 
 def literal(text: object) -> str:
@@ -71,11 +80,23 @@ def colour_limit(values: np.ndarray) -> float:
     return float(usual if 0 < usual < sizes.max() / 1.5 else sizes.max() or 1)
 
 
+def files_of(folder: Path, name: str) -> list[Path]:
+    return [folder / f"{name}.png", folder / f"{name}.pdf"]
+
+
+@styled()
+def warm_up() -> None:
+    """Load what saving a figure needs, while there is nothing yet to draw."""
+    (figure := Figure((1, 1))).text(0, 0, "a")
+    for kind in ("png", "pdf"):
+        figure.savefig(io.BytesIO(), format=kind)
+
+
 @styled()
 def save(figure: Figure, folder: Path, name: str) -> list[Path]:
     """Write `folder/name.png` and `folder/name.pdf`, and return their paths in that order."""
     folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"{name}.png", folder / f"{name}.pdf"]
+    paths = files_of(folder, name)
     # Without a date, the same results give the same bytes.
     for path, metadata in zip(paths, (None, {"CreationDate": None}), strict=True):
         with atomic(path) as temporary:

@@ -3,6 +3,7 @@
 import os
 import resource
 import signal
+from functools import partial
 
 import psutil
 import pytest
@@ -72,10 +73,7 @@ def test_a_stopped_sweep_leaves_nothing_running_and_resumes(project, unbroken, n
 
 def test_a_disk_that_takes_no_more_keeps_what_has_finished(project):
     """A limit on the size of files, which needs no privilege, fails writes as a full disk does."""
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
-
+    limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (20_000, 20_000))
     output = project.run(*SMALL, "replicates=2,150", *SWEEP, code=1, preexec_fn=limit)
     assert "replicates=150) failed: OSError: [Errno 27] File too large" in output
     assert "Could not write report.html" in output

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import spectra
-from project import SMALL, SWEEP, Project, assert_same_fits
+from project import NO_WORKERS, SMALL, SWEEP, Project, assert_same_fits, finish
 
 GRID = ("prior=car", "n=20,80", "fitter=em,cv,oracle", "data.grid=4", "replicates=6", "seed=3")
 
@@ -18,7 +18,7 @@ GRID = ("prior=car", "n=20,80", "fitter=em,cv,oracle", "data.grid=4", "replicate
 def swept(tmp_path_factory, empty_store):
     project = Project(tmp_path_factory.mktemp("swept"))
     shutil.copytree(empty_store, project.folder / "mlruns")
-    return project, project.run(GRID[0], "-m", *GRID[1:], SWEEP[0])
+    return project, finish(project.start(GRID[0], "-m", *GRID[1:], SWEEP[0]))
 
 
 def test_results_hold_a_row_for_each_fit(swept):
@@ -58,6 +58,9 @@ def test_mlflow_gets_a_parent_and_a_child_for_each_job(swept):
     assert {"config.yaml", "results.csv", "trace.csv"} <= files(child)
     assert {"report.html", "results.csv"} <= files(parent)
     assert {"figures/parameters.png", "figures/nrmse.pdf"} <= files(parent, "figures")
+    for name in ("nrmse", "parameters"):  # which two processes write
+        content = (project.folder / "sweep" / "figures" / f"{name}.pdf").read_bytes()
+        assert b"/FontFile2" in content  # TrueType, as many journals refuse Type 3
 
 
 def test_the_number_of_workers_changes_nothing(swept):
@@ -69,13 +72,13 @@ def test_the_number_of_workers_changes_nothing(swept):
 def test_a_run_is_repeated_from_its_logged_config(swept):
     project = swept[0]
     (run,) = [run for run in project.runs() if run.info.run_name == "car em n=80"]
-    project.run("repeat", run.info.run_id, "tracking=false", "hydra.run.dir=again")
+    project.run("repeat", run.info.run_id, "tracking=false", NO_WORKERS, "hydra.run.dir=again")
     again, first = project.results("again"), project.results().query("n == 80 and fitter == 'em'")
     assert_same_fits(again.drop(columns="job"), first[again.columns[1:]].reset_index(drop=True))
 
 
 def test_other_settings_never_overwrite_a_folder(swept):
-    assert "holds the results of other settings" in swept[0].run(*SMALL, *SWEEP, code=2)
+    assert "holds the results of other settings" in swept[0].run(NO_WORKERS, *SMALL, *SWEEP, code=2)
 
 
 def test_submitit_gives_the_same_fits(swept):
@@ -89,7 +92,7 @@ def test_submitit_gives_the_same_fits(swept):
 def test_a_plugins_parameter_and_a_prior_mean_are_swept(project):
     mean = ("data.mean=[2,0.5,-0.5]", "model.prior_mean=linear", "data.noise_variance=0.1")
     settings = ("prior=anisotropic", "prior.stretch=1,3", "fitter=em,oracle", "tracking=false")
-    project.run(*settings, *mean, *SMALL, *SWEEP)
+    project.run(NO_WORKERS, *settings, *mean, *SMALL, *SWEEP)
     table = project.results()
     assert (table["stretch"] == table["prior.stretch"]).all()
     assert table[["mean_0", "mean_1", "mean_2"]].median().tolist() == pytest.approx(

@@ -145,7 +145,7 @@ def test_a_scheduler_that_falls_silent_is_given_up(cluster, monkeypatch):
 
 
 def test_a_scheduler_that_ends_is_named(monkeypatch):
-    monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(executors, "CONNECT_SECONDS", 2)  # the first connection must succeed
 
     def end_and_map(cluster):
         with executors.start_workers(cluster.scheduler_address) as workers:

@@ -3,14 +3,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from project import SMALL, run_here
+from project import NO_WORKERS, SMALL, run_here
 
 from spridge_exp.cli.predict import main as predict
 from spridge_exp.results.reading import load_results
 
 
 def test_held_parameters_are_told_from_estimated_ones_in_a_single_fit(project):
-    project.run(*SMALL, "replicates=1", "prior.range=2", "tracking=false", "hydra.run.dir=run")
+    project.run(
+        NO_WORKERS, *SMALL, "replicates=1", "prior.range=2", "tracking=false", "hydra.run.dir=run"
+    )
     (job,) = load_results(project.folder / "run").jobs
     assert job.estimated == ("noise_variance", "variance")
 

@@ -61,6 +61,7 @@ def test_a_table_run_has_its_data_set_and_a_model_without_pickle(here, frame, mo
         model.predict(frame.assign(lab="z"))
 
 
+@pytest.mark.server
 def test_a_registered_model_is_served_from_a_project_that_has_moved(here, frame, monkeypatch):
     run_here(f"{TABLE} hydra.run.dir=run")
     (run,) = here.runs()

@@ -50,6 +50,7 @@ def test_the_parent_is_described_unless_the_user_has_done_so(here, link):
     assert parent().data.tags["mlflow.note.content"] == "Mine"
 
 
+@pytest.mark.server
 def test_links_have_the_port_of_the_ui_and_open_on_the_scores(here, link, tmp_path):
     server = here.start("ui", "--port", port := free_port())
     with serving(server, port):
