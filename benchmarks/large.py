@@ -16,7 +16,7 @@ PRIORS = ("diagonal", "matern", "car")
 
 
 def ocean() -> Sites:
-    """Cells of half a degree, so that no shortcut of a planar grid applies."""
+    """Cells of half a degree."""
     lat, lon = np.mgrid[30:60:0.5, -55:-7.5:0.5].reshape(2, -1)[:, :COLUMNS]
     return Sites.from_latlon(lat, lon)
 
@@ -110,3 +110,16 @@ def wide() -> Iterator[Row]:
         remark = f"{run.gigabytes + X.nbytes / 1e9:.1f} GB with X; {run.result.n_iter_} steps"
         yield Row(f"1000 x 100,000, {prior}", run.seconds, "`X @ X.T`", gram, remark)
         del run
+
+
+def earth() -> Iterator[Row]:
+    """The same rows on a plane and on the Earth, and with a third of the cells masked."""
+    shape = 120, 200
+    X = fields(rng := np.random.default_rng(0), 400, shape)
+    y, (lat, lon) = target(rng, X, shape), np.mgrid[10:70:0.5, -80:20:0.5].reshape(2, -1)
+    plane = once(SpatialRidge("matern", Sites.grid(*shape), verbose=False).fit, X, y).seconds
+    for work, kept in ("", lat < 90), (", a third masked", np.hypot(lat - 40, lon + 30) > 25):
+        model = SpatialRidge("matern", Sites.from_latlon(lat[kept], lon[kept]), verbose=False)
+        run = once(model.fit, part := np.ascontiguousarray(X[:, kept]), y)
+        confirm_maximum(model, Statistics.from_arrays(part, y))
+        yield Row(f"400 x 24,000 on the Earth, matern{work}", run.seconds, "planar", plane)

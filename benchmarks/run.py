@@ -21,6 +21,7 @@ PARTS = {
     "streamed": ("large", "streamed"),
     "intervals": ("large", "intervals"),
     "wide": ("large", "wide"),
+    "earth": ("large", "earth"),
     "wind": ("wind", "rows"),
     "era5": ("era5", "rows"),
     "optimum": ("accuracy", "optimum"),

@@ -1,10 +1,11 @@
-"""The paper's simulation, 800 x 225 on one thread, beside scikit-learn, fastridge and mgcv."""
+"""The paper's simulation on one thread, beside scikit-learn, fastridge and mgcv."""
 
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import dense
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from spridge_exp import CAR, Diagonal, Matern, Sites, SpatialRidge, Training
 from spridge_exp.fitters.cv import CrossValidation
+from spridge_exp.priors import car, matern
 
 COORDS = dense.grid(15, 15)
 DRAWS = 10
@@ -31,30 +33,34 @@ cat(format(c(time[["elapsed"]], fit$reml.scale, coef(fit)[-1]), digits = 15))
 
 
 def fit(prior: object, X: np.ndarray, y: np.ndarray) -> SpatialRidge:
-    """With new sites each time, so that nothing cached from them is left out of the time."""
+    """With new sites each time. What is kept between fits is found again by their values."""
     return SpatialRidge(prior, Sites.grid(15, 15)).fit(X, y)
+
+
+def first_fit(prior: object, X: np.ndarray, y: np.ndarray) -> SpatialRidge:
+    for each in (*vars(car).values(), *vars(matern).values()):
+        getattr(each, "cache_clear", lambda: None)()
+    return fit(prior, X, y)
 
 
 def rows() -> Iterator[Row]:
     with threadpool_limits(1):
-        for name in dense.TRUTHS:
-            times, gaps = [], []
+        for n, name in product((50, 200, 400, 800), dense.TRUTHS):
+            times = []
             for seed in range(DRAWS):
-                X, y, _ = dense.simulate(seed, name, COORDS, 800)
-                fits = {
-                    "ours": partial(fit, name, X, y),
-                    "`BayesianRidge`": partial(BayesianRidge().fit, X, y),
-                }
-                if name == "diagonal":
+                X, y, _ = dense.simulate(seed, name, COORDS, n)
+                fits = {"first": partial(first_fit, name, X, y), "ours": partial(fit, name, X, y)}
+                fits["`BayesianRidge`"] = partial(BayesianRidge().fit, X, y)
+                if (n, name) == (800, "diagonal"):
                     fits["`fastridge`"] = partial(RidgeEM().fit, X, y)
-                times.append(in_turns(fits, 9))
-                best = dense.exhaustive_maximum(name, COORDS, X, y)
-                gaps.append(best - fit(name, X, y).log_evidence_)
-            if max(gaps) > 1e-3:
-                raise AssertionError(f"A {name} fit is {max(gaps):.3g} below the maximum.")
+                times.append(in_turns(fits, 5))
+                gap = dense.exhaustive_maximum(name, COORDS, X, y) - fit(name, X, y).log_evidence_
+                if gap > 1e-3:
+                    raise AssertionError(f"A {name} fit is {gap:.3g} below the maximum.")
             means = pd.DataFrame(times).mean()
-            for peer in means.index[1:]:
-                yield Row(f"800 x 225, {name}", means["ours"], peer, means[peer])
+            for peer in means.index[2:]:
+                remark = f"{means['first'] / means[peer]:.2f} for the first fit on these sites"
+                yield Row(f"{n} x 225, {name}", means["ours"], peer, means[peer], remark)
         yield from _cross_validation()
 
 
