@@ -50,7 +50,7 @@ def one_thread():
 def one_drawing(request):
     """A PDF repeats its PNG at twice the cost. The report's tests and real commands draw both."""
     empty = patch.object(
-        FigureCanvasPdf, "print_pdf", lambda _, path, **options: Path(path).touch()
+        FigureCanvasPdf, "print_pdf", lambda _, to, **options: isinstance(to, Path) and to.touch()
     )
     with nullcontext() if request.path.parent.name == "report" else empty:
         yield

@@ -110,10 +110,12 @@ def sparse_survey(evidence: Evidence, count: int, report: Callable[[str], None])
             visit([x])
     for depth in _FLAT:
         xs, tops = np.array([(x, profile.top) for x, profile in line]).T
-        is_high = tops > tops.max() - depth
+        middles, is_high = (xs[1:] + xs[:-1]) / 2, tops > tops.max() - depth
         is_outpost = xs != xs.clip(*axis.core)  # it stands for the plateau beyond it too
         if is_high.sum() + is_outpost[is_high].sum() > 2:
-            visit(((xs[1:] + xs[:-1]) / 2)[is_high[1:] | is_high[:-1]].tolist())
+            visit(middles[is_high[1:] | is_high[:-1]].tolist())
+        elif len(xs) == count and not evidence.data.is_wide:  # it saves the climb a dearer step
+            visit([float(middles[np.argmax(tops[1:] + tops[:-1])])])
     return _ranked(hills_along(line, evidence))
 
 
