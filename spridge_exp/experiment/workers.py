@@ -15,6 +15,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import psutil
 from joblib import register_parallel_backend
 from joblib.externals.loky import ProcessPoolExecutor
@@ -102,5 +103,6 @@ def _follow(parent: int) -> None:
         os._exit(1)
 
     gc.set_threshold(50_000)  # as in __main__: the libraries load faster
+    np.random.seed()  # noqa: NPY002  (or forks would give a careless plugin the same draws)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

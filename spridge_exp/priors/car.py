@@ -39,7 +39,8 @@ class CAR(Prior):
         return -sites.adjacency
 
     def _family(self, sites: Sites) -> Family:
-        is_own = type(self).precision is CAR.precision  # a subclass may have another
+        # A subclass may have another matrix, or let alpha go where this one is not definite.
+        is_own = type(self).precision is CAR.precision and self.parameters == CAR.parameters
         return _Graph(self, sites) if is_own else Formula(self, sites)
 
 

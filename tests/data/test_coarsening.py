@@ -1,11 +1,15 @@
 """data.coarsen, against xarray's own means of squares."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from builders import random_wind, waves_of, wind_source
 from numpy.testing import assert_allclose
 from project import run_here
+
+from spridge_exp import SpatialRidge
 
 LAT, LON = np.arange(40.0, 45), np.arange(-30.0, -23)
 FIELD = "data=field data.field=field.nc data.series=series.csv prior=diagonal hydra.run.dir=run"
@@ -33,6 +37,8 @@ def test_a_coarse_run_is_a_run_on_the_means_of_squares(side, tmp_path):
 @pytest.mark.parametrize("variable", ["u", "[u,v]"])
 def test_a_coarse_model_reads_fine_files_of_a_larger_area(variable, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "," in variable:  # one field's figures will do
+        monkeypatch.setattr("spridge_exp.report.job_figures.write_job_figures", lambda *_: None)
     wind = random_wind(60, lat=LAT, lon=LON)
     wind.to_netcdf("field.nc")
     waves_of(wind).to_csv("series.csv")
@@ -44,6 +50,18 @@ def test_a_coarse_model_reads_fine_files_of_a_larger_area(variable, tmp_path, mo
     assert_allclose(again["predicted"][-len(tested) :], tested["predicted"], 1e-6)
     squares(wind, 2).to_netcdf("coarse.nc")
     assert "different grid" in run_here("predict run coarse.nc -o no.csv", code=2)
+
+
+def test_a_stored_coarse_model_averages_the_same_squares(tmp_path, monkeypatch):
+    """The fixture is a fit to the same field, and must never be written again."""
+    monkeypatch.chdir(tmp_path)
+    (wind := random_wind(60, lat=LAT, lon=LON)).to_netcdf("field.nc")
+    stored = Path(__file__).parent / "fixtures" / "synthetic_coarse.spridge"
+    run_here(f"predict '{stored}' field.nc -o again.csv")
+    X = squares(wind.u.sel(lat=slice(41, 44), lon=slice(-29, -25)), 2).to_numpy().reshape(60, 6)
+    assert_allclose(
+        pd.read_csv("again.csv")["predicted"], SpatialRidge.load(stored).predict(X), 1e-5
+    )
 
 
 @pytest.mark.parametrize("value", [0, 1.5, "true"])
