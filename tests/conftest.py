@@ -1,16 +1,16 @@
 import gc
 import os
 import shutil
-from contextlib import chdir, nullcontext
+from contextlib import chdir
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
 from hypothesis import HealthCheck, settings
-from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from project import Project
 from threadpoolctl import threadpool_limits
 
+from spridge_exp.report import style
 from spridge_exp.tracking.store import Store
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -46,13 +46,10 @@ def one_thread():
         yield
 
 
-@pytest.fixture(scope="module", autouse=True)
-def one_drawing(request):
-    """A PDF repeats its PNG at twice the cost. The report's tests and real commands draw both."""
-    empty = patch.object(
-        FigureCanvasPdf, "print_pdf", lambda _, to, **options: isinstance(to, Path) and to.touch()
-    )
-    with nullcontext() if request.path.parent.name == "report" else empty:
+@pytest.fixture(scope="session", autouse=True)
+def quick_fonts():
+    """Embedding TrueType fonts takes a third of a figure's time. The real commands still do."""
+    with patch.dict(style._SETTINGS, {"pdf.fonttype": 3}):
         yield
 
 
