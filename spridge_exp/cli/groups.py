@@ -1,7 +1,7 @@
 """Make the installed priors, fitters and sources the options of their config groups."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigNode, ConfigStore
@@ -27,7 +27,7 @@ class _Option(ConfigNode):
 
     @property
     def _prior(self) -> str | None:
-        is_source = self.group == SOURCES.key  # Hydra copies the registries with the options
+        is_source = self.group == SOURCES.key  # a worker gets copies of the registries
         return SOURCES[self._plugin].default_prior if is_source else None
 
     @property
@@ -54,9 +54,17 @@ class _Priors(dict[str, _Option]):
         return _Option(PRIORS, key.removesuffix(".yaml"))
 
 
+class _Store(dict[str, Any]):
+    """Hydra would copy every stored config whenever it composes, and again each that it loads."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
 def register(loader: ConfigLoader) -> list[str]:
     """Return a line for each plugin that works, and yet cannot be an option."""
-    store, problems = ConfigStore.instance().repo, []
+    store = ConfigStore.instance().repo = _Store(ConfigStore.instance().repo)
+    problems = []
     for key, registry in REGISTRIES.items():
         store[key] = _Priors() if registry is PRIORS else {}
         files = loader.get_group_options(key)

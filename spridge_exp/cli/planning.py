@@ -16,7 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spridge_exp.cli.app import App, unsupported_sweeper
-from spridge_exp.cli.overrides import brief, escaped, literal, parse
+from spridge_exp.cli.overrides import brief, escaped, parse
+from spridge_exp.experiment.composed import Composed
 from spridge_exp.experiment.setups import read_setup
 from spridge_exp.fitters.base import Fitter
 from spridge_exp.priors.base import NO_PRIOR
@@ -97,23 +98,24 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, Path]:
     return plan, folder
 
 
-def launch_config(app: App, plan: Plan, job: PlannedJob, folder: Path) -> DictConfig:
+def launch_config(app: App, plan: Plan, job: PlannedJob, folder: Path) -> Composed:
     """What Hydra launches a job with: its own launcher settings, and its place in `folder`."""
     config = app.compose_job(job.number, job.overrides)
     _check_sweeper(config)
     fixed = {"mode": "MULTIRUN" if plan.is_sweep else "RUN", "sweep.subdir": job.folder}
     fixed |= {"sweep.dir": str(folder), "run.dir": str(folder)}
-    for key, value in fixed.items():  # the worker composes again, from the overrides
-        config.hydra.overrides.hydra.append(f"hydra.{key}={literal(value)}")
+    for key, value in fixed.items():
         OmegaConf.update(config.hydra, key, escaped(value))
     config.hydra.runtime.output_dir = escaped(str(folder / job.folder))
     _enter(config, job.number)
     try:
-        for key in ("launcher", "job_logging"):
-            OmegaConf.resolve(config.hydra[key])
+        OmegaConf.resolve(config.hydra.launcher)
+        logging: Any = OmegaConf.to_container(config.hydra.job_logging, resolve=True)
     except OmegaConfBaseException as error:
         raise ValueError(brief(error)) from error
-    return config
+    logs = [Path(str(each.get("filename"))) for each in (logging.get("handlers") or {}).values()]
+    own = [log.name for log in logs if log.parent == folder / job.folder]
+    return Composed(config, config.hydra.output_subdir, own)
 
 
 def _overrides(app: App) -> tuple[bool, list[Override]]:

@@ -129,7 +129,7 @@ def _run(app: App, plan: Plan, folder: Path, directory: Path) -> int:
 
     def prepare(jobs: list[PlannedJob]) -> Launcher:
         configs = {job.number: launch_config(app, plan, job, folder) for job in jobs}
-        return Launcher(configs, app.loader, directory)
+        return Launcher(configs, directory)
 
     return sweep.run(folder, plan, prepare)
 

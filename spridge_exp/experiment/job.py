@@ -4,27 +4,28 @@ import platform
 import time
 import traceback
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 import yaml
 from threadpoolctl import threadpool_limits
 
-from spridge_exp.data.base import SOURCES
 from spridge_exp.estimator.base import FitWarning
 from spridge_exp.experiment import ownership
 from spridge_exp.experiment.job_fits import Collected, Fits
-from spridge_exp.experiment.setups import read_setup
-from spridge_exp.fitters.base import FITTERS
-from spridge_exp.priors.base import PRIORS, words_of
+from spridge_exp.experiment.setups import packages_of, read_setup
+from spridge_exp.experiment.sharing import Board
 from spridge_exp.results import records
 from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
 
-def run_job(job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs) -> Outcome:
+def run_job(
+    job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs, board: Board | None = None
+) -> Outcome:
     """Run a job into `folder`. An error becomes its outcome, unless that cannot be written."""
     started, collected = time.time(), Collected()
     ownership.check_bookkeeping(folder)  # the job may have waited for hours
@@ -33,10 +34,8 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs) -> Ou
     with ownership.staging_folder(folder) as staging:
         try:
             setup = read_setup(job.config)
-            # The count of threads changes the last bits, so it follows from the job alone.
-            with threadpool_limits(None if is_large else 1), warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)  # the rows count them instead
-                for _ in Fits(job, setup, staging, is_large, inputs, collected).run():
+            with _fitting(is_large):
+                for _ in Fits(job, setup, staging, is_large, inputs, collected).run(board):
                     with (folder / PROGRESS).open("ab") as progress:
                         progress.write(b".")
         except (Exception, SystemExit) as failure:
@@ -57,6 +56,22 @@ def run_job(job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs) -> Ou
     return outcome
 
 
+def help_with(board: Board) -> None:
+    """Fit replicates of a job that runs in another worker."""
+    fits = Fits(board.job, read_setup(board.job.config), board.folder, False, {}, Collected())
+    with _fitting(is_large=False):
+        for replicate in filter(board.take, board.tickets()):
+            board.hand_in(replicate, fits.apart(replicate))
+
+
+@contextmanager
+def _fitting(is_large: bool) -> Iterator[None]:
+    # The count of threads changes the last bits, so it follows from the job alone.
+    with threadpool_limits(None if is_large else 1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the rows count them instead
+        yield
+
+
 def _write_files(job: PlannedJob, staging: Path, collected: Collected) -> None:
     config = yaml.safe_dump(job.config, sort_keys=False, allow_unicode=True)
     (staging / "config.yaml").write_text(config, encoding="utf-8")
@@ -68,14 +83,8 @@ def _write_files(job: PlannedJob, staging: Path, collected: Collected) -> None:
 
 
 def _versions(job: PlannedJob) -> dict[str, str]:
-    used = [(registry, job.config[registry.key]["name"]) for registry in (PRIORS, FITTERS, SOURCES)]
-    terms = job.config["model"].get("terms") or {}
-    named = [job.config["prior"], job.config["data"].get("truth"), *terms.values()]
-    names = (str(each.get("name") if isinstance(each, dict) else each) for each in named)
-    used += [(PRIORS, word) for name in names for word in words_of(name)]
-    packages = [registry.packages[name] for registry, name in used if name in registry.packages]
     versions = {"python": platform.python_version()}
-    for package in (*_LIBRARIES, *packages):
+    for package in (*_LIBRARIES, *packages_of(job.config)):
         with suppress(ImportError):  # a plugin without package metadata
             versions[package] = version(package)
     return versions

@@ -3,7 +3,7 @@
 import hashlib
 import traceback
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from spridge_exp.data.folding import FoldedSource
 from spridge_exp.experiment import fingerprint, fitting, scores
 from spridge_exp.experiment.families import for_family
 from spridge_exp.experiment.setups import Setup
+from spridge_exp.experiment.sharing import Board
 from spridge_exp.fitters.fitted import Fitted, FittedTargets
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import Columns, predict_rows
@@ -47,19 +48,40 @@ class Fits:
     inputs: Inputs
     into: Collected
 
-    def run(self) -> Iterator[None]:
+    def run(self, board: Board | None = None) -> Iterator[None]:
         """Yields after each fit."""
         source, into = self.setup.source, self.into
         if isinstance(source, FoldedSource) and source.folds:
             yield from self._folds(source)
             return
         for replicate in range(self.setup.replicates):
+            if board and into.parameters:
+                yield from self._shared(range(replicate, self.setup.replicates), board)
+                break
             tested = self._attempt(partial(self._load, replicate), {"replicate": replicate})
             if tested and not into.parameters:  # the first fit that worked stands for the job
                 self._keep(*tested)
             yield
         if all(row["error"] for row in into.rows):
             into.error = into.rows[0]["error"]
+
+    def apart(self, replicate: int) -> Collected:
+        """What one replicate adds to the job."""
+        alone = replace(self, into=Collected())
+        alone._attempt(partial(alone._load, replicate), {"replicate": replicate})
+        return alone.into
+
+    def _shared(self, replicates: range, board: Board) -> Iterator[None]:
+        board.offer(replicates)
+        own = {}
+        for replicate in replicates:
+            if board.take(replicate):
+                own[replicate] = self.apart(replicate)
+            yield
+        for replicate in replicates:
+            part = own.get(replicate) or board.result(replicate) or self.apart(replicate)
+            for name in ("rows", "trace", "notes", "tracebacks"):
+                getattr(self.into, name).extend(getattr(part, name))
 
     def _folds(self, source: FoldedSource) -> Iterator[None]:
         """Scores of some folds could not be set beside those of all, so each must work."""

@@ -7,9 +7,10 @@ import uuid
 from collections import deque
 from collections.abc import Iterator
 from contextlib import chdir, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import psutil
 from hydra.core.config_loader import ConfigLoader
@@ -18,11 +19,13 @@ from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext
 from joblib import cpu_count
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from spridge_exp.experiment import fingerprint, slurm
+from spridge_exp.experiment import composed, fingerprint, slurm
+from spridge_exp.experiment.composed import AlreadyComposed, Composed
 from spridge_exp.experiment.hooks import Hooks
 from spridge_exp.experiment.setups import Size
+from spridge_exp.experiment.sharing import MOST_WORKERS, Board, Boards
 from spridge_exp.experiment.workers import Workers
 from spridge_exp.results.records import Inputs, PlannedJob, describe
 from spridge_exp.support import memory
@@ -39,6 +42,7 @@ class _Task:
     is_large: bool
     inputs: Inputs
     is_submitted: bool  # through submitit
+    board: Board | None = None
 
     def __call__(self, composed: DictConfig) -> None:
         """Run the config in the plan, which the parent checked and which a resume must keep."""
@@ -50,27 +54,32 @@ class _Task:
             (folder / "config.yaml").unlink()  # Hydra's copy stands where the job's own goes
         # Relative paths hold under hydra.job.chdir too.
         with chdir(self.directory), slurm.stoppable() if self.is_submitted else nullcontext():
-            outcome = run_job(self.job, folder, self.is_large, self.inputs)
+            outcome = run_job(self.job, folder, self.is_large, self.inputs, self.board)
         if outcome.error:
             raise RuntimeError(outcome.error)  # so that callbacks see the job as failed
+
+
+def _help(board: Board) -> None:
+    from spridge_exp.experiment.job import help_with  # the parent does without scikit-learn
+
+    help_with(board)
 
 
 class Launcher:
     """Runs jobs in the background.
 
-    `configs` holds each job's own config by its number. Relative paths start from `directory`.
+    `jobs` holds each job's own config by its number. Relative paths start from `directory`.
     """
 
-    def __init__(
-        self, configs: dict[int, DictConfig], loader: ConfigLoader, directory: Path
-    ) -> None:
-        self._configs, self.directory = configs, directory
+    def __init__(self, jobs: dict[int, Composed], directory: Path) -> None:
+        self._configs = configs = {number: job.config for number, job in jobs.items()}
+        self.jobs, self.directory = jobs, directory
         first = next(iter(configs.values()))
         self._kind = first.hydra.launcher._target_.rsplit(".", 1)[-1]
         for config in configs.values():
-            _check(config.hydra, first.hydra)
+            composed.check(config.hydra, first.hydra)
         self.hooks = Hooks(first)
-        self._context = HydraContext(loader, self.hooks.callbacks)
+        self._context = HydraContext(cast(ConfigLoader, AlreadyComposed()), self.hooks.callbacks)
         self._workers = Workers()
         self._queue = self._open_queue() if self._kind == "SlurmLauncher" else None
         self._stopped = False
@@ -89,14 +98,6 @@ class Launcher:
         for config in self._configs.values():
             config.hydra.launcher.name += f"-{suffix}"
         return slurm.Queue()
-
-    def hydra_files(self, job: PlannedJob) -> tuple[str | None, list[str]]:
-        """Where Hydra saves the job's config, and the job's logs, relative to the job's folder."""
-        hydra = self._configs[job.number].hydra
-        handlers = hydra.job_logging.get("handlers") or {}
-        logs = [Path(str(each.get("filename"))) for each in handlers.values()]
-        folder = Path(hydra.runtime.output_dir)
-        return hydra.output_subdir, [log.name for log in logs if log.parent == folder]
 
     def start(self, jobs: list[PlannedJob], sizes: dict[int, Size], inputs: Inputs) -> None:
         """Launch the small jobs side by side, and then the large ones."""
@@ -156,24 +157,32 @@ class Launcher:
 
     def _run(self, groups: tuple[list[_Task], ...], sizes: dict[int, Size]) -> None:
         for group in filter(None, groups):
-            width = self.width([sizes[task.job.number] for task in group])
+            own = [sizes[task.job.number] for task in group]
+            can_share = self._kind == "JoblibLauncher"
+            shared = [t.job for t in group if can_share and sizes[t.job.number].is_shared]
+            width = self.width(own + [sizes[job.number] for job in shared] * (MOST_WORKERS - 1))
             if width > 1:  # the longest first, so that they end together
                 group.sort(key=lambda task: -sizes[task.job.number].work)
-            drain = partial(self._drain, deque(group))
-            lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
-            for lane in lanes:
-                lane.start()
-            for lane in lanes:
-                lane.join()
+            with Boards(shared if width > 1 else []) as boards:
+                drain = partial(self._drain, deque(group), boards)
+                lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
+                for lane in lanes:
+                    lane.start()
+                for lane in lanes:
+                    lane.join()
 
-    def _drain(self, queue: deque[_Task]) -> None:
+    def _drain(self, queue: deque[_Task], boards: Boards) -> None:
         with suppress(IndexError):  # the queue is empty
             while not self._stopped:
                 task = queue.popleft()
-                self.last = result = self._launch(task)
+                self.last = result = self._launch(
+                    replace(task, board=boards.open.get(task.job.number))
+                )
+                boards.close(task.job.number)
                 error = result._return_value if result.status == JobStatus.FAILED else None
                 if not (self._stopped or isinstance(error, slurm.NotSubmitted)):
                     self._ended.append((task.job, error and _cause(error)))
+        boards.serve(lambda each: self._workers.submit(partial(_help, each)), lambda: self._stopped)
         self._workers.release()
 
     def _launch(self, task: _Task) -> JobReturn:
@@ -190,19 +199,3 @@ def _cause(error: BaseException) -> str:
     if slurm.is_time_limit(error):
         return "It reached its time limit. Resume with a higher hydra.launcher.timeout_min."
     return describe(error)[:500]
-
-
-def _check(hydra: DictConfig, first: DictConfig) -> None:
-    """Refuse the settings of one job that cannot be followed."""
-    options = hydra.launcher
-    if options._target_ != first.launcher._target_:
-        raise ValueError("hydra/launcher must be of one kind for all the jobs of a sweep.")
-    if OmegaConf.to_yaml(hydra.callbacks) != OmegaConf.to_yaml(first.callbacks):
-        raise ValueError("hydra.callbacks must be the same for all the jobs of a sweep.")
-    if options.get("n_jobs") == 0:
-        raise ValueError("hydra.launcher.n_jobs=0 must be a count, or -1 for one a core.")
-    if options.get("backend") not in (None, "loky") or options.get("require"):
-        raise ValueError(
-            f"hydra.launcher.backend={options.backend} and require={options.require} must be "
-            "null: jobs run in local processes. For a cluster, use hydra/launcher=slurm."
-        )

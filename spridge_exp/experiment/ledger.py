@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import closing, fingerprint, nursery, ownership
+from spridge_exp.experiment import closing, fingerprint, forks, ownership
 from spridge_exp.report.description import description
 from spridge_exp.report.design import read_design
 from spridge_exp.report.page import write_report
@@ -75,7 +75,7 @@ class Ledger:
             "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
         )
         if with_report:
-            write = partial(write_report, self._folder, results, run=nursery.side_by_side)
+            write = partial(write_report, self._folder, results, run=forks.share_out)
             files += self._write("report.html", lambda path: write(path.parent))
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
         failures = [*closing.failures(results), *refusals]

@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -100,7 +100,7 @@ def check_summary(folder: Path, is_new: bool) -> None:
 
 
 def check_job(
-    folder: Path, job: PlannedJob, hydra_folder: str | None, logs: list[str], is_new: bool
+    folder: Path, job: PlannedJob, hydra_folder: str | None, logs: Sequence[str], is_new: bool
 ) -> None:
     """Refuse if the job, or Hydra as it starts the job, would replace a file of the user's."""
     require_own(folder, _with_pages(folder, _job_marks(job)), is_new)

@@ -15,7 +15,7 @@ from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, require_a_use
 from spridge_exp.experiment.families import BINARY, GAUSSIAN, for_family
 from spridge_exp.fitters.base import FITTERS, Fitter
 from spridge_exp.inference.routes import memory_need, require_memory
-from spridge_exp.priors.base import Prior, classes_named
+from spridge_exp.priors.base import PRIORS, Prior, classes_named, words_of
 from spridge_exp.priors.nodes import from_node
 from spridge_exp.results.records import PlannedJob
 from spridge_exp.support import memory
@@ -24,6 +24,7 @@ from spridge_exp.support.settings import Settings
 
 _WORKER_BYTES = 250e6  # Python with the libraries of a job
 _LARGE_OPERATIONS = 2e10  # about a second of one core for each pass over the data
+_FEWEST_SHARED = 10  # replicates
 _OF_NOISE = ("noise_variance", "noise_start", "noise")
 _NO_TERMS = "A table gets them from a column `term` in data.sites."
 
@@ -93,12 +94,26 @@ class Size:
     bytes: float
     is_large: bool
     shape: tuple[int, int] | None = None  # the training rows and the columns, or more
+    is_shared: bool = False  # whether idle workers may fit some of its replicates
 
     @property
     def work(self) -> float:
         """Only to put jobs in order."""
-        n, d = self.shape or (0, 0)
-        return self.fits * n * d * min(n, d)
+        return self.fits * _operations(*self.shape or (0, 0))
+
+
+def _operations(n: int, d: int) -> int:
+    return n * d * min(n, d)
+
+
+def packages_of(config: Mapping[str, Any]) -> list[str]:
+    """Those whose plugins a job uses, once its setup has been read."""
+    used = [(registry, config[registry.key]["name"]) for registry in (PRIORS, FITTERS, SOURCES)]
+    terms = config["model"].get("terms") or {}
+    named = [config["prior"], config["data"].get("truth"), *terms.values()]
+    names = (str(each.get("name") if isinstance(each, dict) else each) for each in named)
+    used += [(PRIORS, word) for name in names for word in words_of(name)]
+    return [registry.packages[name] for registry, name in used if name in registry.packages]
 
 
 def read_setup(config: Mapping[str, Any]) -> Setup:
@@ -178,5 +193,9 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
             setup.terms(terms[data])
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
-        sizes[job.number] = Size(setup.fits, need, n * d * min(n, d) > _LARGE_OPERATIONS, (n, d))
+        is_large = _operations(n, d) > _LARGE_OPERATIONS
+        # Another package's code runs in its job's process, with the job's logs and environment.
+        is_shared = not is_large and set(packages_of(job.config)) == {"spridge_exp"}
+        is_shared &= setup.replicates >= _FEWEST_SHARED
+        sizes[job.number] = Size(setup.fits, need, is_large, (n, d), is_shared)
     return sizes

@@ -102,7 +102,8 @@ def _begin(
 def _check_files(folder: Path, jobs: list[PlannedJob], launcher: Launcher, is_new: bool) -> None:
     ownership.check_summary(folder, is_new)
     for job in jobs:
-        ownership.check_job(folder / job.folder, job, *launcher.hydra_files(job), is_new)
+        _, saved_in, logs = launcher.jobs[job.number]
+        ownership.check_job(folder / job.folder, job, saved_in, logs, is_new)
 
 
 def _adopt(folder: Path, plan: Plan) -> Plan:

@@ -22,7 +22,7 @@ from spridge_exp.support.storage import atomic
 _MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
 
 
-def _in_turn(tasks: Sequence[Callable[[], object]]) -> None:
+def in_turn(tasks: Sequence[Callable[[], object]]) -> None:
     for task in tasks:
         task()
 
@@ -31,7 +31,7 @@ def write_report(
     folder: Path,
     results: Results,
     staging: Path | None = None,
-    run: Callable[[Sequence[Callable[[], object]]], object] = _in_turn,
+    run: Callable[[Sequence[Callable[[], object]]], object] = in_turn,
 ) -> list[Path]:
     """Write `report.html` and `figures/*.png|pdf` for `folder`. Return the paths, the page first.
 

@@ -9,6 +9,7 @@ from builders import random_wind, spectra, waves_of
 from spridge_exp.cli import main
 from spridge_exp.cli.app import App
 from spridge_exp.cli.planning import make_plan
+from spridge_exp.experiment.composed import Composed
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.setups import Size
 
@@ -114,6 +115,6 @@ def test_each_study_plans_a_sweep_that_the_command_line_can_narrow(study):
 def test_no_more_workers_start_than_memory_allows(monkeypatch):
     monkeypatch.setenv("SPRIDGE_MEMORY_GB", "0.5")
     app = App([])
-    launcher = Launcher({0: app.compose(["hydra.launcher.n_jobs=8"])}, app.loader, Path())
+    launcher = Launcher({0: Composed(app.compose(["hydra.launcher.n_jobs=8"]))}, Path())
     widths = [launcher.width([Size(1, size, is_large=True)] * 20) for size in (1e6, 2e8, 4e8)]
     assert widths == [8, 2, 1]

@@ -7,6 +7,7 @@ from project import run_here
 
 from spridge_exp.cli.app import App
 from spridge_exp.cli.planning import make_plan
+from spridge_exp.experiment.composed import Composed
 from spridge_exp.experiment.launch import Launcher
 from spridge_exp.experiment.setups import Size
 
@@ -36,7 +37,7 @@ def test_repeated_dictionaries_merge_in_order(command, expected):
 def test_the_size_of_a_batch_limits_the_jobs_that_run_at_once():
     app = App([])
     config = app.compose(["hydra.launcher.n_jobs=8", "hydra.sweeper.max_batch_size=3"])
-    assert Launcher({0: config}, app.loader, Path()).width([Size(1, 1, False)] * 9) == 3
+    assert Launcher({0: Composed(config)}, Path()).width([Size(1, 1, False)] * 9) == 3
 
 
 def test_groups_are_found_on_the_search_path(here):
