@@ -19,8 +19,10 @@ _COMMANDS = {
 
 def may_need_workers(argv: list[str]) -> bool:
     """A guess from before anything is loaded. A wrong one costs only time."""
-    others = ("-h", "--help", "--cfg", "--info", "hydra/launcher=", "plugins", "predict", "ui")
-    return not any(word.startswith(others) or word == "report" for word in argv)
+    if argv and argv[0].isidentifier() and argv[0] not in ("repeat", "resume"):
+        return False
+    others = ("-h", "--help", "--cfg", "--info", "hydra/launcher=")
+    return not any(word.startswith(others) for word in argv)
 
 
 def main(argv: list[str]) -> int:

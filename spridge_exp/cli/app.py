@@ -4,13 +4,16 @@ Hydra composes and launches, but its driver `hydra.main` answers only flags such
 cannot check every job before the first starts, skip finished jobs, or outlive a failed one.
 """
 
+from copy import deepcopy
 from pathlib import Path
 
 from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import _run_hydra, create_config_search_path, get_args_parser
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, ValueType
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -66,6 +69,8 @@ class App:
         self.loader = Hydra.create_main_hydra2("spridge_exp", self._search_path()).config_loader
         self._problems = register(self.loader)
         self._jobs: dict[tuple[object, ...], DictConfig] = {}
+        self._bases: dict[tuple[str, ...], DictConfig] = {}
+        self._options: dict[str, list[str]] = {}
         for override in self.overrides:
             self.check_options(override)
 
@@ -107,9 +112,11 @@ class App:
             return []
         paths = [text for text in self.hydra_overrides() if text.startswith("hydra.searchpath=")]
         try:
-            return self.loader.get_group_options(key, overrides=paths)
+            if key not in self._options:
+                self._options[key] = self.loader.get_group_options(key, overrides=paths)
         except HydraException as error:
             raise ValueError(brief(error)) from error
+        return self._options[key]
 
     def check_options(self, override: Override) -> None:
         """Refuse an option that its group does not have."""
@@ -148,15 +155,38 @@ class App:
 
     def compose(self, overrides: list[str]) -> DictConfig:
         """The config of one job, with Hydra's complaints put in a line or two."""
-        name = self.flags.config_name or "config"
         try:
-            return self.loader.load_configuration(name, overrides, RunMode.RUN)
+            return self._composed(overrides)
         except (HydraException, OmegaConfBaseException) as error:
             if "Could not override 'prior'" in (said := brief(error)):  # which the data brings
                 raise ValueError(f"{said} List prior before data in the defaults.") from error
             raise ValueError(self._unknown_key(overrides) or said) from error
         except KeyError as error:
             raise ValueError(f"hydra.job.env_copy names {error}, which is not set.") from error
+
+    def _composed(self, overrides: list[str]) -> DictConfig:
+        """Jobs that choose the same files share one merge of them, which takes most of the time."""
+        parsed = OverridesParser.create().parse_overrides(overrides)
+        own = [item for item in parsed if not item.is_hydra_override()]
+        values = [item for item in own if self._sets_a_value(item)]
+        rest = tuple(str(item.input_line) for item in parsed if item not in values)
+        if rest not in self._bases:
+            name = self.flags.config_name or "config"
+            self._bases[rest] = self.loader.load_configuration(name, list(rest), RunMode.RUN)
+        config = deepcopy(self._bases[rest])
+        ConfigLoaderImpl.validate_sweep_overrides_legal(values, RunMode.RUN, from_shell=True)
+        ConfigLoaderImpl._apply_overrides_to_config(values, config)
+        config.hydra.overrides.task = [item.input_line for item in own]
+        naming = config.hydra.job.config.override_dirname
+        config.hydra.job.override_dirname = get_overrides_dirname(own, **naming)
+        return config
+
+    def _sets_a_value(self, item: Override) -> bool:
+        if item.package or item.key_or_group == "hydra":
+            return False
+        return (
+            item.value_type == ValueType.ELEMENT and isinstance(item.value(), dict)
+        ) or not self.options(item.key_or_group)
 
     def _unknown_key(self, overrides: list[str]) -> str | None:
         groups = [text for text in overrides if self.options(parse(text).key_or_group)]

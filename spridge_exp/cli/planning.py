@@ -127,7 +127,7 @@ def _overrides(app: App) -> tuple[bool, list[Override]]:
             raise ValueError(f"{item.input_line}: {item.key_or_group} takes a single value.")
     typed = [item for item in app.overrides if not item.is_hydra_override()]
     groups = [i for i in typed if app.options(i.key_or_group) and not i.is_sweep_override()]
-    config = app.compose([*app.hydra_overrides(), *(str(i.input_line) for i in groups)])
+    config = app.compose([*(str(i.input_line) for i in groups), *app.hydra_overrides()])
     _check_sweeper(config)
     hydra = config.hydra
     is_sweep = app.flags.multirun or hydra.mode == RunMode.MULTIRUN

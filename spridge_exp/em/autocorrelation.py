@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from spridge_exp.em.fit import Fit
 from spridge_exp.em.newton import climb
@@ -59,7 +59,7 @@ def fit_serial(
     for _ in range(_MOST_ROUNDS):
         below = max((z for z in grid if z < best()), default=grid[0])
         above = min((z for z in grid if z > best()), default=grid[-1])
-        minimize_scalar(
+        scipy.optimize.minimize_scalar(
             lambda z: -profile(z, seen[best()][1]), bounds=(below, above), options={"xatol": 1e-3}
         )
         height, values = seen[at := best()]

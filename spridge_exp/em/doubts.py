@@ -61,10 +61,10 @@ def is_settled(evidence: Evidence, summit: Summit) -> bool:
     shapes = max(len(part.family.axes) for part in parts)
     return (
         summit.converged
-        and len(evidence.data.root) > (150 if shapes <= 1 and len(parts) == 1 else 1000)
+        and not survey_is_certain(evidence)
+        and ((shapes <= 1 and len(parts) == 1) or len(evidence.data.root) > 1000)
         and not any(axis.rugged for axis in evidence.axes.values())
         and min(summit.slopes.shares.values()) > 1  # a part that is lost may suit another shape
-        and noise_is_known(evidence)
         and _has_clear_signal(evidence, summit, 50 if costly else 400)
         and not _lacks_fit(evidence, summit, 2.0 if costly else 1.3)
         and (costly or not _may_overfit(evidence, summit))
@@ -102,8 +102,6 @@ def _lacks_fit(evidence: Evidence, summit: Summit, most: float) -> bool:
 
 def _may_overfit(evidence: Evidence, summit: Summit) -> bool:
     """Whether a rival may count as noise what the summit fits in the weak directions of X."""
-    if evidence.data.dof < 3 * len(evidence.data.root):
-        return True
     if evidence.structure.axes or not evidence.structure.is_lone:
         return False
     # Without a shape, the start estimates the same variance from the strong directions.

@@ -6,7 +6,7 @@ from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from spridge_exp.em.hills import Line, Peak, hills_along, profile_at
 from spridge_exp.inference.evidence import Evidence, Problem
@@ -47,9 +47,7 @@ def design(
     if k <= 1:
         points = np.linspace(0, 1, count if k else 1)[:, None][:, :k]
     else:
-        from scipy.stats import qmc  # half a second, which planning a sweep does without
-
-        points = qmc.Halton(k, scramble=False).random(2 * k * count)
+        points = _halton(k, 2 * k * count)
     for i, axis in enumerate(axes if outposts else ()):
         for x in _outposts(axis):
             points = np.vstack([points, np.full(k, 0.5)])
@@ -58,12 +56,23 @@ def design(
         order = points.sum(axis=1).argsort().argsort()
         near = np.abs(order[:, None] - order) <= 1
     else:
-        distances = cdist(points, points)
+        distances = scipy.spatial.distance.cdist(points, points)
         near = distances <= np.sort(distances, axis=1)[:, 2 * k, None]
     xs = (first + points * (last - first)).tolist()
     return [
         {name: a.decode(at) for (name, a), at in zip(along.items(), x, strict=True)} for x in xs
     ], near
+
+
+def _halton(k: int, count: int) -> np.ndarray:
+    """Points that fill a cube evenly. SciPy's would add half a second of loading to a first fit."""
+    primes = [p for p in range(2, k * k + 2) if all(p % q for q in range(2, p))][:k]
+    points, bases = np.zeros((count, k)), np.array(primes)
+    rest, weight = np.arange(count)[:, None], 1 / bases
+    while rest.any():
+        rest, digit = np.divmod(rest, bases)
+        points, weight = points + digit * weight, weight / bases
+    return points
 
 
 def _outposts(axis: Axis) -> list[float]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 from scipy.linalg import block_diag
 
 from spridge_exp.inference.evidence import Point
@@ -89,7 +89,9 @@ def _maximise_levels(
         return sizes @ shift + left.sum() + x @ x, (sizes - left) @ links + np.append(0, 2 * x)
 
     bounds = [(-30, 30)] * links.shape[1]
-    move = optimize.minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-14).x
+    move = scipy.optimize.minimize(
+        objective, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-14
+    ).x
     levels = {
         k: axis.decode(x) for (k, axis), x in zip(axes.items(), start + move[1:], strict=True)
     }
@@ -138,7 +140,7 @@ def maximise_prior(
         return (value - at_start) / len(family.sites)  # a site, so the first step is a modest one
 
     if axes:
-        optimize.minimize(
+        scipy.optimize.minimize(
             objective,
             np.array([axis.encode(start[name]) for name, axis in axes.items()]),
             method="L-BFGS-B",

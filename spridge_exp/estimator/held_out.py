@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import check_cv
+import sklearn
 
 from spridge_exp.estimator.calibration import Calibration, Calibrations
 from spridge_exp.estimator.heartbeat import Heartbeat
@@ -52,7 +52,7 @@ def split(calibration: Any, rows: Rows, groups: Any = None) -> list[Fold]:
         blocks = [rows.present[part] for part in parts]
         pairs = [(np.setdiff1d(rows.present, block), block) for block in blocks]
     else:
-        pairs = list(check_cv(calibration).split(rows.X, rows.y, groups))
+        pairs = list(sklearn.model_selection.check_cv(calibration).split(rows.X, rows.y, groups))
     folds = []
     for pair in pairs:
         train, test = np.zeros((2, len(present)), bool)

@@ -3,10 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
+import sklearn
 from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import RegressorMixin
-from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.validation import column_or_1d
 
 from spridge_exp.estimator.generalized import Generalized, checked_weights
@@ -107,7 +107,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         exposure = _exposure(exposure, len(y))
         weight = exposure * (1 if sample_weight is None else np.asarray(sample_weight))
         observed = y / np.where(exposure > 0, exposure, 1)
-        return d2_tweedie_score(observed, rate, sample_weight=weight, power=1)
+        return sklearn.metrics.d2_tweedie_score(observed, rate, sample_weight=weight, power=1)
 
 
 def check_counts(y: np.ndarray, name: str = "y") -> None:

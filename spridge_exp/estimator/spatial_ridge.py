@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import sklearn
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from spridge_exp.estimator import held_out
@@ -189,11 +189,13 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         """R^2. For several targets it is their mean, each over the rows that it has."""
         predicted = self.predict(X)
         if (Y := _several(y, len(predicted))) is None or not np.isnan(Y).any():
-            return r2_score(y, predicted, sample_weight=sample_weight)
+            return sklearn.metrics.r2_score(y, predicted, sample_weight=sample_weight)
         weight = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
         columns = zip(Y.T, predicted.T, ~np.isnan(Y.T), strict=True)
         scores = [
-            r2_score(a[k], b[k], sample_weight=weight[k]) for a, b, k in columns if k.sum() > 1
+            sklearn.metrics.r2_score(a[k], b[k], sample_weight=weight[k])
+            for a, b, k in columns
+            if k.sum() > 1
         ]
         return float(np.mean(scores))
 

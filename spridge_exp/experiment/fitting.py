@@ -33,8 +33,8 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
         return _one_by_one(setup, dataset, is_large)
     start = time.perf_counter()
     model = FAMILIES[setup.family](setup.prior.__sklearn_clone__(), dataset.sites, **setup.model)
-    model.set_params(unpenalized=list(dataset.unpenalized) or None, verbose=is_large and "auto")
-    model.set_params(terms=setup.terms(dataset.terms))
+    unpenalized, terms = list(dataset.unpenalized) or None, setup.terms(dataset.terms)
+    model.set_params(unpenalized=unpenalized, terms=terms, verbose=is_large and "auto")
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     rows = dataset.X_train, _target(dataset), dataset.sites
     known = {name: getattr(dataset, name) for name in _PASSED_ON}

@@ -5,18 +5,43 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from types import ModuleType
+
+
+@contextmanager
+def _put_off(name: str) -> Iterator[None]:
+    """Within the block, importing the module `name` loads it only once something of it is used."""
+
+    def step_aside() -> None:
+        if sys.modules.get(name) is stand_in:
+            del sys.modules[name]
+
+    class StandIn(ModuleType):
+        def __getattr__(self, attribute: str) -> object:
+            if attribute.startswith("__"):
+                raise AttributeError(attribute)
+            step_aside()
+            return getattr(import_module(name), attribute)
+
+    sys.modules.setdefault(name, stand_in := StandIn(name))
+    try:
+        yield
+    finally:
+        step_aside()
+
 
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's
 gc.set_threshold(50_000)  # as in __main__: the libraries load faster
-if "pandas" not in sys.modules:  # scikit-learn would load it only to see that it is there
-    sys.modules["pandas"] = None  # type: ignore[assignment]
-    try:
-        import_module("sklearn")
-    finally:
-        del sys.modules["pandas"]
-for name in ("job", "launch"):
-    import_module(f"{__package__}.{name}")
-import_module("spridge_exp.cli.groups")
+with _put_off("pandas"), _put_off("scipy.stats"):  # half of its time, and no fit needs them
+    import_module("sklearn")
+for name in ("scipy.optimize", "scipy.spatial"):  # or a first fit's time would include them
+    import_module(name)
+for name in ("experiment.job", "experiment.launch", "data.simulated", "fitters.em"):
+    import_module(f"spridge_exp.{name}")
+for registry in import_module("spridge_exp.cli.groups").REGISTRIES.values():
+    registry.names()
 gc.freeze()
 atexit.register(os._exit, 0)  # it has nothing to tidy, and holds the command's output open

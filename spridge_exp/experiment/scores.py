@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import sklearn
 from scipy.special import ndtr
-from sklearn.metrics import roc_auc_score
 
 from spridge_exp.data.base import Dataset, Truth
 from spridge_exp.em.autocorrelation import NAME as AUTOCORRELATION
@@ -67,7 +67,9 @@ def _of_classes(predicted: Columns, observed: np.ndarray) -> dict[str, float]:
         "log_loss": float(losses("log_loss", columns).mean()),
         "brier": float(np.mean((probability - observed) ** 2)),
         "accuracy": float(np.mean(columns["predicted"] == observed)),
-        "auc": float(roc_auc_score(observed, probability)) if np.ptp(observed) else np.nan,
+        "auc": float(sklearn.metrics.roc_auc_score(observed, probability))
+        if np.ptp(observed)
+        else np.nan,
     }
 
 

@@ -1,6 +1,7 @@
 """Uncertainty at the fitted hyperparameters. All of it is computed on first use."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from spridge_exp.inference.routes import ByRows, Factored, Routes
 from spridge_exp.inference.spectrum import Scaled
 from spridge_exp.priors.covariance import DENSE_UP_TO
 from spridge_exp.priors.matrices import Matrix
+from spridge_exp.priors.precision import Precision
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 
@@ -45,6 +47,20 @@ def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -
     else:  # squaring would round away the 1 that keeps unseen directions at their prior variance
         lower = np.transpose(np.linalg.qr(np.vstack([seen, np.eye(seen.shape[1])]), mode="r"))
     return linalg.solve_triangular(lower, prior_root.T).T
+
+
+def _root_of(matrix: Matrix, scale: float, design: np.ndarray, noise: float) -> np.ndarray:
+    """As `conditional_root`. A precision is added to X'X, where their sum loses few digits."""
+    if isinstance(matrix, Precision):
+        rows, columns, values = matrix.entries
+        total = blas.dsyrk(1 / noise, design.T, lower=1)
+        total[rows, columns] += values / scale
+        size = total.trace()
+        with suppress(np.linalg.LinAlgError):
+            root = linalg.triangle_inverse(linalg.cholesky(total)).T
+            if size * np.einsum("ij,ij->", root, root) < 1e8:  # above its condition number
+                return root
+    return conditional_root(np.sqrt(scale) * matrix.root, design, noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +160,7 @@ class Posterior:
         memory.require(5 * 8 * d**2, "The posterior covariance", _WAY_OUT)
         with linalg.threads_for(d, d):
             matrix = structure.proper(self.values)
-            root = conditional_root(np.sqrt(scale) * matrix.root, design, noise)
+            root = _root_of(matrix, scale, design, noise)
             if not basis.size:
                 return Dense(root)
             if structure.null.size:  # the evidence's own rows have lost the flat directions

@@ -89,8 +89,7 @@ class _Graph(Formula):
 def _decomposed(size: int, cells: bytes, weights: bytes) -> tuple[np.ndarray, np.ndarray]:
     """l and D^-1/2 U. The graph is given by value, so that equal sites share the result."""
     links = np.bincount(np.frombuffer(cells, int), np.frombuffer(weights), size**2)
-    degree = (links := links.reshape(size, size)).sum(axis=1)
-    scale = np.where(degree > 0, degree, 1)[:, None] ** -0.5
+    scale = _degrees(links := links.reshape(size, size))[:, None] ** -0.5
     values, vectors = eigh(scale * links * scale.T, driver="evd", check_finite=False)
     return values.clip(-1, 1), scale * vectors
 
@@ -98,6 +97,11 @@ def _decomposed(size: int, cells: bytes, weights: bytes) -> tuple[np.ndarray, np
 @lru_cache(maxsize=4)
 def _pattern(sites: Sites) -> tuple[sparse.csr_array, np.ndarray]:
     """D + A and which of its entries are D's, since sparse sums would dominate a small fit."""
-    degree = sites.adjacency.sum(axis=1)
-    both = sparse.csr_array(sparse.diags_array(np.where(degree > 0, degree, 1)) + sites.adjacency)
+    both = sparse.csr_array(sparse.diags_array(_degrees(sites.adjacency)) + sites.adjacency)
     return both, both.tocoo().row == both.indices
+
+
+def _degrees(links: np.ndarray | sparse.csr_array) -> np.ndarray:
+    """The diagonal of D."""
+    sums = links.sum(axis=1)
+    return np.where(sums > 0, sums, 1)

@@ -5,10 +5,11 @@ Either gives rows @ R for rows of any number, a few at a time on each core.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import fft, sparse
+import scipy
+from scipy import sparse
 
 from spridge_exp.sites import Sites
 from spridge_exp.sites.neighbours import Lattice
@@ -31,10 +32,17 @@ class Convolution:
     size: int
     batch: int
 
+    @cached_property
+    def _spread(self) -> sparse.csr_array | None:
+        """From the sites to the cells, unless they are the same."""
+        if np.array_equal(self.cells, np.arange(self.size)):
+            return None
+        d = len(self.cells)
+        return sparse.csr_array((np.ones(d), (np.arange(d), self.cells)), (d, self.size))
+
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        product, d = np.empty(rows.shape), len(self.cells)
-        is_whole = np.array_equal(self.cells, np.arange(self.size))
-        spread = sparse.csr_array((np.ones(d), (np.arange(d), self.cells)), (d, self.size))
+        product, spread = np.empty(rows.shape), self._spread
+        is_whole = spread is None
 
         def fill(part: slice) -> None:
             images = self.transform(rows[part] if is_whole else rows[part] @ spread)
@@ -50,13 +58,13 @@ def on_lattice(table: np.ndarray, lattice: Lattice) -> Convolution:
     sizes = np.array(lattice.shape)
     matters = np.abs(table) >= _NOTHING * np.abs(table).max()
     reach = np.abs(np.argwhere(matters) - (sizes - 1)).max(axis=0)
-    padded = [fft.next_fast_len(int(size), real=True) for size in sizes + reach]
+    padded = [scipy.fft.next_fast_len(int(size), real=True) for size in sizes + reach]
     lags = [np.arange(-far, far + 1) for far in reach]
     circle = np.zeros(padded)
     circle[np.ix_(*lags)] = table[
         np.ix_(*(lag + s - 1 for lag, s in zip(lags, sizes, strict=True)))
     ]
-    transform = partial(_convolved, lattice.shape, padded, fft.rfftn(circle).real)
+    transform = partial(_convolved, lattice.shape, padded, scipy.fft.rfftn(circle).real)
     cells = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
     return Convolution(transform, cells, int(sizes.prod()), -(-_CACHED_VALUES // circle.size))
 
@@ -66,14 +74,14 @@ def _convolved(
 ) -> np.ndarray:
     """One axis at a time, so that no line of the padding is transformed for nothing."""
     axes = range(1, len(shape))
-    waves = fft.rfft(images.reshape(-1, *shape), padded[-1])
+    waves = scipy.fft.rfft(images.reshape(-1, *shape), padded[-1])
     for axis in reversed(axes):
-        waves = fft.fft(waves, padded[axis - 1], axis, overwrite_x=True)
+        waves = scipy.fft.fft(waves, padded[axis - 1], axis, overwrite_x=True)
     waves *= spectrum
     for axis in axes:
-        waves = fft.ifft(waves, axis=axis, overwrite_x=True)
+        waves = scipy.fft.ifft(waves, axis=axis, overwrite_x=True)
         waves = waves[(slice(None),) * axis + (slice(shape[axis - 1]),)]
-    return fft.irfft(waves, padded[-1])[..., : shape[-1]].reshape(len(images), -1)
+    return scipy.fft.irfft(waves, padded[-1])[..., : shape[-1]].reshape(len(images), -1)
 
 
 def ring_table(function: Function, rings: Rings) -> np.ndarray | None:
@@ -104,8 +112,8 @@ def ring_offsets(rings: Rings) -> tuple[np.ndarray, np.ndarray]:
 def on_rings(table: np.ndarray, rings: Rings) -> Convolution:
     """Each frequency along the longitudes is left with a dense matrix between the latitudes."""
     count, width = rings.shape
-    padded, workers = fft.next_fast_len(len(table), real=True), linalg.thread_count()
-    eastward = fft.rfft(table[width - 1 :], padded, 0, workers=workers)
+    padded, workers = scipy.fft.next_fast_len(len(table), real=True), linalg.thread_count()
+    eastward = scipy.fft.rfft(table[width - 1 :], padded, 0, workers=workers)
     if np.abs(table - table[::-1]).max() <= 1e-14 * np.abs(table[width - 1]).max():
         eastward = eastward.real  # its mirror image is the same, as it is for any of distance
     matrices = eastward + eastward.mT.conj() - table[width - 1]
@@ -116,7 +124,9 @@ def on_rings(table: np.ndarray, rings: Rings) -> Convolution:
 def _round_the_rings(
     shape: tuple[int, int], padded: int, matrices: np.ndarray, images: np.ndarray
 ) -> np.ndarray:
-    waves = np.ascontiguousarray(fft.rfft(images.T.reshape(*shape, -1).swapaxes(0, 1), padded, 0))
+    waves = np.ascontiguousarray(
+        scipy.fft.rfft(images.T.reshape(*shape, -1).swapaxes(0, 1), padded, 0)
+    )
     waves = (matrices @ waves.view(matrices.dtype)).view(complex)
-    products = fft.irfft(waves, padded, 0)[: shape[1]]
+    products = scipy.fft.irfft(waves, padded, 0)[: shape[1]]
     return products.T.reshape(len(images), -1)

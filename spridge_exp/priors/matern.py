@@ -3,8 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
-from scipy.spatial.distance import cdist
+import scipy
 
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.family import Family, Values
@@ -62,7 +61,11 @@ def _factored(coords: bytes, d: int, range: float, smoothness: float) -> Matrix 
     """The sites are given by value, so that equal ones share the result."""
     points = np.frombuffer(coords).reshape(d, -1)
     try:
-        return Rooted(linalg.cholesky(_correlation(cdist(points, points) / range, smoothness).T))
+        return Rooted(
+            linalg.cholesky(
+                _correlation(scipy.spatial.distance.cdist(points, points) / range, smoothness).T
+            )
+        )
     except np.linalg.LinAlgError:
         return None
 
@@ -79,8 +82,8 @@ def _correlation(h: np.ndarray, smoothness: float) -> np.ndarray:
         return _by_recurrence(h, smoothness)
     h = np.maximum(h, 1e-300)
     with np.errstate(over="ignore", invalid="ignore"):  # at h = 0, where the limit is 1
-        value = h**smoothness * special.kv(smoothness, h)
-    limit = 2 ** (smoothness - 1) * special.gamma(smoothness)
+        value = h**smoothness * scipy.special.kv(smoothness, h)
+    limit = 2 ** (smoothness - 1) * scipy.special.gamma(smoothness)
     return np.where(np.isfinite(value) & (h > 1e-300), value / limit, 1)
 
 

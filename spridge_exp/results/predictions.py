@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from scipy.special import ndtri
-from scipy.stats import nbinom
 
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.records import write_csv
@@ -34,7 +34,7 @@ def predict_rows(
     if fitted.is_count:  # whole numbers, from the negative binomial with that mean and variance
         rate = mean.clip(1e-100)
         share = np.minimum(rate / (std**2).clip(1e-100), 1 - 1e-6)
-        counts = nbinom(rate * share / (1 - share), share)
+        counts = scipy.stats.nbinom(rate * share / (1 - share), share)
         columns["lower"], columns["upper"] = counts.interval(level)
     return {name: each.clip(least) for name, each in columns.items()}, int((mean < least).sum())
 

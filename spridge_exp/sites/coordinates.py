@@ -5,10 +5,10 @@ from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
 from spridge_exp.sites import neighbours
 from spridge_exp.sites.tilted import tilted_neighbours
@@ -163,7 +163,7 @@ class Sites:
 
     def distances(self, other: "Sites | None" = None) -> np.ndarray:
         """The distance from each site to each of `other`, or to each other site."""
-        return cdist(self.coords, (self if other is None else other).coords)
+        return scipy.spatial.distance.cdist(self.coords, (self if other is None else other).coords)
 
     def distance_to(self, point: ArrayLike) -> np.ndarray:
         """Each site's distance to a point: (latitude, longitude) if the sites are geographic."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 _SAME = 1e-9  # distances below this share of the extent are rounding
 
@@ -66,7 +66,7 @@ def nearest_neighbours(coords: np.ndarray, count: int) -> sparse.csr_array:
     if coords.shape[1] == 1:
         first = np.arange(len(places) - 1)
         return _join(first, first + 1, place.ravel(), len(places))
-    tree = KDTree(places)
+    tree = scipy.spatial.KDTree(places)
     reach = tree.query(places, [min(count + 1, len(places))])[0][:, 0]
     near = tree.query_ball_point(places, reach * (1 + 1e-6))
     first = np.repeat(np.arange(len(places)), [len(found) for found in near])
@@ -116,5 +116,7 @@ def length_scales(coords: np.ndarray) -> tuple[float, float, float]:
         return 1.0, 1.0, 1.0
     ordered = coords[np.lexsort(coords.T)]
     places = ordered[np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))]
-    gaps = np.maximum(KDTree(places, balanced_tree=False).query(places, [2])[0], _SAME * extent)
+    gaps = np.maximum(
+        scipy.spatial.KDTree(places, balanced_tree=False).query(places, [2])[0], _SAME * extent
+    )
     return float(gaps.min()), float(np.median(gaps)), extent
