@@ -8,9 +8,10 @@ from spridge_exp.cli import main, may_need_workers
 from spridge_exp.experiment import nursery
 
 if __name__ == "__main__":
+    has_workers = may_need_workers(sys.argv[1:])  # which then hold the large arrays
     # Searching the libraries' objects for garbage would add a second to importing and to exiting.
-    gc.set_threshold(50_000)
-    with nursery.opened() if may_need_workers(sys.argv[1:]) else nullcontext():
+    gc.set_threshold(1_000_000 if has_workers else 50_000)
+    with nursery.opened() if has_workers else nullcontext():
         code = main(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

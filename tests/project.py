@@ -44,12 +44,17 @@ class Project:
             **options,
         )
 
+    def start_warm(self, *arguments, preexec_fn=None):
+        """As `start`, in a process that has the libraries loaded already."""
+        return warm.Command(self.folder, self.environment, arguments, preexec_fn)
+
     def run(self, *arguments, code=0, preexec_fn=None):
-        """As `start` and `finish`, in a process that has the libraries loaded already."""
-        returned, output = warm.run(self.folder, self.environment, arguments, preexec_fn)
-        assert returned == code, output
-        assert "Traceback" not in output
-        return output
+        command = self.start_warm(*arguments, preexec_fn=preexec_fn)
+        try:
+            return finish(command, code)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(command.pid, 9)
 
     def results(self, folder="sweep"):
         return pd.read_csv(self.folder / folder / "results.csv")

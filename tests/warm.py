@@ -4,12 +4,11 @@ most of a small run's time. That process imports this module, and then `warm_lib
 import multiprocessing
 import os
 import runpy
-import signal
 import sys
 import tempfile
-from contextlib import suppress
-from functools import cache
-from multiprocessing import forkserver
+from functools import cache, partial
+from itertools import pairwise
+from multiprocessing import forkserver, util
 from pathlib import Path
 from unittest.mock import patch
 
@@ -23,15 +22,35 @@ def _context():
     return multiprocessing.get_context("forkserver")
 
 
-def run(folder, environment, arguments, prepare=None):
-    """The exit code and all that it printed."""
-    with tempfile.NamedTemporaryFile("r") as output:
-        given = folder, environment, [*map(str, arguments)], prepare, output.name
-        (process := _context().Process(target=_main, args=given)).start()
-        process.join(200)
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        return process.exitcode, output.read()
+class Command:
+    """With as much of `subprocess.Popen` as the tests use."""
+
+    def __init__(self, folder, environment, arguments, prepare=None):
+        self._output = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
+        given = folder, environment, [*map(str, arguments)], prepare, self._output.name
+        self._process = _context().Process(target=_main, args=given)
+        self._process.start()
+        self.pid, self.kill = self._process.pid, self._process.kill
+
+    def communicate(self, timeout):
+        self._process.join(timeout)
+        self.returncode = self._process.exitcode
+        with self._output:
+            return self._output.read(), None
+
+
+def _fork_or_spawn(spawn, program, arguments, kept):
+    """The command's own nursery, too, starts with the libraries loaded."""
+    if "multiprocessing.forkserver" not in arguments[-1]:
+        return spawn(program, arguments, kept)
+    if pid := os.fork():
+        return pid
+    try:
+        for low, high in pairwise([2, *sorted(kept), 1024]):
+            os.closerange(low + 1, high)
+        exec(arguments[-1], {})
+    finally:
+        os._exit(0)
 
 
 def _main(folder, environment, arguments, prepare, output):
@@ -43,6 +62,7 @@ def _main(folder, environment, arguments, prepare, output):
     file = os.open(output, os.O_WRONLY | os.O_APPEND)
     for stream in (1, 2):
         os.dup2(file, stream)
+    util.spawnv_passfds = partial(_fork_or_spawn, util.spawnv_passfds)
     if prepare:
         prepare()
     sys.argv[1:] = arguments

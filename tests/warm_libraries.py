@@ -11,5 +11,5 @@ for name in ("cli.run", "experiment.job", "experiment.ledger", "data.table", "re
     import_module(f"spridge_exp.{name}")
 for name in ("mlflow.store.tracking.sqlalchemy_store", "mlflow.pyfunc"):
     import_module(name)
-import_module("spridge_exp.report.style").warm_up()
+import_module("spridge_exp.report.page").warm_up()
 gc.freeze()

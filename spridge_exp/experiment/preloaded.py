@@ -34,7 +34,7 @@ def _put_off(name: str) -> Iterator[None]:
 
 
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's
-gc.set_threshold(50_000)  # as in __main__: the libraries load faster
+gc.disable()  # the libraries load faster
 with _put_off("pandas"), _put_off("scipy.stats"):  # half of its time, and no fit needs them
     import_module("sklearn")
 for name in ("scipy.optimize", "scipy.spatial"):  # or a first fit's time would include them
@@ -43,5 +43,7 @@ for name in ("experiment.job", "experiment.launch", "data.simulated", "fitters.e
     import_module(f"spridge_exp.{name}")
 for registry in import_module("spridge_exp.cli.groups").REGISTRIES.values():
     registry.names()
+import_module("hydra.core.plugins").Plugins.instance()
 gc.freeze()
+gc.enable()
 atexit.register(os._exit, 0)  # it has nothing to tidy, and holds the command's output open

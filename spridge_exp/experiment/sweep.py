@@ -17,7 +17,6 @@ from filelock import FileLock, Timeout
 from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment import duration, fingerprint, ownership
 from spridge_exp.experiment.launch import Launcher
-from spridge_exp.experiment.progress import Progress
 from spridge_exp.experiment.setups import measure
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results import records
@@ -48,10 +47,12 @@ def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher
             sys.stderr.writelines(f"{line}\n" for line in duration.forecasts(pending, sizes))
         with _interruptible(launcher) as signals:
             launcher.start(pending, sizes, inputs)
+            # rich, pandas, MLflow and matplotlib load from here on, while the workers are busy.
+            from spridge_exp.experiment.progress import Progress
+
             with Progress(folder, pending, sizes) as progress:
-                # pandas, MLflow and matplotlib load from here on, while the workers are busy.
                 from spridge_exp.experiment.ledger import Ledger
-                from spridge_exp.report.style import warm_up
+                from spridge_exp.report.page import warm_up
 
                 with Ledger(folder, plan, tracking) as ledger:
                     if launcher.is_running():

@@ -1,12 +1,14 @@
 """Write the figures of a run or sweep, and one page that holds them with its tables."""
 
 import base64
+import io
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
 from jinja2 import StrictUndefined, Template
+from matplotlib.figure import Figure
 
 from spridge_exp.report import tables
 from spridge_exp.report.boxplots import error_figures, parameter_figures
@@ -55,8 +57,7 @@ def write_report(
         for job in [job for job in results.jobs if not job.error][:_MOST_JOBS_SHOWN]
         if (found := sorted(set(job.folder.glob("figures/[!.]*.png")) - set(paths)))
     }
-    source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    html = Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True).render(
+    html = _template().render(
         results=results,
         alerts=_alerts(results),
         verdicts=list(verdicts(design)),
@@ -73,6 +74,21 @@ def write_report(
         # A file name in another encoding reaches here as lone surrogates.
         temporary.write_text(html, encoding="utf-8", errors="replace")
     return [folder / "report.html", *paths]
+
+
+@styled()
+def warm_up() -> None:
+    """Load what a report needs, while there is nothing yet to draw."""
+    _template()
+    (figure := Figure((1, 1))).add_subplot().legend([], [], title="a")
+    for kind in ("png", "pdf"):
+        figure.savefig(io.BytesIO(), format=kind)
+
+
+@cache
+def _template() -> Template:
+    source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
 
 
 def _drawings(design: Design) -> Iterator[Drawing]:

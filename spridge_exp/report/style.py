@@ -4,7 +4,6 @@ Draw inside `styled()`, on a `matplotlib.figure.Figure`. Nothing here touches py
 opens and the caller's own matplotlib settings are left as they were.
 """
 
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -82,14 +81,6 @@ def colour_limit(values: np.ndarray) -> float:
 
 def files_of(folder: Path, name: str) -> list[Path]:
     return [folder / f"{name}.png", folder / f"{name}.pdf"]
-
-
-@styled()
-def warm_up() -> None:
-    """Load what saving a figure needs, while there is nothing yet to draw."""
-    (figure := Figure((1, 1))).text(0, 0, "a")
-    for kind in ("png", "pdf"):
-        figure.savefig(io.BytesIO(), format=kind)
 
 
 @styled()

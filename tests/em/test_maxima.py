@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
+from scipy.stats import qmc
 
 from spridge_exp import CAR, FitWarning, Matern, Sites, SpatialRidge
-from spridge_exp.em import summits
+from spridge_exp.em import search, summits
 from spridge_exp.inference.reduction import Reduced
 
 NAMES = list(dense.TRUTHS)
@@ -221,3 +222,9 @@ def test_an_estimate_on_a_bound_is_flagged():
     assert model.at_bounds_ == ("range",)
     assert np.isnan(model.param_std_["range"])
     assert "on a bound" in model.summary()
+
+
+@pytest.mark.parametrize("axes", [2, 3, 7])
+def test_several_shapes_are_surveyed_at_halton_points(axes):
+    expected = qmc.Halton(axes, scramble=False).random(200)
+    np.testing.assert_allclose(search._halton(axes, 200), expected, atol=1e-15)

@@ -129,3 +129,15 @@ def test_bad_rows_to_predict_are_located():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         SpatialRidge(**settings).fit(X, Y)
+
+
+@pytest.mark.parametrize(("rows", "size"), [(60, 1), (8, 1), (8, 300), (8, 1e7)])
+def test_the_spread_under_a_precision_holds_however_strong_the_data(rows, size):
+    """With few rows and a large X, Q + X'X would round Q away where the data says nothing."""
+    x, prior = size * X[:rows], CAR(variance=2, alpha=0.95)
+    model = SpatialRidge(prior, SITES, noise_variance=1).fit(x, Y[:rows])
+    sigma = dense.covariance("car", dense.grid(4, 5), 2, alpha=0.95)
+    centred = (x - x.mean(axis=0))[1:]
+    seen = centred @ sigma @ centred.T + np.eye(rows - 1) - 1 / rows
+    expected = sigma - sigma @ centred.T @ np.linalg.solve(seen, centred @ sigma)
+    assert_allclose(model.coef_std_**2, expected.diagonal(), rtol=1e-7)

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import pytest
+from hydra.types import RunMode
+from omegaconf import OmegaConf
 from project import run_here
 
 from spridge_exp.cli.app import App
@@ -73,3 +75,18 @@ def test_callbacks_see_a_run_fail(events, monkeypatch):
 def test_a_callback_that_changes_the_config_is_refused(events):
     command = f"{TINY} {RECORDER} +hydra.callbacks.recorder.seed=5"
     assert "changing the config is not supported" in run_here(command, code=2)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "n=50 prior=car ++prior.alpha=0.5 hydra.job.chdir=true ~replicates seed=${n}",
+        "prior=car ++prior.alpha=0.2 ++prior={alpha:0.4} +extra.deep=[1,2]",
+        "data=swell hydra.job.config.override_dirname.exclude_keys=[seed] seed=2 fitter=cv n=9",
+    ],
+)
+def test_a_job_has_the_config_that_hydra_would_compose(command):
+    app, overrides = App([]), command.split()
+    app.compose([*overrides, "seed=7"]).model.family = "count"  # which must leave no trace
+    theirs = app.loader.load_configuration("config", overrides, RunMode.RUN)
+    assert OmegaConf.to_container(app.compose(overrides)) == OmegaConf.to_container(theirs)

@@ -134,3 +134,12 @@ def test_light_commands_load_neither_mlflow_nor_matplotlib(arguments):
     assert not loaded & {"mlflow", "matplotlib"}
     assert "--help" not in arguments or not loaded & {"pandas", "xarray", "spridge_boosting"}
     assert ("car, decay, diagonal, matern" in done.stdout) == ("--help" in arguments)
+
+
+def test_workers_start_without_the_libraries_that_no_fit_needs():
+    code = (
+        "import sys, spridge_exp.experiment.preloaded, sklearn.utils.fixes as fixes\n"
+        "print({'pandas', 'scipy.stats'} & set(sys.modules))\n"
+        "print(fixes.scipy.stats.mode([1, 2, 2]).mode, fixes.pd.Series([3]).sum(), flush=True)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n2 3\n"

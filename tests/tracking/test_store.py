@@ -11,7 +11,7 @@ from project import NO_WORKERS, SMALL, SWEEP, Project, fetch, finish, free_port,
 def test_sweeps_that_start_together_share_a_new_store(tmp_path):
     project = Project(tmp_path)
     for sweep in [
-        project.start(NO_WORKERS, *SMALL, "replicates=1", f"seed={s}", "-m") for s in range(3)
+        project.start_warm(NO_WORKERS, *SMALL, "replicates=1", f"seed={s}", "-m") for s in range(3)
     ]:
         finish(sweep)
     assert project.statuses() == ["FINISHED"] * 6
