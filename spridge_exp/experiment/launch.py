@@ -80,7 +80,7 @@ class Launcher:
             composed.check(config.hydra, first.hydra)
         self.hooks = Hooks(first)
         self._context = HydraContext(cast(ConfigLoader, AlreadyComposed()), self.hooks.callbacks)
-        self._workers = Workers()
+        self._workers, self._has_workers = Workers(), self._kind == "JoblibLauncher"
         self._queue = self._open_queue() if self._kind == "SlurmLauncher" else None
         self._stopped = False
         self._thread: threading.Thread | None = None
@@ -148,7 +148,7 @@ class Launcher:
         if not was_running:
             return
         self._workers.stop()
-        if self._kind != "JoblibLauncher":
+        if not self._has_workers:
             for child in psutil.Process().children(recursive=True):
                 with suppress(psutil.Error):
                     child.kill()
@@ -156,20 +156,23 @@ class Launcher:
             self._queue.cancel()
 
     def _run(self, groups: tuple[list[_Task], ...], sizes: dict[int, Size]) -> None:
-        for group in filter(None, groups):
-            own = [sizes[task.job.number] for task in group]
-            can_share = self._kind == "JoblibLauncher"
-            shared = [t.job for t in group if can_share and sizes[t.job.number].is_shared]
-            width = self.width(own + [sizes[job.number] for job in shared] * (MOST_WORKERS - 1))
-            if width > 1:  # the longest first, so that they end together
-                group.sort(key=lambda task: -sizes[task.job.number].work)
-            with Boards(shared if width > 1 else []) as boards:
-                drain = partial(self._drain, deque(group), boards)
-                lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
-                for lane in lanes:
-                    lane.start()
-                for lane in lanes:
-                    lane.join()
+        with self._workers.behind_joblib() if self._has_workers else nullcontext():
+            for group in filter(None, groups):
+                self._run_group(group, sizes)
+
+    def _run_group(self, group: list[_Task], sizes: dict[int, Size]) -> None:
+        jobs = [task.job for task in group]
+        shared = [job for job in jobs if self._has_workers and sizes[job.number].is_shared]
+        width = self.width([sizes[job.number] for job in jobs + shared * (MOST_WORKERS - 1)])
+        if width > 1:  # the longest first, so that they end together
+            group.sort(key=lambda task: -sizes[task.job.number].work)
+        with Boards(shared if width > 1 else []) as boards:
+            drain = partial(self._drain, deque(group), boards)
+            lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
+            for lane in lanes:
+                lane.start()
+            for lane in lanes:
+                lane.join()
 
     def _drain(self, queue: deque[_Task], boards: Boards) -> None:
         with suppress(IndexError):  # the queue is empty

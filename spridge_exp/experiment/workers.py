@@ -10,9 +10,9 @@ import re
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ import psutil
 from joblib import register_parallel_backend
 from joblib.externals.loky import ProcessPoolExecutor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
-from joblib.parallel import ParallelBackendBase
+from joblib.parallel import BACKENDS, ParallelBackendBase
 
 from spridge_exp.experiment import nursery
 
@@ -30,14 +30,22 @@ class WorkerDied(RuntimeError):
 
 
 class Workers:
-    """The worker processes of a sweep. Creating it puts them behind Hydra's joblib launcher."""
+    """The worker processes of a sweep."""
 
     def __init__(self) -> None:
         self._pools: dict[int, ProcessPoolExecutor] = {}
         self._lock = threading.Lock()
         self._stopped = False
-        # The launcher asks for "loky" whatever its config says.
+
+    @contextmanager
+    def behind_joblib(self) -> Iterator[None]:
+        """Take the place of "loky", which Hydra's launcher asks for whatever its config says."""
+        usual = BACKENDS["loky"]
         register_parallel_backend("loky", lambda **_: _Backend(self))
+        try:
+            yield
+        finally:
+            register_parallel_backend("loky", usual)
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
         """Run a task in the worker of the calling thread."""

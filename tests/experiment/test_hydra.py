@@ -1,8 +1,11 @@
 """What Hydra documents either works, or is refused."""
 
+import os
 from pathlib import Path
 
+import joblib
 import pytest
+from hydra.core.utils import JobReturn
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 from project import run_here
@@ -90,3 +93,21 @@ def test_a_job_has_the_config_that_hydra_would_compose(command):
     app.compose([*overrides, "seed=7"]).model.family = "count"  # which must leave no trace
     theirs = app.loader.load_configuration("config", overrides, RunMode.RUN)
     assert OmegaConf.to_container(app.compose(overrides)) == OmegaConf.to_container(theirs)
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+def test_joblib_is_left_as_it_was_for_other_code(here, monkeypatch, launcher):
+    """Or a fitter's own cross-validation would start a process, even with n_jobs=1."""
+
+    def runs_in_this_process():
+        return joblib.Parallel(n_jobs=1)([joblib.delayed(os.getpid)()]) == [os.getpid()]
+
+    def launch(*_):
+        seen.append(launcher == "joblib" or runs_in_this_process())
+        return JobReturn()
+
+    seen = []
+    monkeypatch.setattr(Launcher, "_launch", launch)
+    run_here(f"n=30 replicates=1 hydra/launcher={launcher}", code=1)
+    assert seen == [True]
+    assert runs_in_this_process()
