@@ -31,7 +31,7 @@ def rows() -> Iterator[Row]:
             "`--help`": partial(python, "-m", "spridge_exp", "--help"),
             "`import spridge_exp`": partial(python, "-c", "import spridge_exp"),
         }
-        times = in_turns(commands, 3)
+        times = in_turns(commands, 9)
         tables = map(pd.read_csv, Path(folder).glob("multirun/*/*/results.csv"))
         jobs = [table.groupby("job")["seconds"].sum() for table in tables]
         # Jobs run side by side, so their fits need no more of the clock than this.

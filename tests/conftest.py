@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from project import Project
 from threadpoolctl import threadpool_limits
@@ -64,9 +65,11 @@ def sample_data():
 
 @pytest.fixture(scope="session")
 def empty_store(tmp_path_factory):
-    """Made once, as creating a database takes seconds."""
-    folder = tmp_path_factory.mktemp("store")
-    with chdir(folder), pytest.MonkeyPatch.context() as patch:
+    """Made once for all test processes, as creating a database takes seconds."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "store"
+    folder.mkdir(exist_ok=True)
+    with FileLock(folder / "making"), chdir(folder), pytest.MonkeyPatch.context() as patch:
         for name in ("TRACKING_URI", "EXPERIMENT_NAME", "EXPERIMENT_ID"):
             patch.delenv(f"MLFLOW_{name}", raising=False)
         _ = Store().experiment_id

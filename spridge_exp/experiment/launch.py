@@ -86,6 +86,7 @@ class Launcher:
         self._thread: threading.Thread | None = None
         self._ended: deque[tuple[PlannedJob, str | None]] = deque()
         self.last = JobReturn(cfg=first, status=JobStatus.COMPLETED)  # until a job returns
+        self.is_in_process = self._kind == "BasicLauncher"
         self.is_local = self._kind in ("JoblibLauncher", "LocalLauncher", "BasicLauncher")
 
     def _open_queue(self) -> slurm.Queue:
@@ -122,7 +123,7 @@ class Launcher:
             if not self.is_local:
                 limits.append(hydra.launcher.get("array_parallelism", len(sizes)))
                 continue
-            count = 1 if self._kind == "BasicLauncher" else hydra.launcher.get("n_jobs", -1)
+            count = 1 if self.is_in_process else hydra.launcher.get("n_jobs", -1)
             limits.append(count if count > 0 else 1 if has_large else cores + 1 + count)
         return max(1, min(limits))
 

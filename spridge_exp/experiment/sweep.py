@@ -55,7 +55,7 @@ def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher
                 from spridge_exp.report.page import warm_up
 
                 with Ledger(folder, plan, tracking) as ledger:
-                    if launcher.is_running():
+                    if launcher.is_running() and not launcher.is_in_process:
                         warm_up()
                     for job, cause in launcher.as_they_end():
                         progress.end(job, ledger.end(job, cause))

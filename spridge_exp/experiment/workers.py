@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from hydra.core.plugins import Plugins
 from joblib import register_parallel_backend
 from joblib.externals.loky import ProcessPoolExecutor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
@@ -111,6 +112,9 @@ def _follow(parent: int) -> None:
         os._exit(1)
 
     gc.set_threshold(50_000)  # as in __main__: the libraries load faster
+    # Hydra would run its plugins' modules again for each job, which costs a fifth of a second.
+    plugins = Plugins.instance()
+    Plugins.instance = staticmethod(lambda: plugins)  # type: ignore[method-assign]
     np.random.seed()  # noqa: NPY002  (or forks would give a careless plugin the same draws)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

@@ -76,6 +76,7 @@ def write_report(
     return [folder / "report.html", *paths]
 
 
+@cache
 @styled()
 def warm_up() -> None:
     """Load what a report needs, while there is nothing yet to draw."""

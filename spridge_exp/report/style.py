@@ -44,6 +44,8 @@ _SETTINGS: dict[Any, Any] = {
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.3,
     "image.cmap": SEQUENTIAL,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "savefig.dpi": 150,
     "savefig.bbox": "standard",
     "text.usetex": False,
@@ -92,4 +94,6 @@ def save(figure: Figure, folder: Path, name: str) -> list[Path]:
     for path, metadata in zip(paths, (None, {"CreationDate": None}), strict=True):
         with atomic(path) as temporary:
             figure.savefig(temporary, metadata=metadata)
+        # The PDF keeps the places, which are slow to find. "none" would still draw it twice.
+        figure.set_layout_engine(None)
     return paths
