@@ -32,9 +32,9 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
     if dataset.targets and not (setup.fitter.takes_many_targets and setup.family == GAUSSIAN):
         return _one_by_one(setup, dataset, is_large)
     start = time.perf_counter()
-    model = FAMILIES[setup.family](setup.prior.__sklearn_clone__(), dataset.sites, **setup.model)
-    unpenalized, terms = list(dataset.unpenalized) or None, setup.terms(dataset.terms)
-    model.set_params(unpenalized=unpenalized, terms=terms, verbose=is_large and "auto")
+    own: dict[str, Any] = {"terms": setup.terms(dataset.terms), "verbose": is_large and "auto"}
+    own |= setup.model | {"unpenalized": list(dataset.unpenalized) or None}
+    model = FAMILIES[setup.family](setup.prior.__sklearn_clone__(), dataset.sites, **own)
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     rows = dataset.X_train, _target(dataset), dataset.sites
     known = {name: getattr(dataset, name) for name in _PASSED_ON}

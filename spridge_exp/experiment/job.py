@@ -84,7 +84,7 @@ def _write_files(job: PlannedJob, staging: Path, collected: Collected) -> None:
 
 def _versions(job: PlannedJob) -> dict[str, str]:
     versions = {"python": platform.python_version()}
-    for package in (*_LIBRARIES, *packages_of(job.config)):
+    for package in dict.fromkeys([*_LIBRARIES, *packages_of(job.config)]):
         with suppress(ImportError):  # a plugin without package metadata
             versions[package] = version(package)
     return versions

@@ -30,7 +30,7 @@ from spridge_exp.experiment.workers import Workers
 from spridge_exp.results.records import Inputs, PlannedJob, describe
 from spridge_exp.support import memory
 
-_POLL_SECONDS = 0.02
+_POLL_SECONDS = 0.01
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Dense:
 
     def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
         """The diagonal of rows @ C @ rows', or of C itself."""
-        return _squares(self.root if rows is None else rows @ self.root)
+        return _squares(self.root if rows is None else linalg.times(rows, self.root))
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Rows from N(0, C)."""
@@ -153,8 +153,9 @@ class Posterior:
             first = {name: float(values[0]) for name, values in self.values.items()}
             sizes = self.values[name := structure.variances[0]] / first[name]
             return Scaled(structure.at(first), design, structure.scale(first) * sizes, noise)
-        evidence = Evidence(problem)
-        basis = np.hstack([problem.mean_basis @ evidence.mean_map, evidence.flat.seen])
+        if (basis := problem.mean_basis).size or structure.null.size:
+            evidence = Evidence(problem)
+            basis = np.hstack([basis @ evidence.mean_map, evidence.flat.seen])
         if d > max(DENSE_UP_TO, 2 * rank):
             return Wide(structure, self.values, design, basis)
         memory.require(5 * 8 * d**2, "The posterior covariance", _WAY_OUT)

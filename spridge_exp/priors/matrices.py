@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import bandwidth, blas
+from scipy.linalg import blas
 
 from spridge_exp.support import linalg, memory
 
@@ -65,14 +65,7 @@ class Matrix(ABC):
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Rows from N(0, R)."""
-        white = rng.standard_normal((size, self.root.shape[1]))
-        if size > 1 and self._has_lower_root:
-            return blas.dtrmm(1, self.root, white.T, lower=1, overwrite_b=1).T
-        return white @ self.root.T
-
-    @cached_property
-    def _has_lower_root(self) -> bool:
-        return self.root.shape == (self.size, self.size) and bandwidth(self.root)[1] == 0
+        return linalg.times(rng.standard_normal((size, self.root.shape[1])), self.root.T)
 
 
 class Independent(Matrix):

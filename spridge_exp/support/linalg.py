@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import bandwidth, blas, lapack
 from threadpoolctl import ThreadpoolController
 
 EPSILON = float(np.finfo(float).eps)
@@ -56,6 +56,13 @@ def triangle_inverse(lower: np.ndarray) -> np.ndarray:
     below = blas.dtrmm(1, first, lower[half:, :half], side=1, lower=1)
     result[half:, :half] = blas.dtrmm(-1, second, below, lower=1, overwrite_b=1)
     return result
+
+
+def times(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """rows @ root, at half the cost if that is an upper triangle."""
+    if len(rows) > 20 and root.shape[0] == root.shape[1] > 20 and bandwidth(root)[0] == 0:
+        return blas.dtrmm(1, root.T, rows.T, lower=1).T
+    return rows @ root
 
 
 def symmetric_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A Matérn prior with a stretch and an angle."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from spridge_exp import Parameter, Prior, Sites
 
@@ -24,5 +24,5 @@ class Anisotropic(Prior):
         # After x and y come any further axes, such as depth. The Earth's surface has none.
         further = slice(2, None if a.latlon is None else 2)
         p, q = (np.hstack([s.map_coords @ plane, s.coords[:, further]]) for s in (a, b))
-        h = cdist(p, q) / range
+        h = scipy.spatial.distance.cdist(p, q) / range
         return (1 + h) * np.exp(-h)
