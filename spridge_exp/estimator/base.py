@@ -66,6 +66,8 @@ class SpatialModel(BaseEstimator):
             self._labels = column_labels(X)
         elif not (hasattr(self, "feature_names_in_") and _has_names(X)):  # or scikit-learn checks
             X = in_fitted_order(X, self._labels)
+            if not hasattr(self, "feature_names_in_") and _is_plain(X, self.n_features_in_):
+                return X  # the checks would take longer than a small prediction
         return validate_data(
             self, X, reset=reset, skip_check_array=is_lazy(X), ensure_all_finite=False
         )
@@ -169,6 +171,10 @@ def draw(
     free = rng.normal(0, noise**0.5, (size, len(flat.whitener))) @ flat.whitener
     moves[:, flat.columns] = free - own @ flat.slopes[:, :-1].T
     return coef + moves
+
+
+def _is_plain(X: Any, columns: int) -> bool:
+    return type(X) is np.ndarray and X.dtype == float and X.size > 0 and X.shape[1:] == (columns,)
 
 
 def _has_names(X: Any) -> bool:

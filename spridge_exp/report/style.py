@@ -5,14 +5,15 @@ opens and the caller's own matplotlib settings are left as they were.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
-from fontTools.subset import Options
+from fontTools import subset
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -59,14 +60,20 @@ def styled() -> Iterator[None]:
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         # A label in a script that the font lacks would warn once for each character and drawing.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        # A PDF places each glyph itself, and cutting the font's layout tables down to the glyphs
-        # that it uses would take half of a figure's time.
-        dropped = getattr(Options, "_drop_tables_default", [])
-        Options._drop_tables_default = [*dropped, "GSUB", "GPOS", "GDEF", "MATH", "kern"]
+        load, subset.load_font = subset.load_font, partial(_without_layout, subset.load_font)
         try:
             yield
         finally:
-            Options._drop_tables_default = dropped
+            subset.load_font = load
+
+
+def _without_layout(load: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """A PDF places each glyph itself, and cutting the font's layout tables down to the glyphs
+    that it uses would take half of a figure's time."""
+    font = load(*arguments, **options)
+    for table in {"GSUB", "GPOS", "GDEF", "MATH", "kern"} & set(font.keys()):
+        del font[table]
+    return font
 
 
 def literal(text: object) -> str:
