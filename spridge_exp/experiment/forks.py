@@ -1,37 +1,47 @@
-"""Share out tasks that only write files, such as saving figures, among forks of this process."""
+"""Do tasks that only write files, such as saving figures, in forks of this process."""
 
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from spridge_exp.experiment import nursery
-from spridge_exp.report.page import in_turn
 
+Task = Callable[[], object]
 _MOST_FORKS = 4
 
 
-def share_out(tasks: Sequence[Callable[[], object]]) -> None:
-    """What fails in a fork is done again here, so that its error is raised as usual."""
+@contextmanager
+def background() -> Iterator[Callable[[Task], None]]:
+    """Yield what starts a task. All are done by the end of the block.
+
+    What fails in a fork is done again here, so that its error is raised as usual.
+    """
     is_safe = nursery.context() and threading.active_count() == 1
-    count = max(1, min(len(tasks), len(os.sched_getaffinity(0)), _MOST_FORKS)) if is_safe else 1
-    own, *others = (tasks[first::count] for first in range(count))
-    forks = [multiprocessing.get_context("fork").Process(target=_quietly, args=[s]) for s in others]
-    for fork in forks:
+    most = min(len(os.sched_getaffinity(0)), _MOST_FORKS) if is_safe else 1
+    forks: dict[multiprocessing.process.BaseProcess, Task] = {}
+
+    def start(task: Task) -> None:
+        if most == 1 or sum(fork.is_alive() for fork in forks) >= most:
+            task()
+            return
+        fork = multiprocessing.get_context("fork").Process(target=_quietly, args=[task])
+        forks[fork] = task
         with suppress(OSError):
             fork.start()
+
     try:
-        in_turn(own)
+        yield start
     finally:
         for fork in (fork for fork in forks if fork.pid):
             fork.join()
-    for fork, share in zip(forks, others, strict=True):
-        in_turn(share if fork.exitcode != 0 else ())
+    for task in (task for fork, task in forks.items() if fork.exitcode != 0):
+        task()
 
 
-def _quietly(tasks: Sequence[Callable[[], object]]) -> None:
+def _quietly(task: Task) -> None:
     try:
-        in_turn(tasks)
+        task()
     except BaseException:
         os._exit(1)

@@ -75,7 +75,7 @@ class Ledger:
             "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
         )
         if with_report:
-            write = partial(write_report, self._folder, results, run=forks.share_out)
+            write = partial(write_report, self._folder, results, saving=forks.background())
             files += self._write("report.html", lambda path: write(path.parent))
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
         failures = [*closing.failures(results), *refusals]

@@ -2,10 +2,13 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from jinja2 import StrictUndefined, Template
 from matplotlib.figure import Figure
@@ -24,28 +27,34 @@ from spridge_exp.support.storage import atomic
 _MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
 
 
-def in_turn(tasks: Sequence[Callable[[], object]]) -> None:
-    for task in tasks:
-        task()
-
-
 def write_report(
     folder: Path,
     results: Results,
     staging: Path | None = None,
-    run: Callable[[Sequence[Callable[[], object]]], object] = in_turn,
+    saving: AbstractContextManager[Callable[[Any], object]] | None = None,
 ) -> list[Path]:
     """Write `report.html` and `figures/*.png|pdf` for `folder`. Return the paths, the page first.
 
-    With `staging` the files are left there, for the caller to move to those paths. `run` does the
-    tasks that save the figures.
+    With `staging` the files are left there, for the caller to move to those paths. `saving` yields
+    what starts each task that saves a figure.
     """
     folder = Path(folder)
     staging = staging or folder
     design = read_design(results)
-    with styled():
-        drawings = list(_drawings(design))
-        run([partial(save, each.figure, staging / "figures", each.name) for each in drawings])
+    drawings = []
+    with styled(), saving or nullcontext(operator.call) as start:
+        for each in _drawings(design):
+            start(partial(save, each.figure, staging / "figures", each.name))
+            drawings.append(each)
+        text = {
+            "alerts": _alerts(results),
+            "verdicts": list(verdicts(design)),
+            "variation": tables.variation(design),
+            "summary": tables.summary(design),
+            "paired": tables.paired(design),
+            "details": [tables.choices(design), tables.estimates(design)],
+            "problems": tables.problems(results),
+        }
     paths = [path for each in drawings for path in files_of(folder / "figures", each.name)]
     pictures = [
         _picture(files_of(staging / "figures", each.name)[0], staging, each.title, each.caption)
@@ -59,13 +68,7 @@ def write_report(
     }
     html = _template().render(
         results=results,
-        alerts=_alerts(results),
-        verdicts=list(verdicts(design)),
-        variation=tables.variation(design),
-        summary=tables.summary(design),
-        paired=tables.paired(design),
-        details=[tables.choices(design), tables.estimates(design)],
-        problems=tables.problems(results),
+        **text,
         pictures=pictures,
         job_pictures=own,
         most_jobs_shown=_MOST_JOBS_SHOWN,
