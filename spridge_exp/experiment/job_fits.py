@@ -72,7 +72,6 @@ class Fits:
         return alone.into
 
     def _shared(self, replicates: range, board: Board) -> Iterator[None]:
-        board.offer(replicates)
         own = {}
         for replicate in replicates:
             if board.take(replicate):

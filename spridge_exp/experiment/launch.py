@@ -179,9 +179,9 @@ class Launcher:
         with suppress(IndexError):  # the queue is empty
             while not self._stopped:
                 task = queue.popleft()
-                self.last = result = self._launch(
-                    replace(task, board=boards.open.get(task.job.number))
-                )
+                if board := boards.open.get(task.job.number):
+                    board.offer(range(1, task.job.config["replicates"]))  # the job keeps the first
+                self.last = result = self._launch(replace(task, board=board))
                 boards.close(task.job.number)
                 error = result._return_value if result.status == JobStatus.FAILED else None
                 if not (self._stopped or isinstance(error, slurm.NotSubmitted)):

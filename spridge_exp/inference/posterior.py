@@ -58,7 +58,7 @@ def _root_of(matrix: Matrix, scale: float, design: np.ndarray, noise: float) -> 
         size = total.trace()
         with suppress(np.linalg.LinAlgError):
             root = linalg.triangle_inverse(linalg.cholesky(total)).T
-            if size * np.einsum("ij,ij->", root, root) < 1e9:  # above its condition number
+            if size * np.einsum("ij,ij->", root, root) < 1e10:  # above its condition number
                 return root
     return conditional_root(np.sqrt(scale) * matrix.root, design, noise)
 

@@ -138,7 +138,8 @@ class Prior:
         if shrunk := {name: axis for name, axis in family.axes.items() if axis.shrunk}:
             matrix = family.at(values | {k: a.decode(rng.normal()) for k, a in shrunk.items()})
         draws = projected(matrix, family.null).draw(rng, 1 if size is None else size)
-        return np.sqrt(values["variance"]) * (draws[0] if size is None else draws)
+        draws *= np.sqrt(values["variance"])
+        return draws[0] if size is None else draws
 
     def on(self, axis: str) -> "Prior":
         """This prior along one named axis of `Sites.product`, as a factor of a separable prior."""

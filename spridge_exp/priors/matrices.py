@@ -65,7 +65,8 @@ class Matrix(ABC):
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Rows from N(0, R)."""
-        return linalg.times(rng.standard_normal((size, self.root.shape[1])), self.root.T)
+        white = rng.standard_normal((size, self.root.shape[1]))
+        return linalg.times(white, self.root.T, overwrite=True)
 
 
 class Independent(Matrix):

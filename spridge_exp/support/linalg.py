@@ -58,10 +58,10 @@ def triangle_inverse(lower: np.ndarray) -> np.ndarray:
     return result
 
 
-def times(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+def times(rows: np.ndarray, root: np.ndarray, overwrite: bool = False) -> np.ndarray:
     """rows @ root, at half the cost if that is an upper triangle."""
     if len(rows) > 20 and root.shape[0] == root.shape[1] > 20 and bandwidth(root)[0] == 0:
-        return blas.dtrmm(1, root.T, rows.T, lower=1).T
+        return blas.dtrmm(1, root.T, rows.T, lower=1, overwrite_b=overwrite).T
     return rows @ root
 
 

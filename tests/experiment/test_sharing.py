@@ -30,19 +30,14 @@ def run_into(folder, job, board=None):
 
 @pytest.mark.parametrize("fate", ["hands in", "dies", "finds no folder"])
 def test_a_job_is_whole_whatever_becomes_of_its_helper(tmp_path, monkeypatch, fate):
-    job, offer = planned(), Board.offer
+    job = planned()
     board = Board(job, tmp_path / ("absent/board" if fate == "finds no folder" else "board"))
-
-    def offer_and_lose_some(self, replicates):
-        offer(self, replicates)
-        if fate == "dies":
-            assert board.take(4)
-        else:
-            with monkeypatch.context() as patch:
-                patch.setattr(Board, "tickets", lambda _: [7, 2])
-                help_with(board)
-
-    monkeypatch.setattr(Board, "offer", offer_and_lose_some)
+    board.offer(range(1, 10))
+    if fate == "dies":
+        assert board.take(4)
+    else:
+        monkeypatch.setattr(Board, "tickets", lambda _: [7, 2])
+        help_with(board)
     shared = run_into(tmp_path / "shared", job, board)
     for ours, alone in zip(shared, run_into(tmp_path / "alone", job), strict=True):
         assert_same_fits(ours, alone)
