@@ -140,6 +140,8 @@ def test_workers_start_without_the_libraries_that_no_fit_needs():
     code = (
         "import sys, spridge_exp.experiment.preloaded, sklearn.utils.fixes as fixes\n"
         "print({'pandas', 'scipy.stats'} & set(sys.modules))\n"
+        "print(fixes.pd.__version__)\n"
         "print(fixes.scipy.stats.mode([1, 2, 2]).mode, fixes.pd.Series([3]).sum(), flush=True)"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n2 3\n"
+    said = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert said.splitlines() == ["set()", pd.__version__, "2 3"]
