@@ -44,7 +44,7 @@ def changes(before: Inputs, after: Inputs) -> str:
 
 def require_unchanged(job: PlannedJob, inputs: Inputs) -> None:
     """For a job that has just read its data."""
-    if inputs and (changed := changes(inputs, take([job], inputs))):
+    if changed := changes(inputs, take([job], inputs)):
         raise InputChanged(f"The data changed after the command started: {changed}.")
 
 
