@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from spridge_exp.experiment.families import GAUSSIAN
-from spridge_exp.experiment.setups import Setup, Size, read_setup
+from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup, Size, read_setup
 from spridge_exp.priors.base import Sum
 from spridge_exp.priors.formula import form_of
 from spridge_exp.results.records import PlannedJob
@@ -57,7 +57,7 @@ def operations(setup: Setup, n: int, d: int) -> float:
     fit = 1.3 * n * d * rank + shapes * shape
     if setup.model.get("noise") or setup.family != GAUSSIAN:
         fit *= 10
-    blocks = 8 if setup.calibration == "auto" else setup.calibration or 0
+    blocks = AUTO_BLOCKS if setup.calibration == "auto" else setup.calibration or 0
     return setup.fits * (fit + 3 * blocks * shape)
 
 

@@ -13,12 +13,11 @@ from spridge_exp.estimator.held_out import TooFewRows, calibrate
 from spridge_exp.estimator.models import FAMILIES, Each
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.experiment.families import GAUSSIAN
-from spridge_exp.experiment.setups import Setup
+from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup
 from spridge_exp.fitters.base import Training
 from spridge_exp.fitters.fitted import Fitted, wrap
 from spridge_exp.support import memory
 
-_BLOCKS = 8  # of model.calibration=auto
 _MOST_NOTES = 12
 _PASSED_ON = ("statistics", "times", "sample_weight", "groups")
 _UNSEEN = (
@@ -95,7 +94,7 @@ def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
             yield "the model is no SpatialRidge, so it was not calibrated."
         return
     rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
-    count = min(_BLOCKS, samples_of(dataset)) if blocks == "auto" else blocks
+    count = min(AUTO_BLOCKS, samples_of(dataset)) if blocks == "auto" else blocks
     try:
         calibrate(fitted.model, *rows, count, dataset.groups)
     except TooFewRows as error:

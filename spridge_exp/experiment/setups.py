@@ -22,6 +22,7 @@ from spridge_exp.support import memory
 from spridge_exp.support.registry import one_of
 from spridge_exp.support.settings import Settings
 
+AUTO_BLOCKS = 8  # of model.calibration=auto
 _WORKER_BYTES = 250e6  # Python with the libraries of a job
 _LARGE_OPERATIONS = 2e10  # about a second of one core for each pass over the data
 _FEWEST_SHARED = 10  # replicates

@@ -112,7 +112,7 @@ def _follow(parent: int) -> None:
         os._exit(1)
 
     gc.set_threshold(50_000)  # as in __main__: the libraries load faster
-    # Hydra would run its plugins' modules again for each job, which costs a fifth of a second.
+    # Hydra would run its plugins' modules again for each job, and send their classes by value.
     plugins = Plugins.instance()
     Plugins.instance = staticmethod(lambda: plugins)  # type: ignore[method-assign]
     np.random.seed()  # noqa: NPY002  (or forks would give a careless plugin the same draws)
