@@ -1,17 +1,17 @@
-import gc
 import os
 import shutil
 from contextlib import chdir
+from dataclasses import asdict
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
+from figures import no_figures  # noqa: F401
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from project import Project
 from threadpoolctl import threadpool_limits
 
-from spridge_exp.report import style
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.tracking.store import Store
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -32,12 +32,6 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name not in ("experiment", "tracking"))
 
 
-def pytest_collection_finish():
-    """Searching the libraries' objects for garbage would take a tenth of the tests' time."""
-    gc.freeze()
-    gc.set_threshold(50_000)
-
-
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
     """The test problems are small, and several test processes share the cores."""
@@ -47,11 +41,13 @@ def one_thread():
         yield
 
 
-@pytest.fixture(scope="session", autouse=True)
-def quick_fonts():
-    """Embedding TrueType fonts takes a third of a figure's time. The real commands still do."""
-    with patch.dict(style._SETTINGS, {"pdf.fonttype": 3}):
-        yield
+@pytest.fixture
+def limits():
+    """The package's limits. What a test sets on them is undone after it."""
+    usual = asdict(LIMITS)
+    yield LIMITS
+    for name, value in usual.items():
+        setattr(LIMITS, name, value)
 
 
 @pytest.fixture(scope="session")

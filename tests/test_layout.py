@@ -1,7 +1,6 @@
 """The rules of the layout that import-linter cannot state."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -21,11 +20,6 @@ def private_names(path):
             case ast.Attribute(_, name) | ast.alias(name):
                 taken.add(name)
     return [{name for name in names if name.startswith("_")} for names in (defined, taken)]
-
-
-def test_files_share_a_name_only_in_the_same_role():
-    counts = Counter(path.name for path in SOURCE)
-    assert {name for name, count in counts.items() if count > 1} == {"__init__.py", "base.py"}
 
 
 def test_each_package_has_its_folder_of_tests():

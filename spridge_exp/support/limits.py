@@ -1,0 +1,45 @@
+"""The sizes at which work changes its method or is cut into blocks, and how long it waits.
+
+None of them changes a result beyond rounding, except where its comment says so. Tests lower them,
+so that small data takes the same path as large data.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Limits:
+    """The limits of this process. Code reads them from `LIMITS` at the moment of use."""
+
+    # Up to this many sites a covariance is held whole. Beyond, an FFT overtakes a matrix product.
+    dense_sites: int = 1500
+    # The rows and columns of a block of a covariance that stays in the processor's cache.
+    covariance_tile: int = 256
+    # A matrix counts as sparse if it has this many entries for each one that is stored.
+    sparse_ratio: int = 400
+    # The bytes of X that are centred at once for the sufficient statistics.
+    statistics_block_bytes: float = 200e6
+    # From this many reduced rows, the optimiser starts from a fit to a part of the data.
+    preview_rows: int = 2000
+    # At most this many groups of targets choose a shared shape, since each costs an
+    # eigendecomposition at every step. This limit does change the estimates.
+    shape_groups: int = 32
+
+    # The values of a grid that are read at once, which bounds the memory beside the result.
+    grid_block_values: int = 4_000_000
+    # The cells whose travel times are searched together.
+    strip_cells: int = 128
+    # The values of X that are written at once.
+    row_block_values: int = 8_000_000
+    # The time steps whose swell features are computed at once.
+    swell_block_steps: int = 4096
+
+    # How long a fit runs before it reports its progress.
+    quiet_seconds: float = 10.0
+    # How long a Dask scheduler may take to answer at first, and how long it may later be silent
+    # or without any worker.
+    connect_seconds: float = 10
+    patience_seconds: float = 120
+
+
+LIMITS = Limits()
