@@ -10,10 +10,10 @@ from spridge_exp.em.hills import Peak
 from spridge_exp.em.narrowing import narrowed
 from spridge_exp.em.newton import Summit, climb
 from spridge_exp.inference.evidence import Evidence
+from spridge_exp.support.limits import LIMITS
 
 _MOST_CLIMBS = 4  # for each survey
 _WORTH_CLIMBING = 5.0  # how far below the best, in log evidence, a surveyed hill may lie
-_PREVIEW_FROM = 2000  # reduced rows
 _MOST_ROUNDS = 4  # of surveying each part from a better summit
 
 
@@ -59,7 +59,7 @@ def _previewed(evidence: Evidence, start: dict[str, float]) -> dict[str, float]:
     """For a large and tall problem, the summit of a sixth of its reduced rows, which are a
     regression of their own. All of that climb costs about as much as one step with every row."""
     data = evidence.problem.data
-    if (rank := len(data.root)) < _PREVIEW_FROM or data.is_wide:
+    if (rank := len(data.root)) < LIMITS.preview_rows or data.is_wide:
         return start
     kept, no_pivots = rank // 6, np.zeros(0, int)
     data = replace(data, root=data.root[:kept], response=data.response[:kept], pivots=no_pivots)

@@ -13,11 +13,11 @@ from spridge_exp.inference.evidence import Evidence, Point, Problem
 from spridge_exp.inference.reduction import Flat
 from spridge_exp.inference.routes import ByRows, Factored, Routes
 from spridge_exp.inference.spectrum import Scaled
-from spridge_exp.priors.covariance import DENSE_UP_TO
 from spridge_exp.priors.matrices import Matrix
 from spridge_exp.priors.precision import Precision
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
+from spridge_exp.support.limits import LIMITS
 
 _WAY_OUT = "Predict without return_std, or use fewer sites."
 
@@ -156,7 +156,7 @@ class Posterior:
         if (basis := problem.mean_basis).size or structure.null.size:
             evidence = Evidence(problem)
             basis = np.hstack([basis @ evidence.mean_map, evidence.flat.seen])
-        if d > max(DENSE_UP_TO, 2 * rank):
+        if d > max(LIMITS.dense_sites, 2 * rank):
             return Wide(structure, self.values, design, basis)
         memory.require(5 * 8 * d**2, "The posterior covariance", _WAY_OUT)
         with linalg.threads_for(d, d):

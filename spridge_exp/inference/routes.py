@@ -20,8 +20,8 @@ from spridge_exp.priors.matrices import Block, Independent, Matrix, blocks_of
 from spridge_exp.priors.precision import Entries, Precision, PrecisionChange, entries
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
+from spridge_exp.support.limits import LIMITS
 
-_SPARSE = 400  # entries of a matrix for each that is stored
 _KERNEL_BYTES = 1e9  # for the kernels of a prior's blocks, beyond the two that any fit holds
 
 
@@ -226,7 +226,7 @@ class ByPrecision(Factored):
     def __init__(self, routes: Routes, matrix: Precision, ratio: float) -> None:
         self.root, self.matrix, self.ratio = routes.data.root, matrix, ratio
         rows, columns, values = matrix.entries
-        self._is_sparse = len(values) < matrix.size**2 / _SPARSE
+        self._is_sparse = len(values) < matrix.size**2 / LIMITS.sparse_ratio
         posterior = routes.gram.copy(order="F")
         posterior[rows, columns] += values / ratio
         self.lower = linalg.cholesky(posterior)

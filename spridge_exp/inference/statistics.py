@@ -9,8 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.linalg import blas, qr
 
 from spridge_exp.support import linalg, memory
+from spridge_exp.support.limits import LIMITS
 
-_BLOCK_BYTES = 200e6
+# The key under which each field of `Statistics` is stored. The keys belong to the file format.
+_STORED_FIELDS = {
+    "n": "n",
+    "_mean": "_mean",
+    "_scatter": "_scatter",
+    "_squared": "_squared",
+    "_weight_range": "_weight_range",
+}
 # Beyond this ratio of weights, a sum of squares would round the light rows away.
 _WIDE_WEIGHTS = 1e6
 
@@ -154,13 +162,14 @@ def stored_shape(statistics: Statistics) -> tuple[int, ...]:
 
 
 def pack(statistics: Statistics) -> dict[str, np.ndarray]:
-    """The content as arrays. A model of many targets stores them, so they are a file format."""
-    return {name: np.asarray(value) for name, value in vars(statistics).items()}
+    """Return the arrays that a model file or the feature cache stores, by their keys."""
+    return {key: np.asarray(getattr(statistics, name)) for name, key in _STORED_FIELDS.items()}
 
 
 def unpack(arrays: dict[str, np.ndarray]) -> Statistics:
-    n, squared, weights = (arrays[name].tolist() for name in ("n", "_squared", "_weight_range"))
-    return Statistics(n, arrays["_mean"], arrays["_scatter"], squared, tuple(weights))
+    """Return the statistics that `pack` stored."""
+    n, mean, scatter, squared, weight_range = (arrays[key] for key in _STORED_FIELDS.values())
+    return Statistics(float(n), mean, scatter, bool(squared), tuple(weight_range.tolist()))
 
 
 def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:
@@ -176,7 +185,7 @@ def chosen_rows(X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
 
 
 def _block_rows(X: Any) -> int:
-    return max(1, int(_BLOCK_BYTES / 8 / max(X.shape[1], 1)))
+    return max(1, int(LIMITS.statistics_block_bytes / 8 / max(X.shape[1], 1)))
 
 
 def is_lazy(X: Any) -> bool:

@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from spridge_exp import CAR, FitWarning, Matern, Sites, SpatialRidge
-from spridge_exp.em import search, summits
+from spridge_exp.em import search
 from spridge_exp.inference.reduction import Reduced
 
 NAMES = list(dense.TRUTHS)
@@ -74,7 +74,7 @@ def test_a_hill_on_a_flat_top_is_found(name, side, seed):
 
 @pytest.mark.parametrize("name", ["matern", "car"])
 @pytest.mark.parametrize("way", ["wide", "tall"])
-def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, monkeypatch):
+def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, limits, monkeypatch):
     problems = [dense.awkward_problem(seed, side=8)[1:] for seed in range(14)]
     problems.append(dense.simulate(0, name, dense.grid(13, 13), 900, noise=1)[:2])
 
@@ -86,7 +86,7 @@ def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, monkeypatch
 
     usual = maxima()
     monkeypatch.setattr(Reduced, "is_wide", way == "wide")
-    monkeypatch.setattr(summits, "_PREVIEW_FROM", 100)
+    limits.preview_rows = 100
     assert maxima() == pytest.approx(usual, abs=1e-3)
 
 

@@ -90,11 +90,9 @@ def assert_gradient(name, X, y, route):
 
 @pytest.mark.parametrize("name", PRIORS)
 @pytest.mark.parametrize("layout", ["lattice", "holes", "shuffled", "scattered"])
-def test_wide_problems_need_no_square_matrix(name, layout, monkeypatch):
+def test_wide_problems_need_no_square_matrix(name, layout, limits, monkeypatch):
     """By FFT on a lattice, in blocks off it, and by a banded factor for a precision."""
-    for module in (covariance, posterior):
-        monkeypatch.setattr(module, "DENSE_UP_TO", 10)
-    monkeypatch.setattr(covariance, "_TILE", 16)
+    limits.dense_sites, limits.covariance_tile = 10, 16
     monkeypatch.delattr(covariance.Covariance, "dense")
     monkeypatch.delattr(precision.Precision, "root")
     rng, coords = np.random.default_rng(0), dense.grid(5, 40)
@@ -111,8 +109,8 @@ def test_wide_problems_need_no_square_matrix(name, layout, monkeypatch):
 
 
 @pytest.mark.parametrize("name", PRIORS)
-def test_a_wide_fit_reaches_the_maximum(name, monkeypatch):
-    monkeypatch.setattr(covariance, "DENSE_UP_TO", 10)
+def test_a_wide_fit_reaches_the_maximum(name, limits):
+    limits.dense_sites = 10
     coords = dense.grid(8, 9)
     X, y, _ = dense.simulate(3, name, coords, 30)
     model = SpatialRidge(name, Sites.grid(8, 9)).fit(X, y)
@@ -122,8 +120,8 @@ def test_a_wide_fit_reaches_the_maximum(name, monkeypatch):
 
 
 @pytest.mark.parametrize("wide", [False, True])
-def test_draws_have_the_posteriors_moments(wide, monkeypatch):
-    monkeypatch.setattr(posterior, "DENSE_UP_TO", 10 if wide else 100)
+def test_draws_have_the_posteriors_moments(wide, limits):
+    limits.dense_sites = 10 if wide else 100
     X, y, _ = dense.simulate(4, "car", COORDS, 12)
     X = np.column_stack([X, np.random.default_rng(0).normal(size=12)])
     draws = held("car", unpenalized=[30]).fit(X, y).sample_coef(40_000, random_state=0)
@@ -145,8 +143,8 @@ def test_effective_degrees_of_freedom_are_the_trace_of_the_smoother(n):
 
 @pytest.mark.parametrize("n", [20, 120])
 @pytest.mark.parametrize("wide", [False, True])
-def test_a_fitted_prior_mean_is_at_its_maximum_and_its_error_counts(n, wide, monkeypatch):
-    monkeypatch.setattr(posterior, "DENSE_UP_TO", 10 if wide else 100)
+def test_a_fitted_prior_mean_is_at_its_maximum_and_its_error_counts(n, wide, limits):
+    limits.dense_sites = 10 if wide else 100
     coords = dense.grid(7, 8)
     X, y, _ = dense.simulate(6, "car", coords, n)
     basis = np.column_stack([np.ones(56), coords])
@@ -194,6 +192,6 @@ def test_a_covariance_and_its_precision_are_the_same_prior():
     assert_allclose(first.coef_, second.coef_, atol=1e-3)
 
 
-def test_a_very_sparse_precision_needs_only_its_factor_inverted(monkeypatch):
-    monkeypatch.setattr(routes, "_SPARSE", 1)
+def test_a_very_sparse_precision_needs_only_its_factor_inverted(limits):
+    limits.sparse_ratio = 1
     assert_gradient("car", *dense.simulate(1, "car", COORDS, 120)[:2], routes.ByPrecision)

@@ -35,7 +35,7 @@ def test_blocks_and_sums_of_any_cut(n, cuts):
 
 
 @pytest.mark.parametrize("kind", ["memory map", "dask", "xarray"])
-def test_lazy_arrays_are_read_a_block_at_a_time(kind, tmp_path, monkeypatch):
+def test_lazy_arrays_are_read_a_block_at_a_time(kind, tmp_path, limits, monkeypatch):
     X, y, _ = dense.simulate(0, "matern", COORDS, 200)
     np.save(tmp_path / "X.npy", X)
     lazy = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -43,9 +43,9 @@ def test_lazy_arrays_are_read_a_block_at_a_time(kind, tmp_path, monkeypatch):
         lazy = dask.array.from_array(lazy, chunks=(30, 20))
     if kind == "xarray":
         lazy = xr.DataArray(lazy, dims=("time", "site"))
+    limits.statistics_block_bytes = 8 * 20 * 50
     sizes, centred = [], Statistics._centred
     with monkeypatch.context() as patch:
-        patch.setattr(statistics, "_BLOCK_BYTES", 8 * 20 * 50)
         patch.setattr(Statistics, "_centred", lambda X, *a: sizes.append(len(X)) or centred(X, *a))
         model = SpatialRidge("matern", SITES).fit(lazy, y)
         assert_allclose(model.predict(lazy), model.predict(X))
@@ -68,3 +68,11 @@ def test_a_bad_value_is_located_in_the_whole_stream():
         Statistics.from_blocks([(good, np.ones(10)), (bad, np.ones(2))])
     with pytest.raises(ValueError, match="rows of 2 columns to rows of 3"):
         Statistics.from_blocks([(good, np.ones(10)), (good[:, :2], np.ones(10))])
+
+
+@pytest.mark.parametrize("n", [5, 50])
+def test_the_stored_keys_are_those_of_format_1(n):
+    X, y, _ = dense.simulate(0, "matern", COORDS, n)
+    arrays = statistics.pack(Statistics.from_arrays(X, y))
+    assert list(arrays) == ["n", "_mean", "_scatter", "_squared", "_weight_range"]
+    assert_same_fit(SpatialRidge("matern", SITES).fit_statistics(statistics.unpack(arrays)), X, y)

@@ -129,11 +129,10 @@ def objective(case, values, X, y, extra=None):
 
 @every_case
 @pytest.mark.parametrize(("n", "is_wide"), [(12, True), (18, False), (90, False)])
-def test_evidence_and_posterior(case, n, is_wide, monkeypatch, tmp_path):
+def test_evidence_and_posterior(case, n, is_wide, limits, monkeypatch, tmp_path):
     """With an unpenalised column, and after saving. A wide fit forms no matrix of all sites."""
     if is_wide:
-        monkeypatch.setattr(posterior, "DENSE_UP_TO", 10)
-        monkeypatch.setattr(covariance, "DENSE_UP_TO", 10)
+        limits.dense_sites = 10
         for module in (covariance, matrices):
             monkeypatch.setattr(module, "require_dense", lambda d: d < D or pytest.fail("dense"))
     X, y, _ = data(n)
@@ -225,8 +224,8 @@ def test_the_oracle_maximises_the_density_of_the_true_coefficients(name):
 
 
 @pytest.mark.parametrize("name", ["terms", "product", "adaptive", "independent", "intrinsic"])
-def test_wide_draws_have_the_posteriors_spread(name, monkeypatch):
-    monkeypatch.setattr(posterior, "DENSE_UP_TO", 10)
+def test_wide_draws_have_the_posteriors_spread(name, limits):
+    limits.dense_sites = 10
     model = SpatialRidge(**CASES[name].settings, noise_variance=1).fit(*data(11)[:2])
     assert_allclose(model.sample_coef(20_000, 0).std(axis=0), model.coef_std_, 0.03, 1e-9)
 
