@@ -2,20 +2,24 @@
 
 import hashlib
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.folding import FoldedSource
+from spridge_exp.estimator.base import FitWarning
 from spridge_exp.experiment import fingerprint, fitting, scores
 from spridge_exp.experiment.families import for_family
-from spridge_exp.experiment.setups import Setup
-from spridge_exp.experiment.sharing import Board
+from spridge_exp.experiment.setups import Setup, read_setup
 from spridge_exp.fitters.fitted import Fitted, FittedTargets
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import Columns, predict_rows
@@ -39,6 +43,28 @@ class Collected:
     time_ordered: bool = False
 
 
+def run_fits(
+    job: PlannedJob,
+    staging: Path,
+    is_large: bool,
+    inputs: Inputs,
+    collected: Collected,
+    workers: int = 1,
+) -> Iterator[None]:
+    """Run the fits of a job into `collected` and `staging`, and yield once for each fit."""
+    fits = Fits(job, read_setup(job.config), staging, is_large, inputs, collected)
+    with _fit_context(is_large):
+        yield from fits.run(workers=workers)
+
+
+@contextmanager
+def _fit_context(is_large: bool) -> Iterator[None]:
+    # The count of threads changes the last bits, so it follows from the job alone.
+    with threadpool_limits(None if is_large else 1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the rows count them instead
+        yield
+
+
 @dataclass(frozen=True)
 class Fits:
     job: PlannedJob
@@ -48,15 +74,15 @@ class Fits:
     inputs: Inputs
     into: Collected
 
-    def run(self, board: Board | None = None) -> Iterator[None]:
+    def run(self, board: object = None, workers: int = 1) -> Iterator[None]:
         """Yields after each fit."""
         source, into = self.setup.source, self.into
         if isinstance(source, FoldedSource) and source.folds:
             yield from self._folds(source)
             return
         for replicate in range(self.setup.replicates):
-            if board and into.parameters:
-                yield from self._shared(range(replicate, self.setup.replicates), board)
+            if workers > 1 and into.parameters:
+                yield from self._spread(range(replicate, self.setup.replicates), workers)
                 break
             tested = self._attempt(partial(self._load, replicate), {"replicate": replicate})
             if tested and not into.parameters:  # the first fit that worked stands for the job
@@ -65,22 +91,22 @@ class Fits:
         if all(row["error"] for row in into.rows):
             into.error = into.rows[0]["error"]
 
-    def apart(self, replicate: int) -> Collected:
-        """What one replicate adds to the job."""
-        alone = replace(self, into=Collected())
-        alone._attempt(partial(alone._load, replicate), {"replicate": replicate})
-        return alone.into
-
-    def _shared(self, replicates: range, board: Board) -> Iterator[None]:
-        own = {}
-        for replicate in replicates:
-            if board.take(replicate):
-                own[replicate] = self.apart(replicate)
-            yield
-        for replicate in replicates:
-            part = own.get(replicate) or board.result(replicate) or self.apart(replicate)
+    def _spread(self, replicates: range, workers: int) -> Iterator[None]:
+        chunks = np.array_split(replicates, min(2 * workers, len(replicates)))
+        blank = replace(self, into=Collected())
+        tasks = (delayed(blank._chunk)(chunk.tolist()) for chunk in chunks)
+        parts = Parallel(n_jobs=workers, return_as="generator")(tasks)
+        for chunk, part in zip(chunks, parts, strict=True):
             for name in ("rows", "trace", "notes", "tracebacks"):
                 getattr(self.into, name).extend(getattr(part, name))
+            yield from [None] * len(chunk)
+
+    def _chunk(self, replicates: list[int]) -> Collected:
+        alone = replace(self, into=Collected())
+        with _fit_context(is_large=False):
+            for replicate in replicates:
+                alone._attempt(partial(alone._load, replicate), {"replicate": replicate})
+        return alone.into
 
     def _folds(self, source: FoldedSource) -> Iterator[None]:
         """Scores of some folds could not be set beside those of all, so each must work."""

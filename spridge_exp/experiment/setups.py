@@ -25,7 +25,6 @@ from spridge_exp.support.settings import Settings
 AUTO_BLOCKS = 8  # of model.calibration=auto
 _WORKER_BYTES = 250e6  # Python with the libraries of a job
 _LARGE_OPERATIONS = 2e10  # about a second of one core for each pass over the data
-_FEWEST_SHARED = 10  # replicates
 _OF_NOISE = ("noise_variance", "noise_start", "noise")
 _NO_TERMS = "A table gets them from a column `term` in data.sites."
 
@@ -95,7 +94,8 @@ class Size:
     bytes: float
     is_large: bool
     shape: tuple[int, int] | None = None  # the training rows and the columns, or more
-    is_shared: bool = False  # whether idle workers may fit some of its replicates
+    replicates: int = 1  # the fits that several workers could share
+    is_shared: bool = False  # SHIM
 
     @property
     def work(self) -> float:
@@ -195,8 +195,5 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             setup.terms(terms[data])
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
         is_large = _operations(n, d) > _LARGE_OPERATIONS
-        # Another package's code runs in its job's process, with the job's logs and environment.
-        is_shared = not is_large and set(packages_of(job.config)) == {"spridge_exp"}
-        is_shared &= setup.replicates >= _FEWEST_SHARED
-        sizes[job.number] = Size(setup.fits, need, is_large, (n, d), is_shared)
+        sizes[job.number] = Size(setup.fits, need, is_large, (n, d), setup.replicates)
     return sizes
