@@ -19,11 +19,11 @@ from spridge_exp.readers.numbers import FILL
 from spridge_exp.readers.table_files import naming
 from spridge_exp.readers.time_axes import find_time
 from spridge_exp.readers.validity import Screened, screen
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import require
 
 _LEVEL = re.compile("lev|isobaric|pressure|depth|number|member|realization")
 DIMS = ("time", "lat", "lon")
-_BLOCK_VALUES = 4_000_000  # read at once, which bounds the memory used beside the result
 _SKIPPED_VALUES = 20_000  # cheaper to read through than to start another read
 
 
@@ -51,10 +51,12 @@ class Piece:
         if self.file.kind == "grib":  # its fields can only be unpacked whole
             field = max(self.values.variable.size // len(self.timing.seconds), _SKIPPED_VALUES + 1)
         far = (np.diff(steps // depth) - 1) * depth * field > _SKIPPED_VALUES
-        full = np.diff(steps // (depth * max(1, _BLOCK_VALUES // (depth * field)))) > 0
+        full = np.diff(steps // (depth * max(1, LIMITS.grid_block_values // (depth * field)))) > 0
         groups = [np.split(np.arange(len(steps)), np.flatnonzero(far | full) + 1)]
         for along, side, across in (rows, sides[0], width), (columns, sides[1], sides[0]):
-            count = max(1, _BLOCK_VALUES // (min(depth, np.ptp(steps) + 1) * side * across))
+            count = max(
+                1, LIMITS.grid_block_values // (min(depth, np.ptp(steps) + 1) * side * across)
+            )
             fits = depth == 1 or count * side > np.ptp(along)
             cuts: Any = [] if fits else np.flatnonzero(np.diff(along // (count * side))) + 1
             groups.append(np.split(np.arange(len(along)), cuts))

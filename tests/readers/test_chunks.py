@@ -10,7 +10,7 @@ from spridge_exp.readers import stack
 
 
 @pytest.mark.parametrize("chunk", [(20, 3, 4), (50, 1, 1), (1, 9, 12), (7, 9, 12)])
-def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, chunk):
+def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, limits, chunk):
     wind = random_wind(100, lat=np.arange(48.0, 39, -1), lon=np.arange(-30.0, -18))
     for name, part in ("a.nc", slice(50)), ("b.nc", slice(50, None)):
         wind.isel(time=part).to_netcdf(
@@ -24,8 +24,8 @@ def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, chunk):
         return read(piece, *index)
 
     monkeypatch.setattr(stack.Piece, "read", counted)
-    monkeypatch.setattr(stack, "_BLOCK_VALUES", 500)
-    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 150)
+    limits.grid_block_values = 150
+    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 150, raising=False)
     grid = grid_files.GridFiles.find(tmp_path / "*.nc", wind=True).open()
     times, cells = np.arange(0, 100, 2), np.array([0, 5, 11, 50, 53, 107])
     periods = grid.periods(times, cells)
