@@ -60,10 +60,10 @@ class Adaptive(Matern):
     def _family(self, sites: Sites) -> Family:
         return Patchwork(self, sites)
 
-    def _holding(self, values: Values) -> Prior:
+    def _fixed_at(self, values: Values) -> Prior:
         levels = under("level.", values)
         ordered = [levels[str(k)] for k in range(len(levels))]
-        return super()._holding(values).set_params(levels=ordered or self.levels)
+        return super()._fixed_at(values).set_params(levels=ordered or self.levels)
 
 
 class Patchwork(Family):

@@ -1,6 +1,7 @@
 """The contract that every prior meets, and the sums and products that its operators make."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -13,7 +14,8 @@ from spridge_exp.priors.matrices import Matrix, projected
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.priors.separable import Separable
 from spridge_exp.sites import Sites
-from spridge_exp.support.registry import Registry
+from spridge_exp.support.registry import Registry, one_of
+from spridge_exp.support.settings import shown
 
 # What results give as the prior of a fitter that uses none.
 RIDGE, NO_PRIOR = PRIOR_FREE = ("ridge", "none")
@@ -169,7 +171,7 @@ class Prior:
     def _family(self, sites: Sites) -> Family:
         return Formula(self, sites)
 
-    def _holding(self, values: Values) -> "Prior":
+    def _fixed_at(self, values: Values) -> "Prior":
         own = {name: values[name] for name in self.parameters if name in values}
         return self.__sklearn_clone__().set_params(start=None, **own)
 
@@ -214,9 +216,9 @@ class Combination(Prior):
     def __sklearn_clone__(self) -> Self:
         return type(self)(self.parts)
 
-    def _holding(self, values: Values) -> Prior:
+    def _fixed_at(self, values: Values) -> Prior:
         parts = self.parts.items()
-        return type(self)({name: part._holding(under(f"{name}.", values)) for name, part in parts})
+        return type(self)({name: part._fixed_at(under(f"{name}.", values)) for name, part in parts})
 
 
 class Sum(Combination):
@@ -263,42 +265,105 @@ class Product(Combination):
     def _family(self, sites: Sites) -> Family:
         return Separable(self, sites)
 
-    def _holding(self, values: Values) -> Prior:
+    def _fixed_at(self, values: Values) -> Prior:
         first, *others = (f"{name}.variance" for name in self.parts)
-        return super()._holding({**values, first: values["variance"], **dict.fromkeys(others, 1)})
+        return super()._fixed_at({**values, first: values["variance"], **dict.fromkeys(others, 1)})
 
 
-PRIORS: Registry[Prior] = Registry("prior", Prior, lambda cls: cls(), reserved=PRIOR_FREE)
+class PriorRegistry(Registry[Prior]):
+    """The registry of priors also answers for sums of them, such as matern+diagonal.
+
+    In a config, a sum has one node of settings for each of its parts.
+    """
+
+    def members(self, name: str) -> list[str]:
+        return [name] if name in self.names() else [word.strip() for word in name.split("+")]
+
+    def check_name(self, name: str) -> None:
+        if "+" in name and not all(self.members(name)):
+            raise ValueError(f"prior={name} needs the name of a prior on each side of each +.")
+        super().check_name(name)
+
+    def defaults(self, name: str) -> dict[str, Any]:
+        parts = self._parts(name)
+        if len(parts) == 1:
+            return self[name.strip()].defaults() | {"start": {}}
+        return {part: self.defaults(member) for part, member in parts.items()}
+
+    def meanings(self, name: str) -> dict[str, str]:
+        cls = self[name]
+        estimable = {key: parameter.meaning for key, parameter in cls.parameters.items()}
+        return estimable | {key: f"option, default {shown(v)}" for key, v in cls.options.items()}
+
+    def from_config(self, node: Mapping[str, Any] | str, key: str = "prior") -> Prior:
+        """Return the prior of a node or a bare name. Errors call the node `key`."""
+        settings = dict(node) if isinstance(node, Mapping) else {"name": node}
+        if "name" not in settings:
+            raise ValueError(f"{key} needs the name of its prior too, as in {key}.name=matern.")
+        name = str(settings.pop("name"))
+        try:
+            self.check_name(name)
+        except ValueError as error:
+            raise ValueError(re.sub("^prior=", f"{key}=", str(error))) from None
+        try:
+            return self.build(name, settings)
+        except ValueError as error:
+            owner = f"{key}." if str(error).startswith(tuple(settings)) else f"{key}={name}: "
+            raise ValueError(f"{owner}{error}") from error
+
+    def build(self, name: str, settings: Mapping[str, Any]) -> Prior:
+        """Return a prior by its name. An error begins with the setting at fault, if one is."""
+        members = self._parts(name)
+        if len(members) == 1:
+            if not isinstance(settings.get("start") or {}, Mapping):
+                raise ValueError(
+                    f"start={settings['start']} must hold named values: start.NAME=VALUE."
+                )
+            return self[members.popitem()[1]](**settings)
+        for key, value in settings.items():
+            if key not in members or not isinstance(value, Mapping):
+                raise ValueError(
+                    f"{key}={value} must name a part and its setting, as in "
+                    f"{min(members)}.variance=1. The parts are {one_of(key, members)}"
+                )
+        parts = {}
+        for part, member in members.items():
+            own = settings.get(part, {})
+            try:
+                parts[part] = self.build(member, own)
+            except ValueError as error:
+                link = "." if str(error).startswith(tuple(own)) else ": "
+                raise ValueError(f"{part}{link}{error}") from None
+        return Sum(parts)
+
+    def _parts(self, name: str) -> dict[str, str]:
+        """Return the registered name of each part of a sum, by the name of the part."""
+        self.check_name(name)
+        members = self.members(name)
+        return dict(zip(_numbered(members), members, strict=True))
 
 
-def holding(prior: Prior, values: Values) -> Prior:
+PRIORS = PriorRegistry("prior", Prior, lambda cls: cls(), reserved=PRIOR_FREE)
+
+
+def fixed_at(prior: Prior, values: Values) -> Prior:
     """A copy of a prior with its parameters held at the values of a fit."""
-    return prior._holding(values)
+    return prior._fixed_at(values)
+
+
+holding = fixed_at  # SHIM
 
 
 def own_prior(prior: Any) -> Prior:
     """A copy, so that later changes to the user's prior cannot reach a fitted model."""
     if isinstance(prior, str):
-        classes = classes_named(prior)
-        return (
-            Sum({k: cls() for k, cls in classes.items()}) if len(classes) > 1 else PRIORS[prior]()
-        )
+        return PRIORS.build(prior, {})
     if not isinstance(prior, Prior):
         raise ValueError(f"prior={prior!r} must be a name such as 'matern', or a Prior instance.")
     return prior.__sklearn_clone__()
 
 
-def words_of(name: str) -> list[str]:
-    """The names on each side of a +, unless the whole is registered."""
-    return [name] if name in PRIORS.names() else [word.strip() for word in name.split("+")]
-
-
-def classes_named(name: str) -> dict[str, type[Prior]]:
-    """The registered priors in a name such as matern+diagonal, by the name of their part."""
-    words = words_of(name)
-    if len(words) > 1 and not all(words):
-        raise ValueError(f"prior={name} needs the name of a prior on each side of each +.")
-    return dict(zip(_numbered(words), (PRIORS[word] for word in words), strict=True))
+words_of, classes_named = PRIORS.members, PRIORS.check_name  # OLD FORM
 
 
 def _label(prior: Prior) -> str:

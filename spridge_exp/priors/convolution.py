@@ -48,7 +48,7 @@ class Convolution:
             images = self.transform(rows[part] if is_whole else rows[part] @ spread)
             product[part] = images if is_whole else images[:, self.cells]
 
-        linalg.side_by_side(fill, memory.spans(len(rows), self.batch))
+        linalg.parallel_map(fill, memory.spans(len(rows), self.batch))
         return product
 
 

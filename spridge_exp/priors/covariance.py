@@ -16,10 +16,8 @@ from spridge_exp.priors.matrices import Matrix, require_dense
 from spridge_exp.sites import Sites
 from spridge_exp.sites.rings import Rings, find_rings
 from spridge_exp.support import linalg
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import spans
-
-DENSE_UP_TO = 1500  # sites; about where an FFT overtakes a matrix product
-_TILE = 256  # rows and columns of a block that stays in the cache
 
 
 class Covariance(Matrix):
@@ -29,7 +27,7 @@ class Covariance(Matrix):
         self, function: Callable[[Sites, Sites], np.ndarray], sites: Sites, stationary: bool
     ) -> None:
         self._between, self._sites, self.size = function, sites, len(sites)
-        self.is_dense, self._stationary = self.size <= DENSE_UP_TO, stationary
+        self.is_dense, self._stationary = self.size <= LIMITS.dense_sites, stationary
         self._lags = _lags(sites) if stationary else None
 
     @cached_property
@@ -50,7 +48,7 @@ class Covariance(Matrix):
     def dense(self) -> np.ndarray:
         """R itself. Callers must not change it."""
         d = len(self._sites)
-        if self._lags is not None and d <= _TILE:
+        if self._lags is not None and d <= LIMITS.covariance_tile:
             return self._table.take(_lag_of_each_pair(self._sites), mode="clip")
         require_dense(d)
         matrix = np.empty((d, d))
@@ -59,14 +57,14 @@ class Covariance(Matrix):
         elif found := self._on_rings():
             table, (first, second) = found[0], ring_offsets(found[1])
         else:
-            for rows, columns, block in self._tiles(_TILE):
+            for rows, columns, block in self._tiles(LIMITS.covariance_tile):
                 matrix[rows, columns], matrix[columns, rows] = block, block.T
             return matrix
 
         def fill(rows: slice) -> None:
             table.take(first[rows, None] + second, out=matrix[rows], mode="clip")
 
-        linalg.side_by_side(fill, spans(d, _TILE**2 // d + 1))
+        linalg.parallel_map(fill, spans(d, LIMITS.covariance_tile**2 // d + 1))
         return matrix
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
@@ -76,7 +74,7 @@ class Covariance(Matrix):
         if self._convolution:
             return self._convolution(rows)
         product = np.zeros(rows.shape)
-        for first, second, block in self._tiles(4 * _TILE):
+        for first, second, block in self._tiles(4 * LIMITS.covariance_tile):
             product[:, second] += rows[:, first] @ block
             if first != second:
                 product[:, first] += rows[:, second] @ block.T
@@ -95,13 +93,13 @@ class Covariance(Matrix):
 
     def diagonal(self) -> np.ndarray:
         """The variance at each site."""
-        parts = (self._sites[part] for part in spans(len(self._sites), _TILE))
+        parts = (self._sites[part] for part in spans(len(self._sites), LIMITS.covariance_tile))
         return np.concatenate([self._between(part, part).diagonal() for part in parts])
 
 
 def is_built_in_blocks(sites: Sites, stationary: bool) -> bool:
     """Whether the function is ever asked about anything but all the sites at once."""
-    return stationary or len(sites) > _TILE
+    return stationary or len(sites) > LIMITS.covariance_tile
 
 
 def _offsets(sites: Sites) -> tuple[np.ndarray, np.ndarray]:

@@ -50,6 +50,14 @@ class Parameter:
         for end in self.search or ():
             self.check("search", end)
 
+    @property
+    def meaning(self) -> str:
+        """Say in a few words how the parameter is treated, as the command `plugins` lists it."""
+        return (
+            f"{'fixed' if self.fixed else 'estimated'}, default {self.default:g}, from "
+            f"{self.bounds[0]:g} to {self.bounds[1]:g}, {self.scale} scale"
+        )
+
     def check(self, name: str, value: Any) -> float:
         """The value as a float, or a ValueError that gives what is allowed."""
         low, high = self.bounds

@@ -109,7 +109,7 @@ class Precision(Matrix):
                 rest = rows[some, self._order[own]].T - left @ solved[before, some]
                 np.matmul(inverse, rest, out=solved[own, some])
 
-        linalg.side_by_side(solve, _shares(len(rows)))
+        linalg.parallel_map(solve, _shares(len(rows)))
         return solved
 
     def _backward(self, columns: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ class Precision(Matrix):
                 rest = columns[own, some] - below.T @ columns[after, some]
                 np.matmul(inverse.T, rest, out=columns[own, some])
 
-        linalg.side_by_side(solve, _shares(columns.shape[1]))
+        linalg.parallel_map(solve, _shares(columns.shape[1]))
         return columns
 
     def _colour(self, columns: np.ndarray) -> np.ndarray:

@@ -116,13 +116,16 @@ def thread_count() -> int:
     return min((pool["num_threads"] for pool in _controller().info()), default=1)
 
 
-def side_by_side(work: Callable[[Any], None], parts: Sequence[Any]) -> None:
+def parallel_map(work: Callable[[Any], None], parts: Sequence[Any]) -> None:
     """Do some work on each part, on the threads that BLAS would have used."""
     if len(parts) < 2 or (count := thread_count()) < 2:
         list(map(work, parts))
         return
     with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
         list(pool.map(work, parts))
+
+
+side_by_side = parallel_map  # SHIM
 
 
 @cache

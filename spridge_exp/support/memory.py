@@ -29,10 +29,10 @@ def available() -> float:
     return min(limits)
 
 
-def require(need: float, work: str, way_out: str) -> None:
+def require(need: float, work: str, hint: str) -> None:
     """Raise a MemoryError that gives the need and a way out, unless `need` bytes are available."""
     if need > _NEGLIGIBLE and need > (free := available()):
         raise MemoryError(
             f"{work} needs about {need / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
-            f"is available. {way_out}"
+            f"is available. {hint}"
         )

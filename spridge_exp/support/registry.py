@@ -1,27 +1,51 @@
-"""The one loader of plugins, the built-in ones included, from entry points."""
+"""Load plugins from entry points. The built-in priors, fitters and sources are plugins too."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
+
+from spridge_exp.support.settings import Settings
 
 T = TypeVar("T")
 _installed = cache(entry_points)
 
 
 class Registry(Generic[T]):
-    """The subclasses of `contract` that are registered as options of the config group `key`.
+    """The registry holds the installed plugins of one kind, and imports each on first use.
 
-    Each is imported on first use, and must pass `trial`. `problems` gains a line for each one that
-    is left out. A clashing name goes to the built-in plugin, else to the first package.
+    The plugins are the subclasses of `contract` in the entry-point group `spridge_exp.KINDs`, where
+    KIND is the contract's name in lower case. If two have the same name, the built-in one gets
+    it, and otherwise the one whose package comes first in the alphabet.
+
+    `defaults`, `meanings` and `from_config` serve the kinds that are config groups. As written
+    here they need plugins that are `Settings`; the registry of priors overrides them.
+
+    Parameters
+    ----------
+    key : str
+        The config group that chooses a plugin, such as "data".
+    contract : type
+        The base class of the plugins.
+    trial : callable, optional
+        It is called with each class, and raises if the class cannot be used.
+    reserved : tuple of str
+        The names that no plugin may take.
+
+    Attributes
+    ----------
+    packages : dict
+        The package of each plugin that has been imported.
+    problems : list of str
+        A sentence about each plugin that was left out.
     """
 
     def __init__(
         self,
         key: str,
-        contract: Any,
-        trial: Callable[[type[T]], object],
+        contract: type,
+        trial: Callable[[type[T]], object] | None = None,
         reserved: tuple[str, ...] = (),
     ) -> None:
         self.key, self.kind = key, contract.__name__.lower()
@@ -31,23 +55,25 @@ class Registry(Generic[T]):
         self.problems: list[str] = []
 
     def names(self) -> list[str]:
-        """All that are registered, without importing any."""
+        """Return the registered names, without importing any plugin."""
         return sorted({point.name for point in self._points})
 
     def working(self) -> dict[str, type[T]]:
-        """Import all, and give those that work."""
+        """Import all the plugins, and return those that work."""
         return {name: cls for name in self.names() if (cls := self.get(name))}
 
     def name_of(self, cls: type) -> str | None:
+        """Return the name under which a class is registered, if it is."""
         return min((name for name, found in self.working().items() if found is cls), default=None)
 
     def get(self, name: str) -> type[T] | None:
+        """Return the class under a name, or None if there is none that works."""
         if name not in self._loaded:
             self._loaded[name] = self._load(name)
         return self._loaded[name]
 
     def __getitem__(self, name: str) -> type[T]:
-        """The class under a name, or a ValueError that says why there is none."""
+        """Return the class under a name, or raise a ValueError that says why there is none."""
         if cls := self.get(name):
             return cls
         for problem in self.problems:
@@ -56,6 +82,34 @@ class Registry(Generic[T]):
         if not any(map(_is_built_in, self._points)):
             raise ValueError(f"The built-in {self.kind}s are missing: run pip install again.")
         raise ValueError(f"{self.key}={name} is not one of {one_of(name.lower(), self.names())}")
+
+    def members(self, name: str) -> list[str]:
+        """Return the plugins that a name speaks of. Only a sum of priors has more than one."""
+        return [name]
+
+    def check_name(self, name: str) -> None:
+        """Raise a ValueError that says why a name cannot be chosen, if it cannot."""
+        for member in self.members(name):
+            _ = self[member]
+
+    def packages_of(self, name: str) -> list[str]:
+        """Return the packages of the working plugins that a name speaks of."""
+        return [self.packages[member] for member in self.members(name) if self.get(member)]
+
+    def defaults(self, name: str) -> dict[str, Any]:
+        """Return a plugin's default settings, as the node of a config without its `name`."""
+        return self._settings(name).defaults()
+
+    def meanings(self, name: str) -> dict[str, str]:
+        """Return a few words on each setting of one plugin, with its default."""
+        return self._settings(name).meanings()
+
+    def from_config(self, node: Mapping[str, Any]) -> T:
+        """Return the plugin that a node names, or raise a ValueError that names a bad setting."""
+        return cast(T, self._settings(str(node.get("name"))).from_config(node))
+
+    def _settings(self, name: str) -> type[Settings]:
+        return cast(type[Settings], self[name])
 
     @cached_property
     def _points(self) -> list[EntryPoint]:
@@ -71,10 +125,11 @@ class Registry(Generic[T]):
                 self.problems.append(f"{label} is ignored: {owner} already uses that name.")
                 continue
             try:
-                cls, base = point.load(), self._contract
-                if not (isinstance(cls, type) and issubclass(cls, base)):
-                    raise TypeError(f"{point.value} is not a subclass of {base.__name__}")
-                self._trial(cls)
+                cls = point.load()
+                if not (isinstance(cls, type) and issubclass(cls, self._contract)):
+                    raise TypeError(f"{point.value} is not a subclass of {self._contract.__name__}")
+                if self._trial:
+                    self._trial(cls)
             except (Exception, SystemExit) as error:  # whatever one plugin does, the rest must work
                 self.problems.append(f"{label} failed to load: {type(error).__name__}: {error}")
             else:
@@ -83,7 +138,7 @@ class Registry(Generic[T]):
 
 
 def one_of(word: str, options: Iterable[str]) -> str:
-    """The options as the end of a sentence, and a guess at the one that `word` misspells."""
+    """Return the options as the end of a sentence, and a guess at the one that `word` misspells."""
     options = list(options)
     hint = "".join(f" Did you mean {close}?" for close in get_close_matches(word, options, 1))
     return f"{', '.join(options) or 'none'}.{hint}"

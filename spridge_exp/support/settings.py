@@ -51,6 +51,16 @@ class Settings(BaseModel):
         return to_jsonable_python(node) | {key: f"${{{to}}}" for key, to in cls.follows.items()}
 
     @classmethod
+    def meanings(cls) -> dict[str, str]:
+        """Return a few words on each setting, with its default."""
+        meanings = {}
+        for key, default in cls.defaults().items():
+            field = cls.model_fields[key]
+            state = "required" if field.is_required() else f"default {shown(default)}"
+            meanings[key] = f"{state} ({field.description})" if field.description else state
+        return meanings
+
+    @classmethod
     def trial(cls) -> None:
         """Raise if the class cannot be an option of a config group."""
         if "name" in cls.defaults():

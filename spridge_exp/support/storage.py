@@ -21,11 +21,14 @@ WRONG_CONTENT = (LookupError, TypeError, ValueError, AttributeError)
 
 
 @dataclass(frozen=True)
-class Record:
+class Section:
     """One section of an archive: JSON values, and arrays of numbers or text."""
 
     values: dict[str, Any]
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+Record = Section  # SHIM
 
 
 @contextmanager
@@ -50,23 +53,23 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_archive(path: str | os.PathLike[str], sections: dict[str, Record]) -> None:
+def write_archive(path: str | os.PathLike[str], sections: dict[str, Section]) -> None:
     """Write a ZIP file of one JSON manifest and one `.npy` member for each array."""
     manifest = {"format": FORMAT, "sections": {name: s.values for name, s in sections.items()}}
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
-        for section, record in sections.items():
-            for name, array in record.arrays.items():
-                with archive.open(f"{section}/{name}.npy", "w", force_zip64=True) as member:
+        for label, section in sections.items():
+            for name, array in section.arrays.items():
+                with archive.open(f"{label}/{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike[str]) -> dict[str, Record]:
+def read_archive(path: str | os.PathLike[str]) -> dict[str, Section]:
     """Read what `write_archive` wrote. A damaged or newer file raises a ValueError naming it."""
     with Path(path).open("rb") as file, reading(path), zipfile.ZipFile(file) as archive:
         manifest = json.loads(archive.read(_MANIFEST))
         if manifest["format"] <= FORMAT:
-            sections = {name: Record(values) for name, values in manifest["sections"].items()}
+            sections = {name: Section(values) for name, values in manifest["sections"].items()}
             for entry in set(archive.namelist()) - {_MANIFEST}:
                 section, name = entry.removesuffix(".npy").split("/", 1)
                 with archive.open(entry) as member:

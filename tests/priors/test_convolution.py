@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from spridge_exp import Matern, Prior, Sites, SpatialRidge
-from spridge_exp.inference import posterior
 from spridge_exp.priors import covariance
 
 
@@ -49,12 +48,9 @@ GRIDS = {
 }
 
 
-@pytest.fixture(autouse=True, scope="module")
-def wide():
-    with pytest.MonkeyPatch.context() as patch:
-        for module in (covariance, posterior):
-            patch.setattr(module, "DENSE_UP_TO", 10)
-        yield
+@pytest.fixture(autouse=True)
+def wide(limits):
+    limits.dense_sites = 10
 
 
 def assert_products(prior, sites, by_fft, atol=1e-11, **shape):
