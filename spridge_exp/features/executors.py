@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 import joblib
 from threadpoolctl import threadpool_limits
 
+from spridge_exp.support.limits import LIMITS
+
 if TYPE_CHECKING:
     from distributed import Client
 
-CONNECT_SECONDS = 10
-PATIENCE_SECONDS = 120  # how long a cluster may be silent, or without any worker
 _QUIET_SECONDS = 15
 _MAX_THREADS = 8  # beyond this the disk is the limit, and each thread holds a block
 
@@ -117,7 +117,7 @@ def _connect(scheduler: str) -> Iterator["Client"]:
         def start(self, **options: Any) -> None:
             """Dask's own timeout leaves out the handshake, which a silent port never ends."""
             try:
-                super().start(**options, callback_timeout=2 * CONNECT_SECONDS)
+                super().start(**options, callback_timeout=2 * LIMITS.connect_seconds)
             except OSError:
                 self.close()  # left to the interpreter's exit, closing would time out too
                 raise
@@ -125,7 +125,7 @@ def _connect(scheduler: str) -> Iterator["Client"]:
     # It logs several tracebacks for a lost scheduler, which is reported below in a line.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
-        client = Impatient(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Impatient(scheduler, timeout=LIMITS.connect_seconds, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"data.scheduler={scheduler} must be the address of a running Dask scheduler "
@@ -144,11 +144,11 @@ def _connect(scheduler: str) -> Iterator["Client"]:
 
 def _count_workers(client: "Client", scheduler: str) -> int:
     """Wait until there is at least one."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + LIMITS.patience_seconds
     while not (workers := _ask(scheduler, client.nthreads)):
         if time.monotonic() > deadline:
             raise ValueError(
-                f"data.scheduler={scheduler} has had no worker for {PATIENCE_SECONDS} s. "
+                f"data.scheduler={scheduler} has had no worker for {LIMITS.patience_seconds} s. "
                 f"Start one with `dask worker {scheduler}`."
             )
         time.sleep(0.2)
@@ -157,10 +157,10 @@ def _count_workers(client: "Client", scheduler: str) -> int:
 
 def _ask(scheduler: str, request: Callable[..., dict[str, Any]]) -> dict[str, Any]:
     try:
-        return request(callback_timeout=PATIENCE_SECONDS)
+        return request(callback_timeout=LIMITS.patience_seconds)
     except TimeoutError:
         raise ValueError(
-            f"data.scheduler={scheduler} has not answered for {PATIENCE_SECONDS} s. "
+            f"data.scheduler={scheduler} has not answered for {LIMITS.patience_seconds} s. "
             "Check that it and its workers are running."
         ) from None
 

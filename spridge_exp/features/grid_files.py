@@ -15,8 +15,8 @@ from spridge_exp.readers.calendars import DAY, Timing
 from spridge_exp.readers.field_files import open_field
 from spridge_exp.readers.files import list_files
 from spridge_exp.readers.wind_files import open_wind
+from spridge_exp.support.limits import LIMITS
 
-_BLOCK_VALUES = 4_000_000
 _MOST_BLOCKS = 8  # in one read, to reach the end of a chunk
 _SLOW_VALUES = 100_000_000
 
@@ -108,7 +108,7 @@ class Grid:
         """Cut `positions` into blocks to read, where possible between the files' own chunks."""
         cells = np.arange(self.axes.size) if cells is None else cells
         rows, columns, *_ = self._window(cells)
-        steps = max(1, _BLOCK_VALUES // (len(rows) * len(columns)))
+        steps = max(1, LIMITS.grid_block_values // (len(rows) * len(columns)))
         seams = np.flatnonzero(np.diff(self.chunks[positions], append=-1)) + 1
         cuts = [0]
         while cuts[-1] < len(positions):

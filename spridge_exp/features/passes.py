@@ -21,11 +21,10 @@ from spridge_exp.features.plan import Plan
 from spridge_exp.features.travel import Windows, choose_windows, window_means
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support.earth import course
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import spans
 
 _Block = tuple[int, np.ndarray, np.ndarray]  # its first row of X, its times, its extra columns
-_STRIP_CELLS = 128
-_ROW_BLOCK_VALUES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def write_features(
     """Write X to `path`. Returns its predictor, and the plan less any missing cells and rows."""
     grid, recipe = files.open(), plan.recipe
     run = partial(workers.run, verbose=grid.is_large)
-    strips = spans(len(plan.cells), _STRIP_CELLS)
+    strips = spans(len(plan.cells), LIMITS.strip_cells)
     matrices = [DiskMatrix(path.with_suffix(f".strip{s.start}"), s.stop - s.start) for s in strips]
     scratch = _Scratch(list(zip(strips, matrices, strict=True)))
     for file in (path, *(matrix.path for matrix in matrices)):
@@ -90,7 +89,7 @@ def write_features(
 
     X = DiskMatrix(path, len(cells) + extra.shape[1])
     # Cut by time, not by row: sparse observations would make a block of rows span years.
-    edges = np.unique(rows // max(256, _ROW_BLOCK_VALUES // len(kept)), return_index=True)[1]
+    edges = np.unique(rows // max(256, LIMITS.row_block_values // len(kept)), return_index=True)[1]
     blocks = zip(edges, np.split(rows, edges[1:]), np.split(extra, edges[1:]), strict=True)
     list(run("Writing features", partial(scratch.write_rows, kept, windows, X), list(blocks)))
     for matrix in matrices:

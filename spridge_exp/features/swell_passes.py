@@ -12,8 +12,7 @@ from spridge_exp.features.grid_files import GridFiles
 from spridge_exp.features.missing import Patterns, patterns_of, screen
 from spridge_exp.features.plan import Plan
 from spridge_exp.features.swell_predictor import SwellPredictor
-
-_BLOCK_STEPS = 4096
+from spridge_exp.support.limits import LIMITS
 
 
 def write_swell(
@@ -37,7 +36,7 @@ def write_swell(
 
     rows, X = plan.pairs.rows, DiskMatrix(path, plan.columns)
     path.touch()
-    edges = np.unique(rows // _BLOCK_STEPS, return_index=True)[1]
+    edges = np.unique(rows // LIMITS.swell_block_steps, return_index=True)[1]
     blocks = list(zip(edges, np.split(rows, edges[1:]), strict=True))
     list(run("Writing features", partial(_write, predictor, series, X), blocks))
     scratch.unlink()

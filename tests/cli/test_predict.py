@@ -10,7 +10,6 @@ from builders import fit, random_wind, source, spectra, waves_of, wind_source, w
 
 from spridge_exp import Sites, SpatialRidge
 from spridge_exp.cli.predict import main
-from spridge_exp.features import grid_files
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -53,8 +52,8 @@ def larger(wind):
     ],
     ids=["test period", "other conventions", "hourly", "larger area"],
 )
-def test_new_wind_reproduces_the_runs_predictions(run, tmp_path, monkeypatch, change):
-    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 300)
+def test_new_wind_reproduces_the_runs_predictions(run, tmp_path, limits, change):
+    limits.grid_block_values = 300
     change(random_wind()).to_netcdf(tmp_path / "new.nc")
     table = predict(run[0], tmp_path / "new.nc")
     assert table.index.is_unique

@@ -13,7 +13,6 @@ from pyproj import Geod
 from spridge_exp import SpatialRidge
 from spridge_exp.cli.predict import main
 from spridge_exp.data import ocean
-from spridge_exp.features import grid_files, swell_passes
 from spridge_exp.features.grid_files import Axes
 from spridge_exp.features.swell_plan import SwellPlan
 
@@ -39,9 +38,9 @@ def predict(model, wind):
     return pd.read_csv(output, index_col=0)
 
 
-def test_the_columns_are_as_defined(tmp_path, monkeypatch):
-    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 40)
-    monkeypatch.setattr(swell_passes, "_BLOCK_STEPS", 50)
+def test_the_columns_are_as_defined(tmp_path, limits):
+    limits.grid_block_values = 40
+    limits.swell_block_steps = 50
     wind = random_wind(**GRID)
     data = load(tmp_path, wind)
     layout, X = data.origin.predictor.layout, np.vstack([data.X_train, data.X_test])
@@ -100,8 +99,8 @@ def run(tmp_path_factory):
     return folder
 
 
-def test_predict_repeats_the_run_and_no_later_wind_changes_it(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 8)  # blocks shorter than the longest lag
+def test_predict_repeats_the_run_and_no_later_wind_changes_it(run, tmp_path, limits):
+    limits.grid_block_values = 8  # blocks shorter than the longest lag
     wind, own = random_wind(**GRID), pd.read_csv(run / "predictions.csv", index_col=0)
     table = predict(run, run / "wind.nc")
     assert_allclose(table.loc[own.index], own[table.columns], 1e-5)

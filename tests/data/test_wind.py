@@ -5,7 +5,7 @@ from builders import TARGET, fit, predict_test, random_wind, source, waves_of, w
 
 from spridge_exp import SpatialRidge
 from spridge_exp.data import ocean
-from spridge_exp.features import grid_files, passes
+from spridge_exp.features import grid_files
 from spridge_exp.support.earth import course
 
 
@@ -41,10 +41,10 @@ def by_definition(wind, predictor, times, exponent=1):
     return np.transpose(columns)
 
 
-def test_features_follow_the_equations_across_blocks_and_gaps(tmp_path, monkeypatch):
-    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 500)
-    monkeypatch.setattr(passes, "_STRIP_CELLS", 5)
-    monkeypatch.setattr(passes, "_ROW_BLOCK_VALUES", 1)
+def test_features_follow_the_equations_across_blocks_and_gaps(tmp_path, limits):
+    limits.grid_block_values = 500
+    limits.strip_cells = 5
+    limits.row_block_values = 1
     wind = random_wind(700)
     waves = waves_of(wind).drop(wind.time.values[400:420])
     wind = wind.drop_isel(time=[100, 101, 650])

@@ -82,8 +82,8 @@ def test_workers_that_cannot_see_the_files_are_named(cluster, tmp_path):
         pass
 
 
-def test_a_cluster_without_workers_does_not_hang(tmp_path, monkeypatch):
-    monkeypatch.setattr(executors, "PATIENCE_SECONDS", 0.3)
+def test_a_cluster_without_workers_does_not_hang(tmp_path, limits):
+    limits.patience_seconds = 0.3
     with (
         distributed.LocalCluster(n_workers=0, **LOOPBACK) as empty,
         pytest.raises(ValueError, match="has had no worker"),
@@ -92,8 +92,8 @@ def test_a_cluster_without_workers_does_not_hang(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("state", ["closed", "silent"])
-def test_an_address_without_a_scheduler_is_refused_before_any_job(tmp_path, monkeypatch, state):
-    monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.3)
+def test_an_address_without_a_scheduler_is_refused_before_any_job(tmp_path, limits, state):
+    limits.connect_seconds = 0.3
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         if state == "silent":
@@ -128,12 +128,12 @@ def test_a_slow_transfer_is_not_started_over(cluster, monkeypatch):
     assert len(transfers) == 1
 
 
-def test_a_scheduler_that_falls_silent_is_given_up(cluster, monkeypatch):
+def test_a_scheduler_that_falls_silent_is_given_up(cluster, limits):
     thawed = threading.Event()
 
     def freeze_and_map():
         with executors.start_workers(cluster.scheduler_address) as workers:
-            monkeypatch.setattr(executors, "PATIENCE_SECONDS", 0.3)
+            limits.patience_seconds = 0.3
             cluster.loop.add_callback(thawed.wait, 60)
             list(workers.map(abs, [-1]))
 
@@ -144,8 +144,8 @@ def test_a_scheduler_that_falls_silent_is_given_up(cluster, monkeypatch):
         thawed.set()
 
 
-def test_a_scheduler_that_ends_is_named(monkeypatch):
-    monkeypatch.setattr(executors, "CONNECT_SECONDS", 2)  # the first connection must succeed
+def test_a_scheduler_that_ends_is_named(limits):
+    limits.connect_seconds = 2  # the first connection must succeed
 
     def end_and_map(cluster):
         with executors.start_workers(cluster.scheduler_address) as workers:
