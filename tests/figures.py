@@ -9,3 +9,14 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("spridge_exp.report.page._drawings", lambda design: ())
     monkeypatch.setattr("spridge_exp.report.job_figures.write_job_figures", lambda *_: None)
     monkeypatch.setattr("spridge_exp.report.job_figures.write_target_figures", lambda *_: None)
+
+
+@pytest.fixture
+def drawn_figures(monkeypatch):
+    """The figures that jobs in this process draw, by name. None is saved, and sweeps draw none."""
+    drawn = {}
+    monkeypatch.setattr("spridge_exp.report.page._drawings", lambda design: ())
+    monkeypatch.setattr(
+        "spridge_exp.report.job_figures.save", lambda figure, _, name: drawn.update({name: figure})
+    )
+    return drawn

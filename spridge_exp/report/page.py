@@ -5,7 +5,7 @@ import io
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from spridge_exp.report import tables
 from spridge_exp.report.boxplots import error_figures, parameter_figures
 from spridge_exp.report.coefficient_panels import coefficient_figures
+from spridge_exp.report.description import description
 from spridge_exp.report.design import Design, read_design
 from spridge_exp.report.sheet import Drawing
 from spridge_exp.report.style import files_of, save, styled
@@ -25,6 +26,28 @@ from spridge_exp.results.reading import UNFINISHED, Results, count_flags
 from spridge_exp.support.storage import atomic
 
 _MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
+
+
+class Report:
+    """The report of a run or sweep. Each part is worked out once, when it is first needed."""
+
+    def __init__(self, results: Results) -> None:
+        self.results = results
+
+    @cached_property
+    def design(self) -> Design:
+        return read_design(self.results)
+
+    @cached_property
+    def verdicts(self) -> list[str]:
+        return list(verdicts(self.design))
+
+    @property
+    def description(self) -> str:
+        return description(self.design, self.verdicts)
+
+    def write(self, folder: Path, staging: Path | None = None) -> list[Path]:
+        return write_report(folder, self.results, staging)
 
 
 def write_report(
