@@ -4,7 +4,9 @@ import sys
 import time
 from typing import Any
 
-_QUIET_FOR, _EVERY = 10.0, 5.0  # seconds
+from spridge_exp.support.limits import LIMITS
+
+_EVERY = 5.0  # seconds
 
 
 class Heartbeat:
@@ -16,7 +18,7 @@ class Heartbeat:
             model.verbose,
             time.monotonic(),
         )
-        self._due = _QUIET_FOR
+        self._due = LIMITS.quiet_seconds
 
     def __call__(self, message: str) -> None:
         elapsed = time.monotonic() - self._began

@@ -19,8 +19,8 @@ from spridge_exp.inference.responses import Responses, reduce_targets
 from spridge_exp.inference.spectrum import Scaled
 from spridge_exp.inference.statistics import Statistics, chosen_rows
 from spridge_exp.support import linalg
+from spridge_exp.support.limits import LIMITS
 
-_MOST_GROUPS = 32  # that choose the shape, as each costs an eigendecomposition at every step
 _Result = tuple[int, dict[str, Any]]  # a target, and its attributes with its `values`
 
 
@@ -112,7 +112,7 @@ class _Work:
     def find_shape(self, trace: Trace) -> tuple[Shape, list[str]]:
         """From the groups that hold most values, with a note if those are not all."""
         counts = np.bincount(self.kept.group, self.rows.weight @ ~np.isnan(self.Y))
-        chosen = np.argsort(-counts, kind="stable")[:_MOST_GROUPS].tolist()
+        chosen = np.argsort(-counts, kind="stable")[: LIMITS.shape_groups].tolist()
         self._reduced.update({group: self._reduce(group) for group in chosen})
         problem, groups = self._reduced[chosen[0]][0], [r.data for _, r in self._reduced.values()]
         shape = shared_shape(problem, groups, self.resolved.effort(self.report), trace)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from spridge_exp import Sites, SpatialRidge
-from spridge_exp.inference import statistics
 
 COORDS, SITES = dense.grid(3, 4), Sites.grid(3, 4)
 X, Y, _ = dense.autocorrelated(0, "car", COORDS, 150, 0.7)
@@ -22,8 +21,8 @@ def whitened(times, autocorrelation, *arrays):
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("memory", [0.7, -0.5])
 @pytest.mark.parametrize("times", [KEPT, KEPT[:11]], ids=["tall", "wide"])
-def test_the_fit_is_that_of_a_dense_covariance(times, memory, intercept, monkeypatch):
-    monkeypatch.setattr(statistics, "_BLOCK_BYTES", 8 * 13 * 7)
+def test_the_fit_is_that_of_a_dense_covariance(times, memory, intercept, limits):
+    limits.statistics_block_bytes = 8 * 13 * 7
     rows, y = (a[times] for a in dense.autocorrelated(0, "car", COORDS, 150, memory)[:2])
     flat = np.column_stack([np.cos(times), np.ones(len(y))])[:, : 1 + intercept]
     both = np.column_stack([rows, flat[:, 0]])

@@ -13,7 +13,6 @@ from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 from spridge_exp import Sites, SpatialRidge, Statistics
 from spridge_exp.estimator import held_out
 from spridge_exp.estimator.calibration import Calibration
-from spridge_exp.inference import posterior
 
 FIXTURES = Path(__file__).parent / "fixtures"
 COORDS, SITES = dense.grid(5, 6), Sites.grid(5, 6)
@@ -31,8 +30,8 @@ def covered(model, X, y):
 
 @pytest.mark.parametrize("n", [14, 60])
 @pytest.mark.parametrize("setting", [5, KFold(4, shuffle=True, random_state=0), TimeSeriesSplit(3)])
-def test_the_scale_is_that_of_dense_refits(setting, n, monkeypatch):
-    monkeypatch.setattr(posterior, "DENSE_UP_TO", 10)  # so that 14 rows take the wide form
+def test_the_scale_is_that_of_dense_refits(setting, n, limits):
+    limits.dense_sites = 10  # so that 14 rows take the wide form
     flat = np.column_stack([np.ones(60), np.sin(np.arange(60))])
     both = np.column_stack([X, flat[:, 1]])
     model = SpatialRidge("car", SITES, unpenalized=[30], noise_variance=4, calibration=setting)

@@ -30,7 +30,6 @@ from spridge_exp import (
     Term,
 )
 from spridge_exp.estimator.problem import resolve
-from spridge_exp.inference import posterior
 from spridge_exp.inference.laplace import Laplace, Observed
 from spridge_exp.inference.likelihoods import averaged_log_odds
 
@@ -237,8 +236,8 @@ def test_overdispersed_counts_are_flagged_and_get_wider_intervals():
 
 @pytest.mark.parametrize("rows", [5, 80])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_loaded_model_is_the_same(kind, rows, tmp_path, monkeypatch):
-    monkeypatch.setattr(posterior, "DENSE_UP_TO", 4)  # so that 5 rows take the wide form
+def test_a_loaded_model_is_the_same(kind, rows, tmp_path, limits):
+    limits.dense_sites = 4  # so that 5 rows take the wide form
     X, y = simulate(kind, 1)
     frame = pd.DataFrame(X).add_prefix("x")
     y = pd.Series(y).map({0: "no", 1: "yes"}) if kind is SpatialLogistic else y

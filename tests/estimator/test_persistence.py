@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spridge_exp import CAR, Matern, Sites, SpatialRidge
-from spridge_exp.inference import posterior
 
 FIXTURES = Path(__file__).parent / "fixtures"
 COORDS = dense.grid(5, 6)
@@ -27,8 +26,8 @@ X, Y, _ = dense.simulate(0, "car", COORDS, 70, noise=1.0)
         SpatialRidge(CAR(alpha=0.5), Sites.from_coords(COORDS, 2 * Sites.grid(5, 6).adjacency)),
     ],
 )
-def test_a_loaded_model_is_the_same(model, rows, tmp_path, monkeypatch):
-    monkeypatch.setattr(posterior, "DENSE_UP_TO", 10)  # so that 12 rows take the wide form
+def test_a_loaded_model_is_the_same(model, rows, tmp_path, limits):
+    limits.dense_sites = 10  # so that 12 rows take the wide form
     frame = pd.DataFrame(X).add_prefix("x")
     model.fit(frame[:rows], Y[:rows]).save(tmp_path / "first")
     SpatialRidge.load(tmp_path / "first").save(tmp_path / "second")

@@ -70,10 +70,10 @@ def test_intervals_cover_on_the_papers_simulation(name):
     assert 0.94 < np.mean(inside) < 0.96
 
 
-def test_a_long_fit_shows_progress_and_a_short_one_is_silent(capsys, monkeypatch):
+def test_a_long_fit_shows_progress_and_a_short_one_is_silent(capsys, limits):
     SpatialRidge().fit(X, Y)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("spridge_exp.estimator.heartbeat._QUIET_FOR", 0)
+    limits.quiet_seconds = 0
     SpatialRidge().fit(X, Y)
     assert "read 60 rows" in capsys.readouterr().err
 

@@ -18,7 +18,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 
 from spridge_exp import Adaptive, Diagonal, FitWarning, Matern, Sites, SpatialRidge, Term
-from spridge_exp.estimator import many_fits, stored_priors
+from spridge_exp.estimator import stored_priors
 from spridge_exp.priors.base import holding
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -190,8 +190,8 @@ def test_gaps_may_be_masked_and_are_left_out_of_the_score():
     assert model.score(X, Y) == pytest.approx(np.mean(scores))
 
 
-def test_targets_need_share_no_row_and_many_patterns_are_noted(monkeypatch):
-    monkeypatch.setattr(many_fits, "_MOST_GROUPS", 2)
+def test_targets_need_share_no_row_and_many_patterns_are_noted(limits):
+    limits.shape_groups = 2
     X, Y = simulate(n=90, q=3)
     Y[np.arange(90), np.arange(90) % 3] = Y[0, 2] = np.nan
     model = SpatialRidge(sites=SITES).fit(X, Y)
