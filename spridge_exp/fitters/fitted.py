@@ -1,49 +1,90 @@
-"""Whatever a fitter returned, asked only for what it has. A number that it lacks is NaN."""
+"""The models that fitters return, and the one view through which the framework reads them all."""
 
 from functools import cached_property
-from inspect import signature
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from spridge_exp.estimator.models import Each
-from spridge_exp.estimator.poisson import SpatialPoisson
+from spridge_exp.estimator import models
+from spridge_exp.estimator.families import COUNT, Family, family_of
+from spridge_exp.estimator.models import Each as SeparateModels
+from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.targets import each_target
+from spridge_exp.support.storage import Record
 
 
 class Fitted:
-    """Reads the attributes of `model` that have the names of SpatialRidge's."""
+    """Any model with `predict(X)`, asked only for what it has. A number that it lacks is NaN.
 
-    def __init__(self, model: Any, columns: int) -> None:
-        if not hasattr(model, "predict"):
+    It reads the attributes that have the names of SpatialRidge's. With several targets, they are
+    the first axis of coefficients and the last axis of predictions. `columns` is the number of
+    columns of X, by default the model's `n_features_in_`.
+    """
+
+    def __init__(self, model: Any, columns: int | None = None) -> None:
+        self._is_separate = isinstance(model, SeparateModels)
+        if not (self._is_separate or hasattr(model, "predict")):
             raise TypeError(f"fit returned {type(model).__name__}, which has no predict(X).")
-        self.model, self._columns = model, columns
+        self.model = model
+        self.columns = columns or model.n_features_in_
 
-    def predict(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and the standard deviation of a new observation."""
-        if "return_std" not in signature(self.model.predict).parameters:
-            return _per_row("value", self.model.predict(X), X), np.full(len(X), np.nan)
-        mean, std = self.model.predict(X, return_std=True)
-        return _per_row("value", mean, X), _per_row("standard deviation", std, X, least=0)
+    @cached_property
+    def each(self) -> list["Fitted"]:
+        """Return a view of each target alone. A model of one target has one."""
+        views = self.model.models if self._is_separate else each_target(self.model)
+        for view in () if self._is_separate else views:
+            view.predict = None
+        return [Fitted(view, self.columns) for view in views or [self.model]]
+
+    @property
+    def target_names(self) -> tuple[str, ...]:
+        """Return the names of the targets that were fitted together, or none."""
+        return tuple(target.name for target in each_target(self.model))
+
+    @property
+    def has_many_targets(self) -> bool:
+        return self._is_separate or bool(self.target_names)
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.each[0].model)
 
     @property
     def classes(self) -> np.ndarray | None:
-        return self.get("classes_")
+        return self.each[0].get("classes_")
 
     @property
-    def is_count(self) -> bool:
-        return isinstance(self.model, SpatialPoisson)
+    def parameters(self) -> dict[str, float]:
+        """Return the estimates of the family's parameters and of the prior's, for one target."""
+        return self.family.parameters(self.model) | self.get("prior_params_", {})
 
-    def probability(self, X: np.ndarray) -> np.ndarray:
-        """Of the second class."""
-        return self.model.predict_proba(X)[:, 1]
+    def predictions(self, X: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:
+        """Return the family's `columns`, each of shape (n,), or (n, q) for several targets."""
+        if not self._is_separate:
+            return self.family.predictions(self.model, X, level)
+        each = [one.predictions(X, level) for one in self.each]
+        return {name: np.column_stack([one[name] for one in each]) for name in each[0]}
+
+    def predict(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the standard deviation of a new observation."""
+        columns = self.predictions(X)
+        return columns["predicted"], columns["std"]
+
+    @property
+    def is_count(self) -> bool:  # to go
+        return self.family is COUNT
+
+    def probability(self, X: np.ndarray) -> np.ndarray:  # to go
+        return self.predictions(X)["probability"]
 
     def get(self, name: str, default: Any = None) -> Any:
-        return default if (value := getattr(self.model, name, None)) is None else value
+        value = getattr(self.model, name, None)
+        return default if value is None else value
 
     def number(self, name: str) -> Any:
-        return value if isinstance(value := self.get(name), Real) else np.nan
+        value = self.get(name)
+        return value if isinstance(value, Real) else np.nan
 
     @property
     def has_coef(self) -> bool:
@@ -51,69 +92,49 @@ class Fitted:
 
     @cached_property
     def coef(self) -> np.ndarray:
-        return self._per_column("coef_")
+        return self._vectors("coef_", self.columns)
 
     @cached_property
     def coef_std(self) -> np.ndarray:
-        return self._per_column("coef_std_")
+        return self._vectors("coef_std_", self.columns)
 
     def prior_variance(self, sites: int) -> np.ndarray | None:
-        values = np.ravel(self.get("prior_variance_", ()))
-        return values.astype(float) if len(values) == sites else None
+        """Return the prior's variance at each site, if every target has learned one."""
+        values = self._vectors("prior_variance_", sites)
+        return None if np.isnan(values).all(axis=-1).any() else values
 
-    def _per_column(self, name: str) -> np.ndarray:
-        values, d = np.ravel(self.get(name, ())), self._columns
-        return values.astype(float) if len(values) == d else np.full(d, np.nan)
-
-
-class FittedTargets(Fitted):
-    """Of several targets, which `each` describes. They are the last axis of predictions, and the
-    first of coefficients."""
-
-    def __init__(self, model: Any, columns: int) -> None:
-        self.model, self._columns, self._is_joint = model, columns, not isinstance(model, Each)
-        views = each_target(model) if self._is_joint else model.models
-        for view in views if self._is_joint else ():
-            view.predict = None  # Fitted asks for one, but the model predicts for all at once
-        self.each = [Fitted(view, columns) for view in views]
-
-    def predict(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._is_joint:
-            return self.model.predict(X, return_std=True)
-        mean, std = np.stack([one.predict(X) for one in self.each], axis=-1)
-        return mean, std
+    def _vectors(self, name: str, length: int) -> np.ndarray:
+        """Return an attribute that has `length` values for each target, or NaN in its place."""
+        if self._is_separate:
+            return np.array([one._vectors(name, length) for one in self.each])
+        shape = (len(self.target_names), length) if self.target_names else (length,)
+        values = self.get(name, ())
+        if np.size(values) != np.prod(shape):
+            return np.full(shape, np.nan)
+        return np.asarray(values, dtype=float).reshape(shape)
 
     @property
-    def classes(self) -> np.ndarray | None:
-        return self.each[0].classes
+    def is_savable(self) -> bool:
+        """Return whether a file can hold the model. A subclass may predict otherwise."""
+        return models.is_savable(self.model)
 
-    @property
-    def is_count(self) -> bool:
-        return self.each[0].is_count
+    def to_sections(self, preprocessing: Preprocessing | None) -> dict[str, Record]:
+        """Return the model's part of a file. `preprocessing` is what its rows had been through."""
+        return models.to_sections(self.model, preprocessing)
 
-    def probability(self, X: np.ndarray) -> np.ndarray:
-        return np.column_stack([one.probability(X) for one in self.each])
-
-    def prior_variance(self, sites: int) -> np.ndarray | None:
-        found = [one.prior_variance(sites) for one in self.each]
-        return None if any(each is None for each in found) else np.array(found)
-
-    def _per_column(self, name: str) -> np.ndarray:
-        if self._is_joint:
-            return getattr(self.model, name)
-        return np.array([one._per_column(name) for one in self.each])
+    @classmethod
+    def from_sections(cls, sections: dict[str, Record]) -> Self:
+        """Read any kind of model that a file can hold."""
+        return cls(models.from_sections(sections))
 
 
-def wrap(model: Any, columns: int) -> Fitted:
-    has_several = isinstance(model, Each) or each_target(model)
-    return (FittedTargets if has_several else Fitted)(model, columns)
+class _Several(type):  # to go
+    def __instancecheck__(cls, fitted: Any) -> bool:
+        return fitted.has_many_targets
 
 
-def _per_row(what: str, values: Any, X: np.ndarray, least: float = -np.inf) -> np.ndarray:
-    """In silence, a column would broadcast against y, and NaN drop out of the medians."""
-    values = np.asarray(values, dtype=float)
-    if values.shape not in ((len(X),), (len(X), 1)):
-        raise ValueError(f"predict gave shape {values.shape} for {len(X)} rows, not a {what} each.")
-    if not (valid := np.isfinite(values) & (values >= least)).all():
-        raise ValueError(f"predict gave the {what} {values[~valid][0]:g} in row {valid.argmin()}.")
-    return values.ravel()
+class FittedTargets(Fitted, metaclass=_Several):  # to go
+    pass
+
+
+wrap = Fitted  # SHIM

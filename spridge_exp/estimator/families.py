@@ -1,0 +1,136 @@
+"""The families of targets: real numbers with Gaussian noise, two classes, and counts.
+
+Code outside this module asks a `Family` what it needs to know, and never tests its name.
+"""
+
+from inspect import signature
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special, stats
+
+from spridge_exp.em.autocorrelation import NAME as AUTOCORRELATION
+from spridge_exp.estimator.base import SpatialModel
+from spridge_exp.estimator.logistic import SpatialLogistic, check_classes
+from spridge_exp.estimator.poisson import SpatialPoisson, check_counts
+from spridge_exp.estimator.spatial_ridge import SpatialRidge
+from spridge_exp.estimator.targets import each_target
+
+
+class Family:
+    """The Gaussian family. Every other family overrides what differs for it.
+
+    A `model` is whatever a fitter returned, so it need not be one of our estimators.
+    """
+
+    name: ClassVar[str] = "gaussian"  # the value of `model.family`
+    estimator: ClassVar[type[SpatialModel]] = SpatialRidge
+    columns: ClassVar[tuple[str, ...]] = ("predicted", "std", "lower", "upper")
+    is_gaussian: ClassVar[bool] = True  # so that any fitter can fit it, and any number is a target
+    has_classes: ClassVar[bool] = False  # so that the target holds labels
+    takes_many_targets: ClassVar[bool] = True  # or else each target gets a model of its own
+
+    def takes(self, setting: str) -> bool:
+        """Return whether the estimator has an argument of this name, such as "noise"."""
+        return setting in signature(self.estimator).parameters
+
+    def check_target(self, values: np.ndarray, name: str) -> None:
+        """Raise a ValueError that begins with `name` if these distinct values cannot be fitted."""
+
+    def parameters(self, model: Any) -> dict[str, float]:
+        """Return the family's own estimates for a model of one target, but the noise variance."""
+        if getattr(model, "noise", None) == "ar1":
+            return {AUTOCORRELATION: getattr(model, "autocorrelation_", np.nan)}
+        return {}
+
+    def predictions(self, model: Any, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
+        """Return the `columns` for the rows of X, with intervals that have the chance `level`."""
+        mean, std = mean_and_std(model, X)
+        return dict(zip(self.columns, (mean, std, *self._interval(mean, std, level)), strict=True))
+
+    def _interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+        margin = special.ndtri((1 + level) / 2) * std
+        return mean - margin, mean + margin
+
+
+class Binary(Family):
+    """Two classes. The probability that is predicted is that of the second."""
+
+    name = "binary"
+    estimator = SpatialLogistic
+    columns = ("predicted", "probability")
+    is_gaussian = takes_many_targets = False
+    has_classes = True
+
+    def check_target(self, values: np.ndarray, name: str) -> None:
+        check_classes(list(np.asarray(values, dtype=object)), name)
+
+    def predictions(self, model: Any, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
+        probability = model.predict_proba(X)[:, 1] if len(X) else np.zeros(0)
+        likelier = model.classes_[(probability > 0.5).astype(int)]
+        return {"predicted": likelier, "probability": probability}
+
+
+class Count(Family):
+    """Counts, which may vary more than Poisson counts do."""
+
+    name = "count"
+    estimator = SpatialPoisson
+    is_gaussian = takes_many_targets = False
+
+    def check_target(self, values: np.ndarray, name: str) -> None:
+        check_counts(values, name)
+        fractions = values[values % 1 != 0]
+        if len(fractions):
+            raise ValueError(f"{name} holds {fractions[0]:g}, and a count is a whole number.")
+
+    def parameters(self, model: Any) -> dict[str, float]:
+        return {"dispersion": model.dispersion_}
+
+    def _interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+        """Return whole numbers, from the negative binomial with this mean and variance."""
+        rate = mean.clip(1e-100)
+        share = np.minimum(rate / (std**2).clip(1e-100), 1 - 1e-6)
+        return stats.nbinom.interval(level, rate * share / (1 - share), share)
+
+
+GAUSSIAN, BINARY, COUNT = Family(), Binary(), Count()
+FAMILIES = {family.name: family for family in (GAUSSIAN, BINARY, COUNT)}
+
+
+def family_named(name: str) -> Family:
+    """Return the family of this name, or raise a ValueError that lists the families."""
+    if name not in FAMILIES:
+        raise ValueError(f"There is no family {name!r}. The families are {', '.join(FAMILIES)}.")
+    return FAMILIES[name]
+
+
+def family_of(model: Any) -> Family:
+    """Return the family of a fitted model. Of a third party's, only its classes can tell."""
+    for family in FAMILIES.values():
+        if isinstance(model, family.estimator):
+            return family
+    return GAUSSIAN if getattr(model, "classes_", None) is None else BINARY
+
+
+def mean_and_std(model: Any, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the predictions and the standard deviation of a new observation, NaN if unknown."""
+    if not len(X):
+        return np.zeros(0), np.zeros(0)
+    if "return_std" not in signature(model.predict).parameters:
+        return _per_row("value", model.predict(X), X), np.full(len(X), np.nan)
+    mean, std = model.predict(X, return_std=True)
+    if isinstance(model, SpatialModel) and each_target(model):
+        return mean, std
+    return _per_row("value", mean, X), _per_row("standard deviation", std, X, least=0)
+
+
+def _per_row(what: str, values: Any, X: np.ndarray, least: float = -np.inf) -> np.ndarray:
+    """Refuse what would pass in silence: a matrix broadcasts against y, and medians skip NaN."""
+    values = np.asarray(values, dtype=float)
+    if values.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(f"predict gave shape {values.shape} for {len(X)} rows, not a {what} each.")
+    valid = np.isfinite(values) & (values >= least)
+    if not valid.all():
+        raise ValueError(f"predict gave the {what} {values[~valid][0]:g} in row {valid.argmin()}.")
+    return values.ravel()
