@@ -1,0 +1,206 @@
+"""The scores of held-out predictions: one table, with a row for each score.
+
+A new row is computed for every fit of its families, stored in results.csv and logged to MLflow.
+Add its name to `SHOWN_FOR_REAL_DATA` or `SHOWN_FOR_SIMULATIONS` to have it in the summaries too.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, xlogy
+from sklearn.metrics import roc_auc_score
+
+from spridge_exp.estimator.families import BINARY, COUNT, FAMILIES, GAUSSIAN, Family
+
+_Z95 = 1.959963984540054
+_LEAST_PROBABILITY = np.finfo(float).eps  # as scikit-learn has it
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """The held-out values of one target, and what was predicted for them.
+
+    Classes count from 0, so the `mean` of a class is the probability of the second. `columns` are
+    those of predictions.csv.
+    """
+
+    observed: np.ndarray
+    mean: np.ndarray
+    columns: Mapping[str, np.ndarray]
+    family: Family
+
+    @property
+    def error(self) -> np.ndarray:
+        """Return the errors, which are positive where predictions are too high."""
+        return self.mean - self.observed
+
+    @property
+    def covered(self) -> np.ndarray:
+        """Return whether each value is inside its 95% interval, or NaN where there is none."""
+        if not self.family.is_gaussian:
+            lower, upper = self.columns["lower"], self.columns["upper"]
+            return (lower <= self.observed) & (self.observed <= upper)
+        std = self.columns["std"]
+        return np.where(np.isnan(std), np.nan, np.abs(self.error) <= _Z95 * std)
+
+
+@dataclass(frozen=True)
+class Score:
+    """A score is a number that says how well a fit did.
+
+    Attributes
+    ----------
+    name : str
+        Its column in results.csv, and its metric in MLflow.
+    label : str
+        Its name in tables and figures.
+    better : {"lower", "higher"} or None
+        The direction in which it improves. A bias or a coverage has none.
+    families : tuple of Family
+        The families of targets for which `formula` is computed.
+    formula : callable or None
+        It takes a `Predicted`. A score without one comes from the model, not from predictions.
+    format : str
+        How the terminal prints it.
+    """
+
+    name: str
+    label: str
+    better: Literal["lower", "higher"] | None
+    families: tuple[Family, ...] = ()
+    formula: Callable[[Predicted], float] | None = None
+    format: str = ".3f"
+
+
+def nrmse(estimate: np.ndarray, actual: np.ndarray) -> float:
+    """Return the root mean square error over the sample standard deviation of `actual`."""
+    spread = np.std(actual, ddof=1) if len(actual) > 1 else 0.0
+    return _ratio(np.sqrt(np.mean((estimate - actual) ** 2)), spread)
+
+
+def crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Return the continuous ranked probability score of each Gaussian prediction."""
+    z = error / np.maximum(std, 1e-100)
+    density = np.exp(-(z.clip(-40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return error * (2 * ndtr(z) - 1) + std * (2 * density - 1 / np.sqrt(np.pi))
+
+
+def _mean_square(p: Predicted) -> float:
+    return np.mean(p.error**2)
+
+
+def _rmse(p: Predicted) -> float:
+    return np.sqrt(_mean_square(p))
+
+
+def _correlation(p: Predicted) -> float:
+    covariance = np.mean((p.mean - p.mean.mean()) * (p.observed - p.observed.mean()))
+    return _ratio(covariance, p.mean.std() * p.observed.std())
+
+
+def _coverage_of_top(p: Predicted) -> float:
+    """Return the coverage of the highest tenth of the predictions."""
+    return p.covered[p.mean >= np.quantile(p.mean, 0.9, method="higher")].mean()
+
+
+def _auc(p: Predicted) -> float:
+    return roc_auc_score(p.observed, p.mean) if np.ptp(p.observed) else np.nan
+
+
+def _skill(p: Predicted) -> float:
+    """Return the share of the squared error of the training mean that the model removes."""
+    return 1 - _ratio(_mean_square(p), np.mean((p.columns["baseline"] - p.observed) ** 2))
+
+
+def _log_losses(observed: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    return -np.log(np.where(observed, probability, 1 - probability).clip(_LEAST_PROBABILITY))
+
+
+def _deviances(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return 2 * (xlogy(observed, observed / mean) - observed + mean)
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator > 0 else np.nan
+
+
+_REAL, _CLASSES, _COUNTS, _NUMBERS = (GAUSSIAN,), (BINARY,), (COUNT,), (GAUSSIAN, COUNT)
+# fmt: off
+_TABLE = (
+    Score("log_evidence", "log evidence", "higher", format=".2f"),
+    Score("nrmse_y", "NRMSE of predictions", "lower", _NUMBERS,
+          lambda p: nrmse(p.mean, p.observed)),
+    Score("rmse", "RMSE", "lower", _NUMBERS, _rmse, ".4g"),
+    Score("r", "r", "higher", _NUMBERS, _correlation),
+    Score("bias", "bias", None, _NUMBERS, lambda p: p.error.mean(), ".3g"),
+    Score("coverage", "95% coverage", None, _NUMBERS, lambda p: p.covered.mean()),
+    Score("coverage_top", "in the top tenth", None, _NUMBERS, _coverage_of_top),
+    Score("crps", "CRPS", "lower", _REAL, lambda p: crps(p.error, p.columns["std"]).mean(), ".4g"),
+    Score("scatter_index", "scatter index", "lower", _REAL,
+          lambda p: _ratio(_rmse(p), p.observed.mean())),
+    Score("nrmse_beta", "NRMSE of coefficients", "lower"),
+    Score("log_loss", "log loss", "lower", _CLASSES,
+          lambda p: _log_losses(p.observed, p.mean).mean(), ".4g"),
+    Score("brier", "Brier score", "lower", _CLASSES, _mean_square, ".4g"),
+    Score("accuracy", "accuracy", "higher", _CLASSES,
+          lambda p: np.mean((p.mean > 0.5) == p.observed)),
+    Score("auc", "AUC", "higher", _CLASSES, _auc),
+    Score("deviance", "deviance", "lower", _COUNTS,
+          lambda p: _deviances(p.observed, p.mean).mean(), ".4g"),
+    Score("skill", "skill", "higher", tuple(FAMILIES.values()), _skill),
+)
+SCORES = {score.name: score for score in _TABLE}
+
+# The scores that summaries show, in their order.
+SHOWN_FOR_SIMULATIONS = ("nrmse_beta", "nrmse_y", "coverage")
+SHOWN_FOR_REAL_DATA = (
+    "log_loss", "brier", "accuracy", "auc", "deviance", "skill", "r", "rmse", "bias",
+    "scatter_index", "crps", "coverage", "coverage_top",
+)
+# fmt: on
+
+# These have a loss for each row. Models are ranked by the first of them that all have.
+ERRORS = ("log_loss", "deviance", "rmse")
+
+
+def score_target(
+    columns: Mapping[str, np.ndarray], observed: np.ndarray, family: Family
+) -> dict[str, float]:
+    """Return the scores of one target, over the rows where `observed` is not NaN.
+
+    `columns` are the family's predictions, each of the shape (n,) of `observed`. There is a `skill`
+    only if they include a `baseline` to compare with.
+    """
+    present = ~np.isnan(observed)
+    columns = {name: values[present] for name, values in columns.items()}
+    mean = columns.get("probability", columns["predicted"])
+    predicted = Predicted(observed[present], mean, columns, family)
+    return {
+        name: float(score.formula(predicted))
+        for name, score in SCORES.items()
+        if score.formula and family in score.families and present.any()
+        if name != "skill" or "baseline" in columns
+    }
+
+
+def losses(score: str, columns: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Return the loss of each row of predictions.csv under one of `ERRORS`, or NaN for a gap.
+
+    The mean of the losses is the score, or for `rmse` its square.
+    """
+    observed, predicted = np.asarray(columns["observed"]), np.asarray(columns["predicted"])
+    if score == "rmse":
+        return (predicted - observed) ** 2
+    if score == "deviance":
+        return _deviances(observed, predicted)
+    loss = _log_losses(is_second_class(columns), np.asarray(columns["probability"]))
+    return np.where(observed == observed, loss, np.nan)  # labels may be text, which isnan refuses
+
+
+def is_second_class(columns: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Return whether each row observed the class that `probability` is of, whatever its label."""
+    is_right = np.asarray(columns["observed"]) == np.asarray(columns["predicted"])
+    return is_right == (np.asarray(columns["probability"]) > 0.5)
