@@ -51,9 +51,9 @@ class Snapshot:
 class Origin:
     """Where the rows of a data set came from, for the sake of its saved model and its figures."""
 
-    predictor: Predictor | None
-    index: pd.Index  # the times of the training and then the test rows, or their lines and names
-    training_rows: int
+    predictor: Predictor | None = None  # SHIM: Dataset.transform replaces it
+    index: pd.Index = None  # the times of the training and then the test rows, or their lines
+    training_rows: int = 0
     wave_height: bool = False
     snapshot: Snapshot | None = None
     preprocessing: Preprocessing | None = None  # that X has been through

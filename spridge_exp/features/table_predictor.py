@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spridge_exp.features.transform import Transform
 from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.numbers import numbered
 from spridge_exp.readers.selection import spell
@@ -78,7 +79,7 @@ def complete_rows(
 
 
 @dataclass(frozen=True)
-class TablePredictor:
+class TablePredictor(Transform):
     """The named columns, in order: those of the sites, then the unpenalised ones."""
 
     columns: tuple[str, ...]

@@ -30,7 +30,8 @@ def write_products(
     """
     origin = _origin(dataset)
     targets = origin.targets or (Predictands(dataset.targets) if dataset.targets else None)
-    pipeline = Pipeline(origin.predictor, label, dataset.quantity, origin.wave_height, targets)
+    predictor = getattr(dataset, "transform", None) or origin.predictor  # SHIM
+    pipeline = Pipeline(predictor, label, dataset.quantity, origin.wave_height, targets)
     index, columns = tested(dataset, predicted, out_of_fold)
     if len(index) and targets and targets.grid:
         write_grids(folder / "predictions.nc", pipeline, index, columns, "spridge_exp")
