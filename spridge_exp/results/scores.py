@@ -6,14 +6,14 @@ Add its name to `SHOWN_FOR_REAL_DATA` or `SHOWN_FOR_SIMULATIONS` to have it in t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, xlogy
-from sklearn.metrics import roc_auc_score
 
-from spridge_exp.estimator.families import BINARY, COUNT, FAMILIES, GAUSSIAN, Family
+if TYPE_CHECKING:  # it loads scikit-learn, which a sweep is planned without
+    from spridge_exp.estimator.families import Family
 
 _Z95 = 1.959963984540054
 _LEAST_PROBABILITY = np.finfo(float).eps  # as scikit-learn has it
@@ -30,7 +30,7 @@ class Predicted:
     observed: np.ndarray
     mean: np.ndarray
     columns: Mapping[str, np.ndarray]
-    family: Family
+    family: "Family"
 
     @property
     def error(self) -> np.ndarray:
@@ -59,20 +59,23 @@ class Score:
         Its name in tables and figures.
     better : {"lower", "higher"} or None
         The direction in which it improves. A bias or a coverage has none.
-    families : tuple of Family
-        The families of targets for which `formula` is computed.
+    families : tuple of str
+        The names of the families of targets for which `formula` is computed.
     formula : callable or None
         It takes a `Predicted`. A score without one comes from the model, not from predictions.
     format : str
         How the terminal prints it.
+    meaning : str
+        What the caption of a summary of real data says about it, if anything.
     """
 
     name: str
     label: str
     better: Literal["lower", "higher"] | None
-    families: tuple[Family, ...] = ()
+    families: tuple[str, ...] = ()
     formula: Callable[[Predicted], float] | None = None
     format: str = ".3f"
+    meaning: str = ""
 
 
 def nrmse(estimate: np.ndarray, actual: np.ndarray) -> float:
@@ -107,6 +110,8 @@ def _coverage_of_top(p: Predicted) -> float:
 
 
 def _auc(p: Predicted) -> float:
+    from sklearn.metrics import roc_auc_score
+
     return roc_auc_score(p.observed, p.mean) if np.ptp(p.observed) else np.nan
 
 
@@ -127,30 +132,39 @@ def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else np.nan
 
 
-_REAL, _CLASSES, _COUNTS, _NUMBERS = (GAUSSIAN,), (BINARY,), (COUNT,), (GAUSSIAN, COUNT)
+_REAL, _CLASSES, _COUNTS = ("gaussian",), ("binary",), ("count",)
+_NUMBERS = _REAL + _COUNTS
 # fmt: off
 _TABLE = (
     Score("log_evidence", "log evidence", "higher", format=".2f"),
     Score("nrmse_y", "NRMSE of predictions", "lower", _NUMBERS,
           lambda p: nrmse(p.mean, p.observed)),
-    Score("rmse", "RMSE", "lower", _NUMBERS, _rmse, ".4g"),
+    Score("rmse", "RMSE", "lower", _NUMBERS, _rmse, ".4g",
+          "RMSE and bias are in the target's units."),
     Score("r", "r", "higher", _NUMBERS, _correlation),
     Score("bias", "bias", None, _NUMBERS, lambda p: p.error.mean(), ".3g"),
-    Score("coverage", "95% coverage", None, _NUMBERS, lambda p: p.covered.mean()),
+    Score("coverage", "95% coverage", None, _NUMBERS, lambda p: p.covered.mean(), ".3f",
+          "Coverage is the share of held-out values inside their 95% prediction interval. The top "
+          "tenth is that of the highest predictions."),
     Score("coverage_top", "in the top tenth", None, _NUMBERS, _coverage_of_top),
-    Score("crps", "CRPS", "lower", _REAL, lambda p: crps(p.error, p.columns["std"]).mean(), ".4g"),
+    Score("crps", "CRPS", "lower", _REAL, lambda p: crps(p.error, p.columns["std"]).mean(), ".4g",
+          "CRPS judges the whole predicted distribution, in the same units, and lower is better."),
     Score("scatter_index", "scatter index", "lower", _REAL,
           lambda p: _ratio(_rmse(p), p.observed.mean())),
     Score("nrmse_beta", "NRMSE of coefficients", "lower"),
     Score("log_loss", "log loss", "lower", _CLASSES,
-          lambda p: _log_losses(p.observed, p.mean).mean(), ".4g"),
+          lambda p: _log_losses(p.observed, p.mean).mean(), ".4g",
+          "The log loss and the Brier score judge the probabilities, and lower is better."),
     Score("brier", "Brier score", "lower", _CLASSES, _mean_square, ".4g"),
     Score("accuracy", "accuracy", "higher", _CLASSES,
           lambda p: np.mean((p.mean > 0.5) == p.observed)),
     Score("auc", "AUC", "higher", _CLASSES, _auc),
     Score("deviance", "deviance", "lower", _COUNTS,
-          lambda p: _deviances(p.observed, p.mean).mean(), ".4g"),
-    Score("skill", "skill", "higher", tuple(FAMILIES.values()), _skill),
+          lambda p: _deviances(p.observed, p.mean).mean(), ".4g",
+          "The deviance is Poisson's, and lower is better."),
+    Score("skill", "skill", "higher", _NUMBERS + _CLASSES, _skill, ".3f",
+          "Scores are means over the targets. Skill is the share of the squared error of the "
+          "training mean that the model removes."),
 )
 SCORES = {score.name: score for score in _TABLE}
 
@@ -167,7 +181,7 @@ ERRORS = ("log_loss", "deviance", "rmse")
 
 
 def score_target(
-    columns: Mapping[str, np.ndarray], observed: np.ndarray, family: Family
+    columns: Mapping[str, np.ndarray], observed: np.ndarray, family: "Family"
 ) -> dict[str, float]:
     """Return the scores of one target, over the rows where `observed` is not NaN.
 
@@ -181,7 +195,7 @@ def score_target(
     return {
         name: float(score.formula(predicted))
         for name, score in SCORES.items()
-        if score.formula and family in score.families and present.any()
+        if score.formula and family.name in score.families and present.any()
         if name != "skill" or "baseline" in columns
     }
 
