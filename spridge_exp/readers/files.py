@@ -10,6 +10,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -73,12 +74,6 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
     if len(texts) > limit:
         return f"{', '.join(texts[: limit - 1])}, ... {texts[-1]} ({len(texts)} in all)"
     return ", ".join(texts) or "none"
-
-
-def matching(names: Iterable[object], name: str) -> list[str]:
-    """That one of the names, in any letter case if none has it exactly."""
-    known = [str(each) for each in names]
-    return [name] if name in known else [each for each in known if each.lower() == name.lower()]
 
 
 def counted(count: int, noun: str) -> str:
@@ -161,3 +156,12 @@ def _copy(stream: IO[bytes] | gzip.GzipFile) -> Path:
     with tempfile.NamedTemporaryFile(dir=scratch(), delete=False) as copy:
         shutil.copyfileobj(stream, copy)
     return Path(copy.name)
+
+
+@contextmanager
+def naming(file: File) -> Iterator[None]:
+    """Put the file's name before any complaint about its content."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{file.name}: {error}") from None

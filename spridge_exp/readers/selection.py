@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.files import listing
-from spridge_exp.readers.waves import REACH_KM, Absent, Request, split_units
+from spridge_exp.readers.text import split_units
 from spridge_exp.support.earth import course
+
+REACH_KM = 150.0  # from the target to a station or a cell that may stand for it
 
 Select = dict[str, list[str]]
 Station = tuple[np.ndarray | None, str]  # its rows, unless they are all, and any name it has
@@ -19,6 +22,25 @@ STATION = re.compile(
     r"(id|name|code|number|no|nr)?"
 )
 _APART_KM = 2.0  # a moored buoy moves less between two reports
+
+
+class NotInFile(ValueError):
+    """A file holds none of the series, which is no fault if other files do."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller of `read_series` said about the series."""
+
+    variable: str | None
+    time: str | None
+    target: tuple[float, float] | None
+    dayfirst: bool | None
+    decimal: str | None
+    encoding: str | None
+    timezone: str | None
+    select: dict[str, list[str]]
+    wave_height: bool
 
 
 def check_select(select: Mapping[str, object] | None) -> Select:
@@ -57,8 +79,8 @@ def selected(labels: np.ndarray, wanted: list[str]) -> np.ndarray:
     return exact if exact.any() else np.array([each.casefold() in folded for each in labels])
 
 
-def not_held(key: str, wanted: list[str], labels: Iterable[str]) -> Absent:
-    return Absent(f"`select.{key}={','.join(wanted)}` is not among {listing(labels)}.")
+def not_held(key: str, wanted: list[str], labels: Iterable[str]) -> NotInFile:
+    return NotInFile(f"`select.{key}={','.join(wanted)}` is not among {listing(labels)}.")
 
 
 def choice(key: object, label: str) -> str:

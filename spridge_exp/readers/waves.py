@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spridge_exp.readers.calendars import Timing
 from spridge_exp.readers.files import counted, listing
+from spridge_exp.readers.text import LENGTH_UNIT, METRES, split_units
+from spridge_exp.readers.time.calendars import Timing
 
 # In order of preference: spectral estimates, as wave models give, then zero-crossing ones.
 _NAMES = [
@@ -17,41 +18,13 @@ _NAMES = [
     "vavh|h13d?",
     "waveheight|height|hauteur(significative)?",
 ]
-METRES = {
-    **dict.fromkeys(["", "-", "m", "meter", "meters", "metre", "metres"], 1.0),
-    **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 0.01),
-    **dict.fromkeys(["ft", "feet", "foot"], 0.3048),
-    **dict.fromkeys(["mm", "millimeters", "millimetres"], 0.001),
-    **dict.fromkeys(["in", "inch", "inches"], 0.0254),
-}
-_LENGTH = "|".join(unit for unit in METRES if unit not in ("", "-", "in"))
 HIGHEST = 30.0  # metres; the highest significant height measured is about 20
-REACH_KM = 150.0  # from the target to a station or a cell that may stand for it
 NAME_IT = "Name it with `variable=NAME`."
 _IN_THE_HEADER = "Give its unit in the header, as in 'hs (cm)'."
 
 
-class Absent(ValueError):
-    """A file holds none of the series, which is no fault if other files do."""
-
-
 @dataclass(frozen=True)
-class Request:
-    """What the caller of `read_series` said about the series."""
-
-    variable: str | None
-    time: str | None
-    target: tuple[float, float] | None
-    dayfirst: bool | None
-    decimal: str | None
-    encoding: str | None
-    timezone: str | None
-    select: dict[str, list[str]]
-    wave_height: bool
-
-
-@dataclass(frozen=True)
-class Record:
+class TimeSeries:
     """A series, which is in the order of its file until it is cleaned."""
 
     name: str
@@ -60,14 +33,6 @@ class Record:
     units: str
     station: str  # its name, if the file gives one
     kilometres: float | None = None  # from the target, where a cell was chosen among several
-
-
-def split_units(label: str) -> tuple[str, str]:
-    """A heading's bare name, in lower case without punctuation, and the units that it gives."""
-    bracketed, trailing = r"\s*[(\[](?:in )?([^(\[]*)[)\]]", rf"[_,./ ]+(?:in[_ ])?({_LENGTH})\.?"
-    parts = re.fullmatch(f"(.*?)(?:{bracketed}|{trailing})?", label.lower())
-    name, units = (parts[1], parts[2] or parts[3] or "") if parts else (label, "")
-    return re.sub(r"[\W_]", "", name), units.strip()
 
 
 def height_names(labels: Iterable[str]) -> list[str]:
@@ -80,7 +45,7 @@ def stated_units(name: str, above: list[str]) -> str:
     """The unit of a wave height that the lines above a table give, if they give one."""
     # After a number, a unit is that of a depth or a mast. Before a slash, it is part of a speed.
     near = r"(?:(?!;|depth|elev|altit|dist|level).)*?"
-    unit = rf"{near}(?<![\d/:-])(?<!\d )\b({_LENGTH}|imperial|english)\b(?![/.]\w| s-1)"
+    unit = rf"{near}(?<![\d/:-])(?<!\d )\b({LENGTH_UNIT}|imperial|english)\b(?![/.]\w| s-1)"
     for about in (
         rf"\b{re.escape(name.lower())}\b",
         r"(\bwave|^\W*(all)?) ?heights?\b",
@@ -98,7 +63,7 @@ def stated_units(name: str, above: list[str]) -> str:
     return ""
 
 
-def valid_heights(record: Record, notes: list[str]) -> np.ndarray:
+def valid_heights(record: TimeSeries, notes: list[str]) -> np.ndarray:
     """Heights in metres, with NaN for missing codes and for what no sea can do."""
     units, values = record.units.strip("()[] ").lower(), record.values
     if (scale := METRES.get(units)) is None:
@@ -124,3 +89,7 @@ def valid_heights(record: Record, notes: list[str]) -> np.ndarray:
             f"0 to {HIGHEST:g} m, such as {values[invalid][0]:g}."
         )
     return np.where(invalid, np.nan, heights)
+
+
+Record = TimeSeries  # SHIM
+from spridge_exp.readers.selection import Request as Request  # noqa  # SHIM

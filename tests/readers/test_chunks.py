@@ -6,7 +6,7 @@ import pytest
 from builders import random_wind
 
 from spridge_exp.features import grid_files
-from spridge_exp.readers import stack
+from spridge_exp.readers.grids import fields
 
 
 @pytest.mark.parametrize("chunk", [(20, 3, 4), (50, 1, 1), (1, 9, 12), (7, 9, 12)])
@@ -16,14 +16,14 @@ def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, limits, chunk):
         wind.isel(time=part).to_netcdf(
             tmp_path / name, encoding={key: {"zlib": True, "chunksizes": chunk} for key in "uv"}
         )
-    unpacked, read = Counter(), stack.Piece.read
+    unpacked, read = Counter(), fields.Piece.read
 
     def counted(piece, *index):
         spans = [range(min(i) // c, max(i) // c + 1) for i, c in zip(index, chunk, strict=True)]
         unpacked.update((piece.file.name, piece.name, *at) for at in product(*spans))
         return read(piece, *index)
 
-    monkeypatch.setattr(stack.Piece, "read", counted)
+    monkeypatch.setattr(fields.Piece, "read", counted)
     limits.grid_block_values = 150
     monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 150, raising=False)
     grid = grid_files.GridFiles.find(tmp_path / "*.nc", wind=True).open()

@@ -6,7 +6,7 @@ import pytest
 from builders import fit, predict_test, source
 
 from spridge_exp.data import read_series, read_wind
-from spridge_exp.readers.field_files import open_field
+from spridge_exp.readers.grids.fields import open_field
 
 WIND_SPEED = {"variable": "WSPD", "wave_height": False}
 

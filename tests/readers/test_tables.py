@@ -6,7 +6,7 @@ from builders import spectra
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spridge_exp.readers.table_files import read_table
+from spridge_exp.readers.tables.frames import read_table
 
 TABLE = spectra(12).rename(columns={"octane": "qualité"})
 

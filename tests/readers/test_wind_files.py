@@ -9,8 +9,7 @@ import xarray as xr
 from builders import random_wind
 
 from spridge_exp.data import read_wind
-from spridge_exp.readers.field_files import open_field
-from spridge_exp.readers.stack import Piece
+from spridge_exp.readers.grids.fields import Piece, open_field
 
 WIND = random_wind(8, lat=(43.0, 44.0, 45.0), lon=(-2.0, -1.0, 0.0, 1.0))
 

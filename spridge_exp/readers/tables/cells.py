@@ -4,7 +4,6 @@ import codecs
 import csv
 import datetime
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -14,11 +13,11 @@ from itertools import islice
 import numpy as np
 
 from spridge_exp.readers.files import File
-from spridge_exp.readers.numbers import is_number
-from spridge_exp.readers.times import is_time
+from spridge_exp.readers.text import is_number, tidy
+from spridge_exp.readers.time.parsing import is_time
 from spridge_exp.support.memory import require
 
-Rows = Iterator[tuple[int, list[str]]]
+_NumberedRows = Iterator[tuple[int, list[str]]]
 
 BLANKS = " "
 _TEXT = np.dtypes.StringDType()
@@ -29,7 +28,6 @@ _MARKS = {  # UTF-32 comes first: its little-endian mark starts with that of UTF
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
 _BYTES_PER_CHARACTER = 10  # the text, its lines, the cells and the numbers, all alive at once
 _FROM_PYTHON = "Fit it from Python as a memory-mapped array."
 
@@ -67,11 +65,6 @@ def read_cells(file: File, decimal: str | None, encoding: str | None, notes: lis
     return _gather(_split(lines, separator), separator)
 
 
-def tidy(text: str) -> str:
-    """One spelling for what looks the same: full-width digits, minus signs, combining accents."""
-    return unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).replace("\u2212", "-")
-
-
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     for name, high_bytes in ("utf-16-le", content[1:200:2]), ("utf-16-be", content[:200:2]):
@@ -103,7 +96,7 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     return tidy(text).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _split(lines: Iterable[str], separator: str) -> Rows:
+def _split(lines: Iterable[str], separator: str) -> _NumberedRows:
     if separator == BLANKS:
         lines = (line.replace("\t", BLANKS).strip() for line in lines)
     # The line ends go back in, as a quoted cell may span lines.
@@ -145,7 +138,7 @@ def _spell(value: object, decimal: str) -> str:
     return "" if value is None else tidy(str(value))
 
 
-def _parquet_rows(file: File, decimal: str) -> Rows:
+def _parquet_rows(file: File, decimal: str) -> _NumberedRows:
     from pyarrow import ArrowException, parquet
 
     try:
@@ -168,7 +161,7 @@ def _parquet_rows(file: File, decimal: str) -> Rows:
         raise ValueError(f"The file is damaged or incomplete ({error}).") from None
 
 
-def _sheet_rows(file: File, decimal: str, notes: list[str]) -> Rows:
+def _sheet_rows(file: File, decimal: str, notes: list[str]) -> _NumberedRows:
     """The rows of the first visible sheet that holds numbers."""
     import openpyxl
 
@@ -189,7 +182,7 @@ def _sheet_rows(file: File, decimal: str, notes: list[str]) -> Rows:
     raise ValueError("No sheet holds a table of numbers.")
 
 
-def _gather(rows: Rows, separator: str | None) -> Cells:
+def _gather(rows: _NumberedRows, separator: str | None) -> Cells:
     """Pack rows a block at a time: NumPy's strings take a quarter of the room of Python's."""
     filled = ((line, row) for line, row in rows if any(cell.strip() for cell in row))
     blocks, lines, widths = [], [], []

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spridge_exp.readers.cells import BLANKS, Cells
 from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.numbers import is_missing, is_number, parse_numbers
-from spridge_exp.readers.producers import find_producer
-from spridge_exp.readers.times import is_clock, is_time
-from spridge_exp.readers.waves import split_units
+from spridge_exp.readers.tables.cells import BLANKS, Cells
+from spridge_exp.readers.tables.producers import find_producer
+from spridge_exp.readers.text import is_missing, is_number, parse_numbers, split_units
+from spridge_exp.readers.time.parsing import is_clock, is_time
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]|[cmnk]?m|met(er|re)s?|ft|feet|s|sec(onds?)?|hz|deg\w*|°\w?|k?[cfk]|h?pa"
@@ -29,7 +28,7 @@ _LONGEST_PREAMBLE = 500
 
 
 @dataclass(frozen=True)
-class Layout:
+class RawTable:
     """A table's text. `units` holds the row below the header, or empty strings."""
 
     names: list[str]
@@ -38,10 +37,10 @@ class Layout:
     lines: np.ndarray
     above: list[str]  # the lines before the data that are not its header
 
-    def __getitem__(self, rows: np.ndarray) -> "Layout":
+    def __getitem__(self, rows: np.ndarray) -> "RawTable":
         return replace(self, text=self.text[rows], lines=self.lines[rows])
 
-    def without(self, columns: set[int]) -> "Layout":
+    def without(self, columns: set[int]) -> "RawTable":
         kept = [i for i in range(len(self.names)) if i not in columns]
         names, units = ([row[i] for i in kept] for row in (self.names, self.units))
         return replace(self, names=names, units=units, text=self.text[:, kept])
@@ -74,7 +73,7 @@ class Layout:
         return values
 
 
-def find_layout(cells: Cells, notes: list[str]) -> Layout:
+def find_layout(cells: Cells, notes: list[str]) -> RawTable:
     text, lines = cells.text, cells.lines
     tail = text[len(text) // 2 :]
     sample = tail[:: len(tail) // 25 + 1]
@@ -140,19 +139,19 @@ def find_layout(cells: Cells, notes: list[str]) -> Layout:
     if not keep.any():
         raise ValueError("It has no rows of numbers.")
     above = [row for row in range(keep.argmax()) if row != header]
-    layout = Layout(names, units, text[keep], lines[keep], _statements(text[above].tolist()))
+    layout = RawTable(names, units, text[keep], lines[keep], _statements(text[above].tolist()))
     if header is not None:
         layout = _match_widths(layout, cells.widths[keep], cells.separator, notes)
     return _name_columns(layout)
 
 
-def below_header(cells: Cells, row: int, notes: list[str]) -> Layout:
+def below_header(cells: Cells, row: int, notes: list[str]) -> RawTable:
     """Every row below a known header but the comments, whether or not it holds a number."""
     names = _labels(cells.text[row].tolist(), cells.separator)
     keep = (np.arange(len(cells.text)) > row) & ~np.strings.startswith(cells.text[:, 0], "#")
     if not keep.any():
         raise ValueError("It has no rows below its header.")
-    layout = Layout(names, [""] * len(names), cells.text[keep], cells.lines[keep], [])
+    layout = RawTable(names, [""] * len(names), cells.text[keep], cells.lines[keep], [])
     return _name_columns(_match_widths(layout, cells.widths[keep], cells.separator, notes))
 
 
@@ -250,8 +249,8 @@ def _labels(row: list[str], separator: str | None) -> list[str]:
 
 
 def _match_widths(
-    layout: Layout, widths: np.ndarray, separator: str | None, notes: list[str]
-) -> Layout:
+    layout: RawTable, widths: np.ndarray, separator: str | None, notes: list[str]
+) -> RawTable:
     """Refuse rows whose cells may have slid under the wrong names."""
     names, text, lines = layout.names, layout.text, layout.lines
     width = max((column + 1 for column, name in enumerate(names) if name), default=0)
@@ -276,7 +275,7 @@ def _match_widths(
     return layout
 
 
-def _name_columns(layout: Layout) -> Layout:
+def _name_columns(layout: RawTable) -> RawTable:
     """Drop the columns with neither a name nor a cell, and name the others."""
     filled = (layout.text != "").any(axis=0)
     kept = [column for column, name in enumerate(layout.names) if name or filled[column]]

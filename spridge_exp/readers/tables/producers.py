@@ -9,8 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from spridge_exp.readers.flags import USUAL_BAD
-from spridge_exp.readers.waves import split_units
+from spridge_exp.readers.text import USUAL_BAD, split_units
 
 T = TypeVar("T")
 _WIDEST = 200  # columns; a table with more is of spectra or pixels

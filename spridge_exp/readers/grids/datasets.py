@@ -4,7 +4,8 @@ import logging
 import re
 import tempfile
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,13 +13,26 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers.files import File, scratch
-from spridge_exp.readers.table_files import find_name
+from spridge_exp.readers.files import File, listing, scratch
+from spridge_exp.readers.selection import (
+    STATION,
+    NotInFile,
+    Select,
+    choice,
+    find_key,
+    not_held,
+    selected,
+    spell_all,
+)
+from spridge_exp.readers.text import attribute, find_name, split_units
 
 _AXES = {  # the standard name, the names in use, and the units
     "lat": ("latitude", r"(nav_|g\d_|x)?lat(itude)?s?(_?\d+)?", r"degrees?_?n(orth)?"),
     "lon": ("longitude", r"(nav_|g\d_|x)?lon(g|gitude)?s?(_?\d+)?", r"degrees?_?e(ast)?"),
 }
+
+LEAD_TIME = re.compile(r"step|lead_?time|forecast_(time|period|hour)\d*")
+_TIME_NAMES = ("time", "date", "year")
 
 
 def open_datasets(file: File) -> list[xr.Dataset]:
@@ -94,10 +108,6 @@ def _open_grib(path: Path) -> list[xr.Dataset]:
     ]
 
 
-def attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
-    return str(variable.attrs.get(name, "")).strip()
-
-
 def quantities(datasets: list[xr.Dataset]) -> list[str]:
     """The variables of the highest rank that are not the bounds or the flags of another."""
     helpers = {
@@ -148,3 +158,91 @@ def find_position(
     if values.dtype == np.float32 and values.size < 100_000:
         values = values.astype(str)  # so that 0.1 is the same in single and in double precision
     return xr.Variable(variable.dims, values.astype(float))
+
+
+class NoAxis(NotInFile):
+    """`select` names an axis that a variable lacks."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+@dataclass(frozen=True)
+class FileVariable:
+    """A variable, in the file and the dataset that hold it."""
+
+    file: File
+    dataset: xr.Dataset
+    name: Hashable
+
+    @property
+    def data(self) -> xr.DataArray:
+        return self.dataset[self.name]
+
+    def isel(self, key: dict[Hashable, int] | dict[Hashable, np.ndarray]) -> "FileVariable":
+        return replace(self, dataset=self.dataset.isel(key))
+
+    def labels(self, dims: Iterable[Hashable] | None = None) -> dict[str, xr.Variable]:
+        """All that can be selected by: what runs along one dimension, and scalar coordinates."""
+        data = self.data
+        within = set(data.dims if dims is None else dims)
+        along = [name for name, each in self.dataset.variables.items() if each.ndim == 1]
+        scalars = [name for name, each in data.coords.items() if not each.ndim]
+        found = {str(name): self.dataset[name].variable for name in (*data.dims, *scalars, *along)}
+        return {
+            name: each
+            for name, each in found.items()
+            if set(each.dims) <= within and name != self.name
+        }
+
+    def extras(self, used: Iterable[Hashable]) -> dict[str, list[str]]:
+        """The labels along each axis other than the `used` ones, under the best name for it."""
+        labels, found = self.labels(), {}
+        for name, each in labels.items():
+            own = name in self.data.dims or not each.ndim
+            if (
+                own
+                and name not in (*used, "expver")
+                and not (is_time_variable(name, each) and each.size < 2)
+            ):
+                named = (key for key in labels if key != name and is_station(key, labels[key]))
+                name = next((key for key in named if labels[key].dims == (name,)), name)
+                found[name] = spell_all(labels[name].to_numpy()).tolist()
+        return found
+
+
+def is_station(name: Hashable, variable: xr.Variable) -> bool:
+    named = STATION.fullmatch(split_units(str(name))[0]) is not None
+    return named or attribute(variable, "cf_role") == "timeseries_id"
+
+
+def select_from(found: list[FileVariable], select: Select) -> list[FileVariable]:
+    """The part of each variable that `select` names. One that has no such part is left out."""
+    for key, wanted in select.items():
+        kept, seen = [], []
+        for each in found:
+            labels = each.labels()
+            if name := find_key(labels, key):
+                seen += (spelled := spell_all(labels[name].to_numpy())).tolist()
+                if len(index := np.flatnonzero(selected(spelled, wanted))):
+                    index = index[0] if len(index) == 1 else index
+                    kept.append(each.isel(dict.fromkeys(labels[name].dims, index)))
+        if not seen:
+            axes = listing((name for each in found for name in each.labels()), 20)
+            raise NoAxis(f"`select.{key}` is no axis of {found[0].name}, which has {axes}.", key)
+        if not (found := kept):
+            raise not_held(key, wanted, seen)
+    return found
+
+
+def several(name: Hashable, options: dict[str, list[str]]) -> ValueError:
+    """The refusal of a variable that has these labels along its extra axes."""
+    axes = "; ".join(f"{key} {listing(labels)}" for key, labels in options.items())
+    ways = " or ".join(choice(key, labels[0]) for key, labels in options.items())
+    return ValueError(f"{name} has several values a time, at {axes}. Choose, as with {ways}.")
+
+
+def is_time_variable(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
+    counted = " since " in attribute(variable, "units").lower()
+    return counted or str(name).lower() in _TIME_NAMES or LEAD_TIME.fullmatch(str(name)) is not None

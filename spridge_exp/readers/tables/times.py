@@ -5,12 +5,20 @@ import re
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers import times, zones
-from spridge_exp.readers.calendars import DAY, REAL, Timing, count_seconds, month_starts
 from spridge_exp.readers.files import listing
-from spridge_exp.readers.layout import Layout
-from spridge_exp.readers.table_files import find_name
-from spridge_exp.readers.waves import Request, split_units
+from spridge_exp.readers.selection import Request
+from spridge_exp.readers.tables.layout import RawTable
+from spridge_exp.readers.text import find_name, split_units
+from spridge_exp.readers.time.calendars import DAY, REAL, Timing, count_seconds, month_starts
+from spridge_exp.readers.time.parsing import (
+    Read,
+    count_times,
+    full_year,
+    is_zone,
+    offsets,
+    parse_times,
+    stated_zone,
+)
 
 _PARTS = {  # in this order, so that the first "mm" is the month and the second the minute
     "year": "y|yy|yyyy|yr|year|aa|aaaa|a[nñ]o|ann[ée]e|jahr",
@@ -27,7 +35,7 @@ _ZONE = "timezone|tz(cd|name)|utcoffset|tz|zone"
 _LONG_FEBRUARY = re.compile(r"\d{4}-02-30")
 
 
-def find_times(layout: Layout, time: str | None, notes: list[str]) -> dict[str, int]:
+def find_times(layout: RawTable, time: str | None, notes: list[str]) -> dict[str, int]:
     """The columns of the time by their part in it: year, month and so on, or date and clock."""
     if time is None and (parts := _date_parts(layout)):
         return parts
@@ -35,7 +43,7 @@ def find_times(layout: Layout, time: str | None, notes: list[str]) -> dict[str, 
 
 
 def read_times(
-    layout: Layout, parts: dict[str, int], request: Request, decimal: str, notes: list[str]
+    layout: RawTable, parts: dict[str, int], request: Request, decimal: str, notes: list[str]
 ) -> Timing:
     heading = " ".join(f"{layout.names[i]} {layout.units[i]}".strip() for i in parts.values())
     if "date" not in parts:
@@ -50,19 +58,19 @@ def read_times(
 
 
 def _offsets(
-    layout: Layout, local: pd.DatetimeIndex, heading: str, zone: str | None, notes: list[str]
+    layout: RawTable, local: pd.DatetimeIndex, heading: str, zone: str | None, notes: list[str]
 ) -> np.ndarray:
     ahead, settled = np.zeros(len(local)), zone or re.search("(?i)utc|gmt", heading)
     for column in () if settled else layout.find(_ZONE):
         cells, name = layout.text[:, column], layout.names[column]
         # Tz is also a wave period, and a zone may be one of the sea.
-        if len(split_units(name)[0]) > 4 or zones.is_zone(cells[0]):
+        if len(split_units(name)[0]) > 4 or is_zone(cells[0]):
             for each in np.unique(cells).tolist():
-                ahead[cells == each] = zones.offsets(local[cells == each], each)
+                ahead[cells == each] = offsets(local[cells == each], each)
             notes.append(f"Took the time zone from the column {name}.")
             return ahead
-    zone = zone or zones.stated_zone(heading, layout.above, not local.is_normalized)
-    if zone and (ahead := zones.offsets(local, zone)).any():
+    zone = zone or stated_zone(heading, layout.above, not local.is_normalized)
+    if zone and (ahead := offsets(local, zone)).any():
         notes.append(f"Converted the times from {zone} to UTC.")
     return ahead
 
@@ -84,7 +92,7 @@ def _in_360_days(cells: list[str]) -> Timing | None:
     return Timing(days + clock.total_seconds().to_numpy(), "360_day")
 
 
-def _date_parts(layout: Layout) -> dict[str, int]:
+def _date_parts(layout: RawTable) -> dict[str, int]:
     bare = {column: split_units(name)[0] for column, name in enumerate(layout.names)}
     parts: dict[str, int] = {}
     for part, names in _PARTS.items():
@@ -109,7 +117,7 @@ def _date_parts(layout: Layout) -> dict[str, int]:
     return parts
 
 
-def _time_columns(layout: Layout, time: str | None, notes: list[str]) -> list[int]:
+def _time_columns(layout: RawTable, time: str | None, notes: list[str]) -> list[int]:
     """The column of dates, followed by that of the time of day if there is one."""
     kinds = [layout.kind(column) for column in range(len(layout.names))]
     bare = [split_units(name)[0] for name in layout.names]
@@ -146,12 +154,12 @@ def _time_columns(layout: Layout, time: str | None, notes: list[str]) -> list[in
     return chosen
 
 
-def _assemble(layout: Layout, parts: dict[str, int], decimal: str) -> pd.DatetimeIndex:
+def _assemble(layout: RawTable, parts: dict[str, int], decimal: str) -> pd.DatetimeIndex:
     fields = {part: layout.numbers(i, decimal) for part, i in parts.items() if part != "clock"}
     days = pd.to_timedelta(
         (DAY * (fields.pop("yearday", 1) - np.ones(len(layout.text)))).round(), unit="s"
     )
-    frame = pd.DataFrame({"month": 1, "day": 1, **fields, "year": times.full_year(fields["year"])})
+    frame = pd.DataFrame({"month": 1, "day": 1, **fields, "year": full_year(fields["year"])})
     index = pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce")) + days
     wrong = index.isna() | (fields["year"] % 1 > 0)
     wrong |= (fields.get("hour", 0) > 24) | (fields.get("minute", 0) > 59)
@@ -162,35 +170,35 @@ def _assemble(layout: Layout, parts: dict[str, int], decimal: str) -> pd.Datetim
     if "clock" not in parts:
         return index
     cells = index.strftime("%Y-%m-%d ") + layout.text[:, parts["clock"]].astype(object)
-    return times.parse_times(cells.tolist(), layout.lines, None)[0]
+    return parse_times(cells.tolist(), layout.lines, None)[0]
 
 
 def _read(
-    layout: Layout,
+    layout: RawTable,
     parts: dict[str, int],
     heading: str,
     dayfirst: bool | None,
     decimal: str,
     notes: list[str],
-) -> times.Read:
+) -> Read:
     date, clock = parts["date"], parts.get("clock")
     cells = layout.text[:, date].tolist()
     if layout.kind(date) == "number":
         numbers = layout.numbers(date, "," if any("," in cell for cell in cells) else ".")
         if clock is None:
-            return times.count_times(numbers, heading, notes)
-        cells = times.count_times(numbers, "the dates", notes)[0].strftime("%Y-%m-%d").tolist()
+            return count_times(numbers, heading, notes)
+        cells = count_times(numbers, "the dates", notes)[0].strftime("%Y-%m-%d").tolist()
     if clock is not None:
         clocks = layout.text[:, clock].tolist()
         if layout.kind(clock) == "number":
             clocks = _spell_clocks(layout.numbers(clock, decimal), clocks)
         dates = (re.sub("[T ]00:00(:00)?$", "", cell) for cell in cells)
         cells = [f"{date} {clock}" for date, clock in zip(dates, clocks, strict=True)]
-    return times.parse_times(cells, layout.lines, dayfirst)
+    return parse_times(cells, layout.lines, dayfirst)
 
 
 def _spell_clocks(values: np.ndarray, cells: list[str]) -> list[str]:
-    """Times of day from numbers: hhmm, hhmmss, a spreadsheet's fraction of a day, or hours."""
+    """TimeAxes of day from numbers: hhmm, hhmmss, a spreadsheet's fraction of a day, or hours."""
     if all(map(str.isdigit, cells)) and (digits := max(map(len, cells))) > 2:
         padded = (cell.zfill(6) if digits > 4 else cell.zfill(4) + "00" for cell in cells)
         return [f"{cell[:2]}:{cell[2:4]}:{cell[4:]}" for cell in padded]

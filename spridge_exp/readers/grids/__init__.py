@@ -1,0 +1,1 @@
+"""Arrays are read here: NetCDF, GRIB and Zarr."""

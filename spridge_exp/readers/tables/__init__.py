@@ -1,0 +1,1 @@
+"""Tables are read here: delimited text, xlsx and Parquet."""

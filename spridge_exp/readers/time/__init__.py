@@ -1,0 +1,1 @@
+"""Times are read here from text, and counted in any calendar."""
