@@ -1,4 +1,4 @@
-"""`data=simulated`: the paper's simulation."""
+"""The source `data=simulated` draws the data of the paper's simulation."""
 
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -7,10 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset, Source, Truth
-from spridge_exp.priors.base import Prior, classes_named
+from spridge_exp.priors.base import PRIORS, Prior
 from spridge_exp.priors.matern import Matern
 from spridge_exp.priors.mean import mean_basis
-from spridge_exp.priors.nodes import from_node
 from spridge_exp.sites import Sites
 from spridge_exp.support import memory
 
@@ -45,12 +44,12 @@ class Simulated(Source):
 
     @cached_property
     def _prior(self) -> Prior:
-        """Kept, with the sites, so that one factorisation serves every replicate."""
+        """Return the true prior. It is kept, so that one factorisation serves every replicate."""
         given = f"data.truth={self.truth}"
         try:
-            classes_named(self.truth)
+            PRIORS.check_name(self.truth)
             given = " ".join(f"data.params.{name}={value}" for name, value in self.params.items())
-            return from_node(self.truth, self.params)
+            return PRIORS.build(self.truth, self.params)
         except ValueError as error:
             raise ValueError(f"{given}: {error}") from None
 

@@ -1,6 +1,6 @@
-"""`data=table`: spectra, images and other rows of numbers."""
+"""The source `data=table` reads spectra, images and other rows of numbers."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,10 +9,8 @@ import pandas as pd
 from pydantic import Field
 
 from spridge_exp.data.base import FEWEST_TO_TRAIN, Dataset
-from spridge_exp.data.file_source import FileSource
-from spridge_exp.data.folding import holding_out, samples_of
-from spridge_exp.data.site_files import read_sites
-from spridge_exp.data.spectra import SpectraSource
+from spridge_exp.data.file_source import FileSource, read_sites
+from spridge_exp.estimator.preprocessing import DERIVATIVES, SNV, Preprocessing
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
 from spridge_exp.features.table_predictor import (
@@ -25,20 +23,21 @@ from spridge_exp.features.table_predictor import (
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.numbers import as_number, numbered
-from spridge_exp.readers.table_files import find_columns, read_table
+from spridge_exp.readers.tables.frames import find_columns, read_table
+from spridge_exp.readers.text import as_number, numbered
 from spridge_exp.sites import Sites
 
 _TEST_SIZE = 0.2
 _MIN_TEST_ROWS = 2
 _GIVE_SITES = "Give a file with the headers column,lat,lon or column,x,y, and a row for each site."
+_STEPS = "snv, savgol (smoothing), savgol1 or savgol2 (derivatives), or several, as in savgol1+snv"
 _REPLICATES = (
     "Some rows have the same name. If they are replicates of one sample, set data.groups, or the "
     "errors will be too small."
 )
 
 
-class Table(SpectraSource, FileSource):
+class Table(FileSource):
     """A CSV, xlsx or Parquet file with a target column and one column for each site."""
 
     path: str = Field(description="a CSV, xlsx or Parquet file")
@@ -48,7 +47,6 @@ class Table(SpectraSource, FileSource):
     test_size: float = Field(
         _TEST_SIZE, description="the last rows: a count, or a fraction below 1; 0 fits all rows"
     )
-    repeats: int = Field(1, ge=1, description="of the folds, each with a new shuffle")
     groups: str | None = Field(None, description="the name of a column that replicates share")
     group_weights: bool = Field(True, description="false: each replicate counts in full in a fit")
     sites: str | None = Field(None, description="a CSV or xlsx file; null: numbers in column names")
@@ -56,33 +54,37 @@ class Table(SpectraSource, FileSource):
         (), description="names of columns; no site; words are coded"
     )
     time_ordered: bool = Field(False, description="true: cross-validation has contiguous folds")
+    preprocess: tuple[str, ...] | None = Field(None, description=_STEPS)
+    savgol_window: int = Field(11, ge=3, description="an odd number of columns")
+    savgol_degree: int = Field(2, ge=0, le=6, description="of the polynomial")
     _takes_words: bool = False
 
     def model_post_init(self, context: Any) -> None:
-        super().model_post_init(context)
+        if set(self._steps) - {SNV, *DERIVATIVES}:
+            raise ValueError(f"data.preprocess={'+'.join(self._steps)} must be {_STEPS}.")
+        if not self.savgol_window % 2 or self.savgol_window <= self.savgol_degree:
+            raise self.refusal("savgol_window", "must be odd, and above data.savgol_degree")
+        if any(DERIVATIVES.get(step, 0) > self.savgol_degree for step in self._steps):
+            raise self.refusal("savgol_degree", "must be at least the order of the derivative")
         if not self.target:
             raise self.refusal("target", "must name a column")
         if self.test_size < 0 or (self.test_size > 1 and not self.test_size.is_integer()):
             raise self.refusal("test_size", "must be a count of rows, or a fraction below 1")
         if self.folds and self.test_size not in (0, _TEST_SIZE):
             raise self.refusal("test_size", "has no use with data.folds, which tests every row")
-        if self.repeats > 1 and not self.folds:
-            raise self.refusal("repeats", "needs data.folds too, such as data.folds=10")
-        if self.repeats > 1 and self.time_ordered:
-            raise self.refusal(
-                "repeats", "must be 1 for rows in time order, which are not shuffled"
-            )
 
     @property
-    def shuffles(self) -> int:
-        return self.repeats
+    def _steps(self) -> list[str]:
+        words = (word.strip().lower() for text in self.preprocess or () for word in text.split("+"))
+        return [word for word in words if word != "none"]
 
     @property
-    def _wanted(self) -> tuple[str, ...]:
-        return (self.target,) if isinstance(self.target, str) else self.target
+    def has_groups(self) -> bool:
+        return bool(self.groups)
 
     def with_classes(self) -> Self:
-        (source := self.model_copy())._takes_words = True
+        source = self.model_copy()
+        source._takes_words = True
         return source
 
     def describe(self) -> str:
@@ -93,82 +95,97 @@ class Table(SpectraSource, FileSource):
         require_memory(rows, columns, f"Use fewer columns of data.path={self.path}.")
         return rows, columns
 
-    def fewest_samples(self, rows: int) -> int:
-        return super().fewest_samples(samples_of(self.load(0, 0)) if self.groups else rows)
-
     def load(self, seed: int, replicate: int) -> Dataset:
-        with self.blaming("path"):
-            frame = read_table(self.path, self._wanted, **self.table_format())
+        wanted = (self.target,) if isinstance(self.target, str) else self.target
+        text_format = self.model_dump(include={"decimal", "encoding"})
+        with self.error_context("path"):
+            frame = read_table(self.path, wanted, **text_format)
         notes = list(frame.attrs["notes"])
-        targets, free, grouping = self._named_columns(frame)
-        others = [column for column in frame.columns if column not in (*targets, *free, *grouping)]
-        with self.blaming("sites"):
-            columns, sites, terms = self._find_sites(frame[others], notes)
-
-        if unused := sorted(set(others) - set(columns), key=others.index):
+        targets, unpenalized, grouping = self._named_columns(frame, wanted)
+        others = frame.drop(columns=[*targets, *unpenalized, *grouping])
+        with self.error_context("sites"):
+            columns, sites, terms = self._find_sites(others, notes)
+        unused = others.columns.difference(columns, sort=False)
+        if len(unused):
             notes.append(f"Left out the columns that have no site: {listing(unused)}.")
-        worded = [name for name in free if is_categorical(frame[name])]
-        numeric = [name for name in (*columns, *free) if name not in worded]
+
+        worded = [name for name in unpenalized if is_categorical(frame[name])]
+        numeric = [name for name in (*columns, *unpenalized) if name not in worded]
         labels, numbers = (targets, []) if self._are_words(frame, targets) else ([], targets)
         kinds = [*numeric, *numbers], [*worded, *grouping, *labels]
         values = complete_rows(frame, *kinds, self.path, notes.append, numbers)
+        index = values.index
         groups = self._samples(values[grouping[0]], notes) if grouping else None
-        if self.folds and not grouping and _repeats_names(values.index):
+        has_names = index.nlevels > 1
+        if self.folds and not grouping and has_names and index.get_level_values(1).has_duplicates:
             notes.append(_REPLICATES)
         test = self._test_rows(len(values), groups, notes)
-        levels = {
-            name: find_levels(np.delete(values[name].to_numpy(), test), name) for name in worded
-        }
-        notes += [
-            f"Coded {name} by its levels {listing(known)}, with the first as the reference."
-            for name, known in levels.items()
-        ]
+
+        levels = {}
+        for name in worded:
+            levels[name] = find_levels(np.delete(values[name].to_numpy(), test), name)
+            notes.append(
+                f"Coded {name} by its levels {listing(levels[name])}, with the first as the "
+                "reference."
+            )
         integers = tuple(values[numeric].mod(1).eq(0).all().loc[lambda whole: whole].index)
-        predictor = TablePredictor((*columns, *free), self.table_format(), levels, integers)
-        X, y = predictor.matrix(values, self.path), values[targets].to_numpy()
+        transform = TablePredictor((*columns, *unpenalized), text_format, levels, integers)
+        X, y = transform.matrix(values, self.path), values[targets].to_numpy()
         classes = find_levels(y.ravel(), labels[0]) if labels else []
-        y = np.searchsorted(classes, y.astype(str)) if labels else y
-        several = tuple(targets) if len(targets) > 1 else ()
-        y = y if several else y[:, 0]
-        if preprocessing := self.preprocessing(sites, terms):
-            with self.blaming("preprocess"):
+        if classes:
+            y = np.searchsorted(classes, y.astype(str))
+        if len(targets) == 1:
+            y = y[:, 0]
+        preprocessing = self._preprocessing(sites, terms) if self._steps else None
+        if preprocessing:
+            with self.error_context("preprocess"):
                 X = preprocessing.apply(X)
+
         whole = Dataset(
             *(X, y, X[:0], y[:0], sites),
             unpenalized=tuple(range(len(columns), X.shape[1])),
             time_ordered=self.time_ordered,
             quantity=listing(targets, 4),
             notes=self.reworded(notes),
-            origin=Origin(predictor, values.index, len(y), preprocessing=preprocessing),
+            origin=Origin(
+                transform, index=index, training_rows=len(y), preprocessing=preprocessing
+            ),
             terms=terms,
-            times=values.index.get_level_values(0).to_numpy(),
+            times=index.get_level_values(0).to_numpy(),
+            sample_weight=group_weights(groups)
+            if groups is not None and self.group_weights
+            else None,
             groups=groups,
-            targets=several,
+            targets=tuple(targets) if y.ndim > 1 else (),
             classes=tuple(classes),
+            transform=transform,
         )
-        if groups is not None and self.group_weights:
-            whole = replace(whole, sample_weight=group_weights(groups))
-        return holding_out(whole, test) if len(test) else whole
+        return self.hold_out(whole, test, seed) if len(test) else whole
 
     def _are_words(self, frame: pd.DataFrame, targets: list[str]) -> bool:
-        if len(targets) > 1 or not is_categorical(column := frame[targets[0]]):
+        """Return whether the target is to be read as the labels of classes."""
+        column = frame[targets[0]]
+        if len(targets) > 1 or not is_categorical(column):
             return False
-        if not self._takes_words and len(levels := set(categories(column).dropna())) == 2:
+        levels = set(categories(column).dropna())
+        if len(levels) == 2 and not self._takes_words:
             raise ValueError(
                 f"data.target={targets[0]} holds the words {listing(sorted(levels))}. For two "
                 "classes, set model.family=binary."
             )
         return self._takes_words
 
-    def _named_columns(self, frame: pd.DataFrame) -> tuple[list[str], list[str], list[str]]:
-        """The targets, the unpenalised columns, and the one that names the samples, if any."""
-        with self.blaming("target"):
-            targets = find_columns(frame, self._wanted)
+    def _named_columns(
+        self, frame: pd.DataFrame, wanted: Sequence[str]
+    ) -> tuple[list[str], list[str], list[str]]:
+        """Return the targets, the unpenalised columns, and any column that names the samples."""
+        with self.error_context("target"):
+            targets = find_columns(frame, wanted)
         if len(set(targets)) < len(targets):
             raise self.refusal("target", "must not repeat a column")
-        with self.blaming("unpenalized"):
+        with self.error_context("unpenalized"):
             free = find_columns(frame, self.unpenalized)
-        with self.blaming("groups"):
+        with self.error_context("groups"):
             grouping = find_columns(frame, [self.groups] if self.groups else [])
         if len({*targets, *free}) < len(targets) + len(free):
             raise self.refusal("unpenalized", "must not repeat a column or the target")
@@ -177,9 +194,10 @@ class Table(SpectraSource, FileSource):
         return targets, free, grouping
 
     def _samples(self, labels: pd.Series, notes: list[str]) -> np.ndarray:
-        with self.blaming("groups"):
+        """Return the number of each row's sample, and add a note on the samples."""
+        with self.error_context("groups"):
             count = len(find_levels(labels, str(labels.name)))
-        weighed = " In a fit, the rows of a sample count as one." * self.group_weights
+        weighed = " In a fit, the rows of a sample count as one." if self.group_weights else ""
         notes.append(
             f"By {labels.name}, the {len(labels):,} rows are {counted(count, 'sample')}, which no "
             f"split divides.{weighed}"
@@ -187,52 +205,74 @@ class Table(SpectraSource, FileSource):
         return sample_numbers(len(labels), labels.to_numpy(str))
 
     def _test_rows(self, rows: int, groups: np.ndarray | None, notes: list[str]) -> np.ndarray:
-        """The last rows, or the last samples that have as many."""
+        """Return the rows to hold out: the last ones, or the last samples that have as many."""
         samples, size = sample_numbers(rows, groups), 0 if self.folds else self.test_size
-        wanted = round(size * rows) if size < 1 else int(size)
+        wanted = round(size * rows if size < 1 else size)
         sizes = np.bincount(samples)
-        trained = int(np.sum(sizes.cumsum() <= rows - wanted))
+        trained = np.count_nonzero(sizes.cumsum() <= rows - wanted)
         test = np.flatnonzero(samples >= trained)
-        if not size and trained < FEWEST_TO_TRAIN:
-            raise ValueError(
-                f"{self.path} has {counted(trained, 'sample')}, and a fit needs {FEWEST_TO_TRAIN}."
-            )
-        if size and (len(test) < _MIN_TEST_ROWS or trained < FEWEST_TO_TRAIN):
+        if not size:
+            if trained < FEWEST_TO_TRAIN:
+                have = counted(int(trained), "sample")
+                raise ValueError(f"{self.path} has {have}, and a fit needs {FEWEST_TO_TRAIN}.")
+            if not self.folds:
+                notes.append(f"Used all {rows:,} rows to train, so there are no scores.")
+            return test
+        if len(test) < _MIN_TEST_ROWS or trained < FEWEST_TO_TRAIN:
             raise self.refusal(
                 "test_size",
                 f"holds out {max(len(test), wanted):,} of the {rows:,} complete rows, and must "
-                f"leave at least {FEWEST_TO_TRAIN}{' samples' * (groups is not None)} to train and "
+                f"leave at least {FEWEST_TO_TRAIN}{' samples' if self.groups else ''} to train and "
                 f"{_MIN_TEST_ROWS} to test",
             )
-        if size:
-            unit = "rows" if groups is None else "samples"
-            tested = len(sizes) - trained
-            notes.append(
-                f"Used the first {trained:,} {unit} to train, and the last {tested:,} to test."
-            )
-        elif not self.folds:
-            notes.append(f"Used all {rows:,} rows to train, so there are no scores.")
+        notes.append(
+            f"Used the first {trained:,} {'samples' if self.groups else 'rows'} to train, and the "
+            f"last {len(sizes) - trained:,} to test."
+        )
         return test
 
     def _find_sites(
         self, candidates: pd.DataFrame, notes: list[str]
     ) -> tuple[list[str], Sites, tuple[Term, ...]]:
+        """Return the columns that have sites, those sites, and any terms."""
         if self.sites:
             return read_sites(self.sites, candidates)
-        if not (families := numbered(candidates.columns)):
+        runs = numbered(candidates.columns)
+        if not runs:
             raise ValueError(
                 f"No column of {self.path} is named by a number, such as 900 nm. {_GIVE_SITES}"
             )
-        if len(families) > 1 and 4 * len(families[1]) > len(families[0]):
-            examples = " and ".join(min(family) for family in families[:2])
+        if len(runs) > 1 and 4 * len(runs[1]) > len(runs[0]):
+            examples = " and ".join(min(run) for run in runs[:2])
             raise ValueError(
                 f"{self.path} has several runs of columns, as {examples}. {_GIVE_SITES}"
             )
-        columns = list(families[0])
+        columns = list(runs[0])
         if as_number(columns[0]) is None:
             notes.append(f"Placed {listing(columns, 4)} on a line, by the numbers in their names.")
-        return columns, Sites.from_coords(np.array(list(families[0].values()))), ()
+        return columns, Sites.from_coords(np.array(list(runs[0].values()))), ()
 
-
-def _repeats_names(index: pd.Index) -> bool:
-    return index.nlevels > 1 and index.get_level_values(1).has_duplicates
+    def _preprocessing(self, sites: Sites, terms: Sequence[Term]) -> Preprocessing:
+        """Return the steps of `preprocess`, for each term with coordinates as a spectrum."""
+        setting = f"data.preprocess={'+'.join(self._steps)}"
+        is_filtered = DERIVATIVES.keys() & self._steps
+        least = self.savgol_window if is_filtered else 3
+        spectra, positions = [], []
+        for term in terms or [Term("all", range(len(sites)), sites=sites)]:
+            if term.prior or not term.sites:  # only a term without coordinates brings a prior
+                continue
+            places, of = term.sites.coords, f" in the term {term.name}" if terms else ""
+            if is_filtered and (places.shape[1] > 1 or len(np.unique(places)) < len(places)):
+                raise ValueError(f"{setting} needs sites at distinct places on a line{of}.")
+            if len(places) < least:
+                hint = " Lower data.savgol_window." if is_filtered else ""
+                raise ValueError(
+                    f"{setting} needs {least} columns{of}, and there are {len(places)}.{hint}"
+                )
+            spectra.append(list(term.columns))
+            positions.append(places[:, 0].tolist())
+        if not spectra:
+            raise ValueError(f"{setting} needs a term with coordinates in data.sites.")
+        return Preprocessing(
+            self._steps, self.savgol_window, self.savgol_degree, spectra, positions
+        )

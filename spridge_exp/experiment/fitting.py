@@ -1,68 +1,69 @@
-"""One fit of a job: the fitter, and then the calibration of its model."""
+"""One fit of a job: run the fitter, calibrate its model, and make its rows of results.csv."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from spridge_exp.data.base import Dataset
-from spridge_exp.data.folding import of_target, samples_of
+from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth
 from spridge_exp.estimator.base import SpatialModel
+from spridge_exp.estimator.families import Family
 from spridge_exp.estimator.held_out import TooFewRows, calibrate
-from spridge_exp.estimator.models import FAMILIES, Each
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
-from spridge_exp.experiment.families import GAUSSIAN
 from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup
 from spridge_exp.fitters.base import Training
-from spridge_exp.fitters.fitted import Fitted, wrap
+from spridge_exp.fitters.fitted import Fitted, SeparateModels
+from spridge_exp.results.records import INCOMPARABLE, parameter_column
+from spridge_exp.results.scores import score_target
 from spridge_exp.support import memory
 
 _MOST_NOTES = 12
-_PASSED_ON = ("statistics", "times", "sample_weight", "groups")
-_UNSEEN = (
-    "some test rows have an unpenalised effect that their training rows do not show, such as a "
-    "rare level. They are predicted without it."
-)
 
 
 def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, list[str]]:
-    """The model, the seconds that its fitter took, and what to know of it."""
-    if dataset.targets and not (setup.fitter.takes_many_targets and setup.family == GAUSSIAN):
-        return _one_by_one(setup, dataset, is_large)
+    """Return the fitted model, the seconds that its fitter took, and notes for the user."""
+    X, y, family = dataset.X_train, dataset.y_train, setup.family
+    if dataset.targets and not (setup.fitter.takes_many_targets and family.takes_many_targets):
+        return _fit_separately(setup, dataset, is_large)
     start = time.perf_counter()
-    own: dict[str, Any] = {"terms": setup.terms(dataset.terms), "verbose": is_large and "auto"}
-    own |= setup.model | {"unpenalized": list(dataset.unpenalized) or None}
-    model = FAMILIES[setup.family](setup.prior.__sklearn_clone__(), dataset.sites, **own)
+    keywords: dict[str, Any] = {
+        "terms": setup.terms(dataset.terms),
+        "unpenalized": list(dataset.unpenalized) or None,
+        "verbose": is_large and "auto",
+    }
+    estimator: Any = family.estimator  # the families differ in their keywords
+    model = estimator(setup.prior.__sklearn_clone__(), dataset.sites, **keywords, **setup.model)
+    target: Any = dataset.labelled(y)
+    if dataset.targets:  # a data frame gives the model their names, for its messages and its file
+        import pandas as pd
+
+        target = pd.DataFrame(y, columns=list(dataset.targets))
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
-    rows = dataset.X_train, _target(dataset), dataset.sites
-    known = {name: getattr(dataset, name) for name in _PASSED_ON}
-    training = Training(*rows, model, setup.seed, dataset.time_ordered, coef, **known)
-    fitted = wrap(setup.fitter.fit(training), dataset.X_train.shape[1])
+    known = {name: getattr(dataset, name) for name in ("statistics", "time_ordered", *ROW_FIELDS)}
+    training = Training(X, target, dataset.sites, model, setup.seed, true_coef=coef, **known)
+    fitted = Fitted(setup.fitter.fit(training), X.shape[1])
     seconds = time.perf_counter() - start
-    notes = [*_calibrate(setup, dataset, fitted), *_remarks(setup, dataset, fitted)]
-    return fitted, seconds, notes + [_UNSEEN] * _has_unseen_effects(dataset)
+    return fitted, seconds, [*_calibrate(setup, dataset, fitted), *_notes(setup, dataset, fitted)]
 
 
-def _target(dataset: Dataset) -> Any:
-    """With the names that the model's messages and its file should use."""
-    if not dataset.targets:
-        return dataset.labelled(dataset.y_train)
-    import pandas as pd  # a simulation's workers do without it
-
-    return pd.DataFrame(dataset.y_train, columns=list(dataset.targets))
-
-
-def _one_by_one(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, list[str]]:
+def _fit_separately(
+    setup: Setup, dataset: Dataset, is_large: bool
+) -> tuple[Fitted, float, list[str]]:
+    """Fit a model to each of several targets, on the rows where it has a value."""
     (n, d), count = dataset.X_train.shape, len(dataset.targets)
-    work = f"A model for each of {count:,} targets"
     memory.require(
-        24 * count * min(n, d) * d, work, "Use fewer targets, or fit them together by EM."
+        24 * count * min(n, d) * d,
+        f"A model for each of {count:,} targets",
+        "Use fewer targets, or fit them together by EM.",
     )
     models, seconds, notes = [], 0.0, ["each target is fitted alone."]
-    for target, name in enumerate(dataset.targets):
+    unscored = np.zeros(len(dataset.y_test))  # the test values may have gaps, and no fit sees them
+    for name, y in zip(dataset.targets, dataset.y_train.T, strict=True):
+        rows = ~np.isnan(y) if np.isnan(y).any() else slice(None)  # a slice does not copy X
         try:
-            fitted, taken, said = fit(setup, of_target(dataset, target), is_large)
+            alone = dataset.training_on(rows, y_train=y[rows], y_test=unscored, targets=())
+            fitted, taken, said = fit(setup, alone, is_large)
         except ValueError as error:
             raise ValueError(f"The target {name}: {error}") from error
         models.append(fitted.model)
@@ -70,43 +71,107 @@ def _one_by_one(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted,
         notes += [f"{name}: {note}" for note in said]
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"there are {len(notes) - _MOST_NOTES:,} more such notes."]
-    return wrap(Each(models), d), seconds, notes
-
-
-def _has_unseen_effects(dataset: Dataset) -> bool:
-    """Whether the test rows vary in a way that the unpenalised columns of training never do."""
-    if not dataset.unpenalized:
-        return False
-    train, test = (
-        X[:, dataset.unpenalized].astype(float) for X in (dataset.X_train, dataset.X_test)
-    )
-    both = np.vstack([train, test]) - train[0]
-    both /= np.abs(both).max(axis=0) + 1e-300
-    return bool(np.linalg.matrix_rank(both) > np.linalg.matrix_rank(both[: len(train)]))
+    return Fitted(SeparateModels(models), d), seconds, notes
 
 
 def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
-    """After the fit, so that it serves every fitter that gives a SpatialRidge. Yields notes."""
-    if (blocks := setup.calibration) is None:
-        return
-    if type(fitted.model) is not SpatialRidge:
-        if blocks != "auto":
-            yield "the model is no SpatialRidge, so it was not calibrated."
-        return
-    rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
-    count = min(AUTO_BLOCKS, samples_of(dataset)) if blocks == "auto" else blocks
-    try:
-        calibrate(fitted.model, *rows, count, dataset.groups)
-    except TooFewRows as error:
-        if blocks != "auto":
-            raise
-        yield f"the intervals are not calibrated: {error}"
+    """Calibrate the intervals of any fitter's SpatialRidge, and yield a note if that fails."""
+    blocks = setup.calibration
+    if blocks and type(fitted.model) is SpatialRidge:
+        rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
+        count = min(AUTO_BLOCKS, dataset.samples) if blocks == "auto" else blocks
+        try:
+            calibrate(fitted.model, *rows, count, dataset.groups)
+        except TooFewRows as error:
+            if blocks != "auto":
+                raise
+            yield f"the intervals are not calibrated: {error}"
+    elif isinstance(blocks, int):
+        yield "the model is no SpatialRidge, so it was not calibrated."
 
 
-def _remarks(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
+def _notes(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
+    """Yield what a user should know about a fit."""
     if setup.model.get("noise") and not fitted.get("noise"):
         yield f"the fitter does not use model.noise={setup.model['noise']}."
     if fitted.get("noise") and dataset.groups is not None and dataset.sample_weight is not None:
         yield "model.noise takes the place of the weights that count replicates as one sample."
     if isinstance(fitted.model, SpatialModel):
         yield from fitted.get("notes_", ())
+    if dataset.unpenalized and _has_unseen_effects(dataset):
+        yield (
+            "some test rows have an unpenalised effect that their training rows do not show, such "
+            "as a rare level. They are predicted without it."
+        )
+
+
+def _has_unseen_effects(dataset: Dataset) -> bool:
+    """Return whether the test rows raise the rank of the centred unpenalised columns."""
+    parts = [X[:, dataset.unpenalized] for X in (dataset.X_train, dataset.X_test)]
+    both = np.vstack(parts, dtype=float) - parts[0][0]
+    both /= np.abs(both).max(axis=0) + 1e-300
+    return np.linalg.matrix_rank(both) > np.linalg.matrix_rank(both[: len(parts[0])])
+
+
+def score_targets(
+    predicted: Mapping[str, np.ndarray], observed: np.ndarray, family: Family
+) -> list[dict[str, float]]:
+    """Return the scores of each target, from values of shape (n,) or (n, q).
+
+    Several targets may have different gaps, so their scores begin with the count `n_test`.
+    """
+    targets = np.atleast_2d(observed.T)
+    columns = {name: np.broadcast_to(each.T, targets.shape) for name, each in predicted.items()}
+    return [
+        ({"n_test": int(np.sum(~np.isnan(y)))} if len(targets) > 1 and len(y) else {})
+        | score_target({name: each[j] for name, each in columns.items()}, y, family)
+        for j, y in enumerate(targets)
+    ]
+
+
+def result_row(fitted: Fitted, scores: Mapping[str, float]) -> dict[str, Any]:
+    """Return the estimates, the scores and the flags of one target. What a model lacks is empty."""
+    row: dict[str, Any] = estimates(fitted)
+    row |= {"log_evidence": float(fitted.number("log_evidence_")), **scores}
+    if fitted.get("evidence_comparable_") is False:
+        row[INCOMPARABLE] = True
+    converged = fitted.get("converged_")
+    return row | {
+        "converged": None if converged is None else bool(converged),
+        "n_iter": fitted.number("n_iter_"),
+        "at_bounds": " ".join(fitted.get("at_bounds_", ())),
+    }
+
+
+def estimates(fitted: Fitted) -> dict[str, float]:
+    """Return the fitted parameters of one target, under the names of their columns."""
+    mean = fitted.get("prior_mean_coef_", ())
+    return _parameter_columns(fitted.number("noise_variance_"), fitted.parameters, mean)
+
+
+def true_values(truth: Truth) -> dict[str, Any]:
+    """Return what the data was drawn from, under the estimates' names with `true_` in front."""
+    values = _parameter_columns(truth.noise_variance, truth.params, truth.mean)
+    return {"truth": truth.prior} | {f"true_{name}": value for name, value in values.items()}
+
+
+def _parameter_columns(
+    noise_variance: float, params: Mapping[str, float], mean: Iterable[float]
+) -> dict[str, float]:
+    return {
+        "noise_variance": float(noise_variance),
+        **{parameter_column(name): float(value) for name, value in params.items()},
+        **{f"mean_{index}": float(value) for index, value in enumerate(mean)},
+    }
+
+
+def describe_fit(fitted: Fitted) -> str:
+    """Return the estimates and the flags in words, for a fit that has no row in the results."""
+    unconverged = sum(not one.get("converged_", True) for one in fitted.each)
+    if fitted.has_many_targets:
+        words = "its estimates in coefficients.nc"
+        return f"{words}, and {unconverged} did not converge" if unconverged else words
+    bounded = dict.fromkeys(map(parameter_column, fitted.get("at_bounds_", ())), " (on a bound)")
+    known = [(name, value) for name, value in estimates(fitted).items() if np.isfinite(value)]
+    words = ", ".join(f"{k} = {v:.4g}{bounded.get(k, '')}" for k, v in known) or "no estimates"
+    return f"{words}, and did not converge" if unconverged else words

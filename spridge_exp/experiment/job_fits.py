@@ -1,4 +1,4 @@
-"""All the fits of a job, over its replicates or its folds, and what they leave behind."""
+"""Run all the fits of a job, over its replicates or its folds, and write what they leave behind."""
 
 import hashlib
 import traceback
@@ -15,32 +15,48 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.folding import FoldedSource
 from spridge_exp.estimator.base import FitWarning
-from spridge_exp.experiment import fingerprint, fitting, scores
-from spridge_exp.experiment.families import for_family
+from spridge_exp.experiment import fingerprint, fitting
+from spridge_exp.experiment.folds import divide
 from spridge_exp.experiment.setups import Setup, read_setup
-from spridge_exp.fitters.fitted import Fitted, FittedTargets
+from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import Columns, predict_rows
-from spridge_exp.results.records import Inputs, PlannedJob, describe
-
-_Tested = tuple[Dataset, Fitted, Columns, int]  # with the number of predictions that were clipped
+from spridge_exp.results.records import Inputs, PlannedJob, describe_error
+from spridge_exp.results.scores import SCORES, nrmse
 
 
 @dataclass
 class Collected:
-    """What a job has so far."""
+    """This collects what a job has produced so far, so that it outlasts an error."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     trace: list[dict[str, Any]] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tracebacks: list[str] = field(default_factory=list)
+    test_values: list[bytes] = field(default_factory=list)  # of each fit to real data
     error: str | None = None
     pooled: dict[str, float] | None = None
-    test_digest: str | None = None
     time_ordered: bool = False
+
+    @property
+    def test_digest(self) -> str | None:
+        """Return a digest that is equal for jobs that predicted the same values, fit by fit."""
+        digest = ""
+        for values in self.test_values:
+            digest = hashlib.sha256(digest.encode() + values).hexdigest()
+        return digest or None
+
+
+@dataclass(frozen=True)
+class _Tested:
+    """This is a fit with its predictions, of which `clipped` were raised to zero."""
+
+    dataset: Dataset
+    fitted: Fitted
+    predicted: Columns
+    clipped: int
 
 
 def run_fits(
@@ -67,6 +83,8 @@ def _fit_context(is_large: bool) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Fits:
+    """The fits of a job add their rows to `into`, and write their files to `staging`."""
+
     job: PlannedJob
     setup: Setup
     staging: Path
@@ -75,81 +93,93 @@ class Fits:
     into: Collected
 
     def run(self, board: object = None, workers: int = 1) -> Iterator[None]:
-        """Yields after each fit."""
-        source, into = self.setup.source, self.into
-        if isinstance(source, FoldedSource) and source.folds:
-            yield from self._folds(source)
+        """Make the fits, and yield after each."""
+        into, replicates = self.into, range(self.setup.replicates)
+        if self.setup.source.cross_validation:
+            yield from self._cross_validate(*self.setup.source.cross_validation)
             return
-        for replicate in range(self.setup.replicates):
+        for replicate in replicates:
             if workers > 1 and into.parameters:
-                yield from self._spread(range(replicate, self.setup.replicates), workers)
+                yield from self._in_parallel(replicates[replicate:], workers)
                 break
-            tested = self._attempt(partial(self._load, replicate), {"replicate": replicate})
+            tested = self._replicate(replicate)
             if tested and not into.parameters:  # the first fit that worked stands for the job
-                self._keep(*tested)
+                self._write(tested)
             yield
         if all(row["error"] for row in into.rows):
             into.error = into.rows[0]["error"]
 
-    def _spread(self, replicates: range, workers: int) -> Iterator[None]:
+    def _in_parallel(self, replicates: range, workers: int) -> Iterator[None]:
+        """Share out replicates in chunks, so that a source's own caches serve many of them."""
         chunks = np.array_split(replicates, min(2 * workers, len(replicates)))
-        blank = replace(self, into=Collected())
+        blank = replace(self, into=Collected(notes=self.into.notes[:]))
         tasks = (delayed(blank._chunk)(chunk.tolist()) for chunk in chunks)
         parts = Parallel(n_jobs=workers, return_as="generator")(tasks)
         for chunk, part in zip(chunks, parts, strict=True):
-            for name in ("rows", "trace", "notes", "tracebacks"):
+            for name in "rows", "trace", "notes", "tracebacks", "test_values":
                 getattr(self.into, name).extend(getattr(part, name))
             yield from [None] * len(chunk)
 
     def _chunk(self, replicates: list[int]) -> Collected:
-        alone = replace(self, into=Collected())
+        alone = replace(self, into=Collected(notes=self.into.notes[:]))
         with _fit_context(is_large=False):
             for replicate in replicates:
-                alone._attempt(partial(alone._load, replicate), {"replicate": replicate})
+                alone._replicate(replicate)
         return alone.into
 
-    def _folds(self, source: FoldedSource) -> Iterator[None]:
-        """Scores of some folds could not be set beside those of all, so each must work."""
+    def _replicate(self, replicate: int) -> _Tested | None:
+        return self._attempt(partial(self._load, replicate), {"replicate": replicate})
+
+    def _cross_validate(self, folds: int, repeats: int) -> Iterator[None]:
+        """Test each fold, pool their predictions, and then fit all rows.
+
+        The scores of some folds could not be set beside those of all, so a failed fold ends it.
+        """
         into, seed = self.into, self.setup.seed
-        whole, parts, held, clipped, into.pooled = self._load(0), [], [], 0, {}
-        for replicate, fold in enumerate(source.divide(whole, seed)):
-            place = {"repeat": fold.repeat, "fold": fold.number}
-            which = {"replicate": replicate, **place, "n_test": len(fold.rows)}
-            if not (
-                tested := self._attempt(partial(source.hold_out, whole, fold.rows, seed), which)
-            ):
-                into.error = f"Fold {fold.number} of repeat {fold.repeat}: {into.rows[-1]['error']}"
+        whole, into.pooled = self._load(0), {}
+        parts, clipped = [], 0
+        for replicate, (place, rows) in enumerate(divide(whole, folds, repeats, seed)):
+            hold_out = partial(self.setup.source.hold_out, whole, rows, seed)
+            tested = self._attempt(hold_out, {"replicate": replicate, **place, "n_test": len(rows)})
+            if not tested:
+                where = f"Fold {place['fold']} of repeat {place['repeat']}"
+                into.error = f"{where}: {into.rows[-1]['error']}"
                 return
-            parts.append(tested[2] | {k: np.full(len(fold.rows), v) for k, v in place.items()})
-            held.append(fold.rows)
-            clipped += tested[3]
+            labels = {name: np.full(len(rows), number) for name, number in place.items()}
+            parts.append(tested.predicted | labels | {"row": rows})
+            clipped += tested.clipped
             yield
-        rows = np.concatenate(held)
         predicted = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        if whole.targets:
-            each = scores.of_each_target(predicted, whole.y_train[rows], self.setup.family)
-        else:
-            each = [scores.of_real_data(predicted, whole.y_train[rows], self.setup.family)]
-        into.pooled = scores.mean_over_targets(each)
-        fitted = self._fit(whole)[0]
-        into.notes.append(f"{self.job.name}: the fit to all rows has {scores.in_words(fitted)}.")
+        rows = predicted.pop("row")
+        scores = fitting.score_targets(predicted, whole.y_train[rows], self.setup.family)
+        for name in SCORES:
+            known = [each[name] for each in scores if np.isfinite(each.get(name, np.nan))]
+            if known:
+                into.pooled[name] = float(np.mean(known))
+        fitted, _ = self._fit(whole)
+        self._note(f"the fit to all rows has {fitting.describe_fit(fitted)}.")
         order = np.lexsort([rows, predicted["repeat"]])
-        self._keep(whole, fitted, {k: v[order] for k, v in predicted.items()}, clipped, rows[order])
+        in_order = {name: values[order] for name, values in predicted.items()}
+        self._write(_Tested(whole, fitted, in_order, clipped), rows[order])
         yield
 
+    def _note(self, note: str) -> None:
+        self.into.notes.append(f"{self.job.name}: {note}")
+
     def _load(self, replicate: int) -> Dataset:
-        dataset = for_family(self.setup.source.load(self.setup.seed, replicate), self.setup.family)
+        dataset = self.setup.load(replicate)
         self.into.notes = self.into.notes or list(dataset.notes)
         self.into.time_ordered = dataset.time_ordered
         return dataset
 
     def _fit(self, dataset: Dataset) -> tuple[Fitted, float]:
         fitted, seconds, notes = fitting.fit(self.setup, dataset, self.is_large)
-        self.into.notes += [f"{self.job.name}: {note}" for note in notes]
+        for note in notes:
+            self._note(note)
         return fitted, seconds
 
     def _attempt(self, load: Callable[[], Dataset], which: dict[str, int]) -> _Tested | None:
-        """Add the rows of one fit, whether or not it works."""
+        """Make one fit, and add its rows whether or not it works. `which` says which fit it is."""
         job, fitter, into = self.job, self.setup.fitter, self.into
         row: dict[str, Any] = {"job": job.number}
         row |= {key: job.config[key]["name"] for key in ("prior", "fitter")} | job.swept | which
@@ -158,80 +188,82 @@ class Fits:
         try:
             dataset = load()
             fingerprint.require_unchanged(job, self.inputs)
-            self._describe(dataset, row)
+            self._describe_data(dataset, row)
             fitted, seconds = self._fit(dataset)
             wave_height = bool(dataset.origin and dataset.origin.wave_height)
             predicted, clipped = predict_rows(fitted, dataset.X_test, wave_height)
-            if dataset.targets and len(dataset.y_test):  # what a map of skill sets them against
+            if dataset.targets and len(dataset.y_test):  # skill is measured against these
                 means = np.nanmean(dataset.y_train, axis=0)
                 predicted["baseline"] = np.broadcast_to(means, dataset.y_test.shape)
-            each = scores.evaluate(fitted, dataset, predicted, self.setup.family)
+            scores = fitting.score_targets(predicted, dataset.y_test, self.setup.family)
+            if dataset.truth and not self.setup.source.cross_validation:
+                scores[0].pop("scatter_index", None)  # a simulated target has no natural zero
+                scores[0]["nrmse_beta"] = nrmse(fitted.coef, dataset.truth.coef)
+            results = list(map(fitting.result_row, fitted.each, scores))
         except fingerprint.InputChanged:
             raise  # the job as a whole must run again
-        except Exception as failure:
+        except Exception as error:
             into.rows.append(
-                row | {"converged": False, "at_bounds": "", "error": describe(failure)}
+                row | {"converged": False, "at_bounds": "", "error": describe_error(error)}
             )
             into.tracebacks.append(f"Replicate {which['replicate']}\n{traceback.format_exc()}")
             return None
-        into.rows += [row | own | {"seconds": seconds, "error": ""} for own in each]
+        targets = [{"target": name, "n": n} for name, n in dataset.counts.items()] or [{}]
+        for target, result in zip(targets, results, strict=True):
+            into.rows.append(row | target | result | {"seconds": seconds, "error": ""})
         if fitter.maximises_evidence and fitted.get("trace_") is not None:
-            steps = zip(
-                fitted.model.trace_.tolist(), fitted.model.trace_seconds_.tolist(), strict=True
-            )
+            steps = zip(fitted.model.trace_, fitted.model.trace_seconds_, strict=True)
             into.trace += [
                 {"replicate": which["replicate"], "iteration": i, "log_evidence": v, "seconds": s}
                 for i, (v, s) in enumerate(steps)
             ]
-        return dataset, fitted, predicted, clipped
+        return _Tested(dataset, fitted, predicted, clipped)
 
-    def _describe(self, dataset: Dataset, row: dict[str, Any]) -> None:
-        setup, into = self.setup, self.into
-        row["n"], row["d"] = len(dataset.y_train), dataset.X_train.shape[1]
+    def _describe_data(self, dataset: Dataset, row: dict[str, Any]) -> None:
+        """Add to a fit's row what is known before the fit, so that a failed one has it too."""
+        setup = self.setup
+        row["n"], row["d"] = dataset.X_train.shape
         if dataset.truth:
-            row |= scores.true_values(dataset.truth)
+            row |= fitting.true_values(dataset.truth)
         elif len(dataset.y_test):
-            tested = (into.test_digest or "").encode() + dataset.y_test.tobytes()
-            into.test_digest = hashlib.sha256(tested).hexdigest()
-        if setup.fitter.uses_prior and (terms := setup.terms(dataset.terms)):
-            row["prior"] = row["prior"] if any(term.prior is None for term in terms) else "terms"
+            self.into.test_values.append(dataset.y_test.tobytes())
+        terms = setup.terms(dataset.terms) if setup.fitter.uses_prior else None
+        if terms:
+            if all(term.prior is not None for term in terms):
+                row["prior"] = "terms"
             priors = (f"{term.name} has {term.prior or setup.prior}" for term in terms)
-            into.notes.append(f"{self.job.name}: of the terms, {', '.join(priors)}.")
+            self._note(f"of the terms, {', '.join(priors)}.")
 
-    def _keep(
-        self,
-        dataset: Dataset,
-        fitted: Fitted,
-        predicted: Columns,
-        clipped: int,
-        out_of_fold: np.ndarray | None = None,
-    ) -> None:
-        name, into, staging = self.job.name, self.into, self.staging
-        each = fitted.each if isinstance(fitted, FittedTargets) else [fitted]
-        into.parameters = list(scores.estimates(each[0]))
+    def _write(self, tested: _Tested, out_of_fold: np.ndarray | None = None) -> None:
+        """Write the files of the fit that stands for the job.
+
+        Its predictions are of the test rows, or else of the training rows `out_of_fold`.
+        """
+        dataset, fitted, staging = tested.dataset, tested.fitted, self.staging
+        self.into.parameters = list(fitting.estimates(fitted.each[0]))
         origin = dataset.origin
         # On a grid, coefficients.nc and predictions.nc stand in for tables that would be huge.
         if fitted.has_coef and not (origin and origin.targets and origin.targets.grid):
             write_coefficients(staging / "coefficients.csv", dataset, fitted)
-        if dataset.truth:
+        if dataset.truth and out_of_fold is None:
             return
-        # A simulation's workers do without pandas, xarray and matplotlib.
+        # A simulation's workers do without xarray and matplotlib.
         from spridge_exp.report import job_figures
-        from spridge_exp.results.products import tested, write_products, write_skill
+        from spridge_exp.results import products
 
-        shown = {key: values for key, values in predicted.items() if key != "baseline"}
+        shown = {name: each for name, each in tested.predicted.items() if name != "baseline"}
         label, snapshot = self.setup.source.describe(), origin.snapshot if origin else None
-        pipeline = write_products(staging, label, dataset, fitted, shown, out_of_fold)
+        pipeline = products.write_products(staging, label, dataset, fitted, shown, out_of_fold)
         if pipeline.targets:
             observed = dataset.y_test if out_of_fold is None else dataset.y_train[out_of_fold]
             if len(observed):
-                found = scores.of_each_target(predicted, observed, self.setup.family)
-                write_skill(staging, pipeline.targets, found)
-            rows = tested(dataset, shown, out_of_fold)
+                scores = fitting.score_targets(tested.predicted, observed, self.setup.family)
+                products.write_skill(staging, pipeline.targets, scores)
+            rows = products.tested(dataset, shown, out_of_fold)
             job_figures.write_target_figures(staging, pipeline, snapshot, dataset, fitted, *rows)
         else:
             job_figures.write_job_figures(staging, pipeline, snapshot, (dataset, fitted))
-        if clipped:
-            into.notes.append(f"{name}: {clipped} predictions below zero were clipped.")
+        if tested.clipped:
+            self._note(f"{tested.clipped} predictions below zero were clipped.")
         if not (staging / "model.spridge").exists():
-            into.notes.append(f"{name}: the model is no SpatialRidge, so it was not saved.")
+            self._note("the model is no SpatialRidge, so it was not saved.")

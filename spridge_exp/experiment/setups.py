@@ -1,35 +1,40 @@
-"""Check a job's resolved config, and size the job, before any job starts."""
+"""Before any job starts, check its resolved config, and work out its size and its duration."""
 
-import json
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import numpy as np
+from joblib import cpu_count
 from pydantic import Field
 
-from spridge_exp.data.base import SOURCES, Source
-from spridge_exp.data.folding import FoldedSource
+from spridge_exp.data.base import SOURCES, Dataset, Source, require_a_test
 from spridge_exp.estimator.problem import ModelSettings
-from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, require_a_use
-from spridge_exp.experiment.families import BINARY, GAUSSIAN, for_family
+from spridge_exp.estimator.terms import Term, require_a_use
+from spridge_exp.experiment.folds import all_rows, fewest_to_train
 from spridge_exp.fitters.base import FITTERS, Fitter
 from spridge_exp.inference.routes import memory_need, require_memory
-from spridge_exp.priors.base import PRIORS, Prior, classes_named, words_of
-from spridge_exp.priors.nodes import from_node
+from spridge_exp.priors.base import PRIORS, Prior
 from spridge_exp.results.records import PlannedJob
 from spridge_exp.support import memory
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.registry import one_of
 from spridge_exp.support.settings import Settings
 
-AUTO_BLOCKS = 8  # of model.calibration=auto
-_WORKER_BYTES = 250e6  # Python with the libraries of a job
-_LARGE_OPERATIONS = 2e10  # about a second of one core for each pass over the data
-_OF_NOISE = ("noise_variance", "noise_start", "noise")
+if TYPE_CHECKING:
+    from spridge_exp.estimator.families import Family
+
+AUTO_BLOCKS = 8  # the blocks of model.calibration=auto
+_DEFAULT_FAMILY = "gaussian"
+_WORKER_BYTES = 250e6  # the memory of Python with the libraries of a job
+_CORE_SPEED = 2e10  # roughly the operations of one core in a second
+_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 _NO_TERMS = "A table gets them from a column `term` in data.sites."
 
 
 class _Run(Settings):
+    """These are the settings at the root of a config."""
+
     n: int = Field(ge=4)
     replicates: int = Field(ge=1)
     seed: int = Field(ge=0)
@@ -41,22 +46,18 @@ class _Run(Settings):
 
 
 class _Model(ModelSettings):
+    """These are the settings under `model`."""
+
     config_prefix = "model."
     prior_mean: Literal["constant", "linear"] | None = None
     calibration: Annotated[int, Field(ge=2)] | Literal["auto"] | None = None
     terms: dict[str, Any] = Field({})
     family: Literal["gaussian", "binary", "count"] = "gaussian"
 
-    def model_post_init(self, context: Any) -> None:
-        super().model_post_init(context)
-        for key in (*_OF_NOISE, "calibration") if self.family != GAUSSIAN else ():
-            if getattr(self, key) not in (None, "auto"):
-                raise self.refusal(key, f"has no use with model.family={self.family}")
-
 
 @dataclass(frozen=True)
 class Setup:
-    """What a job needs, checked. `model` holds keywords of the family's estimator."""
+    """A setup holds all that a job needs, checked. `model` holds keywords of its estimator."""
 
     source: Source
     prior: Prior
@@ -66,17 +67,33 @@ class Setup:
     seed: int
     term_priors: dict[str, Prior]
     calibration: int | Literal["auto"] | None
-    family: str
+    family_name: str
+
+    @property
+    def family(self) -> "Family":
+        """Return the family. This loads scikit-learn, which the default one is planned without."""
+        from spridge_exp.estimator.families import family_named
+
+        return family_named(self.family_name)
 
     @property
     def fits(self) -> int:
-        """After the folds comes one to all rows."""
-        if isinstance(self.source, FoldedSource) and self.source.folds:
-            return self.source.folds * self.source.shuffles + 1
-        return self.replicates
+        """Return the number of fits. After any folds comes one fit to all rows."""
+        if not self.source.cross_validation:
+            return self.replicates
+        folds, repeats = self.source.cross_validation
+        return folds * repeats + 1
+
+    def load(self, replicate: int) -> Dataset:
+        """Return the data of a replicate as the job fits it, and refuse an unsuitable target."""
+        dataset = self.source.load(self.seed, replicate)
+        require_a_test(self.source, dataset)
+        if self.source.cross_validation:
+            dataset = all_rows(dataset)
+        return dataset if self.family_name == _DEFAULT_FAMILY else _for_family(dataset, self.family)
 
     def terms(self, of_the_data: Sequence[Term]) -> list[Term] | None:
-        """The data's terms, with the priors that the config gives them."""
+        """Return the data's terms, with the priors that the config gives them."""
         names = [term.name for term in of_the_data]
         for name in self.term_priors.keys() - set(names):
             have = f"its terms are {one_of(name, names)}" if names else f"it has none. {_NO_TERMS}"
@@ -86,114 +103,162 @@ class Setup:
         return terms or None
 
 
-@dataclass(frozen=True)
-class Size:
-    """What a job asks of the machine. A large one uses every core, and any other uses one."""
-
-    fits: int
-    bytes: float
-    is_large: bool
-    shape: tuple[int, int] | None = None  # the training rows and the columns, or more
-    replicates: int = 1  # the fits that several workers could share
-    is_shared: bool = False  # SHIM
-
-    @property
-    def work(self) -> float:
-        """Only to put jobs in order."""
-        return self.fits * _operations(*self.shape or (0, 0))
-
-
-def _operations(n: int, d: int) -> int:
-    return n * d * min(n, d)
-
-
-def packages_of(config: Mapping[str, Any]) -> list[str]:
-    """Those whose plugins a job uses, once its setup has been read."""
-    used = [(registry, config[registry.key]["name"]) for registry in (PRIORS, FITTERS, SOURCES)]
-    terms = config["model"].get("terms") or {}
-    named = [config["prior"], config["data"].get("truth"), *terms.values()]
-    names = (str(each.get("name") if isinstance(each, dict) else each) for each in named)
-    used += [(PRIORS, word) for name in names for word in words_of(name)]
-    return [registry.packages[name] for registry, name in used if name in registry.packages]
-
-
 def read_setup(config: Mapping[str, Any]) -> Setup:
-    """Raise a ValueError that names the first bad setting, or return what the settings describe."""
+    """Return what the settings describe, or raise a ValueError that names the first bad one."""
     run = _Run.from_config(config)
-    prior = _read_prior("prior", run.prior)
-    source = SOURCES[str(run.data.get("name"))].from_config(run.data)
-    fitter = FITTERS[str(run.fitter.get("name"))].from_config(run.fitter)
+    prior = PRIORS.from_config(run.prior)
+    source, fitter = SOURCES.from_config(run.data), FITTERS.from_config(run.fitter)
     if fitter.needs_truth and not source.has_truth:
         raise ValueError(
             f"fitter={run.fitter['name']} needs the true coefficients, which "
             f"data={run.data['name']} does not have. Use another fitter, or simulated data."
         )
-    replicates = run.replicates if source.replicated else 1
-    model = dict(_Model.from_config(run.model))
-    terms = {k: _read_prior(f"model.terms.{k}", node) for k, node in model.pop("terms").items()}
-    calibration, family = model.pop("calibration"), model.pop("family")
-    if calibration == "auto" and (source.has_truth or family != GAUSSIAN):
-        calibration = None
-    if family != GAUSSIAN:
-        if not fitter.takes_any_family():
-            raise ValueError(f"model.family={family} needs fitter=em, with its acceleration.")
-        model = {k: v for k, v in model.items() if k not in (*_OF_NOISE, "shared_shape")}
-        source = source.with_classes() if family == BINARY else source
-    return Setup(source, prior, fitter, model, replicates, run.seed, terms, calibration, family)
+    replicates = 1 if source.cross_validation or not source.replicated else run.replicates
+    settings = _Model.from_config(run.model)
+    model = settings.model_dump(exclude={"terms", "calibration", "family"})
+    terms = {k: PRIORS.from_config(v, f"model.terms.{k}") for k, v in settings.terms.items()}
+    blocks = None if settings.calibration == "auto" and source.has_truth else settings.calibration
+    setup = Setup(
+        source, prior, fitter, model, replicates, run.seed, terms, blocks, settings.family
+    )
+    return setup if settings.family == _DEFAULT_FAMILY else _without_noise(setup, settings)
 
 
-def _read_prior(key: str, node: Any) -> Prior:
-    """From a name, or from settings with a name among them."""
-    settings = dict(node) if isinstance(node, Mapping) else {"name": node}
-    if "name" not in settings:
-        raise ValueError(
-            f"{key} needs the name of its prior too, as in {key}.name={DEFAULT_PRIOR}."
-        )
-    name = str(settings.pop("name"))
-    try:
-        classes_named(name)
-    except ValueError as error:
-        raise ValueError(re.sub("^prior=", f"{key}=", str(error))) from None
-    try:
-        return from_node(name, settings)
-    except ValueError as error:
-        owner = f"{key}." if str(error).startswith(tuple(settings)) else f"{key}={name}: "
-        raise ValueError(f"{owner}{error}") from error
+def _without_noise(setup: Setup, settings: _Model) -> Setup:
+    """Return the setup for a family that has no Gaussian noise, and refuse settings of noise."""
+    family = setup.family
+    for key in "noise_variance", "noise_start", "noise", "calibration":
+        if getattr(settings, key) not in (None, "auto"):
+            raise settings.refusal(key, f"has no use with model.family={family.name}")
+    if not setup.fitter.takes_any_family():
+        raise ValueError(f"model.family={family.name} needs fitter=em, with its acceleration.")
+    model = {key: value for key, value in setup.model.items() if family.takes(key)}
+    source = setup.source.with_classes() if family.has_classes else setup.source
+    return replace(setup, source=source, model=model, calibration=None)
+
+
+def _for_family(dataset: Dataset, family: "Family") -> Dataset:
+    """Refuse a target that does not suit the family, and count any classes from 0."""
+    parts = dataset.y_train, dataset.y_test
+    values = _distinct(np.concatenate(parts))
+    if family.has_classes and not dataset.classes:
+        is_whole = not (values % 1).any()
+        labels = tuple(int(value) if is_whole else f"{value:g}" for value in values)
+        train, test = (np.where(np.isnan(y), np.nan, np.searchsorted(values, y)) for y in parts)
+        dataset = replace(dataset, y_train=train, y_test=test, classes=labels, statistics=None)
+    family.check_target(np.array(dataset.classes or values), f"The target {dataset.quantity}")
+    names = dataset.targets or [dataset.quantity]
+    for name, y in zip(names, np.atleast_2d(dataset.y_train.T), strict=True):
+        if family.has_classes:
+            seen = dataset.labelled(_distinct(y))
+            family.check_target(seen, f"In the training rows, the target {name}")
+    return dataset
+
+
+def _distinct(y: np.ndarray) -> np.ndarray:
+    return np.unique(y[~np.isnan(y)])
+
+
+def packages_of(config: Mapping[str, Any]) -> list[str]:
+    """Return the packages whose plugins a job uses."""
+    terms = config["model"].get("terms") or {}
+    packages = []
+    for node in config["prior"], config["data"].get("truth"), *terms.values():
+        packages += PRIORS.packages_of(str(node.get("name") if isinstance(node, dict) else node))
+    for registry in FITTERS, SOURCES:
+        packages += registry.packages_of(config[registry.key]["name"])
+    return packages
+
+
+@dataclass(frozen=True)
+class Size:
+    """The size says what a job asks of the machine. A large job uses every core, others one."""
+
+    fits: int
+    bytes: float
+    is_large: bool
+    shape: tuple[int, int] = (0, 0)  # upper bounds on the training rows and the columns
+    replicates: int = 1  # the fits that several workers could share
+    work: float = 0  # a crude count of the operations of all its fits
+    is_shared: bool = False  # SHIM
 
 
 def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size]:
-    """Size each job by its number, and refuse missing files and sizes that cannot work."""
-    shapes: dict[str, tuple[int, int]] = {}
-    terms: dict[str, Sequence[Term]] = {}
-    fewest: dict[str, int] = {}
-    suited: set[tuple[str, str]] = set()
-    sizes = {}
+    """Return each job's size by its number. Refuse missing files, and sizes that cannot work."""
+    inspected, sizes = {}, {}
     for job in jobs:
         setup = read_setup(job.config)
-        data = json.dumps([job.config["data"], setup.family == BINARY], sort_keys=True)
+        key = repr([job.config["data"], setup.family_name, bool(setup.term_priors)])
         try:
-            n, d = shapes[data] = shapes.get(data) or setup.source.check()
-            require_memory(n, d, "Use fewer columns.")
+            if key not in inspected:
+                inspected[key] = _inspect_data(setup)
         except MemoryError:
             if on_this_machine:
                 raise
             sizes[job.number] = Size(setup.fits, memory.available(), is_large=True)
             continue
-        if data not in fewest:
-            source = setup.source
-            fewest[data] = source.fewest_samples(n) if isinstance(source, FoldedSource) else n
-        setup.fitter.check(least := fewest[data], d)
-        if isinstance(blocks := setup.calibration, int) and blocks > least:
+        n, d, fewest, terms = inspected[key]
+        setup.fitter.check(fewest, d)
+        setup.terms(terms if setup.term_priors else ())
+        blocks = AUTO_BLOCKS if setup.calibration == "auto" else setup.calibration or 0
+        if setup.calibration != "auto" and blocks > fewest:
             raise ValueError(
-                f"model.calibration={blocks} must be from 2 to the {least} training rows."
+                f"model.calibration={blocks} must be from 2 to the {fewest} training rows."
             )
-        if setup.family != GAUSSIAN and (data, setup.family) not in suited:
-            for_family(setup.source.load(setup.seed, 0), setup.family)
-            suited.add((data, setup.family))
-        if setup.term_priors:
-            terms[data] = terms.get(data) or setup.source.load(setup.seed, 0).terms
-            setup.terms(terms[data])
         need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
-        is_large = _operations(n, d) > _LARGE_OPERATIONS
-        sizes[job.number] = Size(setup.fits, need, is_large, (n, d), setup.replicates)
+        is_large = n * d * min(n, d) > _CORE_SPEED  # one pass over the data takes over a second
+        work = setup.fits * _operations(setup, n, d, blocks)
+        sizes[job.number] = Size(setup.fits, need, is_large, (n, d), setup.replicates, work)
     return sizes
+
+
+def _inspect_data(setup: Setup) -> tuple[int, int, int, Sequence[Term]]:
+    """Check the data, and load it only if a check needs that.
+
+    Return its training rows, its columns, the fewest samples of any fit, and its terms if loaded.
+    """
+    source = setup.source
+    n, d = source.check()
+    require_memory(n, d, "Use fewer columns.")
+    needs_samples = source.has_groups or (source.cross_validation and not source.is_time_series)
+    if not (needs_samples or setup.term_priors or setup.family_name != _DEFAULT_FAMILY):
+        return n, d, fewest_to_train(source, n, time_ordered=True), ()
+    dataset = setup.load(0)
+    fewest = fewest_to_train(source, dataset.samples, dataset.time_ordered)
+    return max(n, len(dataset.y_train)), d, fewest, dataset.terms
+
+
+def _operations(setup: Setup, n: int, d: int, blocks: int) -> float:
+    """Return a crude count of the operations of one fit, with its calibration in `blocks`.
+
+    A fit sums the data once. It then tries about ten values of the prior's parameters, and three
+    for each block. Correlated noise and other families repeat the search about ten times.
+    """
+    rank = min(n, d)
+    rounds = 10 if setup.model.get("noise") or setup.family_name != _DEFAULT_FAMILY else 1
+    return rounds * n * d * rank + (10 * rounds + 3 * blocks) * 4 * rank**2 * d
+
+
+def forecasts(jobs: Sequence[PlannedJob], sizes: dict[int, Size]) -> Iterator[str]:
+    """Yield a line on how long the jobs on grids will take, if a user may want to shorten that."""
+    gridded = [job for job in jobs if job.config["data"].keys() >= {"coarsen", "box"}]
+    seconds = sum(sizes[job.number].work for job in gridded) / (_CORE_SPEED * cpu_count())
+    if seconds <= LIMITS.quiet_seconds:
+        return
+    longest = max(gridded, key=lambda job: sizes[job.number].work)
+    n, d = sizes[longest.number].shape
+    side = 2 * longest.config["data"]["coarsen"]
+    ways = [f"data.coarsen={side} leaves a quarter of the columns", "data.box a smaller area"]
+    if read_setup(longest.config).calibration:
+        ways.append("model.calibration=null skips the check of the intervals")
+    fits = f"The fits of {len(gridded)} jobs" if len(gridded) > 1 else "The fit"
+    yield (
+        f"{fits} on up to {n:,} rows and {d:,} columns will take roughly {in_words(seconds)}. "
+        f"To shorten that: {', '.join(ways[:-1])}, and {ways[-1]}."
+    )
+
+
+def in_words(seconds: float) -> str:
+    """Return a duration to one significant digit, since no more is known."""
+    size, unit = next((each for each in _UNITS if seconds >= 1.5 * each[0]), (1, "seconds"))
+    return f"{float(f'{seconds / size:.1g}'):,.0f} {unit}"

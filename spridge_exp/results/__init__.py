@@ -1,1 +1,1 @@
-"""The result folder: its records, and writing and reading its files."""
+"""This package writes and reads the files of a result folder."""

@@ -1,4 +1,4 @@
-"""A job's coefficients.csv: a row for each site."""
+"""Write a job's coefficients.csv, which has a row for each site."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from spridge_exp.sites import Sites
 
 
 def places(dataset: Dataset) -> dict[str, np.ndarray]:
-    """The coordinates of each penalised column. A term leaves empty those that it does not have."""
+    """Return the coordinates of each penalised column, with NaN where its term has no such axis."""
     # Asked by attribute, as a simulation's workers do without the readers.
     columns = dict(getattr(dataset.origin and dataset.origin.predictor, "places", {}))
     if columns:
@@ -23,6 +23,7 @@ def places(dataset: Dataset) -> dict[str, np.ndarray]:
 
 
 def term_names(dataset: Dataset) -> np.ndarray:
+    """Return the name of the term of each penalised column."""
     names = np.empty(len(dataset.sites), object)
     for term in dataset.placed:
         names[term.columns] = term.name
@@ -36,7 +37,7 @@ def _named_axes(sites: Sites) -> dict[str, np.ndarray]:
 
 
 def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarray]:
-    """A value for each site. With several targets, those that differ have a row for each."""
+    """Return columns of shape (sites,), or (q, sites) where they differ between q targets."""
     values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
     if dataset.truth:
         values["true_coef"] = dataset.truth.coef
@@ -46,7 +47,8 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarra
         columns["column"] = np.array(names[: len(dataset.sites)])
     if dataset.terms:
         columns["term"] = term_names(dataset)
-    if (variances := fitted.prior_variance(len(dataset.sites))) is not None:
+    variances = fitted.prior_variance(len(dataset.sites))
+    if variances is not None:
         columns["prior_variance"] = variances
     if dataset.targets:
         columns["target"] = np.array(dataset.targets)[:, None]
@@ -54,6 +56,7 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarra
 
 
 def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
+    """Write a row for each site and target."""
     columns = coefficient_columns(dataset, fitted)
     rows = zip(
         *(each.ravel().tolist() for each in np.broadcast_arrays(*columns.values())), strict=True

@@ -10,33 +10,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spridge_exp.priors.base import PRIOR_FREE
+from spridge_exp.priors.base import PRIOR_FREE, PRIORS
 from spridge_exp.priors.family import prefixed
-from spridge_exp.priors.nodes import default_node
 from spridge_exp.results import records
-from spridge_exp.results.losses import losses
 from spridge_exp.results.records import (
+    FLAGS,
     FOLDING,
     LEADING,
-    SCORES,
     TRAILING,
     Outcome,
     PlannedJob,
     parameter_column,
 )
+from spridge_exp.results.scores import SCORES, losses
 
 UNFINISHED = "Not finished."
 
-_OPTIONAL = ("nrmse_beta", "scatter_index", *SCORES[SCORES.index("coverage_top") :])
+_ALWAYS = ("log_evidence", "nrmse_y", "rmse", "r", "bias", "coverage", *FLAGS)  # even if empty
 _AXES = ("x", "y", "z", "lat", "lon")
-_TEXT = ("prior", "fitter", "truth", "at_bounds", "error", "target")
+_TEXT = ("prior", "fitter", "truth", "at_bounds", "error", "target", "term")
 # From 3.1 on, pandas reads every digit by default, and deprecates the option.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
 
 @dataclass(frozen=True)
 class Job:
-    """A job of the sweep. `error` says why it failed, or that it has not finished."""
+    """This is a job as it was read. `error` says why it failed, or that it has not finished."""
 
     number: int
     name: str
@@ -49,14 +48,15 @@ class Job:
 
     @property
     def has_folds(self) -> bool:
+        """Return whether the job was cross-validated."""
         return self.outcome.pooled is not None
 
 
 @dataclass(frozen=True)
 class Results:
-    """Everything that a report shows.
+    """The results hold everything that a report shows.
 
-    `table` has one row a fit. `swept` and `parameters` name its columns that the sweep varied
+    `table` has a row for each fit. `swept` and `parameters` name its columns that the sweep varied
     and that hold estimates. `label` names the data. If any fit has several targets, `rows` has
     a row for each of those.
     """
@@ -80,26 +80,31 @@ def load_results(
     plan = records.read_plan(folder)
     jobs, tables, parameters, notes = [], [], ["noise_variance"], []
     for job in plan.jobs:
-        outcome = (unwritten or {}).get(job.number) or records.read_outcome(folder / job.folder)
+        place = folder / job.folder
+        outcome = (unwritten or {}).get(job.number) or records.read_outcome(place)
         outcome = outcome or Outcome(UNFINISHED)
         estimated: tuple[str, ...] = ()
         by_target = None
         if "results.csv" in outcome.files:
-            tables.append(read_rows(folder, job))
+            rows = read_rows(folder, job)
+            tables.append(rows)
             parameters += outcome.parameters
             notes += outcome.notes
-            estimated = _estimated(job, outcome, tables[-1])
-            by_target = tables[-1] if "target" in tables[-1] else None
-        place, maximised = folder / job.folder, "trace.csv" in outcome.files
-        known = outcome.error, estimated, maximised, outcome, by_target
-        jobs.append(Job(job.number, job.name, place, *known))
-    swept, parameters = tuple(plan.jobs[0].swept), list(dict.fromkeys(parameters))
+            estimated = _estimated(job, outcome, rows)
+            by_target = rows if "target" in rows else None
+        maximised = "trace.csv" in outcome.files
+        jobs.append(
+            Job(
+                job.number, job.name, place, outcome.error, estimated, maximised, outcome, by_target
+            )
+        )
+    swept = tuple(plan.jobs[0].swept)
 
     def joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
         table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-        middle = [column for column in table if column not in TRAILING]
-        trailing = [column for column in TRAILING if column in table or column not in _OPTIONAL]
         which = [column for column in (*FOLDING, "target") if column in table]
+        middle = [column for column in table if column not in TRAILING]
+        trailing = [column for column in TRAILING if column in table or column in _ALWAYS]
         columns = dict.fromkeys([*LEADING, *which, *swept, *parameters, *middle, *trailing])
         return table.reindex(columns=list(columns))
 
@@ -107,7 +112,7 @@ def load_results(
         table=joined(list(map(over_targets, tables))),
         rows=joined(tables) if any("target" in table for table in tables) else None,
         swept=swept,
-        parameters=tuple(parameters),
+        parameters=tuple(dict.fromkeys(parameters)),
         command=plan.command,
         label=plan.label,
         title=plan.title,
@@ -117,6 +122,7 @@ def load_results(
 
 
 def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> tuple[str, ...]:
+    """Return the parameters of a job that its config did not fix."""
     prior = {} if fits["prior"].isin(PRIOR_FREE).any() else job.config["prior"]
     given = {parameter_column(key): value for key, value in records.flatten(prior).items()}
     terms = job.config["model"].get("terms") or {}
@@ -127,19 +133,18 @@ def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> tuple[s
 
 
 def _settings(node: Any) -> dict[str, Any]:
-    """Those of a term's prior, whose config leaves out the defaults."""
+    """Return the settings of a term's prior, whose config leaves out the defaults."""
     node, defaults = node if isinstance(node, dict) else {"name": node}, {}
     with suppress(ValueError):  # its package may be gone since the job ran
-        defaults = default_node(str(node.get("name")))
+        defaults = PRIORS.defaults(str(node.get("name")))
     return records.flatten(defaults) | records.flatten(node)
 
 
 def read_rows(folder: Path, job: PlannedJob) -> pd.DataFrame:
-    """The rows of one finished job of the result folder `folder`."""
+    """Return the rows of one finished job of the result folder `folder`."""
     path = folder / job.folder / "results.csv"
     try:
-        text = dict.fromkeys(_TEXT, str)
-        table = pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])
+        table = _read_csv(path)
     except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}).") from error
     table = table.fillna({"at_bounds": "", "error": ""})
@@ -148,8 +153,11 @@ def read_rows(folder: Path, job: PlannedJob) -> pd.DataFrame:
 
 
 def over_targets(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each fit of a job: the mean of its targets' scores, the sum of their evidences,
-    the median of their estimates, and the flags of any of them."""
+    """Return one row for each fit of a job, in place of a row for each of its targets.
+
+    It has the mean of their scores, the sum of their log evidences, the median of their estimates,
+    and the flags of any of them.
+    """
     if "target" not in rows:
         return rows
     rows = rows.drop(columns="target")
@@ -163,24 +171,24 @@ def over_targets(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_term(sites: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """A job's coefficients.csv by term, each with only the columns that say something of it."""
+    """Yield each term's name and rows of coefficients.csv, with the columns that apply to it."""
     if "term" not in sites:
         yield "", sites
         return
     for term, rows in sites.groupby("term", sort=False):
         absent = [axis for axis in _AXES if axis in rows and rows[axis].isna().all()]
-        if "prior_variance" in rows and np.allclose(v := rows["prior_variance"], v.max(), atol=0):
+        variances = rows.get("prior_variance")
+        if variances is not None and np.allclose(variances, variances.max(), atol=0):
             absent.append("prior_variance")  # it is another term that learns one for each site
         yield str(term), rows.drop(columns=absent)
 
 
 def read_coefficients(folder: Path) -> pd.DataFrame | None:
-    """A job's coefficients.csv, if it has one, for the shown target. A term may be called NA."""
+    """Return the rows of a job's coefficients.csv for the shown target, if it has that file."""
     path = folder / "coefficients.csv"
     if not path.is_file():
         return None
-    text = {"term": str, "target": str}
-    table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
+    table = _read_csv(path)
     if "target" not in table:
         return table
     names = table["target"].unique()
@@ -188,24 +196,30 @@ def read_coefficients(folder: Path) -> pd.DataFrame | None:
 
 
 def read_losses(folder: Path, score: str, targets: int) -> np.ndarray | None:
-    """Of a job's test rows and targets, unless its predictions are gone or changed too much."""
+    """Return the loss of each test row and target, unless the predictions cannot be read."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        if (path := folder / "predictions.nc").exists():
+        path = folder / "predictions.nc"
+        if path.exists():
             from spridge_exp.results.prediction_grids import read_grids  # loads xarray
 
             return losses(score, read_grids(path))
-        table = pd.read_csv(folder / "predictions.csv", keep_default_na=False, na_values=[""])
-        return losses(score, table).reshape(-1, targets)
+        return losses(score, _read_csv(folder / "predictions.csv")).reshape(-1, targets)
     return None
 
 
+def _read_csv(path: Path) -> pd.DataFrame:
+    """Read a table of a result folder. Only an empty cell is missing: a term may be called NA."""
+    text = dict.fromkeys(_TEXT, str)
+    return pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])
+
+
 def shown_target(count: int) -> int:
-    """The one whose figures stand for all: the same for every model, and no corner of a grid."""
+    """Return the target whose figures stand for all. The middle one is no corner of a grid."""
     return count // 2
 
 
 def typical(fits: pd.DataFrame, column: str, outcome: Outcome) -> float:
-    """The median over a job's replicates. Coverage is a share of rows, so it takes the mean.
+    """Return the median over a job's replicates, or for coverage, which is a share, the mean.
 
     A fold has too few rows for a score of its own to mean much, so folds are pooled.
     """
@@ -215,7 +229,7 @@ def typical(fits: pd.DataFrame, column: str, outcome: Outcome) -> float:
 
 
 def count_flags(table: pd.DataFrame) -> dict[str, int]:
-    """How many fits there are, and how many failed, did not converge, or ended on a bound."""
+    """Count the fits, and those that failed, did not converge, or ended on a bound."""
     failed = table["error"] != ""
     return {
         "fits": len(table),

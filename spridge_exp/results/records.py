@@ -1,4 +1,4 @@
-"""The stored form of a result folder: what was planned, and how each job ended.
+"""A result folder stores what was planned, and how each job ended.
 
 `plan.json` is written before any job starts. A job's `outcome.json` is written after its other
 files, so a job without one has not finished, whatever else its folder holds.
@@ -10,11 +10,12 @@ import math
 import shlex
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
+from spridge_exp.results.scores import ERRORS, SCORES  # noqa: F401  # SHIM (ERRORS only)
 from spridge_exp.support.storage import WRONG_CONTENT, atomic, too_new
 
 FORMAT = 1
@@ -24,12 +25,10 @@ PROGRESS = ".progress"  # in a running job's folder: one byte for each finished 
 
 # The columns of results.csv that come before the swept settings and estimates, and after them.
 LEADING = ("job", "prior", "fitter", "n", "d", "replicate")
-SCORES: tuple[str, ...]
-SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "scatter_index", "coverage")
-SCORES += ("coverage_top", "crps", "log_loss", "brier", "accuracy", "auc", "deviance", "skill")
-ERRORS = ("log_loss", "deviance", "rmse")  # models are ranked by the first of these that all have
 FOLDING = ("repeat", "fold", "n_test")  # after the leading ones, with data.folds
-TRAILING = (*SCORES, "converged", "n_iter", "at_bounds", "seconds", "error")
+FLAGS = ("converged", "n_iter", "at_bounds", "seconds", "error")
+_FIRST_SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "scatter_index")
+TRAILING = tuple(dict.fromkeys([*_FIRST_SCORES, *SCORES, *FLAGS]))
 INCOMPARABLE = "evidence_incomparable"  # a column that only fits with such a prior have
 
 _Stored = TypeVar("_Stored")
@@ -37,7 +36,7 @@ _Stored = TypeVar("_Stored")
 
 @dataclass(frozen=True)
 class PlannedJob:
-    """One combination of settings. `folder` is relative to the result folder."""
+    """A planned job is one combination of settings. `folder` is relative to the result folder."""
 
     number: int
     name: str
@@ -49,7 +48,10 @@ class PlannedJob:
 
 @dataclass(frozen=True)
 class Content:
-    """What an input held. While `stamp`, from its size and times, holds, so does the digest."""
+    """This records what an input file held. The digest is valid while the stamp is unchanged.
+
+    The stamp is made from the size and the times of the file.
+    """
 
     sha256: str
     stamp: str
@@ -60,10 +62,10 @@ Inputs = dict[str, dict[str, Content]]  # for each path or glob in the settings,
 
 @dataclass(frozen=True)
 class Plan:
-    """A run or a sweep. `arguments` rebuild its launcher; `command` is what the user typed.
+    """A plan lists the jobs of a run or sweep.
 
-    `directory` is where it was typed, relative to the result folder. Plans of the first release
-    have neither that nor `inputs`.
+    `command` is what the user typed, and `arguments` rebuild its launcher. `directory` is where it
+    was typed, relative to the result folder. The oldest plans have neither that nor `inputs`.
     """
 
     command: str
@@ -79,7 +81,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one attempt at a job ended. `files` are relative to the job's folder.
+    """An outcome says how one attempt at a job ended. `files` are relative to the job's folder.
 
     Only a job with folds has `pooled`: the scores of all its out-of-fold predictions together.
     Jobs on real data with the same `test_digest` predicted the same values, fold by fold.
@@ -98,27 +100,39 @@ class Outcome:
     time_ordered: bool = False
 
 
+# The stored keys of each record, in the order of its fields. A field may be renamed, but a key
+# never changes. A new field goes last and has a default, since older files lack it.
+# fmt: off
+_KEYS: dict[type, tuple[str, ...]] = {
+    PlannedJob: ("number", "name", "folder", "overrides", "swept", "config"),
+    Content: ("sha256", "stamp"),
+    Plan: (
+        "command", "arguments", "title", "label", "is_sweep", "jobs", "id", "directory", "inputs",
+    ),
+    Outcome: (
+        "error", "parameters", "notes", "files", "versions", "started", "ended", "id", "pooled",
+        "test_digest", "time_ordered",
+    ),
+}
+# fmt: on
+
+
 def write_record(folder: Path, record: Plan | Outcome) -> None:
     """Store a plan or an outcome under its usual name."""
+    text = json.dumps({"format": FORMAT, **_to_stored(record)}, indent=1, default=_to_stored)
     with atomic(folder / (PLAN if isinstance(record, Plan) else OUTCOME)) as temporary:
-        temporary.write_text(json.dumps({"format": FORMAT, **asdict(record)}, indent=1) + "\n")
+        temporary.write_text(text + "\n")
 
 
 def read_plan(folder: Path) -> Plan:
-    """The plan of a result folder."""
+    """Return the plan of a result folder."""
     if not (folder / PLAN).is_file():
         raise FileNotFoundError(f"{folder} is not the folder of a run or sweep: it has no {PLAN}.")
-    return _read(folder / PLAN, _plan)
-
-
-def _plan(jobs: list[Any], inputs: Any = None, **rest: Any) -> Plan:
-    for files in (inputs or {}).values():
-        files.update({name: Content(**fields) for name, fields in files.items()})
-    return Plan(jobs=[PlannedJob(**job) for job in jobs], inputs=inputs, **rest)
+    return _read(folder / PLAN, Plan)
 
 
 def read_outcome(folder: Path) -> Outcome | None:
-    """How the job in `folder` ended, or None if it has not, or if its files have since gone."""
+    """Return how the job in `folder` ended, or None if it has not, or if its results are gone."""
     if not (folder / OUTCOME).is_file():
         return None
     outcome = _read(folder / OUTCOME, Outcome)
@@ -126,17 +140,32 @@ def read_outcome(folder: Path) -> Outcome | None:
     return None if lost else outcome
 
 
-def _read(path: Path, build: Callable[..., _Stored]) -> _Stored:
+def _read(path: Path, kind: type[_Stored]) -> _Stored:
     try:
-        fields = json.loads(path.read_bytes())
-        if (found := fields.pop("format")) <= FORMAT:
-            return build(**fields)
+        stored = json.loads(path.read_bytes())
+        found = stored.pop("format")
+        if found <= FORMAT:
+            return _from_stored(kind, stored)
     except WRONG_CONTENT as error:
         raise ValueError(
             f"{path} is damaged, or is not a file of spridge_exp ({error}). Restore it, move it "
             "away, or use another folder."
         ) from error
     raise too_new(path, found, FORMAT)
+
+
+def _to_stored(record: object) -> dict[str, Any]:
+    return dict(zip(_KEYS[type(record)], vars(record).values(), strict=True))
+
+
+def _from_stored(kind: Any, stored: dict[str, Any]) -> Any:
+    """Return the record of this class that a JSON object holds, with the records inside it."""
+    if kind is Plan:
+        stored["jobs"] = [_from_stored(PlannedJob, job) for job in stored["jobs"]]
+        for files in (stored.get("inputs") or {}).values():
+            files |= {name: _from_stored(Content, each) for name, each in files.items()}
+    names = dict(zip(_KEYS[kind], fields(kind), strict=True))
+    return kind(**{names[key].name: value for key, value in stored.items()})
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[Any, Any]], columns: Iterable[str] = ()) -> None:
@@ -158,12 +187,12 @@ def _cell(value: Any) -> Any:
 
 
 def parameter_column(name: str) -> str:
-    """The column of a prior's parameter, which a plugin may well call `r` or `d`."""
+    """Return the column of a prior's parameter, which a plugin may well call `r` or `d`."""
     return f"prior_{name}" if name in (*LEADING, *TRAILING, "truth", "data", "seed") else name
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under their dotted keys."""
+    """Return nested settings under their dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         name = f"{prefix}{key}"
@@ -171,12 +200,16 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def describe(error: BaseException) -> str:
-    """An exception as one line."""
+def describe_error(error: BaseException) -> str:
+    """Return an exception as one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}".removesuffix(": ")
 
 
-def shown(path: Path) -> str:
-    """A path as one would type it in the current folder."""
+def shown_path(path: Path) -> str:
+    """Return a path as one would type it in the current folder."""
     inside = path.is_relative_to(Path.cwd())
     return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))
+
+
+describe = describe_error  # SHIM
+shown = shown_path  # SHIM

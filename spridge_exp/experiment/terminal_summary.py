@@ -1,0 +1,68 @@
+"""The summary that the terminal shows at the end of a run or sweep."""
+
+import pandas as pd
+
+from spridge_exp.results.reading import UNFINISHED, Results, count_flags, typical
+from spridge_exp.results.scores import SCORES, SHOWN_FOR_REAL_DATA, SHOWN_FOR_SIMULATIONS
+
+_MOST_ROWS = 30
+_FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
+
+
+def summary_table(results: Results, verdicts: list[str]) -> str:
+    """Return the scores and flags of each job that has fits, the notes, and the verdicts."""
+    fits = results.table
+    if fits.empty:
+        return f"{results.label}: no fits."
+    table = _scores_by_job(results)
+    has_folds, has_targets = any(job.has_folds for job in results.jobs), results.rows is not None
+    meaning = ": medians over replicates, and mean coverage" if "fits" in table else ""
+    if has_folds:
+        meaning = ": scores of all out-of-fold predictions"
+    if has_targets:
+        meaning += ", and their means over the targets" if meaning else ": means over the targets"
+    lines = [results.label + meaning, table.head(_MOST_ROWS).to_string()]
+    if len(table) > _MOST_ROWS:
+        listed = ", ".join(f"{count_flags(fits)[name]} {label}" for name, label in _FLAGS.items())
+        lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {listed}.")
+    estimates = fits[list(results.parameters)].median().dropna()
+    if len(results.jobs) == 1 and len(estimates) and not has_folds:
+        listed = ", ".join(f"{name} = {value:.4g}" for name, value in estimates.items())
+        lines.append(f"Medians: {listed}" if has_targets else listed)
+    lines += [f"Note: {note}" for note in results.notes]
+    lines += [f"Verdict: {verdict}" for verdict in verdicts[:_MOST_ROWS]]
+    return "\n".join(lines)
+
+
+def _scores_by_job(results: Results) -> pd.DataFrame:
+    """Return a row of text for each job that has fits, without the columns that say nothing."""
+    shown = SHOWN_FOR_SIMULATIONS if "nrmse_beta" in results.table else SHOWN_FOR_REAL_DATA
+    names = [name for name in (*shown, "log_evidence") if name in results.table]
+    rows = {}
+    for job in results.jobs:
+        fits = results.table[results.table["job"] == job.number]
+        if len(fits):
+            scores = {k: format(typical(fits, k, job.outcome), SCORES[k].format) for k in names}
+            rows[job.name] = {"fits": len(fits)} | scores | count_flags(fits)
+    table = pd.DataFrame.from_dict(rows, orient="index").replace("nan", "-")
+    unused = [flag for flag in _FLAGS if not table[flag].any()]
+    if results.table["rmse"].isna().all():  # the target is a class, or nothing was tested
+        unused += [k for k in names if k in SHOWN_FOR_REAL_DATA and table[k].eq("-").all()]
+    if table["fits"].max() == 1:
+        unused.append("fits")
+    return table.drop(columns=unused).rename(columns=_FLAGS)
+
+
+def failures(results: Results) -> list[str]:
+    """Return a line for each failed job, and for each cause of failed fits in the other jobs."""
+    lines = []
+    for job in results.jobs:
+        if job.error is None:
+            errors = results.table.loc[results.table["job"] == job.number, "error"]
+            lines += [
+                f"{count} of {len(errors)} fits of job {job.number} ({job.name}) failed: {error}"
+                for error, count in errors[errors != ""].value_counts().items()
+            ]
+        elif job.error != UNFINISHED:
+            lines.append(f"Job {job.number} ({job.name}) failed: {job.error}")
+    return lines
