@@ -252,6 +252,12 @@ class Source(Settings):
     folds: int | None = Field(None, ge=2, description="cross-validate, then fit all rows")
     repeats: int = Field(1, ge=1, description="of the folds, each with a new shuffle")
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in vars(cls).keys() & {"folds", "repeats"}:
+            # Pydantic would take a method or a property of that name for the field's default.
+            cls.__annotations__.setdefault(name, ClassVar)
+
     @abstractmethod
     def load(self, seed: int, replicate: int) -> Dataset:
         """Return the data of one replicate.
