@@ -1,37 +1,38 @@
-"""The command `ui`."""
+"""The command `ui` serves MLflow's pages for the store."""
 
 import argparse
-import os
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 
-from spridge_exp.tracking import server, store, views
+from spridge_exp.tracking import adapter, links
+from spridge_exp.tracking.links import DEFAULT_PORT
+from spridge_exp.tracking.store import Store, is_server, store_errors
 
-_PORTS_TRIED = 100
+_PORTS_TRIED = range(DEFAULT_PORT, DEFAULT_PORT + 100)
 
 
 def main(argv: list[str]) -> int:
     """Serve the MLflow UI of the store on this machine only, until Ctrl-C."""
     parser = argparse.ArgumentParser("python -m spridge_exp ui", description=main.__doc__)
-    parser.add_argument("--port", type=int, help=f"default: the first free one from {store.PORT}")
+    parser.add_argument("--port", type=int, help=f"default: the first free one from {DEFAULT_PORT}")
     asked = parser.parse_args(argv).port
-    port = store.PORT if store.is_served() else _free_port(asked)
-    with store.store_errors():
-        opened = store.Store()
-        link = views.latest_link(opened, port)
-    print(f"Open {link}", flush=True)
-    if store.is_served():
+    ports = _PORTS_TRIED if asked is None else [asked]
+    port = DEFAULT_PORT if is_server() else first_free_port(ports)
+    with store_errors():
+        store = Store()
+        invitation = f"Open {links.link(store, links.latest_sweep(store), port)}"
+    if is_server():
+        print(invitation)
         return 0
-    os.environ[server.STORE_VARIABLE] = opened.uri
-    os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")  # it takes gigabytes
-    # MLflow takes over this process, and with it the signals that stop its workers.
-    command = server.command(opened, port)
-    os.execv(command[0], command)
+    with links.port_lock(store, port):
+        print(invitation, flush=True)
+        adapter.serve(store.uri, store.artifacts, port)
 
 
-def _free_port(asked: int | None) -> int:
-    """For 0, the system chooses."""
-    for port in range(store.PORT, store.PORT + _PORTS_TRIED) if asked is None else [asked]:
+def first_free_port(ports: Sequence[int]) -> int:
+    """Return the first of these ports that a server can listen on. For 0, the system chooses."""
+    for port in ports:
         with suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", port)) as trial:
             return trial.getsockname()[1]
     raise ValueError(f"--port {port} is in use or not allowed: choose another.")

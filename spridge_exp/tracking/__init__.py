@@ -1,1 +1,1 @@
-"""MLflow: the store, the runs that mirror result folders, their views and their models."""
+"""This package mirrors result folders as runs in MLflow, and links to them in its UI."""

@@ -1,247 +1,315 @@
-"""Log result folders to MLflow. Only the parent process does, and doing it twice adds nothing."""
+"""This module logs result folders to MLflow, and fetches the files of logged runs.
+
+Only the parent process logs, which avoids races in SQLite. Logging a folder twice adds nothing.
+"""
 
 import hashlib
+import json
 import math
 import re
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results.reading import count_flags, over_targets, read_rows, typical
-from spridge_exp.results.records import SCORES, Inputs, Outcome, Plan, PlannedJob, flatten
-from spridge_exp.tracking import lineage, server, store, views
-from spridge_exp.tracking.store import JOB_TAG, store_errors
+from spridge_exp.results.records import Content, Inputs, Outcome, Plan, PlannedJob, flatten
+from spridge_exp.results.scores import SCORES
+from spridge_exp.tracking import links
+from spridge_exp.tracking.links import JOB_TAG, SWEEP_TAG, short_digest
+from spridge_exp.tracking.store import Store, ignoring, is_server, store_errors
+
+if TYPE_CHECKING:
+    from mlflow.entities import DatasetInput, Run
 
 _OUTCOME_TAG, _PARENT_TAG = "spridge_outcome", "mlflow.parentRunId"
-_DESCRIPTION_TAG, _DESCRIBED_TAG = "mlflow.note.content", "spridge_description"
+_DESCRIPTION_TAG, _DESCRIPTION_DIGEST_TAG = "mlflow.note.content", "spridge_description"
 _ID = re.compile("[0-9a-f]{32}")
 _TRACE_POINTS = 500
-_LONGEST_VALUE = 5000
-_OF_FAMILY = {"binary": ("log_loss", "accuracy", "auc"), "count": ("deviance", "rmse", "coverage")}
+# MLflow refuses longer names, values and digests of data sets.
+_LONGEST_NAME, _LONGEST_VALUE, _LONGEST_DIGEST = 250, 5000, 32
+_MAIN_SCORES = {
+    "binary": ("log_loss", "accuracy", "auc"),
+    "count": ("deviance", "rmse", "coverage"),
+}
 
 
 class Tracker:
-    """The runs of one folder: a parent with a child for each job, or one run for a lone job."""
+    """A tracker keeps the runs of one result folder up to date.
+
+    A sweep has a parent run with a child for each job. A lone job has one run, which also takes
+    the summary. Call the constructor and the methods inside `store_errors()`.
+    """
 
     def __init__(self, folder: Path, plan: Plan) -> None:
+        if not _ID.fullmatch(plan.id):  # it goes into a query
+            raise ValueError(f"The plan in {folder} has a damaged id.")
         self._folder, self._plan = folder, plan
-        self._ended: dict[int, tuple[PlannedJob, Outcome, Inputs]] = {}
-        with self._recovering():
-            self._open()
+        self._logged: dict[int, tuple[PlannedJob, Outcome, Inputs | None]] = {}
+        self._with_recovery(self._open)
 
     def log_job(self, job: PlannedJob, outcome: Outcome, inputs: Inputs | None = None) -> None:
         """Log a job that has ended, in place of any earlier attempt at it."""
-        self._ended[job.number] = job, outcome, inputs or {}
-        with self._recovering():
-            self._log(*self._ended[job.number])
+        if job.number not in self._logged or self._logged[job.number][1].id != outcome.id:
+            self._with_recovery(lambda: self._update_job(job, outcome, inputs))
+            self._logged[job.number] = job, outcome, inputs
 
-    def close(self, status: str, files: Iterable[Path], description: str = "") -> None:
-        """Add the summary's files and its description in Markdown, and end the run."""
-        files = list(files)
-        with self._recovering():
-            return self._close(status, files, description)
-        self._close(status, files, description)
+    def close(self, status: str, files: Sequence[Path], description: str = "") -> None:
+        """Add the summary's files and its description in Markdown, and end the main run."""
+        self._with_recovery(lambda: self._close(status, files, description))
 
     def link(self) -> tuple[str, bool]:
-        """The address of the jobs' table, and whether something is serving it."""
-        port = None if store.is_served() else server.running_port(self._store)
-        link = views.link(self._store, self._plan.id, port or store.PORT)
-        return link, store.is_served() or bool(port)
+        """Return the address of the table of the jobs, and whether something is serving it."""
+        port = links.running_port(self._store)
+        link = links.link(self._store, self._plan.id, port or links.DEFAULT_PORT)
+        return link, is_server() or bool(port)
 
-    @contextmanager
-    def _recovering(self) -> Iterator[None]:
-        """After a refusal, look at the store afresh and log whatever it lacks.
+    def _with_recovery(self, step: Callable[[], None]) -> None:
+        """Take a step. If MLflow refuses it, log whatever the store lacks, and take it again.
 
         A run or the experiment may have been deleted meanwhile. And MLflow does not send a new
         run again to a server that restarted under it, as it may have been stored.
         """
         try:
-            yield
+            step()
         except Exception as error:
-            from mlflow import MlflowException
+            from mlflow import MlflowException  # only now has `Store` set its environment
 
             if not isinstance(error, MlflowException) or "Max retries exceeded" in str(error):
                 raise
             self._open()
+            step()
 
     def _open(self) -> None:
-        self._store, plan = store.Store(), self._plan
-        self._client, self._experiment = self._store.client, self._store.experiment_id
-        self._runs = {run.data.tags.get(JOB_TAG): run for run in self._search()}
-        self._main: str | None = None
-        self._logged: set[str] = set()
-        if plan.is_sweep:
-            tags = {"command": plan.command, "data": plan.label}
-            parent = self._runs.get(None) or self._create(plan.title, tags, time.time())
-            self._main = parent.info.run_id
-            self._client.update_run(self._main, status="RUNNING")
-        self._share_view()
-        for ended in self._ended.values():
-            self._log(*ended)
+        """Find the runs that the store has of this folder, and add those that it lacks."""
+        self._store, plan = Store(), self._plan
+        self._client = self._store.client
+        self._found = {run.data.tags.get(JOB_TAG): run for run in self._search()}
+        self._main_run: str | None = None
+        if None in self._found and plan.is_sweep:
+            self._main_run = self._found[None].info.run_id
+            self._client.update_run(self._main_run, status="RUNNING")
+        elif plan.is_sweep:
+            self._main_run = self._create_run(plan.title, {}, time.time())
+        first = plan.jobs[0]
+        swept = [_valid_name(key.removesuffix(".name")) for key in first.swept]
+        scores = [*_main_scores(first), "seconds"]
+        links.save_view(self._store, plan.id, swept or ["prior", "fitter"], scores)
+        for logged in self._logged.values():
+            self._update_job(*logged)
 
-    def _log(self, job: PlannedJob, outcome: Outcome, inputs: Inputs) -> None:
-        if outcome.id in self._logged:
-            return
-        run = self._runs.get(str(job.number))
-        if run and run.data.tags.get(_OUTCOME_TAG) != outcome.id:
-            if run.info.status == "RUNNING":
-                self._client.set_terminated(run.info.run_id, "KILLED")
-            self._client.delete_run(run.info.run_id)
-            run = None
-        if run and self._plan.is_sweep and run.data.tags.get(_PARENT_TAG) != self._main:
-            self._client.set_tag(run.info.run_id, _PARENT_TAG, self._main)  # its own was deleted
-        run_id = run.info.run_id if run else self._log_new(job, outcome, inputs)
-        self._main = self._main or run_id
-        self._logged.add(outcome.id)
-
-    def _close(self, status: str, files: Iterable[Path], description: str) -> None:
-        if self._main is None:
-            return
-        try:
-            self._log_files(self._main, self._folder, files)
-            if description and self._plan.is_sweep:
-                self._describe(self._main, description)
-        finally:
-            self._client.set_terminated(self._main, status)
-
-    def _describe(self, run_id: str, description: str) -> None:
-        """Unless the user has written a description of their own."""
-        tags = self._client.get_run(run_id).data.tags
-        if not (old := tags.get(_DESCRIPTION_TAG)) or _digest(old) == tags.get(_DESCRIBED_TAG):
-            from mlflow.entities import RunTag
-
-            new = {_DESCRIPTION_TAG: description, _DESCRIBED_TAG: _digest(description)}
-            self._client.log_batch(run_id, tags=[RunTag(*tag) for tag in new.items()])
-
-    def _share_view(self) -> None:
-        first = self._plan.jobs[0]
-        swept = [_clean(key.removesuffix(".name")) for key in first.swept] or ["prior", "fitter"]
-        views.share(self._store, self._plan.id, swept, _main_scores(first))
-
-    def _search(self) -> Iterator[Any]:
-        if not _ID.fullmatch(self._plan.id):  # it goes into a query
-            raise ValueError(f"The plan in {self._folder} has a damaged id.")
-        token, query = None, f"tags.{store.SWEEP_TAG} = '{self._plan.id}'"
+    def _search(self) -> Iterator["Run"]:
+        token, query = None, f"tags.{SWEEP_TAG} = '{self._plan.id}'"
         while True:
-            page = self._client.search_runs([self._experiment], query, page_token=token)
+            page = self._client.search_runs([self._store.experiment_id], query, page_token=token)
             yield from page
-            if not (token := page.token):
+            token = page.token
+            if not token:
                 return
 
-    def _create(self, name: str, tags: dict[str, str], started: float) -> Any:
-        tags = {store.SWEEP_TAG: self._plan.id, "mlflow.source.name": "spridge_exp", **tags}
-        tags = {_clean(key): value[:_LONGEST_VALUE] for key, value in tags.items()}
-        return self._client.create_run(self._experiment, int(started * 1000), tags, name[:250])
+    def _update_job(self, job: PlannedJob, outcome: Outcome, inputs: Inputs | None) -> None:
+        """Keep a job's run if it is whole and of this attempt, and otherwise replace it."""
+        run = self._found.get(str(job.number))
+        if run and run.data.tags.get(_OUTCOME_TAG) == outcome.id:
+            run_id = run.info.run_id
+            if self._plan.is_sweep and run.data.tags.get(_PARENT_TAG) != self._main_run:
+                self._client.set_tag(run_id, _PARENT_TAG, self._main_run)  # its own was deleted
+        else:
+            if run:
+                if run.info.status == "RUNNING":
+                    self._client.set_terminated(run.info.run_id, "KILLED")
+                self._client.delete_run(run.info.run_id)
+            run_id = self._log_attempt(job, outcome, inputs)
+        self._main_run = self._main_run or run_id
 
-    def _log_new(self, job: PlannedJob, outcome: Outcome, inputs: Inputs) -> str:
+    def _log_attempt(self, job: PlannedJob, outcome: Outcome, inputs: Inputs | None) -> str:
+        """Log one attempt at a job as a new run, and return the id of that run."""
         from mlflow.entities import Metric, Param
 
         tags = {f"version.{name}": version for name, version in outcome.versions.items()}
-        tags |= {JOB_TAG: str(job.number), "command": self._plan.command}
-        if self._plan.is_sweep:
-            tags[_PARENT_TAG] = str(self._main)
-        if description := "\n".join(filter(None, [outcome.error, *outcome.notes])):
+        tags[JOB_TAG] = str(job.number)
+        description = "\n".join(filter(None, [outcome.error, *outcome.notes]))
+        if description:
             # Indented text is shown as it is, where Markdown would be rendered.
             tags[_DESCRIPTION_TAG] = re.sub("(?m)^", "    ", description)
         if outcome.error:
             tags["error"] = outcome.error
-        name = job.name if self._plan.is_sweep else self._plan.title
-        run_id = self._create(name, tags | {"data": self._plan.label}, outcome.started).info.run_id
+        name = self._plan.title
+        if self._plan.is_sweep:
+            name, tags[_PARENT_TAG] = job.name, str(self._main_run)
+        run_id = self._create_run(name, tags, outcome.started)
         ended, status = int(outcome.ended * 1000), "KILLED"
         try:
             metrics = [
-                Metric(_clean(key), value, ended, step)
-                for key, value, step in self._metrics(job, outcome)
+                Metric(_valid_name(key), value, ended, step)
+                for key, value, step in _metrics(self._folder, job, outcome)
                 if math.isfinite(value)  # MLflow would store an infinity as 1.8e308
             ]
-            params = [Param(_clean(key), value) for key, value in _params(job).items()]
+            params = [Param(_valid_name(key), value) for key, value in _params(job).items()]
             self._client.log_batch(run_id, metrics, params)
             folder = self._folder / job.folder
             self._log_files(run_id, folder, [folder / file for file in outcome.files])
-            lineage.log_datasets(self._client, run_id, inputs)
-            if "model.spridge" in outcome.files and (model := folder / "model.spridge").is_file():
-                lineage.log_model(self._client, self._experiment, run_id, model, outcome)
+            if inputs:
+                self._client.log_inputs(run_id, [_dataset(*each) for each in inputs.items()])
+            model = folder / "model.spridge"
+            if model.name in outcome.files and model.is_file():
+                self._log_model(run_id, model, outcome.versions)
             status = "FAILED" if outcome.error else "FINISHED"
         finally:
             self._client.set_terminated(run_id, status, ended)
-        self._client.set_tag(run_id, _OUTCOME_TAG, outcome.id)  # last: the run is now whole
+        self._client.set_tag(run_id, _OUTCOME_TAG, outcome.id)  # this marks the run as whole
         return run_id
 
-    def _metrics(self, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[str, float, int]]:
-        if "results.csv" not in outcome.files:
-            return
-        table = over_targets(read_rows(self._folder, job))
-        # The Compare page opens on the metric that was logged first.
-        first = _main_scores(job)[0]
-        for column in dict.fromkeys([first, *SCORES, *outcome.parameters, "n_iter", "seconds"]):
-            if column in table:
-                yield column, typical(table, column, outcome), 0
-                if column.startswith("nrmse") and len(table) > 1 and outcome.pooled is None:
-                    yield f"{column}_mean", float(table[column].mean()), 0
-                    yield f"{column}_q25", float(table[column].quantile(0.25)), 0
-                    yield f"{column}_q75", float(table[column].quantile(0.75)), 0
-        for name, count in count_flags(table).items():
-            yield name, count, 0
-        if "trace.csv" in outcome.files:
-            trace = pd.read_csv(self._folder / job.folder / "trace.csv")
-            trace = trace[trace.replicate == trace.replicate.min()]
-            for row in trace.iloc[:: -math.ceil(len(trace) / _TRACE_POINTS)].itertuples():
-                yield "log_evidence_trace", row.log_evidence, row.iteration
+    def _create_run(self, name: str, tags: dict[str, str], started: float) -> str:
+        """Create a run with these tags and those that all runs have, and return its id."""
+        tags = tags | {
+            SWEEP_TAG: self._plan.id,
+            "mlflow.source.name": "spridge_exp",
+            "command": self._plan.command,
+            "data": self._plan.label,
+        }
+        tags = {_valid_name(key): value[:_LONGEST_VALUE] for key, value in tags.items()}
+        return self._client.create_run(
+            self._store.experiment_id, int(started * 1000), tags, name[:_LONGEST_NAME]
+        ).info.run_id
 
     def _log_files(self, run_id: str, root: Path, files: Iterable[Path]) -> None:
+        """Log those of the files that still exist, under their paths from `root`."""
         for file in filter(Path.is_file, files):
             parent = file.parent.relative_to(root).as_posix()
             self._client.log_artifact(run_id, str(file), None if parent == "." else parent)
 
+    def _log_model(self, run_id: str, file: Path, versions: dict[str, str]) -> None:
+        """Log a job's model file as an MLflow model, which `runs:/RUN_ID/model` then names."""
+        from mlflow.entities import LoggedModelOutput
 
-def _main_scores(job: PlannedJob) -> list[str]:
-    if scores := _OF_FAMILY.get(job.config["model"].get("family")):
-        return [*scores, "seconds"]
-    source = SOURCES.get(job.config["data"]["name"])
-    errors = ["nrmse_beta", "nrmse_y"] if source and source.has_truth else ["rmse", "r", "crps"]
-    return [*errors, "coverage", "seconds"]
+        from spridge_exp.tracking import flavour  # it loads the readers, which a simulation spares
+
+        client, model_id = self._client, None
+        with ignoring("ENDPOINT_NOT_FOUND"):  # a server of MLflow 2 keeps models among the files
+            model = client.create_logged_model(self._store.experiment_id, "model", run_id)
+            model_id = model.model_id
+        with tempfile.TemporaryDirectory() as folder:
+            flavour.save(file, Path(folder), versions, run_id, model_id)
+            if model_id:
+                client.log_outputs(run_id, [LoggedModelOutput(model_id, step=0)])
+                client.log_model_artifacts(model_id, folder)
+                client.finalize_logged_model(model_id, "READY")
+            else:
+                client.log_artifacts(run_id, folder, "model")
+
+    def _close(self, status: str, files: Sequence[Path], description: str) -> None:
+        if self._main_run is None:
+            return
+        try:
+            self._log_files(self._main_run, self._folder, files)
+            if description and self._plan.is_sweep:
+                self._describe(self._main_run, description)
+        finally:
+            self._client.set_terminated(self._main_run, status)
+
+    def _describe(self, run_id: str, description: str) -> None:
+        """Set the description of a run, unless the user has written one of their own."""
+        from mlflow.entities import RunTag
+
+        tags = self._client.get_run(run_id).data.tags
+        old = tags.get(_DESCRIPTION_TAG)
+        if not old or short_digest(old) == tags.get(_DESCRIPTION_DIGEST_TAG):
+            digest = RunTag(_DESCRIPTION_DIGEST_TAG, short_digest(description))
+            self._client.log_batch(run_id, tags=[RunTag(_DESCRIPTION_TAG, description), digest])
+
+
+def _main_scores(job: PlannedJob) -> tuple[str, ...]:
+    """Return the scores that the table of the jobs shows. It is sorted by the first of them."""
+    family, data = job.config["model"].get("family"), job.config["data"]
+    source = SOURCES.get(data["name"])
+    if source and source.has_truth and not data.get("folds"):
+        return _MAIN_SCORES.get(family, ("nrmse_beta", "nrmse_y", "coverage"))
+    return _MAIN_SCORES.get(family, ("rmse", "r", "crps", "coverage"))
+
+
+def _metrics(folder: Path, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[str, float, int]]:
+    """Yield the name, value and step of each metric of a job of the result folder `folder`."""
+    if "results.csv" not in outcome.files:
+        return
+    table = over_targets(read_rows(folder, job))
+    # The Compare page opens on the metric that was logged first.
+    columns = [_main_scores(job)[0], *SCORES, *outcome.parameters, "n_iter", "seconds"]
+    for column in dict.fromkeys(columns):
+        if column in table:
+            yield column, typical(table, column, outcome), 0
+            if column.startswith("nrmse") and len(table) > 1 and outcome.pooled is None:
+                values = table[column]
+                yield f"{column}_mean", values.mean(), 0
+                yield f"{column}_q25", values.quantile(0.25), 0
+                yield f"{column}_q75", values.quantile(0.75), 0
+    for name, count in count_flags(table).items():
+        yield name, count, 0
+    if "trace.csv" in outcome.files:
+        trace = pd.read_csv(folder / job.folder / "trace.csv")
+        trace = trace[trace.replicate == trace.replicate.min()]
+        # The points are counted from the end, so that the last one is kept.
+        for row in trace.iloc[:: -math.ceil(len(trace) / _TRACE_POINTS)].itertuples():
+            yield "log_evidence_trace", row.log_evidence, row.iteration
 
 
 def _params(job: PlannedJob) -> dict[str, str]:
-    """The config by dotted key, with `prior.name` as `prior`, and so on."""
+    """Return the settings that apply to a job by dotted key, with `prior.name` as `prior`."""
     flat = {key.removesuffix(".name"): value for key, value in flatten(job.config).items()}
-    if (fitter := FITTERS.get(flat["fitter"])) and not fitter.uses_prior:
+    # Their packages may be gone since the job ran.
+    fitter, source = FITTERS.get(flat["fitter"]), SOURCES.get(flat["data"])
+    if fitter and not fitter.uses_prior:
         flat = {key: value for key, value in flat.items() if not key.startswith("prior.")}
         flat["prior"] = fitter.prior_label
-    if source := SOURCES.get(flat["data"]):  # its package may be gone since the job ran
-        applies = {"n": "n" in source.follows.values(), "replicates": source.replicated}
-        flat = {key: value for key, value in flat.items() if applies.get(key, True)}
-    return {key: "null" if v is None else str(v)[:_LONGEST_VALUE] for key, v in flat.items()}
+    if source and "n" not in source.follows.values():
+        flat.pop("n", None)
+    if flat.get("data.folds") or (source and not source.replicated):
+        flat.pop("replicates", None)
+    return {
+        key: "null" if value is None else str(value)[:_LONGEST_VALUE] for key, value in flat.items()
+    }
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+def _dataset(pattern: str, files: dict[str, Content]) -> "DatasetInput":
+    """Return the data set of a path or glob. A glob's digest is that of its files' digests."""
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
+    digest = " ".join(files[name].sha256 for name in sorted(files))
+    if len(files) > 1:
+        digest = hashlib.sha256(digest.encode()).hexdigest()
+    dataset = Dataset(
+        name=(Path(pattern).name or pattern)[:_LONGEST_NAME],
+        digest=digest[:_LONGEST_DIGEST],
+        source_type="local",
+        source=json.dumps({"uri": pattern}),
+        profile=json.dumps({"sha256": digest, "files": len(files)}),
+    )
+    return DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])
 
 
-def _clean(name: str) -> str:
-    """One name that MLflow refuses would lose the whole batch."""
-    return re.sub(r"[^\w.\- ]", "_", name)[:250]
+def _valid_name(name: str) -> str:
+    """Return a name that MLflow accepts, since one that it refuses would lose the whole batch."""
+    return re.sub(r"[^\w.\- ]", "_", name)[:_LONGEST_NAME]
 
 
 @contextmanager
 def downloaded(run_id: str, name: str) -> Iterator[Path]:
-    """A temporary copy of the file `name` of a run."""
+    """Yield a temporary copy of the file `name` of a run."""
     if not _ID.fullmatch(run_id):
         raise FileNotFoundError(
             f"{run_id} is no file or folder, nor an MLflow run id (32 hexadecimal digits)."
         )
     with tempfile.TemporaryDirectory() as folder:
         with store_errors():
-            client = store.Store(create=False).client
-            held = name in [entry.path for entry in client.list_artifacts(run_id)]
-            path = held and client.download_artifacts(run_id, name, folder)
+            client = Store(create=False).client
+            is_logged = name in [entry.path for entry in client.list_artifacts(run_id)]
+            path = is_logged and client.download_artifacts(run_id, name, folder)
         if not path:
             raise FileNotFoundError(f"The MLflow run {run_id} holds no {name}.")
         yield Path(path)

@@ -1,23 +1,26 @@
-"""Open the MLflow store: the one in MLFLOW_TRACKING_URI, or else the one embedded in ./mlruns."""
+"""This module opens the MLflow store, and words its errors.
+
+The store is the one that MLFLOW_TRACKING_URI names, or else the one embedded in ./mlruns. The
+embedded store is ours to create and upgrade. A named store may be shared, so it is left as it is.
+"""
 
 import logging
 import os
+import shlex
 import sqlite3
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache, cached_property
 from pathlib import Path
-from urllib.parse import urlsplit
+from tempfile import TemporaryDirectory
+from urllib.parse import quote
 
 from filelock import FileLock
 
 from spridge_exp.support.storage import atomic
-from spridge_exp.tracking import credentials, schema
-from spridge_exp.tracking.schema import StoreError
-
-PORT = 5000
-SWEEP_TAG, JOB_TAG = "spridge_sweep", "spridge_job"
+from spridge_exp.tracking import adapter
+from spridge_exp.tracking.credentials import public, redact
 
 _ENVIRONMENT = {
     # Nothing leaves the machine.
@@ -31,93 +34,118 @@ _ENVIRONMENT = {
     "MLFLOW_LOGGING_LEVEL": "ERROR",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # or the UI takes gigabytes
 }
-_PATHS = [("experiments", "artifact_location"), ("runs", "artifact_uri")]
-_PATHS += [("logged_models", "artifact_location")]
-_PATHS += [("model_versions", "source"), ("model_versions", "storage_location")]
+
+
+class StoreError(ConnectionError):
+    """This error says what is wrong with the store and what to do. It holds no password."""
 
 
 class Store:
-    """An open store. `artifacts` is set for the embedded one, which `create` makes if need be."""
+    """A store is an open connection to the place where MLflow keeps runs.
 
-    artifacts: str | None
+    Parameters
+    ----------
+    create : bool
+        Whether to create the embedded store if there is none.
+
+    Attributes
+    ----------
+    uri : str
+        The address of the store, which may hold a password.
+    artifacts : str or None
+        The URI of the folder for the files of runs. Only the embedded store has one.
+    client : mlflow.MlflowClient
+        The client that reads and writes the store.
+    """
 
     def __init__(self, create: bool = True) -> None:
         for name, value in _ENVIRONMENT.items():
             os.environ.setdefault(name, value)
         from mlflow import MlflowClient
 
-        for name in ("urllib3.connectionpool", "mlflow.store.db.utils"):
-            logging.getLogger(name).setLevel(logging.WARNING)
-            logging.getLogger(name).addFilter(_mute)
-        if _chosen():
-            schema.require_current(_chosen())
-        self.uri, self.artifacts = (_chosen(), None) if _chosen() else _embedded(create)
+        for logger in map(logging.getLogger, adapter.RETRY_LOGGERS):
+            logger.setLevel(logging.WARNING)
+            logger.addFilter(_report_retry)
+        self.uri, self.artifacts = _named_uri(), None
+        if self.uri:
+            _require_current(self.uri)
+        else:
+            self.uri, self.artifacts = _prepare_embedded(create)
         self.client = MlflowClient(self.uri)
 
     @cached_property
     def experiment_id(self) -> str:
-        """A deleted experiment blocks its name, and stays deleted: the next free name is used."""
-        from mlflow import MlflowException
+        """Return the id of the experiment to log to, which is created if need be.
 
-        if given := os.environ.get("MLFLOW_EXPERIMENT_ID"):
-            return self._existing(given)
-        stem = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "spridge_exp"
-        name, count = stem, 1
+        A deleted experiment blocks its name, and stays deleted: the next free name is used.
+        """
+        given, stem = os.getenv("MLFLOW_EXPERIMENT_ID"), os.getenv("MLFLOW_EXPERIMENT_NAME")
+        if given:
+            self._check_experiment(given, stem)
+            return given
+        name = stem = stem or "spridge_exp"
+        count = 1
         while True:
-            if self.client.get_experiment_by_name(name) is None:
-                try:
-                    kind = {"mlflow.experimentKind": "custom_model_development"}
-                    self.client.create_experiment(name, self.artifacts, kind)
-                except MlflowException as error:
-                    if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another sweep came first
-                        raise
             experiment = self.client.get_experiment_by_name(name)
+            if experiment is None:
+                with ignoring("RESOURCE_ALREADY_EXISTS"):  # another sweep came first
+                    return self.client.create_experiment(
+                        name, self.artifacts, adapter.EXPERIMENT_TAGS
+                    )
+                experiment = self.client.get_experiment_by_name(name)
             if experiment and experiment.lifecycle_stage == "active":
                 return experiment.experiment_id
             count += 1
             name = f"{stem}-{count}"
 
-    def link(self, port: int = PORT) -> str:
-        """The address of the experiment's runs."""
-        parts = urlsplit(self.uri if is_served() else f"http://127.0.0.1:{port}")
-        server = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
-        return f"{server}/#/experiments/{self.experiment_id}/runs?workflowType=machine_learning"
-
-    def _existing(self, given: str) -> str:
-        from mlflow import MlflowException
-
-        setting = f"MLFLOW_EXPERIMENT_ID={given}"
-        try:
+    def _check_experiment(self, given: str, name: str | None) -> None:
+        """Refuse the experiment with the id `given` if it is absent, deleted or not `name`."""
+        setting, experiment = f"MLFLOW_EXPERIMENT_ID={given}", None
+        with ignoring("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
             experiment = self.client.get_experiment(given)
-        except MlflowException as error:
-            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
-                raise
+        if experiment is None:
             raise StoreError(
                 f"{setting} is no experiment of the MLflow store {location()}. Correct or unset it."
-            ) from None
-        if (name := os.environ.get("MLFLOW_EXPERIMENT_NAME")) and name != experiment.name:
+            )
+        if name and name != experiment.name:
             raise StoreError(
                 f"{setting} is named {experiment.name}, but MLFLOW_EXPERIMENT_NAME={name}. "
                 "Unset one of them."
             )
         if experiment.lifecycle_stage != "active":
-            where = "" if _chosen() else "MLFLOW_TRACKING_URI=sqlite:///mlruns/mlflow.db "
+            where = "MLFLOW_TRACKING_URI=sqlite:///mlruns/mlflow.db " if self.artifacts else ""
             raise StoreError(
                 f"{setting} is a deleted experiment. Unset it, or restore the experiment:\n"
                 f"  {where}python -m mlflow experiments restore -x {given}"
             )
-        return experiment.experiment_id
 
 
-def is_served() -> bool:
-    """Whether the store is a server, which has its own UI."""
-    return _chosen().lower().startswith(("http://", "https://"))
+def is_server() -> bool:
+    """Return whether the store is a tracking server, which has its own UI."""
+    return _named_uri().lower().startswith(("http://", "https://"))
 
 
 def location() -> str:
-    """The store, as a message names it."""
-    return credentials.public(_chosen()) or "mlruns"
+    """Return the name of the store for a message."""
+    return public(_named_uri()) or "mlruns"
+
+
+def _named_uri() -> str:
+    return os.getenv("MLFLOW_TRACKING_URI", "")
+
+
+@contextmanager
+def ignoring(*codes: str) -> Iterator[None]:
+    """Leave the block quietly if MLflow raises an error with one of these codes."""
+    from mlflow import MlflowException
+
+    try:
+        yield
+    except MlflowException as error:
+        if error.error_code not in codes:
+            raise
 
 
 @contextmanager
@@ -128,70 +156,121 @@ def store_errors() -> Iterator[None]:
     except StoreError:
         raise
     except Exception as error:
-        # HYDRA_FULL_ERROR=1 prints the cause as it is.
-        cause = error if credentials.public(_chosen()) == _chosen() else None
+        # HYDRA_FULL_ERROR=1 prints the cause as it is, with any password.
+        cause = error if public(_named_uri()) == _named_uri() else None
         raise StoreError(f"The MLflow store {location()} failed: {_reason(error)}") from cause
 
 
 def _reason(error: BaseException) -> str:
-    if inner := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
+    """Return the first cause of an error as one line without a password."""
+    inner = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+    if inner:
         return _reason(inner)
-    text = " ".join(credentials.redact(str(error), _chosen()).split())
+    text = " ".join(redact(str(error), _named_uri()).split())
     return f"{type(error).__name__}: {text}".removesuffix(": ")[:300]
 
 
-def _mute(record: logging.LogRecord) -> bool:
-    """These records quote addresses and tracebacks. Of all that, only a wait is worth a line."""
+def _report_retry(record: logging.LogRecord) -> bool:
+    """Drop a library's log record, and print a safe line in its place if it is about a retry."""
     for error in record.args or ():
         if isinstance(error, Exception) and "retr" in str(record.msg).lower():
-            _say_once(f"Waiting for the MLflow store {location()}: {_reason(error)}")
+            _print_once(f"Waiting for the MLflow store {location()}: {_reason(error)}")
     return False
 
 
 @cache
-def _say_once(line: str) -> None:
+def _print_once(line: str) -> None:
     print(line, file=sys.stderr)
 
 
-def _embedded(create: bool) -> tuple[str, str]:
-    """The addresses of the database and of the artifacts."""
+def _prepare_embedded(create: bool) -> tuple[str, str]:
+    """Make ./mlruns ready to open, and return the URIs of its database and of its files."""
     folder = Path.cwd() / "mlruns"
     database, artifacts = folder / "mlflow.db", (folder / "artifacts").as_uri()
     if not (create or database.exists()):
         raise FileNotFoundError(f"There is no MLflow store in {folder}.")
     folder.mkdir(exist_ok=True)
+    advice = _conversion_advice(folder)
+    if advice:
+        print(f"mlruns also holds runs in MLflow's old file format. {advice}", file=sys.stderr)
     with FileLock(folder / ".lock"):
-        if not database.exists():
-            _create(database, artifacts)
-        _relocate(database, artifacts)
-        schema.upgrade(database)
-    return schema.sqlite_uri(database), artifacts
+        if database.exists():
+            adapter.relocate(database, artifacts)
+            _upgrade(database)
+        else:
+            with atomic(database) as temporary:  # an interrupted creation cannot be repaired
+                adapter.create_database(_sqlite_uri(temporary), artifacts)
+    return _sqlite_uri(database), artifacts
 
 
-def _chosen() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI", "")
+def _upgrade(database: Path) -> None:
+    """Migrate the embedded database if it is from an older MLflow, and keep a backup beside it."""
+    revision = _older_revision(_sqlite_uri(database))
+    if not revision:
+        return
+    backup = database.with_name(f"mlflow-{revision}.backup.db")
+    with atomic(backup) as temporary:
+        _copy_database(database, temporary)
+    # An interrupted migration cannot be undone, so it runs on a copy.
+    with TemporaryDirectory(prefix=".upgrade-", dir=database.parent) as folder:
+        draft = Path(folder, database.name)
+        _copy_database(backup, draft)
+        adapter.migrate(_sqlite_uri(draft))
+        _copy_database(draft, database)
+    print(f"Upgraded mlruns for this MLflow. The old database is {backup}.", file=sys.stderr)
 
 
-def _create(database: Path, artifacts: str) -> None:
-    """Build the database under another name: an interrupted build cannot be repaired."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    with atomic(database) as temporary:
-        SqlAlchemyStore(schema.sqlite_uri(temporary), artifacts).engine.dispose()
-
-
-def _relocate(database: Path, artifacts: str) -> None:
-    """MLflow stores absolute paths. Point them here if the folder has moved."""
-    with closing(sqlite3.connect(database, timeout=30)) as connection, connection:
-        query = "SELECT artifact_location FROM experiments WHERE experiment_id = 0"
-        old = (connection.execute(query).fetchone() or [""])[0].removesuffix("/0")
-        if old == artifacts or not old.endswith("/artifacts"):
-            return
-        for table, column in _PATHS:
-            if column not in [row[1] for row in connection.execute(f"PRAGMA table_info({table})")]:
-                continue  # the store is from an older MLflow
-            connection.execute(
-                f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                f"WHERE substr({column}, 1, length(:old)) = :old",
-                {"old": old, "new": artifacts},
+def _require_current(uri: str) -> None:
+    """Refuse a named store that is out of date, and say how to upgrade it."""
+    folder = adapter.refused_folder(uri)
+    if folder:
+        advice = _conversion_advice(folder) or "A database is sqlite:///PATH."
+        raise StoreError(
+            f"The MLflow store {location()} is taken for a folder in the old file format, which "
+            f"needs MLFLOW_ALLOW_FILE_STORE=true. {advice}"
+        )
+    if adapter.is_database(uri) and _older_revision(uri):
+        command = f"python -m mlflow db upgrade {shlex.quote(uri)}"
+        if location() != uri:  # that command would show the password to `ps`
+            command = (
+                'python -c "import os, mlflow.db; '
+                "mlflow.db.upgrade([os.environ['MLFLOW_TRACKING_URI']])\""
             )
+        raise StoreError(
+            f"The MLflow store {location()} is from an older MLflow, which cannot open it once "
+            f"upgraded. Back it up, then run:\n  {command}"
+        )
+
+
+def _conversion_advice(folder: Path) -> str | None:
+    """Return how to convert the runs that `folder` holds in MLflow's old file format, if any."""
+    converted = folder.resolve() / "converted.db"
+    if converted.exists() or not any(folder.glob("[0-9]*/meta.yaml")):
+        return None
+    source, target = shlex.quote(str(folder)), shlex.quote(f"sqlite:///{converted}")
+    return (
+        "To convert its runs to a database, keep the folder and run:\n"
+        f"  python -m mlflow migrate-filestore --source {source} --target {target} "
+        f"&& export MLFLOW_TRACKING_URI={target}"
+    )
+
+
+def _older_revision(uri: str) -> str | None:
+    """Return the revision of a database that is out of date, and refuse one that is too new."""
+    revision, known = adapter.revisions(uri)
+    if revision and revision not in known:
+        raise StoreError(
+            f"The MLflow store {public(uri)} is from a newer MLflow. "
+            "To open it: pip install --upgrade mlflow"
+        )
+    return None if revision == known[0] else revision
+
+
+def _copy_database(source: Path, target: Path) -> None:
+    """Copy in one transaction, which respects the journals and locks that a file copy would not."""
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+
+
+def _sqlite_uri(database: Path) -> str:
+    return f"sqlite:///{quote(database.as_posix(), safe='/:')}"

@@ -9,7 +9,7 @@ import requests
 from sqlalchemy import make_url
 
 from spridge_exp.cli import main
-from spridge_exp.tracking.store import Store, location, store_errors
+from spridge_exp.tracking.store import location, store_errors
 
 PASSWORDS = [f"zq1{mark}zq2" for mark in (*"/@:#?%&;=\\' é", "", "@zq3/", "?zq3=", "&zq3=", "%2F")]
 PASSWORDS += ["zq1[zq2]zq3", "12/zq2", "zq1  zq2"]
@@ -65,24 +65,6 @@ def test_the_store_and_the_reason_are_still_named(monkeypatch, uri, shown):
 
 def test_a_password_that_a_library_would_cut_gets_advice(monkeypatch):
     assert "%40" in failure(monkeypatch, "postgresql://alice:zq1@zq2@127.0.0.1/runs")
-
-
-def test_the_link_to_a_server_has_no_password(here):
-    os.environ["MLFLOW_TRACKING_URI"] = "https://alice:zq1@zq2@127.0.0.1:1/user/a@b/"
-    opened = Store()
-    opened.experiment_id = "7"
-    assert opened.link().startswith("https://127.0.0.1:1/user/a@b/#/experiments/7/")
-
-
-@pytest.mark.filterwarnings("ignore:Query string argument")
-def test_the_ui_gets_its_store_outside_the_command_line(here, monkeypatch, capsys):
-    uri = os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{here.folder}/mlruns/mlflow.db?pwd=zq1"
-    commands = []
-    monkeypatch.setattr(os, "execv", lambda _, command: commands.append(" ".join(command)))
-    main(["ui", "--port", "0"])
-    assert "mlflow server" in commands[0]
-    assert "zq1" not in commands[0] + "".join(capsys.readouterr())
-    assert os.environ["MLFLOW_BACKEND_STORE_URI"] == uri
 
 
 def test_the_ui_refuses_a_bad_address_in_a_line(here, capsys):

@@ -2,10 +2,10 @@
 
 import hashlib
 import json
-import pickle
 import shutil
 import sys
 import urllib.request
+import zipfile
 from pathlib import Path
 
 import mlflow
@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose
 from project import free_port, run_here, serving
 
 from spridge_exp import SpatialRidge
-from spridge_exp.report import job_figures, page
 from spridge_exp.tracking import flavour
 from spridge_exp.tracking.store import Store
 
@@ -27,9 +26,7 @@ OUTPUTS = ["predicted", "std", "lower", "upper"]
 
 
 @pytest.fixture
-def frame(here, monkeypatch):
-    monkeypatch.setattr(job_figures, "write_job_figures", lambda *_: None)
-    monkeypatch.setattr(page, "_drawings", lambda _: ())
+def frame(here):
     frame = spectra().assign(lab=20 * ["x", "y"], day=range(40))
     frame.to_csv("table.csv", index=False)
     yield pd.read_csv("table.csv")
@@ -41,12 +38,24 @@ def load(run):
     return mlflow.pyfunc.load_model(f"runs:/{run.info.run_id}/model")
 
 
-def test_a_table_run_has_its_data_set_and_a_model_without_pickle(here, frame, monkeypatch):
+def assert_holds_no_pickle(folder):
+    """Check that an MLflow model is text and one model file, which is JSON and plain arrays."""
+    names = {path.name for path in folder.rglob("*") if path.is_file()}
+    text = {"MLmodel", "conda.yaml", "python_env.yaml", "requirements.txt"}
+    assert names == {*text, "model.spridge"}
+    with zipfile.ZipFile(folder / "data" / "model.spridge") as archive:
+        for name in set(archive.namelist()) - {"spridge_exp.json"}:
+            assert not np.lib.format.read_array(archive.open(name)).dtype.hasobject
+
+
+def test_a_table_run_has_its_data_set_and_a_model_without_pickle(here, frame):
     settings = "data.preprocess=snv data.unpenalized=[lab,day] fitter=em,pls"
     run_here(f"{TABLE} {settings} hydra.sweep.dir=s -m")
     digest = hashlib.sha256(Path("table.csv").read_bytes()).hexdigest()
-    for name in ("load", "loads", "Unpickler"):
-        monkeypatch.setattr(pickle, name, None)
+    folders = list(Path("mlruns").glob("artifacts/models/*/artifacts"))
+    assert len(folders) == 2
+    for folder in folders:
+        assert_holds_no_pickle(folder)
     for run in (run for run in here.runs() if "spridge_job" in run.data.tags):
         (used,) = run.inputs.dataset_inputs
         assert (used.dataset.name, used.dataset.digest) == ("table.csv", digest[:32])
@@ -106,19 +115,10 @@ def test_a_model_of_grids_takes_a_row_for_each_time_and_cell(here, frame, settin
     assert found.time.iloc[-1] == wind.time[-1]
 
 
-def test_a_server_of_mlflow_2_gets_the_model_as_an_artifact(here, frame, monkeypatch):
-    def unknown(*arguments):
-        raise mlflow.MlflowException("404", mlflow.protos.databricks_pb2.ENDPOINT_NOT_FOUND)
-
-    monkeypatch.setattr(mlflow.MlflowClient, "create_logged_model", unknown)
-    run_here(f"{TABLE} hydra.run.dir=run")
-    own = pd.read_csv("run/predictions.csv")[OUTPUTS]
-    assert_allclose(load(*here.runs()).predict(frame.tail(8)), own)
-
-
 def test_a_model_without_names_takes_an_array(frame, tmp_path):
     X = frame.iloc[:, 1:13].to_numpy()
-    (model := SpatialRidge().fit(X, frame.octane)).save("own.spridge")
+    model = SpatialRidge().fit(X, frame.octane)
+    model.save("own.spridge")
     flavour.save(Path("own.spridge"), tmp_path / "model", {"numpy": np.__version__}, "0" * 32, None)
     loaded = mlflow.pyfunc.load_model(tmp_path / "model")
     for given in (X, pd.DataFrame(X)):

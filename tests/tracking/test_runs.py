@@ -1,15 +1,11 @@
-"""Logging goes to the experiment that was asked for, and outlasts deletions and restarts."""
+"""Logging goes to the experiment that was asked for, and outlasts deletions."""
 
-import json
 import os
-import threading
-from contextlib import ExitStack
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from itertools import product
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
+from project import SMALL, run_here
 
 from spridge_exp.results.records import read_outcome, read_plan
 from spridge_exp.tracking.runs import Tracker
@@ -59,22 +55,6 @@ def test_what_was_deleted_is_logged_again(here, what, when):
     assert f"/experiments/{by_job(here)['parent'].experiment_id}/" in tracker.link()[0]
 
 
-def test_a_run_whose_answer_was_lost_is_not_logged_twice(here, monkeypatch):
-    from mlflow import MlflowClient, MlflowException
-
-    create, calls = MlflowClient.create_run, []
-
-    def cut_off(*arguments):
-        calls.append(create(*arguments))
-        if len(calls) <= 2:  # the parent, then the first job
-            raise MlflowException("Connection aborted")
-        return calls[-1]
-
-    monkeypatch.setattr(MlflowClient, "create_run", cut_off)
-    log()
-    assert_whole(here)
-
-
 def test_an_experiment_is_chosen_by_its_id(here):
     chosen = os.environ["MLFLOW_EXPERIMENT_ID"] = here.client().create_experiment("chosen")
     log()
@@ -98,43 +78,12 @@ def test_an_id_that_cannot_be_used_says_what_to_do(here):
     assert not here.runs()
 
 
-class Answer(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.send_response(200)
-        self.end_headers()
-        experiment = {"experiment_id": "7", "lifecycle_stage": "active"}
-        self.wfile.write(json.dumps({"experiment": experiment}).encode())
-
-
-@pytest.fixture
-def down(here, monkeypatch):
-    """A server that is down until the client's pauses, which take no time, reach `seconds`."""
-    state = SimpleNamespace(seconds=0, waited=0)
-
-    def sleep(seconds):
-        state.waited += seconds
-        if state.waited >= state.seconds:
-            server.server_activate()
-            threading.Thread(target=server.serve_forever, args=[0.01]).start()
-            stack.callback(server.shutdown)
-
-    with ExitStack() as stack:
-        server = stack.enter_context(HTTPServer(("127.0.0.1", 0), Answer, bind_and_activate=False))
-        server.server_bind()
-        os.environ["MLFLOW_TRACKING_URI"] = f"http://alice:zq1@127.0.0.1:{server.server_port}"
-        monkeypatch.setattr("urllib3.util.retry.time", SimpleNamespace(sleep=sleep))
-        yield state
-
-
-def test_a_server_may_take_most_of_a_minute_to_restart(down, capsys):
-    down.seconds = 55
-    assert Store().experiment_id == "7"
-    printed = capsys.readouterr().err
-    assert printed.count("Waiting for the MLflow store http://127.0.0.1:") == 1
-    assert "zq1" not in printed
-
-
-def test_a_server_that_stays_down_is_waited_for_once(down):
-    down.seconds = 100
-    with pytest.raises(ConnectionError, match="refused"), store_errors():
-        log()
+def test_a_deleted_experiment_and_an_exported_run_id_are_left_alone(here):
+    client = here.client()
+    foreign = os.environ["MLFLOW_RUN_ID"] = client.create_run("0").info.run_id
+    client.delete_experiment(client.get_experiment_by_name("spridge_exp").experiment_id)
+    run_here(f"{' '.join(SMALL)} tracking=true")
+    assert not client.get_run(foreign).data.params
+    assert client.get_experiment_by_name("spridge_exp").lifecycle_stage == "deleted"
+    (run,) = client.search_runs([client.get_experiment_by_name("spridge_exp-2").experiment_id])
+    assert run.info.status == "FINISHED"

@@ -1,4 +1,4 @@
-"""Stores that another release of MLflow made."""
+"""A store that another release of MLflow made is opened, or refused with advice that works."""
 
 import os
 import shlex
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from spridge_exp.tracking.store import Store
+from spridge_exp.tracking.store import Store, store_errors
 
 DATABASE = Path("mlruns/mlflow.db")
 
@@ -28,7 +28,7 @@ def revision(database):
 
 
 def advised(message):
-    """The words of the command on the last line of a message."""
+    """Return the words of the command on the last line of a message."""
     return shlex.split(str(message).splitlines()[-1])
 
 
@@ -54,17 +54,15 @@ def test_an_older_embedded_store_opens_whole_and_is_kept(older, capsys):
     assert backup.name in capsys.readouterr().err
 
 
-def test_an_interrupted_upgrade_changes_nothing(older, monkeypatch):
-    from alembic import command
-
-    def halfway(config, _):
-        config.attributes["connection"].exec_driver_sql("DROP TABLE params")
-        raise OSError("No space left")
-
-    monkeypatch.setattr(command, "upgrade", halfway)
-    with pytest.raises(OSError, match="No space left"):
+def test_an_interrupted_upgrade_changes_nothing(older):
+    # The new revision is noted after a migration has changed the tables.
+    fault = "BEFORE UPDATE ON alembic_version BEGIN SELECT RAISE(ABORT, 'No space left'); END"
+    rows(DATABASE, f"CREATE TRIGGER full_disk {fault}")
+    tables = rows(DATABASE, "SELECT sql FROM sqlite_master")
+    with pytest.raises(ConnectionError, match="No space left"), store_errors():
         Store()
     assert (revision(DATABASE), content(DATABASE)) == older
+    assert rows(DATABASE, "SELECT sql FROM sqlite_master") == tables
 
 
 @pytest.mark.parametrize("options", ["", "?timeout=20"])

@@ -1,0 +1,74 @@
+"""This module makes the links that open MLflow's UI on the jobs of one sweep.
+
+A link needs the port of the command `ui`. While that command serves a store, it holds the lock
+of an empty file whose name gives the store and the port. The system frees the lock however the
+command ends, so a file that is left behind misleads nobody.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from filelock import FileLock, Timeout
+
+from spridge_exp.tracking import adapter
+from spridge_exp.tracking.credentials import public
+from spridge_exp.tracking.store import Store, is_server
+
+DEFAULT_PORT = 5000
+SWEEP_TAG, JOB_TAG = "spridge_sweep", "spridge_job"
+
+
+def save_view(store: Store, sweep: str, params: Sequence[str], metrics: Sequence[str]) -> None:
+    """Save the table of a sweep's jobs with these columns, sorted by the first of the metrics."""
+    adapter.save_view(store.client, store.experiment_id, sweep, _jobs_of(sweep), params, metrics)
+
+
+def link(store: Store, sweep: str | None, port: int) -> str:
+    """Return the address of the table of a sweep's jobs, or for None of the whole experiment."""
+    parts = urlsplit(store.uri if is_server() else f"http://127.0.0.1:{port}")
+    server = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
+    page = server + adapter.experiment_page(store.experiment_id)
+    if sweep is None:
+        return page
+    return f"{page}&{adapter.view_query(store.client, store.experiment_id, sweep, _jobs_of(sweep))}"
+
+
+def latest_sweep(store: Store) -> str | None:
+    """Return the id of the sweep or run that started last, if there is one."""
+    runs = store.client.search_runs([store.experiment_id], f"tags.{JOB_TAG} != ''", max_results=1)
+    return runs[0].data.tags.get(SWEEP_TAG) if runs else None
+
+
+def port_lock(store: Store, port: int) -> FileLock:
+    """Return the lock that tells other commands that `port` serves this store, while it is held."""
+    return FileLock(Path(tempfile.gettempdir(), f"{_lock_name(store)}.{port}"))
+
+
+def running_port(store: Store) -> int | None:
+    """Return the port on which the command `ui` is serving this store, if it is."""
+    for file in Path(tempfile.gettempdir()).glob(f"{_lock_name(store)}.[0-9]*"):
+        try:
+            with FileLock(file, timeout=0):
+                continue
+        except Timeout:
+            return int(file.suffix[1:])
+    return None
+
+
+def _lock_name(store: Store) -> str:
+    """Return a name that differs between stores, and between users who share a temporary folder."""
+    return "spridge_exp-ui-" + short_digest(os.path.expanduser("~") + public(store.uri))  # noqa: PTH111
+
+
+def _jobs_of(sweep: str) -> str:
+    """Return the search that finds the jobs of a sweep, without their parent."""
+    return f"tags.{SWEEP_TAG}='{sweep}' and tags.{JOB_TAG}!=''"
+
+
+def short_digest(text: str) -> str:
+    """Return 16 hexadecimal digits that identify a text."""
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
