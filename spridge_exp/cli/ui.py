@@ -25,7 +25,7 @@ def main(argv: list[str]) -> int:
     if is_server():
         print(invitation)
         return 0
-    with links.port_lock(store, port):
+    with links.announcing(store, port):
         print(invitation, flush=True)
         adapter.serve(store.uri, store.artifacts, port)
 

@@ -8,7 +8,8 @@ command ends, so a file that is left behind misleads nobody.
 import hashlib
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -43,9 +44,15 @@ def latest_sweep(store: Store) -> str | None:
     return runs[0].data.tags.get(SWEEP_TAG) if runs else None
 
 
-def port_lock(store: Store, port: int) -> FileLock:
-    """Return the lock that tells other commands that `port` serves this store, while it is held."""
-    return FileLock(Path(tempfile.gettempdir(), f"{_lock_name(store)}.{port}"))
+@contextmanager
+def announcing(store: Store, port: int) -> Iterator[None]:
+    """Let other commands know that `port` serves this store, until the block ends."""
+    file = Path(tempfile.gettempdir(), f"{_lock_name(store)}.{port}")
+    try:
+        with FileLock(file):
+            yield
+    finally:
+        file.unlink(missing_ok=True)
 
 
 def running_port(store: Store) -> int | None:

@@ -79,8 +79,8 @@ def test_a_link_has_the_port_of_its_own_stores_ui_while_that_runs(here, link, tm
     os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{tmp_path / 'other.db'}"
     other = store.Store()
     del os.environ["MLFLOW_TRACKING_URI"]
-    with links.port_lock(other, 6001):
-        with links.port_lock(own, 6002):
+    with links.announcing(other, 6001):
+        with links.announcing(own, 6002):
             assert run_here("report s").endswith(f"Runs:    {link.replace(':5000/', ':6002/')}\n")
         assert links.running_port(own) is None
         assert links.running_port(other) == 6001
@@ -95,7 +95,7 @@ def test_a_sweep_of_an_older_release_has_no_view_and_opens_on_a_search(here, lin
 
 @pytest.mark.server
 @pytest.mark.filterwarnings("ignore:Query string argument")
-def test_the_ui_shows_no_password_and_its_port_is_forgotten_when_it_ends(here):
+def test_the_ui_shows_no_password_and_is_forgotten_when_killed(here):
     uri = f"sqlite:///{here.folder}/mlruns/mlflow.db?pwd=zq1"
     here.environment["MLFLOW_TRACKING_URI"] = os.environ["MLFLOW_TRACKING_URI"] = uri
     port = free_port()
@@ -105,8 +105,9 @@ def test_the_ui_shows_no_password_and_its_port_is_forgotten_when_it_ends(here):
         assert links.running_port(store.Store()) == port
         process = psutil.Process(server.pid)
         commands = [each.cmdline() for each in (process, *process.children(recursive=True))]
-        server.terminate()
-        printed = finish(server)
+        for each in (process, *process.children(recursive=True)):
+            each.kill()
+        printed = finish(server, code=-9)
     assert len(commands) > 1
     assert "zq1" not in f"{commands} {printed}"
     assert links.running_port(store.Store()) is None

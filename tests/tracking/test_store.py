@@ -35,5 +35,8 @@ def test_the_ui_serves_a_moved_project_with_an_odd_name_on_loopback(tmp_path):
         served = fetch(f"{address}/get-artifact?run_id={child.info.run_id}&path=results.csv")
         processes = [psutil.Process(ui.pid), *psutil.Process(ui.pid).children(recursive=True)]
         sockets = [each for process in processes for each in process.net_connections()]
+        ui.terminate()
+        finish(ui)
+        assert not fetch(f"{address}/health")
     assert served == Path(after.folder, "sweep", "0", "results.csv").read_bytes()
     assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
