@@ -94,7 +94,7 @@ def with_pilots(problem: Problem, fit: Callable[[Problem], dict[str, float]]) ->
         if not (names := [k for b in part.family.borrowed if (k := part.prefix + b) not in held]):
             continue
         if (parts := tuple(structure.without_siblings(part).parts)) not in fitted:
-            pilot = Structure([replace(p, family=p.family.pilot) for p in parts], structure.size)
+            pilot = Structure([replace(p, on_sites=p.on_sites.pilot) for p in parts], structure.size)
             fitted[parts] = fit(replace(problem, structure=pilot))
         held |= {name: fitted[parts][name] for name in names}
     return replace(problem, held=held)

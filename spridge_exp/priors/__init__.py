@@ -1,1 +1,1 @@
-"""Gaussian priors on the coefficients: the contract, and the built-in three."""
+"""This package holds the contract of a Gaussian prior, the built-in priors and their matrices."""

@@ -1,4 +1,4 @@
-"""The adaptive prior: smooth, with a variance that is learned along the sites."""
+"""The adaptive prior is smooth, and learns how its variance changes across the sites."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -9,34 +9,59 @@ import numpy as np
 from scipy import sparse
 
 from spridge_exp.priors.base import Prior
-from spridge_exp.priors.family import Family, Values, prefixed, under
-from spridge_exp.priors.formula import Formula
 from spridge_exp.priors.matern import Matern
 from spridge_exp.priors.matrices import Block, Matrix, Total, compact
-from spridge_exp.priors.parameter import Axis
+from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Shape, Values
+from spridge_exp.priors.parameter import SearchAxis
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import unit_vectors
+from spridge_exp.support.settings import under
 
-_SPREAD = 2.0  # the prior standard deviation of a level
-_LEVEL = Axis(
-    lambda level: level / _SPREAD,
-    lambda x: _SPREAD * x,
-    lambda level: _SPREAD,
+_LEVEL_STD = 2.0  # the prior standard deviation of a level
+_LEVEL_AXIS = SearchAxis(
+    encode=lambda level: level / _LEVEL_STD,
+    decode=lambda x: _LEVEL_STD * x,
+    jacobian=lambda level: _LEVEL_STD,
     limits=(-12, 12),
     core=(-12, 12),
-    shrunk=True,
+    has_hyperprior=True,
 )
 
 
 class Adaptive(Matern):
-    """Matérn within overlapping patches, each with a variance of its own.
+    """The adaptive prior is Matérn within overlapping patches, each with a variance of its own.
 
-    covariance = variance * sum over k of exp(level_k) diag(w_k) R diag(w_k), where the hat
-    functions w_k add to one. R is the Matérn correlation, at the shape of a plain Matérn fit
-    unless that is held. Each level has the prior N(0, 2^2), and the fit maximises the evidence
-    plus its log.
+    The covariance is ``variance * sum over k of exp(level_k) diag(w_k) R diag(w_k)``, where the
+    hat functions w_k add to one, and R is the Matérn correlation. Each level has the prior
+    N(0, 2^2), and the fit maximises the log evidence plus the log of that prior.
 
-    `patches` is about how many there are. `levels` holds them, with a number for each patch.
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance in a patch whose level is zero. A number fixes it, and None estimates it.
+    range : float or None, default None
+        The range of R. None takes it from a fit with the plain Matérn prior.
+    smoothness : float or None, default 1.5
+        The smoothness of R. None takes it from that same fit.
+    patches : int, default 32
+        About how many patches there are, from 2 to 256.
+    levels : sequence of float, optional
+        A fixed level for each patch. By default the levels are estimated.
+    start : dict, optional
+        Starting values for the variance, the range or the smoothness.
+
+    Examples
+    --------
+    Only the first ten coefficients are not zero, and the fit learns that.
+
+    >>> import numpy as np
+    >>> from spridge_exp import Adaptive, Sites, SpatialRidge
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 60))
+    >>> y = X[:, :10].sum(axis=1) + rng.normal(0, 0.1, 50)
+    >>> model = SpatialRidge(Adaptive(patches=8), Sites.grid(60)).fit(X, y)
+    >>> bool(model.prior_variance_[5] > 10 * model.prior_variance_[50])
+    True
     """
 
     options: ClassVar[Mapping[str, Any]] = {"patches": 32, "levels": None}
@@ -55,10 +80,11 @@ class Adaptive(Matern):
 
     @property
     def fixed(self) -> dict[str, float]:
+        """Return the fixed parameters, with any fixed levels as level.0, level.1 and so on."""
         return super().fixed | {f"level.{k}": level for k, level in enumerate(self.levels or ())}
 
-    def _family(self, sites: Sites) -> Family:
-        return Patchwork(self, sites)
+    def _on_sites(self, sites: Sites) -> PriorOnSites:
+        return _AdaptiveOnSites(self, sites)
 
     def _fixed_at(self, values: Values) -> Prior:
         levels = under("level.", values)
@@ -66,18 +92,18 @@ class Adaptive(Matern):
         return super()._fixed_at(values).set_params(levels=ordered or self.levels)
 
 
-class Patchwork(Family):
-    """A sum of blocks whose matrices stay as they are, while their levels move."""
+class _AdaptiveOnSites(PriorOnSites):
+    """The matrix is a sum of blocks, which stay as they are while their levels move."""
 
-    is_local = True
+    has_local_variance = True
 
     def __init__(self, prior: Adaptive, sites: Sites) -> None:
         super().__init__(prior, sites)
-        self.borrowed = tuple(self.pilot.axes)
-        self._patches = [
-            (Formula(self.pilot.prior, sites[columns]), compact(columns), taper)
-            for columns, taper in hats(sites, prior.patches)
-        ]
+        self.pilot_shapes = tuple(self.pilot.axes)
+        self._patches = {
+            f"level.{k}": (FormulaOnSites(self.pilot.prior, sites[columns]), compact(columns), hat)
+            for k, (columns, hat) in enumerate(hats(sites, prior.patches))
+        }
         if prior.levels is not None and len(prior.levels) != len(self._patches):
             raise ValueError(
                 f"levels holds {len(prior.levels)} numbers, and there are {len(self._patches)} "
@@ -85,32 +111,31 @@ class Patchwork(Family):
             )
 
     @cached_property
-    def pilot(self) -> Family:
+    def pilot(self) -> PriorOnSites:
         own = self.prior.get_params()
-        return Matern(**{key: own[key] for key in Matern().get_params()})._family(self.sites)
+        return Matern(**{key: own[key] for key in Matern().get_params()})._on_sites(self.sites)
 
     @cached_property
-    def axes(self) -> dict[str, Axis]:
-        free = range(len(self._patches) if self.prior.levels is None else 0)
-        return prefixed("level.", dict.fromkeys(map(str, free), _LEVEL))
+    def axes(self) -> dict[str, SearchAxis]:
+        return dict.fromkeys(self._patches, _LEVEL_AXIS) if self.prior.levels is None else {}
 
-    def build(self, shape: dict[str, float]) -> Matrix:
-        return Total([self._block(shape, k) for k in range(len(self._patches))], len(self.sites))
+    def _build(self, shape: Shape) -> Matrix:
+        return Total([self._block(shape, name) for name in self._patches], len(self.sites))
 
-    def slope(self, values: Values, name: str) -> Matrix:
-        block = self._block(values, int(name.removeprefix("level.")), _SPREAD)
-        return Total([block], len(self.sites))
+    def derivative(self, values: Values, name: str) -> Matrix:
+        return Total([self._block(values, name, _LEVEL_STD)], len(self.sites))
 
-    def _block(self, values: Values, k: int, factor: float = 1.0) -> Block:
-        family, columns, taper = self._patches[k]
-        return Block(family.at(values), factor * np.exp(values[f"level.{k}"]), columns, taper)
+    def _block(self, values: Values, name: str, factor: float = 1.0) -> Block:
+        """Return the block of the patch whose level has that name, times a factor."""
+        patch, columns, hat = self._patches[name]
+        return Block(patch.at(values), factor * np.exp(values[name]), columns, hat)
 
 
 def hats(sites: Sites, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The sites under each hat function, and its height there.
+    """Return, for each hat function, the sites under it and its value at them.
 
     The hats stand on an even grid, which is made finer until about `count` of them cover a site.
-    So empty stretches use up none. Stored models rely on this layout.
+    Empty stretches therefore use up no hats. Stored models rely on this layout.
     """
     places = _flat(sites)
     extent = np.ptp(places, axis=0)
@@ -130,7 +155,7 @@ def hats(sites: Sites, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _weights(shares: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
-    """Multilinear interpolation from the corners of some cells along each axis to the sites."""
+    """Return the multilinear interpolation from a grid of `cells` along each axis to the sites."""
     position, cells = (shares * cells)[:, cells > 0], cells[cells > 0]
     below = np.minimum(position.astype(int), cells - 1)
     corners = below + np.array(list(product((0, 1), repeat=len(cells))))[:, None]
@@ -143,7 +168,10 @@ def _weights(shares: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
 
 
 def _flat(sites: Sites) -> np.ndarray:
-    """On the Earth, km east, north and up from the middle, which has no seam and no pole."""
+    """Return the coordinates that the hats are laid out in.
+
+    On the Earth they are km east, north and up from the middle, which has no seam and no pole.
+    """
     if sites.latlon is None:
         return sites.coords
     lat, lon = sites.axes.mean(axis=0)

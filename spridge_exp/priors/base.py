@@ -1,23 +1,28 @@
-"""The contract that every prior meets, and the sums and products that its operators make."""
+"""Every prior meets the contract of `Prior`, and its operators make sums and products."""
 
 import math
 import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from spridge_exp.priors.family import Family, Values, gathered, prefixed, under
-from spridge_exp.priors.formula import Formula, form_of
-from spridge_exp.priors.matrices import Matrix, projected
+from spridge_exp.priors.matrices import projected
+from spridge_exp.priors.on_sites import (
+    FormulaOnSites,
+    PriorOnSites,
+    ProductOnSites,
+    Values,
+    form_of,
+)
 from spridge_exp.priors.parameter import Parameter
-from spridge_exp.priors.separable import Separable
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry, one_of
-from spridge_exp.support.settings import shown
+from spridge_exp.support.settings import gathered, prefixed, shown, under
 
-# What results give as the prior of a fitter that uses none.
+# Results give one of these as the prior of a fitter that uses none.
 RIDGE, NO_PRIOR = PRIOR_FREE = ("ridge", "none")
 
 _RESERVED = {"name", "start", "noise_variance"}
@@ -25,26 +30,54 @@ _OF_THE_MATRIX = ("covariance", "precision", "derivative", "m_step")
 
 
 class Prior:
-    """A Gaussian prior on the coefficients: `variance` times a matrix that depends on a shape.
+    """A prior on the coefficients is Gaussian, with `variance` times a matrix as its covariance.
 
-    A subclass declares each shape parameter as a `Parameter` attribute, and defines one of
+    The other parameters are the prior's shape. A subclass declares each of them as a `Parameter`
+    attribute, and defines one of these methods, at variance 1:
 
-        covariance(self, a, b, **shape)  # between two sets of sites, at variance 1
-        precision(self, sites, **shape)  # sparse, at variance 1; singular for an intrinsic prior
-        variances(self, sites, **shape)  # of independent coefficients, at variance 1
+    ``covariance(self, a, b, **shape)``
+        Return the block of shape (len(a), len(b)) between two sets of sites. A kernel that needs
+        all the sites at once uses `a` alone, and returns the whole matrix.
+    ``precision(self, sites, **shape)``
+        Return a sparse matrix of shape (d, d). It is singular for an intrinsic prior.
+    ``variances(self, sites, **shape)``
+        Return the variances of independent coefficients, of shape (d,).
 
-    It may add
+    The following members are optional:
 
-        derivative(self, name, a, b, **shape)  # or (name, sites): of that matrix; None if unknown
-        m_step(self, sites, second_moment)     # the M-step in closed form, as {name: value}
-        stationary = True                      # the covariance depends on a - b alone
-        options = {"name": default}            # settings that are not estimated, as attributes
+    ``derivative(self, name, a, b, **shape)`` or ``derivative(self, name, sites, **shape)``
+        Return the derivative of that matrix in one parameter, or None if it is not known.
+    ``m_step(self, sites, second_moment)``
+        Return the M-step in closed form as {name: value}, given E[beta beta'] of shape (d, d).
+    ``stationary = True``
+        Declare that the covariance depends on a - b alone.
+    ``options = {"name": default}``
+        Declare settings that are not estimated. They become attributes.
 
-    In the constructor, a number holds a parameter fixed, None estimates it, and `start` maps
-    estimated parameters to starting values.
+    Priors add, as in ``Matern() + Diagonal()``. They multiply across the axes of `Sites.product`,
+    as in ``Matern().on("lag") * CAR().on("place")``.
 
-    Priors add, as in `Matern() + Diagonal()`, and multiply across the axes of `Sites.product`, as
-    in `Matern().on("lag") * CAR().on("place")`.
+    Parameters
+    ----------
+    start : dict, optional
+        Starting values for the parameters that are estimated.
+    **settings
+        The values of parameters and options. A number fixes a parameter, and None estimates it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import Parameter, Prior, Sites, SpatialRidge
+    >>> class Exponential(Prior):
+    ...     range = Parameter(2.0, scale="distance")
+    ...
+    ...     def covariance(self, a, b, range):
+    ...         return np.exp(-a.distances(b) / range)
+    >>> rng, sites = np.random.default_rng(0), Sites.grid(5, 5)
+    >>> X, coef = rng.normal(size=(80, 25)), Exponential().sample(sites, rng)
+    >>> model = SpatialRidge(Exponential(), sites).fit(X, X @ coef + rng.normal(size=80))
+    >>> sorted(model.prior_params_)
+    ['range', 'variance']
     """
 
     variance = Parameter(1.0)
@@ -62,7 +95,8 @@ class Prior:
         declared = {name: v for base in reversed(cls.__mro__) for name, v in vars(base).items()}
         cls.parameters = {name: v for name, v in declared.items() if isinstance(v, Parameter)}
         taken = _RESERVED | set(dir(Prior)) - {"variance", "on"}  # a prior may have a setting `on`
-        if clashes := taken & {*cls.parameters, *cls.options}:
+        clashes = taken & {*cls.parameters, *cls.options}
+        if clashes:
             raise TypeError(f"{cls.__name__} cannot use the name {min(clashes)!r}: it is reserved.")
         inherited = any(callable(vars(base).get("variances")) for base in cls.__mro__[1:])
         own_variances = callable(vars(cls).get("variances"))
@@ -80,7 +114,8 @@ class Prior:
         if both or not form_of(self):
             raise TypeError(f"{kind} must define either covariance or precision or variances.")
         defaults = self.defaults()
-        if unknown := settings.keys() - defaults.keys():
+        unknown = settings.keys() - defaults
+        if unknown:
             raise ValueError(
                 f"{kind} has no setting {min(unknown)!r}. It has: {', '.join(defaults)}."
             )
@@ -96,7 +131,14 @@ class Prior:
 
     @property
     def fixed(self) -> dict[str, float]:
-        """The parameters that are held, with their values."""
+        """Return the parameters that are not estimated, with their values.
+
+        Examples
+        --------
+        >>> from spridge_exp import Matern
+        >>> Matern(range=3).fixed
+        {'range': 3.0, 'smoothness': 1.5}
+        """
         return {
             name: parameter.check(name, getattr(self, name))
             for name, parameter in self.parameters.items()
@@ -105,16 +147,56 @@ class Prior:
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        """Each parameter and option with its default setting, where None means estimated."""
-        held = {name: p.default if p.fixed else None for name, p in cls.parameters.items()}
-        return held | dict(cls.options)
+        """Return the default setting of each parameter and option, where None means estimated.
+
+        Examples
+        --------
+        >>> from spridge_exp import Matern
+        >>> Matern.defaults()
+        {'variance': None, 'range': None, 'smoothness': 1.5}
+        """
+        parameters = {name: p.default if p.fixed else None for name, p in cls.parameters.items()}
+        return parameters | dict(cls.options)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, so that `GridSearchCV` can vary `prior__range`."""
+        """Return the constructor's arguments, so that `GridSearchCV` can vary `prior__range`.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Whether a sum or a product also gives the settings of its parts, as PART__NAME.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from spridge_exp import CAR
+        >>> CAR(alpha=0.5).get_params()
+        {'variance': None, 'alpha': 0.5, 'start': None}
+        """
         return {name: getattr(self, name) for name in [*self.defaults(), "start"]}
 
     def set_params(self, **settings: Any) -> Self:
-        """Change some of the constructor's arguments."""
+        """Change some of the constructor's arguments, and check them as it does.
+
+        Parameters
+        ----------
+        **settings
+            The new values, under the names that `get_params` gives.
+
+        Returns
+        -------
+        Prior
+            This prior itself.
+
+        Examples
+        --------
+        >>> from spridge_exp import Diagonal, Matern
+        >>> (Matern() + Diagonal()).set_params(matern__range=3)
+        Matern(range=3) + Diagonal()
+        """
         vars(self).update(vars(type(self)(**self.get_params() | settings)))
         return self
 
@@ -131,20 +213,80 @@ class Prior:
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def values(self, sites: Sites) -> dict[str, float]:
-        """The parameter values that `sample` uses: the fixed ones, and defaults for the rest."""
+        """Return the parameter values that `sample` uses: the fixed ones, and else the defaults.
+
+        Parameters
+        ----------
+        sites : Sites
+            The sites of the draws. A subclass may choose its defaults by them.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from spridge_exp import Matern, Sites
+        >>> Matern(range=3).values(Sites.grid(5))
+        {'variance': 0.1, 'range': 3.0, 'smoothness': 1.5}
+        """
         return {name: float(p.default) for name, p in self.parameters.items()} | self.fixed
 
     def sample(self, sites: Sites, rng: np.random.Generator, size: int | None = None) -> np.ndarray:
-        """Draw coefficients: one vector, or `size` rows. Flat directions are left at zero."""
-        values, (family, matrix) = self.values(sites), _kept(self, sites, repr(self))
-        if shrunk := {name: axis for name, axis in family.axes.items() if axis.shrunk}:
-            matrix = family.at(values | {k: a.decode(rng.normal()) for k, a in shrunk.items()})
-        draws = projected(matrix, family.null).draw(rng, 1 if size is None else size)
+        """Draw coefficients from the prior at `values(sites)`.
+
+        An intrinsic prior's draws are zero along its flat directions.
+
+        Parameters
+        ----------
+        sites : Sites
+            The d sites of the coefficients.
+        rng : numpy.random.Generator
+            The source of random numbers.
+        size : int, optional
+            The number of draws.
+
+        Returns
+        -------
+        ndarray of shape (d,), or (size, d) if `size` is given
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import Matern, Sites
+        >>> Matern(range=2).sample(Sites.grid(4, 5), np.random.default_rng(0), size=3).shape
+        (3, 20)
+        """
+        on_sites = _reused_on_sites(self, sites, repr(self))
+        values = self.values(sites)
+        for name, axis in on_sites.axes.items():
+            if axis.has_hyperprior:
+                values = values | {name: axis.decode(rng.normal())}
+        matrix = projected(on_sites.at(values), on_sites.null)
+        draws = matrix.draw(rng, 1 if size is None else size)
         draws *= np.sqrt(values["variance"])
         return draws[0] if size is None else draws
 
     def on(self, axis: str) -> "Prior":
-        """This prior along one named axis of `Sites.product`, as a factor of a separable prior."""
+        """Return this prior along one axis of the sites, as a factor of a separable prior.
+
+        Parameters
+        ----------
+        axis : str
+            The name of an axis of `Sites.product`.
+
+        Returns
+        -------
+        Prior
+            Multiply it by a prior on each of the other axes.
+
+        Examples
+        --------
+        >>> from spridge_exp import CAR, Matern
+        >>> prior = Matern().on("lag") * CAR().on("place")
+        >>> list(prior.parameters)
+        ['variance', 'lag.range', 'lag.smoothness', 'place.alpha']
+        """
         if not isinstance(axis, str):
             raise ValueError(f"on({axis!r}) needs the name of an axis of Sites.product.")
         return Product({axis: self})
@@ -164,25 +306,32 @@ class Prior:
                 f"Cannot multiply {self!r} by {other!r}. Each factor is one prior on one axis of "
                 "Sites.product, as in Matern().on('lag') * Matern().on('frequency')."
             )
-        if shared := self.parts.keys() & other.parts.keys():
+        shared = self.parts.keys() & other.parts
+        if shared:
             raise ValueError(f"A product has two priors on the axis {min(shared)!r}.")
         return Product(self.parts | other.parts)
 
-    def _family(self, sites: Sites) -> Family:
-        return Formula(self, sites)
+    def _on_sites(self, sites: Sites) -> PriorOnSites:
+        """Return the prior as inference uses it on some sites."""
+        return FormulaOnSites(self, sites)
 
     def _fixed_at(self, values: Values) -> "Prior":
+        """Return a copy in which the parameters among `values` are fixed."""
         own = {name: values[name] for name in self.parameters if name in values}
         return self.__sklearn_clone__().set_params(start=None, **own)
 
 
 class Combination(Prior):
-    """Copies of some priors by name. A parameter is PART.NAME, and a setting PART__NAME."""
+    """A combination holds copies of some priors, by name.
+
+    A part's parameter is called PART.NAME, and its setting PART__NAME.
+    """
 
     def __init__(self, parts: Mapping[str, Prior]) -> None:
         self.parts = {name: part.__sklearn_clone__() for name, part in parts.items()}
 
-    def _merged(self, get: Callable[[Prior], Mapping[str, Any]]) -> dict[str, Any]:
+    def _merged(self, get: Callable) -> dict:
+        """Return the mappings that `get` gives for the parts as one, with keys PART.NAME."""
         return gathered((f"{name}.", get(part)) for name, part in self.parts.items())
 
     @property
@@ -203,14 +352,15 @@ class Combination(Prior):
         return settings
 
     def set_params(self, **settings: Any) -> Self:
-        known = [key for key in settings if key.partition("__")[0] in self.parts]
-        if unknown := settings.keys() - known:
+        unknown = [key for key in settings if key.partition("__")[0] not in self.parts]
+        if unknown:
             raise ValueError(
                 f"{self!r} has no setting {min(unknown)!r}. It has: {', '.join(self.get_params())}."
             )
         parts = {name: own_prior(settings.get(name, part)) for name, part in self.parts.items()}
-        changed = {k: part.set_params(**under(f"{k}__", settings)) for k, part in parts.items()}
-        vars(self).update(vars(type(self)(changed)))
+        for name, part in parts.items():
+            part.set_params(**under(f"{name}__", settings))
+        vars(self).update(vars(type(self)(parts)))
         return self
 
     def __sklearn_clone__(self) -> Self:
@@ -222,11 +372,12 @@ class Combination(Prior):
 
 
 class Sum(Combination):
-    """Coefficients that are the sum of independent parts, each with its own variance."""
+    """The coefficients are the sum of independent parts, each with its own variance."""
 
     def __init__(self, parts: Mapping[str, Prior]) -> None:
-        if nested := [name for name, part in parts.items() if isinstance(part, Sum)]:
-            raise ValueError(f"The part {nested[0]!r} of a sum must be one prior, not a sum.")
+        for name, part in parts.items():
+            if isinstance(part, Sum):
+                raise ValueError(f"The part {name!r} of a sum must be one prior, not a sum.")
         super().__init__(parts)
         vars(self)["parameters"] = self._merged(lambda part: part.parameters)
 
@@ -238,32 +389,36 @@ class Sum(Combination):
 
 
 class Product(Combination):
-    """A prior on each axis, with one variance: the product of those that the factors hold."""
+    """A product has a prior on each axis of the sites, and one variance.
+
+    If any factors have a fixed variance, the product's is fixed at the product of those.
+    """
 
     def __init__(self, parts: Mapping[str, Prior]) -> None:
-        if nested := [part for part in parts.values() if isinstance(part, Combination)]:
-            raise ValueError(
-                f"{nested[0]!r} cannot be a factor: a product takes one plain prior on each axis. "
-                "Multiply first, and add the products."
-            )
+        for part in parts.values():
+            if isinstance(part, Combination):
+                raise ValueError(
+                    f"{part!r} cannot be a factor: a product takes one plain prior on each axis. "
+                    "Multiply first, and add the products."
+                )
         super().__init__(parts)
-        vars(self)["parameters"] = self._merged(lambda part: part.parameters, lambda v: v[0])
+        vars(self)["parameters"] = self._merged(lambda part: part.parameters, itemgetter(0))
 
-    def _merged(
-        self, get: Callable[[Prior], Mapping[str, Any]], merge: Callable[..., Any] = math.prod
-    ) -> dict[str, Any]:
+    def _merged(self, get: Callable, merge: Callable = math.prod) -> dict:
+        """Return the parts' mappings as one, in which `merge` makes one variance of theirs."""
         shapes = super()._merged(get)
-        given = [shapes.pop(key) for name in self.parts if (key := f"{name}.variance") in shapes]
+        keys = [f"{name}.variance" for name in self.parts]
+        given = [shapes.pop(key) for key in keys if key in shapes]
         return ({"variance": merge(given)} if given else {}) | shapes
 
     def values(self, sites: Sites) -> dict[str, float]:
-        return self._merged(lambda part: part.values(sites), lambda each: each[0]) | self.fixed
+        return self._merged(lambda part: part.values(sites), itemgetter(0)) | self.fixed
 
     def __repr__(self) -> str:
         return " * ".join(f"{part!r}.on({axis!r})" for axis, part in self.parts.items())
 
-    def _family(self, sites: Sites) -> Family:
-        return Separable(self, sites)
+    def _on_sites(self, sites: Sites) -> PriorOnSites:
+        return ProductOnSites(self, sites)
 
     def _fixed_at(self, values: Values) -> Prior:
         first, *others = (f"{name}.variance" for name in self.parts)
@@ -347,7 +502,7 @@ PRIORS = PriorRegistry("prior", Prior, lambda cls: cls(), reserved=PRIOR_FREE)
 
 
 def fixed_at(prior: Prior, values: Values) -> Prior:
-    """A copy of a prior with its parameters held at the values of a fit."""
+    """Return a copy of a prior whose parameters are fixed at the values of a fit."""
     return prior._fixed_at(values)
 
 
@@ -355,7 +510,7 @@ holding = fixed_at  # SHIM
 
 
 def own_prior(prior: Any) -> Prior:
-    """A copy, so that later changes to the user's prior cannot reach a fitted model."""
+    """Return a new prior from a name, or a copy that the user's later changes cannot reach."""
     if isinstance(prior, str):
         return PRIORS.build(prior, {})
     if not isinstance(prior, Prior):
@@ -363,15 +518,16 @@ def own_prior(prior: Any) -> Prior:
     return prior.__sklearn_clone__()
 
 
-words_of, classes_named = PRIORS.members, PRIORS.check_name  # OLD FORM
+words_of, classes_named = PRIORS.members, PRIORS.check_name  # SHIM
 
 
 def _label(prior: Prior) -> str:
+    """Return what a prior is called as a part of a sum."""
     return PRIORS.name_of(type(prior)) or type(prior).__name__.lower()
 
 
 def _numbered(names: list[str]) -> list[str]:
-    """matern, matern_2, matern_3."""
+    """Return the names with their repeats numbered, as in matern, matern_2 and matern_3."""
     taken: list[str] = []
     for name in names:
         options = (f"{name}_{count}" if count > 1 else name for count in range(1, len(names) + 1))
@@ -380,7 +536,9 @@ def _numbered(names: list[str]) -> list[str]:
 
 
 @lru_cache(maxsize=8)
-def _kept(prior: Prior, sites: Sites, settings: str) -> tuple[Family, Matrix]:
-    """Keep the factorisation between draws. `settings` renews it when the prior is changed."""
-    family = prior._family(sites)
-    return family, family.at(dict.fromkeys(family.axes, 0.0) | prior.values(sites))
+def _reused_on_sites(prior: Prior, sites: Sites, settings: str) -> PriorOnSites:
+    """Return a prior on sites whose factorisation serves one draw after another.
+
+    `settings` is part of the cache's key, so that a prior that was changed is factored again.
+    """
+    return prior._on_sites(sites)

@@ -1,6 +1,5 @@
-"""The conditional autoregressive prior."""
+"""The conditional autoregressive prior ties each coefficient to those of its neighbours."""
 
-from collections.abc import Callable
 from copy import copy
 from functools import cached_property, lru_cache, partial
 
@@ -9,99 +8,147 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from spridge_exp.priors.base import Prior
-from spridge_exp.priors.family import Family, Values
-from spridge_exp.priors.formula import Formula
 from spridge_exp.priors.matrices import Matrix, Modes
+from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Shape, Values
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.priors.precision import Precision, entries
 from spridge_exp.sites import Sites
 
-_DECOMPOSED_UP_TO = 600  # sites; beyond, that costs a first fit more than it saves
+_DECOMPOSED_UP_TO = 600  # sites; beyond, the eigendecomposition costs a fit more than it saves
 
 
 class CAR(Prior):
-    """Each coefficient is near alpha times the mean of its neighbours.
+    """Under the CAR prior, each coefficient is near `alpha` times the mean of its neighbours.
 
-    precision = (D - alpha A) / variance, with A the adjacency and D its row sums. A site without
-    neighbours has D = 1, so it is independent of the rest with the prior variance `variance`.
-    Separate components are independent, and share the two parameters.
+    The precision is ``(D - alpha A) / variance``, where A is `Sites.adjacency` and D holds its
+    row sums. A site without neighbours has D = 1, so it is independent of the rest, with the prior
+    variance `variance`. Separate components are independent, and share the two parameters.
+
+    A number fixes a parameter, and None estimates it.
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance of a coefficient given all the others, times its number of neighbours.
+    alpha : float or None, default None
+        The dependence between neighbours, in (-1, 1).
+    start : dict, optional
+        Starting values for the parameters that are estimated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import CAR, Sites, SpatialRidge
+    >>> rng, sites = np.random.default_rng(0), Sites.grid(6, 6)
+    >>> X, coef = rng.normal(size=(100, 36)), CAR().sample(sites, rng)
+    >>> model = SpatialRidge(CAR(), sites).fit(X, X @ coef + rng.normal(size=100))
+    >>> -1 < model.prior_params_["alpha"] < 1
+    True
     """
 
     alpha = Parameter(0.9, (-1.0, 1.0), "logit")
 
     def precision(self, sites: Sites, alpha: float) -> sparse.csr_array:
+        """Return D - alpha A.
+
+        Parameters
+        ----------
+        sites : Sites
+            The d sites, whose `adjacency` is A.
+        alpha : float
+            The value of the shape parameter.
+
+        Returns
+        -------
+        sparse array of shape (d, d)
+
+        Examples
+        --------
+        >>> from spridge_exp import CAR, Sites
+        >>> CAR().precision(Sites.grid(3), alpha=0.5).toarray()
+        array([[ 1. , -0.5,  0. ],
+               [-0.5,  2. , -0.5],
+               [ 0. , -0.5,  1. ]])
+        """
         both, on_diagonal = _pattern(sites)
         matrix = copy(both)  # shares the pattern, which a constructor would check again
         matrix.data = np.where(on_diagonal, both.data, -alpha * both.data)
         return matrix
 
     def derivative(self, name: str, sites: Sites, alpha: float) -> sparse.csr_array:
+        """Return the derivative of `precision` in alpha, which is -A."""
         return -sites.adjacency
 
-    def _family(self, sites: Sites) -> Family:
+    def _on_sites(self, sites: Sites) -> PriorOnSites:
         # A subclass may have another matrix, or let alpha go where this one is not definite.
         is_own = type(self).precision is CAR.precision and self.parameters == CAR.parameters
-        return _Graph(self, sites) if is_own else Formula(self, sites)
+        return _CAROnSites(self, sites) if is_own else FormulaOnSites(self, sites)
 
 
-class _Graph(Formula):
-    """With D^-1/2 A D^-1/2 = U diag(l) U', the covariance has the basis D^-1/2 U at every alpha,
-    and the weights 1 / (1 - alpha l)."""
+class _CAROnSites(FormulaOnSites):
+    """On few sites, one eigendecomposition gives the CAR covariance at every alpha."""
 
-    stride = 1.7
-
-    @cached_property
-    def null(self) -> np.ndarray:
-        return np.zeros((len(self.sites), 0))
+    grid_step = 1.7
+    null = PriorOnSites.null  # the precision is definite, so there is no null space to look for
 
     @cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        links = self.sites.adjacency
-        rows, columns, values = entries(links)
-        cells = rows * len(self.sites) + columns
-        return _decomposed(len(self.sites), cells.tobytes(), values.tobytes())
+    def _spectrum(self) -> "_Spectrum":
+        return _Spectrum(self.sites)
 
-    def _basis(self) -> np.ndarray:
-        return self._spectrum[1]
-
-    def _weights(self, alpha: float) -> np.ndarray:
-        return 1 / (1 - alpha * self._spectrum[0])
-
-    def build(self, shape: dict[str, float]) -> Matrix:
-        matrix = Precision(partial(self.given, shape, self.sites), len(self.sites))
-        return self._with_modes(matrix, partial(self._weights, shape["alpha"]))
-
-    def slope(self, values: Values, name: str) -> Matrix:
-        alpha = self.shape(values)[name]
-        unit = self.axes[name].slope(alpha)
-        return self._with_modes(
-            super().slope(values, name),
-            lambda: unit * self._spectrum[0] * self._weights(alpha) ** 2,
-        )
-
-    def _with_modes(self, matrix: Matrix, weights: Callable[[], np.ndarray]) -> Matrix:
-        if len(self.sites) <= _DECOMPOSED_UP_TO:
-            matrix.modes = Modes(self._basis, weights)
+    def _build(self, shape: Shape) -> Matrix:
+        matrix = Precision(partial(self.formula, shape, self.sites), len(self.sites))
+        if matrix.size <= _DECOMPOSED_UP_TO:
+            matrix.modes = Modes(self._spectrum.basis, partial(self._spectrum.weights, **shape))
         return matrix
+
+    def derivative(self, values: Values, name: str) -> Matrix:
+        change, modes = super().derivative(values, name), self.at(values).modes
+        if modes:
+            jacobian = self.axes[name].jacobian(values[name])
+            change.modes = Modes(
+                modes.basis, lambda: jacobian * self._spectrum.parts[0] * modes.weights() ** 2
+            )
+        return change
+
+
+class _Spectrum:
+    """This is the eigendecomposition D^-1/2 A D^-1/2 = U diag(l) U', made when it is first used."""
+
+    def __init__(self, sites: Sites) -> None:
+        self._sites = sites
+
+    @cached_property
+    def parts(self) -> tuple:
+        """Return l and D^-1/2 U."""
+        d, (rows, columns, weights) = len(self._sites), entries(self._sites.adjacency)
+        return _decomposed(d, (rows * d + columns).tobytes(), weights.tobytes())
+
+    def basis(self) -> np.ndarray:
+        """Return B = D^-1/2 U, such that the covariance is B diag(weights) B' at every alpha."""
+        return self.parts[1]
+
+    def weights(self, alpha: float) -> np.ndarray:
+        """Return 1 / (1 - alpha l)."""
+        return 1 / (1 - alpha * self.parts[0])
 
 
 @lru_cache(maxsize=4)
-def _decomposed(size: int, cells: bytes, weights: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """l and D^-1/2 U. The graph is given by value, so that equal sites share the result."""
-    links = np.bincount(np.frombuffer(cells, int), np.frombuffer(weights), size**2)
-    scale = _degrees(links := links.reshape(size, size))[:, None] ** -0.5
+def _decomposed(d: int, cells: bytes, weights: bytes) -> tuple:
+    """Return l and D^-1/2 U. The graph is given by value, so that equal sites share the result."""
+    links = np.bincount(np.frombuffer(cells, int), np.frombuffer(weights), d**2).reshape(d, d)
+    scale = _degrees(links)[:, None] ** -0.5
     values, vectors = eigh(scale * links * scale.T, driver="evd", check_finite=False)
     return values.clip(-1, 1), scale * vectors
 
 
 @lru_cache(maxsize=4)
 def _pattern(sites: Sites) -> tuple[sparse.csr_array, np.ndarray]:
-    """D + A and which of its entries are D's, since sparse sums would dominate a small fit."""
+    """Return D + A, and which entries are those of D. Sparse sums would dominate a small fit."""
     both = sparse.csr_array(sparse.diags_array(_degrees(sites.adjacency)) + sites.adjacency)
     return both, both.tocoo().row == both.indices
 
 
 def _degrees(links: np.ndarray | sparse.csr_array) -> np.ndarray:
-    """The diagonal of D."""
+    """Return the diagonal of D."""
     sums = links.sum(axis=1)
     return np.where(sums > 0, sums, 1)

@@ -1,4 +1,4 @@
-"""The prior of classical ridge regression."""
+"""The diagonal prior is that of classical ridge regression."""
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +9,33 @@ from spridge_exp.sites import Sites
 
 
 class Diagonal(Prior):
-    """Independent coefficients: covariance = variance * I."""
+    """Under the diagonal prior the coefficients are independent, with covariance variance * I.
+
+    This is plain ridge regression, with the penalty noise_variance / variance.
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The prior variance of each coefficient. A number fixes it, and None estimates it.
+    start : dict, optional
+        A starting value for the variance, if it is estimated.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import Diagonal, SpatialRidge
+    >>> X, y = np.eye(3), np.array([2.0, 4.0, -6.0])
+    >>> SpatialRidge(Diagonal(variance=1), noise_variance=1).fit(X, y).coef_.round(6)
+    array([ 1.,  2., -3.])
+    """
 
     variance = Parameter(7.0)
 
     def precision(self, sites: Sites) -> sparse.csr_array:
+        """Return the sparse identity matrix, of shape (d, d) for d sites."""
         index = np.arange(len(sites) + 1, dtype=np.int32)  # eye_array takes three times as long
         return sparse.csr_array((np.ones(len(sites)), index[:-1].copy(), index), (len(sites),) * 2)
 
     def m_step(self, sites: Sites, second_moment: np.ndarray) -> dict[str, float]:
+        """Return the variance that maximises Q, given E[beta beta'] of shape (d, d)."""
         return {"variance": float(np.trace(second_moment)) / len(sites)}

@@ -1,28 +1,32 @@
-"""Covariance matrices that are known by their products, and the ways in which they combine."""
+"""A prior's matrix is known by its products, so that a large one need never be formed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
+from spridge_exp.priors.convolution import Convolution, CovarianceFunction, Lags, Rings, find_grid
+from spridge_exp.sites import Sites
 from spridge_exp.support import linalg, memory
+from spridge_exp.support.limits import LIMITS
 
 Columns = np.ndarray | slice
 ALL = slice(None)
 
 
 def require_dense(d: int) -> None:
+    """Raise a MemoryError unless there is room to work with a dense d x d matrix."""
     memory.require(3 * 8 * d**2, f"A dense covariance on {d:,} sites", "Use fewer sites.")
 
 
 class Modes(NamedTuple):
-    """R = B diag(weights) B', for a basis B that all the shapes of a family share.
+    """Modes write R as B diag(weights) B', where the basis B is the same at every shape.
 
-    Both are functions, as only a product with many rows is worth their cost.
+    Both fields are functions, because only a product with many rows is worth their cost.
     """
 
     basis: Callable[[], np.ndarray]
@@ -30,7 +34,7 @@ class Modes(NamedTuple):
 
 
 class Matrix(ABC):
-    """A symmetric d x d matrix R. Only `dense`, and by default `root` and `draw`, form it."""
+    """This is a symmetric d x d matrix R. Only `dense` and what relies on it form the array."""
 
     size: int
     is_diagonal = False
@@ -39,38 +43,38 @@ class Matrix(ABC):
 
     @abstractmethod
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        """rows @ R."""
+        """Return rows @ R."""
 
     def sandwich(self, rows: np.ndarray) -> np.ndarray:
-        """rows @ R @ rows'."""
+        """Return rows @ R @ rows'."""
         return linalg.symmetric_product(self.apply(rows), rows)
 
     @cached_property
     def dense(self) -> np.ndarray:
-        """R itself. Callers must not change it."""
+        """Return R as an array. Callers must not change it."""
         require_dense(self.size)
         return self.apply(np.eye(self.size))
 
     def diagonal(self) -> np.ndarray:
-        """The variance at each site."""
+        """Return the variance at each site."""
         return self.dense.diagonal()
 
     @cached_property
     def root(self) -> np.ndarray:
-        """F with F F' = R, which may be singular."""
+        """Return F with F F' = R, even if R is singular."""
         try:
             return linalg.cholesky(self.dense.T.copy(order="F"))
         except np.linalg.LinAlgError:
             return linalg.square_root(self.dense)[0]
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Rows from N(0, R)."""
+        """Return `size` rows drawn from N(0, R)."""
         white = rng.standard_normal((size, self.root.shape[1]))
         return linalg.times(white, self.root.T, overwrite=True)
 
 
 class Independent(Matrix):
-    """R = diag(variances)."""
+    """This is the diagonal matrix of the variances of independent coefficients."""
 
     is_diagonal = True
 
@@ -94,7 +98,7 @@ class Independent(Matrix):
 
 
 class Rooted(Matrix):
-    """R = L L' for a lower triangle L, which halves the work of a sandwich."""
+    """This is R = L L' for a lower triangle L, which halves the work of a sandwich."""
 
     def __init__(self, lower: np.ndarray) -> None:
         self.root, self.size = lower, len(lower)
@@ -107,9 +111,91 @@ class Rooted(Matrix):
         return half.T @ half
 
 
+class Explicit(Matrix):
+    """This is a matrix that a prior gave whole."""
+
+    is_dense = True
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.dense, self.size = matrix.T.copy(), len(matrix)  # the prior may reuse its array
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self.dense
+
+
+class Covariance(Matrix):
+    """This is the matrix R[i, j] = function(site i, site j), for a function that takes blocks.
+
+    On few sites it is formed. On many, its products are by FFT if it is stationary on a grid, and
+    otherwise by blocks that are never kept.
+    """
+
+    def __init__(self, function: CovarianceFunction, sites: Sites, stationary: bool) -> None:
+        self._function, self._sites, self.size = function, sites, len(sites)
+        self.is_dense = self.size <= LIMITS.dense_sites
+        # On the Earth the table is large, so it gains only on many sites.
+        has_table = stationary and (sites.latlon is None or not self.is_dense)
+        self._grid = find_grid(sites) if has_table else None
+
+    def _tiles(self, size: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Yield the rows, columns and values of each block on and below the diagonal."""
+        parts = [(part, self._sites[part]) for part in memory.spans(self.size, size)]
+        for count, (rows, a) in enumerate(parts, 1):
+            for columns, b in parts[:count]:
+                yield rows, columns, self._function(a, b)
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        d, grid, tile = self.size, self._grid, LIMITS.covariance_tile
+        require_dense(d)
+        matrix = np.empty((d, d))
+        table = grid.table(self._function) if grid else None
+        if grid is None or table is None:
+            for rows, columns, block in self._tiles(tile):
+                matrix[rows, columns], matrix[columns, rows] = block, block.T
+        elif d <= tile:
+            table.take(_place_of_each_pair(grid), out=matrix, mode="clip")
+        else:
+            first, second = grid.offsets
+            linalg.parallel_map(
+                lambda rows: table.take(first[rows, None] + second, out=matrix[rows], mode="clip"),
+                memory.spans(d, tile**2 // d + 1),
+            )
+        return matrix
+
+    @cached_property
+    def _convolution(self) -> Convolution | None:
+        if self._grid is None:
+            return None
+        table = self._grid.table(self._function)
+        return None if table is None else self._grid.convolution(table)
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        if self.is_dense or "dense" in vars(self):
+            return rows @ self.dense
+        if self._convolution:
+            return self._convolution(rows)
+        product = np.zeros(rows.shape)
+        for first, second, block in self._tiles(4 * LIMITS.covariance_tile):
+            product[:, second] += rows[:, first] @ block
+            if first != second:
+                product[:, first] += rows[:, second] @ block.T
+        return product
+
+    def diagonal(self) -> np.ndarray:
+        parts = (self._sites[part] for part in memory.spans(self.size, LIMITS.covariance_tile))
+        return np.concatenate([self._function(part, part).diagonal() for part in parts])
+
+
+@lru_cache(maxsize=16)
+def _place_of_each_pair(grid: Lags | Rings) -> np.ndarray:
+    """Return where each entry of R lies in the table. On few sites, this is most of the work."""
+    return np.add.outer(*grid.offsets)
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
-    """scale * diag(taper) R diag(taper) on some columns, and zero on the others."""
+    """A block is scale * diag(taper) R diag(taper) on some columns, and zero on the others."""
 
     matrix: Matrix
     scale: float
@@ -117,15 +203,16 @@ class Block:
     taper: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        """The rows as `matrix` sees them."""
+        """Return the block's own columns of some rows, times the taper."""
         return self.tapered(rows[:, self.columns])
 
     def tapered(self, rows: np.ndarray) -> np.ndarray:
+        """Return rows of the block's own width, times the taper."""
         return rows if self.taper is None else rows * self.taper
 
 
 def blocks_of(matrix: Matrix, scale: float = 1.0, columns: Columns = ALL) -> list[Block]:
-    """A scaled matrix on some columns, as blocks none of which is a `Total`."""
+    """Return a scaled matrix on some columns as blocks, none of which is a `Total`."""
     if not isinstance(matrix, Total):
         return [Block(matrix, scale, columns)]
     return [
@@ -135,20 +222,21 @@ def blocks_of(matrix: Matrix, scale: float = 1.0, columns: Columns = ALL) -> lis
 
 
 def _within(outer: Columns, inner: Columns) -> Columns:
+    """Return the columns that `inner` picks from among the columns `outer`."""
     if isinstance(outer, slice):
         return inner if outer == ALL else np.arange(outer.start, outer.stop)[inner]
     return outer[inner]
 
 
 def compact(columns: np.ndarray) -> Columns:
-    """Consecutive columns as a slice, which takes them without a copy."""
-    return (
-        slice(int(columns[0]), int(columns[-1]) + 1) if (np.diff(columns) == 1).all() else columns
-    )
+    """Return consecutive columns as a slice, which takes them without a copy."""
+    if (np.diff(columns) == 1).all():
+        return slice(int(columns[0]), int(columns[-1]) + 1)
+    return columns
 
 
 class Total(Matrix):
-    """The sum of some blocks."""
+    """This is the sum of some blocks."""
 
     def __init__(self, blocks: Sequence[Block], size: int) -> None:
         self.blocks, self.size = blocks, size
@@ -181,14 +269,13 @@ class Total(Matrix):
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         total = np.zeros((size, self.size))
         for block in self.blocks:
-            total[:, block.columns] += block.scale**0.5 * block.tapered(
-                block.matrix.draw(rng, size)
-            )
+            own = block.matrix.draw(rng, size)
+            total[:, block.columns] += block.scale**0.5 * block.tapered(own)
         return total
 
 
 class Kronecker(Matrix):
-    """R[i, j] = the product over the factors of factor[index[i], index[j]]."""
+    """Here R[i, j] is the product, over the factors, of factor[index[i], index[j]]."""
 
     def __init__(self, factors: Sequence[Matrix], indices: Sequence[np.ndarray]) -> None:
         self.factors, self._indices, self.size = factors, indices, len(indices[0])
@@ -225,7 +312,7 @@ class Kronecker(Matrix):
 
 
 class Projected(Matrix):
-    """P R P, where P takes out the directions of the orthonormal columns of `null`."""
+    """This is P R P, where P takes out the directions of the orthonormal columns of `null`."""
 
     def __init__(self, matrix: Matrix, null: np.ndarray) -> None:
         self._matrix, self._null, self.size = matrix, null, matrix.size
@@ -249,4 +336,5 @@ class Projected(Matrix):
 
 
 def projected(matrix: Matrix, null: np.ndarray) -> Matrix:
+    """Return a matrix without its variance along the orthonormal columns of `null`."""
     return Projected(matrix, null) if null.size else matrix

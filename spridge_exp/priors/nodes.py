@@ -1,5 +1,4 @@
-"""OLD FORM: use PRIORS.defaults and PRIORS.build."""
-
+# SHIM
 from spridge_exp.priors.base import PRIORS
 
 default_node, from_node = PRIORS.defaults, PRIORS.build

@@ -1,7 +1,12 @@
-"""Solves with a sparse precision, through a banded Cholesky factor.
+"""A sparse precision is solved through its banded Cholesky factor, and pinned if it is singular.
 
-Ordered well, the graph of d sites in a plane has a bandwidth near sqrt(d). A solve with many
-right-hand sides is then a chain of small dense products.
+Once it is well ordered, the graph of d sites in a plane has a bandwidth near sqrt(d). A solve with
+many right-hand sides is then a chain of small dense products.
+
+An intrinsic prior has a singular precision Q. Adding to the diagonal of Q, at as many sites as it
+has null directions, gives a proper prior that differs along those directions alone. These additions
+are the pins. Once the null directions have a flat prior, both priors have the same posterior and
+the same evidence, whatever was added.
 """
 
 from collections.abc import Callable
@@ -12,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spridge_exp.priors.matrices import Matrix, require_dense
@@ -22,9 +27,14 @@ _NARROW = 32  # a band that is not worth reordering
 _BLOCK = 64  # sites that are solved for at once
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns, values
 
+# These are eigenvalues of Q, scaled to a unit diagonal. Rounding its entries once moves them by
+# less than the first, and the second is clear of that. Entries that took many steps to compute may
+# reach the third.
+_ZERO, _CLEAR, _SUSPECT = 4 * linalg.EPSILON, 100 * linalg.EPSILON, 1e-13
+
 
 def entries(matrix: Any) -> Entries:
-    """The stored entries of a sparse matrix."""
+    """Return the stored entries of a sparse matrix."""
     matrix = matrix.tocsr() if sparse.issparse(matrix) else sparse.csr_array(matrix)
     if not matrix.has_canonical_format:
         matrix = matrix.tocoo().tocsr()  # adds up entries that are stored twice
@@ -32,8 +42,8 @@ def entries(matrix: Any) -> Entries:
     return rows, matrix.indices, matrix.data
 
 
-class _Block(NamedTuple):
-    """A few sites, those within the band on either side, and the parts of L between them."""
+class _BandBlock(NamedTuple):
+    """This holds a few sites, those within the band on either side, and their parts of L."""
 
     own: slice
     before: slice
@@ -44,20 +54,25 @@ class _Block(NamedTuple):
 
 
 class Precision(Matrix):
-    """The covariance R = Q^-1, from a sparse positive definite Q."""
+    """This is the covariance R = Q^-1 of a sparse positive definite precision Q = L L'."""
 
     def __init__(self, matrix: Any, size: int) -> None:
-        """Q is factored at once, to raise if it is not definite. One that is known to be may be
-        given as a function, which is called when it is first needed."""
+        """Factor Q at once, so as to raise if it is not definite.
+
+        A Q that is known to be definite may be given as a function, which is called on first use.
+        """
         self._matrix, self.size = matrix, size
-        _ = callable(matrix) or self._factored
+        if not callable(matrix):
+            _ = self._factored
 
     @cached_property
     def entries(self) -> Entries:
+        """Return the stored entries of Q."""
         return entries(self._matrix() if callable(self._matrix) else self._matrix)
 
     @cached_property
     def _factored(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each site's position in the band's ordering, and L in band storage."""
         position, (band,) = _bands(self.size, self.entries)
         return position, _factor(band)
 
@@ -71,18 +86,20 @@ class Precision(Matrix):
 
     @property
     def log_determinant(self) -> float:
-        """ln |Q|."""
+        """Return ln |Q|."""
         return 2 * float(np.log(self._band[0]).sum())
 
-    def log_determinant_slope(self, slope: Entries) -> float:
-        """tr(Q^-1 slope), as a central difference of ln |Q + h slope|, which needs no inverse."""
-        _, (band, change) = _bands(self.size, self.entries, slope)
+    def log_determinant_derivative(self, direction: Entries) -> float:
+        """Return tr(Q^-1 dQ) as a central difference of ln |Q + h dQ|, which needs no inverse."""
+        _, (band, change) = _bands(self.size, self.entries, direction)
         step = 1e-4
         before, after = (_factor(band + h * change)[0] for h in (-step, step))
         return float(np.log(after / before).sum()) / step
 
+    log_determinant_slope = log_determinant_derivative  # SHIM
+
     @cached_property
-    def _blocks(self) -> list[_Block]:
+    def _blocks(self) -> list[_BandBlock]:
         width, size = len(self._band) - 1, self.size
         # With zeros under the band, L[i, j] near the diagonal is at i + j * (width + _BLOCK).
         padded = np.zeros((size, width + 1 + _BLOCK))
@@ -93,7 +110,9 @@ class Precision(Matrix):
             before = slice(max(own.start - width, 0), own.start)
             after = slice(own.stop, min(own.stop + width, size))
             inverse = lapack.dtrtri(full[own, own], lower=1)[0]
-            blocks.append(_Block(own, before, after, inverse, full[own, before], full[after, own]))
+            blocks.append(
+                _BandBlock(own, before, after, inverse, full[own, before], full[after, own])
+            )
         return blocks
 
     @cached_property
@@ -101,7 +120,7 @@ class Precision(Matrix):
         return np.argsort(self._position)
 
     def _forward(self, rows: np.ndarray) -> np.ndarray:
-        """L^-1 rows', with the sites in the order of the band."""
+        """Return L^-1 rows', with the sites in the order of the band."""
         solved, blocks = np.empty(rows.shape[::-1]), self._blocks
 
         def solve(some: slice) -> None:
@@ -113,7 +132,7 @@ class Precision(Matrix):
         return solved
 
     def _backward(self, columns: np.ndarray) -> np.ndarray:
-        """L'^-1 columns, in their place."""
+        """Return L'^-1 columns, which overwrites them."""
         blocks = self._blocks
 
         def solve(some: slice) -> None:
@@ -125,30 +144,28 @@ class Precision(Matrix):
         return columns
 
     def _colour(self, columns: np.ndarray) -> np.ndarray:
-        """Rows (L'^-1 columns)', in the order of the sites. It may overwrite `columns`."""
+        """Return (L'^-1 columns)' in the order of the sites. It may overwrite `columns`."""
         if len(self._band) == 1:
             return columns.T / self._band[0]
         return self._backward(np.ascontiguousarray(columns))[self._position].T
 
     def decorrelate(self, columns: np.ndarray) -> np.ndarray:
-        """B with B'B = columns' Q columns."""
+        """Return B with B'B = columns' Q columns."""
         shape = (self.size, self.size)
         lower = sparse.dia_array((self._band, -np.arange(len(self._band))), shape=shape)
         return lower.T @ columns[self._order]
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
-        """rows @ R."""
         if len(self._band) == 1:
             return rows / self._band[0] ** 2
         return self._colour(self._forward(rows))
 
     def sandwich(self, rows: np.ndarray) -> np.ndarray:
-        """rows @ R @ rows'."""
         white = (rows / self._band[0]).T if len(self._band) == 1 else self._forward(rows)
         return white.T @ white
 
     def change_of_sandwich(self, rows: np.ndarray, change: Any) -> np.ndarray:
-        """-rows @ R dQ R @ rows'."""
+        """Return -rows @ R dQ R @ rows', for a sparse change dQ in the precision."""
         solved = self._backward(self._forward(rows))
         change = change[self._order][:, self._order]
         total = np.zeros((len(rows), len(rows)))
@@ -157,7 +174,7 @@ class Precision(Matrix):
         return np.tril(total) + np.tril(total, -1).T
 
     def diagonal(self) -> np.ndarray:
-        """The variance at each site, by Takahashi's recursion along the band of R."""
+        """Return the variance at each site, by Takahashi's recursion along the band of R."""
         variances, known = np.empty(self.size), np.zeros((0, 0))
         for own, _, _, inverse, _, below in reversed(self._blocks):
             carry, known = below @ inverse, known[: len(below), : len(below)]
@@ -168,23 +185,22 @@ class Precision(Matrix):
 
     @cached_property
     def root(self) -> np.ndarray:
-        """A dense F with F F' = R."""
         require_dense(self.size)
         return self._colour(np.eye(self.size)).T
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Rows from N(0, R)."""
         return self._colour(rng.standard_normal((size, self.size)).T)
 
 
 class PrecisionChange(Matrix):
-    """dR = -R dQ R, which a sparse change dQ in the precision makes in the covariance."""
+    """A sparse change dQ in the precision makes this change dR = -R dQ R in the covariance."""
 
     def __init__(self, matrix: Precision, change: Callable[[], Any]) -> None:
         self.matrix, self._change, self.size = matrix, change, matrix.size
 
     @cached_property
     def change(self) -> Any:
+        """Return dQ."""
         return self._change()
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
@@ -195,20 +211,21 @@ class PrecisionChange(Matrix):
 
 
 def _shares(count: int) -> list[slice]:
-    """Of some right-hand sides, which are solved side by side."""
+    """Divide some right-hand sides among the threads."""
     threads = min(linalg.thread_count(), count // 128) if count >= 256 else 1
     return memory.spans(count, -(-count // threads) or 1)
 
 
 def _bands(size: int, *matrices: Entries) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each site's position in one narrow ordering, and the matrices in LAPACK's band storage."""
+    """Return each site's position in one narrow ordering, and the matrices in band storage."""
     rows, columns = (np.concatenate([matrix[k] for matrix in matrices]) for k in (0, 1))
     position = np.arange(size)
     width = int(np.abs(rows - columns).max(initial=0))
     if width > _NARROW:
         pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
         reordered = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-        if (narrower := int(np.abs(reordered[rows] - reordered[columns]).max())) < width:
+        narrower = int(np.abs(reordered[rows] - reordered[columns]).max())
+        if narrower < width:
             position, width = reordered, narrower
     memory.require(
         8 * size * (width + 1) * (2 + 2 * len(matrices)),
@@ -225,8 +242,66 @@ def _bands(size: int, *matrices: Entries) -> tuple[np.ndarray, list[np.ndarray]]
 
 
 def _factor(band: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factor of a matrix in band storage, which it may overwrite."""
     with linalg.threads_for(len(band), len(band)) if len(band) > _BLOCK else nullcontext():
         factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
     if failed or not np.isfinite(factor[0]).all():
         raise np.linalg.LinAlgError("the prior's precision is not positive definite")
     return factor
+
+
+def find_null_space(precision: Any, name: str) -> np.ndarray:
+    """Return orthonormal columns N with Q N = 0. An error calls the precision `name`.
+
+    There are no such columns unless Q is singular and positive semidefinite.
+    """
+    d, (rows, columns, values) = precision.shape[0], entries(precision)
+    diagonal = np.bincount(rows, np.where(rows == columns, values, 0), d)
+    none = np.zeros((d, 0))
+    if (np.bincount(rows, np.abs(values), d) < (2 - 1e-9) * diagonal).all():
+        return none  # diagonally dominant, which spares most priors a factorisation
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    unit = sparse.csr_array((scale[rows] * values * scale[columns], (rows, columns)), (d, d))
+    if _shifted(unit, -_SUSPECT):
+        return none
+    inverse = _shifted(unit, _CLEAR / 4) or _shifted(unit, _SUSPECT)
+    if not inverse:
+        return none
+    count, rng = 4, np.random.default_rng(0)
+    while True:  # inverse iteration, on more vectors until some are left over
+        vectors = rng.standard_normal((d, min(count, d)))
+        for _ in range(8):
+            vectors = np.linalg.qr(inverse.apply(vectors.T).T)[0]
+        sizes, rotation = np.linalg.eigh(vectors.T @ (unit @ vectors))
+        if count >= d or np.sum(sizes > _SUSPECT) >= count / 2:
+            break
+        count *= 4
+    stands_apart = not ((sizes > _SUSPECT) & (sizes < 1e4 * _SUSPECT)).any()
+    is_null = sizes < (_SUSPECT if stands_apart else _ZERO)
+    if is_null.any() and (sizes[~is_null] < _CLEAR).any():
+        raise ValueError(
+            f"{name} is singular, and on {d:,} sites rounding hides how many of its eigenvalues "
+            "are zero. Use fewer sites, or differences of a lower order."
+        )
+    return linalg.orthonormal(scale[:, None] * (vectors @ rotation[:, is_null]))
+
+
+def _shifted(matrix: sparse.csr_array, shift: float) -> Precision | None:
+    """Return the inverse of matrix + shift * I, or None if that is not positive definite."""
+    try:
+        return Precision(matrix + shift * sparse.eye_array(matrix.shape[0]), matrix.shape[0])
+    except np.linalg.LinAlgError:
+        return None
+
+
+def annihilates(precision: Any, null: np.ndarray) -> bool:
+    """Return whether Q N = 0, to rounding."""
+    return bool(np.abs(precision @ null).max() <= 1e-9 * (abs(precision) @ np.abs(null)).max())
+
+
+def pins(precision: Any, null: np.ndarray) -> sparse.csr_array:
+    """Return the pins, which repeat Q's diagonal where the null directions differ most."""
+    at = qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
+    diagonal = precision.diagonal()
+    weights = np.where(diagonal[at] > 0, diagonal[at], diagonal.max() or 1)
+    return sparse.csr_array((weights, (at, at)), precision.shape)

@@ -1,128 +1,179 @@
-"""The whole prior of a model, as inference sees it: a sum of parts, each on some columns.
+"""Inference sees the whole prior of a model as a sum of parts, each on some of the columns::
 
     Sigma = sum over the parts of variance_k R_k(shape_k), with R_k zero outside its columns
 
-One plain prior, a sum and a model of several terms are all of this form.
+One plain prior, a sum of priors and a model of several terms are all of this form.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spridge_exp.priors.base import Prior, Sum
-from spridge_exp.priors.family import Family, Values, gathered, under
-from spridge_exp.priors.intrinsic import orthonormal
 from spridge_exp.priors.matrices import ALL, Columns, Matrix, Total, blocks_of, projected
-from spridge_exp.priors.parameter import Axis
+from spridge_exp.priors.on_sites import PriorOnSites, Values
+from spridge_exp.priors.parameter import SearchAxis
 from spridge_exp.sites import Sites
+from spridge_exp.support.linalg import orthonormal
+from spridge_exp.support.settings import gathered, under
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A family with a variance of its own. `prefix` begins the names of its parameters."""
+    """A part is a prior with a variance of its own, on the columns of one term.
 
-    family: Family
+    The names of its parameters begin with `prefix`.
+    """
+
+    on_sites: PriorOnSites
     prefix: str
     columns: Columns
     term: str
 
+    family = property(lambda self: self.on_sites)  # SHIM
+
     @property
     def variance(self) -> str:
+        """Return the name of the part's variance."""
         return f"{self.prefix}variance"
 
     def own(self, values: Values) -> dict[str, float]:
-        """The part's values, under the names that its family knows."""
+        """Return the part's values, under the names that its prior knows."""
         return under(self.prefix, values)
 
 
 def parts_of(prior: Prior, sites: Sites, columns: Columns = ALL, term: str = "") -> list[Part]:
-    """The parts that a prior gives a whole model, or the term of that name."""
+    """Return the parts that a prior gives to a whole model, or to the term of that name."""
     named = prior.parts if isinstance(prior, Sum) else {"": prior}
     return [
-        Part(each._family(sites), "".join(f"{n}." for n in (term, name) if n), columns, term)
+        Part(each._on_sites(sites), "".join(f"{n}." for n in (term, name) if n), columns, term)
         for name, each in named.items()
     ]
 
 
 class Structure:
-    """Sigma = scale(values) * at(values). A lone part's variance stays out of its matrix."""
+    """A structure gives the prior covariance Sigma = scale(values) * at(values).
+
+    If there is a single part, its variance is the scale. Otherwise the scale is 1, and the matrix
+    holds the variances.
+    """
+
+    is_lone = property(lambda self: self.is_single)  # SHIM
+    slope = property(lambda self: self.derivative)  # SHIM
+    rivals = property(lambda self: self.submodels)  # SHIM
 
     def __init__(self, parts: Sequence[Part], size: int) -> None:
         self.parts, self.size = parts, size
-        self.is_lone = len(parts) == 1 and isinstance(parts[0].columns, slice)
-        self.has_precision = self.is_lone and parts[0].family.has_precision
+        self.is_single = len(parts) == 1 and isinstance(parts[0].columns, slice)
+        self.has_precision = self.is_single and parts[0].on_sites.has_precision
         self.variances = [part.variance for part in parts]
-        self.names = list(self._gathered(part.family.prior.parameters for part in parts))
-        self.fixed: dict[str, float] = self._gathered(part.family.fixed for part in parts)
-        self.start: dict[str, float] = self._gathered(p.family.prior.start or {} for p in parts)
+        self.names = list(self._gathered(lambda part: part.on_sites.prior.parameters))
+        self.fixed = self._gathered(lambda part: part.on_sites.fixed)
+        self.start = self._gathered(lambda part: part.on_sites.prior.start or {})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         return Structure, (self.parts, self.size)  # the axes hold closures, which do not pickle
 
     def __repr__(self) -> str:
-        return " + ".join(repr(part.family.prior) for part in self.parts)
+        return " + ".join(repr(part.on_sites.prior) for part in self.parts)
 
-    def _gathered(self, mappings: Iterable[Any]) -> dict[str, Any]:
-        return gathered(zip((part.prefix for part in self.parts), mappings, strict=True))
+    def _gathered(self, get: Callable) -> dict:
+        """Return the mappings that `get` gives for the parts as one, under the parts' prefixes."""
+        return gathered((part.prefix, get(part)) for part in self.parts)
 
     @cached_property
-    def axes(self) -> dict[str, Axis]:
-        """The coordinate of each shape parameter that is estimated."""
-        return self._gathered(part.family.axes for part in self.parts)
+    def axes(self) -> dict[str, SearchAxis]:
+        """Return the search axis of each shape parameter that is estimated."""
+        return self._gathered(lambda part: part.on_sites.axes)
 
     @cached_property
     def owners(self) -> dict[str, Part]:
-        """The part of each variance and of each axis."""
-        return self._gathered(dict.fromkeys(["variance", *p.family.axes], p) for p in self.parts)
+        """Return the part that each variance and each estimated shape parameter belongs to."""
+        return self._gathered(lambda part: dict.fromkeys(["variance", *part.on_sites.axes], part))
 
     @cached_property
     def null(self) -> np.ndarray:
-        """Orthonormal columns that span the directions to which any part gives a flat prior."""
-        terms: dict[str, list[np.ndarray]] = {}  # apart, so that no column mixes their units
+        """Return orthonormal columns that span the directions in which any part is flat."""
+        terms: dict[str, list] = {}  # kept apart, so that no column mixes their units
         for part in self.parts:
-            placed = np.zeros((self.size, part.family.null.shape[1]))
-            placed[part.columns] = part.family.null
+            placed = np.zeros((self.size, part.on_sites.null.shape[1]))
+            placed[part.columns] = part.on_sites.null
             terms.setdefault(part.term, []).append(placed)
         return np.hstack([orthonormal(np.hstack(each)) for each in terms.values()])
 
     def scale(self, values: Values) -> float:
-        return values[self.variances[0]] if self.is_lone else 1.0
+        """Return the factor that `at` leaves out of Sigma."""
+        return values[self.variances[0]] if self.is_single else 1.0
 
-    def at(self, values: Values, is_kept: bool = False) -> Matrix:
-        if self.is_lone:
-            family, own = self.parts[0].family, self.parts[0].own(values)
-            return family.kept(own) if is_kept else family.at(own)
-        return self.total(values, self.parts)
+    def at(self, values: Values, cached: bool = False) -> Matrix:
+        """Return Sigma over its scale. `cached` says that later fits will ask for this shape."""
+        if not self.is_single:
+            return self.total(values, self.parts)
+        (part,) = self.parts
+        return (part.on_sites.cached if cached else part.on_sites.at)(part.own(values))
 
     def total(self, values: Values, parts: Sequence[Part]) -> Total:
-        """What some parts add to Sigma."""
-        each = (blocks_of(p.family.at(p.own(values)), values[p.variance], p.columns) for p in parts)
-        return Total([block for blocks in each for block in blocks], self.size)
+        """Return what some of the parts add to Sigma."""
+        blocks = []
+        for part in parts:
+            matrix = part.on_sites.at(part.own(values))
+            blocks += blocks_of(matrix, values[part.variance], part.columns)
+        return Total(blocks, self.size)
 
-    def slope(self, values: Values, name: str) -> Matrix:
-        """The derivative of `at` along an axis, or in the log of one of several variances."""
+    def derivative(self, values: Values, name: str) -> Matrix:
+        """Return the derivative of `at` along an axis, or in the log of one part's variance."""
         part = self.owners[name]
         if name == part.variance:
             return self.total(values, [part])
-        change = part.family.slope(part.own(values), name.removeprefix(part.prefix))
-        if self.is_lone:
+        change = part.on_sites.derivative(part.own(values), name.removeprefix(part.prefix))
+        if self.is_single:
             return change
         return Total(blocks_of(change, values[part.variance], part.columns), self.size)
 
     def proper(self, values: Values) -> Matrix:
-        """`at`, without the variance that pins give to the flat directions."""
+        """Return `at` without the variance that the pins give to the flat directions."""
         return projected(self.at(values), self.null)
 
     @property
-    def rivals(self) -> list["Structure"]:
-        """With each part of a sum in the sum's place. Several sums would have too many."""
+    def submodels(self) -> list["Structure"]:
+        """Return the structures in which one part of a sum stands in place of the sum.
+
+        There are none if several terms have sums, since their combinations would be too many.
+        """
         summed = [p for p in self.parts if sum(q.term == p.term for q in self.parts) > 1]
         is_one_sum = len({part.term for part in summed}) == 1
         return [self.without_siblings(part) for part in summed] if is_one_sum else []
 
     def without_siblings(self, part: Part) -> "Structure":
-        """The structure in which a part has its columns to itself."""
+        """Return the structure in which a part has the columns of its term to itself."""
         return Structure([p for p in self.parts if p is part or p.term != part.term], self.size)
+
+
+def mean_basis(sites: Sites, kind: str | ArrayLike | None) -> np.ndarray:
+    """Return M of shape (d, q), such that the prior mean is M @ coefficients.
+
+    The first column is 1. The others are the sites' coordinates or their given attributes.
+    """
+    d = len(sites)
+    if kind is None:
+        return np.zeros((d, 0))
+    if isinstance(kind, str):
+        if kind not in ("constant", "linear"):
+            raise ValueError(
+                f"prior_mean={kind} must be constant, linear, or an array of site attributes."
+            )
+        attributes = sites.axes if kind == "linear" else np.zeros((d, 0))
+    else:
+        attributes = np.asarray(kind, dtype=float)
+        if attributes.ndim not in (1, 2) or len(attributes) != d:
+            raise ValueError(
+                f"prior_mean has shape {attributes.shape}, and needs one row for each of {d} sites."
+            )
+    basis = np.column_stack([np.ones(d), attributes])
+    finite = np.isfinite(basis).all(axis=1)
+    if not finite.all():
+        raise ValueError(f"prior_mean holds NaN or infinity at site {finite.argmin()}.")
+    return basis

@@ -1,4 +1,4 @@
-"""Coordinates, distances and neighbours."""
+"""Sites have coordinates, distances and neighbours."""
 
 from spridge_exp.sites.coordinates import Sites
 

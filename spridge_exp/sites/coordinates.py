@@ -1,4 +1,4 @@
-"""Where the columns of X lie."""
+"""Sites say where the columns of X lie."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
@@ -11,13 +11,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spridge_exp.sites import neighbours
-from spridge_exp.sites.tilted import tilted_neighbours
 from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One axis of a product of sites: its own places, and the one that each site has."""
+    """A factor is one axis of a product of sites. Site i lies at its place `sites[index[i]]`."""
 
     name: str
     sites: "Sites"
@@ -26,13 +25,31 @@ class Factor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sites:
-    """One place for each column of X, from `grid`, `from_coords`, `from_latlon` or `product`.
+    """Sites give a place to each of the d columns of X. They cannot be changed.
 
-    Attributes:
-        coords: (d, k) Euclidean coordinates; for geographic sites, 3-D points in km.
-        map_coords: (d, 2) positions on a flat map; for geographic sites, km east and north.
-        latlon: (d, 2) degrees, or None for sites that are not geographic.
-        focus: a point of interest, such as the place whose value is predicted, or None.
+    Build them with `grid`, `from_coords`, `from_latlon` or `product`. Index them with a slice,
+    integers or a mask to take some of them.
+
+    Attributes
+    ----------
+    coords : ndarray of shape (d, k)
+        Euclidean coordinates. For geographic sites they are points in 3-D space, in km.
+    map_coords : ndarray of shape (d, 2)
+        Positions on a flat map. For geographic sites they are km east and north.
+    latlon : ndarray of shape (d, 2) or None
+        Latitudes and longitudes in degrees, if the sites are geographic.
+    focus : tuple of float or None
+        A point of interest, such as the place whose value is predicted.
+
+    Examples
+    --------
+    >>> from spridge_exp import Sites
+    >>> sites = Sites.grid(3, 4)
+    >>> sites
+    <12 sites in 2-D>
+    >>> sites[4:6].coords
+    array([[1., 0.],
+           [1., 1.]])
     """
 
     coords: np.ndarray
@@ -51,11 +68,30 @@ class Sites:
         spacing: ArrayLike = 1,
         mask: ArrayLike | None = None,
     ) -> Self:
-        """A grid with one size for each axis, in row-major order, as `array.ravel()` has it.
+        """Return the cells of a grid, in the row-major order that `array.ravel()` has.
 
-        `spacing` is one number, or one for each axis. `mask` is a boolean array of the grid's
-        shape, and keeps the cells where it is true, as `array[mask]` does. A cell neighbours the
-        next one each way along each axis.
+        A cell is the neighbour of the next one each way along each axis.
+
+        Parameters
+        ----------
+        rows, columns, *more : int
+            The number of cells along each of the k axes. One number gives a line.
+        spacing : float or array-like of shape (k,), default 1
+            The distance between cells, along every axis or along each.
+        mask : array-like of bool, optional
+            It has the grid's shape, and keeps the cells where it is true, as `array[mask]` does.
+
+        Returns
+        -------
+        Sites
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> Sites.grid(2, 2, spacing=(10, 1), mask=[[True, False], [True, True]]).coords
+        array([[ 0.,  0.],
+               [10.,  0.],
+               [10.,  1.]])
         """
         shape: Any = (rows,) if columns is None and not more else (rows, columns, *more)
         if not all(isinstance(size, int | np.integer) and size > 0 for size in shape):
@@ -77,10 +113,26 @@ class Sites:
 
     @classmethod
     def product(cls, /, **axes: "Sites") -> Self:
-        """Every combination of the places on some named axes. The last axis varies fastest.
+        """Return every combination of the places on some named axes.
 
-        Each axis keeps its own unit, for priors such as `Matern().on("lag") * Matern().on("band")`.
-        Two sites are neighbours if they are on one axis, and agree on the others.
+        The last axis varies fastest. Each axis keeps its own unit, for priors such as
+        ``Matern().on("lag") * Matern().on("band")``. Two sites are neighbours if they are
+        neighbours on one axis, and agree on the others.
+
+        Parameters
+        ----------
+        **axes : Sites
+            The places on each of two or more axes, under the name of the axis.
+
+        Returns
+        -------
+        Sites
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> Sites.product(lag=Sites.from_coords([0, 6, 12]), place=Sites.grid(4, 5))
+        <60 sites over lag x place>
         """
         if len(axes) < 2 or not all(isinstance(each, Sites) for each in axes.values()):
             raise ValueError(
@@ -97,7 +149,28 @@ class Sites:
     def from_coords(
         cls, coords: ArrayLike, adjacency: Any = None, focus: ArrayLike | None = None
     ) -> Self:
-        """Sites at Euclidean coordinates of shape (d,) or (d, k)."""
+        """Return sites at Euclidean coordinates.
+
+        Parameters
+        ----------
+        coords : array-like of shape (d,) or (d, k)
+            The position of each site, such as its wavelength.
+        adjacency : array-like or sparse matrix of shape (d, d), optional
+            The weights between neighbours, which must be symmetric, not negative, and zero on the
+            diagonal. By default neighbours are found from the coordinates.
+        focus : array-like of shape (k,), optional
+            A point of interest, for priors that fade with the distance from it.
+
+        Returns
+        -------
+        Sites
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> Sites.from_coords([900, 902, 904, 910])
+        <4 sites in 1-D>
+        """
         points = _finite("coords", coords)
         if points.ndim not in (1, 2) or not points.size:
             raise ValueError(f"coords must have shape (d,) or (d, k), not {points.shape}.")
@@ -109,10 +182,30 @@ class Sites:
     def from_latlon(
         cls, lat: ArrayLike, lon: ArrayLike, adjacency: Any = None, focus: ArrayLike | None = None
     ) -> Self:
-        """Sites on the Earth, from one latitude and one longitude a site, in degrees.
+        """Return sites on the Earth.
 
         Distances are chords in km, because a Matérn function of great-circle distance need not be
-        positive definite. `focus` is a (latitude, longitude) pair.
+        positive definite.
+
+        Parameters
+        ----------
+        lat, lon : array-like of shape (d,)
+            The latitude and the longitude of each site, in degrees.
+        adjacency : array-like or sparse matrix of shape (d, d), optional
+            The weights between neighbours, as for `from_coords`.
+        focus : array-like of shape (2,), optional
+            The latitude and the longitude of a point of interest.
+
+        Returns
+        -------
+        Sites
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> sites = Sites.from_latlon([0, 0], [179.5, -179.5])
+        >>> round(sites.distances()[0, 1])
+        111
         """
         lat, lon = _finite("lat", lat), _finite("lon", lon)
         if lat.ndim != 1 or lat.shape != lon.shape or not lat.size:
@@ -125,20 +218,21 @@ class Sites:
         return cls(_on_sphere(lat, lon), flat, np.column_stack([lat, lon]))._with(adjacency, focus)
 
     def _with(self, adjacency: Any, focus: ArrayLike | None) -> Self:
+        """Return new sites with the user's adjacency and focus, once those have been checked."""
         for array in (self.coords, self.map_coords):
             array.setflags(write=False)  # results are cached from them
         if adjacency is not None:
             adjacency = neighbours.checked_adjacency(adjacency, len(self))
-        if focus is None:
-            return replace(self, given_adjacency=adjacency)
-        self.distance_to(focus)
-        return replace(self, given_adjacency=adjacency, focus=tuple(np.ravel(focus).tolist()))
+        if focus is not None:
+            self.distance_to(focus)
+            focus = tuple(np.ravel(focus).tolist())
+        return replace(self, given_adjacency=adjacency, focus=focus)
 
     def __len__(self) -> int:
         return len(self.coords)
 
     def __getitem__(self, selection: slice | np.ndarray) -> Self:
-        """Some of the sites, by a slice, indices or a mask."""
+        """Return some of the sites, by a slice, indices or a mask."""
         links = self.given_adjacency
         return replace(
             self,
@@ -162,11 +256,44 @@ class Sites:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def distances(self, other: "Sites | None" = None) -> np.ndarray:
-        """The distance from each site to each of `other`, or to each other site."""
+        """Return the distance from each of these d sites to each of some others.
+
+        Parameters
+        ----------
+        other : Sites, optional
+            The m other sites. By default they are these sites themselves.
+
+        Returns
+        -------
+        ndarray of shape (d, m)
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> Sites.from_coords([0, 3]).distances(Sites.from_coords([1, 2, 7]))
+        array([[1., 2., 7.],
+               [2., 1., 4.]])
+        """
         return scipy.spatial.distance.cdist(self.coords, (self if other is None else other).coords)
 
     def distance_to(self, point: ArrayLike) -> np.ndarray:
-        """Each site's distance to a point: (latitude, longitude) if the sites are geographic."""
+        """Return the distance from each site to one point.
+
+        Parameters
+        ----------
+        point : array-like of shape (k,)
+            Its coordinates, which are a latitude and a longitude if the sites are geographic.
+
+        Returns
+        -------
+        ndarray of shape (d,)
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> Sites.from_coords([[0, 0], [3, 4]]).distance_to((0, 0))
+        array([0., 5.])
+        """
         point = _finite("the point", np.ravel(point))
         size = self.coords.shape[1] if self.latlon is None else 2
         if point.size != size:
@@ -176,50 +303,69 @@ class Sites:
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:
-        """Symmetric neighbour weights: as given, else on the lattice, else the nearest places."""
+        """Return the weights between neighbours, as a symmetric sparse array of shape (d, d).
+
+        They are those that were given, if any were. Otherwise sites on a lattice, which may be
+        tilted, are joined along its axes, and scattered sites are joined to the nearest ones.
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites
+        >>> Sites.grid(3).adjacency.toarray()
+        array([[0., 1., 0.],
+               [1., 0., 1.],
+               [0., 1., 0.]])
+        """
         if self.given_adjacency is not None:
             return self.given_adjacency
         links = _along_the_axes(self)
         pieces = np.inf if links is None else connected_components(links)[0]
         if pieces > 1 and self.latlon is None:
-            tilted = tilted_neighbours(self.coords)
+            tilted = neighbours.tilted_neighbours(self.coords)
             if tilted is not None and connected_components(tilted)[0] < pieces:
                 return tilted
         return _to_the_nearest(self) if links is None else links
 
     @cached_property
     def lattice(self) -> neighbours.Lattice | None:
-        """The lattice that the sites lie on, in latitude and longitude if they are geographic."""
+        """Return the lattice that the sites form along their `axes`, or None if they form none."""
         return neighbours.find_lattice(self.axes)
 
     @cached_property
     def axes(self) -> np.ndarray:
-        """The coordinates as given, with longitudes made continuous across the sites."""
+        """Return the coordinates as they were given, in an array of shape (d, k).
+
+        On the Earth they are the latitude and the longitude, made continuous across the sites.
+        """
         if self.latlon is None:
             return self.coords
         return np.column_stack([self.latlon[:, 0], unwrapped(self.latlon[:, 1])])
 
     @cached_property
     def length_scales(self) -> tuple[float, float, float]:
-        """The least spacing, the typical spacing and the extent."""
+        """Return the least spacing of the sites, their typical spacing, and their extent."""
         return neighbours.length_scales(self.coords)
 
 
 def upright_adjacency(sites: Sites) -> sparse.csr_array:
-    """The neighbours on a lattice along the coordinates' own axes, else the nearest places."""
-    return _to_the_nearest(sites) if (links := _along_the_axes(sites)) is None else links
+    """Return the adjacency without looking for a tilted lattice, as older model files assume."""
+    links = _along_the_axes(sites)
+    return _to_the_nearest(sites) if links is None else links
 
 
 def _to_the_nearest(sites: Sites) -> sparse.csr_array:
+    """Join each site to the nearest ones, two for each dimension."""
     dimensions = sites.coords.shape[1] if sites.latlon is None else 2
     return neighbours.nearest_neighbours(sites.coords, 2 * dimensions)
 
 
 def _along_the_axes(sites: Sites) -> sparse.csr_array | None:
-    if (lattice := sites.lattice) is None:
+    """Join the sites along the axes of their lattice, and round the Earth if it closes."""
+    lattice = sites.lattice
+    if lattice is None:
         return None
     circle = sites.latlon is not None and abs(360 / lattice.step[1] - lattice.shape[1]) < 0.5
-    return neighbours.if_most_are_joined(lattice, wrap=circle)
+    return neighbours.neighbours_if_joined(lattice, wrap=circle)
 
 
 def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -232,7 +378,7 @@ def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def unwrapped(lon: np.ndarray) -> np.ndarray:
-    """Longitudes that increase eastward from the widest gap, starting in [-180, 180)."""
+    """Return longitudes that increase eastward from the widest gap, starting in [-180, 180)."""
     lon = (lon + 180) % 360 - 180
     values = np.unique(lon)
     gaps = np.diff(values, prepend=values[-1] - 360)
@@ -241,7 +387,9 @@ def unwrapped(lon: np.ndarray) -> np.ndarray:
 
 
 def _on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    if (outside := np.abs(lat) > 90).any():
+    """Return points on the Earth's surface in km from its centre."""
+    outside = np.abs(lat) > 90
+    if outside.any():
         raise ValueError(f"lat[{outside.argmax()}] is {lat[outside][0]:g}, outside -90 to 90.")
     return EARTH_RADIUS * unit_vectors(lat, lon)
 

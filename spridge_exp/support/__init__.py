@@ -1,1 +1,1 @@
-"""What every layer may use: linear algebra, memory, files, settings and the plugin loader."""
+"""Every layer may use these helpers for linear algebra, memory, files, settings and plugins."""

@@ -1,4 +1,4 @@
-"""The sphere that sites, wave paths and buoys lie on."""
+"""The Earth is taken to be a sphere, on which sites, wave paths and buoys lie."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,7 +7,7 @@ EARTH_RADIUS = 6371.0  # km
 
 
 def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
-    """The 3-D direction of each point from the centre, along the last axis."""
+    """Return the 3-D direction of each point from the centre, along a new last axis."""
     ring = np.where(np.abs(lat) == 90, 0, np.cos(np.radians(lat)))  # a pole is one place
     angle = np.radians(np.mod(lon, 360))
     return np.stack([ring * np.cos(angle), ring * np.sin(angle), np.sin(np.radians(lat))], axis=-1)
@@ -16,8 +16,11 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
 def course(
     lat: ArrayLike, lon: ArrayLike, target: tuple[float, float], outward: bool = False
 ) -> tuple[np.ndarray, ...]:
-    """Bearing (degrees clockwise from north) and distance (km) from each point to the target, or
-    `outward` from the target to each point."""
+    """Return the bearing and the distance in km from each point to the target.
+
+    A bearing is in degrees clockwise from north. With `outward`, it is that from the target to
+    each point.
+    """
     from pyproj import Geod  # the estimator does without it
 
     lat, lon = np.asarray(lat, float), np.asarray(lon, float)
@@ -28,6 +31,6 @@ def course(
 
 
 def place_name(lat: float, lon: float) -> str:
-    """Such as 45.2N 5W."""
+    """Return a name for a place, such as 45.2N 5W."""
     lon = (lon + 180) % 360 - 180
     return f"{abs(lat):g}{'NS'[int(lat < 0)]} {abs(lon):g}{'EW'[int(lon < 0)]}"

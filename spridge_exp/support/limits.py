@@ -1,4 +1,4 @@
-"""The sizes at which work changes its method or is cut into blocks, and how long it waits.
+"""Limits say at what size work changes its method or is cut into blocks, and how long it waits.
 
 None of them changes a result beyond rounding, except where its comment says so. Tests lower them,
 so that small data takes the same path as large data.
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Limits:
-    """The limits of this process. Code reads them from `LIMITS` at the moment of use."""
+    """These are the limits of this process. Code reads them from `LIMITS` at the moment of use."""
 
     # Up to this many sites a covariance is held whole. Beyond, an FFT overtakes a matrix product.
     dense_sites: int = 1500

@@ -1,25 +1,24 @@
-"""Dense symmetric matrices through LAPACK, in place where that saves a d x d copy."""
+"""LAPACK handles dense symmetric matrices here, in place where that saves a d x d copy."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any
 
 import numpy as np
-from scipy.linalg import bandwidth, blas, lapack
+from scipy.linalg import bandwidth, blas, lapack, orth
 from threadpoolctl import ThreadpoolController
 
 EPSILON = float(np.finfo(float).eps)
 
 
 def fortran(symmetric: np.ndarray) -> np.ndarray:
-    """A full symmetric matrix in LAPACK's memory order, without a copy."""
+    """Return a full symmetric matrix in LAPACK's memory order, without a copy."""
     return symmetric if symmetric.flags.f_contiguous else symmetric.T
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Lower L with L L' = matrix. Reads the lower triangle, and may overwrite it."""
+    """Return the lower triangle L with L L' = matrix, whose lower triangle it may overwrite."""
     lower, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
     if failed or not np.isfinite(lower.diagonal()).all():
         raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -27,27 +26,27 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def log_determinant(lower: np.ndarray) -> float:
-    """ln |L L'|."""
+    """Return ln |L L'|."""
     return 2 * float(np.log(lower.diagonal()).sum())
 
 
 def solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(L L')^-1 right."""
+    """Return (L L')^-1 right."""
     return solve_triangular(lower, solve_triangular(lower, right), transposed=True)
 
 
 def solve_triangular(lower: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """L^-1 right, or L'^-1 right."""
+    """Return L^-1 right, or L'^-1 right if `transposed`."""
     return lapack.dtrtrs(lower, right, lower=1, trans=int(transposed))[0]
 
 
 def inverse(lower: np.ndarray) -> np.ndarray:
-    """The lower triangle of (L L')^-1, with zeros above it."""
+    """Return the lower triangle of (L L')^-1, with zeros above it."""
     return lapack.dlauum(triangle_inverse(lower), lower=1, overwrite_c=1)[0]
 
 
 def triangle_inverse(lower: np.ndarray) -> np.ndarray:
-    """L^-1. At middling sizes, halving is twice as fast as OpenBLAS's own routine."""
+    """Return L^-1. At middling sizes, halving is twice as fast as OpenBLAS's own routine."""
     if not 64 < len(lower) < 1000:
         return lapack.dtrtri(lower, lower=1)[0]
     half, result = len(lower) // 2, np.zeros(lower.shape, order="F")
@@ -59,15 +58,16 @@ def triangle_inverse(lower: np.ndarray) -> np.ndarray:
 
 
 def times(rows: np.ndarray, root: np.ndarray, overwrite: bool = False) -> np.ndarray:
-    """rows @ root, at half the cost if that is an upper triangle."""
+    """Return rows @ root, at half the cost if the root is an upper triangle."""
     if len(rows) > 20 and root.shape[0] == root.shape[1] > 20 and bandwidth(root)[0] == 0:
         return blas.dtrmm(1, root.T, rows.T, lower=1, overwrite_b=overwrite).T
     return rows @ root
 
 
 def symmetric_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """first @ second', where that is symmetric. Its blocks above the diagonal are only copied."""
-    if (count := len(first)) < 150:
+    """Return first @ second', which must be symmetric. Blocks above the diagonal are copied."""
+    count = len(first)
+    if count < 150:
         return first @ second.T
     half, product = count // 2, np.empty((count, count))
     product[:half, :half] = symmetric_product(first[:half], second[:half])
@@ -78,7 +78,7 @@ def symmetric_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def trace_of_product(triangle: np.ndarray, symmetric: np.ndarray) -> float:
-    """tr(S M), from the lower triangle of S (zeros above it) and the whole of M."""
+    """Return tr(S M), from the lower triangle of S (zeros above it) and the whole of M."""
     both = np.vdot(triangle.T, fortran(symmetric).T)
     return float(2 * both - triangle.diagonal() @ symmetric.diagonal())
 
@@ -86,7 +86,7 @@ def trace_of_product(triangle: np.ndarray, symmetric: np.ndarray) -> float:
 def square_root(
     matrix: np.ndarray, diagonal: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """F with F F' = matrix and as many columns as the rank, and the rows that form a triangle.
+    """Return F with F F' = matrix and a column for each rank, and the rows that form a triangle.
 
     The matrix may be singular, and only its lower triangle is read. Rank is judged for each row
     against `diagonal` (the matrix's own by default), so that it does not depend on units.
@@ -105,20 +105,32 @@ def square_root(
     return root, pivots[:rank] - 1
 
 
-def threads_for(rows: float, columns: int) -> AbstractContextManager[Any]:
-    """One BLAS thread for a small problem, where NumPy's and SciPy's pools would only compete."""
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the span of some columns, whatever their units."""
+    if not columns.size:
+        return columns
+    lengths = np.linalg.norm(columns, axis=0)
+    return orth(columns / np.where(lengths > 0, lengths, 1), rcond=1e-9)
+
+
+def threads_for(rows: float, columns: int) -> AbstractContextManager:
+    """Return a context that gives a small problem one BLAS thread.
+
+    On such a problem, the thread pools of NumPy and SciPy would only compete.
+    """
     small = min(rows, columns) ** 2 * columns < 1e9
     return _controller().limit(limits=1, user_api="blas") if small else nullcontext()
 
 
 def thread_count() -> int:
-    """As many as BLAS is allowed at the moment."""
+    """Return how many threads BLAS is allowed at the moment."""
     return min((pool["num_threads"] for pool in _controller().info()), default=1)
 
 
-def parallel_map(work: Callable[[Any], None], parts: Sequence[Any]) -> None:
+def parallel_map(work: Callable, parts: Sequence) -> None:
     """Do some work on each part, on the threads that BLAS would have used."""
-    if len(parts) < 2 or (count := thread_count()) < 2:
+    count = thread_count() if len(parts) > 1 else 1
+    if count < 2:
         list(map(work, parts))
         return
     with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
@@ -134,6 +146,6 @@ def _controller() -> ThreadpoolController:
 
 
 def outer_square(lower: np.ndarray) -> np.ndarray:
-    """The lower triangle of L L' for a triangular L, at a third of the cost of a product."""
+    """Return the lower triangle of L L' for a triangular L, at a third of the cost of a product."""
     # LAPACK offers U U'. Reversing both axes turns a lower triangle into an upper one.
     return np.asfortranarray(lapack.dlauum(lower[::-1, ::-1])[0][::-1, ::-1])

@@ -1,4 +1,4 @@
-"""Keep work within memory: cut it into blocks, or refuse it before it allocates."""
+"""Work keeps within memory by being cut into blocks, or is refused before it allocates."""
 
 import os
 from contextlib import suppress
@@ -16,12 +16,13 @@ def spans(length: int, size: int) -> list[slice]:
 
 
 def available() -> float:
-    """Bytes that may still be allocated: free memory, within any container or user limit."""
+    """Return the bytes of free memory, within any limit of the container or of the user."""
     limits = [float(psutil.virtual_memory().available)]
     with suppress(OSError, ValueError, KeyError):  # no control group, or one without a limit
         usage = dict(line.split() for line in (_CGROUP / "memory.stat").read_text().splitlines())
         limits.append(float((_CGROUP / "memory.max").read_text()) - float(usage["anon"]))
-    if setting := os.environ.get("SPRIDGE_MEMORY_GB"):
+    setting = os.environ.get("SPRIDGE_MEMORY_GB")
+    if setting:
         try:
             limits.append(float(setting) * 1e9)
         except ValueError:
@@ -30,8 +31,9 @@ def available() -> float:
 
 
 def require(need: float, work: str, hint: str) -> None:
-    """Raise a MemoryError that gives the need and a way out, unless `need` bytes are available."""
-    if need > _NEGLIGIBLE and need > (free := available()):
+    """Raise a MemoryError that gives the need and a hint, unless `need` bytes are available."""
+    free = available() if need > _NEGLIGIBLE else _NEGLIGIBLE  # asking the system takes time
+    if need > free:
         raise MemoryError(
             f"{work} needs about {need / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
             f"is available. {hint}"

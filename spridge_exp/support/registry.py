@@ -1,4 +1,4 @@
-"""Load plugins from entry points. The built-in priors, fitters and sources are plugins too."""
+"""Plugins are loaded from entry points. The built-in ones are registered in the same way."""
 
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
@@ -60,7 +60,7 @@ class Registry(Generic[T]):
 
     def working(self) -> dict[str, type[T]]:
         """Import all the plugins, and return those that work."""
-        return {name: cls for name in self.names() if (cls := self.get(name))}
+        return {name: self[name] for name in self.names() if self.get(name)}
 
     def name_of(self, cls: type) -> str | None:
         """Return the name under which a class is registered, if it is."""
@@ -74,7 +74,8 @@ class Registry(Generic[T]):
 
     def __getitem__(self, name: str) -> type[T]:
         """Return the class under a name, or raise a ValueError that says why there is none."""
-        if cls := self.get(name):
+        cls = self.get(name)
+        if cls:
             return cls
         for problem in self.problems:
             if problem.startswith(f"The {self.kind} {name!r} "):
@@ -113,10 +114,12 @@ class Registry(Generic[T]):
 
     @cached_property
     def _points(self) -> list[EntryPoint]:
+        """Return the entry points in the order in which they may claim a name."""
         points = _installed().select(group=f"spridge_exp.{self.kind}s")
         return sorted(points, key=lambda point: (not _is_built_in(point), _package(point)))
 
     def _load(self, name: str) -> type[T] | None:
+        """Return the first class under a name that works, and note why any other is left out."""
         found = None
         for point in (point for point in self._points if point.name == name):
             label = f"The {self.kind} {name!r} of {_package(point)}"

@@ -1,6 +1,6 @@
-"""Settings as typed fields, checked by pydantic and refused in one line."""
+"""Settings are typed fields that pydantic checks, and nested ones have prefixed names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -37,12 +37,12 @@ class Settings(BaseModel):
 
     @classmethod
     def from_config(cls, node: Mapping[str, Any]) -> Self:
-        """A config may hold other keys too, such as those of another option of its group."""
+        """Return the settings in a config's node, ignoring keys of its group's other options."""
         return cls(**{key: value for key, value in node.items() if key in cls.model_fields})
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        """The node of a config, with the class's own fields first. A required one is None."""
+        """Return a config's node, with the class's own fields first and required ones as None."""
         fields = sorted(cls.model_fields.items(), key=lambda f: f[0] not in cls.__annotations__)
         node = {
             key: None if field.is_required() else field.get_default(call_default_factory=True)
@@ -69,20 +69,41 @@ class Settings(BaseModel):
             raise TypeError(f"{cls.__name__} must define {min(cls.__abstractmethods__)}.")
 
     def refusal(self, key: str, reason: str) -> ValueError:
-        """An error that names a setting and its value, and goes on with `reason`."""
+        """Return an error that names a setting and its value, for the caller to raise.
+
+        Parameters
+        ----------
+        key : str
+            The name of the field.
+        reason : str
+            The rest of the sentence, without a full stop.
+
+        Returns
+        -------
+        ValueError
+
+        Examples
+        --------
+        >>> from spridge_exp.support.settings import Settings
+        >>> class Window(Settings):
+        ...     width: int = 4
+        >>> Window().refusal("width", "must be odd")
+        ValueError('width=4 must be odd.')
+        """
         return ValueError(f"{self.config_prefix}{key}={shown(getattr(self, key))} {reason}.")
 
     @field_validator("*", mode="wrap")
     @classmethod
     def _as_meant(cls, value: Any, check: Callable[[Any], Any]) -> Any:
-        """One item may stand for a list. Flags, numbers and quoted digits never swap."""
+        """Let one item stand for a list, and never take flags, numbers or text for each other."""
         value = value.item() if isinstance(value, np.generic) else value
         try:
             checked = check(value)
         except ValidationError as error:
             if error.errors()[0]["type"] not in ("tuple_type", "list_type"):
                 raise
-            checked = check(value := [value])
+            value = [value]
+            checked = check(value)
         pairs = [(value, checked)]
         if isinstance(checked, list | tuple):
             pairs = list(zip(value, checked, strict=False))
@@ -94,6 +115,7 @@ class Settings(BaseModel):
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any], values: Mapping[str, Any]) -> str:
+        """Return one of pydantic's errors as a sentence that names the setting and its value."""
         said = problem["msg"].removeprefix("Value error, ")
         if not problem["loc"]:
             return said
@@ -109,7 +131,7 @@ class Settings(BaseModel):
 
 
 def shown(value: Any) -> str:
-    """A value as one would type it."""
+    """Return a value as one would type it on the command line."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(shown, value))}]"
     if isinstance(value, float):
@@ -118,17 +140,18 @@ def shown(value: Any) -> str:
 
 
 def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
-    """What a JSON schema allows, in words that follow "must"."""
+    """Return what a JSON schema allows, in words that follow "must"."""
     if "const" in schema:
         return f"be {schema['const']}"
-    if options := schema.get("enum"):
-        return f"be one of: {', '.join(map(str, options))}"
-    if (kind := schema.get("type", "")) not in ("integer", "number"):
+    if "enum" in schema:
+        return f"be one of: {', '.join(map(str, schema['enum']))}"
+    kind = schema.get("type", "")
+    if kind not in ("integer", "number"):
         words = {"boolean": "be true or false", "object": f"hold named values: {name}.NAME=VALUE"}
         return words.get(kind, meaning and f"be {meaning}")
     noun = "be a whole number" if kind == "integer" else "be a number"
-    low, above = (schema.get(key) for key in ("minimum", "exclusiveMinimum"))
-    high, below = (schema.get(key) for key in ("maximum", "exclusiveMaximum"))
+    low, above = schema.get("minimum"), schema.get("exclusiveMinimum")
+    high, below = schema.get("maximum"), schema.get("exclusiveMaximum")
     if high is None and below is None:
         least = "" if low is None else f" of at least {low:g}"
         return noun + (least if above is None else f" above {above:g}")
@@ -137,3 +160,18 @@ def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
     start = f"[{low:g}" if low is not None else f"({-np.inf if above is None else above:g}"
     end = f"{high:g}]" if high is not None else f"{below:g})"
     return f"{noun} in {start}, {end}"
+
+
+def prefixed(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a mapping with a prefix on each of its keys."""
+    return {prefix + name: value for name, value in mapping.items()}
+
+
+def gathered(named: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
+    """Return several mappings as one, each under its own prefix."""
+    return {prefix + name: value for prefix, each in named for name, value in each.items()}
+
+
+def under(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the items whose keys have a prefix, with that prefix taken off."""
+    return {key[len(prefix) :]: value for key, value in mapping.items() if key.startswith(prefix)}

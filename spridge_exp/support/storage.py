@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all, and a versioned archive without pickle."""
+"""Files appear whole or not at all, and models are stored in an archive without pickle."""
 
 import hashlib
 import json
@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+FilePath = str | os.PathLike[str]
+
 FORMAT = 1
 _MANIFEST = "spridge_exp.json"
 _BROKEN_FILE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
@@ -22,7 +24,7 @@ WRONG_CONTENT = (LookupError, TypeError, ValueError, AttributeError)
 
 @dataclass(frozen=True)
 class Section:
-    """One section of an archive: JSON values, and arrays of numbers or text."""
+    """A section of an archive holds JSON values, and arrays of numbers or of text."""
 
     values: dict[str, Any]
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
@@ -32,7 +34,7 @@ Record = Section  # SHIM
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block ends without an error."""
     path = Path(path)
     if not path.parent.is_dir():
@@ -48,12 +50,12 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def sha256(path: Path) -> str:
-    """The digest of a file of any size."""
+    """Return the SHA-256 digest of a file of any size."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_archive(path: str | os.PathLike[str], sections: dict[str, Section]) -> None:
+def write_archive(path: FilePath, sections: dict[str, Section]) -> None:
     """Write a ZIP file of one JSON manifest and one `.npy` member for each array."""
     manifest = {"format": FORMAT, "sections": {name: s.values for name, s in sections.items()}}
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
@@ -64,7 +66,7 @@ def write_archive(path: str | os.PathLike[str], sections: dict[str, Section]) ->
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike[str]) -> dict[str, Section]:
+def read_archive(path: FilePath) -> dict[str, Section]:
     """Read what `write_archive` wrote. A damaged or newer file raises a ValueError naming it."""
     with Path(path).open("rb") as file, reading(path), zipfile.ZipFile(file) as archive:
         manifest = json.loads(archive.read(_MANIFEST))
@@ -79,7 +81,8 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Section]:
     raise too_new(path, manifest["format"], FORMAT)
 
 
-def too_new(path: str | os.PathLike[str], found: object, known: int) -> ValueError:
+def too_new(path: FilePath, found: object, known: int) -> ValueError:
+    """Return the error for a file whose format is newer than this release knows."""
     return ValueError(
         f"{path} has format {found}, and this release reads up to format {known}. "
         "Upgrade spridge_exp to open it."
@@ -87,7 +90,7 @@ def too_new(path: str | os.PathLike[str], found: object, known: int) -> ValueErr
 
 
 @contextmanager
-def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+def reading(path: FilePath) -> Iterator[None]:
     """Turn whatever malformed content raises into one error that names the file."""
     try:
         yield

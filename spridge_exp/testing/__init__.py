@@ -1,7 +1,5 @@
-"""Conformance tests for the authors of plugins."""
+"""The authors of plugins call these checks in their own tests."""
 
-from spridge_exp.testing.fitter_checks import check_fitter
-from spridge_exp.testing.prior_checks import check_prior
-from spridge_exp.testing.source_checks import check_source
+from spridge_exp.testing.checks import check_fitter, check_prior, check_source
 
 __all__ = ["check_fitter", "check_prior", "check_source"]

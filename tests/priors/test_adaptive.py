@@ -54,7 +54,7 @@ def test_a_line_has_32_even_hats():
     assert_allclose(found, expected, atol=1e-9)
 
 
-def test_draws_have_new_levels_unless_they_are_held():
+def test_draws_have_new_levels_unless_they_are_fixed():
     sites, rng = Sites.grid(20), np.random.default_rng(0)
     free = [Adaptive(variance=1, patches=2).sample(sites, rng, 300)[:, 0].var() for _ in range(300)]
     assert np.std(np.log(free)) == pytest.approx(2, abs=0.2)

@@ -1,4 +1,6 @@
-"""The contract of a prior."""
+"""Every prior keeps the same contract."""
+
+import weakref
 
 import dense
 import numpy as np
@@ -6,8 +8,8 @@ import pandas as pd
 import pytest
 from builders import Exponential, broken, fit_with
 
-from spridge_exp import CAR, Diagonal, Matern, Parameter, Prior, Sites, SpatialRidge
-from spridge_exp.priors.parameter import axis
+from spridge_exp import CAR, Adaptive, Diagonal, Matern, Parameter, Prior, Sites, SpatialRidge
+from spridge_exp.priors.parameter import search_axis
 
 
 @pytest.mark.parametrize("fitter", ["em", "plain", "oracle"])
@@ -15,12 +17,12 @@ def test_a_covariance_alone_is_enough(fitter):
     rng, sites = np.random.default_rng(0), Sites.grid(5, 5)
     X, coef = rng.normal(size=(90, 25)), Exponential().sample(sites, rng)
     y = X @ coef + rng.normal(size=90)
-    heights = []
+    evidences = []
     for prior in (Exponential(), Matern(smoothness=0.5)):
         model = SpatialRidge(prior, sites, accelerate=fitter == "em")
         model = fit_with("oracle", model, X, y, coef) if fitter == "oracle" else model.fit(X, y)
-        heights.append(model.log_evidence_)
-    assert heights[0] == pytest.approx(heights[1], abs=1e-5)
+        evidences.append(model.log_evidence_)
+    assert evidences[0] == pytest.approx(evidences[1], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -54,6 +56,20 @@ def test_real_spectra(sample_data):
 @pytest.mark.parametrize("scale", ["log", "distance", "logit", "linear", "circular"])
 def test_a_difference_step_past_a_limit_stays_an_allowed_value(scale):
     parameter = Parameter(2.0, (1, 6), scale)
-    along = axis(parameter, lambda: (1.0, 1.0, 10.0))
+    along = search_axis(parameter, Sites.grid(11))
     for x in np.clip(along.limits, -20, 20) + np.array([-1e-4, 1e-4]):
         assert parameter.check("p", along.decode(x)) == along.decode(x)
+
+
+@pytest.mark.parametrize("prior", [Diagonal(), Matern(), CAR(), Adaptive(patches=2), Exponential()])
+def test_a_matrix_is_shared_until_the_shape_changes_and_is_freed_with_its_prior(prior):
+    sites = Sites.grid(4, 5)
+    on_sites = prior._on_sites(sites)
+    values = prior.values(sites) | dict.fromkeys(on_sites.axes, 0.5)
+    matrix = on_sites.at(values)
+    assert on_sites.at(values | {"variance": 9}) is matrix
+    for name in on_sites.axes:
+        assert not np.allclose(on_sites.at(values | {name: 0.7}).dense, matrix.dense)
+    latest = weakref.ref(on_sites.at(values))
+    del on_sites, matrix
+    assert latest() is None

@@ -1,5 +1,7 @@
 """Products by FFT against the covariance function itself."""
 
+import tracemalloc
+
 import dense
 import numpy as np
 import pytest
@@ -8,7 +10,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from spridge_exp import Matern, Prior, Sites, SpatialRidge
-from spridge_exp.priors import covariance
 
 
 class Slanted(Prior):
@@ -55,7 +56,7 @@ def wide(limits):
 
 def assert_products(prior, sites, by_fft, atol=1e-11, **shape):
     matrix, rows = (
-        prior._family(sites).at(shape),
+        prior._on_sites(sites).at(shape),
         np.random.default_rng(1).normal(size=(35, len(sites))),
     )
     whole = prior.covariance(sites, sites, **shape)
@@ -94,9 +95,26 @@ def test_planar_grids(shape, reach, keep):
     assert_products(Matern(), sites, by_fft=True, range=reach, smoothness=1.5)
 
 
-def test_a_wide_fit_on_the_earth_is_the_dense_maximum(monkeypatch):
-    monkeypatch.delattr(covariance.Covariance, "dense")
-    monkeypatch.delattr(covariance.Covariance, "_tiles")
+def test_a_wide_fit_on_the_earth_neither_holds_nor_evaluates_the_whole_matrix():
+    class Counted(Matern):
+        stationary, entries = True, 0
+
+        def covariance(self, a, b, **shape):
+            Counted.entries += len(a) * len(b)
+            return super().covariance(a, b, **shape)
+
+    sites, rng = earth(np.arange(30, 40), np.arange(-100, 0, 0.25)), np.random.default_rng(0)
+    X = rng.normal(size=(12, len(sites)))
+    tracemalloc.start()
+    model = SpatialRidge(Counted(range=500), sites).fit(X, X[:, :900].sum(axis=1))
+    assert np.isfinite(model.coef_std_).all()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(sites) ** 2 / 4
+    assert Counted.entries < len(sites) ** 2 / 4
+
+
+def test_a_wide_fit_on_the_earth_is_the_dense_maximum():
     sites = GRIDS["a region"]
     X, y, _ = dense.simulate(0, "matern", sites.coords / 250, 40)
     model = SpatialRidge("matern", sites).fit(X, y)

@@ -17,7 +17,7 @@ X = RNG.normal(size=(80, 30))
 Y = X @ Exponential().sample(Sites.grid(30), RNG) + RNG.normal(size=80)
 
 
-def height(prior):
+def evidence(prior):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         return SpatialRidge(prior).fit(X, Y).log_evidence_
 
@@ -29,7 +29,7 @@ def exponential(self, a, b, range):
 @pytest.mark.parametrize("kind", [sparse.csr_array, sparse.coo_matrix, np.ndarray.tolist])
 def test_a_block_may_be_sparse(kind):
     prior = broken(Exponential, covariance=lambda *given, range: kind(exponential(*given, range)))
-    assert height(prior()) == height(Exponential())
+    assert evidence(prior()) == evidence(Exponential())
     check_prior(prior, Sites.grid(12))
 
 
@@ -41,8 +41,8 @@ def test_numpys_warnings_do_not_reach_the_user():
         return a.distances(b) ** 2 * covariance(self, a, b, range) / a.distances(b) / range**2
 
     prior = broken(Exponential, covariance=covariance, derivative=derivative)()
-    assert height(prior) == pytest.approx(height(Exponential()))
-    assert height(prior + Diagonal()) >= height(prior)
+    assert evidence(prior) == pytest.approx(evidence(Exponential()))
+    assert evidence(prior + Diagonal()) >= evidence(prior)
 
 
 def test_values_at_which_a_prior_is_not_finite_are_left_out_and_named():
@@ -50,10 +50,10 @@ def test_values_at_which_a_prior_is_not_finite_are_left_out_and_named():
         return exponential(self, a, b, range) + 0 * np.log(20 - range)
 
     with pytest.warns(FitWarning, match=r"Broken\(\) is not finite at range=\d"):
-        found = height(broken(Exponential, covariance=covariance)())
-    assert found == pytest.approx(height(Exponential()))
+        found = evidence(broken(Exponential, covariance=covariance)())
+    assert found == pytest.approx(evidence(Exponential()))
     with pytest.raises(ValueError, match="not finite at range=30"):
-        height(broken(Exponential, covariance=covariance)(range=30))
+        evidence(broken(Exponential, covariance=covariance)(range=30))
 
 
 def by_own_range(self, a, b):
@@ -62,9 +62,24 @@ def by_own_range(self, a, b):
     )
 
 
-def test_a_fit_in_blocks_refuses_blocks_that_disagree():
-    with pytest.raises(ValueError, match="not that block"):
-        SpatialRidge(broken(Prior, covariance=by_own_range)()).fit(np.tile(X, 10), Y)
+def test_a_fit_takes_a_covariance_whole_if_its_blocks_disagree():
+    def by_the_whole_range(self, a, b):
+        return np.exp(-a.distances(b) / 299)
+
+    priors = (broken(Prior, covariance=each)() for each in (by_own_range, by_the_whole_range))
+    found, expected = (SpatialRidge(prior).fit(np.tile(X, 10), Y).log_evidence_ for prior in priors)
+    assert found == pytest.approx(expected)
+
+
+def test_a_covariance_that_takes_blocks_is_never_asked_for_the_whole(limits):
+    limits.covariance_tile, sizes = 8, []
+
+    def covariance(self, a, b, range):
+        sizes.append(len(a) * len(b))
+        return exponential(self, a, b, range)
+
+    evidence(broken(Exponential, covariance=covariance)())
+    assert max(sizes) < 30 * 30 / 4
 
 
 def test_independent_variances_need_no_square():
@@ -124,6 +139,6 @@ def test_names_that_a_plugin_already_has_keep_their_meaning():
             return np.arange(1.0, count + 1)
 
     direct = broken(Diagonal, variances=lambda _, sites: np.arange(1.0, len(sites) + 1))
-    assert height(Helped(on=False)) == pytest.approx(height(Diagonal()))
-    assert height(Steeper()) == pytest.approx(height(direct()))
-    assert height(Steeper()) != pytest.approx(height(Diagonal()))
+    assert evidence(Helped(on=False)) == pytest.approx(evidence(Diagonal()))
+    assert evidence(Steeper()) == pytest.approx(evidence(direct()))
+    assert evidence(Steeper()) != pytest.approx(evidence(Diagonal()))

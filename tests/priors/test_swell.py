@@ -1,11 +1,11 @@
 import dense
 import numpy as np
 import pytest
+from builders import broken
 from numpy.testing import assert_allclose
 from pyproj import Geod
 
-from spridge_exp import Sites, SpatialRidge, Swell, Term
-from spridge_exp.priors.swell import _Travelling
+from spridge_exp import Prior, Sites, SpatialRidge, Swell, Term
 from spridge_exp.testing import check_prior
 
 LAT, LON, HOURS = np.linspace(42, 60, 8), np.linspace(-11, -70, 8), 12 * np.arange(10.0)
@@ -22,7 +22,7 @@ def variances(variance, decay, speed, spread):
 def simulate(seed, n):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, 80))
-    X[:, 5] = X[:, 4]  # which the route of least squares must set aside
+    X[:, 5] = X[:, 4]  # which the least-squares solver must set aside
     return X, X @ rng.normal(0, variances(9, 0.5, 55, 10) ** 0.5) + rng.normal(0, 0.5, n)
 
 
@@ -32,26 +32,29 @@ def test_the_fit_is_a_maximum_of_the_dense_evidence(n):
     model = SpatialRidge("swell", SITES).fit(X, y)
     found = model.prior_params_ | {"noise": model.noise_variance_}
 
-    def height(noise, **prior):
+    def evidence(noise, **prior):
         return dense.log_evidence(X, y, np.diag(variances(**prior)), noise, np.ones((n, 1)))
 
-    assert model.log_evidence_ == pytest.approx(height(**found), abs=1e-6)
+    assert model.log_evidence_ == pytest.approx(evidence(**found), abs=1e-6)
     assert_allclose(model.prior_variance_, variances(**model.prior_params_), 1e-6, 1e-20)
     for name, value in found.items():
         assert (
-            max(height(**found | {name: value * k}) for k in (0.99, 1.01)) < height(**found) + 1e-6
+            max(evidence(**found | {name: value * k}) for k in (0.99, 1.01))
+            < evidence(**found) + 1e-6
         )
     assert found["speed"] == pytest.approx(55, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_glance_finds_what_a_whole_survey_does(seed, monkeypatch):
+def test_a_coarse_grid_finds_what_a_full_search_does(seed):
     (X, y), (more, other) = simulate(seed, 300), simulate(seed + 10, 300)
-    terms = [Term("a", slice(80), "swell", SITES), Term("b", slice(80, None), "swell", SITES)]
-    model, both = SpatialRidge(terms=terms), (np.hstack([X, more]), y + other / 3)
-    glance = model.fit(*both).log_evidence_
-    monkeypatch.setattr(_Travelling, "is_tame", False)
-    assert glance == pytest.approx(model.fit(*both).log_evidence_, abs=0.01)
+
+    def evidence(prior):
+        terms = [Term("a", slice(80), prior, SITES), Term("b", slice(80, None), prior, SITES)]
+        return SpatialRidge(terms=terms).fit(np.hstack([X, more]), y + other / 3).log_evidence_
+
+    as_a_plugin = broken(Prior, variances=Swell.variances, **Swell.parameters)
+    assert evidence("swell") == pytest.approx(evidence(as_a_plugin()), abs=0.01)
 
 
 def test_it_meets_the_contract():

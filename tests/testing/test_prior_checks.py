@@ -60,8 +60,8 @@ def exponential(a, b, range):
             "range has no effect",
         ),
         (
-            broken(Exponential, covariance=lambda _, a, b, range: exponential(a, a, range)),
-            "not that block",
+            broken(Exponential, covariance=lambda _, a, b, range: exponential(a, b[::-1], range)),
+            "not positive definite",
         ),
         (
             broken(Prior, stationary=True, covariance=lambda _, a, b: 1 + a.coords @ b.coords.T),
