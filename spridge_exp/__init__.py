@@ -1,4 +1,4 @@
-"""Ridge regression with learned spatial priors."""
+"""This package fits ridge regressions whose spatial prior is learned from the data."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from spridge_exp.estimator.poisson import SpatialPoisson
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.estimator.terms import Term
+    from spridge_exp.features.transform import Transform
     from spridge_exp.fitters.base import Fitter, Training
     from spridge_exp.inference.statistics import Statistics
     from spridge_exp.priors.adaptive import Adaptive
@@ -35,7 +36,16 @@ __all__ = [
     "Swell",
     "Term",
 ]
-__all__ += ["Dataset", "FitWarning", "Fitter", "Source", "SpatialRidge", "Training", "Truth"]
+__all__ += [
+    "Dataset",
+    "FitWarning",
+    "Fitter",
+    "Source",
+    "SpatialRidge",
+    "Training",
+    "Transform",
+    "Truth",
+]
 
 # Loaded on first use, so that the command line starts without scikit-learn.
 _HOMES = {
@@ -45,6 +55,7 @@ _HOMES = {
     "estimator.poisson": ("SpatialPoisson",),
     "estimator.spatial_ridge": ("SpatialRidge",),
     "estimator.terms": ("Term",),
+    "features.transform": ("Transform",),
     "fitters.base": ("Fitter", "Training"),
     "inference.statistics": ("Statistics",),
     "priors.adaptive": ("Adaptive",),

@@ -1,4 +1,4 @@
-"""A user's folder, in which the command line runs as a real process."""
+"""Commands run in this process with `run_here`, or as real processes in a `Project`."""
 
 import io
 import os
@@ -14,7 +14,6 @@ from urllib.parse import quote
 
 import pandas as pd
 import psutil
-import warm
 
 from spridge_exp.cli import main
 
@@ -44,17 +43,11 @@ class Project:
             **options,
         )
 
-    def start_warm(self, *arguments, preexec_fn=None):
-        """As `start`, in a process that has the libraries loaded already."""
-        return warm.Command(self.folder, self.environment, arguments, preexec_fn)
+    def run(self, *arguments, code=0, **options):
+        """Run a command in a new interpreter, which takes seconds. `run_here` is quicker."""
+        return finish(self.start(*arguments, **options), code)
 
-    def run(self, *arguments, code=0, preexec_fn=None):
-        command = self.start_warm(*arguments, preexec_fn=preexec_fn)
-        try:
-            return finish(command, code)
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(command.pid, 9)
+    start_warm = start  # SHIM
 
     def results(self, folder="sweep"):
         return pd.read_csv(self.folder / folder / "results.csv")

@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs, so that the light ones start quickly."""
+"""This is the command line. Each command imports what it needs, so light ones start quickly."""
 
 import os
 import signal
@@ -17,19 +17,12 @@ _COMMANDS = {
 }
 
 
-def may_need_workers(argv: list[str]) -> bool:
-    """A guess from before anything is loaded. A wrong one costs only time."""
-    if argv and argv[0].isidentifier() and argv[0] not in ("repeat", "resume"):
-        return False
-    others = ("-h", "--help", "--cfg", "--info", "hydra/launcher=")
-    return not any(word.startswith(others) for word in argv)
-
-
 def main(argv: list[str]) -> int:
     """Run a command, or else an experiment. Bad input ends in a message and exit code 2."""
     try:
         target = "run:main"
-        if argv and (name := argv[0]).isidentifier():
+        if argv and argv[0].isidentifier():
+            name = argv[0]
             if name not in _COMMANDS:
                 known = one_of(name, _COMMANDS)
                 raise ValueError(f"{name} is neither KEY=VALUE nor a command: {known}")

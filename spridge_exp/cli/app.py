@@ -1,50 +1,36 @@
-"""The Hydra application: its config search path, and composition.
+"""The Hydra application reads a command line, and composes the configs that it asks for."""
 
-Hydra composes and launches, but its driver `hydra.main` answers only flags such as --help. It
-cannot check every job before the first starts, skip finished jobs, or outlive a failed one.
-"""
-
+from argparse import Namespace
 from copy import deepcopy
 from pathlib import Path
 
-from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import _run_hydra, create_config_search_path, get_args_parser
-from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override, ValueType
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from spridge_exp.cli.groups import REGISTRIES, register
-from spridge_exp.cli.overrides import brief, parse
-from spridge_exp.priors.base import PRIORS, classes_named
+from spridge_exp.cli.overrides import brief, parse, with_new_keys_allowed
+from spridge_exp.cli.plugin_options import REGISTRIES, PluginOptions, address_of_plugins
+from spridge_exp.experiment import hydra_adapter
 from spridge_exp.support.registry import one_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
 _CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_GLOB = ValueType.GLOB_CHOICE_SWEEP
-_INFORMATION = ("help", "hydra_help", "cfg", "info")
-_FOLDERS = ("config_path", "config_dir")
-_UNSUPPORTED = {
-    "shell_completion": "Tab completion is not supported: Hydra cannot complete `python -m`. "
-    "--help lists the groups and settings.",
-    "experimental_rerun": "--experimental-rerun is not supported: use the command repeat.",
-}
+_SUBMITIT_LAUNCHERS = ("slurm", "submitit_slurm", "submitit_local")
 
 
 def config_folders(argv: list[str]) -> list[str]:
-    """The folders of config files that a command line names."""
-    flags = get_args_parser().parse_intermixed_args(argv)
-    return [folder for flag in _FOLDERS if (folder := getattr(flags, flag))]
+    """Return the folders of config files that a command line names."""
+    flags = hydra_adapter.argument_parser().parse_intermixed_args(argv)
+    return [folder for folder in (flags.config_path, flags.config_dir) if folder]
 
 
 def unsupported_sweeper(name: object) -> ValueError:
+    """Return the error for any sweeper but Hydra's basic one."""
     return ValueError(
         f"The sweeper {name} is not supported, as every job is planned before the first starts. "
         "Use hydra/sweeper=basic, with lists and ranges."
@@ -52,149 +38,122 @@ def unsupported_sweeper(name: object) -> ValueError:
 
 
 class App:
-    """One command line, and the configs that it composes."""
+    """An app holds one command line, with its options checked, and composes configs for it."""
 
     def __init__(self, argv: list[str]) -> None:
         self.argv = argv
-        self.flags = get_args_parser().parse_intermixed_args(argv)  # -m may stand anywhere
-        self._check_flags()
-        for flag in _FOLDERS:
-            if folder := getattr(self.flags, flag):
-                if not Path(folder).is_dir():
-                    raise FileNotFoundError(f"--{flag.replace('_', '-')} {folder} is no folder.")
-                setattr(self.flags, flag, str(Path(folder).resolve()))
+        self.flags = _read_flags(argv)
         self.overrides = [parse(text, self.flags.multirun) for text in self.flags.overrides]
-        version.setbase("1.3")
-        GlobalHydra.instance().clear()
-        self.loader = Hydra.create_main_hydra2("spridge_exp", self._search_path()).config_loader
-        self._problems = register(self.loader)
-        self._jobs: dict[tuple[object, ...], DictConfig] = {}
-        self._bases: dict[tuple[str, ...], DictConfig] = {}
+        # These set up Hydra itself, such as the launcher and the folder.
+        self.hydra_overrides = [
+            str(override.input_line) for override in self.overrides if override.is_hydra_override()
+        ]
+        self._config_name = self.flags.config_name or "config"
+        self._merged_files: dict[tuple[str, ...], DictConfig] = {}
         self._options: dict[str, list[str]] = {}
+
+        # Hydra is created twice, since the files on its search path may hide plugins.
+        self._create_hydra()
+        groups = REGISTRIES.keys() & self._list_group("", ObjectType.GROUP)
+        plugins, self._problems = address_of_plugins({key: self._list_group(key) for key in groups})
+        Plugins.instance().register(PluginOptions)
+        self._create_hydra(plugins)
         for override in self.overrides:
             self.check_options(override)
 
-    def _check_flags(self) -> None:
-        flags = self.flags
-        for flag, refusal in _UNSUPPORTED.items():
-            if getattr(flags, flag):
-                raise ValueError(refusal)
-        if flags.run and flags.multirun:
-            raise ValueError("--run and --multirun exclude each other.")
-        if (flags.resolve or flags.package) and not (flags.cfg or flags.help):
-            raise ValueError("--resolve and --package go with --cfg.")
-
-    def _search_path(self) -> ConfigSearchPath:
-        path = create_config_search_path(self.flags.config_path or str(_CONF))
-        for folder in (self.flags.config_path and _CONF, self.flags.config_dir):
-            if folder:
-                path.prepend("command-line", f"file://{folder}", SearchPathQuery("schema"))
-        return path
-
     def warnings(self) -> list[str]:
-        """A line for each plugin that was found not to work."""
+        """Return a line for each plugin that was found not to work."""
         broken = [problem for registry in REGISTRIES.values() for problem in registry.problems]
         return [f"Warning: {problem}" for problem in (*broken, *self._problems)]
 
     def show_information(self) -> bool:
-        """Let Hydra answer a flag such as --help or --cfg. Return whether there was one."""
-        if not any(getattr(self.flags, flag) for flag in _INFORMATION):
+        """Let Hydra answer a flag such as --help or --cfg, and return whether there was one."""
+        flags = self.flags
+        if not (flags.help or flags.hydra_help or flags.cfg or flags.info):
             return False
-        self.flags.overrides = [override.input_line for override in self.overrides]
-        self.compose(self.flags.overrides)
-        GlobalHydra.instance().clear()
-        _run_hydra(self.flags, get_args_parser(), print, str(_CONF), "config")
+        texts = [str(override.input_line) for override in self.overrides]
+        self.compose(texts)  # so that a mistake gets our short message
+        flags.overrides = with_new_keys_allowed(texts)
+        try:
+            hydra_adapter.show_information(self._hydra, self._config_name, flags)
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(brief(error)) from error
         return True
 
     def options(self, key: str) -> list[str]:
-        """The options of a config group. A key that is no group has none."""
-        if "." in key:
-            return []
-        paths = [text for text in self.hydra_overrides() if text.startswith("hydra.searchpath=")]
-        try:
-            if key not in self._options:
-                self._options[key] = self.loader.get_group_options(key, overrides=paths)
-        except HydraException as error:
-            raise ValueError(brief(error)) from error
-        return self._options[key]
+        """Return the options of a config group. A key that is no group has none."""
+        if "." not in key and key not in self._options:
+            self._options[key] = self._list_group(key)
+        return self._options.get(key, [])
 
     def check_options(self, override: Override) -> None:
         """Refuse an option that its group does not have."""
-        key = override.key_or_group
-        options = self.options(key)
-        if not options or override.is_delete() or override.value_type == _GLOB:
+        group = override.key_or_group
+        options = self.options(group)
+        is_glob = override.value_type == ValueType.GLOB_CHOICE_SWEEP
+        if not options or override.is_delete() or is_glob:
             return
         values = override.sweep_iterator() if override.is_sweep_override() else [override.value()]
         for value in values:
-            if value is None and key == "experiment":
-                continue
-            value = getattr(value, "text", value)
-            if key == "hydra/launcher" and value in ("slurm", "submitit_slurm", "submitit_local"):
-                if "submitit_slurm" not in options:
-                    raise ValueError(
-                        f"{key}={value} needs an extra: pip install '.[slurm]' in the checkout."
-                    )
-            elif key == PRIORS.key and "+" in str(value):
-                classes_named(str(value))
-            elif value not in options:
-                if key == "hydra/sweeper":
-                    raise unsupported_sweeper(value)
-                if key in REGISTRIES and value in REGISTRIES[key].names():
-                    _ = REGISTRIES[key][str(value)]  # it knows why a plugin is missing
-                raise ValueError(f"{key}={value} is not one of {one_of(str(value), options)}")
-
-    def hydra_overrides(self) -> list[str]:
-        """The overrides that set up Hydra itself, such as the launcher and the folder."""
-        return [str(item.input_line) for item in self.overrides if item.is_hydra_override()]
-
-    def compose_job(self, number: int, overrides: list[str]) -> DictConfig:
-        """A job's config, composed once. Hydra's settings on the command line win over its own."""
-        if (key := (number, *overrides)) not in self._jobs:
-            self._jobs[key] = self.compose([*overrides, *self.hydra_overrides()])
-        return self._jobs[key]
+            if value is not None or group != "experiment":
+                _check_option(group, str(getattr(value, "text", value)), options)
 
     def compose(self, overrides: list[str]) -> DictConfig:
-        """The config of one job, with Hydra's complaints put in a line or two."""
+        """Return the config of one job, or raise Hydra's complaint in a line or two."""
         try:
-            return self._composed(overrides)
+            return self._compose(overrides)
         except (HydraException, OmegaConfBaseException) as error:
-            if "Could not override 'prior'" in (said := brief(error)):  # which the data brings
-                raise ValueError(f"{said} List prior before data in the defaults.") from error
-            raise ValueError(self._unknown_key(overrides) or said) from error
+            complaint = brief(error)
+            if "Could not override 'prior'" in complaint:  # the data source brings its own prior
+                raise ValueError(f"{complaint} List prior before data in the defaults.") from error
+            raise ValueError(self._explain_unknown_key(overrides) or complaint) from error
         except KeyError as error:
             raise ValueError(f"hydra.job.env_copy names {error}, which is not set.") from error
 
-    def _composed(self, overrides: list[str]) -> DictConfig:
-        """Jobs that choose the same files share one merge of them, which takes most of the time."""
-        parsed = OverridesParser.create().parse_overrides(overrides)
-        own = [item for item in parsed if not item.is_hydra_override()]
-        values = [item for item in own if self._sets_a_value(item)]
-        rest = tuple(str(item.input_line) for item in parsed if item not in values)
-        if rest not in self._bases:
-            name = self.flags.config_name or "config"
-            self._bases[rest] = self.loader.load_configuration(name, list(rest), RunMode.RUN)
-        config = deepcopy(self._bases[rest])
-        ConfigLoaderImpl.validate_sweep_overrides_legal(values, RunMode.RUN, from_shell=True)
-        ConfigLoaderImpl._apply_overrides_to_config(values, config)
-        config.hydra.overrides.task = [item.input_line for item in own]
-        naming = config.hydra.job.config.override_dirname
-        config.hydra.job.override_dirname = get_overrides_dirname(own, **naming)
+    def _create_hydra(self, *more_sources: str) -> None:
+        folders = [self.flags.config_path and _CONF, self.flags.config_dir]
+        sources = [f"file://{folder}" for folder in folders if folder]
+        main_folder = self.flags.config_path or str(_CONF)
+        self._hydra = hydra_adapter.create_hydra(main_folder, [*sources, *more_sources])
+        self.loader = self._hydra.config_loader
+
+    def _list_group(self, group: str, kind: ObjectType = ObjectType.CONFIG) -> list[str]:
+        """List a group along `hydra.searchpath` too, from the root config or the command line."""
+        paths = [text for text in self.hydra_overrides if text.startswith("hydra.searchpath=")]
+        try:
+            return self.loader.get_group_options(group, kind, self._config_name, paths)
+        except HydraException as error:
+            raise ValueError(brief(error)) from error
+
+    def _compose(self, texts: list[str]) -> DictConfig:
+        """Compose as Hydra does, but merge each choice of files only once, as that is slow."""
+        overrides = [parse(text) for text in with_new_keys_allowed(texts)]
+        values = [override for override in overrides if self._sets_a_value(override)]
+        choices = tuple(str(each.input_line) for each in overrides if each not in values)
+        if choices not in self._merged_files:
+            self._merged_files[choices] = self.loader.load_configuration(
+                self._config_name, list(choices), RunMode.RUN
+            )
+        config = deepcopy(self._merged_files[choices])
+        hydra_adapter.set_values(config, values)
+        hydra_adapter.record_overrides(config, [parse(text) for text in texts])
         return config
 
-    def _sets_a_value(self, item: Override) -> bool:
-        if item.package or item.key_or_group == "hydra":
+    def _sets_a_value(self, override: Override) -> bool:
+        """Return whether an override sets a value of the job, and so chooses no file."""
+        if override.package or override.is_hydra_override() or override.key_or_group == "hydra":
             return False
-        return (
-            item.value_type == ValueType.ELEMENT and isinstance(item.value(), dict)
-        ) or not self.options(item.key_or_group)
+        is_dict = override.value_type == ValueType.ELEMENT and isinstance(override.value(), dict)
+        return is_dict or not self.options(override.key_or_group)
 
-    def _unknown_key(self, overrides: list[str]) -> str | None:
-        groups = [text for text in overrides if self.options(parse(text).key_or_group)]
-        if groups == overrides:
+    def _explain_unknown_key(self, overrides: list[str]) -> str | None:
+        """Return a message about the first override whose key the config lacks, if there is one."""
+        choices = [text for text in overrides if self.options(parse(text).key_or_group)]
+        if choices == overrides:
             return None
-        config = OmegaConf.to_container(self.compose(groups))
-        for text in overrides:
-            if text in groups or text.startswith(("+", "~")):
+        config = OmegaConf.to_container(self.compose(choices))
+        for text in with_new_keys_allowed(overrides):
+            if text in choices or text.startswith(("+", "~")):
                 continue
             node, parts = config, parse(text).key_or_group.split(".")
             for depth, part in enumerate(parts):
@@ -202,8 +161,50 @@ class App:
                 if not isinstance(node, dict):
                     return f"{text}: {owner} holds a single value."
                 if part not in node:
-                    owner += f"={node['name']}" if "name" in node else ""
+                    if "name" in node:
+                        owner += f"={node['name']}"
                     keys = [str(key) for key in node if key not in ("name", "hydra")]
                     return f"{text} is not a setting of {owner}, which has {one_of(part, keys)}"
                 node = node[part]
         return None
+
+
+def _read_flags(argv: list[str]) -> Namespace:
+    """Return Hydra's flags with their folders made absolute, and refuse those that cannot work."""
+    flags = hydra_adapter.argument_parser().parse_intermixed_args(argv)  # -m may stand anywhere
+    if flags.shell_completion:
+        raise ValueError(
+            "Tab completion is not supported: Hydra cannot complete `python -m`. "
+            "--help lists the groups and settings."
+        )
+    if flags.experimental_rerun:
+        raise ValueError("--experimental-rerun is not supported: use the command repeat.")
+    if flags.run and flags.multirun:
+        raise ValueError("--run and --multirun exclude each other.")
+    if (flags.resolve or flags.package) and not (flags.cfg or flags.help):
+        raise ValueError("--resolve and --package go with --cfg.")
+    for flag in ("config_path", "config_dir"):
+        folder = getattr(flags, flag)
+        if folder:
+            if not Path(folder).is_dir():
+                raise FileNotFoundError(f"--{flag.replace('_', '-')} {folder} is no folder.")
+            setattr(flags, flag, str(Path(folder).resolve()))
+    return flags
+
+
+def _check_option(group: str, name: str, options: list[str]) -> None:
+    needs_submitit = group == "hydra/launcher" and name in _SUBMITIT_LAUNCHERS
+    if needs_submitit and "submitit_slurm" not in options:
+        raise ValueError(f"{group}={name} needs an extra: pip install '.[slurm]' in the checkout.")
+    if name in options:
+        return
+    if group == "hydra/sweeper":
+        raise unsupported_sweeper(name)
+    if group in REGISTRIES:
+        registry = REGISTRIES[group]
+        is_sum = len(registry.members(name)) > 1
+        if is_sum or name in registry.names():
+            registry.check_name(name)  # it knows why a plugin does not work
+        if is_sum:
+            return
+    raise ValueError(f"{group}={name} is not one of {one_of(name, options)}")

@@ -1,4 +1,4 @@
-"""Hydra's override syntax, made to accept what people type, and its errors made short."""
+"""These functions make Hydra's override syntax accept what people type, and shorten its errors."""
 
 import re
 from typing import Any
@@ -15,8 +15,6 @@ _OPEN = re.compile(
 
 def parse(text: str, sweeping: bool = False) -> Override:
     """Parse KEY=VALUE. Text that Hydra's grammar refuses, such as an accent, is taken as typed."""
-    if _OPEN.match(text):
-        text = f"++{text}"
     key, _, value = text.partition("=")
     attempts = [text]
     if value and not value.startswith(("{", "'", '"')):
@@ -35,8 +33,13 @@ def parse(text: str, sweeping: bool = False) -> Override:
     raise ValueError(f"Cannot read {text.lstrip('+')} as KEY=VALUE: {reason}")
 
 
+def with_new_keys_allowed(overrides: list[str]) -> list[str]:
+    """Return the overrides with Hydra's `++` before each key that no config file can list."""
+    return [f"++{text}" if _OPEN.match(text) else text for text in overrides]
+
+
 def literal(value: Any) -> str:
-    """The override text that gives exactly `value`."""
+    """Return the text of an override that gives exactly `value`."""
     if isinstance(value, str):
         return _quoted(escaped(value))
     if isinstance(value, list):
@@ -47,15 +50,18 @@ def literal(value: Any) -> str:
 
 
 def escaped(text: str) -> str:
-    """Text in which OmegaConf finds no interpolation."""
+    """Return `text` escaped, so that OmegaConf finds no interpolation in it."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def brief(error: BaseException) -> str:
-    """The gist of an error of Hydra or OmegaConf, which go on for many lines."""
-    causes = [str(cause).strip().splitlines() for cause in (error, error.__cause__ or "")]
-    starts = (lines[: 2 if lines[0].endswith(":") else 1] for lines in causes if lines)
-    gist = ": ".join(dict.fromkeys(" ".join(lines) for lines in starts))
+    """Return the gist of an error of Hydra or OmegaConf, whose messages go on for many lines."""
+    starts = []
+    for cause in (error, error.__cause__ or ""):
+        lines = str(cause).strip().splitlines()
+        if lines:
+            starts.append(" ".join(lines[:2]) if lines[0].endswith(":") else lines[0])
+    gist = ": ".join(dict.fromkeys(starts))
     key = getattr(error, "full_key", None)
     return f"{key}: {gist}" if key else gist
 

@@ -1,9 +1,10 @@
-"""The commands that run experiments, or go back to their folders."""
+"""These commands run experiments, or go back to their folders."""
 
 import argparse
 import sys
 from contextlib import chdir, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,29 @@ import yaml
 from omegaconf import OmegaConf
 
 from spridge_exp.cli.app import App, config_folders
-from spridge_exp.cli.groups import REGISTRIES
 from spridge_exp.cli.overrides import literal, parse
-from spridge_exp.cli.planning import launch_config, make_plan
-from spridge_exp.experiment import fingerprint, sweep
-from spridge_exp.experiment.launch import Launcher
+from spridge_exp.cli.planning import hydra_job, make_plan, result_folder
+from spridge_exp.cli.plugin_options import REGISTRIES
+from spridge_exp.experiment import sweep
+from spridge_exp.experiment.launch import Dispatcher
 from spridge_exp.results.records import Inputs, Plan, PlannedJob, flatten, read_plan
 
 _PLANNED = ("hydra.run.", "hydra.sweep.dir", "hydra.sweep.subdir", "hydra.sweeper.params")
 
 
 def main(argv: list[str], command: list[str] | None = None, earlier: Inputs | None = None) -> int:
-    """A run or a sweep. For a repeat, `command` is what was typed, and `earlier` what was read."""
+    """Start a run or a sweep. A repeat gives the `command` typed, and the inputs read `earlier`."""
     app = App(argv)
     try:
-        planned = None if app.show_information() else make_plan(app, command or argv)
+        if app.show_information():
+            return 0
+        plan, config = make_plan(app, command or argv)
     finally:  # only now have the chosen fitters and sources been imported
         sys.stderr.writelines(f"{line}\n" for line in app.warnings())
-    if planned and earlier:
-        fingerprint.warn_of_changes(planned[0].jobs, earlier)
-    return _run(app, *planned, Path.cwd()) if planned else 0
+    folder = result_folder(config).resolve()
+    return sweep.run(
+        folder, plan, partial(_prepare, app, plan, folder, Path.cwd()), config, earlier
+    )
 
 
 def resume(argv: list[str]) -> int:
@@ -48,9 +52,11 @@ def resume(argv: list[str]) -> int:
         kept = _without_launcher(kept)
         jobs = [replace(job, overrides=_without_launcher(job.overrides)) for job in plan.jobs]
         plan = replace(plan, jobs=jobs)
-    with chdir(directory := _directory(arguments.folder, plan)):
+    directory = _directory(arguments.folder, plan)
+    with chdir(directory):
         app = App([*kept, *arguments.overrides])
-    return _run(app, plan, arguments.folder, directory)
+    folder = arguments.folder.resolve()
+    return sweep.run(folder, plan, partial(_prepare, app, plan, folder, directory))
 
 
 def report(argv: list[str]) -> int:
@@ -82,7 +88,7 @@ def repeat(argv: list[str]) -> int:
 
 
 def _read_by(source: str) -> Inputs | None:
-    """The recorded inputs of the sweep that a job's folder or config.yaml lies in."""
+    """Return the recorded inputs of the sweep that a job's folder or config.yaml lies in."""
     path = Path(source).resolve()
     for folder in (path, *path.parents) if path.exists() else ():
         with suppress(OSError, ValueError):
@@ -111,12 +117,12 @@ def _logged_config(source: str) -> dict[str, Any]:
 
 
 def _without_launcher(overrides: list[str]) -> list[str]:
-    """One launcher would refuse the settings of another."""
+    """Drop the settings of a launcher, which another launcher would refuse."""
     return [text for text in overrides if not text.lstrip("+").startswith("hydra.launcher.")]
 
 
 def _directory(folder: Path, plan: Plan) -> Path:
-    """Where the plan's command was typed, if its relative paths are there, and otherwise here."""
+    """Return where the command was typed if its relative paths are there, and else this folder."""
     there = (folder / plan.directory).resolve() if plan.directory else Path.cwd()
     names = [name for files in (plan.inputs or {}).values() for name in files]
     paths = map(Path, [*names, *config_folders(plan.arguments)])
@@ -124,14 +130,11 @@ def _directory(folder: Path, plan: Plan) -> Path:
     return there if found else Path.cwd()
 
 
-def _run(app: App, plan: Plan, folder: Path, directory: Path) -> int:
-    folder = folder.resolve()
-
-    def prepare(jobs: list[PlannedJob]) -> Launcher:
-        configs = {job.number: launch_config(app, plan, job, folder) for job in jobs}
-        return Launcher(configs, directory)
-
-    return sweep.run(folder, plan, prepare)
+def _prepare(
+    app: App, plan: Plan, folder: Path, directory: Path, jobs: list[PlannedJob]
+) -> Dispatcher:
+    hydra_jobs = {job.number: hydra_job(app, plan, job, folder) for job in jobs}
+    return sweep.dispatcher_for(hydra_jobs, app.loader, directory)
 
 
 def _parser(name: str, description: str | None) -> argparse.ArgumentParser:

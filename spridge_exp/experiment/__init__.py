@@ -1,1 +1,1 @@
-"""Check, run and resume jobs, and score their fits."""
+"""This package runs the jobs of an experiment, and records what becomes of them."""

@@ -1,4 +1,7 @@
-"""What a sweep's input files held, so that results of old data never pass for those of new."""
+"""A fingerprint records what a sweep's inputs held, so that old results never pass for new ones.
+
+A pattern is a path or a glob in the settings of a data source.
+"""
 
 import hashlib
 import json
@@ -18,64 +21,75 @@ class InputChanged(ValueError):
     """The data is no longer what the plan recorded."""
 
 
-def take(jobs: Iterable[PlannedJob], known: Inputs | None) -> Inputs:
-    """The inputs of `jobs` as they are now. A file is read only if its stamp is not `known`."""
+def patterns_of(job: PlannedJob) -> set[str]:
+    """Return the patterns that a job's source reads."""
+    return {str(path) for path in SOURCES.from_config(job.config["data"]).paths_read()}
+
+
+def take(patterns: Iterable[str], known: Inputs | None) -> Inputs:
+    """Return the inputs as they are now. A file is read only if its stamp is not `known`."""
     before = _by_name(known or {})
-    return {
-        pattern: {name: _content(Path(name), before.get(name)) for name in names}
-        for pattern in _patterns(jobs)
-        if (names := _names(pattern))
-    }
+    inputs = {}
+    for pattern in sorted(patterns):
+        files = {name: _content(Path(name), before.get(name)) for name in _names(pattern)}
+        if files:
+            inputs[pattern] = files
+    return inputs
 
 
-def of_job(inputs: Inputs, job: PlannedJob) -> Inputs:
-    """The part of a sweep's inputs that one job reads."""
-    return _part(inputs, _patterns([job]))
+def select(inputs: Inputs, patterns: Container[str]) -> Inputs:
+    """Return the part of the inputs that lies behind some patterns."""
+    return {pattern: files for pattern, files in inputs.items() if pattern in patterns}
 
 
 def changes(before: Inputs, after: Inputs) -> str:
-    """The files that differ, in words. It is empty if none does."""
+    """Return the files that differ, in words. The text is empty if none does."""
     old, new = _by_name(before), _by_name(after)
     words = [f"{name} is new" for name in new if name not in old]
     words += [f"{name} is gone" for name in old if name not in new]
-    words += [f"{n} has changed" for n in old if n in new and old[n].sha256 != new[n].sha256]
+    for name in old:
+        if name in new and old[name].sha256 != new[name].sha256:
+            words.append(f"{name} has changed")
     return listing(words, limit=4) if words else ""
 
 
 def require_unchanged(job: PlannedJob, inputs: Inputs) -> None:
-    """For a job that has just read its data."""
-    if changed := changes(inputs, take([job], inputs)):
+    """Refuse if the data that a job has just read is not what the command began with."""
+    changed = changes(inputs, take(patterns_of(job), inputs))
+    if changed:
         raise InputChanged(f"The data changed after the command started: {changed}.")
 
 
-def reconcile(plan: Plan, pending: list[PlannedJob], now: Inputs) -> Inputs | None:
-    """The inputs to record in `plan`. Refuse if a job that has finished read other data."""
-    waiting = {job.number for job in pending}
-    finished = [job for job in plan.jobs if job.number not in waiting]
-    if not finished:
-        return now
-    used, needed = set(_patterns(finished)), set(_patterns(pending))
+def reconcile(plan: Plan, now: Inputs, used: set[str], needed: set[str]) -> Inputs | None:
+    """Return the inputs to record in a plan that has finished jobs, or refuse if they read others.
+
+    `used` holds the patterns of the jobs that have finished, and `needed` those of the rest.
+    """
     if plan.inputs is None:
-        if names := _by_name(_part(now, used)):
+        names = _by_name(select(now, used))
+        if names:
             _warn(f"The finished jobs have no fingerprint: {listing(names)} may have changed.")
         return None  # today's files must not vouch for them
     # Results may outlive their data, as long as no job has to read it.
-    gone = _part(plan.inputs, used - needed - now.keys())
-    before = _part(plan.inputs, used | (plan.inputs.keys() - needed))
-    if changed := changes(before, _part(now | gone, used)):
+    gone = select(plan.inputs, used - needed - now.keys())
+    before = select(plan.inputs, used | (plan.inputs.keys() - needed))
+    changed = changes(before, select(now | gone, used))
+    if changed:
         raise InputChanged(
             f"The folder holds results of other data: {changed}. Restore the data, or run the "
             f"command with another hydra.{'sweep' if plan.is_sweep else 'run'}.dir."
         )
-    if missing := _by_name(gone):
-        _warn(f"These results were computed earlier, from data that is gone: {listing(missing)}.")
+    if gone:
+        missing = listing(_by_name(gone))
+        _warn(f"These results were computed earlier, from data that is gone: {missing}.")
     return now | gone
 
 
-def warn_of_changes(jobs: list[PlannedJob], earlier: Inputs) -> None:
-    """For a job that is repeated on the files as they are now."""
-    now = take(jobs, earlier)
-    if changed := changes(_part(earlier, now), _part(now, earlier)):  # it may name other files
+def warn_of_changes(patterns: Iterable[str], earlier: Inputs) -> None:
+    """Warn if a job that is repeated finds other data than it first read."""
+    now = take(patterns, earlier)
+    changed = changes(select(earlier, now), select(now, earlier))  # it may name other files
+    if changed:
         _warn(f"The data is not what the job first read: {changed}.")
 
 
@@ -83,22 +97,12 @@ def _warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
-def _patterns(jobs: Iterable[PlannedJob]) -> list[str]:
-    nodes = {repr(job.config["data"]): job.config["data"] for job in jobs}.values()
-    sources = (SOURCES[node["name"]].from_config(node) for node in nodes)
-    return sorted({str(path) for source in sources for path in source.paths_read()})
-
-
-def _part(inputs: Inputs, patterns: Container[str]) -> Inputs:
-    return {pattern: files for pattern, files in inputs.items() if pattern in patterns}
-
-
 def _by_name(inputs: Inputs) -> Mapping[str, Content]:
     return {name: content for files in inputs.values() for name, content in files.items()}
 
 
 def _names(pattern: str) -> list[str]:
-    """The files and folders behind a path or a glob. Relative ones stay so, as projects move."""
+    """Return the files and folders behind a pattern. Relative ones stay so, as projects move."""
     try:
         path = Path(pattern).expanduser()
         if path.is_dir():  # the working folder holds logs and runs, which change all the time
@@ -110,7 +114,7 @@ def _names(pattern: str) -> list[str]:
 
 
 def _content(path: Path, known: Content | None) -> Content:
-    """A folder, such as a Zarr store, counts as one file, which keeps the plan short."""
+    """Return what a file holds. A folder, such as a Zarr store, counts as one file."""
     stamps = {file: _stamp(file) for file in _files(path)}
     stamp = _digest({str(file): each for file, each in stamps.items()})[:20]
     if known and known.stamp == stamp:
@@ -132,14 +136,14 @@ def _files(path: Path) -> Iterator[Path]:
 
 
 def _stamp(file: Path) -> tuple[int, ...]:
-    """A tool can put mtime back after a change, but never ctime."""
+    """Return a file's size and times. A tool can put mtime back after a change, but not ctime."""
     status = file.stat()
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 @cache
 def _read(file: Path, stamp: tuple[int, ...]) -> str:
-    """Once for each version of a file, however many globs and replicates ask."""
+    """Hash each version of a file once, however many globs and replicates ask."""
     return sha256(file)
 
 

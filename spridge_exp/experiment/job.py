@@ -1,51 +1,103 @@
-"""One job, in a worker: load, fit, score, and write the job's folder. It never touches MLflow."""
+"""A job runs in a worker: it loads, fits, scores, and writes its folder, but never MLflow."""
 
 import platform
 import time
 import traceback
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, chdir, nullcontext, suppress
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import yaml
-from threadpoolctl import threadpool_limits
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
 
-from spridge_exp.estimator.base import FitWarning
-from spridge_exp.experiment import ownership
-from spridge_exp.experiment.job_fits import Collected, Fits
-from spridge_exp.experiment.setups import packages_of, read_setup
-from spridge_exp.experiment.sharing import Board
+from spridge_exp.experiment import fingerprint, ownership
+from spridge_exp.experiment.setups import Size, packages_of
 from spridge_exp.results import records
 from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
 
+@dataclass(frozen=True)
+class Assignment:
+    """An assignment holds all that a worker needs to run one job.
+
+    Relative paths in the job's settings start from `directory`, and `inputs` is the fingerprint
+    of what they name. The job may spread its replicates over `workers` processes.
+    """
+
+    job: PlannedJob
+    size: Size
+    inputs: Inputs
+    directory: Path
+    workers: int = 1
+
+
+@dataclass(frozen=True)
+class Task:
+    """Hydra's launcher calls the task in a worker, once for each of these jobs."""
+
+    assignments: dict[int, Assignment]
+
+    def __call__(self, config: DictConfig) -> None:
+        """Run the settings in the plan, which the parent has checked and a resume must keep."""
+        hydra = HydraConfig.get()
+        folder = Path(hydra.runtime.output_dir)
+        if hydra.output_subdir is not None and folder / hydra.output_subdir == folder:
+            (folder / "config.yaml").unlink()  # Hydra's copy stands where the job's own goes
+        assignment = self.assignments[hydra.job.num]
+        with chdir(folder if hydra.job.chdir else assignment.directory):
+            outcome = run_job(assignment, folder, self.around_fits(assignment))
+        if outcome.error:
+            raise RuntimeError(outcome.error)  # so that callbacks see the job as failed
+
+    def around_fits(self, assignment: Assignment) -> AbstractContextManager[object]:
+        """Return the context in which the fits run. Some launchers need one."""
+        return nullcontext()
+
+
 def run_job(
-    job: PlannedJob, folder: Path, is_large: bool, inputs: Inputs, board: Board | None = None
+    assignment: Assignment, folder: Path, around_fits: AbstractContextManager[object]
 ) -> Outcome:
     """Run a job into `folder`. An error becomes its outcome, unless that cannot be written."""
+    # The parent imports this module too, and starts the workers sooner without scikit-learn.
+    from spridge_exp.experiment.job_fits import Collected, run_fits
+
     started, collected = time.time(), Collected()
     ownership.check_bookkeeping(folder)  # the job may have waited for hours
-    (folder / PROGRESS).unlink(missing_ok=True)  # Slurm may have queued the job again
+    # An earlier attempt may have been killed, or queued again by Slurm.
+    (folder / PROGRESS).unlink(missing_ok=True)
+    ownership.remove_staging(folder)
     # Files move into place together, so the folder never holds half of a job.
     with ownership.staging_folder(folder) as staging:
-        try:
-            setup = read_setup(job.config)
-            with _fitting(is_large):
-                for _ in Fits(job, setup, staging, is_large, inputs, collected).run(board):
+        with around_fits:
+            try:
+                job, inputs = _as_seen_from_here(assignment)
+                is_large, workers = assignment.size.is_large, assignment.workers
+                for _ in run_fits(job, staging, is_large, inputs, collected, workers):
                     with (folder / PROGRESS).open("ab") as progress:
                         progress.write(b".")
-        except (Exception, SystemExit) as failure:
-            collected.error = describe(failure)
-            collected.tracebacks.append(traceback.format_exc())
-        _write_files(job, staging, collected)
-        names = ownership.publish(staging, folder)
-    notes = list(dict.fromkeys(collected.notes))  # replicates repeat them
+            except (Exception, SystemExit) as failure:
+                collected.error = describe(failure)
+                collected.tracebacks.append(traceback.format_exc())
+        config = yaml.safe_dump(assignment.job.config, sort_keys=False, allow_unicode=True)
+        (staging / "config.yaml").write_text(config, encoding="utf-8")
+        for name, rows in {"results.csv": collected.rows, "trace.csv": collected.trace}.items():
+            if rows:
+                records.write_csv(staging / name, rows)
+        if collected.tracebacks:
+            (staging / "errors.txt").write_text("\n".join(collected.tracebacks), encoding="utf-8")
+        files = ownership.publish(staging, folder)
     outcome = Outcome(
-        *(collected.error, collected.parameters, notes, names, _versions(job), started),
+        error=collected.error,
+        parameters=collected.parameters,
+        notes=list(dict.fromkeys(collected.notes)),  # replicates repeat them
+        files=files,
+        versions=_versions(assignment.job),
+        started=started,
         pooled=collected.pooled,
         test_digest=collected.test_digest,
         time_ordered=collected.time_ordered,
@@ -56,30 +108,34 @@ def run_job(
     return outcome
 
 
-def help_with(board: Board) -> None:
-    """Fit replicates of a job that runs in another worker."""
-    fits = Fits(board.job, read_setup(board.job.config), board.folder, False, {}, Collected())
-    with _fitting(is_large=False):
-        for replicate in filter(board.take, board.tickets()):
-            board.hand_in(replicate, fits.apart(replicate))
+def _as_seen_from_here(assignment: Assignment) -> tuple[PlannedJob, Inputs]:
+    """Return a job and its inputs, with absolute paths if hydra.job.chdir has moved the worker."""
+    job, directory = assignment.job, assignment.directory
+    if directory.samefile(Path.cwd()):
+        return job, assignment.inputs
+    absolute = {
+        Path(pattern): str(directory / Path(pattern).expanduser())
+        for pattern in fingerprint.patterns_of(job)
+        if pattern in assignment.inputs or (directory / pattern).exists()
+    }
+    data = {key: _replaced(value, absolute) for key, value in job.config["data"].items()}
+    data["name"] = job.config["data"]["name"]
+    if isinstance(data.get("cache"), str):
+        data["cache"] = str(directory / Path(data["cache"]).expanduser())
+    inputs = {
+        pattern: {str(directory / name): content for name, content in files.items()}
+        for pattern, files in assignment.inputs.items()
+    }
+    return replace(job, config=job.config | {"data": data}), inputs
 
 
-@contextmanager
-def _fitting(is_large: bool) -> Iterator[None]:
-    # The count of threads changes the last bits, so it follows from the job alone.
-    with threadpool_limits(None if is_large else 1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # the rows count them instead
-        yield
-
-
-def _write_files(job: PlannedJob, staging: Path, collected: Collected) -> None:
-    config = yaml.safe_dump(job.config, sort_keys=False, allow_unicode=True)
-    (staging / "config.yaml").write_text(config, encoding="utf-8")
-    for name, rows in {"results.csv": collected.rows, "trace.csv": collected.trace}.items():
-        if rows:
-            records.write_csv(staging / name, rows)
-    if collected.tracebacks:
-        (staging / "errors.txt").write_text("\n".join(collected.tracebacks), encoding="utf-8")
+def _replaced(value: Any, paths: dict[Path, str]) -> Any:
+    """Return a setting with each of the `paths` replaced, within lists and dictionaries too."""
+    if isinstance(value, dict):
+        return {key: _replaced(item, paths) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_replaced(item, paths) for item in value]
+    return paths.get(Path(value), value) if isinstance(value, str) else value
 
 
 def _versions(job: PlannedJob) -> dict[str, str]:

@@ -1,205 +1,281 @@
-"""Hand jobs to a Hydra launcher one by one, so that each succeeds or fails by itself."""
+"""A dispatcher hands jobs to Hydra's launcher, and tells of each job as it ends.
 
-import shutil
+A call to a launcher blocks until all of its jobs have ended, and raises if one of them is lost.
+So each call runs in a thread, and a launcher that cannot tell its jobs apart gets one job a call.
+"""
+
 import threading
 import time
-import uuid
 from collections import deque
-from collections.abc import Iterator
-from contextlib import chdir, nullcontext, suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
-import psutil
 from hydra.core.config_loader import ConfigLoader
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
-from hydra.types import HydraContext
+from hydra.core.utils import JobReturn, JobStatus, configure_log, env_override
+from hydra.errors import HydraException
+from hydra.plugins.launcher import Launcher
+from hydra.types import HydraContext, RunMode
 from joblib import cpu_count
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from spridge_exp.experiment import composed, fingerprint, slurm
-from spridge_exp.experiment.composed import AlreadyComposed, Composed
-from spridge_exp.experiment.hooks import Hooks
+from spridge_exp.experiment import hydra_adapter
+from spridge_exp.experiment.job import Assignment, Task
 from spridge_exp.experiment.setups import Size
-from spridge_exp.experiment.sharing import MOST_WORKERS, Board, Boards
-from spridge_exp.experiment.workers import Workers
-from spridge_exp.results.records import Inputs, PlannedJob, describe
+from spridge_exp.results.records import PlannedJob, describe
 from spridge_exp.support import memory
 
-_POLL_SECONDS = 0.01
+POLL_SECONDS = 0.02
+
+# A job that has ended comes with the cause of its failure, in case it could not record that itself.
+Ended = tuple[PlannedJob, str | None]
 
 
 @dataclass(frozen=True)
-class _Task:
-    """What Hydra calls in the worker."""
+class HydraJob:
+    """This is Hydra's side of a planned job.
 
-    job: PlannedJob
-    directory: Path
-    is_large: bool
-    inputs: Inputs
-    is_submitted: bool  # through submitit
-    board: Board | None = None
-
-    def __call__(self, composed: DictConfig) -> None:
-        """Run the config in the plan, which the parent checked and which a resume must keep."""
-        from spridge_exp.experiment.job import run_job
-
-        hydra = HydraConfig.get()
-        folder = Path(hydra.runtime.output_dir)
-        if hydra.output_subdir is not None and folder / hydra.output_subdir == folder:
-            (folder / "config.yaml").unlink()  # Hydra's copy stands where the job's own goes
-        # Relative paths hold under hydra.job.chdir too.
-        with chdir(self.directory), slurm.stoppable() if self.is_submitted else nullcontext():
-            outcome = run_job(self.job, folder, self.is_large, self.inputs, self.board)
-        if outcome.error:
-            raise RuntimeError(outcome.error)  # so that callbacks see the job as failed
-
-
-def _help(board: Board) -> None:
-    from spridge_exp.experiment.job import help_with  # the parent does without scikit-learn
-
-    help_with(board)
-
-
-class Launcher:
-    """Runs jobs in the background.
-
-    `jobs` holds each job's own config by its number. Relative paths start from `directory`.
+    Attributes
+    ----------
+    config
+        The whole config, with the job's own launcher settings.
+    overrides
+        The overrides from which a worker composes that config again.
+    environment
+        The variables of `hydra.job.env_set`.
+    logs
+        The names of the log files that Hydra writes in the job's folder.
     """
 
-    def __init__(self, jobs: dict[int, Composed], directory: Path) -> None:
-        self._configs = configs = {number: job.config for number, job in jobs.items()}
+    config: DictConfig
+    overrides: list[str]
+    environment: dict[str, str]
+    logs: list[str]
+
+
+@dataclass(eq=False)
+class Batch:
+    """A batch holds jobs with consecutive numbers, which go to the launcher in one call.
+
+    Hydra counts `hydra.job.num` up from the first of them. At most `width` jobs run at once, those
+    of other batches included. `ended` holds the numbers of those that the dispatcher has told of.
+    """
+
+    assignments: list[Assignment]
+    width: int
+    ended: set[int] = field(default_factory=set)
+    call: Future[Sequence[JobReturn]] = field(default_factory=Future)
+
+    @property
+    def unfinished(self) -> list[Assignment]:
+        return [each for each in self.assignments if each.job.number not in self.ended]
+
+
+class Dispatcher:
+    """This dispatcher works with any of Hydra's launchers. Subclasses know more about one of them.
+
+    Parameters
+    ----------
+    jobs
+        The jobs that may be launched, by their numbers.
+    loader
+        Hydra's config loader, with which the workers compose their jobs.
+    directory
+        The folder from which relative paths start.
+    """
+
+    is_local = False  # whether the jobs share this machine's cores and memory
+    task_type: type[Task] = Task
+
+    def __init__(self, jobs: dict[int, HydraJob], loader: ConfigLoader, directory: Path) -> None:
         self.jobs, self.directory = jobs, directory
-        first = next(iter(configs.values()))
-        self._kind = first.hydra.launcher._target_.rsplit(".", 1)[-1]
-        for config in configs.values():
-            composed.check(config.hydra, first.hydra)
-        self.hooks = Hooks(first)
-        self._context = HydraContext(cast(ConfigLoader, AlreadyComposed()), self.hooks.callbacks)
-        self._workers, self._has_workers = Workers(), self._kind == "JoblibLauncher"
-        self._queue = self._open_queue() if self._kind == "SlurmLauncher" else None
-        self._stopped = False
-        self._thread: threading.Thread | None = None
-        self._ended: deque[tuple[PlannedJob, str | None]] = deque()
-        self.last = JobReturn(cfg=first, status=JobStatus.COMPLETED)  # until a job returns
-        self.is_in_process = self._kind == "BasicLauncher"
-        self.is_local = self._kind in ("JoblibLauncher", "LocalLauncher", "BasicLauncher")
+        self._first = next(iter(jobs.values()))
+        for job in jobs.values():
+            _require_alike(job.config.hydra, self._first.config.hydra)
+        try:
+            callbacks = hydra_adapter.create_callbacks(self._first.config)
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(f"hydra.callbacks: {str(error).splitlines()[0]}") from error
+        self._context = HydraContext(loader, callbacks)
+        self._last_return = JobReturn(cfg=self._first.config, status=JobStatus.COMPLETED)
+        self._waiting: deque[Batch] = deque()
+        self._running: list[Batch] = []
+        self._is_stopped = False
+        self.refusals: list[str] = []  # the reasons why some jobs were never started
 
-    def _open_queue(self) -> slurm.Queue:
-        for program in ("sbatch", "srun"):
-            if not shutil.which(program):
-                raise FileNotFoundError(
-                    f"hydra/launcher=slurm needs {program}, which is not on PATH."
-                )
-        suffix = uuid.uuid4().hex[:8]  # to cancel these jobs alone
-        for config in self._configs.values():
-            config.hydra.launcher.name += f"-{suffix}"
-        return slurm.Queue()
+    @contextmanager
+    def as_in_job(self, job: PlannedJob) -> Iterator[None]:
+        """Give this process the folder and the environment in which a job finds its data."""
+        environment = self.jobs.get(job.number, self._first).environment
+        with chdir(self.directory), env_override(environment):
+            yield
 
-    def start(self, jobs: list[PlannedJob], sizes: dict[int, Size], inputs: Inputs) -> None:
-        """Launch the small jobs side by side, and then the large ones."""
-        is_submitted = self._kind in ("SlurmLauncher", "LocalLauncher")
-        groups: tuple[list[_Task], list[_Task]] = [], []
-        for job in jobs:
-            is_large, own = sizes[job.number].is_large, fingerprint.of_job(inputs, job)
-            task = _Task(job, self.directory, is_large, own, is_submitted)
-            groups[self.is_local and is_large].append(task)
-        self._thread = threading.Thread(target=self._run, args=(groups, sizes), daemon=True)
-        self._thread.start()
+    def call_start_callbacks(self) -> None:
+        """Tell `hydra.callbacks` that the run or sweep starts. The launcher tells of each job."""
+        config, callbacks = self._first.config, self._context.callbacks
+        if not callbacks.callbacks:
+            return
+        configure_log(config.hydra.hydra_logging, config.hydra.verbose)
+        before = OmegaConf.to_yaml(config)
+        is_sweep = config.hydra.mode == RunMode.MULTIRUN
+        on_start = callbacks.on_multirun_start if is_sweep else callbacks.on_run_start
+        on_start(config=config, config_name=config.hydra.job.config_name)
+        if OmegaConf.to_yaml(config) != before:
+            raise ValueError(
+                "hydra.callbacks: changing the config is not supported, as the jobs are already "
+                "planned. Give the setting on the command line or in a config file."
+            )
+
+    def call_end_callbacks(self) -> None:
+        """Tell `hydra.callbacks` that the run or sweep has ended."""
+        config, callbacks = self._first.config, self._context.callbacks
+        name = config.hydra.job.config_name
+        if config.hydra.mode == RunMode.MULTIRUN:
+            callbacks.on_multirun_end(config=config, config_name=name)
+        else:
+            callbacks.on_run_end(config=config, config_name=name, job_return=self._last_return)
 
     def width(self, sizes: list[Size]) -> int:
-        """How many of these jobs run at once. Where the jobs' limits differ, the lowest holds."""
+        """Return how many jobs of these sizes run at once. The lowest limit of any job holds."""
         limits = [len(sizes)]
         if self.is_local:
             limits.append(int(memory.available() // max(size.bytes for size in sizes)))
-        has_large, cores = any(size.is_large for size in sizes), cpu_count()
-        for hydra in (config.hydra for config in self._configs.values()):
-            if (batch := hydra.sweeper.max_batch_size or 0) > 0:
-                limits.append(batch)
+        for job in self.jobs.values():
+            hydra = job.config.hydra
+            if (hydra.sweeper.max_batch_size or 0) > 0:
+                limits.append(hydra.sweeper.max_batch_size)
+            n_jobs = hydra.launcher.get("n_jobs", -1)
             if not self.is_local:
                 limits.append(hydra.launcher.get("array_parallelism", len(sizes)))
-                continue
-            count = 1 if self.is_in_process else hydra.launcher.get("n_jobs", -1)
-            limits.append(count if count > 0 else 1 if has_large else cores + 1 + count)
+            elif n_jobs > 0:
+                limits.append(n_jobs)
+            elif sizes[0].is_large:  # it uses every core by itself
+                limits.append(1)
+            else:
+                limits.append(cpu_count() + 1 + n_jobs)
         return max(1, min(limits))
 
-    def refusals(self) -> list[str]:
-        """A line for each reason that Slurm gave for not taking jobs."""
-        reasons = self._queue.refusals.values() if self._queue and not self._stopped else ()
-        return [f"Slurm refused a submission: {reason}" for reason in dict.fromkeys(reasons)]
+    def start(self, assignments: list[Assignment]) -> None:
+        """Put the jobs in line. On this machine, the large ones wait for the small ones."""
+        small = [each for each in assignments if not (self.is_local and each.size.is_large)]
+        large = [each for each in assignments if self.is_local and each.size.is_large]
+        for group in (small, large):
+            if group:
+                self._waiting += self._batches(group, self.width([each.size for each in group]))
 
-    def as_they_end(self) -> Iterator[tuple[PlannedJob, str | None]]:
-        """Wait for each job that runs. It comes with a cause, in case it left no outcome."""
-        while self.is_running() or self._ended:
-            if self._ended:
-                yield self._ended.popleft()
-            else:
-                time.sleep(_POLL_SECONDS)
-
-    def is_running(self) -> bool:
-        return bool(self._thread and self._thread.is_alive()) and not self._stopped
+    def as_they_end(self) -> Iterator[Ended]:
+        """Run the jobs that are in line, and yield each as it ends."""
+        while (self._waiting or self._running) and not self._is_stopped:
+            self._launch_next()
+            time.sleep(POLL_SECONDS)
+            for batch in list(self._running):
+                is_over = batch.call.done()
+                if self._is_stopped:  # then the call may be over because we ended it
+                    return
+                if is_over:
+                    self._running.remove(batch)
+                yield from self._collect(batch, is_over)
 
     def stop(self) -> None:
-        """End the jobs that are running or queued. They count as not finished."""
-        was_running, self._stopped = self.is_running(), True
-        if not was_running:
-            return
-        self._workers.stop()
-        if not self._has_workers:
-            for child in psutil.Process().children(recursive=True):
-                with suppress(psutil.Error):
-                    child.kill()
-        if self._queue:
-            self._queue.cancel()
+        """End the jobs that are running or queued, which then count as not finished.
 
-    def _run(self, groups: tuple[list[_Task], ...], sizes: dict[int, Size]) -> None:
-        with self._workers.behind_joblib() if self._has_workers else nullcontext():
-            for group in filter(None, groups):
-                self._run_group(group, sizes)
+        A signal handler calls this, so it must not wait for another thread.
+        """
+        self._is_stopped = True
 
-    def _run_group(self, group: list[_Task], sizes: dict[int, Size]) -> None:
-        jobs = [task.job for task in group]
-        shared = [job for job in jobs if self._has_workers and sizes[job.number].is_shared]
-        width = self.width([sizes[job.number] for job in jobs + shared * (MOST_WORKERS - 1)])
-        if width > 1:  # the longest first, so that they end together
-            group.sort(key=lambda task: -sizes[task.job.number].work)
-        with Boards(shared if width > 1 else []) as boards:
-            drain = partial(self._drain, deque(group), boards)
-            lanes = [threading.Thread(target=drain, daemon=True) for _ in range(width)]
-            for lane in lanes:
-                lane.start()
-            for lane in lanes:
-                lane.join()
+    def close(self) -> None:
+        """Make sure that nothing is left running."""
+        self.stop()
 
-    def _drain(self, queue: deque[_Task], boards: Boards) -> None:
-        with suppress(IndexError):  # the queue is empty
-            while not self._stopped:
-                task = queue.popleft()
-                if board := boards.open.get(task.job.number):
-                    board.offer(range(1, task.job.config["replicates"]))  # the job keeps the first
-                self.last = result = self._launch(replace(task, board=board))
-                boards.close(task.job.number)
-                error = result._return_value if result.status == JobStatus.FAILED else None
-                if not (self._stopped or isinstance(error, slurm.NotSubmitted)):
-                    self._ended.append((task.job, error and _cause(error)))
-        boards.serve(lambda each: self._workers.submit(partial(_help, each)), lambda: self._stopped)
-        self._workers.release()
+    def _batches(self, assignments: list[Assignment], width: int) -> list[Batch]:
+        return [Batch([assignment], width) for assignment in assignments]
 
-    def _launch(self, task: _Task) -> JobReturn:
-        config = self._configs[task.job.number]
+    def _launch_next(self) -> None:
+        """Launch as many batches as there is room for. Those of different widths take turns."""
+        while self._waiting and not self._is_stopped:
+            width = self._waiting[0].width
+            if len(self._running) >= width or any(each.width != width for each in self._running):
+                return
+            self._launch(self._waiting.popleft())
+
+    def _launch(self, batch: Batch) -> None:
+        """Call the launcher in a thread. It is a daemon, as a stopped call may never return."""
+        self._running.append(batch)
+        threading.Thread(target=self._call_launcher, args=[batch], daemon=True).start()
+
+    def _call_launcher(self, batch: Batch) -> None:
+        by_number = {each.job.number: each for each in batch.assignments}
+        jobs = [self.jobs[number] for number in by_number]
         try:
-            launcher = Plugins.instance().instantiate_launcher(self._context, task, config)
-            (result,) = launcher.launch([list(config.hydra.overrides.task)], task.job.number)
-        except Exception as error:
-            return JobReturn(cfg=config, status=JobStatus.FAILED, _return_value=error)
-        return result
+            launcher = self._create_launcher(self.task_type(by_number), jobs[0].config, batch.width)
+            batch.call.set_result(launcher.launch([job.overrides for job in jobs], min(by_number)))
+        except (Exception, SystemExit) as error:
+            batch.call.set_exception(error)
+
+    def _create_launcher(self, task: Task, config: DictConfig, width: int) -> Launcher:
+        return Plugins.instance().instantiate_launcher(self._context, task, config)
+
+    def _collect(self, batch: Batch, is_over: bool) -> Iterator[Ended]:
+        """Yield the jobs of a batch that have ended since the last time."""
+        if not is_over:
+            return
+        lost = batch.call.exception()
+        for position, assignment in enumerate(batch.assignments):
+            if lost:
+                self._last_return = JobReturn(cfg=self._first.config, status=JobStatus.FAILED)
+                self._last_return.return_value = lost
+            else:
+                self._last_return = batch.call.result()[position]
+            if assignment.job.number not in batch.ended:
+                error = hydra_adapter.error_of(self._last_return)
+                yield assignment.job, self._explain(error) if error else None
+
+    def _explain(self, error: BaseException) -> str:
+        return describe(error)[:500]
 
 
-def _cause(error: BaseException) -> str:
-    if slurm.is_time_limit(error):
-        return "It reached its time limit. Resume with a higher hydra.launcher.timeout_min."
-    return describe(error)[:500]
+class InProcessDispatcher(Dispatcher):
+    """This dispatcher is for Hydra's basic launcher, which runs the jobs in this process."""
+
+    is_local = True
+    _is_in_job = False
+
+    def width(self, sizes: list[Size]) -> int:
+        return 1
+
+    def stop(self) -> None:
+        super().stop()
+        if self._is_in_job:  # the signal handler runs on top of the job, and so can end it
+            self._is_in_job = False
+            raise KeyboardInterrupt
+
+    def _launch(self, batch: Batch) -> None:
+        self._running.append(batch)
+        try:
+            self._is_in_job = True
+            self._call_launcher(batch)
+            self._is_in_job = False
+        except KeyboardInterrupt:
+            self._is_in_job = False
+            if not self._is_stopped:
+                raise
+
+
+def _require_alike(hydra: DictConfig, first: DictConfig) -> None:
+    """Refuse the Hydra settings of a job if one dispatcher cannot follow them and the first's."""
+    options = hydra.launcher
+    if options._target_ != first.launcher._target_:
+        raise ValueError("hydra/launcher must be of one kind for all the jobs of a sweep.")
+    if OmegaConf.to_yaml(hydra.callbacks) != OmegaConf.to_yaml(first.callbacks):
+        raise ValueError("hydra.callbacks must be the same for all the jobs of a sweep.")
+    if options.get("n_jobs") == 0:
+        raise ValueError("hydra.launcher.n_jobs=0 must be a count, or -1 for one a core.")
+    if options.get("backend") not in (None, "loky") or options.get("require"):
+        raise ValueError(
+            f"hydra.launcher.backend={options.backend} and require={options.require} must be "
+            "null: jobs run in local processes. For a cluster, use hydra/launcher=slurm."
+        )

@@ -1,4 +1,4 @@
-"""Tell the files that spridge_exp wrote in a result folder from the user's, which stay untouched.
+"""These checks tell our files in a result folder from the user's, which stay untouched.
 
 Results are written in a staging folder, and `publish` moves them into place. It first adds their
 digests to a list in the folder, so that a command that is killed still knows its files later.
@@ -13,16 +13,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from spridge_exp.data.base import SOURCES
+from spridge_exp.report.catalogue import JOB_FIGURE_NAMES, SWEEP_FIGURE_NAMES
 from spridge_exp.results.records import OUTCOME, PROGRESS, Plan, PlannedJob, shown
 from spridge_exp.support.storage import sha256
 
 LOCK = ".lock"
+MULTIRUN = "multirun.yaml"
 _LIST = ".spridge-written"
 _STAGING = ".partial-spridge-"
 
 
-def _figures(stems: str) -> dict[str, bytes]:
-    names = (f"figures/{stem}.{kind}" for stem in stems.split() for kind in ("png", "pdf"))
+def _figures(stems: list[str]) -> dict[str, bytes]:
+    names = (f"figures/{stem}.{kind}" for stem in stems for kind in ("png", "pdf"))
     return dict.fromkeys(names, b"Matplotlib")
 
 
@@ -31,7 +33,7 @@ def _figures(stems: str) -> dict[str, bytes]:
 _SUMMARY = {
     "results.csv": rb"\Ajob,prior,fitter,",
     "report.html": b"python -m spridge_exp",
-    **_figures("nrmse parameters coefficients evidence prior_spread"),
+    **_figures(SWEEP_FIGURE_NAMES),
 }
 _JOB = {
     "results.csv": _SUMMARY["results.csv"],
@@ -46,10 +48,7 @@ _JOB_ON_REAL_DATA = {
     "coefficients.nc": b"spridge_exp",
     "predictions.nc": b"spridge_exp",
     "skill.csv": rb"\Atarget,(lat,lon,)?n_test,",
-    **_figures("skill calibration"),
-    **_figures("coefficients_and_uncertainty coefficient_curve observed_and_predicted"),
-    **_figures("scatter_and_quantiles wind_snapshot field_snapshot travel_times prior_variance"),
-    **_figures("interval_coverage wave_sources swell_response swell_and_local_sea"),
+    **_figures(JOB_FIGURE_NAMES),
 }
 # These are not published, so their marks alone tell them.
 _BOOKKEEPING = {OUTCOME: b'"format"', PROGRESS: rb"\A\.*\Z"}
@@ -62,7 +61,7 @@ _HYDRA = {
 
 @contextmanager
 def staging_folder(folder: Path) -> Iterator[Path]:
-    """An empty folder inside `folder`, which is gone after the block."""
+    """Yield an empty folder inside `folder`, which is gone after the block."""
     with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as name:
         yield Path(name)
 
@@ -116,12 +115,12 @@ def check_bookkeeping(folder: Path, is_new: bool = False) -> None:
 
 
 def check_lock(folder: Path) -> None:
-    """Taking a lock may empty its file."""
+    """Refuse if the lock would take a file of the user's, since taking a lock may empty it."""
     _require_marks(folder, {LOCK: rb"\A\Z"}, is_new=False)
 
 
 def begin_lists(folder: Path, plan: Plan) -> None:
-    """Give a result folder its lists. One from before there were any lists what bears a mark."""
+    """Give a result folder its lists. In an older folder, they take the files that bear a mark."""
     if is_result(folder):
         return
     places = [(folder / job.folder, _job_marks(job)) for job in plan.jobs]
@@ -132,12 +131,12 @@ def begin_lists(folder: Path, plan: Plan) -> None:
 
 
 def is_result(folder: Path) -> bool:
-    """Whether `folder` has a list of what was written in it."""
+    """Return whether `folder` has a list of what was written in it."""
     return (folder / _LIST).is_file()
 
 
 def _with_pages(folder: Path, marks: dict[str, bytes]) -> dict[str, bytes]:
-    """With the figures that go on over numbered pages or terms, such as nrmse_2.png."""
+    """Add to `marks` the figures that go on over numbered pages or terms, such as nrmse_2.png."""
     pages = [f"figures/{path.name}" for path in folder.glob("figures/*_[0-9]*")]
     firsts = {page: re.sub(r"_\d+\.", ".", page) for page in pages}
     return marks | {page: marks[name] for page, name in firsts.items() if name in marks}
@@ -155,7 +154,7 @@ def _require_marks(folder: Path, marks: dict[str, bytes], is_new: bool) -> None:
 
 
 def _is_taken(path: Path) -> bool:
-    """Refuse at once if a file stands where the folder of `path` must go."""
+    """Return whether `path` exists. Refuse at once if a file stands where its folder must go."""
     if os.path.lexists(path.parent) and not path.parent.is_dir():
         raise _in_the_way(path.parent)
     return os.path.lexists(path)

@@ -1,4 +1,4 @@
-"""A progress bar over fits on a terminal, and a line for each job anywhere else."""
+"""Progress shows as a bar over fits on a terminal, and as a line for each job anywhere else."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,7 +11,7 @@ from spridge_exp.results.records import OUTCOME, PROGRESS, Outcome, PlannedJob
 
 
 class Progress(progress.Progress):
-    """Counts fits from the jobs' folders, which works wherever the jobs run."""
+    """This bar counts fits from the jobs' folders, which works wherever the jobs run."""
 
     def __init__(self, folder: Path, jobs: list[PlannedJob], sizes: dict[int, Size]) -> None:
         self._fits = {folder / job.folder: sizes[job.number].fits for job in jobs}

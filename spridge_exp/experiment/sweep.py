@@ -1,10 +1,11 @@
-"""The parent process of a run or sweep: check, launch, log jobs as they end, and sum up."""
+"""The parent process of a run or sweep checks, launches, logs jobs as they end, and sums up."""
 
 import math
 import os
 import signal
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import replace
@@ -13,102 +14,170 @@ from types import FrameType
 from typing import Any
 
 from filelock import FileLock, Timeout
+from hydra.core.config_loader import ConfigLoader
+from omegaconf import DictConfig, OmegaConf
 
 from spridge_exp.data.base import SOURCES
-from spridge_exp.experiment import duration, fingerprint, ownership
-from spridge_exp.experiment.launch import Launcher
-from spridge_exp.experiment.setups import measure
+from spridge_exp.experiment import fingerprint, ownership
+from spridge_exp.experiment.duration import forecasts
+from spridge_exp.experiment.job import Assignment
+from spridge_exp.experiment.launch import Dispatcher, HydraJob, InProcessDispatcher
+from spridge_exp.experiment.setups import Size, measure
+from spridge_exp.experiment.slurm import SlurmDispatcher, SubmititDispatcher
+from spridge_exp.experiment.workers import JoblibDispatcher
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results import records
 from spridge_exp.results.records import Inputs, Plan, PlannedJob, read_outcome, read_plan, shown
 
-_PATIENCE_SECONDS = 3
+_PATIENCE_SECONDS = 3  # after this time, a second Ctrl-C ends the command at once
+# Older plans lack these settings of `model`, and were run as with these values.
 _LATER = {"noise": None, "calibration": "auto", "family": "gaussian", "shared_shape": True}
+_DISPATCHERS: dict[str, type[Dispatcher]] = {
+    "BasicLauncher": InProcessDispatcher,
+    "JoblibLauncher": JoblibDispatcher,
+    "LocalLauncher": SubmititDispatcher,
+    "SlurmLauncher": SlurmDispatcher,
+}
 
 
-def run(folder: Path, plan: Plan, prepare: Callable[[list[PlannedJob]], Launcher]) -> int:
-    """Run the jobs of `plan` that have not yet succeeded in `folder`. Return the exit code.
+def dispatcher_for(jobs: dict[int, HydraJob], loader: ConfigLoader, directory: Path) -> Dispatcher:
+    """Return the dispatcher that suits the launcher of these jobs."""
+    target = next(iter(jobs.values())).config.hydra.launcher._target_
+    return _DISPATCHERS.get(target.rpartition(".")[2], Dispatcher)(jobs, loader, directory)
 
-    `prepare` makes the launcher for those jobs.
+
+def run(
+    folder: Path,
+    plan: Plan,
+    prepare: Callable[[list[PlannedJob]], Dispatcher],
+    config: DictConfig | None = None,
+    earlier_inputs: Inputs | None = None,
+) -> int:
+    """Run the jobs of `plan` that have not yet succeeded in `folder`, and return the exit code.
+
+    `prepare` makes the dispatcher for those jobs. A new sweep saves `config` as multirun.yaml. A
+    job that is repeated warns if its data differs from `earlier_inputs`.
     """
-    tracking, is_new = plan.jobs[0].config["tracking"], _adopt(folder, plan) is plan
+    tracking = plan.jobs[0].config["tracking"]
+    is_new = _adopt(folder, plan) is plan
     pending = plan.jobs if is_new else _pending(folder, plan)
-    launcher = prepare(pending or plan.jobs[:1])
+    dispatcher = prepare(pending or plan.jobs[:1])
+    saves_config = is_new and plan.is_sweep and config is not None
     if is_new:  # before the lock, so that a refusal leaves nothing in the user's folder
-        _check_files(folder, pending, launcher, is_new)
-    with chdir(launcher.directory):
-        sizes = measure(pending, launcher.is_local)
+        _check_files(folder, pending, dispatcher, is_new)
+        ownership.require_own(folder, [ownership.MULTIRUN] if saves_config else [], is_new)
+    sizes = _measure(pending, dispatcher)
+    patterns = {}
+    for job in plan.jobs:
+        with dispatcher.as_in_job(job):
+            patterns[job.number] = fingerprint.patterns_of(job)
+    if earlier_inputs:
+        fingerprint.warn_of_changes(set().union(*patterns.values()), earlier_inputs)
+
     folder.mkdir(parents=True, exist_ok=True)
     with _exclusive(folder):
         plan = _adopt(folder, plan)
         pending = _pending(folder, plan)
-        plan, inputs = _begin(folder, plan, pending, launcher)
-        if launcher.is_local:
-            sys.stderr.writelines(f"{line}\n" for line in duration.forecasts(pending, sizes))
-        with _interruptible(launcher) as signals:
-            launcher.start(pending, sizes, inputs)
+        plan, inputs = _begin(folder, plan, pending, dispatcher, patterns)
+        if saves_config:
+            with ownership.staging_folder(folder) as staging:
+                OmegaConf.save(config, staging / ownership.MULTIRUN)
+                ownership.publish(staging, folder)
+        if dispatcher.is_local:
+            sys.stderr.writelines(f"{line}\n" for line in forecasts(pending, sizes))
+        assignments = [
+            Assignment(
+                job,
+                sizes[job.number],
+                fingerprint.select(inputs, patterns[job.number]),
+                dispatcher.directory,
+            )
+            for job in pending
+        ]
+        with _interruptible(dispatcher) as signals:
+            dispatcher.start(assignments)
             # rich, pandas, MLflow and matplotlib load from here on, while the workers are busy.
             from spridge_exp.experiment.progress import Progress
 
             with Progress(folder, pending, sizes) as progress:
-                from spridge_exp.experiment.ledger import Ledger
-                from spridge_exp.report.page import warm_up
+                from spridge_exp.experiment.recorder import Recorder
 
-                with Ledger(folder, plan, tracking) as ledger:
-                    if launcher.is_running() and not launcher.is_in_process:
-                        warm_up()
-                    for job, cause in launcher.as_they_end():
-                        progress.end(job, ledger.end(job, cause))
+                with Recorder(folder, plan, tracking) as recorder:
+                    for job, cause in dispatcher.as_they_end():
+                        progress.end(job, recorder.end(job, cause))
                     progress.stop()
-                    succeeded = ledger.conclude(not signals, launcher.refusals())
+                    succeeded = recorder.conclude(not signals, dispatcher.refusals)
     if signals:
         return 128 + signals[0]
-    launcher.hooks.end(launcher.last)
+    dispatcher.call_end_callbacks()
     return int(not succeeded)
 
 
 def report(folder: Path) -> int:
-    """Sum up and log what `folder` holds. Return the exit code."""
-    from spridge_exp.experiment.ledger import Ledger
+    """Sum up and log what `folder` holds, and return the exit code."""
+    from spridge_exp.experiment.recorder import Recorder
 
     plan = read_plan(folder)
-    with _exclusive(folder := folder.resolve()):
+    folder = folder.resolve()
+    with _exclusive(folder):
         ownership.begin_lists(folder, plan)
         ownership.check_summary(folder, is_new=False)
-        with Ledger(folder, plan, tracking=True) as ledger:
-            ledger.conclude(with_report=True)
-    return int(bool(ledger.problems))
+        with Recorder(folder, plan, tracking=True) as recorder:
+            recorder.conclude(with_report=True)
+    return int(bool(recorder.problems))
+
+
+def _measure(jobs: list[PlannedJob], dispatcher: Dispatcher) -> dict[int, Size]:
+    """Check and size the jobs. Those with the same environment share the checks of their data."""
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[str(dispatcher.jobs[job.number].environment)].append(job)
+    sizes = {}
+    for group in groups.values():
+        with dispatcher.as_in_job(group[0]):
+            sizes |= measure(group, dispatcher.is_local)
+    return sizes
 
 
 def _begin(
-    folder: Path, plan: Plan, pending: list[PlannedJob], launcher: Launcher
+    folder: Path,
+    plan: Plan,
+    pending: list[PlannedJob],
+    dispatcher: Dispatcher,
+    patterns: dict[int, set[str]],
 ) -> tuple[Plan, Inputs]:
     """Refuse what would lose a file or mix data. Then record the plan, and make room for jobs."""
     ownership.begin_lists(folder, plan)
-    _check_files(folder, pending, launcher, is_new=False)
-    with chdir(launcher.directory):
-        inputs = fingerprint.take(plan.jobs, plan.inputs)
-    recorded = fingerprint.reconcile(plan, pending, inputs)
-    launcher.hooks.start()
-    directory = os.path.relpath(launcher.directory, folder)
-    records.write_record(folder, plan := replace(plan, directory=directory, inputs=recorded))
-    if done := len(plan.jobs) - len(pending):
-        print(f"{done} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
+    _check_files(folder, pending, dispatcher, is_new=False)
+    finished = patterns.keys() - {job.number for job in pending}
+    used = set().union(*(patterns[number] for number in finished))
+    needed = set().union(*(patterns[job.number] for job in pending))
+    with chdir(dispatcher.directory):
+        inputs = fingerprint.take(used | needed, plan.inputs)
+    recorded = fingerprint.reconcile(plan, inputs, used, needed) if finished else inputs
+    dispatcher.call_start_callbacks()
+    plan = replace(plan, directory=os.path.relpath(dispatcher.directory, folder), inputs=recorded)
+    records.write_record(folder, plan)
+    if finished:
+        print(f"{len(finished)} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
     ownership.remove_staging(folder)
     for job in pending:
         _clear(folder / job.folder)
     return plan, inputs
 
 
-def _check_files(folder: Path, jobs: list[PlannedJob], launcher: Launcher, is_new: bool) -> None:
+def _check_files(
+    folder: Path, jobs: list[PlannedJob], dispatcher: Dispatcher, is_new: bool
+) -> None:
     ownership.check_summary(folder, is_new)
     for job in jobs:
-        _, saved_in, logs = launcher.jobs[job.number]
-        ownership.check_job(folder / job.folder, job, saved_in, logs, is_new)
+        hydra_job = dispatcher.jobs[job.number]
+        hydra_folder = hydra_job.config.hydra.output_subdir
+        ownership.check_job(folder / job.folder, job, hydra_folder, hydra_job.logs, is_new)
 
 
 def _adopt(folder: Path, plan: Plan) -> Plan:
-    """The same command into the same folder goes on with it. Another would overwrite results."""
+    """Return the plan to follow. The same command goes on with a folder, and another is refused."""
     if not os.path.lexists(folder / records.PLAN):
         return plan
     stored = read_plan(folder)
@@ -121,14 +190,15 @@ def _adopt(folder: Path, plan: Plan) -> Plan:
 
 
 def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
-    """What decides the results. A stored plan lacks the settings that came after it."""
+    """Return what decides the results, with the defaults of settings that came after the plan."""
     substance = []
     for job in plan.jobs:
         config: dict[str, Any] = job.config | {"tracking": None}
         config["model"] = _LATER | config["model"]
         for registry in (SOURCES, FITTERS):
-            if plugin := registry.get(config[registry.key]["name"]):
-                config[registry.key] = plugin.defaults() | config[registry.key]
+            node = config[registry.key]
+            if registry.get(node["name"]):
+                config[registry.key] = registry.defaults(node["name"]) | node
         substance.append((job.folder, config))
     return substance
 
@@ -141,28 +211,28 @@ def _pending(folder: Path, plan: Plan) -> list[PlannedJob]:
 def _clear(folder: Path) -> None:
     """Remove what an earlier attempt at a job left."""
     failed = read_outcome(folder)
-    ownership.require_own(folder, files := failed.files if failed else [])
+    files = failed.files if failed else []
+    ownership.require_own(folder, files)
     for name in (records.OUTCOME, records.PROGRESS, *files):
         (folder / name).unlink(missing_ok=True)
-    ownership.remove_staging(folder)
 
 
 @contextmanager
 def _exclusive(folder: Path) -> Iterator[None]:
     ownership.check_lock(folder)
     try:
-        held = FileLock(folder / ownership.LOCK).acquire(blocking=False)
+        lock = FileLock(folder / ownership.LOCK).acquire(blocking=False)
     except Timeout:
         raise ValueError(f"{shown(folder)} is in use by a sweep that is still running.") from None
-    with held:
+    with lock:
         yield
 
 
 @contextmanager
-def _interruptible(launcher: Launcher) -> Iterator[list[int]]:
+def _interruptible(dispatcher: Dispatcher) -> Iterator[list[int]]:
     """Let Ctrl-C and SIGTERM stop the jobs, and yield the list that receives the signal.
 
-    The first signal raises nothing, so that it cannot land halfway through a write to MLflow.
+    The first signal only stops the jobs, so that it cannot land halfway through a write to MLflow.
     """
     received: list[int] = []
     deadline = math.inf
@@ -174,12 +244,12 @@ def _interruptible(launcher: Launcher) -> Iterator[list[int]]:
         if not received:  # a shell and its terminal may each send one
             received.append(number)
             deadline = time.monotonic() + _PATIENCE_SECONDS
-            launcher.stop()
+            dispatcher.stop()
 
     previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield received
     finally:
-        launcher.stop()
+        dispatcher.close()
         for number, handler in previous.items():
             signal.signal(number, handler)

@@ -1,108 +1,138 @@
-"""A joblib backend in which a worker that dies takes only its own job with it.
+"""By default, Hydra's joblib launcher runs a sweep's jobs in joblib's pool of worker processes.
 
-With joblib's usual backend the workers share one pool. When one is killed the pool kills the
-rest, and does not say which job was hit. Here each thread that launches has a pool of one.
+When a worker is killed, the pool kills the others, and does not say which job was hit. The jobs
+that were running are then launched again one at a time, so that only the guilty one fails.
 """
 
-import gc
 import os
 import re
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
-from hydra.core.plugins import Plugins
-from joblib import register_parallel_backend
-from joblib.externals.loky import ProcessPoolExecutor
-from joblib.externals.loky.process_executor import TerminatedWorkerError
-from joblib.parallel import BACKENDS, ParallelBackendBase
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import configure_log, setup_globals
+from hydra.plugins.launcher import Launcher
+from hydra_plugins.hydra_joblib_launcher.joblib_launcher import JoblibLauncher
+from joblib import parallel_config
+from joblib.externals.loky import BrokenProcessPool, get_reusable_executor
+from omegaconf import DictConfig
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from spridge_exp.experiment import nursery
+from spridge_exp.experiment.job import Assignment, Task
+from spridge_exp.experiment.launch import POLL_SECONDS, Batch, Dispatcher, Ended
+from spridge_exp.results.records import OUTCOME
+
+_LONGEST_BATCH = 100  # each job of a batch is sent with the settings of all the others
+_MOST_WORKERS_FOR_ONE_JOB = 8
 
 
-class WorkerDied(RuntimeError):
-    """A job's process ended without an exception."""
+def _thread_count() -> int:
+    return max((library["num_threads"] for library in threadpool_info()), default=1)
 
 
-class Workers:
-    """The worker processes of a sweep."""
+@dataclass(frozen=True)
+class _PoolTask(Task):
+    """The parent creates this task, so `threads` counts those of the parent's BLAS."""
 
-    def __init__(self) -> None:
-        self._pools: dict[int, ProcessPoolExecutor] = {}
-        self._lock = threading.Lock()
-        self._stopped = False
+    threads: int = field(default_factory=_thread_count)
 
     @contextmanager
-    def behind_joblib(self) -> Iterator[None]:
-        """Take the place of "loky", which Hydra's launcher asks for whatever its config says."""
-        usual = BACKENDS["loky"]
-        register_parallel_backend("loky", lambda **_: _Backend(self))
-        try:
+    def around_fits(self, assignment: Assignment) -> Iterator[None]:
+        with ExitStack() as stack:
+            if assignment.size.is_large:  # joblib gave each worker only a share of the cores
+                stack.enter_context(threadpool_limits(self.threads))
+            if assignment.workers > 1:  # within a worker, joblib would otherwise use threads
+                pool = {"initializer": _join_job, "initargs": (os.getpid(), HydraConfig.get())}
+                stack.enter_context(parallel_config(backend="loky", **pool))
+                stack.callback(_end_workers)
             yield
-        finally:
-            register_parallel_backend("loky", usual)
 
-    def submit(self, task: Callable[[], Any]) -> Future[Any]:
-        """Run a task in the worker of the calling thread."""
-        with self._lock:
-            if self._stopped:
-                raise RuntimeError("The sweep has stopped.")
-            if (thread := threading.get_ident()) not in self._pools:
-                self._pools[thread] = ProcessPoolExecutor(
-                    1, context=nursery.context(), initializer=_follow, initargs=(os.getpid(),)
-                )
-            return self._pools[thread].submit(task)
 
-    def release(self) -> None:
-        """End the worker of the calling thread. Its next task gets a new one."""
-        with self._lock:
-            if pool := self._pools.pop(threading.get_ident(), None):
-                pool.shutdown(kill_workers=True)
+class JoblibDispatcher(Dispatcher):
+    """This dispatcher gives the launcher many jobs at once, and watches for their outcomes."""
+
+    is_local = True
+    task_type = _PoolTask
+
+    def start(self, assignments: list[Assignment]) -> None:
+        if len(assignments) == 1 and not assignments[0].size.is_large:
+            size = assignments[0].size
+            workers = self.width([size] * min(size.replicates, _MOST_WORKERS_FOR_ONE_JOB))
+            assignments = [replace(assignments[0], workers=workers)]
+        # joblib replaces a worker whose memory has grown, as it does when a job imports a library.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        super().start(assignments)
+        self._launch_next()  # the workers start while the parent loads MLflow
 
     def stop(self) -> None:
-        """End every worker, and take no more tasks."""
-        with self._lock:
-            self._stopped = True
-            while self._pools:
-                self._pools.popitem()[1].shutdown(kill_workers=True)
+        super().stop()
+        _end_workers()
+
+    def close(self) -> None:
+        self.stop()
+        while not all(batch.call.done() for batch in self._running):
+            time.sleep(POLL_SECONDS)
+            _end_workers()  # a call that had only just begun has started another pool
+
+    def _batches(self, assignments: list[Assignment], width: int) -> list[Batch]:
+        # The pool has two workers at least, so one at a time means one job to a batch.
+        longest = _LONGEST_BATCH if width > 1 else 1
+        batches: list[Batch] = []
+        for assignment in assignments:
+            last = batches[-1].assignments if batches else []
+            if 0 < len(last) < longest and last[-1].job.number + 1 == assignment.job.number:
+                last.append(assignment)
+            else:
+                batches.append(Batch([assignment], width))
+        return batches
+
+    def _create_launcher(self, task: Task, config: DictConfig, width: int) -> Launcher:
+        options: dict[str, Any] = {
+            **config.hydra.launcher,
+            "n_jobs": max(2, width),  # with 1, joblib would run the job in this process
+            "batch_size": 1,
+            "pre_dispatch": "all",
+            "initializer": follow_parent,
+            "initargs": (os.getpid(),),
+        }
+        del options["_target_"]
+        launcher = JoblibLauncher(**options)
+        launcher.setup(hydra_context=self._context, task_function=task, config=config)
+        return launcher
+
+    def _collect(self, batch: Batch, is_over: bool) -> Iterator[Ended]:
+        # The pool takes the jobs in order, so only the first few can have ended lately.
+        for assignment in batch.unfinished if is_over else batch.unfinished[: batch.width]:
+            job = assignment.job
+            if Path(self._first.config.hydra.sweep.dir, job.folder, OUTCOME).exists():
+                batch.ended.add(job.number)
+                yield job, None
+        if is_over and batch.call.exception() and batch.width > 1:
+            suspects, rest = batch.unfinished[: batch.width], batch.unfinished[batch.width :]
+            self._waiting.extendleft(reversed(self._batches(rest, batch.width)))
+            self._waiting.extendleft(reversed(self._batches(suspects, 1)))
+        else:
+            yield from super()._collect(batch, is_over)
+
+    def _explain(self, error: BaseException) -> str:
+        if not isinstance(error, BrokenProcessPool):
+            return super()._explain(error)
+        codes = re.search(r"exit codes of the workers are \{(.*?)\}", str(error))
+        cause = codes[1] if codes else "an unknown cause"
+        hint = " The system sends that when memory runs out." if "SIGKILL" in cause else ""
+        return f"WorkerDied: The worker was killed: {cause}.{hint}"
 
 
-class _Backend(ParallelBackendBase):
-    supports_retrieve_callback = True
-
-    def __init__(self, workers: Workers) -> None:
-        super().__init__(nesting_level=0)
-        self._workers = workers
-
-    def effective_n_jobs(self, n_jobs: int) -> int:
-        return 2  # with 1, joblib would run the job in this process
-
-    def submit(self, func: Callable[[], Any], callback: Any = None) -> Future[Any]:
-        future = self._workers.submit(func)
-        future.add_done_callback(callback)
-        return future
-
-    def retrieve_result_callback(self, future: Future[Any]) -> Any:
-        try:
-            return future.result()
-        except TerminatedWorkerError as error:
-            codes = re.search(r"exit codes of the workers are \{(.*?)\}", str(error))
-            cause = codes[1] if codes else "an unknown cause"
-            hint = " The system sends that when memory runs out." if "SIGKILL" in cause else ""
-            raise WorkerDied(f"The worker was killed: {cause}.{hint}") from None
-
-    def abort_everything(self, ensure_ready: bool = True) -> None:
-        self._workers.release()
-
-
-def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end with it, even if it is killed outright."""
+def follow_parent(parent: int) -> None:
+    """Make this worker leave Ctrl-C to its parent, and end when the parent does, in any way."""
 
     def watch() -> None:
         with suppress(psutil.Error):
@@ -111,10 +141,18 @@ def _follow(parent: int) -> None:
                 time.sleep(0.2)
         os._exit(1)
 
-    gc.set_threshold(50_000)  # as in __main__: the libraries load faster
-    # Hydra would run its plugins' modules again for each job, and send their classes by value.
-    plugins = Plugins.instance()
-    Plugins.instance = staticmethod(lambda: plugins)  # type: ignore[method-assign]
-    np.random.seed()  # noqa: NPY002  (or forks would give a careless plugin the same draws)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _join_job(parent: int, hydra: DictConfig) -> None:
+    """Give a process that fits some of a job's replicates the Hydra config and the job's logs."""
+    follow_parent(parent)
+    setup_globals()
+    HydraConfig.instance().set_config(DictConfig({"hydra": hydra}))
+    configure_log(hydra.job_logging, hydra.verbose)
+
+
+def _end_workers() -> None:
+    """End the pool of this process. joblib starts another when it is next needed."""
+    get_reusable_executor(reuse=True).shutdown(kill_workers=True)

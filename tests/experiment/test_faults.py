@@ -48,7 +48,7 @@ def unbroken(tmp_path_factory):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=str)
 def test_a_stopped_sweep_leaves_nothing_running_and_resumes(project, unbroken, number):
-    sweep = project.start_warm(*HANGING)
+    sweep = project.start(*HANGING)
     wait_until((project.folder / "hanging").exists)
     wait_until(lambda: project.statuses() == ["RUNNING", "FINISHED"])  # a job shows as it ends
     workers = psutil.Process(sweep.pid).children(recursive=True)

@@ -1,21 +1,17 @@
-"""Account for every job of a folder: on disk, in MLflow and on the terminal.
+"""The recorder accounts for every job of a folder: on disk, in MLflow and on the terminal.
 
-Each of these may fail by itself. A failure is kept for the closing lines, and stops nothing else.
+Each of these may fail by itself. A failure is kept for the last lines, and stops nothing else.
 """
 
 import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import closing, fingerprint, forks, ownership
-from spridge_exp.report.description import description
-from spridge_exp.report.design import read_design
-from spridge_exp.report.page import write_report
-from spridge_exp.report.verdicts import verdicts
+from spridge_exp.experiment import closing, fingerprint, ownership
+from spridge_exp.report.page import Report
 from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
 from spridge_exp.results.records import (
@@ -33,8 +29,8 @@ _RETRY_SECONDS = 60
 _COMMAND = "python -m spridge_exp"
 
 
-class Ledger:
-    """Leaving the `with` block ends the MLflow run, whatever happened in it."""
+class Recorder:
+    """A recorder is a context manager. Leaving its block ends the MLflow run, whatever happened."""
 
     def __init__(self, folder: Path, plan: Plan, tracking: bool) -> None:
         self._folder, self._plan, self._tracking = folder, plan, tracking
@@ -74,24 +70,25 @@ class Ledger:
         files = self._write(
             "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
         )
+        report = Report(results)
         if with_report:
-            write = partial(write_report, self._folder, results, saving=forks.background())
-            files += self._write("report.html", lambda path: write(path.parent))
+            files += self._write(
+                "report.html", lambda path: report.write(self._folder, path.parent)
+            )
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
         failures = [*closing.failures(results), *refusals]
         self._log(self._plan.jobs)
-        said, summary = self._sum_up(results)
-        status = "KILLED" if unfinished else "FAILED" if failures else "FINISHED"
-        self._close(status, files, summary)
-        print(closing.closing_table(results, said), end="\n\n")
+        verdicts, description = self._sum_up(report)
+        status = "FAILED" if failures else "FINISHED"
+        self._close("KILLED" if unfinished else status, files, description)
+        print(closing.closing_table(results, verdicts), end="\n\n")
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
 
-    def _sum_up(self, results: Results) -> tuple[list[str], str]:
-        """The verdicts, and the description for MLflow."""
+    def _sum_up(self, report: Report) -> tuple[list[str], str]:
+        """Return the verdicts, and the description for MLflow."""
         try:
-            said = list(verdicts(design := read_design(results)))
-            return said, description(design, said)
+            return report.verdicts, report.description
         except Exception as error:
             self.problems["verdict"] = f"Could not compare the models: {describe(error)}"
             return [], ""
@@ -126,8 +123,9 @@ class Ledger:
             self._failed_at, self.problems["MLflow"] = time.monotonic(), str(error)
 
     def _inputs(self, job: PlannedJob) -> Inputs:
-        with suppress(ValueError):  # its source's package may be gone since the job ran
-            return fingerprint.of_job(self._plan.inputs or {}, job)
+        # The source's package may be gone since the job ran, or need the job's environment.
+        with suppress(ValueError, KeyError):
+            return fingerprint.select(self._plan.inputs or {}, fingerprint.patterns_of(job))
         return {}
 
     def _close(self, status: str, files: list[Path], summary: str = "") -> None:
@@ -158,9 +156,11 @@ class Ledger:
         notices = [*failures, *self.problems.values()]
         if self.problems:
             notices.append(f"Finished jobs are kept. To try again: {_COMMAND} report {folder}")
-        if left := sum(job.error is not None for job in results.jobs):
-            state = "have not finished" if left == unfinished else "failed or have not finished"
-            state = state if unfinished else "failed"
+        left = sum(job.error is not None for job in results.jobs)
+        if left:
+            state = "failed"
+            if unfinished:
+                state = "have not finished" if left == unfinished else "failed or have not finished"
             notices.append(
                 f"{left} of {len(results.jobs)} jobs {state}. "
                 f"To run them: {_COMMAND} resume {folder}"
