@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import pytest
-from figures import no_figures  # noqa: F401
+from figures import drawn_figures, no_figures  # noqa: F401
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from project import Project

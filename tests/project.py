@@ -8,14 +8,17 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from urllib.parse import quote
 
 import pandas as pd
 import psutil
+import pytest
 
 from spridge_exp.cli import main
+from spridge_exp.cli.app import App
+from spridge_exp.cli.planning import make_plan
 
 SMALL = ("n=30", "data.grid=4", "replicates=3")
 FAULTY = ("prior=faulty", "data.truth=diagonal", *SMALL)
@@ -47,6 +50,19 @@ class Project:
         """Run a command in a new interpreter, which takes seconds. `run_here` is quicker."""
         return finish(self.start(*arguments, **options), code)
 
+    def run_here(self, *arguments, code=0):
+        """Run a command and its jobs in this process, in the project's folder and store."""
+        arguments = list(map(str, arguments))
+        if "=" in arguments[0] and not any("launcher" in text for text in arguments):
+            arguments.append(NO_WORKERS)
+        with chdir(self.folder), pytest.MonkeyPatch.context() as patch:
+            for name in {*os.environ, *self.environment}:
+                if name in self.environment:
+                    patch.setenv(name, self.environment[name])
+                elif name != "MLFLOW_DISABLE_TELEMETRY":
+                    patch.delenv(name)
+            return _call_main(arguments, code)
+
     start_warm = start  # SHIM
 
     def results(self, folder="sweep"):
@@ -75,11 +91,20 @@ def run_here(command, code=0):
     if "=" in arguments[0]:
         arguments = ["tracking=false", *arguments]
         arguments += [] if "launcher" in command else ["hydra/launcher=basic"]
+    return _call_main(arguments, code)
+
+
+def _call_main(arguments, code):
     with redirect_stdout(io.StringIO()) as output, redirect_stderr(io.StringIO()) as errors:
         returned = main(arguments)
     said = output.getvalue() + errors.getvalue()
     assert returned == code, said
     return said
+
+
+def planned(*arguments):
+    """Return the plan of a command, without running it."""
+    return make_plan(App(list(arguments)), list(arguments))[0]
 
 
 def contents(folder):

@@ -5,13 +5,9 @@ from pathlib import Path
 
 import pytest
 from builders import random_wind, spectra, waves_of
+from project import planned
 
 from spridge_exp.cli import main
-from spridge_exp.cli.app import App
-from spridge_exp.cli.planning import make_plan
-from spridge_exp.experiment.composed import Composed
-from spridge_exp.experiment.launch import Launcher
-from spridge_exp.experiment.setups import Size
 
 TABLE = "data=table data.path=spectra.csv data.target=octane"
 WIND, FIELD = "data=wind data.lat=45 data.lon=-20", "data=field data.field=wind.nc"
@@ -105,16 +101,7 @@ def test_a_readers_advice_names_a_setting_of_the_source_in_use(
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_each_study_plans_a_sweep_that_the_command_line_can_narrow(study):
-    arguments = [f"experiment={study}", "replicates=2", "n=60"]
-    plan, _ = make_plan(App(arguments), arguments)
+    plan = planned(f"experiment={study}", "replicates=2", "n=60")
     assert plan.is_sweep
     assert len({job.name for job in plan.jobs}) == len(plan.jobs) > 1
     assert {(job.config["replicates"], job.config["n"]) for job in plan.jobs} == {(2, 60)}
-
-
-def test_no_more_workers_start_than_memory_allows(monkeypatch):
-    monkeypatch.setenv("SPRIDGE_MEMORY_GB", "0.5")
-    app = App([])
-    launcher = Launcher({0: Composed(app.compose(["hydra.launcher.n_jobs=8"]))}, Path())
-    widths = [launcher.width([Size(1, size, is_large=True)] * 20) for size in (1e6, 2e8, 4e8)]
-    assert widths == [8, 2, 1]

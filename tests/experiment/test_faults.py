@@ -9,6 +9,7 @@ import psutil
 import pytest
 from project import (
     FAULTY,
+    NO_WORKERS,
     SMALL,
     SWEEP,
     Project,
@@ -42,12 +43,12 @@ def test_failed_jobs_and_replicates_are_all_shown_and_the_rest_finish(project):
 def unbroken(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("unbroken"))
     (project.folder / "mended").touch()
-    project.run(*HANGING, "tracking=false")
+    project.run(*HANGING, "tracking=false", NO_WORKERS)
     return project.results()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=str)
-def test_a_stopped_sweep_leaves_nothing_running_and_resumes(project, unbroken, number):
+def test_a_stopped_sweep_leaves_nothing_running_and_resumes(project, unbroken, number, no_figures):
     sweep = project.start(*HANGING)
     wait_until((project.folder / "hanging").exists)
     wait_until(lambda: project.statuses() == ["RUNNING", "FINISHED"])  # a job shows as it ends
@@ -58,7 +59,7 @@ def test_a_stopped_sweep_leaves_nothing_running_and_resumes(project, unbroken, n
     output = finish(sweep, -number if number == signal.SIGKILL else 128 + number)
     wait_until(lambda: not any(map(is_alive, workers)))
     if number == signal.SIGKILL:
-        output = project.run("report", "sweep")
+        output = project.run_here("report", "sweep")
     assert "resume sweep" in output
     assert project.statuses() == ["KILLED", "FINISHED"]
     assert len(project.results()) == 3
@@ -71,7 +72,18 @@ def test_a_stopped_sweep_leaves_nothing_running_and_resumes(project, unbroken, n
     assert project.statuses() == ["FINISHED"] * 3
 
 
-def test_a_disk_that_takes_no_more_keeps_what_has_finished(project):
+@pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
+def test_other_launchers_stop_their_jobs_too(project, launcher):
+    sweep = project.start(*FAULTY, "prior.fault=hang", f"hydra/launcher={launcher}", *SWEEP)
+    wait_until((project.folder / "hanging").exists)
+    workers = psutil.Process(sweep.pid).children(recursive=True)
+    sweep.terminate()
+    assert "1 of 1 jobs have not finished" in finish(sweep, 128 + signal.SIGTERM)
+    wait_until(lambda: not any(map(is_alive, workers)))
+    assert project.statuses() == ["KILLED"]
+
+
+def test_a_disk_that_takes_no_more_keeps_what_has_finished(project, no_figures):
     """A limit on the size of files, which needs no privilege, fails writes as a full disk does."""
     limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (20_000, 20_000))
     output = project.run(*SMALL, "replicates=2,150", *SWEEP, code=1, preexec_fn=limit)
@@ -79,6 +91,6 @@ def test_a_disk_that_takes_no_more_keeps_what_has_finished(project):
     assert "Could not write report.html" in output
     assert "The MLflow store mlruns failed" in output
     assert len(project.results()) == 2
-    project.run("resume", "sweep")
+    project.run_here("resume", "sweep", NO_WORKERS)
     assert len(project.results()) == 152
     assert project.statuses() == ["FINISHED"] * 3

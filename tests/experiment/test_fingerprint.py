@@ -1,7 +1,6 @@
 """Results of old data never pass for those of new."""
 
 import json
-import os
 import shutil
 import time
 from contextlib import chdir
@@ -10,23 +9,17 @@ from pathlib import Path
 
 import pytest
 from builders import spectra
+from callbacks import change
 from project import contents, run_here
 from pydantic import Field
 
 from spridge_exp import Source
 from spridge_exp.data.base import SOURCES
-from spridge_exp.experiment import fingerprint, job
+from spridge_exp.experiment import fingerprint
 from spridge_exp.results.records import PlannedJob, read_plan
 
 TABLE = "data=table data.target=octane prior=diagonal"
 SWEEP = f"{TABLE} data.path=a.csv seed=0,1 hydra.sweep.dir=sweep -m"
-
-
-def change(name):
-    """Keep the size and the time of modification, as some tools do."""
-    status, data = Path(name).stat(), Path(name).read_bytes()
-    Path(name).write_bytes(data[:-2] + (b"1" if data[-2:-1] != b"1" else b"2") + data[-1:])
-    os.utime(name, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 @pytest.fixture
@@ -93,16 +86,11 @@ def test_a_folder_without_a_fingerprint_says_so_and_gets_none(swept):
     assert read_plan(swept).inputs is None
 
 
-def test_a_job_fails_if_its_data_changes_under_it_and_then_resumes_on_the_new(here, monkeypatch):
-    def write_files(planned, *rest, write=job._write_files):
-        write(planned, *rest)
-        if planned.number == 0:
-            change("b.csv")
-
+def test_a_job_fails_if_its_data_changes_under_it_and_then_resumes_on_the_new(here):
     for name in ("a.csv", "b.csv"):
         spectra().to_csv(name, index=False)
-    monkeypatch.setattr(job, "_write_files", write_files)
-    said = run_here(f"{TABLE} data.path=a.csv,b.csv hydra.sweep.dir=sweep -m", code=1)
+    callback = "+hydra.callbacks.change={_target_:callbacks.Recorder,change:b.csv}"
+    said = run_here(f"{TABLE} data.path=a.csv,b.csv {callback} hydra.sweep.dir=sweep -m", code=1)
     assert "data.path=b.csv) failed: InputChanged" in said
     assert "b.csv has changed" in said
     run_here("resume sweep")  # no job that finished has read b.csv
@@ -139,10 +127,12 @@ def test_every_kind_of_input_is_covered(here, monkeypatch, data, action, name, e
     for file in ("a.nc", "b.csv", "c.nc", "store/u/0"):
         Path(file).write_text("123\n")
     time.sleep(0.02)  # file times move in ticks of up to 10 ms
-    jobs = [PlannedJob(0, "", "0", [], {}, {"data": data})]
-    before = fingerprint.take(jobs, None)
+    patterns = fingerprint.patterns_of(PlannedJob(0, "", "0", [], {}, {"data": data}))
+    before = fingerprint.take(patterns, None)
     action(Path(name))
-    assert fingerprint.changes(before, fingerprint.take(jobs, before)) == expected.format(home=here)
+    assert fingerprint.changes(before, fingerprint.take(patterns, before)) == expected.format(
+        home=here
+    )
 
 
 def test_a_plugins_inputs_are_found_in_its_settings():

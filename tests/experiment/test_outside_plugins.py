@@ -8,7 +8,7 @@ EMPTY = ["noise_variance", "log_evidence", "coverage", "converged"]
 
 def test_a_model_with_predict_alone_is_compared_once_with_every_prior(project):
     settings = ("n=60", "data.grid=3", "replicates=5", "data.truth=matern", "fitter.max_iter=30")
-    project.run("prior=matern,car", "fitter=em,boosting", *settings, *SWEEP)
+    project.run_here("prior=matern,car", "fitter=em,boosting", *settings, *SWEEP)
     table = project.results().set_index("fitter")
     assert table.loc["boosting", [*EMPTY, "nrmse_beta"]].isna().all(axis=None)
     assert table.loc["em", [*EMPTY, "nrmse_beta"]].notna().all(axis=None)
@@ -34,7 +34,7 @@ def test_an_outside_source_leaves_what_each_fit_can_give(project):
     y, test = X.sum(axis=1) + np.sin(range(80)), np.arange(80) >= 60
     np.savez(project.folder / "synthetic.npz", X=X, Y=y, coords=range(6), test=test)
     data = ("data=npz", "data.path=synthetic.npz", "tracking=false")
-    assert "was not saved" in project.run(*data, "fitter=em,boosting", *SWEEP)
+    assert "was not saved" in project.run_here(*data, "fitter=em,boosting", *SWEEP)
     assert project.results()[["n", "d"]].to_numpy().tolist() == [[60, 6]] * 2
     ours, trees = ({path.name for path in project.folder.glob(f"sweep/{i}/**/*")} for i in (0, 1))
     assert {"predictions.csv", "observed_and_predicted.png"} <= ours & trees

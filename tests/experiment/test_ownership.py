@@ -8,7 +8,7 @@ import pytest
 from builders import spectra
 from project import contents, run_here
 
-from spridge_exp.experiment import job, ownership
+from spridge_exp.experiment import ownership
 from spridge_exp.results.records import read_plan
 
 TABLE = "data=table data.target=octane prior=diagonal"
@@ -61,7 +61,9 @@ def test_a_run_leaves_its_own_input_alone(here, name):
     assert list(here.iterdir()) == [here / name]
 
 
-@pytest.mark.parametrize("name", ["1", ".lock", "1/spridge_exp.log", "figures/nrmse_2.pdf"])
+@pytest.mark.parametrize(
+    "name", ["1", ".lock", "1/spridge_exp.log", "figures/nrmse_2.pdf", "multirun.yaml"]
+)
 def test_a_sweep_refuses_before_any_job_starts(here, name):
     put(name)
     assert_refused(f"{TINY} seed=0,1 hydra/job_logging=default hydra.sweep.dir=. -m", name)
@@ -102,13 +104,9 @@ def test_a_job_that_was_cut_short_replaces_its_own_files(finished, here, has_lis
     assert [path.name for path in here.glob(".partial-*")] == [".partial-download"]
 
 
-def test_files_that_appear_while_a_job_runs_stay(here, monkeypatch):
-    def write_files(*arguments, write=job._write_files):
-        write(*arguments)
-        put("trace.csv"), put("report.html")
-
-    monkeypatch.setattr(job, "_write_files", write_files)
-    said = run_here(f"{TINY} hydra.run.dir=.", code=1)
+def test_files_that_appear_while_a_job_runs_stay(here):
+    callback = "+hydra.callbacks.put={_target_:callbacks.Recorder,put:'trace.csv report.html'}"
+    said = run_here(f'{TINY} "{callback}" hydra.run.dir=.', code=1)
     for name in ("trace.csv", "report.html"):
         assert f"{name} {IN_THE_WAY}" in said
         assert Path(name).read_text() == "mine"

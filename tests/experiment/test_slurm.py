@@ -3,30 +3,24 @@
 import os
 import re
 import signal
-import sys
 from contextlib import chdir
 from pathlib import Path
 
 import pandas as pd
 import pytest
-import submitit
-from project import run_here
+from project import finish, run_here, wait_until
 
-from spridge_exp.cli.app import App
-from spridge_exp.cli.planning import make_plan
-from spridge_exp.experiment import fitting, job
-from spridge_exp.experiment.slurm import NotSubmitted, Queue, stoppable
 from spridge_exp.results.records import read_outcome
 
 TINY = "data.truth=diagonal data.grid=2 replicates=2 hydra.sweep.dir=sweep -m"
 QUOTA = "sbatch: error: QOSMaxSubmitJobPerUserLimit"
 PROGRAMS = {
-    # It takes as many jobs as the file `quota` has lines.
+    # It takes as many jobs as the file `quota` has lines, and runs them unless `held` exists.
     "sbatch": f"""
         cat "$1" >> submitted
         [ -s quota ] || {{ echo "{QUOTA}" >&2; exit 1; }}
         sed -i 1d quota
-        SLURM_JOB_ID=$$ bash "$1" >> slurm.log 2>&1 &
+        [ -e held ] || SLURM_JOB_ID=$$ bash "$1" >> slurm.log 2>&1 &
         echo "Submitted batch job $$"
     """,
     # The signal that comes before a time limit, once the first fit is done.
@@ -36,6 +30,7 @@ PROGRAMS = {
         kill -USR2 $!; wait
     """,
     "sacct": "",
+    "scontrol": 'echo "$@" >> requeued',
     "scancel": 'echo "$@" >> cancelled',
 }
 
@@ -89,25 +84,32 @@ def test_a_time_limit_ends_the_job_and_is_no_failed_replicate(slurm):
     assert read_outcome(Path("sweep/1")) is None
 
 
-def test_a_job_that_is_queued_again_leaves_no_outcome(here, monkeypatch):
-    plan, _ = make_plan(App(TINY.split()), [])
-    monkeypatch.setattr(fitting, "fit", lambda *_: signal.raise_signal(signal.SIGUSR2))
-    previous = signal.signal(signal.SIGUSR2, lambda *_: sys.exit(-1))  # as submitit then does
-    try:
-        with pytest.raises(SystemExit), stoppable():
-            job.run_job(plan.jobs[0], here, False, {})
-    finally:
-        signal.signal(signal.SIGUSR2, previous)
-    assert not list(here.iterdir())
+@pytest.fixture
+def cluster(slurm, project, here):
+    """The same folder and PATH, for a command that runs as a real process."""
+    project.folder = here
+    return project
 
 
-def test_cancelling_reaches_jobs_of_every_name_and_submits_no_more(slurm):
-    queue, executor = Queue(), submitit.AutoExecutor("logs", cluster="slurm")
-    for name in ("first", "second", "late"):
-        if name == "late":
-            queue.cancel()
-        executor.update_parameters(name=name)
-        with pytest.raises(NotSubmitted):
-            executor.submit(print)
-    assert submitted("job-name") == ["first", "second"]
-    assert sorted(Path("cancelled").read_text().split()) == ["--name=first", "--name=second"]
+def test_a_job_that_is_queued_again_leaves_no_outcome(cluster):
+    Path("quota").write_text("one job\n")
+    limit = ("hydra/launcher=slurm", "hydra.launcher.max_num_timeout=1", "tracking=false")
+    sweep = cluster.start("n=10", *TINY.split(), "replicates=5000", *limit)
+    wait_until(Path("requeued").exists)
+    wait_until(lambda: not list(Path("sweep/0").glob(".partial-*")))
+    sweep.send_signal(signal.SIGTERM)
+    assert "1 of 1 jobs have not finished" in finish(sweep, 128 + signal.SIGTERM)
+    assert not {"outcome.json", "results.csv"} & {path.name for path in Path("sweep/0").iterdir()}
+
+
+def test_ctrl_c_cancels_the_jobs_of_every_name_and_submits_no_more(cluster):
+    Path("quota").write_text("one\ntwo\nthree\n")
+    Path("held").touch()
+    queue = ("hydra/launcher=slurm", "hydra.launcher.array_parallelism=2", "tracking=false")
+    sweep = cluster.start("n=10,20,30", *TINY.split(), *queue, "hydra.launcher.name=n${n}")
+    wait_until(lambda: len(list(Path().glob("sweep/.submitit/*/*_submitted.pkl"))) == 2)
+    sweep.send_signal(signal.SIGINT)
+    assert "3 of 3 jobs have not finished" in finish(sweep, 128 + signal.SIGINT)
+    names = submitted("job-name")
+    assert [name.split("-")[0] for name in names] == ["n10", "n20"]
+    assert sorted(Path("cancelled").read_text().split()) == [f"--name={name}" for name in names]

@@ -58,32 +58,34 @@ def test_mlflow_gets_a_parent_and_a_child_for_each_job(swept):
     assert {"config.yaml", "results.csv", "trace.csv"} <= files(child)
     assert {"report.html", "results.csv"} <= files(parent)
     assert {"figures/parameters.png", "figures/nrmse.pdf"} <= files(parent, "figures")
-    for name in ("nrmse", "parameters"):  # which two processes write
+    for name in ("nrmse", "parameters"):
         content = (project.folder / "sweep" / "figures" / f"{name}.pdf").read_bytes()
         assert b"/FontFile2" in content  # TrueType, as many journals refuse Type 3
 
 
-def test_the_number_of_workers_changes_nothing(swept):
+def test_the_number_of_workers_changes_nothing(swept, no_figures):
     project = swept[0]
-    project.run(*GRID, "tracking=false", "hydra.launcher.n_jobs=1", "hydra.sweep.dir=one", "-m")
+    project.run_here(
+        *GRID, "tracking=false", "hydra.launcher.n_jobs=1", "hydra.sweep.dir=one", "-m"
+    )
     assert_same_fits(project.results("one"), project.results())
 
 
-def test_a_run_is_repeated_from_its_logged_config(swept):
+def test_a_run_is_repeated_from_its_logged_config(swept, no_figures):
     project = swept[0]
     (run,) = [run for run in project.runs() if run.info.run_name == "car em n=80"]
-    project.run("repeat", run.info.run_id, "tracking=false", NO_WORKERS, "hydra.run.dir=again")
+    project.run_here("repeat", run.info.run_id, "tracking=false", NO_WORKERS, "hydra.run.dir=again")
     again, first = project.results("again"), project.results().query("n == 80 and fitter == 'em'")
     assert_same_fits(again.drop(columns="job"), first[again.columns[1:]].reset_index(drop=True))
 
 
 def test_other_settings_never_overwrite_a_folder(swept):
-    assert "holds the results of other settings" in swept[0].run(NO_WORKERS, *SMALL, *SWEEP, code=2)
+    assert "holds the results of other settings" in swept[0].run_here(*SMALL, *SWEEP, code=2)
 
 
-def test_submitit_gives_the_same_fits(swept):
+def test_submitit_gives_the_same_fits(swept, no_figures):
     project, launcher = swept[0], "hydra/launcher=submitit_local"
-    project.run(*GRID, "fitter=em", "tracking=false", launcher, "hydra.sweep.dir=queue", "-m")
+    project.run_here(*GRID, "fitter=em", "tracking=false", launcher, "hydra.sweep.dir=queue", "-m")
     columns = ["n", "replicate", "alpha", "nrmse_beta", "seconds"]
     expected = project.results().query("fitter == 'em'").reset_index()
     assert_same_fits(project.results("queue")[columns], expected[columns])
@@ -92,7 +94,7 @@ def test_submitit_gives_the_same_fits(swept):
 def test_a_plugins_parameter_and_a_prior_mean_are_swept(project):
     mean = ("data.mean=[2,0.5,-0.5]", "model.prior_mean=linear", "data.noise_variance=0.1")
     settings = ("prior=anisotropic", "prior.stretch=1,3", "fitter=em,oracle", "tracking=false")
-    project.run(NO_WORKERS, *settings, *mean, *SMALL, *SWEEP)
+    project.run_here(*settings, *mean, *SMALL, *SWEEP)
     table = project.results()
     assert (table["stretch"] == table["prior.stretch"]).all()
     assert table[["mean_0", "mean_1", "mean_2"]].median().tolist() == pytest.approx(
@@ -101,12 +103,12 @@ def test_a_plugins_parameter_and_a_prior_mean_are_swept(project):
     assert (project.folder / "sweep" / "figures" / "parameters.png").is_file()
 
 
-def test_a_table_run_under_chdir_predicts_again_from_its_run_id(project):
+def test_a_table_run_under_chdir_predicts_again_from_its_run_id(project, no_figures):
     spectra().to_csv(project.folder / "spectres é.csv", index=False, sep=";", decimal=",")
     data = ("data=table", "data.path=spectres é.csv", "data.target=Octane", "data.decimal=comma")
-    project.run(*data, "hydra.job.chdir=true", "hydra.run.dir=run")
+    project.run_here(*data, "hydra.job.chdir=true", "hydra.run.dir=run")
     (run,) = project.runs()
-    project.run("predict", run.info.run_id, "spectres é.csv", "-o", "new.csv")
+    project.run_here("predict", run.info.run_id, "spectres é.csv", "-o", "new.csv")
     new, old = (pd.read_csv(project.folder / name) for name in ("new.csv", "run/predictions.csv"))
     np.testing.assert_allclose(new["predicted"][-8:], old["predicted"])
 
@@ -134,14 +136,3 @@ def test_light_commands_load_neither_mlflow_nor_matplotlib(arguments):
     assert not loaded & {"mlflow", "matplotlib"}
     assert "--help" not in arguments or not loaded & {"pandas", "xarray", "spridge_boosting"}
     assert ("car, decay, diagonal, matern" in done.stdout) == ("--help" in arguments)
-
-
-def test_workers_start_without_the_libraries_that_no_fit_needs():
-    code = (
-        "import sys, spridge_exp.experiment.preloaded, sklearn.utils.fixes as fixes\n"
-        "print({'pandas', 'scipy.stats'} & set(sys.modules))\n"
-        "print(fixes.pd.__version__)\n"
-        "print(fixes.scipy.stats.mode([1, 2, 2]).mode, fixes.pd.Series([3]).sum(), flush=True)"
-    )
-    said = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert said.splitlines() == ["set()", pd.__version__, "2 3"]

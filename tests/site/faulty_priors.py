@@ -9,6 +9,8 @@ from scipy import sparse
 
 from spridge_exp import Prior
 
+TRIPPED = []  # in this process, since a job that is launched again must trip again
+
 
 class Faulty(Prior):
     """The diagonal prior, once the file `mended` is in the working folder."""
@@ -19,11 +21,14 @@ class Faulty(Prior):
         fault = "none" if Path("mended").exists() else self.fault
         if fault == "raise":
             raise RuntimeError("a <b>planned</b> fault")
-        if fault == "once" and not Path("tripped").exists():
-            Path("tripped").touch()
+        if fault == "once" and not TRIPPED:
+            TRIPPED.append(True)
             raise RuntimeError("a passing fault")
         if fault == "die":
             os.kill(os.getpid(), signal.SIGKILL)
+        if fault == "slow" and not Path(f"process_{os.getpid()}").exists():
+            Path(f"process_{os.getpid()}").touch()
+            time.sleep(1)
         if fault == "hang":
             Path("hanging").touch()
             time.sleep(120)
