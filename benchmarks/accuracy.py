@@ -1,4 +1,4 @@
-"""Whether fits find the global maximum, and whether their intervals cover."""
+"""These benchmarks ask whether fits find the global maximum, and whether intervals cover."""
 
 from collections.abc import Iterator
 
@@ -21,6 +21,7 @@ REPLICATES = 100
 
 
 def optimum() -> Iterator[str]:
+    """Yield, for each prior, how far the fits fall short of an exhaustive search."""
     yield "| Prior | Problems | On a bound | Short by over 0.01 | Largest shortfall |"
     for name, counts in (dict.fromkeys(dense.TRUTHS, PROBLEMS) | COMBINED).items():
         gaps, bounded = [], 0
@@ -37,6 +38,7 @@ def optimum() -> Iterator[str]:
 
 
 def _fit_and_maximum(name: str, side: int, seed: int) -> tuple[SpatialRidge, float]:
+    """Return the fit to one awkward problem, and the highest log evidence that a search finds."""
     coords, X, y = dense.awkward_problem(seed, side)
     sites = Sites.grid(side, side)
     if "," in name:
@@ -52,6 +54,7 @@ def _fit_and_maximum(name: str, side: int, seed: int) -> tuple[SpatialRidge, flo
 
 
 def coverage() -> Iterator[str]:
+    """Yield the coverage of the 95% intervals of new rows, and in brackets of the coefficients."""
     yield "| Training rows | Setting | " + " | ".join(dense.TRUTHS) + " |"
     calibrated = {"calibration": 8}
     cases = [(n, 0.0, setting) for n in (800, 200, 50, 20) for setting in ({}, calibrated)]
@@ -68,7 +71,7 @@ def coverage() -> Iterator[str]:
 
 
 def _covered(name: str, seed: int, n: int, memory: float, setting: dict) -> list[float]:
-    """The share of 400 later rows inside their 95% interval, and that of the coefficients."""
+    """Return the shares of 400 later rows, and of the coefficients, inside their 95% intervals."""
     X, y, coef = dense.autocorrelated(seed, name, dense.grid(15, 15), n + 400, memory)
     model = SpatialRidge(name, Sites.grid(15, 15), **setting).fit(X[:n], y[:n])
     mean, std = model.predict(X[n:], return_std=True)

@@ -1,4 +1,4 @@
-"""What the command line costs on top of its fits."""
+"""This benchmark measures what the command line costs on top of its fits."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""The command `data=swell` on files like ERA5's, beside one plain read of them.
+"""This benchmark times the command `data=swell` on files like ERA5's, beside one plain read.
 
 The files are synthetic, and stored as the Climate Data Store stores them: a year of hourly wind at
 0.25 degrees over the North Atlantic in each, as float32, compressed in large chunks.
@@ -30,7 +30,7 @@ _KNOTS = 9, 14  # of the random field, which is smooth between them
 
 
 def write_year(path: Path, year: int) -> pd.Series:
-    """Write the wind. Return waves that its energy raises, after travelling at 40 km/h."""
+    """Write a year of wind, and return the waves that it raises after travelling at 40 km/h."""
     rng, times = (
         np.random.default_rng(year),
         pd.date_range(f"{year}", f"{year}-12-31 23:00", freq="h"),
@@ -75,7 +75,7 @@ def plain_read(paths: list[Path]) -> None:
 
 
 def command(folder: Path, *arguments: str) -> float:
-    """Run it. Return the peak of the memory of all its processes, in GB."""
+    """Run a command, and return the peak of the memory of all its processes, in GB."""
     process = psutil.Popen(
         [sys.executable, "-m", "spridge_exp", *arguments], cwd=folder, stdout=subprocess.DEVNULL
     )

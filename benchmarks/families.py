@@ -1,6 +1,5 @@
-"""Classes and counts on real data, beside cross-validated scikit-learn."""
+"""These benchmarks fit classes and counts on real data, beside cross-validated scikit-learn."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import Row, in_turns
+from measure import NO_SAMPLE_DATA, SAMPLE_DATA, Row, in_turns
 from sklearn.linear_model import LogisticRegressionCV, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
@@ -21,21 +20,22 @@ from spridge_exp.report.differences import between_folds
 
 PRIORS = ("diagonal", "matern", "car", "adaptive")
 FOLDS, REPEATS = 10, 3
-SKIPPED = "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
 
 
 def load(name: str) -> dict[str, Any]:
-    return dict(np.load(Path(os.environ["SPRIDGE_SAMPLE_DATA"], "regression", f"{name}.npz")))
+    return dict(np.load(Path(SAMPLE_DATA, "regression", f"{name}.npz")))
 
 
 def errors() -> Iterator[str]:
-    if not os.environ.get("SPRIDGE_SAMPLE_DATA"):
-        yield SKIPPED
+    """Yield each model's held-out loss, in bold where it clearly differs from scikit-learn's."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
         return
     yield "| Set | Split | scikit-learn | " + " | ".join(PRIORS) + " |"
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         for name in ("zip38", "dti_case", "chicago"):
-            n = len((data := load(name))["X"])
+            data = load(name)
+            n = len(data["X"])
             splits = {
                 "Repeated folds": [
                     f for k in range(REPEATS) for f in split(n, FOLDS, False, [0, k])
@@ -56,12 +56,16 @@ def errors() -> Iterator[str]:
 
 
 def _losses(data: dict[str, Any], test: np.ndarray) -> list[float]:
-    """scikit-learn's, tuned on the same loss with one scale for all columns, and then ours."""
+    """Return the loss on the rows `test` of scikit-learn's model, and then of each of our priors.
+
+    scikit-learn's model is tuned on the same loss. All columns share one scale.
+    """
     warnings.simplefilter("ignore")
     X, y, sites = data["X"], data["Y"][:, 0], Sites.from_coords(data["coords"])
     train = np.delete(np.arange(len(y)), test)
     X = (X - X[train].mean(axis=0)) / X[train].std()
-    if is_binary := data["family"] == "binary":
+    is_binary = data["family"] == "binary"
+    if is_binary:
         folds = StratifiedKFold(5, shuffle=True, random_state=0)
         peer = LogisticRegressionCV(Cs=25, cv=folds, scoring="neg_log_loss", max_iter=1000)
     else:
@@ -79,9 +83,9 @@ def _losses(data: dict[str, Any], test: np.ndarray) -> list[float]:
 
 
 def times() -> Iterator[Row | str]:
-    """Beside `LogisticRegressionCV` at its defaults of 10 penalties and 5 folds, on one thread."""
-    if not os.environ.get("SPRIDGE_SAMPLE_DATA"):
-        yield SKIPPED
+    """Time our fits beside `LogisticRegressionCV` with its 10 penalties and 5 folds, on one thread."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
         return
     warnings.simplefilter("ignore")
     for name in ("zip38", "dti_case"):

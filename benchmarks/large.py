@@ -1,4 +1,4 @@
-"""Fits at the size of the paper's application and beyond, on synthetic data, with all cores."""
+"""These benchmarks fit synthetic data of the paper's size and beyond, with all cores."""
 
 import time
 from collections.abc import Iterator
@@ -16,13 +16,13 @@ PRIORS = ("diagonal", "matern", "car")
 
 
 def ocean() -> Sites:
-    """Cells of half a degree."""
+    """Return as many cells of half a degree as the paper's application has."""
     lat, lon = np.mgrid[30:60:0.5, -55:-7.5:0.5].reshape(2, -1)[:, :COLUMNS]
     return Sites.from_latlon(lat, lon)
 
 
 def fields(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> np.ndarray:
-    """Rows whose neighbouring columns correlate at about 0.9."""
+    """Return rows whose neighbouring columns correlate at about 0.9."""
     rows = np.empty((count, shape[0] * shape[1]))
     for block in np.array_split(rows, -(-count // 200)):
         white = rng.standard_normal((len(block), *shape))
@@ -31,14 +31,17 @@ def fields(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> np.n
 
 
 def target(rng: np.random.Generator, X: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """From smooth coefficients, with noise that leaves a correlation of 0.95, as in the paper."""
+    """Return a target from smooth coefficients. Its noise leaves the paper's correlation of 0.95."""
     coef = ndimage.gaussian_filter(rng.standard_normal(shape), shape[0] / 20).ravel()
     signal = X @ coef[: X.shape[1]]
     return signal + rng.normal(0, signal.std() / 3, len(X))
 
 
 def confirm_maximum(model: SpatialRidge, statistics: Statistics) -> None:
-    """Move each parameter both ways, a little and a lot. This uses no gradient, as the fit did."""
+    """Raise an error if a small or a large move of any parameter raises the evidence.
+
+    Unlike the fit, this check uses no gradient.
+    """
     evidence = Evidence(resolve(model, 1, statistics.n_features).problem(statistics)[0])
     x = evidence.encode(model.prior_params_ | {"noise_variance": model.noise_variance_})
     for move in np.kron([[-1], [-0.02], [0.02], [1]], np.eye(len(x))):
@@ -54,6 +57,7 @@ def tall_data(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def tall() -> Iterator[Row]:
+    """Time each prior at the paper's size, beside one `X.T @ X`."""
     X, y = tall_data(ROWS)
     gram = once(lambda: X.T @ X).seconds
     statistics = Statistics.from_arrays(X, y)
@@ -66,9 +70,10 @@ def tall() -> Iterator[Row]:
 
 
 def intervals() -> Iterator[Row]:
-    """What calibration and autocorrelated noise add to a Matérn fit."""
+    """Time what calibration and autocorrelated noise add to a Matérn fit."""
     for rows, shape in (20_000, (40, 40)), (400, (100, 100)):
-        X = fields(rng := np.random.default_rng(0), rows, shape)
+        rng = np.random.default_rng(0)
+        X = fields(rng, rows, shape)
         y, seconds = target(rng, X, shape), {}
         for name, value in ("noise", None), ("calibration", 8), ("noise", "ar1"):
             model = SpatialRidge("matern", Sites.grid(*shape), verbose=False, **{name: value})
@@ -79,7 +84,10 @@ def intervals() -> Iterator[Row]:
 
 
 def streamed() -> Iterator[Row]:
-    """One block of X comes again and again with new noise, as drawing more would dwarf the fit."""
+    """Time a fit to a stream of ten times the paper's rows.
+
+    One block of X comes again and again with new noise, as drawing more would dwarf the fit.
+    """
     X, y = tall_data(ROWS // 8)
 
     def fit(blocks: int) -> tuple[SpatialRidge, Statistics, float]:
@@ -99,6 +107,7 @@ def streamed() -> Iterator[Row]:
 
 
 def wide() -> Iterator[Row]:
+    """Time each prior on 100,000 columns, beside one `X @ X.T`."""
     rng, shape = np.random.default_rng(0), (250, 400)
     X = fields(rng, 1000, shape)
     y = target(rng, X, shape)
@@ -113,13 +122,14 @@ def wide() -> Iterator[Row]:
 
 
 def earth() -> Iterator[Row]:
-    """The same rows on a plane and on the Earth, and with a third of the cells masked."""
-    shape = 120, 200
-    X = fields(rng := np.random.default_rng(0), 400, shape)
+    """Time the same rows on a plane, on the Earth, and with a third of the cells masked."""
+    rng, shape = np.random.default_rng(0), (120, 200)
+    X = fields(rng, 400, shape)
     y, (lat, lon) = target(rng, X, shape), np.mgrid[10:70:0.5, -80:20:0.5].reshape(2, -1)
     plane = once(SpatialRidge("matern", Sites.grid(*shape), verbose=False).fit, X, y).seconds
     for work, kept in ("", lat < 90), (", a third masked", np.hypot(lat - 40, lon + 30) > 25):
         model = SpatialRidge("matern", Sites.from_latlon(lat[kept], lon[kept]), verbose=False)
-        run = once(model.fit, part := np.ascontiguousarray(X[:, kept]), y)
+        part = np.ascontiguousarray(X[:, kept])
+        run = once(model.fit, part, y)
         confirm_maximum(model, Statistics.from_arrays(part, y))
         yield Row(f"400 x 24,000 on the Earth, matern{work}", run.seconds, "planar", plane)

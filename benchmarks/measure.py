@@ -1,5 +1,6 @@
-"""Time and memory, always beside a peer's from the same run."""
+"""These helpers measure time and memory, always beside a peer's from the same run."""
 
+import os
 import statistics
 import threading
 import time
@@ -9,9 +10,14 @@ from typing import Any
 
 import psutil
 
+SAMPLE_DATA = os.environ.get("SPRIDGE_SAMPLE_DATA", "")
+NO_SAMPLE_DATA = "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+
 
 @dataclass(frozen=True)
 class Row:
+    """A row of a table sets the time of our work beside the time of a peer."""
+
     work: str
     seconds: float
     peer: str
@@ -26,6 +32,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Run:
+    """A run holds the result of one call, and the time and memory that it took."""
+
     result: Any
     seconds: float
     gigabytes: float  # the peak of resident memory, above what it was before
@@ -36,6 +44,7 @@ def duration(seconds: float) -> str:
 
 
 def once(function: Callable[..., Any], *arguments: Any) -> Run:
+    """Call a function once, and measure its time and its peak of memory."""
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
@@ -52,7 +61,7 @@ def once(function: Callable[..., Any], *arguments: Any) -> Run:
 
 
 def in_turns(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Median seconds. The functions take turns, so that a busy moment slows them all."""
+    """Return each function's median seconds. They take turns, so a busy moment slows them all."""
     seconds: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(rounds):
         for name, function in functions.items():

@@ -36,7 +36,7 @@ Rows = Iterator[list[str]]  # the header first
 
 
 def select(results: Results, where: dict[str, object]) -> pd.DataFrame:
-    """The fits of one job, indexed by replicate."""
+    """Return the fits of one job, indexed by replicate."""
     table = results.table[results.table["error"] == ""]
     return table[(table[list(where)] == pd.Series(where)).all(axis=1)].set_index("replicate")
 
@@ -51,14 +51,14 @@ def mean_difference(first: pd.Series, second: pd.Series) -> str:
 
 
 def median_ratio(first: pd.Series, second: pd.Series) -> str:
-    """Estimates on a bound would rule a mean. The interval is the sign test's."""
+    """Return the median ratio with the sign test's interval. Outliers would rule a mean."""
     ratios = (first / second).dropna()
     low, high = stats.quantile_test(ratios).confidence_interval()
     return f"{ratios.median():.2f} ({low:.2f}, {high:.2f})"
 
 
 def median_change(before: pd.Series, after: pd.Series) -> str:
-    """Two medians in percent, and a bootstrap interval of their difference over replicates."""
+    """Return two medians in percent, and a bootstrap interval of their difference."""
     first, second = (100 * values.to_numpy() for values in before.align(after, join="inner"))
     draws = np.random.default_rng(0).integers(len(first), size=(10_000, len(first)))
     changes = np.median(second[draws], axis=1) - np.median(first[draws], axis=1)

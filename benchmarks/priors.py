@@ -1,4 +1,4 @@
-"""Which prior predicts best, on synthetic data, and what each costs."""
+"""These benchmarks ask which prior predicts best on synthetic data, and what each costs."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -19,7 +19,7 @@ def _line(label: str, values: np.ndarray, style: str) -> str:
 
 
 def synthetic() -> Iterator[str]:
-    """Each structure where it is true, and where a plain Matérn prior is."""
+    """Compare each model with a plain Matérn prior, where the one is true and where the other is."""
     grid = Sites.grid(12, 12)
     both = Sites.product(lag=Sites.grid(12), band=Sites.grid(12))
     halves = [Term("first", slice(72)), Term("second", slice(72, None))]
@@ -50,7 +50,7 @@ def synthetic() -> Iterator[str]:
 
 
 def _error_ratio(models: tuple[SpatialRidge, SpatialRidge], draw: Any) -> float:
-    """The geometric mean of the first model's error in the coefficients over the second's."""
+    """Return the geometric mean of the first model's error in the coefficients over the second's."""
     logs = []
     for rng in map(np.random.default_rng, range(DRAWS)):
         X, coef = rng.standard_normal((100, 144)), draw(rng)
@@ -60,7 +60,7 @@ def _error_ratio(models: tuple[SpatialRidge, SpatialRidge], draw: Any) -> float:
 
 
 def costs() -> Iterator[Row]:
-    """On synthetic spectra with two bands of signal, and on the paper's simulation."""
+    """Time the richer priors on synthetic spectra with two bands, and on the paper's simulation."""
     rng, line = np.random.default_rng(0), np.arange(700.0)[:, None]
     spectra = dense.draw(rng, dense.covariance("matern", line, 1, 8), 80)
     bands = np.exp(-(((line - [180, 510]) / 6) ** 2)) @ [1, -1]

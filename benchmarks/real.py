@@ -1,6 +1,5 @@
-"""Our priors beside ridge and PLS, by repeated folds on real data."""
+"""This benchmark compares our priors with ridge and PLS, by repeated folds on real data."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -11,13 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from measure import NO_SAMPLE_DATA, SAMPLE_DATA
 from sklearn.linear_model import RidgeCV
 from threadpoolctl import threadpool_limits
 
-from spridge_exp import Fitter, FitWarning, Sites, SpatialRidge, Training
-from spridge_exp.estimator.held_out import calibrate
+from spridge_exp import FitWarning, Sites, SpatialRidge, Training
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.fitters.em import EM
 from spridge_exp.fitters.pls import PartialLeastSquares
 from spridge_exp.inference.folds import group_weights, split
 from spridge_exp.report.differences import between_folds
@@ -31,6 +29,8 @@ FOLDS, REPEATS = 10, 3
 
 @dataclass(frozen=True)
 class Target:
+    """A target is one column to predict from one data set."""
+
     label: str
     X: np.ndarray
     y: np.ndarray
@@ -41,14 +41,14 @@ class Target:
     is_counted: bool = True  # in the means
 
     def folds(self) -> list[np.ndarray]:
-        """Those of `data.folds` and `data.repeats` at seed 0."""
+        """Return the test rows of the folds that `data.folds` and `data.repeats` give at seed 0."""
         seeds = [[0, repeat] for repeat in range(1 if self.in_time else REPEATS)]
         return [
             f for seed in seeds for f in split(len(self.y), FOLDS, self.in_time, seed, self.groups)
         ]
 
     def versions(self) -> list[np.ndarray]:
-        """X as it is, and then after each preprocessing that is tried."""
+        """Return X as it is, and then after each preprocessing that is tried."""
         chains = [([], 11), (["snv"], 11)]
         if self.sites.latlon is None:
             chains += [([f, *then], w) for f in FILTERS for then in ([], ["snv"]) for w in (11, 25)]
@@ -57,10 +57,10 @@ class Target:
 
 
 def rows() -> Iterator[str]:
-    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
-        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
         return
-    targets = sorted(_targets(Path(folder)), key=lambda target: not target.is_counted)
+    targets = sorted(_targets(Path(SAMPLE_DATA)), key=lambda target: not target.is_counted)
     yield "| Set | Target | Size | " + " | ".join(MODELS) + " |"
     ratios, clear, covered = [], [], []
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
@@ -101,8 +101,10 @@ def _targets(folder: Path) -> Iterator[Target]:
 
 
 def _compare(target: Target, pool: Executor) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
-    """The table's line, then for each model its RMSE over PLS's, the sign of a clear difference
-    from that, and its coverage."""
+    """Return a target's line of the table, and three arrays with a value for each model.
+
+    They hold its RMSE over that of PLS, the sign of a clear difference from PLS, and its coverage.
+    """
     folds, versions = target.folds(), target.versions()
     found = list(pool.map(partial(_fold, target, versions), folds))
     squares, inside = np.transpose(found, (2, 1, 0))
@@ -121,19 +123,20 @@ def _compare(target: Target, pool: Executor) -> tuple[str, np.ndarray, np.ndarra
 def _fold(
     target: Target, versions: list[np.ndarray], test: np.ndarray
 ) -> list[tuple[float, float]]:
-    """The mean squared error and the coverage of each model. All choices see the training rows."""
+    """Return each model's mean squared error and coverage. Only the training rows guide choices."""
     warnings.simplefilter("ignore", FitWarning)
     train = np.delete(np.arange(len(target.y)), test)
     y, weight, groups = (each[train] for each in (target.y, target.weight, target.groups))
 
-    def fit(fitter: Fitter, X: np.ndarray, prior: str = "diagonal") -> Any:
-        model = SpatialRidge(prior, target.sites, verbose=False)
+    def pls(X: np.ndarray) -> Any:
         known = {"time_ordered": target.in_time, "sample_weight": weight, "groups": groups}
-        return fitter.fit(Training(X[train], y, target.sites, model, **known))
+        return PartialLeastSquares().fit(
+            Training(X[train], y, target.sites, SpatialRidge(), **known)
+        )
 
-    def ours(prior: str, X: np.ndarray) -> SpatialRidge:
-        calibrate(model := fit(EM(), X, prior), X[train], y, weight, None, 8, groups)
-        return model
+    def ours(prior: str, X: np.ndarray, calibration: int | None = 8) -> SpatialRidge:
+        model = SpatialRidge(prior, target.sites, calibration=calibration, verbose=False)
+        return model.fit(X[train], y, sample_weight=weight, groups=groups if calibration else None)
 
     def score(model: Any, X: np.ndarray) -> tuple[float, float]:
         if isinstance(model, RidgeCV):
@@ -143,8 +146,8 @@ def _fold(
             abs(mean - target.y[test]) < 1.96 * std
         )
 
-    raw, by_pls = versions[0], [(fit(PartialLeastSquares(), X), X) for X in versions]
-    likeliest = max(versions, key=lambda X: fit(EM(), X).log_evidence_)
+    raw, by_pls = versions[0], [(pls(X), X) for X in versions]
+    likeliest = max(versions, key=lambda X: ours("diagonal", X, None).log_evidence_)
     fits = [
         by_pls[0],
         min(by_pls, key=lambda each: each[0].std),
@@ -156,7 +159,7 @@ def _fold(
 
 
 def _ridge(X: np.ndarray, y: np.ndarray, weight: np.ndarray, groups: np.ndarray) -> RidgeCV:
-    """By leave-one-out, or by folds of whole samples where there are replicates."""
+    """Fit ridge, tuned by leave-one-out, or by folds of whole samples if there are replicates."""
     alphas, folds = np.linalg.norm(X - X.mean(axis=0), 2) ** 2 * np.logspace(-12, 2, 57), None
     if len(set(groups)) < len(y):
         folds = [(np.delete(range(len(y)), f), f) for f in split(len(y), 5, False, 0, groups)]

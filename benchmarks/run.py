@@ -44,7 +44,8 @@ def run(part: str) -> None:
 
 if __name__ == "__main__":
     parts = [ALIASES.get(part, part) for part in sys.argv[1:]] or list(PARTS)
-    if unknown := set(parts) - set(PARTS):
+    unknown = set(parts) - set(PARTS)
+    if unknown:
         sys.exit(f"{min(unknown)} is not one of {', '.join(PARTS)}.")
     for part in parts:
         print(f"\n## {part}\n", flush=True)

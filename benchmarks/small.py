@@ -1,4 +1,4 @@
-"""The paper's simulation on one thread, beside scikit-learn, fastridge and mgcv."""
+"""These benchmarks time the paper's simulation on one thread, beside other tools."""
 
 import shutil
 import subprocess
@@ -83,7 +83,7 @@ def _cross_validation() -> Iterator[Row]:
 
 
 def mgcv() -> Iterator[Row | str]:
-    """The shape is held at the truth, as mgcv estimates only the two variances."""
+    """Time our fits beside mgcv's. The shape is fixed, as mgcv estimates only the two variances."""
     probe = ["Rscript", "-e", "library(mgcv)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         yield "Skipped: R with mgcv is not installed (Debian: r-cran-mgcv)."

@@ -1,6 +1,5 @@
-"""Many targets: time and memory on synthetic data, and errors on Iberian winters."""
+"""These benchmarks time many targets on synthetic data, and score them on Iberian winters."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -9,12 +8,12 @@ from typing import Any
 
 import dense
 import numpy as np
-from measure import Row, in_turns, once
+from measure import NO_SAMPLE_DATA, SAMPLE_DATA, Row, in_turns, once
 from sklearn.linear_model import RidgeCV
 from threadpoolctl import threadpool_limits
 
 from spridge_exp import Matern, Sites, SpatialRidge
-from spridge_exp.data.field import GriddedField
+from spridge_exp.data.base import SOURCES
 
 ALPHAS = np.logspace(-3, 6, 37)
 FIELDS = ("psl", "ta850", "hus850", "tas", "pr")
@@ -48,7 +47,8 @@ def rows() -> Iterator[Row]:
         ours = once(fit, X, Y)
         theirs = once(RidgeCV(ALPHAS, alpha_per_target=True).fit, X, Y)
         with tempfile.TemporaryDirectory() as folder:
-            ours.result.save(path := Path(folder, "model"))
+            path = Path(folder, "model")
+            ours.result.save(path)
             remark = (
                 f"{ours.gigabytes:.2f} GB beyond X and Y, where a d x d array each would take "
                 f"{8e-9 * 225**2 * 10_000:.1f}; a file of {path.stat().st_size / 1e6:.0f} MB"
@@ -71,16 +71,17 @@ def rows() -> Iterator[Row]:
 
 
 def iberia() -> Iterator[str]:
-    """The mean RMSE over the targets: by five blocks of the training period, and on the test."""
-    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
-        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+    """Yield the mean RMSE over the targets, by five blocks of the training period and on the test."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
         return
     yield "| Targets | Scored on | `RidgeCV` | " + " | ".join(MODELS) + " |"
     for label, name in SERIES.items():
         with tempfile.TemporaryDirectory() as cache:
-            files = {"field": f"{folder}/iberia/predictors.nc", "series": f"{folder}/iberia/{name}"}
+            folder = f"{SAMPLE_DATA}/iberia"
+            files = {"field": f"{folder}/predictors.nc", "series": f"{folder}/{name}"}
             settings = {"variable": FIELDS, "series_variable": "all", "test_from": "1997-12-01"}
-            data = GriddedField(**files, **settings, cache=cache).load(0, 0)
+            data = SOURCES["field"](**files, **settings, cache=cache).load(0, 0)
         X, Y = (
             np.vstack([data.X_train, data.X_test]).astype(float),
             np.vstack([data.y_train, data.y_test]),
@@ -94,17 +95,19 @@ def iberia() -> Iterator[str]:
         for scored, pairs in splits.items():
             errors = []
             for settings in (None, *MODELS.values()):
-                model = settings is not None and SpatialRidge(
-                    terms=data.terms, verbose=False, **settings
-                )
+                model = None
+                if settings is not None:
+                    model = SpatialRidge(terms=data.terms, verbose=False, **settings)
                 misses = [_predict(model, X[a], Y[a], X[b]) - Y[b] for a, b in pairs]
                 errors.append(np.sqrt(np.nanmean(np.vstack(misses) ** 2, axis=0)).mean())
             cells = " | ".join(f"{error:.3f}" for error in errors)
             yield f"| {label}, {Y.shape[1]} | {scored} | {cells} |"
 
 
-def _predict(model: Any, X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Without a model, by ridge on standardised columns, with an alpha for each target."""
+def _predict(
+    model: SpatialRidge | None, X: np.ndarray, Y: np.ndarray, new: np.ndarray
+) -> np.ndarray:
+    """Fit the model and predict `new`. For None, use ridge with a penalty for each target."""
     if model:
         return model.fit(X, Y).predict(new)
     predicted, units = np.empty((len(new), Y.shape[1])), X.std(axis=0)

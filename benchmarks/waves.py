@@ -1,21 +1,22 @@
-"""Wave height from North Atlantic wind at real places, by each predictor and its peers."""
+"""This benchmark predicts wave height at real places from North Atlantic wind, beside peers."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from measure import NO_SAMPLE_DATA, SAMPLE_DATA
 from sklearn.linear_model import RidgeCV
 
 from spridge_exp import Dataset, SpatialRidge, Training
 from spridge_exp.data.base import SOURCES
-from spridge_exp.experiment.scores import prediction_scores
+from spridge_exp.estimator.families import GAUSSIAN
 from spridge_exp.fitters.base import FITTERS
-from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.results.scores import score_target
 
-# The waves, their place, and the start of the test period, which is otherwise the last fifth.
+# Each record gives the waves, their place, and the start of the test period.
+# Without a start, the last fifth is the test period.
 RECORDS = {
     "Off Portugal": ("north-atlantic/hs_daily.csv", 42, -10, "2009"),
     "Off the Algarve": ("formats/era5/waves_portugal_200?.nc", 36.5, -7, None),
@@ -27,18 +28,22 @@ SCORES = {"rmse": ".3f", "crps": ".3f", "coverage": ".1%", "coverage_top": ".1%"
 
 
 def rows() -> Iterator[str]:
-    if not (folder := os.environ.get("SPRIDGE_SAMPLE_DATA")):
-        yield "Skipped: SPRIDGE_SAMPLE_DATA is not set to the folder of real sample data."
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
         return
     yield "| Record | Rows | Columns | Model | " + " | ".join(SCORES) + " |"
     for record, (waves, lat, lon, test_from) in RECORDS.items():
-        files = {"wind": str(Path(folder, WIND)), "waves": str(Path(folder, waves))}
+        files = {"wind": str(Path(SAMPLE_DATA, WIND)), "waves": str(Path(SAMPLE_DATA, waves))}
         with tempfile.TemporaryDirectory() as cache:
             settings = files | {"lat": lat, "lon": lon, "test_from": test_from, "cache": cache}
             swell, wind = (SOURCES[name](**settings).load(0, 0) for name in ("swell", "wind"))
             for name, data, model in _models(swell, wind):
-                mean, std = Fitted(model, data.X_test.shape[1]).predict(data.X_test)
-                scores = prediction_scores(mean.clip(0), std, data.y_test)
+                if isinstance(model, SpatialRidge):
+                    mean, std = model.predict(data.X_test, return_std=True)
+                else:
+                    mean, std = model.predict(data.X_test), np.full(len(data.y_test), np.nan)
+                columns = {"predicted": mean.clip(0), "std": std}
+                scores = score_target(columns, data.y_test, GAUSSIAN)
                 cells = [record, f"{len(data.y_train)} + {len(mean)}", str(len(data.sites)), name]
                 cells += [format(scores[k], f) if scores[k] >= 0 else "" for k, f in SCORES.items()]
                 yield f"| {' | '.join(cells)} |"

@@ -1,4 +1,4 @@
-"""Wind features at the paper's size, beside one `X.T @ X` of the same features.
+"""This benchmark times wind features at the paper's size, beside one `X.T @ X` of them.
 
 The time covers reading a synthetic NetCDF file, projecting the wind, scoring every travel time
 and window of every cell, and writing X.
