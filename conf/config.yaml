@@ -8,7 +8,7 @@ defaults:
   - experiment: null
 
 n: 800 # training rows of simulated data
-replicates: 100 # of simulated data; for other data, see data.folds
+replicates: 100 # of simulated data, unless data.folds is set
 seed: 0
 title: null # of the report and the MLflow run
 tracking: true # false: write the result folder, and leave MLflow alone
@@ -17,7 +17,7 @@ model:
   family: gaussian # or binary for two classes, or count
   fit_intercept: true
   prior_mean: null # or constant, or linear in the sites' coordinates
-  noise_variance: null # a number holds it fixed
+  noise_variance: null # a number fixes it
   noise_start: null
   noise: null # or ar1, for rows in time order
   calibration: auto # contiguous blocks, or null; auto: 8 on real data, and none on simulated

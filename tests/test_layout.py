@@ -1,6 +1,7 @@
 """The rules of the layout that import-linter cannot state."""
 
 import ast
+import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -33,3 +34,19 @@ def test_no_module_uses_another_packages_underscore_names():
     for path, (_, taken) in names.items():
         own = {name for other in names if other.parent == path.parent for name in names[other][0]}
         assert not (taken & ours) - own, path
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        match node:
+            case ast.Import(aliases):
+                yield from (alias.name for alias in aliases)
+            case ast.ImportFrom(module, aliases):
+                yield from (f"{module}.{alias.name}" for alias in aliases)
+
+
+def test_only_the_adapters_import_private_names_of_other_libraries():
+    private = re.compile(r"(?!spridge_exp)\w+\.(.*\.)?_[^_]")
+    users = {path.name for path in SOURCE if any(map(private.match, imported_modules(path)))}
+    assert "hydra_adapter.py" in users
+    assert users <= {"hydra_adapter.py", "adapter.py"}
