@@ -1,92 +1,66 @@
-"""The command `predict`: apply a run's saved pipeline to new files."""
+"""The command `predict` applies a run's saved pipeline to new files."""
 
 import argparse
 import re
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from spridge_exp.features.pipeline import Pipeline
 
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
-_OPTIONS = {"decimal": "--decimal", "encoding": "--encoding", "direction": "--direction"}
-_OPTIONS |= {key: f"data.{key}" for key in ("box", "names", "variable")}
-_OPTIONS |= {"select.": "--select "}
+_OPTIONS = {
+    "decimal": "--decimal",
+    "encoding": "--encoding",
+    "direction": "--direction",
+    "select.": "--select ",
+    "box": "data.box",
+    "names": "data.names",
+    "variable": "data.variable",
+}
 _OWN_HEADER = re.compile(
-    rb"(time|line|column),(target,(lat,lon,)?)?"
+    rb"(time|line|column|row),(target,(lat,lon,)?)?"
     rb"predicted,(std,lower,upper|probability)(,sample)?\r?\n"
 )
 _SOURCE = "spridge_exp predict"  # the attribute by which it knows its NetCDF files
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with these arguments, and return its exit code."""
     arguments = _parser().parse_args(argv)
-    if not 0 < arguments.level < 1:
-        raise ValueError(f"--level {arguments.level:g} must lie between 0 and 1, such as 0.95.")
-    _check_output(arguments.output, arguments.model, *arguments.input)
+    inputs, output, level = arguments.input, arguments.output, arguments.level
+    if not 0 < level < 1:
+        raise ValueError(f"--level {level:g} must lie between 0 and 1, such as 0.95.")
+    _check_output(output, arguments.model, *inputs)
 
     # Imported late, so that --help and mistyped arguments answer at once.
-    import numpy as np
-
-    from spridge_exp.fitters.fitted import wrap
+    from spridge_exp.features.pipeline import load_pipeline
     from spridge_exp.readers.files import reword
-    from spridge_exp.results.prediction_grids import write_grids
-    from spridge_exp.results.predictions import as_table, predict_rows, write_predictions
+    from spridge_exp.results.netcdf import write_grids
+    from spridge_exp.results.predictions import as_table, predict_blocks, write_predictions
 
-    pipeline, model = _load(arguments.model)
-    predictor, output, targets = (
-        _as_asked(pipeline.predictor, arguments),
-        arguments.output,
-        pipeline.targets,
-    )
+    with _model_file(arguments.model) as path:
+        pipeline, transform, fitted = load_pipeline(path, inputs)
+    targets = pipeline.targets
     if _is_netcdf(output) and not (targets and targets.grid):
         raise ValueError(f"-o {output} must name a CSV file, as the model's target is no grid.")
 
     print(f"Model of {pipeline.quantity}: {pipeline.label}")
-    fitted, indices, parts, clipped = wrap(model, model.n_features_in_), [], [], 0
+    transform = transform.with_options(vars(arguments))
     try:
-        for index, X in predictor.read(arguments.input, lambda note: print(reword(note, _OPTIONS))):
-            columns, count = predict_rows(fitted, X, pipeline.wave_height, arguments.level)
-            indices.append(index)
-            parts.append(columns)
-            clipped += count
+        blocks = transform.read(inputs, lambda note: print(reword(note, _OPTIONS)))
+        index, columns, clipped = predict_blocks(fitted, blocks, pipeline.wave_height, level)
     except ValueError as error:
         raise ValueError(reword(str(error), _OPTIONS)) from error
-    index = indices[0].append(indices[1:])
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if _is_netcdf(output):
-        write_grids(output, pipeline, index, columns, _SOURCE, arguments.level)
+        write_grids(output, pipeline, index, columns, _SOURCE, level)
     else:
         write_predictions(output, as_table(columns, index, targets))
     if clipped:
         print(f"Clipped {clipped:,} wave heights that were below zero.")
     extent = f" of {len(targets.names):,} targets" if targets else ""
-    doubt = f"{100 * arguments.level:g}% intervals"
+    uncertainty = f"{100 * level:g}% intervals"
     if fitted.classes is not None:
-        doubt = f"the probability of {fitted.classes[1]}"
-    print(f"Wrote {len(index):,} predictions{extent} with {doubt} to {output}")
+        uncertainty = f"the probability of {fitted.classes[1]}"
+    print(f"Wrote {len(index):,} predictions{extent} with {uncertainty} to {output}")
     return 0
-
-
-def _as_asked(predictor: Any, arguments: argparse.Namespace) -> Any:
-    """The model's step from files to X, with what the options say of the new files."""
-    from spridge_exp.features.fields_predictor import FieldsPredictor
-    from spridge_exp.features.table_predictor import TablePredictor
-
-    if isinstance(predictor, TablePredictor):
-        given = {key: getattr(arguments, key) or saved for key, saved in predictor.format.items()}
-        return replace(predictor, format=given)
-    fields = predictor.fields.values() if isinstance(predictor, FieldsPredictor) else ()
-    axes = {key for field in fields for key in field.reading.select}
-
-    def change(reading: Any) -> Any:
-        select = reading.select
-        if arguments.select is not None:  # less an axis that only other fields have
-            select = {k: v for k, v in arguments.select if k in select or k not in axes}
-        return replace(reading, direction=arguments.direction or reading.direction, select=select)
-
-    return predictor.reread(change)
 
 
 def _is_netcdf(output: Path) -> bool:
@@ -125,6 +99,7 @@ def _label(text: str) -> tuple[str, str]:
 
 
 def _check_output(output: Path, *sources: str) -> None:
+    """Refuse an output that cannot be written, or that would replace a file of the user's."""
     if output.is_dir() or output.suffix.lower() in (".xlsx", ".spridge", ".zip", ".grib"):
         raise ValueError(f"-o {output} must name a CSV file, such as predictions.csv.")
     if not output.parent.is_dir():
@@ -139,25 +114,25 @@ def _check_output(output: Path, *sources: str) -> None:
 
 
 def _may_replace(output: Path) -> bool:
+    """Return whether a file is empty, or was written by this command."""
     with output.open("rb") as file:
         header = file.readline(100)
     if header and _is_netcdf(output):
-        from spridge_exp.results.prediction_grids import source_of
+        from spridge_exp.results.netcdf import source_of
 
         return source_of(output) == _SOURCE
     return not header or bool(_OWN_HEADER.fullmatch(header))
 
 
-def _load(model: str) -> "tuple[Pipeline, Any]":
-    from spridge_exp.features.pipeline import load_pipeline
-
+def _model_file(model: str) -> AbstractContextManager[Path]:
+    """Return a context that gives the model's file, from its path, its folder or a run id."""
     path = Path(model).expanduser()
     if path.is_file():
-        return load_pipeline(path)
+        return nullcontext(path)
     if path.is_dir():
         found = sorted([*path.glob("model.spridge"), *path.glob("[!.]*/model.spridge")])
         if len(found) == 1:
-            return load_pipeline(found[0])
+            return nullcontext(found[0])
         if found:
             raise ValueError(f"{model} holds {len(found)} models. Name one, such as {found[0]}.")
         raise FileNotFoundError(
@@ -165,5 +140,4 @@ def _load(model: str) -> "tuple[Pipeline, Any]":
         )
     from spridge_exp.tracking.runs import downloaded
 
-    with downloaded(model, "model.spridge") as copy:
-        return load_pipeline(copy)
+    return downloaded(model, "model.spridge")

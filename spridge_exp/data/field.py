@@ -1,93 +1,184 @@
-"""`data=field`: statistical downscaling."""
+"""`data=field` is statistical downscaling: it predicts series, or a grid, from gridded fields."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.coarsenable import CoarsenableSource
-from spridge_exp.data.series_source import Observations, SeriesSource
-from spridge_exp.features.build import Features, Rows
-from spridge_exp.features.grid_files import GridFiles
-from spridge_exp.features.grid_predictor import Signal
-from spridge_exp.features.joining import join_fields, values_at
-from spridge_exp.features.predictands import Predictands
+from spridge_exp.data.gridded_source import CoarsenableSource
+from spridge_exp.data.site_files import read_stations
+from spridge_exp.features.build import join_features
+from spridge_exp.features.gridded import CellTransform
+from spridge_exp.features.grids import GridAxes, GridFiles
+from spridge_exp.features.pairing import pair_each
+from spridge_exp.features.pipeline import Predictands
+from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
+from spridge_exp.features.timeline import usual_step
 from spridge_exp.readers.extra_axes import NoAxis
+from spridge_exp.inference.folds import split
+from spridge_exp.readers.columns import ALL
+from spridge_exp.readers.field_files import open_field
+from spridge_exp.readers.files import open_files
+from spridge_exp.readers.many_series import read_columns, read_grid
+from spridge_exp.readers.points import CHOOSE_A_POINT
+from spridge_exp.readers.series import read_record
+from spridge_exp.readers.stack import Gridded
+from spridge_exp.readers.waves import Record
 
 
-class GriddedField(CoarsenableSource, SeriesSource):
+_Observations = tuple[Record, list[str], Predictands | None]  # with notes, and any several targets
+
+
+class GriddedField(CoarsenableSource):
     """Series, or a grid of them, from gridded variables at the same time."""
 
-    keywords: ClassVar = {**SeriesSource.keywords, "variable": "data.variable"}
+    keywords: ClassVar = {**CoarsenableSource.keywords, "variable": "data.variable"}
 
     field: str = Field(description="a gridded file or a glob")
     variable: str | tuple[str, ...] | None = Field(
         None, description="the name of a variable; or a list, which gives each a term"
     )
+    series: str = Field(description="the file of the series to predict")
+    series_variable: str | tuple[str, ...] | None = Field(
+        None, description="a column or a variable; or a list, or all"
+    )
+    series_box: tuple[float, float, float, float] | None = Field(
+        None, description="[south, north, west, east] in degrees; of a gridded target"
+    )
+    stations: str | None = Field(
+        None, description="a file of station,lat,lon; to map several columns"
+    )
+    wave_height: bool = Field(False, description="true: drop buoys' missing codes, and clip at 0")
 
     def describe(self) -> str:
         return f"{Path(self.series).name} from {Path(self.field).name}"
 
     def check(self) -> tuple[int, int]:
-        features = self._features()[0]
-        with self.blaming():
-            rows, columns = zip(*(each.check() for each in features.values()), strict=True)
+        rows, columns = zip(*map(self.check_recipe, self._prepare()[0].values()), strict=True)
         return max(rows), sum(columns)
 
     def load(self, seed: int, replicate: int) -> Dataset:
-        features, seen = self._features()
+        recipes, (series, notes, targets) = self._prepare()
+        each = {name: self.features(recipe) for name, recipe in recipes.items()}
+        features = each.get("") or join_features(each)
+        if not targets:
+            return self.dataset(features, series.name, notes, self.wave_height)
+
+        recipe = next(iter(recipes.values()))
+        grid = recipe.files.open()
         with self.blaming():
-            each = {name: one.load(self.wave_height) for name, one in features.items()}
-            rows = each[""] if "" in each else join_fields(each)
-            if seen.targets:
-                rows = self._with_targets(rows, next(iter(features.values())), seen, seen.targets)
-        name = seen.record.name
-        if rows.origin.targets and not rows.origin.targets.grid:
+            y = pair_each(grid.timing, usual_step(grid.seconds), series, recipe.stamps, "field")
+        y, name, more = y[np.searchsorted(grid.seconds, features.seconds)], series.name, []
+        if targets.grid:  # cells, unlike columns, were not asked for by name
+            (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
+            y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], targets.attributes)
+            if lost := np.sum(~kept):
+                more = [f"Left out {lost:,} cells of the target that have too few training values."]
+        else:
             name = Path(self.series).stem
-        return self.dataset(rows, name)
+        more.append(f"There are {len(targets.names):,} targets.")
+        features = replace(features, y=y, statistics=None, notes=features.notes + more)
+        return self.dataset(features, name, notes, self.wave_height, targets)
 
-    def _with_targets(
-        self, rows: Rows, features: Features, seen: Observations, targets: Predictands
-    ) -> Rows:
-        y = values_at(rows.seconds, features, seen.record)
-        kept, notes = self.learnable(targets, y, rows.training_rows)
-        if targets.grid:
-            targets = Predictands.on_grid(
-                targets.grid[0], targets.grid[1][kept], targets.attributes
-            )
-        notes = [*rows.notes, *notes, f"There are {len(targets.names):,} targets."]
-        origin = replace(rows.origin, targets=targets)
-        return replace(rows, y=y[:, kept], statistics=None, origin=origin, notes=notes)
-
-    def _features(self) -> tuple[dict[str, Features], Observations]:
-        """By the name of their term, which a variable that is in no list does not have."""
-        files, seen = self._files(), self.observations()
-        shared = seen.mean, seen.notes, self.recipe(Signal(self.target, exponent=None))
-        where = self.cache_folder, self.scheduler
-        return {name: Features(each, *shared, *where) for name, each in files.items()}, seen
+    def _prepare(self) -> tuple[dict[str, Recipe], _Observations]:
+        """Return the recipe of each variable by the name of its term, and the observations."""
+        files, observations = self._files(), self._observations()
+        series, _, targets = observations
+        if targets:  # their mean has a value at each time that any has, and so settles the rows
+            series = replace(series, values=np.nanmean(series.values, axis=1))
+        return {k: self.recipe(v, series, CellTransform) for k, v in files.items()}, observations
 
     def _files(self) -> dict[str, GridFiles]:
+        """Return the files of each variable by its term's name, which is "" unless in a list."""
         if not isinstance(self.variable, tuple):
-            return {"": self.find("field", self.field, self.variable, wind=False)}
+            return {"": self.find("field", self.field, self.variable)}
         terms = [re.sub(r"[\W_]+", "_", name).strip("_") for name in self.variable]
         if not terms or not all(terms) or len(set(map(str.lower, terms))) < len(terms):
             raise self.refusal("variable", "must list variables, each of them once")
         files = [self._selected(name) for name in self.variable]
-        if unused := self.select.keys() - {key for each in files for key in each.reading.select}:
+        unused = self.select.keys() - {key for each in files for key in each.options.select}
+        if unused:
             raise ValueError(f"data.select.{min(unused)} is no axis of any of data.variable.")
         return dict(zip(terms, files, strict=True))
 
     def _selected(self, variable: str) -> GridFiles:
-        """With what of `select` applies to it, as pressure at the surface has no level."""
-        files = self.find("field", self.field, variable, wind=False)
+        """Return a variable's files with the part of `select` that it has axes for."""
+        files = self.find("field", self.field, variable)
         with self.blaming("field"):
             while True:
                 try:
                     files.open()
                     return files
                 except NoAxis as error:
-                    select = {k: v for k, v in files.reading.select.items() if k != error.key}
-                    files = replace(files, reading=replace(files.reading, select=select))
+                    select = {k: v for k, v in files.options.select.items() if k != error.key}
+                    files = replace(files, options=replace(files.options, select=select))
+
+    def _observations(self) -> _Observations:
+        """Read the observations, with the places of their stations if those are given."""
+        with self.series_errors("series", "series_variable", box="data.series_box"):
+            series, notes, targets = self._read()
+        if self.series_box and not (targets and targets.grid):
+            raise self.refusal("series_box", "needs a gridded target, and no data.lat or data.lon")
+        if self.stations:
+            if not targets or targets.grid:
+                reason = "needs several columns, as with data.series_variable=all"
+                raise self.refusal("stations", reason)
+            with self.blaming("stations"):
+                targets = replace(targets, latlon=read_stations(self.stations, targets.names))
+        return series, notes, targets
+
+    def _read(self) -> _Observations:
+        """Read data.series as a grid, as several columns or as one series."""
+        given = self.series_variable
+        names = [given] if isinstance(given, str) and given != ALL else []
+        if isinstance(given, tuple):
+            names = list(given)
+        first = names[0] if names else None
+        opened = self._grid(first) if len(names) < 2 else None
+        if opened:
+            series, cells, notes = read_grid(opened, self.wave_height)
+            if len(cells) < 2:
+                return replace(series, values=series.values[:, 0]), notes, None
+            attributes = opened.data[series.name].attrs | {"units": series.units}
+            attributes = {key: value for key, value in attributes.items() if value}
+            return series, notes, Predictands.on_grid(GridAxes.of(opened.data), cells, attributes)
+        if given != ALL and len(names) < 2:
+            return *read_record(self.series, self.request(first, self.wave_height)), None
+        request = self.request(None, self.wave_height)
+        series, found, notes = read_columns(self.series, request, names or None)
+        return series, notes, Predictands(tuple(found)) if len(found) > 1 else None
+
+    def _grid(self, variable: str | None) -> Gridded | None:
+        """Return the series as a grid, if it is one and no point of it is asked for."""
+        if self.target or not all(file.is_array for file in open_files(self.series)):
+            return None
+        axes = {"time": self.time_column} if self.time_column else {}
+        try:
+            opened = open_field(self.series, variable, self.series_box, axes, self.series_select)
+        except ValueError as as_a_grid:
+            try:
+                read_record(self.series, self.request(variable, self.wave_height))
+            except ValueError as error:
+                if CHOOSE_A_POINT in str(error):
+                    raise ValueError(f"{error} To predict them all: {as_a_grid}") from None
+            return None
+        return opened if opened.data.sizes["lat"] * opened.data.sizes["lon"] > 1 else None
+
+    def _learnable(self, y: np.ndarray) -> np.ndarray:
+        """Return which columns of the training targets have enough values for every fit."""
+        present = ~np.isnan(y)
+        counts = present.sum(axis=0)
+        if self.folds and self.folds <= len(y):
+            folds = split(len(y), self.folds, True, 0)
+            counts -= np.max([present[rows].sum(axis=0) for rows in folds], axis=0)
+        kept = counts >= MIN_TRAINING_ROWS
+        if kept.sum() < 2:
+            raise ValueError(
+                f"data.series has {kept.sum()} cells with {MIN_TRAINING_ROWS} valid training rows, "
+                "and a gridded target needs 2. Choose a point with data.lat and data.lon."
+            )
+        return kept

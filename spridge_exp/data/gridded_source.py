@@ -1,4 +1,4 @@
-"""What the sources that pair gridded files with a series share."""
+"""The sources that pair gridded files with a series share these settings and steps."""
 
 from contextlib import AbstractContextManager
 from datetime import datetime
@@ -9,11 +9,14 @@ from pydantic import Field, StrictBool
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
-from spridge_exp.features.build import Rows
-from spridge_exp.features.grid_files import GridFiles, Reading
-from spridge_exp.features.grid_predictor import Signal
-from spridge_exp.features.periods import Stamp
+from spridge_exp.features.build import Features, check_features, load_features
+from spridge_exp.features.gridded import GridTransform
+from spridge_exp.features.grids import GridFiles, ReadOptions
+from spridge_exp.features.pipeline import Origin, Predictands
 from spridge_exp.features.plan import Recipe
+from spridge_exp.features.timeline import Stamp
+from spridge_exp.readers.calendars import to_index
+from spridge_exp.readers.waves import Record
 from spridge_exp.readers.selection import check_select
 from spridge_exp.readers.table_files import decimal_mark
 from spridge_exp.readers.waves import Request
@@ -23,6 +26,9 @@ _Labels = dict[str, str | StrictBool | list[str | StrictBool]]
 
 
 class GriddedSource(FileSource):
+    """This source predicts observations from a grid, with a row for each time."""
+
+    is_time_series: ClassVar = True
     keywords: ClassVar = {**FileSource.keywords, "time": "data.time_column"}
 
     lat: float | None = Field(None, ge=-90, le=90, description="the target's, in degrees north")
@@ -58,8 +64,9 @@ class GriddedSource(FileSource):
         return Path(self.cache).expanduser().absolute()
 
     def split(self) -> str | None:
-        """The start of the test period. A year, or a year and a month, means its first day."""
-        if (text := self.test_from) is None:
+        """Return the start of the test period. A year, or a year and a month, means its first day."""
+        text = self.test_from
+        if text is None:
             return None
         text += {4: "-01-01", 7: "-01"}.get(len(text), "")
         try:
@@ -67,15 +74,29 @@ class GriddedSource(FileSource):
         except ValueError:
             raise self.refusal("test_from", f"must be {_DATE}") from None
 
-    def recipe(self, signal: Signal, **settings: Any) -> Recipe:
-        return Recipe(signal, self.split(), self.series_stamp, has_test=not self.folds, **settings)
+    def find(self, noun: str, path: str | Path, variable: str | None = None) -> GridFiles:
+        """Return the files of the setting `noun`, which is "wind" or "field"."""
+        options = ReadOptions(self.names, self.select, getattr(self, "direction", None), self.stamp)
+        with self.blaming(noun):
+            return GridFiles.find(path, noun, variable, options, self.box, getattr(self, "coarsen", 1))
 
-    def find(self, key: str, path: str | Path, variable: str | None, wind: bool) -> GridFiles:
-        reading = Reading(**self.model_dump(include={"names", "select", "direction", "stamp"}))
-        with self.blaming(key):
-            return GridFiles.find(path, wind, variable, self.box, reading)
+    def recipe(
+        self, files: GridFiles, series: Record, kind: type[GridTransform], **settings: Any
+    ) -> Recipe:
+        """Return the recipe for features of this kind, with its own `settings`."""
+        split = self.split(), self.series_stamp, not self.folds
+        return Recipe(files, series, self.target, kind, settings, *split)
+
+    def check_recipe(self, recipe: Recipe) -> tuple[int, int]:
+        with self.blaming():
+            return check_features(recipe, self.scheduler)
+
+    def features(self, recipe: Recipe) -> Features:
+        with self.blaming():
+            return load_features(recipe, self.cache_folder, self.scheduler)
 
     def request(self, variable: str | None, wave_height: bool) -> Request:
+        """Return what the readers need to know to find the observations in their file."""
         return Request(
             **self.model_dump(include={"dayfirst", "encoding", "timezone"}),
             variable=variable,
@@ -86,26 +107,45 @@ class GriddedSource(FileSource):
             wave_height=wave_height,
         )
 
-    def reading(self, key: str, column_key: str, **more: str) -> AbstractContextManager[None]:
-        """`blaming` for the file of observations."""
+    def series_errors(self, key: str, column_key: str, **more: str) -> AbstractContextManager[None]:
+        """Return the context in which errors name the settings of the file of observations."""
         return self.blaming(key, variable=f"data.{column_key}", select="data.series_select", **more)
 
-    def dataset(self, rows: Rows, name: str, *notes: str) -> Dataset:
-        train, wave_height, targets = (
-            rows.training_rows,
-            rows.origin.wave_height,
-            rows.origin.targets,
-        )
+    def dataset(
+        self,
+        features: Features,
+        name: str,
+        notes: list[str],
+        wave_height: bool,
+        targets: Predictands | None = None,
+    ) -> Dataset:
+        """Return the features as a data set of the quantity `name`. `notes` go before theirs."""
+        X, y, train, transform = features.X, features.y, features.training_rows, features.transform
+        sites, times = transform.sites(), features.seconds[:train]
+        weights = transform.weights(times)
         return Dataset(
-            *(rows.X[:train], rows.y[:train], rows.X[train:], rows.y[train:], rows.sites),
-            unpenalized=tuple(range(len(rows.sites), rows.X.shape[1])),
+            *(X[:train], y[:train], X[train:], y[train:], sites),
+            unpenalized=tuple(range(len(sites), X.shape[1])),
             time_ordered=True,
             quantity="Significant wave height" if wave_height else name,
-            notes=self.reworded([*notes, *rows.notes]),
-            statistics=rows.statistics,
-            origin=rows.origin,
-            terms=rows.terms,
-            times=rows.seconds[:train],
-            sample_weight=rows.weight if (rows.weight != 1).any() else None,
+            notes=self.reworded(notes + features.notes),
+            statistics=features.statistics,
+            origin=Origin(
+                predictor=transform,  # SHIM
+                index=to_index(features.seconds, features.calendar, "UTC"),
+                training_rows=train,
+                wave_height=wave_height,
+                snapshot=features.snapshot,
+                targets=targets,
+            ),
+            terms=transform.terms(),
+            times=times,
+            sample_weight=weights if (weights != 1).any() else None,
             targets=targets.names if targets else (),
         )
+
+
+class CoarsenableSource(GriddedSource):
+    """This source has a column for each cell of its grid, so a coarser grid gives fewer."""
+
+    coarsen: int = Field(1, ge=1, description="average squares of this many cells a side")

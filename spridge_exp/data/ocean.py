@@ -1,4 +1,4 @@
-"""A synthetic ocean: moving storms, and swell that reaches a target at a known speed.
+"""The synthetic ocean has moving storms, and swell that reaches a target at a known speed.
 
 It is written as ordinary files, so that it takes the same road as a user's download.
 """
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.features import cache
-from spridge_exp.features.grid_files import Axes
-from spridge_exp.features.travel import Windows, projected_energy, window_means
+from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.travel import Windows, projected_energy
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
 
@@ -30,14 +30,15 @@ _NAMES = ("synthetic_wind.nc", "synthetic_waves.csv")
 
 
 def files(folder: Path, steps: int, cells: int, seed: int) -> tuple[Path, Path]:
-    """The wind file and the wave file, written into `folder` unless they are there."""
+    """Return the wind file and the wave file, written into `folder` unless they are there."""
     entry = folder / f"synthetic-{steps}x{cells}-seed{seed}"
     return cache.cached(entry, partial(_write, steps, cells, seed), _existing)
 
 
-def axes_of(count: int) -> Axes:
+def axes_of(count: int) -> GridAxes:
+    """Return a grid over the ocean that has at least `count` cells."""
     rows = max(2, round(np.sqrt(count / 2)))
-    return Axes(np.linspace(_SOUTH, _NORTH, rows), np.linspace(_WEST, _EAST, -(-count // rows)))
+    return GridAxes(np.linspace(_SOUTH, _NORTH, rows), np.linspace(_WEST, _EAST, -(-count // rows)))
 
 
 def _existing(entry: Path) -> tuple[Path, Path]:
@@ -45,13 +46,14 @@ def _existing(entry: Path) -> tuple[Path, Path]:
 
 
 def _write(steps: int, count: int, seed: int, folder: Path) -> None:
+    """Write the wind, and the waves that it raises, into `folder`."""
     axes = axes_of(count)
     cache.require_disk(folder, 8 * steps * axes.size, "Or lower data.synthetic_steps.")
     # The cells beyond the count are masked, in the column that is farthest from the target.
     masked = np.arange(axes.size - count) * len(axes.lon)
     bearing, distance = course(*axes.locate(np.arange(axes.size)), TARGET)
     lag = np.rint(distance / (SWELL_KM_PER_HOUR * STEP_HOURS)).astype(int)
-    windows = Windows(lag, np.minimum(lag, 1))
+    windows = Windows.centred(lag, np.minimum(lag, 1))
     weights = 1 / (1 + distance / 1500)
     weights[masked] = 0
     weights *= 0.022 / weights.sum()  # waves of about 2.5 m
@@ -66,7 +68,7 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
             u, v = _wind(storms, axes, np.arange(span.start, span.stop + windows.reach))
             energy = projected_energy(u, v, bearing, exponent=1)
             heights[span] += (
-                window_means(energy, windows, np.arange(windows.reach, len(u))) @ weights
+                windows.means(energy, np.arange(windows.reach, len(u))) @ weights
             )
             for variable, values in zip(variables, (u, v), strict=True):
                 values[:, masked] = np.nan
@@ -75,7 +77,8 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     pd.Series(heights.clip(0.05), times, name="hs").to_csv(folder / _NAMES[1], float_format="%.3f")
 
 
-def _declare(file: netCDF4.Dataset, axes: Axes, steps: int) -> list[netCDF4.Variable]:
+def _declare(file: netCDF4.Dataset, axes: GridAxes, steps: int) -> list[netCDF4.Variable]:
+    """Write the coordinates, and return the empty variables of u and v."""
     file.title = "Synthetic wind made by spridge_exp. It is no observation or reanalysis."
     for name, values, units in (
         ("time", STEP_HOURS * np.arange(steps), f"hours since {_START}"),
@@ -92,8 +95,8 @@ def _declare(file: netCDF4.Dataset, axes: Axes, steps: int) -> list[netCDF4.Vari
     return variables
 
 
-def _wind(storms: np.ndarray, axes: Axes, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """u and v on (time, cell): a westerly, and Gaussian vortices that grow, drift east and fade.
+def _wind(storms: np.ndarray, axes: GridAxes, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return u and v on (time, cell): a westerly, and vortices that grow, drift east and fade.
 
     `storms` holds uniform draws on (property, generation, storm). A vortex is a product of a
     function of latitude and one of longitude, so their sum at each time is a matrix product.

@@ -1,15 +1,104 @@
-"""`data=wind`: the paper's predictor."""
+"""`data=wind` and `data=swell` predict wave height at one point from gridded wind."""
 
+from abc import abstractmethod
 from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from spridge_exp.data import ocean
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.coarsenable import CoarsenableSource
-from spridge_exp.data.wind_source import WindSource
-from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
+from spridge_exp.data.gridded_source import CoarsenableSource, GriddedSource
+from spridge_exp.features.executors import check_cluster
+from spridge_exp.features.gridded import LOCAL_TERMS, CellTransform, GridTransform
 from spridge_exp.features.plan import Recipe
+from spridge_exp.features.swell import SwellTransform
+from spridge_exp.features.timeline import HOUR
+from spridge_exp.inference.routes import require_memory
+from spridge_exp.readers.series import read_record
+
+
+_TRANSFORM_SETTINGS = {"land_mask", "exponent", "max_travel_hours", "max_window_hours", "local_wind"}
+
+
+class WindSource(GriddedSource):
+    """This source reads wind and waves from files, or else from the synthetic ocean."""
+
+    transform_class: ClassVar[type[GridTransform]] = CellTransform
+    keywords: ClassVar = {**GriddedSource.keywords, "wave_height": "data=field data.wave_height"}
+
+    wind: str | None = Field(None, description="the wind's file or glob")
+    waves: str | None = Field(None, description="the file of wave heights")
+    wave_variable: str | None = Field(None, description="a column or a variable")
+    direction: Literal["from", "to"] | None = Field(None, description="overrules the wind's file")
+    land_mask: bool = Field(True, description="false: use every cell that has wind, as on a lake")
+    synthetic_steps: int = Field(5840, ge=200, description="3-hourly; the paper has 67088")
+    synthetic_cells: int = Field(200, ge=4, description="the paper has 5651")
+
+    def model_post_init(self, context: Any) -> None:
+        super().model_post_init(context)
+        if bool(self.wind) != bool(self.waves):
+            absent, given = ("waves", "wind") if self.wind else ("wind", "waves")
+            meaning = WindSource.model_fields[absent].description
+            raise self.refusal(absent, f"must be {meaning}, as data.{given} is set")
+        if self.wind and not self.target:
+            raise ValueError("data.lat and data.lon must give the position of data.waves.")
+        if self.target and not self.wind:
+            reason = "needs data.wind and data.waves: the synthetic ocean has its own target"
+            raise self.refusal("lat", reason)
+
+    def describe(self) -> str:
+        if self.wind and self.waves:
+            return f"{Path(self.waves).name} from the wind in {Path(self.wind).name}"
+        return "synthetic ocean"
+
+    def check(self) -> tuple[int, int]:
+        if self.wind:
+            return self.check_recipe(self._prepare(seed=0)[0])
+        require_memory(self.synthetic_steps, self.synthetic_cells, "Lower data.synthetic_cells.")
+        check_cluster(self.scheduler)
+        return self.synthetic_steps, self._synthetic_columns()
+
+    def load(self, seed: int, replicate: int) -> Dataset:
+        return self._dataset(*self._prepare(seed))
+
+    def _dataset(self, recipe: Recipe, notes: list[str]) -> Dataset:
+        return self.dataset(self.features(recipe), recipe.series.name, notes, wave_height=True)
+
+    def _prepare(self, seed: int) -> tuple[Recipe, list[str]]:
+        """Return the recipe, and the notes on its files. Synthetic files are written first."""
+        wind: Any = self.wind
+        waves: Any = self.waves
+        notes = []
+        if not wind:
+            size = self.synthetic_steps, self.synthetic_cells
+            wind, waves = ocean.files(self.cache_folder, *size, seed)
+            notes.append(f"The wind and waves are synthetic. Their files are in {wind.parent}.")
+        files = self.find("wind", wind)
+        with self.series_errors("waves", "wave_variable"):
+            series, more = read_record(waves, self.request(self.wave_variable, wave_height=True))
+        settings = self.model_dump(include=_TRANSFORM_SETTINGS)
+        settings["land_mask"] &= bool(self.wind)
+        recipe = self.recipe(files, series, self.transform_class, **settings)
+        return replace(recipe, target=self.target or ocean.TARGET), notes + more
+
+    @abstractmethod
+    def _synthetic_columns(self) -> int:
+        """Return the columns that the synthetic ocean will give, without writing its files."""
+
+
+class SwellSource(WindSource):
+    """Wave height at one point from gridded wind. With no files, a synthetic ocean."""
+
+    default_prior = "swell"
+    transform_class = SwellTransform
+
+    def _synthetic_columns(self) -> int:
+        axes, step = ocean.axes_of(self.synthetic_cells), ocean.STEP_HOURS * HOUR
+        fields = SwellTransform.propose(axes, ocean.TARGET, step, print, land_mask=False)
+        return len(fields["layout"].series)
 
 
 class Wind(CoarsenableSource, WindSource):
@@ -23,14 +112,9 @@ class Wind(CoarsenableSource, WindSource):
     def hold_out(self, whole: Dataset, rows: np.ndarray, seed: int) -> Dataset:
         """Travel times are learned from the waves, so each fold needs columns of its own."""
         if self.max_travel_hours:
-            features = self._features(*self._files(seed))
-            recipe = replace(features.recipe, unseen=(int(rows[0]), int(rows[-1]) + 1))
-            whole = self._dataset(replace(features, recipe=recipe))
+            recipe, notes = self._prepare(seed)
+            whole = self._dataset(replace(recipe, unseen=(int(rows[0]), int(rows[-1]) + 1)), notes)
         return super().hold_out(whole, rows, seed)
-
-    def _recipe(self, target: tuple[float, float], land_mask: bool) -> Recipe:
-        own = self.model_dump(include={"max_travel_hours", "max_window_hours", "local_wind"})
-        return self.recipe(Signal(target, self.exponent), land_mask=land_mask, **own)
 
     def _synthetic_columns(self) -> int:
         return -(-self.synthetic_cells // self.coarsen**2) + len(LOCAL_TERMS) * self.local_wind

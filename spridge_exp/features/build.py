@@ -1,135 +1,221 @@
-"""The features of a grid and a series, computed once and kept in the cache."""
+"""The training rows of a grid and a series are computed a block at a time, and kept in a cache.
 
-import hashlib
-from dataclasses import asdict, dataclass
+Files are laid out by time, and the search for travel times needs each series' whole history. So
+the files are read once, into scratch strips of a few series each. The search goes strip by strip,
+and the rows of X are then put together by time. No step holds more than a block in memory.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from importlib.metadata import version
 from pathlib import Path
 
+import joblib
 import numpy as np
 
-from spridge_exp.estimator.terms import Term
-from spridge_exp.features import cache
-from spridge_exp.features.blocks import DiskMatrix
-from spridge_exp.features.executors import check_cluster, start_workers
-from spridge_exp.features.grid_files import GridFiles
-from spridge_exp.features.passes import sum_statistics, write_features
-from spridge_exp.features.pipeline import Origin, Snapshot, read_predictor
-from spridge_exp.features.plan import Plan, Recipe, make_plan
-from spridge_exp.features.swell_passes import write_swell
+from spridge_exp.features import timeline
+from spridge_exp.features.cache import DiskMatrix, cached, require_disk
+from spridge_exp.features.executors import Executor, check_cluster, start_executor
+from spridge_exp.features.gridded import FieldTransform, GridTransform, JoinedFields, merged_notes
+from spridge_exp.features.grids import GridFiles
+from spridge_exp.features.pipeline import Snapshot
+from spridge_exp.features.plan import (
+    MIN_TEST_ROWS,
+    MIN_TRAINING_ROWS,
+    Missing,
+    Recipe,
+    RowPlan,
+    find_missing,
+    make_plan,
+)
+from spridge_exp.features.travel import Windows
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
-from spridge_exp.readers import waves
 from spridge_exp.readers.calendars import to_index
-from spridge_exp.sites import Sites
-from spridge_exp.support.storage import Record, read_archive, write_archive
+from spridge_exp.readers.files import listing
+from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.memory import spans
+from spridge_exp.support.storage import Section, read_archive, write_archive
 
-_FORMAT = 3  # raised whenever the same files give other features
+_FORMAT = 4  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
-_SMALLER = "Choose a smaller area with data.box, or a coarser grid{}."
 
-
-@dataclass(frozen=True)
-class Rows:
-    """In time order, so the training rows come first. Columns beyond the sites are unpenalised."""
-
-    X: np.ndarray
-    y: np.ndarray
-    training_rows: int
-    sites: Sites
-    statistics: Statistics | None
-    origin: Origin
-    notes: list[str]
-    seconds: np.ndarray
-    weight: np.ndarray  # of the training rows
-    terms: tuple[Term, ...]
+_Block = tuple[int, np.ndarray]  # the first row that it writes, and the times that it is of
 
 
 @dataclass(frozen=True)
 class Features:
-    """What to compute, and where. The scheduler does not change the result, so it is in no key."""
+    """These are the rows of X and y in time order, so the training rows come first."""
 
-    files: GridFiles
-    series: waves.Record
-    notes: list[str]  # on the series
-    recipe: Recipe
-    cache: Path
-    scheduler: str | None
+    X: np.ndarray
+    y: np.ndarray
+    seconds: np.ndarray
+    calendar: str
+    training_rows: int
+    transform: FieldTransform
+    notes: list[str]
+    statistics: Statistics | None = None  # of the training rows
+    snapshot: Snapshot | None = None
 
-    def check(self) -> tuple[int, int]:
-        plan = self._plan()
-        check_cluster(self.scheduler, self.files.paths)
-        return plan.training_rows, plan.columns
 
-    def load(self, wave_height: bool) -> Rows:
-        sections, X = cache.cached(self._entry(), self._build, _read)
-        predictor = read_predictor(sections["predictor"])
-        values, arrays = sections["rows"].values, sections["rows"].arrays
-        train = values["training_rows"]
-        statistics = unpack(sections["statistics"].arrays) if "statistics" in sections else None
-        (moment,) = to_index(np.array([values["snapshot"]]), values["calendar"])
-        snapshot = Snapshot(moment, arrays["snapshot"])
-        times = to_index(arrays["seconds"], values["calendar"], "UTC")
-        origin = Origin(predictor, times, train, wave_height, snapshot)
-        notes = [*self.notes, *values["notes"]]
-        own = arrays["seconds"], arrays["weight"], predictor.terms()
-        return Rows(X, arrays["y"], train, predictor.sites(), statistics, origin, notes, *own)
+def check_features(recipe: Recipe, scheduler: str | None) -> tuple[int, int]:
+    """Raise what can be foreseen of a computation, and return its training rows and columns."""
+    plan = _affordable_plan(recipe)
+    check_cluster(scheduler, recipe.files.paths)
+    return plan.shape
 
-    def _entry(self) -> Path:
-        timing = self.series.timing
-        parts = self.series.values, timing.seconds, timing.bounds
-        digest = hashlib.sha256(b"".join(part.tobytes() for part in parts if part is not None))
-        observations = digest.hexdigest(), timing.calendar, timing.method, timing.ahead
-        inputs = asdict(self.files), observations, asdict(self.recipe)
-        key = cache.digest(_FORMAT, version("spridge_exp"), *inputs)
-        return self.cache / f"{self.recipe.noun}-{key}"
 
-    @property
-    def _way_out(self) -> str:
-        return _SMALLER.format("" if self.recipe.swell else " with data.coarsen")
+def load_features(recipe: Recipe, cache: Path, scheduler: str | None) -> Features:
+    """Return the features from the folder `cache`, after computing them if they are not there."""
+    key = joblib.hash((_FORMAT, version("spridge_exp"), recipe))
+    entry = cache / f"{recipe.files.noun}-{key}"
+    return cached(entry, partial(_build, recipe, scheduler), partial(_read, recipe))
 
-    def _plan(self) -> Plan:
-        plan = make_plan(self.recipe, self.files.open(), self.files.reading.stamp, self.series)
-        require_memory(plan.training_rows, plan.columns, self._way_out)
-        return plan
 
-    def _build(self, folder: Path) -> None:
-        plan = self._plan()
-        scratch_and_rows = len(plan.positions) + len(plan.pairs.rows)
-        statistics_size = 8 * plan.columns**2 * (plan.training_rows >= plan.columns)
-        cache.require_disk(
-            folder, 4 * scratch_and_rows * plan.columns + statistics_size, self._way_out
+def join_features(fields: dict[str, Features]) -> Features:
+    """Join several fields at the times that all have. A time trains only if it does for all."""
+    parts = list(fields.values())
+    first, transforms = parts[0], {name: part.transform.grids()[0] for name, part in fields.items()}
+    if len({each.step_seconds for each in transforms.values()}) > 1:
+        steps = (f"{name} {timeline.duration(t.step_seconds)}" for name, t in transforms.items())
+        raise ValueError(f"The fields have different steps: {listing(steps)}. Give them one.")
+    seconds = reduce(np.intersect1d, (part.seconds for part in parts))
+    last = min(part.seconds[part.training_rows - 1] for part in parts)
+    train = int(np.sum(seconds <= last))
+    test, has_test = len(seconds) - train, first.training_rows < len(first.seconds)
+    if train < MIN_TRAINING_ROWS or (has_test and test < MIN_TEST_ROWS):
+        raise ValueError(
+            f"The fields {listing(fields)} share {train:,} training and {test:,} test times, "
+            "which is too few. They must have the same time stamps."
         )
-
-        with start_workers(self.scheduler, [*self.files.paths, folder]) as workers:
-            write = write_swell if plan.swell else write_features
-            predictor, plan = write(self.files, plan, folder / _MATRIX, workers)
-            sections = {"predictor": predictor.to_record()}
-            columns, y = plan.columns, plan.pairs.y[: plan.training_rows]
-            # A fold is fitted from its rows, and so is a wide problem, with no d x d array.
-            if len(y) >= columns and not any(self.recipe.unseen):
-                X = DiskMatrix(folder / _MATRIX, columns)
-                statistics = sum_statistics(X, y, plan.weight, workers)
-                sections["statistics"] = Record({}, pack(statistics))
-
-        # The snapshot shows the weather that raised the highest value of the training period.
-        moment = plan.pairs.rows[y.argmax()] - int(np.percentile(predictor.lags, 25))
-        grid = self.files.open()
-        snapshot = grid.read(plan.positions[[moment]], np.arange(grid.axes.size))
-        values = {
-            "columns": columns,
-            "training_rows": len(y),
-            "snapshot": int(plan.seconds[moment]),
-            "calendar": plan.calendar,
-        }
-        arrays = {"y": plan.pairs.y, "seconds": plan.seconds[plan.pairs.rows]}
-        arrays["weight"] = plan.weight
-        arrays["snapshot"] = np.reshape(snapshot, (-1, *grid.axes.shape))
-        rows = Record(values | {"notes": plan.account()}, arrays)
-        write_archive(folder / _ARCHIVE, sections | {"rows": rows})
+    notes = merged_notes({name: part.notes for name, part in fields.items()})
+    if any(len(part.seconds) > len(seconds) for part in parts):
+        notes.append(f"The fields share {len(seconds):,} times, of which {train:,} train.")
+    X = np.hstack([part.X[np.searchsorted(part.seconds, seconds)] for part in parts])
+    y = first.y[np.searchsorted(first.seconds, seconds)]
+    return Features(X, y, seconds, first.calendar, train, JoinedFields(transforms), notes)
 
 
-def _read(entry: Path) -> tuple[dict[str, Record], np.ndarray]:
+def _affordable_plan(recipe: Recipe) -> RowPlan:
+    """Return the plan, unless its fit would not have room in memory."""
+    plan = make_plan(recipe)
+    require_memory(*plan.shape, recipe.kind.size_hint)
+    return plan
+
+
+def _build(recipe: Recipe, scheduler: str | None, folder: Path) -> None:
+    """Write an entry of the cache into `folder`."""
+    plan, sections = _affordable_plan(recipe), {}
+    train, columns = plan.shape
+    need = 4 * columns * (len(plan.positions) + len(plan.times))  # the strips, and X
+    require_disk(folder, need + 8 * columns**2 * (train >= columns), recipe.kind.size_hint)
+
+    with start_executor(scheduler, [*recipe.files.paths, folder]) as executor:
+        plan = write_features(plan, folder / _MATRIX, executor)
+        train, columns = plan.shape
+        y = plan.pairs.y[:train]
+        # A fold is fitted from its rows, and so is a wide problem, with no d x d array.
+        if train >= columns and not any(recipe.unseen):
+            task = partial(_statistics, DiskMatrix(folder / _MATRIX, columns), y, plan.weights)
+            shares = executor.map(task, spans(train, -(-train // executor.machines)))
+            sections["statistics"] = Section({}, pack(reduce(operator.add, shares)))
+
+    # The snapshot shows the weather that raised the highest value of the training period.
+    moment = [plan.pairs.rows[y.argmax()] - int(np.percentile(plan.transform.lags(), 25))]
+    grid = recipe.files.open()
+    snapshot = grid.read(plan.positions[moment], np.arange(grid.axes.size))
+    values = {"shape": plan.shape, "calendar": plan.calendar, "notes": plan.summary()}
+    arrays = {
+        "y": plan.pairs.y,
+        "seconds": plan.times,
+        "moment": plan.seconds[moment],
+        "snapshot": np.reshape(snapshot, (-1, *grid.axes.shape)),
+    }
+    sections |= {"rows": Section(values, arrays), "transform": Section(*plan.transform.to_data())}
+    write_archive(folder / _ARCHIVE, sections)
+
+
+def _read(recipe: Recipe, entry: Path) -> Features:
+    """Read what `_build` wrote. X stays on disk."""
     sections = read_archive(entry / _ARCHIVE)
-    rows = sections["rows"]
-    return sections, DiskMatrix(entry / _MATRIX, rows.values["columns"]).map(len(rows.arrays["y"]))
+    values, arrays, saved = sections["rows"].values, sections["rows"].arrays, sections["transform"]
+    (train, columns), calendar = values["shape"], values["calendar"]
+    return Features(
+        DiskMatrix(entry / _MATRIX, columns).map(len(arrays["y"])),
+        arrays["y"],
+        arrays["seconds"],
+        calendar,
+        train,
+        recipe.kind.from_data(saved.values, saved.arrays),
+        values["notes"],
+        unpack(sections["statistics"].arrays) if "statistics" in sections else None,
+        Snapshot(to_index(arrays["moment"], calendar)[0], arrays["snapshot"]),
+    )
+
+
+def write_features(plan: RowPlan, path: Path, executor: Executor) -> RowPlan:
+    """Write X to `path`. Return the plan with its fitted transform, less what has no values."""
+    files, transform = plan.recipe.files, plan.transform
+    grid, count = files.open(), transform.windows().series_count
+    run = partial(executor.run, verbose=grid.is_large)
+    strips = [
+        DiskMatrix.create(path.with_suffix(f".strip{span.start}"), span.stop - span.start)
+        for span in spans(count, LIMITS.strip_cells)
+    ]
+    blocks = [(b.start, plan.positions[b]) for b in grid.blocks(plan.positions, transform.cells)]
+    fill = partial(_fill_strips, files, transform, strips)
+    kept, plan = plan.without_missing(run(f"Reading the {files.noun}", fill, blocks))
+
+    if transform.must_read_again(kept):
+        plan = write_features(plan, path, executor)
+    else:
+        used, rows = np.delete(np.arange(count), np.flatnonzero(~kept)), plan.pairs.rows
+        seen = np.delete(np.arange(plan.shape[0]), slice(*plan.recipe.unseen))
+
+        def map_series(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            search = partial(_search, function, rows[seen[-1]] + 1)
+            return np.hstack(run("Choosing travel times", search, strips))[:, used]
+
+        plan = replace(plan, transform=plan.transform.fit(map_series, rows[seen], plan.pairs.y[seen]))
+        windows = plan.transform.windows()
+        X = DiskMatrix.create(path, len(windows.series))
+        write = partial(_write_rows, strips, replace(windows, series=used[windows.series]), X)
+        # Cut by time, not by row: sparse observations would make a block of rows span years.
+        steps = max(256, LIMITS.row_block_values // X.columns)
+        edges = np.unique(rows // steps, return_index=True)[1]
+        run("Writing features", write, list(zip(edges, np.split(rows, edges[1:]), strict=True)))
+    for strip in strips:
+        strip.path.unlink(missing_ok=True)
+    return plan
+
+
+def _fill_strips(
+    files: GridFiles, transform: GridTransform, strips: list[DiskMatrix], block: _Block
+) -> Missing:
+    """Write the series of a block of times into the strips, and return what it lacks."""
+    start, positions = block
+    values, missing = transform.series(files.open(), positions)
+    for strip in strips:
+        strip.write(start, values[:, : strip.columns])
+        values = values[:, strip.columns :]
+    return find_missing(missing)
+
+
+def _search(
+    function: Callable[[np.ndarray], np.ndarray], steps: int, strip: DiskMatrix
+) -> np.ndarray:
+    return function(strip.read(0, steps))
+
+
+def _write_rows(strips: list[DiskMatrix], windows: Windows, X: DiskMatrix, block: _Block) -> None:
+    first_row, rows = block
+    start = rows[0] - windows.reach
+    series = np.hstack([strip.read(start, rows[-1] + 1) for strip in strips])
+    X.write(first_row, windows.means(series, rows - start))
+
+
+def _statistics(X: DiskMatrix, y: np.ndarray, weights: np.ndarray, share: slice) -> Statistics:
+    return Statistics.from_arrays(X.map(len(y))[share], y[share], weights[share])

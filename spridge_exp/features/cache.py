@@ -1,24 +1,51 @@
-"""A folder of finished computations, shared safely by the jobs of a sweep."""
+"""The cache is a folder of finished computations, which the jobs of a sweep share safely."""
 
-import hashlib
-import json
 import shutil
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 
+import numpy as np
 from filelock import FileLock
 
 T = TypeVar("T")
+FileStamp = tuple[str, int, int, int]  # a path, a size and two times
 
 
-def digest(*parts: object) -> str:
-    """A short name for JSON values."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+@dataclass(frozen=True)
+class DiskMatrix:
+    """This float32 matrix lies row by row in a raw file, which workers share by blocks of rows.
+
+    Blocks move by plain reads and writes. Unlike a shared memory map, these are safe on network
+    file systems, report a full disk as an error, and do not count as a process's memory.
+    """
+
+    path: Path
+    columns: int
+
+    @classmethod
+    def create(cls, path: Path, columns: int) -> Self:
+        """Return a matrix that has no rows yet, in place of any file at `path`."""
+        path.write_bytes(b"")
+        return cls(path, columns)
+
+    def write(self, start: int, block: np.ndarray) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(4 * start * self.columns)
+            file.write(np.ascontiguousarray(block, "<f4").data)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        count, offset = (stop - start) * self.columns, 4 * start * self.columns
+        return np.fromfile(self.path, "<f4", count, offset=offset).reshape(-1, self.columns)
+
+    def map(self, rows: int) -> np.ndarray:
+        """Return the whole matrix, read on demand. A file that is too short raises a ValueError."""
+        return np.memmap(self.path, "<f4", "r", shape=(rows, self.columns))
 
 
-def stamp(path: Path) -> tuple[str, int, int, int]:
-    """What tells a changed file without reading it. A copy can keep mtime, but never ctime."""
+def file_stamp(path: Path) -> FileStamp:
+    """Return what tells a changed file without reading it. A copy can keep mtime, but not ctime."""
     parts = [each.stat() for each in (path, *path.rglob("*"))]  # a Zarr store is a folder
     times = max(part.st_mtime_ns for part in parts), max(part.st_ctime_ns for part in parts)
     return str(path.parent.resolve() / path.name), sum(part.st_size for part in parts), *times
@@ -54,10 +81,10 @@ def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]
         return load(entry)
 
 
-def require_disk(folder: Path, need: float, way_out: str) -> None:
+def require_disk(folder: Path, need: float, hint: str) -> None:
     """Refuse a build that would fill the disk."""
     if need > (free := shutil.disk_usage(folder).free):
         raise ValueError(
             f"data.cache needs {need / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free. "
-            f"Point it at another disk. {way_out}"
+            f"Point it at another disk. {hint}"
         )

@@ -24,21 +24,23 @@ _QUIET_SECONDS = 15
 _MAX_THREADS = 8  # beyond this the disk is the limit, and each thread holds a block
 
 
+Task = Callable[[Any], Any]
+
+
 @dataclass(frozen=True)
-class Workers:
+class Executor:
     """`map` yields results in order. A task may run twice, so it must give the same each time."""
 
-    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+    map: Callable[[Task, list[Any]], Iterator[Any]]
     machines: int
 
-    def run(
-        self, title: str, task: Callable[[Any], Any], items: list[Any], verbose: bool
-    ) -> Iterator[Any]:
-        return with_progress(title, self.map(task, items), len(items), verbose)
+    def run(self, title: str, task: Task, items: list[Any], verbose: bool) -> list[Any]:
+        """Return the result of the task for each item, and show the progress if `verbose`."""
+        return list(with_progress(title, self.map(task, items), len(items), verbose))
 
 
 def with_progress(title: str, items: Iterable[Any], count: int, verbose: bool) -> Iterator[Any]:
-    """The items. If `verbose`, each quarter and each long while gets a line on standard error."""
+    """Yield the items. If `verbose`, print a line after each quarter and each long while."""
     due = time.monotonic() + _QUIET_SECONDS
     for done, item in enumerate(items, start=1):
         yield item
@@ -47,15 +49,11 @@ def with_progress(title: str, items: Iterable[Any], count: int, verbose: bool) -
             due = time.monotonic() + _QUIET_SECONDS
 
 
-def thread_count() -> int:
-    return min(joblib.cpu_count(), _MAX_THREADS)
-
-
 @contextmanager
-def start_workers(scheduler: str | None, shared: Iterable[Path] = ()) -> Iterator[Workers]:
-    """Threads, or the workers of a scheduler, which must all see the `shared` paths."""
+def start_executor(scheduler: str | None, shared: Iterable[Path] = ()) -> Iterator[Executor]:
+    """Yield an executor on threads, or on a scheduler's workers, which must see `shared`."""
     if scheduler is None:
-        yield Workers(_map_in_threads, 1)
+        yield Executor(_map_in_threads, 1)
         return
     with _connect(scheduler) as client:
         machines = _count_workers(client, scheduler)
@@ -66,33 +64,26 @@ def start_workers(scheduler: str | None, shared: Iterable[Path] = ()) -> Iterato
                     f"data.scheduler={scheduler}: its worker {worker} cannot see {unseen[0]}. "
                     "The data files and data.cache must be on a file system that all share."
                 )
-        yield Workers(partial(_map_on_cluster, client, scheduler), machines)
+        yield Executor(partial(_map_on_cluster, client, scheduler), machines)
 
 
 def check_cluster(scheduler: str | None, shared: Iterable[Path] = ()) -> None:
     """Raise now what a job would meet on connecting."""
-    with start_workers(scheduler, shared):
+    with start_executor(scheduler, shared):
         pass
 
 
-def _map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    items = list(items)
+def _map_in_threads(task: Task, items: list[Any]) -> Iterator[Any]:
     if len(items) == 1:  # a lone task keeps all of the BLAS threads
-        yield function(items[0])
+        yield task(items[0])
         return
-    pool = ThreadPoolExecutor(thread_count())
-    with threadpool_limits(1):
-        try:
-            yield from pool.map(function, items)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with threadpool_limits(1), ThreadPoolExecutor(min(joblib.cpu_count(), _MAX_THREADS)) as pool:
+        yield from pool.map(task, items)
 
 
-def _map_on_cluster(
-    client: "Client", scheduler: str, function: Callable[[Any], Any], items: Iterable[Any]
-) -> Iterator[Any]:
+def _map_on_cluster(client: "Client", scheduler: str, task: Task, items: list[Any]) -> Iterator[Any]:
     loop = client.loop.asyncio_loop  # type: ignore[union-attr]
-    futures = client.map(function, list(items), pure=False)[::-1]
+    futures = client.map(task, items, pure=False)[::-1]
     while futures:
         # `result(timeout=...)` would start a slow transfer over each time, and its TimeoutError
         # could not be told from a task's own.
@@ -105,6 +96,7 @@ def _map_on_cluster(
 
 @contextmanager
 def _connect(scheduler: str) -> Iterator["Client"]:
+    """Yield a client, and turn a scheduler that is absent or lost into a ValueError."""
     try:
         from distributed import Client
         from distributed.comm import CommClosedError
@@ -143,7 +135,7 @@ def _connect(scheduler: str) -> Iterator["Client"]:
 
 
 def _count_workers(client: "Client", scheduler: str) -> int:
-    """Wait until there is at least one."""
+    """Return the number of workers, after waiting until there is at least one."""
     deadline = time.monotonic() + LIMITS.patience_seconds
     while not (workers := _ask(scheduler, client.nthreads)):
         if time.monotonic() > deadline:

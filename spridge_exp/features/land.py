@@ -1,4 +1,4 @@
-"""Land, sea, and which cells can send waves to a target along a great circle."""
+"""A mask of land and sea tells which cells can send waves to a target along a great circle."""
 
 import zipfile
 from functools import cache
@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 from pyproj import Geod
 
-from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
+from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.transform import Note
+from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
 
 COAST_KM = 10.0  # a target this near the sea is a coastal buoy that the mask or rounding put ashore
 ISLET_KM = 4.0  # swell passes round this much land
@@ -29,33 +31,26 @@ def is_sea(lat: np.ndarray | float, lon: np.ndarray | float) -> np.ndarray:
     return (byte >> (7 - (column & 7)) & 1).astype(bool)
 
 
-def nearest_sea(target: tuple[float, float]) -> tuple[float, float] | None:
-    """The target if it is at sea, else the closest sea within `COAST_KM`, else None."""
-    distance, azimuth = np.meshgrid(np.arange(0, COAST_KM + 0.1, 0.5), np.arange(0.0, 360, 5))
-    distance, azimuth = distance.T.ravel(), azimuth.T.ravel()
-    lon, lat, _ = _SPHERE.fwd(
-        np.full_like(distance, target[1]), np.full_like(distance, target[0]), azimuth, distance
-    )
-    (found,) = np.nonzero(is_sea(lat, lon))
-    return (float(lat[found[0]]), float(lon[found[0]])) if len(found) else None
-
-
 def viewpoint(target: tuple[float, float]) -> tuple[float, float]:
-    """The `nearest_sea`, or an error for a target inland."""
-    if (found := nearest_sea(target)) is None:
+    """Return the target if it is at sea, and else the closest sea within `COAST_KM`."""
+    distance, azimuth = np.mgrid[: COAST_KM + 0.1 : 0.5, :360:5].reshape(2, -1)
+    lon, lat, _ = _SPHERE.fwd(*np.broadcast_arrays(target[1], target[0], azimuth, distance))
+    (found,) = np.nonzero(is_sea(lat, lon))
+    if not len(found):
         raise ValueError(
             f"{setting(target)} is inland, over {COAST_KM:g} km from the sea. West and south are "
             "negative. For a lake, set data.land_mask=false."
         )
-    return found
+    return float(lat[found[0]]), float(lon[found[0]])
 
 
 def setting(target: tuple[float, float]) -> str:
+    """Return the target as the user would have typed it."""
     return f"data.lat={target[0]:g} data.lon={target[1]:g}"
 
 
 def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
-    """Whether the great circle from each point to the target crosses at most `ISLET_KM` of land."""
+    """Return whether each point's great circle to the target has at most `ISLET_KM` of land."""
     origin = unit_vectors(*target)
     points = unit_vectors(lat, lon)
     cosine = points @ origin
@@ -78,9 +73,32 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> n
     return land_km <= ISLET_KM
 
 
+def cells_in_sight(axes: GridAxes, target: tuple[float, float], note: Note) -> np.ndarray:
+    """Return the sea cells of a grid that have an open path to the target."""
+    end = viewpoint(target)
+    (sea,) = np.nonzero(is_sea(*axes.locate(np.arange(axes.size))))
+    cells = sea[in_sight(*axes.locate(sea), end)]
+    if not len(cells):
+        raise ValueError(
+            f"No sea cell of the wind ({axes}) has an open path to {setting(target)}. Widen the "
+            "area, move the target out to sea, or set data.land_mask=false."
+        )
+    if not is_sea(*target):
+        note(
+            "The target is on the coast, so paths end at the nearest sea: "
+            f"latitude {end[0]:.3f}, longitude {end[1]:.3f}."
+        )
+    nearest = course(*axes.locate(cells), target)[1].min()
+    note(
+        f"{len(cells):,} of {len(sea):,} sea cells see the target, the nearest from "
+        f"{nearest:,.0f} km; {axes.size - len(sea):,} cells are land."
+    )
+    return cells
+
+
 @cache
 def _sea_bits() -> np.ndarray:
-    """The mask of global-land-mask, a bit a pixel: 0.1 GB, where importing it would take 1 GB."""
+    """Return the mask of global-land-mask as bits. They take 0.1 GB, and its import takes 1 GB."""
     spec = find_spec("global_land_mask")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("The land mask is missing: pip install global-land-mask")

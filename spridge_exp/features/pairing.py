@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spridge_exp.features.periods import Periods, Stamp, find_periods, may_end_months, spacing
-from spridge_exp.features.timeline import HOUR, duration
+from spridge_exp.features.timeline import HOUR, Periods, Stamp, duration, find_periods, may_end_months, spacing
 from spridge_exp.readers.calendars import DAY, Timing, translate
 from spridge_exp.readers.waves import Record
+
+Stamps = tuple[Stamp | None, Stamp | None]
 
 _GRACE = 1800  # buoys report at minute 40 or 50, which stands for the hour that follows
 _ALIKE = 1.25  # steps within this ratio are the same, as those of a short and a long month are
@@ -17,7 +18,7 @@ _AS_INSTANTS = {"mean": HOUR, "": _ALIKE * DAY, "point": np.inf}
 
 @dataclass(frozen=True)
 class Pairs:
-    """Values `y` at the ascending positions `rows` of a grid's times."""
+    """The values `y` belong to the ascending positions `rows` of a grid's times."""
 
     rows: np.ndarray
     y: np.ndarray
@@ -25,23 +26,29 @@ class Pairs:
     dropped: dict[str, int]  # how many observations were left out, by reason
 
     def keep(self, wanted: np.ndarray, reason: str) -> "Pairs":
+        """Return the `wanted` pairs, and count the others as dropped for this reason."""
         lost = int(self.counts[~wanted].sum())
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + lost}
         return Pairs(self.rows[wanted], self.y[wanted], self.counts[wanted], dropped)
 
     def losses(self) -> str:
+        """Return in words how many observations were dropped, and why."""
         return "; ".join(f"{count:,} {why}" for why, count in self.dropped.items() if count)
 
 
 def pair(
-    grid: Timing, step: int, series: Record, stamps: tuple[Stamp | None, Stamp | None], noun: str
+    grid: Timing, step: int, series: Record, stamps: Stamps, noun: str
 ) -> tuple[Pairs, str]:
-    """The pairs, and a note on how they were made. `stamps` are the user's, of grid and series."""
+    """Return the pairs, and a note on how they were made.
+
+    `stamps` are where the user says that the times of the grid and the series lie in their periods.
+    """
     ours, theirs = _periods(grid, series.timing, stamps, noun)
     pairs = _paired(grid, step, series, ours, theirs, noun)
     known = {f"the {noun}'s": ours, "the observations'": theirs}
-    if bases := [f"{whose} are known from {each.basis}" for whose, each in known.items() if each]:
-        averaged = " The observations in each are averaged." * bool((pairs.counts > 1).any())
+    bases = [f"{whose} are known from {each.basis}" for whose, each in known.items() if each]
+    if bases:
+        averaged = " The observations in each are averaged." if (pairs.counts > 1).any() else ""
         return pairs, f"Paired rows by period: {', and '.join(bases)}.{averaged}"
     note = f"Paired rows by time: each time of the {noun} takes the nearest observation."
     if step == DAY > spacing(series.timing.seconds) and not (stamps[0] or grid.method):
@@ -50,9 +57,9 @@ def pair(
 
 
 def pair_each(
-    grid: Timing, step: int, series: Record, stamps: tuple[Stamp | None, Stamp | None], noun: str
+    grid: Timing, step: int, series: Record, stamps: Stamps, noun: str
 ) -> np.ndarray:
-    """For a record with several columns: each one's value at each time of the grid, or NaN."""
+    """Return the value of each column of a record at each time of the grid, or NaN."""
     ours, theirs = _periods(grid, series.timing, stamps, noun)
     alike: dict[bytes, list[int]] = {}
     for column, gaps in enumerate(np.isnan(series.values.T)):
@@ -71,6 +78,7 @@ def pair_each(
 def _paired(
     grid: Timing, step: int, series: Record, ours: Periods | None, theirs: Periods | None, noun: str
 ) -> Pairs:
+    """Pair by the periods of the grid (`ours`) and the series (`theirs`), or else by time."""
     timing = series.timing
     points = timing.seconds
     if theirs:  # a middle has its place in every calendar, where 31 March has none in some
@@ -90,7 +98,8 @@ def _paired(
         pairs = _averaged(rows, y, noun)
     elif ours:
         pairs = _averaged(ours.holding(points), y, noun)
-        if (parts := min(4, int(ours.length // spacing(timing.seconds)))) > 1:
+        parts = min(4, int(ours.length // spacing(timing.seconds)))
+        if parts > 1:
             covered = _covered(ours, points, parts)[pairs.rows]
             pairs = pairs.keep(covered, "in periods that they do not cover")
     else:
@@ -100,9 +109,9 @@ def _paired(
 
 
 def _periods(
-    grid: Timing, series: Timing, stamps: tuple[Stamp | None, Stamp | None], noun: str
+    grid: Timing, series: Timing, stamps: Stamps, noun: str
 ) -> tuple[Periods | None, Periods | None]:
-    """The periods of each that the rows are to be paired by. What cannot be known is refused."""
+    """Return the periods of grid and series to pair by. Refuse if they cannot be known."""
     our_step, their_step = spacing(grid.seconds), spacing(series.seconds)
     finer = _ALIKE * their_step < our_step
     alike = not finer and their_step <= _ALIKE * our_step
@@ -165,15 +174,17 @@ def nearest(
 
 
 def _averaged(rows: np.ndarray, y: np.ndarray, noun: str) -> Pairs:
+    """Average the observations that share a row. One whose row is -1 is dropped."""
     held = rows >= 0
     distinct, which, counts = np.unique(rows[held], return_inverse=True, return_counts=True)
     dropped = {f"in no period of the {noun}": int((~held).sum())}
-    np.add.at(sums := np.zeros((len(distinct), *y.shape[1:])), which, y[held])
+    sums = np.zeros((len(distinct), *y.shape[1:]))
+    np.add.at(sums, which, y[held])
     return Pairs(distinct, (sums.T / counts).T, counts, dropped)
 
 
 def _covered(periods: Periods, points: np.ndarray, parts: int) -> np.ndarray:
-    """Whether most of each period's equal parts hold an observation. A morning is no day."""
+    """Return whether most of each period's equal parts hold a time. A morning is no day."""
     rows = periods.holding(points)
     rows, points = rows[rows >= 0], points[rows >= 0]
     share = (points - periods.start[rows]) / (periods.end - periods.start)[rows]

@@ -1,47 +1,93 @@
-"""All that turns a user's files into predictions, and its place in a model file."""
+"""A pipeline holds all that turns a user's files into predictions, and is saved with a model."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from spridge_exp.estimator.models import from_sections, to_sections
 from spridge_exp.estimator.persistence import column_names
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.estimator.targets import each_target
-from spridge_exp.features.fields_predictor import FieldsPredictor
-from spridge_exp.features.grid_predictor import GridPredictor
-from spridge_exp.features.predictands import Predictands
-from spridge_exp.features.swell_predictor import SwellPredictor
-from spridge_exp.features.table_predictor import BarePredictor, TablePredictor
-from spridge_exp.support.storage import Record, read_archive, reading, write_archive
+from spridge_exp.features.gridded import CellTransform, JoinedFields
+from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.swell import SwellTransform
+from spridge_exp.features.tables import TableTransform, UnnamedColumns
+from spridge_exp.features.transform import TRANSFORMS, Transform
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.support.earth import place_name
+from spridge_exp.support.storage import Section, read_archive, reading, write_archive
 
-Predictor = GridPredictor | FieldsPredictor | SwellPredictor | TablePredictor
-_KINDS: dict[str, Any] = {
-    "table": TablePredictor,
-    "swell": SwellPredictor,
-    "fields": FieldsPredictor,
+# These kinds are part of the file format. Any other is the name of a plugin's entry point.
+_BUILT_IN: dict[str, type[Transform]] = {
+    "table": TableTransform,
+    "wind": CellTransform,
+    "field": CellTransform,
+    "fields": JoinedFields,
+    "swell": SwellTransform,
 }
-_VALUES = ("label", "quantity", "wave_height")
+RESERVED = "kind", "label", "quantity", "wave_height"  # stored beside a transform's own values
+
+
+@dataclass(frozen=True)
+class Predictands:
+    """A model with several targets knows their names, and perhaps where they lie."""
+
+    names: tuple[str, ...]
+    latlon: np.ndarray | None = None  # (2, q)
+    grid: tuple[GridAxes, np.ndarray] | None = None  # a gridded variable's axes, and their cells
+    attributes: dict[str, str] = field(default_factory=dict)  # of that variable, by CF
+
+    @classmethod
+    def on_grid(cls, axes: GridAxes, cells: np.ndarray, attributes: dict[str, str]) -> Self:
+        """Return a target for each of some cells, named by its place."""
+        latlon = np.array(axes.locate(cells))
+        return cls(tuple(map(place_name, *latlon.tolist())), latlon, (axes, cells), attributes)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Return the columns by which a table tells the targets apart."""
+        places = {} if self.latlon is None else {"lat": self.latlon[0], "lon": self.latlon[1]}
+        return {"target": np.array(self.names, object)} | places
+
+    def to_section(self) -> Section:
+        arrays = {} if self.latlon is None else {"latlon": self.latlon}
+        if self.grid:
+            arrays |= self.grid[0].to_arrays() | {"cells": self.grid[1]}
+        return Section({"names": self.names, "attributes": self.attributes}, arrays)
+
+    @classmethod
+    def from_section(cls, section: Section) -> Self:
+        values, arrays = section.values, section.arrays
+        grid = (GridAxes.of(arrays), arrays["cells"]) if "cells" in arrays else None
+        return cls(tuple(values["names"]), arrays.get("latlon"), grid, values["attributes"])
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """The step before a model, from files to X, and the step after it."""
+    """A pipeline holds the step from files to X, and says what the model's outputs mean."""
 
-    predictor: Predictor | None  # a plugin's source has none
-    label: str
+    transform: Transform | None  # a plugin's source, or a model from Python, may have none
+    label: str  # the name of the data
     quantity: str
     wave_height: bool  # the quantity is in metres, and cannot be negative
     targets: Predictands | None = None  # if there are several
 
+    @property
+    def coef_units(self) -> str | None:
+        """Return the units of the coefficients in the notation of UDUNITS, if they are known."""
+        if self.transform and self.wave_height:
+            return self.transform.column_labels().coef_units
+        return None
+
+    predictor = property(lambda self: self.transform)  # SHIM
+
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The grid at one time: u and v, or one field, on (variable, lat, lon)."""
+    """A snapshot is the grid at one time: u and v, or one field, on (variable, lat, lon)."""
 
     time: Any  # a date of pandas or of cftime
     values: np.ndarray
@@ -49,9 +95,9 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Origin:
-    """Where the rows of a data set came from, for the sake of its saved model and its figures."""
+    """This says where the rows of a data set came from, for its saved model and its figures."""
 
-    predictor: Predictor | None = None  # SHIM: Dataset.transform replaces it
+    predictor: Transform | None = None  # SHIM: Dataset.transform replaces it
     index: pd.Index = None  # the times of the training and then the test rows, or their lines
     training_rows: int = 0
     wave_height: bool = False
@@ -64,49 +110,64 @@ class Origin:
         return self.index[self.training_rows :]
 
 
-def read_predictor(record: Record) -> Any:
-    return _KINDS.get(record.values["kind"], GridPredictor).from_record(record)
-
-
 def save_pipeline(
     path: str | os.PathLike[str],
     pipeline: Pipeline,
-    model: Any,
+    fitted: Fitted,
     preprocessing: Preprocessing | None,
 ) -> None:
-    """Write a model file with one more section, so that `SpatialRidge.load` opens it too."""
-    sections = to_sections(model, preprocessing)
-    if pipeline.predictor:
-        record = pipeline.predictor.to_record()
-        values = record.values | {name: getattr(pipeline, name) for name in _VALUES}
-        sections["pipeline"] = Record(values, record.arrays)
+    """Write a model file with more sections, so that `SpatialRidge.load` opens it too."""
+    sections, transform = fitted.to_sections(preprocessing), pipeline.transform
+    if transform:
+        values, arrays = transform.to_data()
+        if values.keys() & RESERVED:
+            raise ValueError(f"A transform's to_data must not use the keys {', '.join(RESERVED)}.")
+        own = transform.stored_kind(), pipeline.label, pipeline.quantity, pipeline.wave_height
+        sections["pipeline"] = Section(values | dict(zip(RESERVED, own, strict=True)), arrays)
     if pipeline.targets:
-        sections["predictands"] = pipeline.targets.to_record()
+        sections["predictands"] = pipeline.targets.to_section()
     write_archive(path, sections)
 
 
-def load_pipeline(path: str | os.PathLike[str]) -> tuple[Pipeline, Any]:
-    """A model that was saved without its step from files reads a table."""
+def load_pipeline(
+    path: str | os.PathLike[str], inputs: Sequence[str] = ()
+) -> tuple[Pipeline, Transform, Fitted]:
+    """Return the pipeline of a model file, the transform for the files `inputs`, and the model.
+
+    If the model has no transform that takes those files, they are read as a table of its columns.
+    """
     sections = read_archive(path)
     with reading(path):
-        model = from_sections(sections)
-        counted = tuple(target.name for target in each_target(model))
-        targets = Predictands(counted) if counted else None
-        if record := sections.get("predictands"):
-            targets = Predictands.from_record(record)
-        if record := sections.get("pipeline"):
-            label, quantity, wave_height = (record.values[name] for name in _VALUES)
-            return Pipeline(read_predictor(record), label, quantity, wave_height, targets), model
-        names, formats = column_names(sections), dict.fromkeys(("decimal", "encoding"))
-        vars(model).pop("feature_names_in_", None)  # the predictor goes by them, and gives an array
-        predictor = (
-            TablePredictor(tuple(names), formats)
-            if names
-            else BarePredictor((), formats, count=model.n_features_in_, places=_line_of(model))
+        fitted = Fitted.from_sections(sections)
+        targets = Predictands(fitted.target_names) if fitted.target_names else None
+        if "predictands" in sections:
+            targets = Predictands.from_section(sections["predictands"])
+        if "pipeline" not in sections:
+            pipeline = Pipeline(None, Path(path).name, "y", False, targets)
+            return pipeline, _table_transform(fitted, column_names(sections)), fitted
+        saved = sections["pipeline"]
+        kind, label, quantity, wave_height = map(saved.values.pop, RESERVED)
+        cls = _BUILT_IN.get(kind) or TRANSFORMS.get(kind)
+        transform = cls.from_data(saved.values, saved.arrays) if cls else None
+    if not transform:
+        problem = " ".join(TRANSFORMS.problems) or "Install the plugin of the run's data source."
+        raise ValueError(
+            f"{path} reads its files with the transform {kind!r}, which no working package has "
+            f"in the entry-point group spridge_exp.transforms. {problem}"
         )
-        return Pipeline(predictor, Path(path).name, "y", False, targets), model
+    pipeline = Pipeline(transform, label, quantity, wave_height, targets)
+    if not all(name.lower().endswith(transform.suffixes or "") for name in inputs):
+        transform = _table_transform(fitted, None)
+    return pipeline, transform, fitted
 
 
-def _line_of(model: Any) -> tuple[float, ...]:
-    sites = getattr(model, "sites", None)
-    return tuple(sites.coords[:, 0].tolist()) if sites and sites.coords.shape[1] == 1 else ()
+def _table_transform(fitted: Fitted, names: list[str] | None) -> TableTransform:
+    """Return the transform that finds the columns of a model's X in a table."""
+    formats = dict.fromkeys(("decimal", "encoding"))
+    if hasattr(fitted.model, "feature_names_in_"):
+        del fitted.model.feature_names_in_  # the transform goes by them, and gives an array
+    if names:
+        return TableTransform(tuple(names), formats)
+    sites = fitted.get("sites")
+    line = sites.coords[:, 0].tolist() if sites and sites.coords.shape[1] == 1 else []
+    return UnnamedColumns((), formats, count=fitted.columns, places=tuple(line))

@@ -1,181 +1,194 @@
-"""Which cells and rows a fit will have, worked out before any gridded value is read."""
+"""The cells and the rows of a fit are planned before any gridded value is read."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from spridge_exp.features import land, timeline
-from spridge_exp.features.grid_files import Axes, Grid, GridFiles, Reading
-from spridge_exp.features.grid_predictor import LOCAL_TERMS, Signal
-from spridge_exp.features.pairing import Pairs, pair
-from spridge_exp.features.periods import Stamp
-from spridge_exp.features.swell_plan import SwellPlan
-from spridge_exp.features.timeline import HOUR
+from spridge_exp.features import timeline
+from spridge_exp.features.gridded import GridTransform, Place
+from spridge_exp.features.grids import GridAxes, GridFiles
+from spridge_exp.features.pairing import Pairs, Stamps, pair
+from spridge_exp.features.timeline import HOUR, Stamp
 from spridge_exp.readers.calendars import REAL, translate
 from spridge_exp.readers.waves import Record
-from spridge_exp.support.earth import course
 
 MIN_TRAINING_ROWS = 10
 MIN_TEST_ROWS = 2
 _TEST_SHARE = 0.2
 
+# The cells that a block of times lacks: whether each time differs from the one before, and for
+# those that do, a bit for each cell.
+Missing = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Recipe:
-    """Every setting that shapes the features. With the files, it keys the cache."""
+    """A recipe holds everything that shapes the features, so it is their key in the cache."""
 
-    signal: Signal
-    test_from: str | None
-    series_stamp: Stamp | None
-    max_travel_hours: float = 0
-    max_window_hours: float = 0
-    local_wind: bool = False
-    land_mask: bool = False
-    swell: bool = False  # pooled columns, in place of one for each cell
+    files: GridFiles
+    series: Record
+    target: Place | None
+    kind: type[GridTransform]
+    settings: dict[str, Any]  # for `kind.propose`
+    test_from: str | None = None
+    series_stamp: Stamp | None = None
     has_test: bool = True
     unseen: tuple[int, int] = (0, 0)  # a span of the training rows that chooses no travel time
 
     @property
-    def noun(self) -> str:
-        return "field" if self.signal.exponent is None else "wind"
+    def stamps(self) -> Stamps:
+        """Return where the user says that the times of grid and series lie in their periods."""
+        return self.files.options.stamp, self.series_stamp
 
 
 @dataclass(frozen=True)
-class Plan:
-    """`positions` are the grid's times in use, `seconds` their values, and rows count in them."""
+class RowPlan:
+    """The plan says which times of a grid become rows of X, and which of those train."""
 
     recipe: Recipe
-    cells: np.ndarray
-    positions: np.ndarray
-    seconds: np.ndarray
+    transform: GridTransform
+    positions: np.ndarray  # of the grid's times that are read
+    seconds: np.ndarray  # those times
     calendar: str
-    step: int
-    max_lag: int
-    max_half: int
-    pairs: Pairs
-    split: int  # the first second of the test period
-    notes: tuple[str, ...]
-    swell: SwellPlan | None
+    pairs: Pairs  # whose rows count in `positions`
+    notes: list[str]
+    split: float = np.inf  # the first second of the test period
 
     @property
-    def reach(self) -> int:
-        if self.swell:
-            return self.swell.layout.reach
-        return max(self.max_lag + self.max_half, int(self.recipe.local_wind))
+    def times(self) -> np.ndarray:
+        """Return the time of each row in seconds."""
+        return self.seconds[self.pairs.rows]
 
     @property
-    def training_rows(self) -> int:
-        return int(np.searchsorted(self.seconds[self.pairs.rows], self.split))
+    def shape(self) -> tuple[int, int]:
+        """Return the number of training rows and of columns."""
+        return int(np.sum(self.times < self.split)), len(self.transform.windows().series)
 
     @property
-    def columns(self) -> int:
-        if self.swell:
-            return len(self.swell.layout.series)
-        return len(self.cells) + len(LOCAL_TERMS) * self.recipe.local_wind
+    def weights(self) -> np.ndarray:
+        """Return the weights of the training rows."""
+        return self.transform.weights(self.times[self.times < self.split])
 
-    @property
-    def weight(self) -> np.ndarray:
-        """Of the training rows."""
-        seconds = self.seconds[self.pairs.rows[: self.training_rows]]
-        return timeline.daily_weights(seconds) if self.swell else np.ones(len(seconds))
-
-    def step_fields(
-        self, files: GridFiles
-    ) -> tuple[Axes, np.ndarray, int, int, Any, str, Reading, Any]:
-        """Those of the `GridStep` that this plan leads to."""
-        first, phase = (grid := files.open()).variables[0], int(self.seconds[0] % self.step)
-        name, units = str(first.name), str(first.attrs.get("units", ""))
-        variable, units = (None, "m2 s-2") if files.wind else (name, units)
-        return (
-            grid.axes,
-            self.cells,
-            self.step,
-            phase,
-            variable,
-            units,
-            files.reading,
-            grid.coarsening,
-        )
-
-    def with_history(self, valid: np.ndarray, reason: str) -> "Plan":
+    def with_history(self, valid: np.ndarray, reason: str) -> Self:
         """Keep the rows whose longest possible window meets no gap and no invalid time."""
-        usable = timeline.has_history(self.seconds, self.step, self.reach, valid)
-        plan = replace(self, pairs=self.pairs.keep(usable[self.pairs.rows], reason))
-        if (count := len(plan.pairs.rows)) < MIN_TRAINING_ROWS + MIN_TEST_ROWS:
-            way_out = " Lower data.max_travel_hours or data.max_window_hours."
-            if self.swell:
-                way_out = " A smaller data.box needs less history."
-            way_out *= count < len(self.pairs.rows) and self.reach > 1
-            raise ValueError(
-                f"Only {count} observations can be used, and a fit needs "
-                f"{MIN_TRAINING_ROWS + MIN_TEST_ROWS}. Dropped: {plan.pairs.losses() or 'none'}."
-                f"{way_out}"
+        transform, reach = self.transform, self.transform.windows().reach
+        usable = timeline.has_history(self.seconds, transform.step_seconds, reach, valid)
+        pairs = self.pairs.keep(usable[self.pairs.rows], reason)
+        count, needed = len(pairs.rows), MIN_TRAINING_ROWS + MIN_TEST_ROWS
+        if count < needed:
+            problem = (
+                f"Only {count} observations can be used, and a fit needs {needed}. "
+                f"Dropped: {pairs.losses() or 'none'}."
             )
-        return plan
+            if count < len(self.pairs.rows) and reach > 1:
+                problem += f" {transform.history_hint}"
+            raise ValueError(problem)
+        return replace(self, pairs=pairs)
+
+    def without_missing(self, blocks: list[Missing]) -> tuple[np.ndarray, Self]:
+        """Return which cells to keep, and the plan less the others and the rows that lack values.
+
+        A time that lacks over half of the usual cells is a gap. A cell that lacks any other time of
+        the training period is left out.
+        """
+        changes, patterns = map(np.concatenate, zip(*blocks, strict=True))
+        pattern, count, noun = changes.cumsum() - 1, len(self.transform.cells), self.transform.noun
+        training = patterns[np.unique(pattern[self.seconds < self.split])]
+        present = count - np.bitwise_count(training).sum(axis=1, dtype=int)
+        lacking = np.bitwise_or.reduce(training[2 * present >= present.max()])
+        kept = np.unpackbits(lacking, count=count) == 0
+        if not kept.any():
+            raise ValueError(
+                f"Every cell of data.{noun} misses values in the training period, or has them "
+                "flagged or outside its valid range. "
+                "Fill the gaps, or choose another area with data.box."
+            )
+        valid = ~(patterns & ~lacking).any(axis=1)[pattern]
+        plan = self.with_history(valid, f"with values of the {noun} missing")
+        plan.check_split()
+        if not kept.all():
+            note = f"Left out {(~kept).sum():,} cells that are masked or miss training values."
+            plan = replace(plan, transform=self.transform.keeping(kept), notes=[*self.notes, note])
+        return kept, plan
 
     def check_split(self) -> None:
-        train, test = self.training_rows, len(self.pairs.rows) - self.training_rows
-        if train < MIN_TRAINING_ROWS or test < MIN_TEST_ROWS * self.recipe.has_test:
+        """Refuse a split that leaves too few rows to train or to test."""
+        train = len(self.weights)
+        test, days = len(self.times) - train, self.weights.sum()
+        if train < MIN_TRAINING_ROWS or (self.recipe.has_test and test < MIN_TEST_ROWS):
             raise ValueError(
                 f"data.test_from={self.recipe.test_from or 'null'} leaves {train:,} training and "
                 f"{test:,} test rows, and must leave {MIN_TRAINING_ROWS} and {MIN_TEST_ROWS}. "
-                f"The usable rows run from {self._period(slice(None))}."
+                f"The usable rows run from {self._period()}."
             )
-        if (days := self.weight.sum()) < MIN_TRAINING_ROWS:
+        if days < MIN_TRAINING_ROWS:
             raise ValueError(
-                f"The training rows ({self._period(slice(train))}) cover {days:.1f} days, and "
+                f"The training rows ({self._period(0, train)}) cover {days:.1f} days, and "
                 f"data=swell needs {MIN_TRAINING_ROWS}, as the rows of a day count as one."
             )
 
-    def account(self) -> list[str]:
-        """The notes, with how many rows were used and dropped, and why."""
-        rows, used, train = len(self.pairs.rows), self.pairs.counts.sum(), self.training_rows
-        total, means = (
-            used + sum(self.pairs.dropped.values()),
-            f" in {rows:,} means" * int(used > rows),
-        )
-        lines = [*self.notes, *(self.swell.account() if self.swell else ())]
-        periods = self._period(slice(train))
+    def summary(self) -> list[str]:
+        """Return the notes, followed by how many rows were used and dropped, and why."""
+        rows, train, days = len(self.times), len(self.weights), self.weights.sum()
+        used = self.pairs.counts.sum()
+        total = used + sum(self.pairs.dropped.values())
+        means = f" in {rows:,} means" if used > rows else ""
+        periods = self._period(0, train)
         if train < rows:
-            tested = f"{rows - train:,} to test ({self._period(slice(train, None))})"
+            tested = f"{rows - train:,} to test ({self._period(train)})"
             periods = f"{train:,} to train ({periods}) and {tested}"
-        lines += [
+        lines = [
+            *self.notes,
+            *self.transform.summary(),
             f"Used {used:,} of {total:,} observations{means}, at steps of "
-            f"{timeline.duration(self.step)}: {periods}."
+            f"{timeline.duration(self.transform.step_seconds)}: {periods}.",
         ]
-        if (days := self.weight.sum()) < train:
+        if days < train:
             lines.append(f"The rows of a day count as one in the fit, which leaves {days:,.0f}.")
         if losses := self.pairs.losses():
             lines.append(f"Dropped observations: {losses}.")
         return lines
 
-    def _period(self, rows: slice) -> str:
-        return timeline.describe(self.seconds[self.pairs.rows[rows]], self.calendar)
+    def _period(self, start: int = 0, stop: int | None = None) -> str:
+        return timeline.describe(self.times[start:stop], self.calendar)
 
 
-def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -> Plan:
-    noun, notes = recipe.noun, list(grid.notes)
+def find_missing(missing: np.ndarray) -> Missing:
+    """Return a mask on (time, cell) in the short form that a worker sends back."""
+    bits = np.packbits(missing, axis=1)
+    changes = np.append(True, (bits[1:] != bits[:-1]).any(axis=1))
+    return changes, bits[changes]
+
+
+def make_plan(recipe: Recipe) -> RowPlan:
+    """Plan the rows from the coordinates of the grid, or raise a ValueError that says why not."""
+    files, series, target = recipe.files, recipe.series, recipe.target
+    grid, noun = files.open(), files.noun
     if len(grid.seconds) < 2:
         raise ValueError(f"data.{noun} holds a single time, and a fit needs a record.")
-    cells, swell, step = np.arange(grid.axes.size), None, timeline.usual_step(grid.seconds)
-    if recipe.swell and recipe.signal.target:
-        swell = SwellPlan.of(grid.axes, recipe.signal.target, step, recipe.land_mask)
-        cells = swell.sample.cells
-    elif recipe.land_mask and recipe.signal.target:
-        cells = _cells_in_sight(grid.axes, recipe.signal.target, notes)
+    notes, step, first = list(grid.notes), timeline.usual_step(grid.seconds), grid.variables[0]
+    transform = recipe.kind(
+        file_axes=GridAxes.of(first),
+        coarsen=files.coarsen,
+        target=target,
+        step_seconds=step,
+        phase_seconds=0,
+        variable=None if noun == "wind" else str(first.name),
+        units="m2 s-2" if noun == "wind" else str(first.attrs.get("units", "")),
+        options=files.options,
+        **recipe.kind.propose(grid.axes, target, step, notes.append, **recipe.settings),
+    )
 
-    max_lag = int(recipe.max_travel_hours * HOUR // step)
-    max_half = min(max_lag, int(recipe.max_window_hours * HOUR // (2 * step)))
-    positions = np.arange(len(grid.seconds))
-    if max_lag or recipe.local_wind or (swell and swell.layout.reach):
-        positions = timeline.on_step(grid.seconds, step)
+    reach = transform.windows().reach
+    positions = timeline.on_step(grid.seconds, step if reach else 1)
     if skipped := len(grid.seconds) - len(positions):
         notes.append(f"Skipped {skipped:,} times of the {noun} that lie between its usual steps.")
     seconds, calendar = grid.seconds[positions], grid.timing.calendar
+    transform = replace(transform, phase_seconds=int(seconds[0] % step))
 
-    pairs, how = pair(grid.timing[positions], step, series, (stamp, recipe.series_stamp), noun)
+    pairs, how = pair(grid.timing[positions], step, series, recipe.stamps, noun)
     notes.append(how)
     if not len(pairs.rows):
         raise ValueError(
@@ -186,43 +199,15 @@ def make_plan(recipe: Recipe, grid: Grid, stamp: Stamp | None, series: Record) -
     if unmatched := len(seconds) - len(pairs.rows):
         notes.append(f"{unmatched:,} of the {noun}'s {len(seconds):,} times have no observation.")
 
-    times = positions, seconds, calendar, step
-    plan = Plan(recipe, cells, *times, max_lag, max_half, pairs, 0, tuple(notes), swell)
-    plan = plan.with_history(
+    plan = RowPlan(recipe, transform, positions, seconds, calendar, pairs, notes).with_history(
         np.ones(len(seconds), bool),
-        f"without {plan.reach * step / HOUR:g} h of unbroken {noun} before them",
+        f"without {reach * step / HOUR:g} h of unbroken {noun} before them",
     )
-    if not recipe.has_test:
-        split = seconds[-1] + 1
-    elif recipe.test_from is None:
-        rows = plan.pairs.rows
-        split = seconds[rows[-max(MIN_TEST_ROWS, round(_TEST_SHARE * len(rows)))]]
-    else:
-        split = translate(np.array([pd.Timestamp(recipe.test_from).timestamp()]), REAL, calendar)[
-            0
-        ][0]
-    plan = replace(plan, split=int(split))
+    if recipe.test_from:
+        start = np.array([pd.Timestamp(recipe.test_from).timestamp()])
+        plan = replace(plan, split=int(translate(start, REAL, calendar)[0][0]))
+    elif recipe.has_test:
+        count = max(MIN_TEST_ROWS, round(_TEST_SHARE * len(plan.times)))
+        plan = replace(plan, split=plan.times[-count])
     plan.check_split()
     return plan
-
-
-def _cells_in_sight(axes: Axes, target: tuple[float, float], notes: list[str]) -> np.ndarray:
-    setting, viewpoint = land.setting(target), land.viewpoint(target)
-    (sea,) = np.nonzero(land.is_sea(*axes.locate(np.arange(axes.size))))
-    cells = sea[land.in_sight(*axes.locate(sea), viewpoint)]
-    if not len(cells):
-        raise ValueError(
-            f"No sea cell of the wind ({axes}) has an open path to {setting}. Widen the area, "
-            "move the target out to sea, or set data.land_mask=false."
-        )
-    if not land.is_sea(*target):
-        notes.append(
-            "The target is on the coast, so paths end at the nearest sea: "
-            f"latitude {viewpoint[0]:.3f}, longitude {viewpoint[1]:.3f}."
-        )
-    nearest = course(*axes.locate(cells), target)[1].min()
-    notes.append(
-        f"{len(cells):,} of {len(sea):,} sea cells see the target, the nearest from "
-        f"{nearest:,.0f} km; {axes.size - len(sea):,} cells are land."
-    )
-    return cells

@@ -11,7 +11,7 @@ import pandas as pd
 from spridge_exp.support.registry import Registry
 
 if TYPE_CHECKING:
-    from spridge_exp.features.grid_files import Axes
+    from spridge_exp.features.grids import GridAxes
 
 Note = Callable[[str], None]
 Blocks = Iterator[tuple[pd.Index, np.ndarray]]
@@ -23,11 +23,11 @@ Arrays = dict[str, np.ndarray]
 class ColumnLabels:
     """A built-in transform tells the result files this much about the columns of X."""
 
-    names: Sequence[str] = ()  # of the penalised columns
-    unpenalized: Sequence[str] = ()  # the names of the others
+    names: Sequence[str] = ()  # of all the columns, if each has one
+    unpenalized: Sequence[str] = ()  # or else the names of the unpenalised ones
     places: Arrays = field(default_factory=dict)  # coordinates that replace those of the sites
     extras: Arrays = field(default_factory=dict)  # more numbers for each site, such as travel_time
-    grid: "tuple[Axes, np.ndarray] | None" = None  # if each site is a cell: the axes and the cells
+    grid: "tuple[GridAxes, np.ndarray] | None" = None  # if each site is a cell: the axes and the cells
     target: tuple[float, float] | None = None  # the latitude and longitude of what is predicted
     coef_units: str | None = None  # in the notation of UDUNITS, if the target is in metres
 

@@ -1,4 +1,4 @@
-"""The paper's wind predictor: projected wind, averaged over a window one travel time ago.
+"""The paper's predictor is the projected wind, averaged over a window one travel time ago.
 
     W_j(t) = U_j(t) cos((b_j - theta_j(t)) / 2) ** exponent
     X_j(t) = mean of W_j(i) ** 2 over i from t - lag_j - half_j to t - lag_j + half_j
@@ -7,39 +7,66 @@
 (time, cell), and times are counted in steps. `half <= lag`, so no window reaches past t.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spridge_exp.support.earth import course
+from spridge_exp.support.memory import spans
 
 _AT_TARGET_KM = 1.0
 _CHUNK = 512  # steps searched at once, so that their arrays stay in the processor's cache
+_COLUMNS = 128  # averaged at once, for the same reason
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Each cell's travel time and half window, in steps."""
+    """Each column of X is the mean of one series over a window of earlier steps, times a scale."""
 
-    lag: np.ndarray
-    half: np.ndarray
+    series: np.ndarray  # the number of each column's series, in ascending order
+    steps: np.ndarray  # (columns, 2): the first and the last step back
+    scale: np.ndarray
+
+    @staticmethod
+    def centred(lag: np.ndarray, half: np.ndarray) -> "Windows":
+        """Return a window for each series, with `half` steps on either side of its `lag`."""
+        steps = np.column_stack([lag - half, lag + half])
+        return Windows(np.arange(len(lag)), steps, np.ones(len(lag)))
 
     @property
     def reach(self) -> int:
-        """How many steps back the earliest window begins."""
-        return int((self.lag + self.half).max(initial=0))
+        """Return how many steps back the earliest window begins."""
+        return int(self.steps.max())
 
-    def __getitem__(self, cells: np.ndarray | slice) -> "Windows":
-        return Windows(self.lag[cells], self.half[cells])
+    @property
+    def series_count(self) -> int:
+        return int(self.series.max()) + 1
+
+    def means(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return X at the ascending steps `rows` of `values`, none of them before `reach`."""
+        if not self.reach:
+            X = values[rows].take(self.series, axis=1)
+            X *= self.scale
+            return X
+        X, start = np.empty((len(rows), len(self.series)), np.float32), rows[0]
+        for part in spans(len(self.series), _COLUMNS):
+            series, (first, last) = self.series[part], self.steps[part].T
+            used = values[:, series[0] : series[-1] + 1].T
+            totals = np.zeros((len(used), len(values) + 1))
+            np.cumsum(used, axis=1, dtype=float, out=totals[:, 1:])
+            runs = sliding_window_view(totals, rows[-1] - start + 1, axis=1)
+            sums = runs[series - series[0], start + 1 - first]
+            sums -= runs[series - series[0], start - last]
+            sums /= ((last - first + 1) / self.scale[part])[:, None]
+            X[:, part] = sums.astype(np.float32).T[rows - start]
+        return X
 
 
 def projected_energy(
     u: np.ndarray, v: np.ndarray, bearing: np.ndarray, exponent: float
 ) -> np.ndarray:
-    """W squared, by cos(x / 2) ** 2 = (1 + cos x) / 2, which spares all trigonometry on the wind.
+    """Return W squared. By cos(x / 2) ** 2 = (1 + cos x) / 2, the wind needs no trigonometry.
 
     A cell at the target has a bearing of NaN, and its wind counts from every direction.
     """
@@ -57,35 +84,16 @@ def projected_energy(
     return share
 
 
-def energy_toward(
-    lat: np.ndarray, lon: np.ndarray, target: tuple[float, float], exponent: float
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """`projected_energy` as a function of u and v at these points."""
+def bearings(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
+    """Return the bearing in degrees from each point to the target, or NaN for a point at it."""
     bearing, distance = course(lat, lon, target)
-    bearing[distance < _AT_TARGET_KM] = np.nan
-    return partial(projected_energy, bearing=bearing, exponent=exponent)
-
-
-def window_means(energy: np.ndarray, windows: Windows, rows: np.ndarray) -> np.ndarray:
-    """X at the steps `rows` of `energy`, none of which is earlier than `windows.reach`."""
-    if windows.reach == 0:
-        return energy[rows]
-    steps, cells = energy.shape
-    totals = np.zeros((cells, steps + 1))
-    np.cumsum(energy.T, axis=1, dtype=float, out=totals[:, 1:])
-    first = rows.min()
-    spans = sliding_window_view(totals, rows.max() - first + 1, axis=1)
-    cell, centre = np.arange(cells), first - windows.lag
-    sums = spans[cell, centre + windows.half + 1]
-    sums -= spans[cell, centre - windows.half]
-    sums /= 2 * windows.half[:, None] + 1
-    return sums.astype(np.float32).T[rows - first]
+    return np.where(distance < _AT_TARGET_KM, np.nan, bearing)
 
 
 def choose_windows(
     energy: np.ndarray, rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int
-) -> Windows:
-    """For each cell, the lag and half window whose X has the highest correlation with y.
+) -> np.ndarray:
+    """Return on (2, cells) the lag and half window whose X has the highest correlation with y.
 
     `y` belongs to the ascending steps `rows`, none earlier than `max_lag + max_half`. Every
     candidate is scored, on the same rows. Of equals, the shortest window and lag win.
@@ -94,7 +102,7 @@ def choose_windows(
     products, sums, squares = _lagged_sums(energy, rows, y - y.mean(), max_lag, max_half)
     cell = np.arange(energy.shape[1])
     best = np.full(len(cell), -np.inf)
-    chosen = Windows(np.zeros(len(cell), int), np.zeros(len(cell), int))
+    chosen = np.zeros((2, len(cell)), int)
     # Sums that are linear in X follow from those of the single lags.
     totals = np.zeros((2, reach + 2, len(cell)))
     np.cumsum([products, sums], axis=1, out=totals[:, 1:])
@@ -107,16 +115,16 @@ def choose_windows(
         top = score.argmax(axis=0)
         better = score[top, cell] > best
         best[better] = score[top, cell][better]
-        chosen.lag[better], chosen.half[better] = lag[top[better]], half
+        chosen[0, better], chosen[1, better] = lag[top[better]], half
     return chosen
 
 
 def _lagged_sums(
     energy: np.ndarray, rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Sums over t in `rows`, for the centred energy e and its sums s over 2 half + 1 steps.
+    """Return sums over t in `rows`, for the centred energy e and its sums s over 2 half + 1 steps.
 
-    Returns y(t) e(t - k) and e(t - k) for k up to the reach, and for each half s(t - lag) ** 2
+    They sum y(t) e(t - k) and e(t - k) for k up to the reach, and for each half s(t - lag) ** 2
     for lag from half to max_lag. A sum over shifted rows is a product with a matrix of shifted
     weights, so all lags are one BLAS call, whatever gaps the rows have.
     """

@@ -1,132 +1,176 @@
-"""A model's coefficients as a NetCDF file that follows the CF conventions."""
+"""Coefficients and gridded predictions are written as NetCDF files, by the CF conventions."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.features.fields_predictor import FieldsPredictor
-from spridge_exp.features.grid_predictor import LOCAL_TERMS, GridPredictor
-from spridge_exp.features.grid_step import GridStep
+from spridge_exp.features.grids import GridAxes
 from spridge_exp.features.pipeline import Pipeline
-from spridge_exp.features.table_predictor import TablePredictor
-from spridge_exp.fitters.fitted import Fitted, FittedTargets
+from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.coefficients import places, term_names
+from spridge_exp.results.predictions import Columns
+from spridge_exp.support import memory
 from spridge_exp.support.storage import atomic
 
-LAT = {"standard_name": "latitude", "units": "degrees_north"}
-LON = {"standard_name": "longitude", "units": "degrees_east"}
-_PLACES = {
-    "lat": LAT,
-    "lon": LON,
+_MEAN = {"long_name": "posterior mean of the coefficient"}
+_STD = {"long_name": "posterior standard deviation of the coefficient"}
+_ATTRIBUTES = {
+    "time": {"standard_name": "time", "axis": "T"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "lag": {"long_name": "mean time from the wind to the waves", "units": "h"},
     "distance": {"long_name": "distance from the patch to the target", "units": "km"},
     "kind": {"long_name": "function of the wind, of speed s and components u and v"},
+    "column": {"long_name": "column of the table"},
+    "site_term": {"long_name": "term of the column"},
+    "coef": _MEAN | {"ancillary_variables": "coef_std"},
+    "coef_std": _STD,
+    "prior_variance": {"long_name": "learned variance of the prior"},
+    "travel_time": {"long_name": "travel time to the target", "units": "h"},
+    "window": {"long_name": "span of the averaging window", "units": "h"},
+    "scale": {"long_name": "factor of the mean that the column holds"},
+    "term_name": {"long_name": "unpenalised column"},
+    "term_coef": _MEAN,
+    "term_coef_std": _STD,
 }
-_MEAN = "posterior mean of the coefficient"
-_STD = "posterior standard deviation of the coefficient"
 
 
-def coefficient_units(pipeline: Pipeline) -> str | None:
-    """In the notation of UDUNITS, where those of both the target and the predictor are known."""
-    predictor = pipeline.predictor
-    if not (isinstance(predictor, GridPredictor) and pipeline.wave_height and predictor.units):
-        return None
-    return "s2 m-1" if predictor.is_wind else f"m/({predictor.units})"
+def coefficient_units(pipeline: Pipeline) -> str | None: return pipeline.coef_units  # SHIM  # noqa # fmt: skip
 
 
-def write_netcdf(path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitted) -> None:
-    predictor, d = pipeline.predictor, len(dataset.sites)
-    units = {"units": unit} if (unit := coefficient_units(pipeline)) else {}
-    per_site = {
-        "coef": (
-            fitted.coef[..., :d],
-            {"long_name": _MEAN, "ancillary_variables": "coef_std", **units},
-        ),
-        "coef_std": (fitted.coef_std[..., :d], {"long_name": _STD, **units}),
-    }
-    if (variances := fitted.prior_variance(d)) is not None:
-        per_site["prior_variance"] = variances, {"long_name": "learned variance of the prior"}
-    if isinstance(predictor, GridPredictor):
-        data, terms = _on_grid(predictor, per_site), list(LOCAL_TERMS)
-    elif isinstance(predictor, TablePredictor):
-        names = (
-            "site",
-            np.array(predictor.columns[:d], object),
-            {"long_name": "column of the table"},
-        )
-        data, terms = _on_sites(dataset, per_site, {"column": names}), predictor.terms[d:]
-    elif isinstance(predictor, FieldsPredictor):
-        data = _on_sites(dataset, per_site, {})
-    elif predictor:
-        weight = predictor.layout.scale, {"long_name": "factor of the mean that the column holds"}
-        data = _on_sites(dataset, per_site | {"scale": weight}, {})
-    if isinstance(predictor, GridStep) and predictor.target:
-        data.attrs.update(target_lat=predictor.target[0], target_lon=predictor.target[1])
-    if fitted.coef.shape[-1] > d:
-        data.coords["term_name"] = ("term", list(terms), {"long_name": "unpenalised column"})
-        data["term_coef"] = _variable(("term",), fitted.coef[..., d:], {"long_name": _MEAN})
-        data["term_coef_std"] = _variable(("term",), fitted.coef_std[..., d:], {"long_name": _STD})
+def write_coefficient_netcdf(
+    path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitted
+) -> None:
+    """Write the coefficients on the grid if the sites are cells, and else along the sites."""
+    assert pipeline.transform
+    labels, free = pipeline.transform.column_labels(), list(dataset.unpenalized)
+    d, estimates = len(dataset.sites), {"coef": fitted.coef, "coef_std": fitted.coef_std}
+    per_site = {name: np.delete(values, free, -1) for name, values in estimates.items()}
+    variances = fitted.prior_variance(d)
+    if variances is not None:
+        per_site["prior_variance"] = variances
+    per_site |= labels.extras
 
-    title = f"Regression coefficients for {pipeline.quantity}: {pipeline.label}"
-    data.attrs.update(Conventions="CF-1.8", title=title, source="spridge_exp")
-    if isinstance(fitted, FittedTargets) and pipeline.targets:
-        for name, values in pipeline.targets.columns.items():
-            label = {"long_name": f"{'name' if name == 'target' else name} of the target"}
-            key = "target_name" if name == "target" else f"target_{name}"
-            data.coords[key] = "target", values, _PLACES.get(name, {}) | label
-        each = [_estimates(one) for one in fitted.each]
-        for name in dict.fromkeys(name for one in each for name in one):
-            found = [one.get(name, np.nan) for one in each]
-            data[f"fitted_{name}" if name in data else name] = "target", found, {"long_name": name}
+    if labels.grid:
+        axes, cells = labels.grid
+        maps = {name: axes.spread(cells, values) for name, values in per_site.items()}
+        data = xr.Dataset(_variables(maps, "lat", "lon"), _grid_coordinates(axes))
     else:
-        data.attrs.update(_estimates(fitted))
-    if dataset.origin and (preprocessing := dataset.origin.preprocessing):
-        data.attrs["preprocessing"] = "+".join(preprocessing.steps)
-    # CF forbids missing values in a coordinate, and xarray would declare one.
-    numeric = [name for name, values in data.coords.items() if values.dtype.kind == "f"]
-    with atomic(path) as temporary:
-        data.to_netcdf(temporary, encoding={name: {"_FillValue": None} for name in numeric})
+        coords = {"column": np.array(labels.names[:d], object)} if labels.names else {}
+        if dataset.terms:
+            coords["site_term"] = term_names(dataset)
+        data = xr.Dataset(_variables(per_site, "site"), _variables(coords | places(dataset), "site"))
+    if pipeline.coef_units:
+        for name in estimates:
+            data[name].attrs["units"] = pipeline.coef_units
+    if labels.target:
+        data.attrs.update(target_lat=labels.target[0], target_lon=labels.target[1])
+    if free:
+        names = labels.names[d:] or labels.unpenalized or [f"column {index}" for index in free]
+        data.coords.update(_variables({"term_name": np.array(names)}, "term"))
+        data.update(_variables({f"term_{k}": v[..., free] for k, v in estimates.items()}, "term"))
+
+    if pipeline.targets:
+        for key, values in pipeline.targets.columns.items():
+            name = "name" if key == "target" else key
+            attributes = _ATTRIBUTES.get(key, {}) | {"long_name": f"{name} of the target"}
+            data.coords[f"target_{name}"] = "target", values, attributes
+        for name, each in pd.DataFrame(map(_scalars, fitted.each)).items():
+            data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
+    else:
+        data.attrs.update(_scalars(fitted))
+    if dataset.origin and dataset.origin.preprocessing:
+        data.attrs["preprocessing"] = "+".join(dataset.origin.preprocessing.steps)
+    _write(path, data, f"Regression coefficients for {pipeline.quantity}: {pipeline.label}")
 
 
-def _estimates(fitted: Fitted) -> dict[str, Any]:
+def write_grids(
+    path: Path,
+    pipeline: Pipeline,
+    index: pd.Index,
+    columns: Columns,
+    source: str = "spridge_exp",
+    level: float = 0.95,
+) -> None:
+    """Write predictions on the grid of their target. A column such as the fold is on time alone."""
+    assert pipeline.targets
+    assert pipeline.targets.grid
+    (axes, cells), known = pipeline.targets.grid, pipeline.targets.attributes
+    memory.require(
+        8 * len(columns) * len(index) * axes.size, f"Writing {path.name}", "Use fewer times."
+    )
+    name = known.get("long_name", pipeline.quantity)
+    units = {"units": known["units"]} if "units" in known else {}
+    same = {key: known[key] for key in ("units", "standard_name") if key in known}
+    end = f"end of the {100 * level:g}% prediction interval of {name}"
+    attributes = {
+        "observed": same | {"long_name": f"observed {name}"},
+        "predicted": same | {"long_name": f"predicted {name}"},
+        "std": units | {"long_name": f"predictive standard deviation of {name}"},
+        "lower": units | {"long_name": f"lower {end}"},
+        "upper": units | {"long_name": f"upper {end}"},
+        "probability": {"long_name": f"probability of the higher class of {name}", "units": "1"},
+    }
+    if "std" in columns:
+        attributes["predicted"]["ancillary_variables"] = "std lower upper"
+    times = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
+    data = xr.Dataset(coords=_variables({"time": times}, "time") | _grid_coordinates(axes))
+    data["time"].encoding.update(units="seconds since 1970-01-01", dtype="f8", _FillValue=None)
+    for key, values in columns.items():
+        if values.ndim == 2:
+            data[key] = ("time", "lat", "lon"), axes.spread(cells, values), attributes[key]
+        else:
+            data[key] = "time", values.astype(np.int32), {"long_name": key}
+    _write(path, data, f"Predicted {name}: {pipeline.label}", source)
+
+
+def read_grids(path: Path) -> Columns:
+    """Return the maps of a file as columns on (time, cell), for the cells that were predicted."""
+    with xr.open_dataset(path, decode_times=False) as data:
+        maps = {str(k): v.to_numpy().reshape(len(v), -1) for k, v in data.items() if v.ndim == 3}
+    return {name: values[:, ~np.isnan(maps["predicted"][0])] for name, values in maps.items()}
+
+
+def source_of(path: Path) -> str | None:
+    """Return the program that a NetCDF file names as its source."""
+    with suppress(OSError, ValueError), xr.open_dataset(path, decode_times=False) as data:
+        return data.attrs.get("source")
+    return None
+
+
+def _scalars(fitted: Fitted) -> dict[str, Any]:
+    """Return the intercept, the noise variance and the prior's parameters of one target."""
     return {name: fitted.number(f"{name}_") for name in ("intercept", "noise_variance")} | {
         re.sub(r"\W", "_", f"prior_{name}", flags=re.ASCII): value
         for name, value in fitted.get("prior_params_", {}).items()
     }
 
 
-def _variable(dims: tuple[str, ...], values: np.ndarray, attributes: Any) -> tuple[Any, ...]:
-    """Any axis before `dims` is that of the targets."""
-    return ("target",) * (values.ndim - len(dims)) + dims, values, attributes
+def _variables(arrays: dict[str, Any], *dims: str) -> dict[str, tuple[Any, ...]]:
+    """Return arrays as variables with their attributes. An axis before `dims` is the targets'."""
+    return {
+        name: (
+            ("target", *dims)[-values.ndim :],
+            values,
+            _ATTRIBUTES.get(name, {"long_name": f"{name} coordinate of the site"}),
+        )
+        for name, values in arrays.items()
+    }
 
 
-def _on_grid(predictor: GridPredictor, per_site: dict[str, Any]) -> xr.Dataset:
-    if predictor.is_wind:
-        travel, window = predictor.hours()
-        per_site = per_site | {
-            "travel_time": (travel, {"long_name": "travel time to the target", "units": "h"}),
-            "window": (window, {"long_name": "span of the averaging window", "units": "h"}),
-        }
-    axes = predictor.axes
-    return xr.Dataset(
-        {
-            name: _variable(("lat", "lon"), axes.spread(predictor.cells, values), attributes)
-            for name, (values, attributes) in per_site.items()
-        },
-        coords={"lat": ("lat", axes.lat, LAT), "lon": ("lon", axes.lon, LON)},
-    )
+def _grid_coordinates(axes: GridAxes) -> dict[str, tuple[Any, ...]]:
+    return {name: (name, values, _ATTRIBUTES[name]) for name, values in axes.to_arrays().items()}
 
 
-def _on_sites(dataset: Dataset, per_site: dict[str, Any], coords: dict[str, Any]) -> xr.Dataset:
-    if dataset.terms:
-        coords["site_term"] = ("site", term_names(dataset), {"long_name": "term of the column"})
-    for axis, values in places(dataset).items():
-        plain = {"long_name": f"{axis} coordinate of the site"}
-        coords[axis] = ("site", values, _PLACES.get(axis, plain))
-    return xr.Dataset(
-        {name: _variable(("site",), *pair) for name, pair in per_site.items()}, coords
-    )
+def _write(path: Path, data: xr.Dataset, title: str, source: str = "spridge_exp") -> None:
+    data.attrs.update(Conventions="CF-1.8", title=title, source=source)
+    # CF forbids missing values in a coordinate, and xarray would declare one.
+    numeric = [name for name, values in data.coords.items() if values.dtype.kind == "f"]
+    with atomic(path) as temporary:
+        data.to_netcdf(temporary, encoding={name: {"_FillValue": None} for name in numeric})

@@ -1,11 +1,9 @@
-"""Predictions with intervals, the same in a run and from the command `predict`."""
+"""A run, the command `predict` and an MLflow model all make their predictions here."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
-from scipy.special import ndtri
 
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.records import write_csv
@@ -13,7 +11,8 @@ from spridge_exp.results.records import write_csv
 if TYPE_CHECKING:  # a simulation's workers do without them
     import pandas as pd
 
-    from spridge_exp.features.predictands import Predictands
+    from spridge_exp.features.pipeline import Predictands
+    from spridge_exp.features.transform import Blocks
 
 Columns = dict[str, np.ndarray]
 
@@ -21,47 +20,49 @@ Columns = dict[str, np.ndarray]
 def predict_rows(
     fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
 ) -> tuple[Columns, int]:
-    """Columns predicted, std, lower and upper, and how many wave heights were raised to zero.
+    """Return the columns of the model's family, and how many wave heights were raised to zero."""
+    columns = fitted.predictions(X, level)
+    if not wave_height or fitted.family.has_classes:
+        return columns, 0
+    clipped = int(np.sum(columns["predicted"] < 0))
+    return {name: values.clip(0) for name, values in columns.items()}, clipped
 
-    For classes they are predicted, and the probability of the second class.
-    """
-    if (classes := fitted.classes) is not None:
-        probability = fitted.probability(X) if len(X) else np.zeros(0)
-        return {"predicted": classes[(probability > 0.5) * 1], "probability": probability}, 0
-    mean, std = fitted.predict(X) if len(X) else np.zeros((2, 0))
-    margin, least = ndtri((1 + level) / 2) * std, 0 if wave_height else -np.inf
-    columns = {"predicted": mean, "std": std, "lower": mean - margin, "upper": mean + margin}
-    if fitted.is_count:  # whole numbers, from the negative binomial with that mean and variance
-        rate = mean.clip(1e-100)
-        share = np.minimum(rate / (std**2).clip(1e-100), 1 - 1e-6)
-        counts = scipy.stats.nbinom(rate * share / (1 - share), share)
-        columns["lower"], columns["upper"] = counts.interval(level)
-    return {name: each.clip(least) for name, each in columns.items()}, int((mean < least).sum())
+
+def predict_blocks(
+    fitted: Fitted, blocks: "Blocks", wave_height: bool, level: float = 0.95
+) -> "tuple[pd.Index, Columns, int]":
+    """Return the labels of all the rows that a transform yields, and what `predict_rows` does."""
+    results = []
+    for labels, X in blocks:
+        if np.shape(X) != (len(labels), fitted.columns):
+            raise ValueError(
+                f"The input gives X of shape {np.shape(X)} for {len(labels):,} rows, and the "
+                f"model has {fitted.columns:,} columns."
+            )
+        results.append((labels, *predict_rows(fitted, X, wave_height, level)))
+    if not results:
+        raise ValueError("The input has no row to predict.")
+    (first, *others), parts, clipped = zip(*results, strict=True)
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return first.append(others), columns, sum(clipped)
 
 
 def as_table(columns: Columns, index: "pd.Index", targets: "Predictands | None") -> "pd.DataFrame":
-    """With several targets, a row for each of them in each row of `index`."""
+    """Return a table with a row for each target in each row of `index`."""
     import pandas as pd
 
-    if not targets:
-        return pd.DataFrame(columns, index)
-    count, shape = len(targets.names), (len(index), len(targets.names))
-    which = {name: np.tile(each, len(index)) for name, each in targets.columns.items()}
-    flat = {
-        k: np.broadcast_to(v.reshape(len(index), -1), shape).ravel() for k, v in columns.items()
-    }
-    return pd.DataFrame(which | flat, index.repeat(count))
+    shape = len(targets.names) if targets else 1, len(index)
+    which = {k: v[None] for k, v in targets.columns.items()} if targets else {}
+    flat = {k: np.broadcast_to(v.T, shape).ravel("F") for k, v in (which | columns).items()}
+    return pd.DataFrame(flat, index.repeat(shape[0]))
 
 
 def write_predictions(path: Path, table: "pd.DataFrame") -> None:
-    """The time or the line of each row comes first, and the name of its sample last."""
+    """Write a CSV file. The time or line of each row comes first, and its sample's name last."""
     rows = table.index.get_level_values(0)
     dated = rows.name == "time"
-    columns = {
-        rows.name: [f"{time:%Y-%m-%dT%H:%M:%SZ}" for time in rows] if dated else rows.tolist()
-    }
-    columns |= {name: table[name].tolist() for name in table}
-    columns |= {name: table.index.get_level_values(name).tolist() for name in table.index.names[1:]}
-    write_csv(
-        path, (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    )
+    columns = {rows.name or "row": [f"{t:%Y-%m-%dT%H:%M:%SZ}" for t in rows] if dated else rows}
+    columns |= dict(table.items())
+    columns |= {name: table.index.get_level_values(name) for name in table.index.names[1:]}
+    lines = zip(*columns.values(), strict=True)
+    write_csv(path, (dict(zip(columns, line, strict=True)) for line in lines))
