@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
+from spridge_exp.data.file_source import read_stations
 from spridge_exp.data.gridded_source import CoarsenableSource
-from spridge_exp.data.site_files import read_stations
 from spridge_exp.features.build import join_features
 from spridge_exp.features.gridded import CellTransform
 from spridge_exp.features.grids import GridAxes, GridFiles
@@ -18,19 +18,18 @@ from spridge_exp.features.pairing import pair_each
 from spridge_exp.features.pipeline import Predictands
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
 from spridge_exp.features.timeline import usual_step
-from spridge_exp.readers.extra_axes import NoAxis
 from spridge_exp.inference.folds import split
-from spridge_exp.readers.columns import ALL
-from spridge_exp.readers.field_files import open_field
 from spridge_exp.readers.files import open_files
-from spridge_exp.readers.many_series import read_columns, read_grid
-from spridge_exp.readers.points import CHOOSE_A_POINT
-from spridge_exp.readers.series import read_record
-from spridge_exp.readers.stack import Gridded
-from spridge_exp.readers.waves import Record
+from spridge_exp.readers.grids.datasets import NoAxis
+from spridge_exp.readers.grids.fields import Gridded, open_field
+from spridge_exp.readers.grids.points import CHOOSE_A_POINT
+from spridge_exp.readers.series import read_columns, read_grid, read_record
+from spridge_exp.readers.tables.columns import ALL
+from spridge_exp.readers.waves import TimeSeries
 
-
-_Observations = tuple[Record, list[str], Predictands | None]  # with notes, and any several targets
+_Observations = tuple[
+    TimeSeries, list[str], Predictands | None
+]  # with notes, and any several targets
 
 
 class GriddedField(CoarsenableSource):
@@ -70,7 +69,7 @@ class GriddedField(CoarsenableSource):
 
         recipe = next(iter(recipes.values()))
         grid = recipe.files.open()
-        with self.blaming():
+        with self.error_context():
             y = pair_each(grid.timing, usual_step(grid.seconds), series, recipe.stamps, "field")
         y, name, more = y[np.searchsorted(grid.seconds, features.seconds)], series.name, []
         if targets.grid:  # cells, unlike columns, were not asked for by name
@@ -108,7 +107,7 @@ class GriddedField(CoarsenableSource):
     def _selected(self, variable: str) -> GridFiles:
         """Return a variable's files with the part of `select` that it has axes for."""
         files = self.find("field", self.field, variable)
-        with self.blaming("field"):
+        with self.error_context("field"):
             while True:
                 try:
                     files.open()
@@ -127,7 +126,7 @@ class GriddedField(CoarsenableSource):
             if not targets or targets.grid:
                 reason = "needs several columns, as with data.series_variable=all"
                 raise self.refusal("stations", reason)
-            with self.blaming("stations"):
+            with self.error_context("stations"):
                 targets = replace(targets, latlon=read_stations(self.stations, targets.names))
         return series, notes, targets
 

@@ -15,11 +15,10 @@ from spridge_exp.features.grids import GridFiles, ReadOptions
 from spridge_exp.features.pipeline import Origin, Predictands
 from spridge_exp.features.plan import Recipe
 from spridge_exp.features.timeline import Stamp
-from spridge_exp.readers.calendars import to_index
-from spridge_exp.readers.waves import Record
-from spridge_exp.readers.selection import check_select
-from spridge_exp.readers.table_files import decimal_mark
-from spridge_exp.readers.waves import Request
+from spridge_exp.readers.selection import Request, check_select
+from spridge_exp.readers.text import decimal_mark
+from spridge_exp.readers.time.calendars import to_index
+from spridge_exp.readers.waves import TimeSeries
 
 _DATE = "a date with the year first, such as 2009-01-01"
 _Labels = dict[str, str | StrictBool | list[str | StrictBool]]
@@ -64,7 +63,7 @@ class GriddedSource(FileSource):
         return Path(self.cache).expanduser().absolute()
 
     def split(self) -> str | None:
-        """Return the start of the test period. A year, or a year and a month, means its first day."""
+        """Return the start of the test period. A year or a month means its first day."""
         text = self.test_from
         if text is None:
             return None
@@ -77,22 +76,24 @@ class GriddedSource(FileSource):
     def find(self, noun: str, path: str | Path, variable: str | None = None) -> GridFiles:
         """Return the files of the setting `noun`, which is "wind" or "field"."""
         options = ReadOptions(self.names, self.select, getattr(self, "direction", None), self.stamp)
-        with self.blaming(noun):
-            return GridFiles.find(path, noun, variable, options, self.box, getattr(self, "coarsen", 1))
+        with self.error_context(noun):
+            return GridFiles.find(
+                path, noun, variable, options, self.box, getattr(self, "coarsen", 1)
+            )
 
     def recipe(
-        self, files: GridFiles, series: Record, kind: type[GridTransform], **settings: Any
+        self, files: GridFiles, series: TimeSeries, kind: type[GridTransform], **settings: Any
     ) -> Recipe:
         """Return the recipe for features of this kind, with its own `settings`."""
         split = self.split(), self.series_stamp, not self.folds
         return Recipe(files, series, self.target, kind, settings, *split)
 
     def check_recipe(self, recipe: Recipe) -> tuple[int, int]:
-        with self.blaming():
+        with self.error_context():
             return check_features(recipe, self.scheduler)
 
     def features(self, recipe: Recipe) -> Features:
-        with self.blaming():
+        with self.error_context():
             return load_features(recipe, self.cache_folder, self.scheduler)
 
     def request(self, variable: str | None, wave_height: bool) -> Request:
@@ -108,8 +109,10 @@ class GriddedSource(FileSource):
         )
 
     def series_errors(self, key: str, column_key: str, **more: str) -> AbstractContextManager[None]:
-        """Return the context in which errors name the settings of the file of observations."""
-        return self.blaming(key, variable=f"data.{column_key}", select="data.series_select", **more)
+        """Return the context in which errors name the settings of the observations."""
+        return self.error_context(
+            key, variable=f"data.{column_key}", select="data.series_select", **more
+        )
 
     def dataset(
         self,
@@ -131,7 +134,6 @@ class GriddedSource(FileSource):
             notes=self.reworded(notes + features.notes),
             statistics=features.statistics,
             origin=Origin(
-                predictor=transform,  # SHIM
                 index=to_index(features.seconds, features.calendar, "UTC"),
                 training_rows=train,
                 wave_height=wave_height,
@@ -142,6 +144,7 @@ class GriddedSource(FileSource):
             times=times,
             sample_weight=weights if (weights != 1).any() else None,
             targets=targets.names if targets else (),
+            transform=transform,
         )
 
 

@@ -67,9 +67,7 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
             # The storms began before the record did, so that its first waves have their swell.
             u, v = _wind(storms, axes, np.arange(span.start, span.stop + windows.reach))
             energy = projected_energy(u, v, bearing, exponent=1)
-            heights[span] += (
-                windows.means(energy, np.arange(windows.reach, len(u))) @ weights
-            )
+            heights[span] += windows.means(energy, np.arange(windows.reach, len(u))) @ weights
             for variable, values in zip(variables, (u, v), strict=True):
                 values[:, masked] = np.nan
                 variable[span] = values[windows.reach :].reshape(-1, *axes.shape)

@@ -13,8 +13,8 @@ from spridge_exp.data.file_source import FileSource, read_sites
 from spridge_exp.estimator.preprocessing import DERIVATIVES, SNV, Preprocessing
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
-from spridge_exp.features.table_predictor import (
-    TablePredictor,
+from spridge_exp.features.tables import (
+    TableTransform,
     categories,
     complete_rows,
     find_levels,
@@ -129,7 +129,7 @@ class Table(FileSource):
                 "reference."
             )
         integers = tuple(values[numeric].mod(1).eq(0).all().loc[lambda whole: whole].index)
-        transform = TablePredictor((*columns, *unpenalized), text_format, levels, integers)
+        transform = TableTransform((*columns, *unpenalized), text_format, levels, integers)
         X, y = transform.matrix(values, self.path), values[targets].to_numpy()
         classes = find_levels(y.ravel(), labels[0]) if labels else []
         if classes:
@@ -147,9 +147,7 @@ class Table(FileSource):
             time_ordered=self.time_ordered,
             quantity=listing(targets, 4),
             notes=self.reworded(notes),
-            origin=Origin(
-                transform, index=index, training_rows=len(y), preprocessing=preprocessing
-            ),
+            origin=Origin(index=index, training_rows=len(y), preprocessing=preprocessing),
             terms=terms,
             times=index.get_level_values(0).to_numpy(),
             sample_weight=group_weights(groups)

@@ -19,8 +19,13 @@ from spridge_exp.features.timeline import HOUR
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.readers.series import read_record
 
-
-_TRANSFORM_SETTINGS = {"land_mask", "exponent", "max_travel_hours", "max_window_hours", "local_wind"}
+_TRANSFORM_SETTINGS = {
+    "land_mask",
+    "exponent",
+    "max_travel_hours",
+    "max_window_hours",
+    "local_wind",
+}
 
 
 class WindSource(GriddedSource):

@@ -33,8 +33,8 @@ from spridge_exp.features.plan import (
 from spridge_exp.features.travel import Windows
 from spridge_exp.inference.routes import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
-from spridge_exp.readers.calendars import to_index
 from spridge_exp.readers.files import listing
+from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import spans
 from spridge_exp.support.storage import Section, read_archive, write_archive
@@ -179,7 +179,9 @@ def write_features(plan: RowPlan, path: Path, executor: Executor) -> RowPlan:
             search = partial(_search, function, rows[seen[-1]] + 1)
             return np.hstack(run("Choosing travel times", search, strips))[:, used]
 
-        plan = replace(plan, transform=plan.transform.fit(map_series, rows[seen], plan.pairs.y[seen]))
+        plan = replace(
+            plan, transform=plan.transform.fit(map_series, rows[seen], plan.pairs.y[seen])
+        )
         windows = plan.transform.windows()
         X = DiskMatrix.create(path, len(windows.series))
         write = partial(_write_rows, strips, replace(windows, series=used[windows.series]), X)

@@ -81,7 +81,9 @@ def _map_in_threads(task: Task, items: list[Any]) -> Iterator[Any]:
         yield from pool.map(task, items)
 
 
-def _map_on_cluster(client: "Client", scheduler: str, task: Task, items: list[Any]) -> Iterator[Any]:
+def _map_on_cluster(
+    client: "Client", scheduler: str, task: Task, items: list[Any]
+) -> Iterator[Any]:
     loop = client.loop.asyncio_loop  # type: ignore[union-attr]
     futures = client.map(task, items, pure=False)[::-1]
     while futures:

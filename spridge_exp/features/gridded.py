@@ -24,8 +24,8 @@ from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import Arrays, Blocks, ColumnLabels, Note, Transform, Values
 from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
 from spridge_exp.priors.family import prefixed, under
-from spridge_exp.readers.calendars import to_index
 from spridge_exp.readers.files import listing
+from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import course
 
@@ -338,9 +338,11 @@ class CellTransform(GridTransform):
             hours = self.step_seconds / HOUR
             extras = {"travel_time": self.lag * hours, "window": 2 * self.half * hours}
             units = "s2 m-1"
-        return ColumnLabels((), LOCAL_TERMS, {}, extras, (self.axes, self.cells), self.target, units)
+        return ColumnLabels(
+            (), LOCAL_TERMS, {}, extras, (self.axes, self.cells), self.target, units
+        )
 
-    def hours(self): return tuple(self.column_labels().extras.values())  # SHIM  # noqa # fmt: skip
+    def hours(self): return tuple(self.column_labels().extras.values())  # SHIM  # fmt: skip
 
     def stored_kind(self) -> str:
         return self.noun

@@ -12,10 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from spridge_exp.features.cache import FileStamp, file_stamp
 from spridge_exp.features.timeline import Stamp, find_periods
-from spridge_exp.readers.calendars import DAY, Timing
-from spridge_exp.readers.field_files import open_field
 from spridge_exp.readers.files import list_files
-from spridge_exp.readers.wind_files import open_wind
+from spridge_exp.readers.grids.fields import open_field
+from spridge_exp.readers.grids.wind import open_wind
+from spridge_exp.readers.time.calendars import DAY, Timing
 from spridge_exp.support.limits import LIMITS
 
 _MOST_BLOCKS = 8  # in one read, to reach the end of a chunk
@@ -119,7 +119,7 @@ class OpenGrid:
         return self.variables[0].size > _SLOW_VALUES
 
     def regridded(self, fine: GridAxes, cells: np.ndarray, side: int) -> Self:
-        """Return the squares of `side` cells a side of `fine`, whose cells are the files' `cells`."""
+        """Return squares of `side` x `side` cells of `fine`, which are the files' `cells`."""
         sides = [min(side, length) for length in fine.shape]
         padding = [(0, length - 1) for length in sides]
         padded = np.pad(cells.reshape(fine.shape), padding, constant_values=-1)
@@ -153,7 +153,7 @@ class OpenGrid:
         return blocks
 
     def _window(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the files' rows and columns that hold some cells, and each member's place there."""
+        """Return the files' rows and columns that hold some cells, and each member's place."""
         members = self.members[:, cells]
         members = np.where(members < 0, members[0], members)
         (rows, row), (columns, column) = (
@@ -183,7 +183,7 @@ class GridFiles:
     stamps: tuple[FileStamp, ...]
     noun: str  # "wind", or "field" for one variable
     variable: str | None = None
-    options: ReadOptions = ReadOptions()  # noqa: RUF009 (it is frozen)
+    options: ReadOptions = ReadOptions()
     box: tuple[float, ...] | None = None
     coarsen: int = 1
 

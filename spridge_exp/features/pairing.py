@@ -4,9 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spridge_exp.features.timeline import HOUR, Periods, Stamp, duration, find_periods, may_end_months, spacing
-from spridge_exp.readers.calendars import DAY, Timing, translate
-from spridge_exp.readers.waves import Record
+from spridge_exp.features.timeline import (
+    HOUR,
+    Periods,
+    Stamp,
+    duration,
+    find_periods,
+    may_end_months,
+    spacing,
+)
+from spridge_exp.readers.time.calendars import DAY, Timing, translate
+from spridge_exp.readers.waves import TimeSeries
 
 Stamps = tuple[Stamp | None, Stamp | None]
 
@@ -37,7 +45,7 @@ class Pairs:
 
 
 def pair(
-    grid: Timing, step: int, series: Record, stamps: Stamps, noun: str
+    grid: Timing, step: int, series: TimeSeries, stamps: Stamps, noun: str
 ) -> tuple[Pairs, str]:
     """Return the pairs, and a note on how they were made.
 
@@ -56,9 +64,7 @@ def pair(
     return pairs, note
 
 
-def pair_each(
-    grid: Timing, step: int, series: Record, stamps: Stamps, noun: str
-) -> np.ndarray:
+def pair_each(grid: Timing, step: int, series: TimeSeries, stamps: Stamps, noun: str) -> np.ndarray:
     """Return the value of each column of a record at each time of the grid, or NaN."""
     ours, theirs = _periods(grid, series.timing, stamps, noun)
     alike: dict[bytes, list[int]] = {}
@@ -76,7 +82,12 @@ def pair_each(
 
 
 def _paired(
-    grid: Timing, step: int, series: Record, ours: Periods | None, theirs: Periods | None, noun: str
+    grid: Timing,
+    step: int,
+    series: TimeSeries,
+    ours: Periods | None,
+    theirs: Periods | None,
+    noun: str,
 ) -> Pairs:
     """Pair by the periods of the grid (`ours`) and the series (`theirs`), or else by time."""
     timing = series.timing

@@ -97,9 +97,8 @@ class Snapshot:
 class Origin:
     """This says where the rows of a data set came from, for its saved model and its figures."""
 
-    predictor: Transform | None = None  # SHIM: Dataset.transform replaces it
-    index: pd.Index = None  # the times of the training and then the test rows, or their lines
-    training_rows: int = 0
+    index: pd.Index  # the times of the training and then the test rows, or their lines
+    training_rows: int
     wave_height: bool = False
     snapshot: Snapshot | None = None
     preprocessing: Preprocessing | None = None  # that X has been through

@@ -11,8 +11,8 @@ from spridge_exp.features.gridded import GridTransform, Place
 from spridge_exp.features.grids import GridAxes, GridFiles
 from spridge_exp.features.pairing import Pairs, Stamps, pair
 from spridge_exp.features.timeline import HOUR, Stamp
-from spridge_exp.readers.calendars import REAL, translate
-from spridge_exp.readers.waves import Record
+from spridge_exp.readers.time.calendars import REAL, translate
+from spridge_exp.readers.waves import TimeSeries
 
 MIN_TRAINING_ROWS = 10
 MIN_TEST_ROWS = 2
@@ -28,7 +28,7 @@ class Recipe:
     """A recipe holds everything that shapes the features, so it is their key in the cache."""
 
     files: GridFiles
-    series: Record
+    series: TimeSeries
     target: Place | None
     kind: type[GridTransform]
     settings: dict[str, Any]  # for `kind.propose`

@@ -25,7 +25,7 @@ from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import Arrays, ColumnLabels, Note, Values
 from spridge_exp.features.travel import Windows, bearings, projected_energy
 from spridge_exp.priors.swell import Swell
-from spridge_exp.readers.calendars import DAY
+from spridge_exp.readers.time.calendars import DAY
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
 from spridge_exp.support.memory import spans

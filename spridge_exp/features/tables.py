@@ -10,9 +10,9 @@ import pandas as pd
 
 from spridge_exp.features.transform import Arrays, Blocks, ColumnLabels, Note, Transform, Values
 from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.numbers import numbered
 from spridge_exp.readers.selection import spell
-from spridge_exp.readers.table_files import find_columns, read_table
+from spridge_exp.readers.tables.frames import find_columns, read_table
+from spridge_exp.readers.text import numbered
 
 Levels = dict[str, list[str]]  # of each categorical column; the first is the reference
 
@@ -110,9 +110,7 @@ class TableTransform(Transform):
                 blocks.append(labels[:, None] == np.array(known[1:], object))
         return np.hstack(blocks, dtype=float)
 
-    def read(
-        self, paths: list[str], note: Note
-    ) -> Blocks:
+    def read(self, paths: list[str], note: Note) -> Blocks:
         """Yield one block, whose labels are the line numbers and any names of the samples."""
         if len(paths) > 1:
             raise ValueError(f"A table's model takes one file at a time, not {listing(paths)}.")
@@ -176,9 +174,7 @@ class UnnamedColumns(TableTransform):
 
     apply = Transform.apply  # in memory, the columns are an array
 
-    def _rows(
-        self, frame: pd.DataFrame, path: str, note: Note
-    ) -> tuple[pd.Index, np.ndarray]:
+    def _rows(self, frame: pd.DataFrame, path: str, note: Note) -> tuple[pd.Index, np.ndarray]:
         runs = [run for run in numbered(frame.columns) if len(run) == self.count]
         numeric = [name for name in frame if not is_categorical(frame[name])]
         if len(runs) != 1 and len(numeric) != self.count:

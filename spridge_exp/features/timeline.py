@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from spridge_exp.readers.calendars import DAY, Timing, month_starts, months_of, to_index
+from spridge_exp.readers.time.calendars import DAY, Timing, month_starts, months_of, to_index
 
 HOUR = 3600
 Stamp = Literal["instant", "start", "middle", "end"]

@@ -27,7 +27,9 @@ class ColumnLabels:
     unpenalized: Sequence[str] = ()  # or else the names of the unpenalised ones
     places: Arrays = field(default_factory=dict)  # coordinates that replace those of the sites
     extras: Arrays = field(default_factory=dict)  # more numbers for each site, such as travel_time
-    grid: "tuple[GridAxes, np.ndarray] | None" = None  # if each site is a cell: the axes and the cells
+    grid: "tuple[GridAxes, np.ndarray] | None" = (
+        None  # if each site is a cell: the axes and the cells
+    )
     target: tuple[float, float] | None = None  # the latitude and longitude of what is predicted
     coef_units: str | None = None  # in the notation of UDUNITS, if the target is in metres
 

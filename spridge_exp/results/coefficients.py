@@ -12,8 +12,7 @@ from spridge_exp.sites import Sites
 
 def places(dataset: Dataset) -> dict[str, np.ndarray]:
     """Return the coordinates of each penalised column, with NaN where its term has no such axis."""
-    # Asked by attribute, as a simulation's workers do without the readers.
-    columns = dict(getattr(dataset.origin and dataset.origin.predictor, "places", {}))
+    columns = dict(dataset.transform.column_labels().places) if dataset.transform else {}
     if columns:
         return columns
     for term in dataset.placed:
@@ -43,7 +42,7 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarra
         values["true_coef"] = dataset.truth.coef
     columns = places(dataset)
     columns |= {name: np.delete(each, dataset.unpenalized, -1) for name, each in values.items()}
-    if names := dataset.origin and getattr(dataset.origin.predictor, "columns", None):
+    if names := dataset.transform and dataset.transform.column_labels().names:
         columns["column"] = np.array(names[: len(dataset.sites)])
     if dataset.terms:
         columns["term"] = term_names(dataset)

@@ -41,7 +41,7 @@ _ATTRIBUTES = {
 }
 
 
-def coefficient_units(pipeline: Pipeline) -> str | None: return pipeline.coef_units  # SHIM  # noqa # fmt: skip
+def coefficient_units(pipeline: Pipeline) -> str | None: return pipeline.coef_units  # SHIM  # fmt: skip
 
 
 def write_coefficient_netcdf(
@@ -65,7 +65,9 @@ def write_coefficient_netcdf(
         coords = {"column": np.array(labels.names[:d], object)} if labels.names else {}
         if dataset.terms:
             coords["site_term"] = term_names(dataset)
-        data = xr.Dataset(_variables(per_site, "site"), _variables(coords | places(dataset), "site"))
+        data = xr.Dataset(
+            _variables(per_site, "site"), _variables(coords | places(dataset), "site")
+        )
     if pipeline.coef_units:
         for name in estimates:
             data[name].attrs["units"] = pipeline.coef_units

@@ -27,8 +27,7 @@ def write_products(
     """
     origin = _origin(dataset)
     targets = origin.targets or (Predictands(dataset.targets) if dataset.targets else None)
-    predictor = getattr(dataset, "transform", None) or origin.predictor  # SHIM
-    pipeline = Pipeline(predictor, label, dataset.quantity, origin.wave_height, targets)
+    pipeline = Pipeline(dataset.transform, label, dataset.quantity, origin.wave_height, targets)
     index, columns = tested(dataset, predicted, out_of_fold)
     if len(index) and targets and targets.grid:
         write_grids(folder / "predictions.nc", pipeline, index, columns)
@@ -59,4 +58,4 @@ def tested(
 
 def _origin(dataset: Dataset) -> Origin:
     """Return the origin of a data set. A plugin's has none, so its test rows are counted."""
-    return dataset.origin or Origin(index=pd.RangeIndex(len(dataset.y_test), name="test row"), training_rows=0)
+    return dataset.origin or Origin(pd.RangeIndex(len(dataset.y_test), name="test row"), 0)

@@ -27,12 +27,10 @@ class Limits:
 
     # The values of a grid that are read at once, which bounds the memory beside the result.
     grid_block_values: int = 4_000_000
-    # The cells whose travel times are searched together.
+    # The series, one for each cell of wind, that share a scratch file and are searched together.
     strip_cells: int = 128
     # The values of X that are written at once.
     row_block_values: int = 8_000_000
-    # The time steps whose swell features are computed at once.
-    swell_block_steps: int = 4096
 
     # How long a fit runs before it reports its progress.
     quiet_seconds: float = 10.0

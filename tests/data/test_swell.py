@@ -13,8 +13,8 @@ from pyproj import Geod
 from spridge_exp import SpatialRidge
 from spridge_exp.cli.predict import main
 from spridge_exp.data import ocean
-from spridge_exp.features.grid_files import Axes
-from spridge_exp.features.swell_plan import SwellPlan
+from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.swell import SwellTransform
 
 FIXTURES = Path(__file__).parents[1] / "cli" / "fixtures"
 GRID = {"lat": (44.0, 45.0), "lon": (-50.0, -49.0, -24.0, -20.0)}
@@ -40,10 +40,11 @@ def predict(model, wind):
 
 def test_the_columns_are_as_defined(tmp_path, limits):
     limits.grid_block_values = 40
-    limits.swell_block_steps = 50
+    limits.row_block_values = 1
+    limits.strip_cells = 5
     wind = random_wind(**GRID)
     data = load(tmp_path, wind)
-    layout, X = data.origin.predictor.layout, np.vstack([data.X_train, data.X_test])
+    layout, X = data.transform.layout, np.vstack([data.X_train, data.X_test])
     u, v = (each.to_numpy().reshape(300, 8) for each in (wind.u, wind.v))
     lat, lon = np.repeat(GRID["lat"], 4), np.tile(GRID["lon"], 2)
     area = np.cos(np.radians(lat)) * np.tile([1, 13, 14.5, 4], 2) * 1.11195**2
@@ -72,8 +73,8 @@ def test_the_columns_are_as_defined(tmp_path, limits):
 @example(0.1, 600, 0, 0)
 @example(0.25, 3600, 90, 180)
 def test_no_grid_gives_too_many_columns_or_a_lag_into_the_future(degrees, step, lat, lon):
-    axes = Axes(np.arange(-90, 90.01, degrees).clip(max=90), np.arange(-180, 180, degrees))
-    layout = SwellPlan.of(axes, (lat, lon), step, land_mask=False).layout
+    axes = GridAxes(np.arange(-90, 90.01, degrees).clip(max=90), np.arange(-180, 180, degrees))
+    layout = SwellTransform.propose(axes, (lat, lon), step, print, land_mask=False)["layout"]
     assert len(layout.series) < 2000
     assert layout.steps.min() == 0
     assert (layout.scale > 0).all()
@@ -87,7 +88,7 @@ def test_a_finer_grid_of_the_same_wind_gives_the_same_variance(tmp_path):
         axes = {"lat": np.arange(38, 52.1, degrees), "lon": np.arange(-40, -19.9, degrees)}
         wind = xr.full_like(random_wind(steps, freq, **axes), 7).astype("f4")
         data = load(tmp_path / freq, wind)
-        sizes.append(np.sum(data.X_test[0, data.origin.predictor.places["distance"] > 700] ** 2))
+        sizes.append(np.sum(data.X_test[0, data.transform.places["distance"] > 700] ** 2))
     assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
 
 
@@ -123,7 +124,7 @@ def test_gaps_cost_the_same_times_in_a_run_and_in_predict(run, tmp_path):
     waves, whole = waves_of(wind), load(tmp_path / "whole", wind)
     wind.u[100], wind.v[280, 0, 0] = np.nan, np.inf
     data = load(tmp_path, wind.drop_isel(time=[180, 181]), waves)
-    reach = data.origin.predictor.reach
+    reach = data.transform.layout.reach
     lost = np.r_[:reach, 100 : 101 + reach, 180 : 182 + reach, 280 : min(281 + reach, 300)]
     kept = np.delete(np.arange(300), lost)
     expected = np.vstack([whole.X_train, whole.X_test])[kept - reach]
@@ -140,13 +141,13 @@ def test_a_cell_that_misses_training_values_is_left_out_of_its_patch(tmp_path):
     once = load(tmp_path / "once", wind, waves)
     wind.u[:, 0, 0] = np.nan
     assert_array_equal(once.X_train, load(tmp_path / "always", wind, waves).X_train)
-    assert 0 not in once.origin.predictor.cells
+    assert 0 not in once.transform.cells
     assert "Left out 1 cells" in " ".join(once.notes)
 
 
 def test_land_raises_a_local_sea_and_no_swell(tmp_path):
     data = load(tmp_path, random_wind(lat=(41.0, 42.0), lon=(-11.0, -7.0)), lat=42, lon=-10)
-    assert_array_equal(data.origin.predictor.layout.patch >= 0, [[1, 0, 1, 0], [1, 1, 1, 1]])
+    assert_array_equal(data.transform.layout.patch >= 0, [[1, 0, 1, 0], [1, 1, 1, 1]])
 
 
 @pytest.mark.parametrize(

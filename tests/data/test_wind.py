@@ -5,7 +5,7 @@ from builders import TARGET, fit, predict_test, random_wind, source, waves_of, w
 
 from spridge_exp import SpatialRidge
 from spridge_exp.data import ocean
-from spridge_exp.features import grid_files
+from spridge_exp.features.grids import GridFiles
 from spridge_exp.support.earth import course
 
 
@@ -18,14 +18,15 @@ def rows_of(data):
     return np.vstack([data.X_train, data.X_test])
 
 
-def predictor_of(data):
-    return data.origin.predictor
+def hours_of(transform):
+    extras = transform.column_labels().extras
+    return extras["travel_time"], extras["window"]
 
 
-def by_definition(wind, predictor, times, exponent=1):
+def by_definition(wind, transform, times, exponent=1):
     """X from the paper's equations, looking each earlier wind up by its time."""
     columns = []
-    places = zip(*predictor.axes.locate(predictor.cells), *predictor.hours(), strict=True)
+    places = zip(*transform.axes.locate(transform.cells), *hours_of(transform), strict=True)
     for lat, lon, travel, window in places:
         cell = wind.sel(lat=lat, lon=lon).to_pandas()
         a, b, across = np.radians([lat, TARGET["lat"], TARGET["lon"] - lon])
@@ -53,10 +54,10 @@ def test_features_follow_the_equations_across_blocks_and_gaps(tmp_path, limits):
 
     lost = np.r_[0:6, 100:108, 400:420, 650:657]
     times = pd.date_range("2020-01-01", periods=700, freq="6h").delete(lost)
-    expected = by_definition(wind, predictor_of(data), times, exponent=2)
+    expected = by_definition(wind, data.transform, times, exponent=2)
     np.testing.assert_allclose(rows_of(data), expected, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(np.r_[data.y_train, data.y_test], waves[times])
-    assert predictor_of(data).hours()[0][0] == 12
+    assert hours_of(data.transform)[0][0] == 12
     assert data.sites.focus == pytest.approx((45, -20))
     assert "Used 659 of 680 observations" in data.notes[-2]
     assert data.notes[-1] == (
@@ -107,6 +108,14 @@ def test_local_terms_are_unpenalised_powers_of_the_nearest_speed(tmp_path, wind)
     np.testing.assert_allclose(rows_of(data)[:, 12:], expected, rtol=1e-5)
 
 
+def test_local_terms_come_from_the_nearest_cell_that_has_values(tmp_path, wind):
+    waves = waves_of(wind)
+    wind.u[:, 2, 3] = np.nan
+    data = wind_source(tmp_path, wind, waves, local_wind=True, lat=45.9).load(0, 0)
+    speed = np.hypot(wind.u, wind.v).sel(lat=46, lon=-23).values
+    np.testing.assert_allclose(rows_of(data)[:, 11], speed[6:], rtol=1e-5)
+
+
 def test_missing_wind_costs_a_cell_or_rows_and_is_never_data(tmp_path, wind):
     waves = waves_of(wind)
     wind.u[:, 2, 3] = np.nan  # masked
@@ -115,8 +124,8 @@ def test_missing_wind_costs_a_cell_or_rows_and_is_never_data(tmp_path, wind):
     wind.u[280, 0, 1] = np.nan  # in the test period: the rows go
     data = wind_source(tmp_path, wind, waves).load(0, 0)
     times = waves.index.delete(np.r_[0:6, 120:127, 280:287])
-    assert sorted(set(range(12)) - set(predictor_of(data).cells)) == [5, 11]
-    expected = by_definition(wind, predictor_of(data), times)
+    assert sorted(set(range(12)) - set(data.transform.cells)) == [5, 11]
+    expected = by_definition(wind, data.transform, times)
     np.testing.assert_allclose(rows_of(data), expected, rtol=1e-4, atol=1e-4)
     assert "14 with values of the wind missing" in data.notes[-1]
 
@@ -174,7 +183,7 @@ def test_the_synthetic_oceans_travel_times_are_recovered(tmp_path):
     """Ten years: in a record of two or three, a cell can match a chance correlation instead."""
     made = source("wind", cache=tmp_path, synthetic_steps=29200, synthetic_cells=61)
     data = made.load(0, 0)
-    travel, _ = predictor_of(data).hours()
+    travel, _ = hours_of(data.transform)
     true = course(*data.sites.latlon.T, ocean.TARGET)[1] / ocean.SWELL_KM_PER_HOUR
     assert len(travel) == 61
     assert np.median(np.abs(travel - true)) <= ocean.STEP_HOURS
@@ -203,7 +212,7 @@ def test_the_north_atlantic_reaches_the_reference_error(sample_data, tmp_path):
 
 def test_lags_do_not_cross_the_missing_months_of_a_real_download(sample_data, tmp_path):
     path = sample_data / "formats/era5/old_cds_u10v10_labrador_3x3.nc"
-    opened = grid_files.GridFiles.find(path, wind=True).open()
+    opened = GridFiles.find(path, "wind").open()
     times = pd.to_datetime(opened.seconds, unit="s").rename("time")
     waves = pd.Series(np.random.default_rng(0).uniform(1, 3, len(times)), times, name="hs")
     waves.to_csv(tmp_path / "waves.csv")

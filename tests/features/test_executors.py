@@ -50,12 +50,14 @@ def test_a_cluster_gives_the_same_fit(cluster, local, tmp_path):
 
 
 def test_a_cluster_pools_swell_alike(cluster, tmp_path):
+    known = cluster.scheduler.task_prefixes.get("write_rows")
+    before = known.state_counts["memory"] if known else 0
     first, second = (
         source("swell", cache=tmp_path / name, synthetic_steps=400, scheduler=scheduler).load(0, 0)
         for name, scheduler in (("here", None), ("there", cluster.scheduler_address))
     )
     np.testing.assert_array_equal(first.X_train, second.X_train)
-    assert {"pool", "write"} <= set(cluster.scheduler.task_prefixes)
+    assert cluster.scheduler.task_prefixes["write_rows"].state_counts["memory"] > before
 
 
 def test_a_worker_killed_on_the_way_changes_nothing(cluster, local, tmp_path):
@@ -77,7 +79,7 @@ def test_a_worker_killed_on_the_way_changes_nothing(cluster, local, tmp_path):
 def test_workers_that_cannot_see_the_files_are_named(cluster, tmp_path):
     with (
         pytest.raises(ValueError, match=r"cannot see .*elsewhere"),
-        executors.start_workers(cluster.scheduler_address, [tmp_path / "elsewhere"]),
+        executors.start_executor(cluster.scheduler_address, [tmp_path / "elsewhere"]),
     ):
         pass
 
@@ -109,7 +111,7 @@ def test_a_timeout_within_a_task_is_its_error(cluster):
 
     with (
         pytest.raises(TimeoutError, match="a slow disk"),
-        executors.start_workers(cluster.scheduler_address) as workers,
+        executors.start_executor(cluster.scheduler_address) as workers,
     ):
         list(workers.map(task, [0]))
 
@@ -123,7 +125,7 @@ def test_a_slow_transfer_is_not_started_over(cluster, monkeypatch):
         return await cluster.scheduler.gather(keys)
 
     monkeypatch.setitem(cluster.scheduler.handlers, "gather", slowly)
-    with executors.start_workers(cluster.scheduler_address) as workers:
+    with executors.start_executor(cluster.scheduler_address) as workers:
         assert list(workers.map(abs, [-1])) == [1]
     assert len(transfers) == 1
 
@@ -132,7 +134,7 @@ def test_a_scheduler_that_falls_silent_is_given_up(cluster, limits):
     thawed = threading.Event()
 
     def freeze_and_map():
-        with executors.start_workers(cluster.scheduler_address) as workers:
+        with executors.start_executor(cluster.scheduler_address) as workers:
             limits.patience_seconds = 0.3
             cluster.loop.add_callback(thawed.wait, 60)
             list(workers.map(abs, [-1]))
@@ -148,7 +150,7 @@ def test_a_scheduler_that_ends_is_named(limits):
     limits.connect_seconds = 2  # the first connection must succeed
 
     def end_and_map(cluster):
-        with executors.start_workers(cluster.scheduler_address) as workers:
+        with executors.start_executor(cluster.scheduler_address) as workers:
             cluster.close()
             list(workers.map(abs, [-1]))
 

@@ -41,6 +41,7 @@ def test_the_bearing_runs_from_the_cell_along_a_great_circle():
 def test_a_point_on_the_shore_moves_to_the_sea_and_one_inland_does_not():
     porto = (41.16, -8.66)
     assert not land.is_sea(*porto)
-    assert land.is_sea(*land.nearest_sea(porto))
-    assert land.nearest_sea((45, -20)) == pytest.approx((45, -20))
-    assert land.nearest_sea((40.4, -3.7)) is None
+    assert land.is_sea(*land.viewpoint(porto))
+    assert land.viewpoint((45, -20)) == pytest.approx((45, -20))
+    with pytest.raises(ValueError, match="is inland"):
+        land.viewpoint((40.4, -3.7))

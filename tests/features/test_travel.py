@@ -3,7 +3,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from spridge_exp.features.travel import Windows, choose_windows, projected_energy, window_means
+from spridge_exp.features.travel import Windows, choose_windows, projected_energy
 
 
 def dense_mean(series, rows, lag, half):
@@ -31,10 +31,11 @@ def test_window_means_match_the_definition(seed):
     rng = np.random.default_rng(seed)
     energy = rng.gamma(1, 50, (60, 7)).astype(np.float32)
     lag = rng.integers(0, 9, 7)
-    windows = Windows(lag, rng.integers(0, lag + 1))
+    half = rng.integers(0, lag + 1)
+    windows = Windows.centred(lag, half)
     rows = np.sort(rng.choice(np.arange(windows.reach, 60), 20, replace=False))
-    expected = [dense_mean(energy[:, j], rows, lag[j], windows.half[j]) for j in range(7)]
-    np.testing.assert_allclose(window_means(energy, windows, rows), np.transpose(expected), 1e-6)
+    expected = [dense_mean(energy[:, j], rows, lag[j], half[j]) for j in range(7)]
+    np.testing.assert_allclose(windows.means(energy, rows), np.transpose(expected), 1e-6)
 
 
 @example(seed=0, max_lag=9, max_half=4, steps=1700, share=1.0, scale=1)
@@ -63,12 +64,12 @@ def test_the_choice_is_that_of_an_exhaustive_search(seed, max_lag, max_half, ste
             for lag in range(max_lag + 1)
             for half in range(min(lag, max_half) + 1)
         }
-        found = scores[chosen.lag[cell], chosen.half[cell]]
+        found = scores[tuple(chosen[:, cell])]
         assert found == pytest.approx(max(scores.values()), abs=1e-5)
 
 
 def test_a_constant_cell_or_target_gets_no_lag():
     energy = np.column_stack([np.full(100, 0.1), np.arange(100) % 7]).astype(np.float32)
     rows = np.arange(10, 100)
-    assert choose_windows(energy, rows, energy[rows - 3, 1], 5, 2).lag.tolist() == [0, 3]
-    assert choose_windows(energy, rows, np.ones(90), 5, 2).reach == 0
+    assert choose_windows(energy, rows, energy[rows - 3, 1], 5, 2)[0].tolist() == [0, 3]
+    assert not choose_windows(energy, rows, np.ones(90), 5, 2).any()

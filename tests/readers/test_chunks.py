@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from builders import random_wind
 
-from spridge_exp.features import grid_files
+from spridge_exp.features import grids
 from spridge_exp.readers.grids import fields
 
 
@@ -25,10 +25,10 @@ def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, limits, chunk):
 
     monkeypatch.setattr(fields.Piece, "read", counted)
     limits.grid_block_values = 150
-    monkeypatch.setattr(grid_files, "_BLOCK_VALUES", 150, raising=False)
-    grid = grid_files.GridFiles.find(tmp_path / "*.nc", wind=True).open()
+    monkeypatch.setattr(grids, "_BLOCK_VALUES", 150, raising=False)
+    grid = grids.GridFiles.find(tmp_path / "*.nc", "wind").open()
     times, cells = np.arange(0, 100, 2), np.array([0, 5, 11, 50, 53, 107])
-    periods = grid.periods(times, cells)
+    periods = grid.blocks(times, cells)
     found = np.hstack([grid.read(times[span], cells) for span in periods])
     expected = wind.to_dataarray().to_numpy()[:, times, ::-1].reshape(2, 50, -1)[..., cells]
     np.testing.assert_allclose(found, expected, 1e-6)
