@@ -151,7 +151,10 @@ def assert_predicts(model, file, name):
 def test_a_run_predicts_what_it_did_and_is_repeated_with_the_same_keys(old, folder):
     assert_predicts(folder, RUNS[folder], folder.removesuffix("/0"))
     run_here(f"repeat {folder} tracking=false hydra/launcher=basic hydra.run.dir=again")
-    assert layout("again/model.spridge") == layout(f"{folder}/model.spridge")
+    written = layout("again/model.spridge")
+    if folder == "npz":  # its source now saves a transform too
+        written = {key for key in written if "pipeline" not in key}
+    assert written == layout(f"{folder}/model.spridge")
     new, stored = (json.loads(Path(each, "outcome.json").read_text()) for each in ("again", folder))
     assert keys(new) == keys(stored)
     tables = [name for name in stored["files"] if name.endswith(".csv")]

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from spridge_exp import Dataset, Sites, Source
-from spridge_exp.features.transform import Transform  # SHIM: from spridge_exp
+from spridge_exp import Dataset, Sites, Source, Transform
 
 
 def read_arrays(path: str, required: tuple[str, ...]) -> dict[str, np.ndarray]:
