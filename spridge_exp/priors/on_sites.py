@@ -175,7 +175,7 @@ class Formula:
         """
         function = getattr(self.prior, method, None)
         with np.errstate(all="ignore"):
-            result = function(*arguments, **shape) if function else None
+            result: Any = function(*arguments, **shape) if function else None
         if result is None and method == "derivative":
             return None
         sizes = tuple(len(each) for each in arguments if isinstance(each, Sites))

@@ -49,7 +49,8 @@ class Registry(Generic[T]):
         reserved: tuple[str, ...] = (),
     ) -> None:
         self.key, self.kind = key, contract.__name__.lower()
-        self._contract, self._trial, self._reserved = contract, trial, reserved
+        self._contract: type[T] = contract
+        self._trial, self._reserved = trial, reserved
         self._loaded: dict[str, type[T] | None] = {}
         self.packages: dict[str, str] = {}
         self.problems: list[str] = []

@@ -1,4 +1,4 @@
-"""A Matérn prior with a stretch and an angle."""
+"""This plugin is a Matérn prior with a stretch and an angle."""
 
 import numpy as np
 import scipy

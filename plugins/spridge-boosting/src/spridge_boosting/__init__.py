@@ -1,4 +1,4 @@
-"""scikit-learn's histogram gradient boosting, as a rival that knows nothing of space."""
+"""This plugin offers gradient boosting, as a rival that knows nothing of space."""
 
 from pydantic import Field
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -7,6 +7,8 @@ from spridge_exp import Fitter, Training
 
 
 class Boosting(Fitter):
+    """This fits scikit-learn's histogram gradient boosting, whose settings these are."""
+
     uses_prior = False
 
     max_iter: int = Field(100, ge=1, description="the number of trees")

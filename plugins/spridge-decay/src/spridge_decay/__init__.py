@@ -1,4 +1,4 @@
-"""A Matérn prior that fades with distance from a focus."""
+"""This plugin is a Matérn prior that fades with distance from a focus."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -11,10 +11,25 @@ _MATERN = Matern()
 
 
 class Decay(Prior):
-    """Matérn, with each site's standard deviation times (1 + distance to focus / scale) ** -power.
+    """This is the Matérn prior with a standard deviation that falls with distance from a focus.
 
-    The focus is `focus` if that is given, else the sites' own (the wind source's target), else the
-    origin of the coordinates. `scale` is in the units of the sites: km, if they are geographic.
+    Each site's standard deviation is multiplied by ``(1 + distance / scale) ** -power``.
+
+    Parameters
+    ----------
+    variance, range, smoothness : float or None
+        These are as for `Matern`. A number fixes a parameter, and None estimates it.
+    power : float or None, default None
+        How fast the standard deviation falls, from 0 to 6.
+    scale : float or None, default 200
+        The distance at which it begins to fall, in the units of the sites: km on the Earth.
+    focus : tuple of float, optional
+        The default is the sites' own focus, such as the wind source's target, or else the origin.
+
+    Examples
+    --------
+    >>> Decay(power=2, focus=(42, -10)).fixed
+    {'smoothness': 1.5, 'power': 2.0, 'scale': 200.0}
     """
 
     variance = Matern.parameters["variance"]
@@ -33,6 +48,7 @@ class Decay(Prior):
         return rows[:, None] * _MATERN.covariance(a, b, range, smoothness) * columns
 
     def _distance(self, sites: Sites) -> np.ndarray:
+        """Return each site's distance from the focus."""
         focus = sites.focus if self.focus is None else self.focus
         if focus is not None:
             return sites.distance_to(focus)
