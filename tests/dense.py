@@ -1,4 +1,4 @@
-"""The model written from its definitions, with n x n matrices and nothing from the package."""
+"""This is the model by its definitions, with n x n matrices and nothing from the package."""
 
 from functools import cache
 
@@ -14,7 +14,7 @@ def grid(rows, columns):
 
 
 def covariance(prior, coords, variance, range=None, smoothness=1.5, alpha=None):
-    """Sigma. For CAR, sites at distance 1 are neighbours."""
+    """Return Sigma. For CAR, sites at distance 1 are neighbours."""
     distance = np.sqrt(((coords[:, None] - coords[None]) ** 2).sum(axis=-1))
     if prior == "diagonal":
         return variance * np.eye(len(coords))
@@ -29,7 +29,7 @@ def covariance(prior, coords, variance, range=None, smoothness=1.5, alpha=None):
 
 
 def log_evidence(X, y, sigma, noise, flat):
-    """The log of the integral of N(y; flat @ g, X Sigma X' + noise I) over g."""
+    """Return the log of the integral of N(y; flat @ g, X Sigma X' + noise I) over g."""
     total = X @ sigma @ X.T + noise * np.eye(len(y))
     contrasts = null_space(flat.T) if flat.size else np.eye(len(y))
     density = multivariate_normal.logpdf(contrasts.T @ y, cov=contrasts.T @ total @ contrasts)
@@ -37,7 +37,7 @@ def log_evidence(X, y, sigma, noise, flat):
 
 
 def posterior(X, y, sigma, noise, flat):
-    """Mean and covariance of (beta, g), by universal kriging, which never inverts Sigma."""
+    """Return the mean and covariance of (beta, g) by kriging, which never inverts Sigma."""
     inverse = np.linalg.inv(X @ sigma @ X.T + noise * np.eye(len(y)))
     g_covariance = np.linalg.inv(flat.T @ inverse @ flat)
     g = g_covariance @ flat.T @ inverse @ y
@@ -49,14 +49,14 @@ def posterior(X, y, sigma, noise, flat):
 
 
 def log_likelihood(family, y, eta):
-    """Summed over the last axis."""
+    """Return the log likelihood, summed over the last axis."""
     if family == "binary":
         return np.sum(y * eta - np.logaddexp(0, eta), axis=-1)
     return np.sum(y * eta - np.exp(eta) - special.gammaln(y + 1), axis=-1)
 
 
 def laplace(family, X, y, sigma, flat):
-    """Laplace's log evidence, and the mode and covariance of (beta, g), with beta = root @ u."""
+    """Return Laplace's log evidence, and the mode and covariance of (beta, g)."""
     values, vectors = np.linalg.eigh(sigma)
     link = block_diag(vectors * np.sqrt(values.clip(0)), np.eye(flat.shape[1]))
     design, ridge = np.hstack([X, flat]) @ link, np.arange(len(link)) < len(sigma)
@@ -75,7 +75,7 @@ def laplace(family, X, y, sigma, flat):
 
 
 def profile(X, y):
-    """A function from a covariance to the highest log evidence over its scale and the noise."""
+    """Return a function that maximises the log evidence over a covariance's scale and the noise."""
     contrasts = null_space(np.ones((1, len(y))))
     X, y, m = contrasts.T @ X, contrasts.T @ y, len(y) - 1
     left, sizes, right = np.linalg.svd(X, full_matrices=False)
@@ -85,14 +85,14 @@ def profile(X, y):
         values, vectors = np.linalg.eigh(X @ sigma @ X.T)
         values, squares = np.maximum(values, 0) / values.max(), (vectors.T @ y) ** 2
 
-        def height(log_ratio):
+        def evidence_at(log_ratio):
             spread = 1 + np.multiply.outer(np.exp(log_ratio), values)
             noise = ((squares / spread).sum(axis=-1) + rest) / m
             return -(m * np.log(2 * np.pi * noise) + m + np.log(spread).sum(-1) + np.log(m + 1)) / 2
 
         coarse = np.linspace(-16, 25, 165)
-        centre = coarse[height(coarse).argmax()]
-        return height(centre + np.linspace(-0.25, 0.25, 101)).max()
+        centre = coarse[evidence_at(coarse).argmax()]
+        return evidence_at(centre + np.linspace(-0.25, 0.25, 101)).max()
 
     return highest
 
@@ -106,8 +106,10 @@ def at_shape(prior, coords, x):
 
 
 def exhaustive_maximum_of_two(priors, coords, X, y, split=None, steps=15):
-    """The same for a sum of two priors, or with `split` for two terms, on the columns before it
-    and from it on. The grid is over both shapes and the log ratio of the two variances."""
+    """Return the highest log evidence of a sum of two priors, or of two terms that meet at `split`.
+
+    The grid is over both shapes and the log ratio of the two variances.
+    """
     highest, d = profile(X, y), len(coords)
     columns = [slice(None)] * 2 if split is None else [slice(split), slice(split, None)]
 
@@ -117,23 +119,23 @@ def exhaustive_maximum_of_two(priors, coords, X, y, split=None, steps=15):
         sigma[columns[k], columns[k]] = at_shape(priors[k], coords[columns[k]], x)
         return sigma / np.trace(sigma)
 
-    def height(x):
+    def evidence_at(x):
         return highest(part(0, x[0]) + np.exp(x[2]) * part(1, x[1]))
 
     bounds = [SHAPES[priors[0]], SHAPES[priors[1]], (-16, 16)]
     axes = [np.unique(np.linspace(*ends, steps)) for ends in bounds]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    heights = np.apply_along_axis(height, -1, points)
+    heights = np.apply_along_axis(evidence_at, -1, points)
     is_peak = heights == ndimage.maximum_filter(heights, 3, mode="nearest")
     _, distinct = np.unique(-heights[is_peak].round(2), return_index=True)
     return max(
-        -optimize.minimize(lambda x: -height(x), x, bounds=bounds, options={"eps": 1e-2}).fun
+        -optimize.minimize(lambda x: -evidence_at(x), x, bounds=bounds, options={"eps": 1e-2}).fun
         for x in points[is_peak][distinct[:5]]
     )
 
 
 def exhaustive_maximum(prior, coords, X, y, shapes=61):
-    """The highest log evidence with an intercept: a fine grid, refined about each of its peaks."""
+    """Return the highest log evidence with an intercept, from a fine grid refined at its peaks."""
     highest = profile(X, y)
 
     def best_at(x):
@@ -166,7 +168,7 @@ def draw(rng, sigma, size=None):
 
 
 def simulate(seed, prior, coords, n, noise=6.0):
-    """The paper's simulation on some sites: X, y and the true coefficients."""
+    """Return X, y and the true coefficients of the paper's simulation on some sites."""
     rng = np.random.default_rng(seed)
     X = draw(rng, covariance("matern", coords, 6, 2), n)
     coef = draw(rng, covariance(prior, coords, **TRUTHS[prior]))
@@ -174,13 +176,13 @@ def simulate(seed, prior, coords, n, noise=6.0):
 
 
 def autocorrelated(seed, prior, coords, n, memory):
-    """The same with rows and noise that are AR(1) in time."""
+    """Simulate rows and noise that are AR(1) in time."""
     X, y, coef = simulate(seed, prior, coords, 100 + n)
     return *(lfilter([np.sqrt(1 - memory**2)], [1, -memory], a, axis=0)[100:] for a in (X, y)), coef
 
 
 def awkward_problem(seed, side):
-    """n from d/4 to 4d, and a truth that often puts the maximum on a boundary or makes several."""
+    """Draw d/4 to 4d rows, from a truth that often gives a maximum on a bound, or several."""
     rng, coords = np.random.default_rng(seed), grid(side, side)
     d = len(coords)
     n = round(d * rng.choice([0.25, 0.5, 0.9, 1, 1.1, 2, 4]))

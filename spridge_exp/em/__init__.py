@@ -1,1 +1,1 @@
-"""Maximise the evidence: the E-step and the M-step, Newton steps, and the survey."""
+"""This package maximises the evidence, by the EM algorithm or by Newton steps from many starts."""

@@ -1,4 +1,7 @@
-"""Maximise the evidence over the noise's autocorrelation too, which changes the data itself."""
+"""Maximise the evidence over the autocorrelation of AR(1) noise too.
+
+Each autocorrelation whitens the rows differently, so each has a problem of its own.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,51 +10,58 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from spridge_exp.em.fit import Fit
-from spridge_exp.em.newton import climb
-from spridge_exp.em.search import natural_start
-from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.em.fit import Fit, fit_evidence
+from spridge_exp.em.grid_search import default_start
+from spridge_exp.em.multistart import OptimiserOptions
+from spridge_exp.em.newton import maximise
+from spridge_exp.inference.evidence import Evidence, Parameters, Problem
 
-NAME = "noise_autocorrelation"
-_GRID = (-3.8, -1.5, -0.5, 0.0, 0.5, 1.0, 1.6, 2.5, 3.8)  # of its atanh, which ends at 0.999
-_STEP = 0.02  # of a second difference along that
+AUTOCORRELATION = "noise_autocorrelation"  # its name among the estimates
+# The search is over z = atanh(autocorrelation). It begins on this grid, which ends at 0.999.
+_GRID = (-3.8, -1.5, -0.5, 0.0, 0.5, 1.0, 1.6, 2.5, 3.8)
+_STEP = 0.02  # in z, for the second difference that gives the standard error
 _MOST_ROUNDS = 3
-
-Values = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
 class SerialFit:
-    """`shifts` is how far each estimate moves with one standard error of the autocorrelation."""
+    """A fit with AR(1) noise also has an autocorrelation.
+
+    `shifts` says how far each estimate moves with one standard error of the autocorrelation.
+    """
 
     fit: Fit
     autocorrelation: float
-    shifts: Values
+    shifts: Parameters
 
 
 def fit_serial(
-    problem_at: Callable[[float], Problem],
-    fit_from: Callable[[Problem, Values], Fit],
-    may_be_negative: bool,
-    report: Callable[[str], None],
+    problem_at: Callable[[float], Problem], options: OptimiserOptions, may_be_negative: bool
 ) -> SerialFit:
-    """Search the profile by single climbs, and confirm its top by a whole fit, with its surveys."""
-    grid = [z for z in _GRID if may_be_negative or z >= 0]
-    fit, at = fit_from(problem_at(0.0), {}), 0.0
-    seen = {at: (fit.summit.value, fit.values)}
+    """Fit one target with AR(1) noise. `problem_at` gives the problem at an autocorrelation.
 
-    def profile(z: float, start: Values) -> float:
-        evidence = Evidence(replace(problem_at(math.tanh(z)), held=fit.problem.held))
-        x = evidence.encode(natural_start(evidence) | start)
-        if (summit := climb(evidence, x, 200, 1e-7, lambda value: None)) is None:
+    The profile over the autocorrelation is searched with one local maximisation for each value. A
+    whole fit, with its grid searches, then confirms the best value.
+    """
+    grid = [z for z in _GRID if may_be_negative or z >= 0]
+    fit, at = fit_evidence(problem_at(0.0), options), 0.0
+    seen = {at: (fit.log_evidence, fit.values)}
+
+    def profile(z: float, start: Parameters) -> float:
+        evidence = Evidence(replace(problem_at(math.tanh(z)), fixed=fit.problem.fixed))
+        x = evidence.encode(default_start(evidence) | start)
+        maximum = maximise(evidence, x, 200, 1e-7)
+        if maximum is None:
             return -np.inf
-        report(f"log evidence {summit.value:.3f} at an autocorrelation of {math.tanh(z):.3f}")
-        if z not in seen or summit.value > seen[z][0]:
-            seen[z] = summit.value, evidence.decode(summit.x)
-        return summit.value
+        options.report(
+            f"log evidence {maximum.value:.3f} at an autocorrelation of {math.tanh(z):.3f}"
+        )
+        if z not in seen or maximum.value > seen[z][0]:
+            seen[z] = maximum.value, evidence.decode(maximum.x)
+        return maximum.value
 
     def best() -> float:
-        top = max(height for height, _ in seen.values())
+        top = max(value for value, _ in seen.values())
         return min((z for z in seen if seen[z][0] > top - 1e-6), key=abs)  # on a plateau, the least
 
     for z in grid:
@@ -62,20 +72,32 @@ def fit_serial(
         scipy.optimize.minimize_scalar(
             lambda z: -profile(z, seen[best()][1]), bounds=(below, above), options={"xatol": 1e-3}
         )
-        height, values = seen[at := best()]
-        fit = fit_from(problem_at(math.tanh(at)), values)
-        if fit.summit.value < height + 0.01:
+        at = best()
+        value, values = seen[at]
+        fit = fit_evidence(
+            problem_at(math.tanh(at)), replace(options, start=options.start | values)
+        )
+        if fit.log_evidence < value + 0.01:
             break
-        seen[at] = fit.summit.value, fit.values  # another hill, whose top may lie elsewhere
+        seen[at] = (
+            fit.log_evidence,
+            fit.values,
+        )  # another local maximum, whose top may lie elsewhere
 
-    shifts = {NAME: math.nan}
+    shifts = {AUTOCORRELATION: math.nan}
     if abs(at) > _GRID[-1] - _STEP:
-        fit = replace(fit, at_bounds=(*fit.at_bounds, NAME))
+        fit = replace(fit, at_bounds=(*fit.at_bounds, AUTOCORRELATION))
     elif at - _STEP > grid[0]:
         sides = at - _STEP, at + _STEP
-        bend = 2 * profile(at, fit.values) - sum(profile(z, fit.values) for z in sides)
-        if 1e-6 < bend < np.inf:
-            error, (low, high) = _STEP / bend**0.5, (seen[z][1] for z in sides)
+        curvature = 2 * profile(at, fit.values) - sum(profile(z, fit.values) for z in sides)
+        if 1e-6 < curvature < np.inf:
+            error, (low, high) = _STEP / curvature**0.5, (seen[z][1] for z in sides)
             shifts = {name: (high[name] - low[name]) / (2 * _STEP) * error for name in high}
-            shifts[NAME] = error / math.cosh(at) ** 2
+            shifts[AUTOCORRELATION] = error / math.cosh(at) ** 2
     return SerialFit(fit, math.tanh(at), shifts)
+
+
+NAME = AUTOCORRELATION  # SHIM
+_serial = fit_serial  # SHIM
+# fmt: off # SHIM
+fit_serial = lambda p, o, n, r=None: _serial(p, replace(o.func.__self__.effort(r), accelerate=o.func.__self__.search.accelerate) if r else o, n)  # type: ignore # noqa # SHIM

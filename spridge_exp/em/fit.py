@@ -1,58 +1,56 @@
-"""Maximise the evidence by EM, accelerated or plain."""
+"""These are the entry points of a fit: for one target, for many, and for classes and counts.
+
+Each maximises the evidence of a `Problem` and returns a `Fit`.
+"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from spridge_exp.em import search
-from spridge_exp.em.newton import Summit, promised_gain
-from spridge_exp.em.steps import e_step, m_step
-from spridge_exp.em.summits import Effort, highest_summit
-from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.em.grid_search import Report, default_start
+from spridge_exp.em.multistart import OptimiserOptions, highest_laplace_maximum, highest_maximum
+from spridge_exp.em.newton import Maximum
+from spridge_exp.em.steps import plain_em
+from spridge_exp.inference.evidence import Evidence, Parameters, Problem
+from spridge_exp.inference.laplace import Laplace, Mode, Working
+from spridge_exp.inference.posterior import ScaledCovariances
+from spridge_exp.inference.reduction import Reduced
+from spridge_exp.inference.shared_evidence import SharedEvidence
 from spridge_exp.priors.structure import Part, Structure
+from spridge_exp.support import linalg
 
-NO_SHARE = 1e-3  # of one row's worth of the data, for a variance that counts as zero
+# A variance counts as zero if it explains less than this share of one row's worth of the data.
+_NO_DOF = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The maximum that was found, and the way there."""
+    """A fit holds the maximum of the evidence that was found, and the way there."""
 
-    problem: Problem  # with the shapes that it took from pilots
-    summit: Summit
-    values: dict[str, float]
+    problem: Problem  # with the shapes fixed that came from pilot fits
+    values: Parameters  # all parameters, the fixed ones too
+    log_evidence: float
+    coef: np.ndarray  # the posterior mean of the penalised coefficients
+    mean_coef: np.ndarray  # the coefficients of the prior mean
+    effective_dof: float  # without those of the fixed effects
+    part_dof: Parameters  # the share of each part, by the name of its variance
+    converged: bool
     at_bounds: tuple[str, ...]
     trace: np.ndarray  # each log evidence that beat all before it, the start first
-    seconds: np.ndarray  # since the start, for each entry of the trace
-    unseen: int  # directions with a flat prior of which the data says nothing
-
-
-def fit_em(
-    problem: Problem,
-    start: dict[str, float],
-    accelerate: bool,
-    max_iter: int,
-    tol: float,
-    report: Callable[[str], None],
-) -> Fit:
-    """Climb from the starts that are given, and from the data's own scale for the rest."""
-    trace, effort = Trace(report, accelerate), Effort(start, max_iter, tol, report)
-    evidence = Evidence(with_pilots(problem, partial(likeliest, effort)))
-    if accelerate:
-        summit = highest_summit(evidence, effort, trace)
-    else:
-        x = evidence.encode(search.natural_start(evidence) | start)
-        summit = _plain(evidence, x, max_iter, tol, trace)
-    return conclude(evidence, summit, trace)
+    seconds: np.ndarray  # the time since the start, for each entry of the trace
+    unseen: int  # the number of directions with a flat prior of which the data says nothing
+    penalty: float = 0.0  # what the hyperpriors of a shared shape take from each target
+    summit = slopes = property(lambda self: self)  # SHIM
+    value = property(lambda self: self.log_evidence)  # SHIM
+    shares = property(lambda self: self.part_dof)  # SHIM
 
 
 class Trace:
-    """Records the log evidence as a fit goes on: each value, or only each new best."""
+    """A trace records and reports the log evidence during a fit: each new best, or each value."""
 
-    def __init__(self, report: Callable[[str], None], only_rises: bool = True) -> None:
+    def __init__(self, report: Report, only_rises: bool = True) -> None:
         self._report, self._only_rises, self._began = report, only_rises, time.perf_counter()
         self.steps: list[tuple[float, float]] = []
 
@@ -62,83 +60,180 @@ class Trace:
         self._report(f"log evidence {self.steps[-1][0]:.3f}")
 
 
-def conclude(evidence: Evidence, summit: Summit | None, trace: Trace) -> Fit:
-    if summit is None:
-        raise impossible(evidence.structure)
-    values, at_bounds = evidence.decode(summit.x), _at_bounds(evidence, summit)
-    heights, seconds = np.transpose(trace.steps)
-    unseen = evidence.flat.unseen.shape[1]
-    return Fit(evidence.problem, summit, values, at_bounds, heights, seconds, unseen)
+def fit_evidence(problem: Problem, options: OptimiserOptions) -> Fit:
+    """Fit one Gaussian target, by accelerated or plain EM."""
+    trace = Trace(options.report, options.accelerate)
+    with linalg.threads_for(*problem.data.root.shape):
+        evidence = _with_pilot_shapes(Evidence(problem), options)
+        if options.accelerate:
+            maximum = highest_maximum(evidence, options, trace)
+        else:
+            x = evidence.encode(default_start(evidence) | options.start)
+            maximum = plain_em(evidence, x, options.max_iter, options.tol, trace)
+    return _result(evidence, _found(evidence, maximum), trace)
 
 
-def impossible(structure: Structure) -> ValueError:
-    faults = "".join(f" {fault}" for part in structure.parts for fault in part.family.faults)
-    return ValueError(
-        f"The evidence of {structure!r} cannot be evaluated, because its matrix is not finite and "
-        f"positive definite.{faults} Check it with spridge_exp.testing.check_prior."
+def fit_laplace(laplace: Laplace, options: OptimiserOptions) -> tuple[Fit, Mode]:
+    """Fit classes or counts. The problem of the result is the working problem at the mode."""
+    trace = Trace(options.report)
+    laplace.fix(_with_pilot_shapes(laplace, options).problem.fixed)
+    maximum = _found(laplace, highest_laplace_maximum(laplace, options, trace))
+    assert laplace.best
+    laplace.working = Working(laplace.rows, laplace.best.eta, laplace.make_problem)
+    mode = Mode(laplace, maximum.x)  # once more, with the weights of the mode itself
+    maximum = replace(maximum, value=mode.value, coef=mode.coef, mean_coef=mode.mean_coef)
+    return replace(_result(laplace, maximum, trace), problem=mode.problem), mode
+
+
+def fit_shared(
+    problem: Problem, groups: Sequence[Reduced], options: OptimiserOptions, n_targets: int
+) -> Fit:
+    """Find the shape that maximises the sum of the log evidences of the targets in some groups.
+
+    The result has the prior's values for a target whose scale is 1, and no noise or coefficients.
+    `fit_scaled` or `with_shared_shape` then gives each target its own fit. `n_targets` counts all
+    the targets that will use the shape, also those of other groups.
+    """
+    trace = Trace(options.report)
+    # No start for a variance suits every target. The tolerance is tighter than for one target,
+    # because the objective is a mean, in which targets without a signal dilute the others.
+    shapes = {k: v for k, v in options.start.items() if k in problem.structure.axes}
+    options = replace(options, start=shapes, tol=options.tol / 30)
+    with linalg.threads_for(*problem.data.root.shape):
+        evidence = _with_pilot_shapes(SharedEvidence(problem, groups), options)
+        count = evidence.n_targets
+        maximum = highest_maximum(evidence, options, lambda mean: trace(count * mean))
+    maximum = _found(evidence, maximum)
+    fit = _result(evidence, maximum, trace)
+    del fit.values["noise_variance"]
+    penalty = evidence.penalty(maximum.x) * count / n_targets
+    return replace(fit, log_evidence=count * maximum.value, penalty=penalty)
+
+
+def fit_scaled(problem: Problem, shared: Fit) -> list[Fit]:
+    """Fit each target of one group at a shared shape, from one eigendecomposition for them all.
+
+    The targets may differ only in their noise and scale. So the prior must be proper and have no
+    mean, and none of several variances may be fixed.
+    """
+    structure, data = problem.structure, problem.data
+    evidence = SharedEvidence(problem, [data])
+    spectrum = evidence.spectrum(evidence.workspace, shared.values)
+    noises = spectrum.noises
+    scales = np.full(len(noises), evidence.scale or spectrum.ratios * noises)
+    posteriors = ScaledCovariances(structure.at(shared.values), data.root, scales, noises)
+    kernels = evidence.workspace.part_kernels(shared.values)
+    dofs = {name: spectrum.effective_dof(kernel) for name, kernel in kernels}
+    fixed = [*structure.fixed, "noise_variance"] if problem.noise_variance else structure.fixed
+    fits = []
+    for j, coef in enumerate(posteriors.coefficients(data.response)):
+        variances = {name: shared.values[name] * scales[j] for name in dofs}
+        part_dof = {name: each[j] for name, each in dofs.items()}
+        dof = sum(part_dof.values())
+        noise_dof = data.dof - dof if noises[j] > spectrum.least_noise[j] else 0
+        explained = {"noise_variance": noise_dof} | part_dof
+        fit = replace(
+            shared,
+            problem=problem,
+            values=shared.values | variances | {"noise_variance": noises[j]},
+            log_evidence=spectrum.log_evidences[j],
+            coef=coef,
+            effective_dof=dof,
+            part_dof=part_dof,
+            at_bounds=tuple(k for k in explained if explained[k] < _NO_DOF and k not in fixed),
+        )
+        fits.append(with_shared_shape(fit, shared))
+    return fits
+
+
+def with_shared_shape(fit: Fit, shared: Fit) -> Fit:
+    """Add to the fit of one target at a shared shape what the search for that shape found."""
+    structure = fit.problem.structure
+    shapes = [name for name in shared.at_bounds if name in structure.axes]
+    return replace(
+        fit,
+        log_evidence=fit.log_evidence - shared.penalty,
+        converged=fit.converged and shared.converged,
+        at_bounds=_without_idle_shapes([*fit.at_bounds, *shapes], structure, fit.part_dof),
     )
 
 
-def likeliest(effort: Effort, problem: Problem) -> dict[str, float]:
-    evidence = Evidence(problem)
-    if (summit := highest_summit(evidence, effort)) is None:
-        raise impossible(problem.structure)
-    return evidence.decode(summit.x)
+def _with_pilot_shapes(evidence: Evidence, options: OptimiserOptions) -> Evidence:
+    """Fix the shapes that a part takes from a fit of a simpler prior, as the adaptive prior does.
 
-
-def with_pilots(problem: Problem, fit: Callable[[Problem], dict[str, float]]) -> Problem:
-    """Hold the shapes that a part borrows where its pilot, without the rest of a sum, has them."""
-    structure, held = problem.structure, dict(problem.held)
-    fitted: dict[tuple[Part, ...], dict[str, float]] = {}
+    That pilot fit leaves out the other parts of a sum.
+    """
+    structure, fixed = evidence.structure, evidence.problem.fixed
+    estimates: dict[tuple[Part, ...], Parameters] = {}
     for part in structure.parts:
-        if not (names := [k for b in part.family.borrowed if (k := part.prefix + b) not in held]):
-            continue
-        if (parts := tuple(structure.without_siblings(part).parts)) not in fitted:
-            pilot = Structure([replace(p, on_sites=p.on_sites.pilot) for p in parts], structure.size)
-            fitted[parts] = fit(replace(problem, structure=pilot))
-        held |= {name: fitted[parts][name] for name in names}
-    return replace(problem, held=held)
+        names = {part.prefix + name for name in part.on_sites.pilot_shapes} - fixed.keys()
+        parts = tuple(structure.without_siblings(part).parts)
+        if names and parts not in estimates:
+            simpler = [replace(each, on_sites=each.on_sites.pilot) for each in parts]
+            pilot = evidence.changed(structure=Structure(simpler, structure.size))
+            estimates[parts] = pilot.decode(_found(pilot, highest_maximum(pilot, options)).x)
+        fixed = fixed | {name: estimates[parts][name] for name in sorted(names)}
+    return evidence.changed(fixed=fixed) if estimates else evidence
 
 
-def _plain(
-    evidence: Evidence, x: np.ndarray, max_iter: int, tol: float, record: Callable[[float], None]
-) -> Summit | None:
-    """The paper's iteration. It stops on the Newton decrement: small steps prove nothing."""
-    point = evidence.at(x)
-    if point is None:
-        return None
-    record(point.value)
-    steps = 0
-    while promised_gain(point) >= tol and steps < max_iter:
-        following = evidence.at(evidence.encode(m_step(point, e_step(point))))
-        if following is None:
-            break
-        point, steps = following, steps + 1
-        record(point.value)
-    return Summit.of(point, promised_gain(point) < tol)
-
-
-def _at_bounds(evidence: Evidence, summit: Summit) -> tuple[str, ...]:
-    """The estimates at a limit, or so far toward one that the evidence is flat from there on."""
-    slopes = summit.slopes
-    # How many rows' worth of the data each variance explains.
-    spare = evidence.data.dof - slopes.effective_dof
-    share = {"noise_variance": spare} | slopes.shares
-    regular = slopes.information + 1e-8 * np.eye(len(summit.x))
-    uncertain = np.linalg.inv(regular).diagonal() > 100
-    inside = (evidence.lower + 1e-6 < summit.x) & (summit.x < evidence.upper - 1e-6)
-    structure = evidence.structure  # the shape of a part that the others have replaced is moot
-    lost = [] if structure.is_lone else [k for k in structure.variances if share[k] < NO_SHARE]
-    idle = [name for name in structure.axes if structure.owners[name].variance in lost]
-    return tuple(
-        name
-        for (name, axis), x, flat, is_inside in zip(
-            evidence.axes.items(), summit.x, uncertain, inside, strict=True
+def _found(evidence: Evidence, maximum: Maximum | None) -> Maximum:
+    """Return the maximum, or explain why the optimiser found none."""
+    if maximum is None:
+        structure = evidence.structure
+        faults = "".join(f" {fault}" for part in structure.parts for fault in part.on_sites.faults)
+        raise ValueError(
+            f"The evidence of {structure!r} cannot be evaluated, because its matrix is not finite "
+            f"and positive definite.{faults} Check it with spridge_exp.testing.check_prior."
         )
-        if not axis.shrunk
-        and name not in idle
-        and (
-            not is_inside
-            or (share[name] < NO_SHARE if name in share else flat and axis.is_remote(x))
-        )
+    return maximum
+
+
+def _result(evidence: Evidence, maximum: Maximum, trace: Trace) -> Fit:
+    """Return the fit that ends at a maximum."""
+    derivatives, flat = maximum.derivatives, evidence.flat_directions
+    log_evidences, seconds = np.transpose(trace.steps)
+    return Fit(
+        evidence.problem,
+        evidence.decode(maximum.x),
+        maximum.value,
+        maximum.coef,
+        maximum.mean_coef,
+        derivatives.effective_dof + maximum.mean_dof + flat.seen.shape[1],
+        derivatives.part_dof,
+        maximum.converged,
+        _at_bounds(evidence, maximum),
+        log_evidences,
+        seconds,
+        flat.unseen.shape[1],
     )
+
+
+def _at_bounds(evidence: Evidence, maximum: Maximum) -> tuple[str, ...]:
+    """Return the estimates at a limit, or so far toward one that the evidence is flat beyond."""
+    derivatives, names = maximum.derivatives, []
+    noise_dof = evidence.data.dof - derivatives.effective_dof
+    explained = {"noise_variance": noise_dof} | derivatives.part_dof
+    regular = derivatives.information + 1e-8 * np.eye(len(maximum.x))
+    variances = np.linalg.inv(regular).diagonal()
+    is_inside = (evidence.lower + 1e-6 < maximum.x) & (maximum.x < evidence.upper - 1e-6)
+    for i, (name, axis) in enumerate(evidence.axes.items()):
+        if name in explained:
+            is_flat = explained[name] < _NO_DOF
+        else:
+            is_flat = variances[i] > 100 and axis.is_remote(maximum.x[i])
+        if not axis.has_hyperprior and (is_flat or not is_inside[i]):
+            names.append(name)
+    return _without_idle_shapes(names, evidence.structure, derivatives.part_dof)
+
+
+def _without_idle_shapes(
+    names: Iterable[str], structure: Structure, part_dof: Parameters
+) -> tuple[str, ...]:
+    """Leave out the shapes of a part that other parts have replaced, since they do not matter."""
+    lost = [] if structure.is_single else [k for k, dof in part_dof.items() if dof < _NO_DOF]
+    idle = [name for name in structure.axes if structure.owners[name].variance in lost]
+    return tuple(name for name in names if name not in idle)
+
+
+NO_SHARE = _NO_DOF  # SHIM
+fit_em = lambda p, *given: fit_evidence(p, OptimiserOptions(*given))  # noqa # SHIM

@@ -1,90 +1,114 @@
-"""Accelerated EM: average-information Newton steps, each taken only if it raises the evidence."""
+"""Accelerated EM finds a local maximum by average-information Newton steps.
+
+A step is taken only if it raises the evidence. Otherwise a shorter one is tried, and at last an EM
+step, so the evidence never falls.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spridge_exp.inference.evidence import Evidence, Point, Slopes
+from spridge_exp.inference.evidence import Derivatives, Evidence, Point
 
 # A step may change a variance by e^4, and a shape by one unit of its axis. A longer step could
 # leap over a maximum onto the plateau where a range is too short to matter.
-_REACH_OF_VARIANCE, _REACH_OF_SHAPE = 4.0, 1.0
-# Where no step helps, a promised gain below this is rounding in the evidence.
-_ROUNDING = 1e-4
-_ROUGH = 0.03  # the same for an approximate evidence, whose information can promise far too much
+_MAX_VARIANCE_STEP, _MAX_SHAPE_STEP = 4.0, 1.0
 
 _History = list[tuple[np.ndarray, np.ndarray]]  # each step, and the fall in the gradient along it
+Record = Callable[[float], None]  # it is given the log evidence at each step
+
+
+def ignore(progress: object) -> None:
+    """Do nothing, for a caller that wants no record or report of the progress."""
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
-    """Where a climb ended. It holds no matrix."""
+class Maximum:
+    """A local maximum keeps the results at the point where the steps ended, but no matrix."""
 
     x: np.ndarray
     value: float
-    slopes: Slopes
+    derivatives: Derivatives
     mean_coef: np.ndarray
     coef: np.ndarray
-    effective_dof: float
+    mean_dof: float
     converged: bool
 
     @classmethod
-    def of(cls, point: Point, converged: bool) -> "Summit":
-        dof = point.slopes.effective_dof + point.mean_dof + point.evidence.flat.seen.shape[1]
-        return cls(point.x, point.value, point.slopes, point.mean_coef, point.coef, dof, converged)
+    def of(cls, point: Point, converged: bool) -> "Maximum":
+        """Return the maximum that ended at a point."""
+        return cls(
+            point.x,
+            point.value,
+            point.derivatives,
+            point.mean_coef,
+            point.coef,
+            point.mean_dof,
+            converged,
+        )
 
     def is_just_above(self, point: Point) -> bool:
+        """Return whether a point is so close below this maximum that its steps would end here."""
         return self.converged and point.value < self.value and np.abs(point.x - self.x).max() < 0.2
 
 
-def climb(
+def maximise(
     evidence: Evidence,
     x: np.ndarray,
     max_iter: int,
     tol: float,
-    record: Callable[[float], None],
-    known: Sequence[Summit] = (),
-    bend: float = 0.0,
-) -> Summit | None:
-    """Go up from x until a Newton step promises less than `tol`. None if x cannot be evaluated, or
-    if the way leads to a summit that is `known`. `bend` is any estimate of the curvature along the
-    last axis, with the others at their best."""
+    record: Record = ignore,
+    known: Sequence[Maximum] = (),
+    last_curvature: float = 0.0,
+) -> Maximum | None:
+    """Step up from x until a Newton step promises to gain less than `tol`.
+
+    The result is None if x cannot be evaluated, or if the steps lead to a maximum that is already
+    `known`. `last_curvature` is an estimate, if there is one, of the curvature along the last axis
+    with the other coordinates at their best.
+    """
     point = evidence.at(x)
     if point is None:
         return None
     record(point.value)
-    history: _History = [(last := np.eye(len(x))[-1], bend * last)] if bend else []
+    history: _History = []
+    if last_curvature:
+        last = np.eye(len(x))[-1]
+        history = [(last, last_curvature * last)]
     shapes = sum(name not in evidence.variances for name in evidence.axes)
     for steps in range(max_iter + 1):
-        gradient = point.slopes.gradient
+        gradient = point.derivatives.gradient
         curvature = _corrected(_rescaled(point), history[-2:], shapes * evidence.is_gaussian)
         step, gain = newton_step(point, curvature)
         if (gain < tol and promised_gain(point) < tol) or steps == max_iter:
             break
-        if (better := _improved(point, curvature, step, gain)) is None:
+        better = _improved(point, curvature, step, gain)
+        if better is None:
             gain = max(gain, promised_gain(point))
-            rounding = _ROUNDING if evidence.is_gaussian else _ROUGH
-            return Summit.of(point, gain < rounding + 1e-13 * abs(point.value))
+            return Maximum.of(point, gain < evidence.rounding + 1e-13 * abs(point.value))
         step, point = better.x - point.x, better
         record(point.value)
-        if any(summit.is_just_above(point) for summit in known):
+        if any(maximum.is_just_above(point) for maximum in known):
             return None
         near = np.abs(step).max() < 0.9
-        history = [*history, (step, gradient - point.slopes.gradient)] if near else []
-    return Summit.of(point, steps < max_iter or max(gain, promised_gain(point)) < tol)
+        history = [*history, (step, gradient - point.derivatives.gradient)] if near else []
+    return Maximum.of(point, steps < max_iter or max(gain, promised_gain(point)) < tol)
 
 
 def promised_gain(point: Point) -> float:
-    """The Newton decrement: the rise in log evidence that a step within the bounds promises."""
-    return newton_step(point, point.slopes.information)[1]
+    """Return the Newton decrement, the gain that a step within the bounds promises."""
+    return newton_step(point, point.derivatives.information)[1]
 
 
 def newton_step(point: Point, curvature: np.ndarray, share: float = 1) -> tuple[np.ndarray, float]:
-    """The step that maximises g's - s'Hs / 2 within reach and bounds, and that maximum."""
-    evidence, gradient = point.evidence, point.slopes.gradient
+    """Return the step s that maximises g's - s'Hs / 2, and that maximum.
+
+    The step keeps within the bounds, and within `share` of the longest step that is allowed.
+    """
+    evidence, gradient = point.evidence, point.derivatives.gradient
     reach = [
-        _REACH_OF_VARIANCE if name in evidence.variances else _REACH_OF_SHAPE
+        _MAX_VARIANCE_STEP if name in evidence.variances else _MAX_SHAPE_STEP
         for name in evidence.axes
     ]
     lower = np.maximum(evidence.lower - point.x, -share * np.array(reach))
@@ -112,7 +136,7 @@ def newton_step(point: Point, curvature: np.ndarray, share: float = 1) -> tuple[
 
 
 def _improved(point: Point, curvature: np.ndarray, step: np.ndarray, gain: float) -> Point | None:
-    """A point of higher evidence: by this Newton step, a shorter one, or else an EM step."""
+    """Return a point of higher evidence, by this Newton step, a shorter one or an EM step."""
     evidence, share = point.evidence, 1.0
     for _ in range(8):
         trial = evidence.at(np.clip(point.x + step, evidence.lower, evidence.upper))
@@ -127,33 +151,34 @@ def _improved(point: Point, curvature: np.ndarray, step: np.ndarray, gain: float
 
 
 def _em_step(point: Point) -> np.ndarray:
-    """The M-step at the present shape, which scales each variance by 1 + 2 gradient / count."""
+    """Return the M-step at the present shape: each variance is scaled by 1 + 2 gradient / count."""
     counts = {"noise_variance": point.evidence.data.dof}
-    counts |= {part.variance: len(part.family.sites) for part in point.evidence.structure.parts}
+    counts |= {part.variance: len(part.on_sites.sites) for part in point.evidence.structure.parts}
     count = np.array([counts.get(name, np.inf) for name in point.evidence.axes])
-    return np.log(np.maximum(1 + 2 * point.slopes.gradient / count, 1e-3))
+    return np.log(np.maximum(1 + 2 * point.derivatives.gradient / count, 1e-3))
 
 
 def _rescaled(point: Point) -> np.ndarray:
-    """The information, scaled so that a variance which is far off gets there in one step.
+    """Return the information, scaled so that a variance which is far off arrives in one step.
 
-    For a pure scale the gradient is (q - t) / 2 and the information q / 2, while the right step is
-    ln(q / t). The factor that mends this tends to 1 at the maximum. A part's shapes share it.
+    For a pure scale the gradient is (q - t) / 2 and the information is q / 2, while the right step
+    is ln(q / t). The factor that mends this tends to 1 at the maximum. A part's shapes share its
+    factor.
     """
-    slopes, names = point.slopes, list(point.evidence.axes)
+    derivatives, names = point.derivatives, list(point.evidence.axes)
     owners, factors = point.evidence.structure.owners, {}
-    for name, share in slopes.shares.items():
+    for name, share in derivatives.part_dof.items():
         if name in names and share >= 1e-6:
-            ratio = max(1 + 2 * slopes.gradient[names.index(name)] / share, 1e-3)
+            ratio = max(1 + 2 * derivatives.gradient[names.index(name)] / share, 1e-3)
             factors[name] = 1 if abs(ratio - 1) < 1e-9 else (ratio - 1) / (ratio * np.log(ratio))
     scale = np.sqrt([factors.get(owners[k].variance, 1) if k in owners else 1 for k in names])
-    return slopes.information * np.outer(scale, scale)
+    return derivatives.information * np.outer(scale, scale)
 
 
 def _corrected(curvature: np.ndarray, history: _History, shapes: int) -> np.ndarray:
-    """Learn from the last steps, because under a wrong prior the information misleads.
+    """Correct the curvature by the last steps, since a wrong prior's information misleads.
 
-    It does so mostly about the shapes, which are the last coordinates. Their curvature is updated
+    It misleads mostly about the shapes, which are the last coordinates. Their curvature is updated
     with the variances profiled out, which leaves what is known of the variances unspoiled.
     """
     first = len(curvature) - shapes
@@ -169,7 +194,7 @@ def _corrected(curvature: np.ndarray, history: _History, shapes: int) -> np.ndar
 
 
 def _updated(curvature: np.ndarray, history: _History) -> np.ndarray:
-    """Damped BFGS updates."""
+    """Return the curvature after a damped BFGS update for each step of the history."""
     for step, change in history:
         expected = curvature @ step
         model, seen = step @ expected, step @ change

@@ -1,23 +1,24 @@
-"""The paper's E-step and M-step, on the reduced regression of `inference.reduction`.
+"""Plain EM alternates the paper's E-step and M-step, on the reduced regression.
 
 Where the prior is a sum of blocks, the coefficients of each block are missing data of their own.
 The M-step then falls apart into one for each part.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from scipy.linalg import block_diag
 
-from spridge_exp.inference.evidence import Point
+from spridge_exp.em.newton import Maximum, Record, promised_gain
+from spridge_exp.inference.evidence import Evidence, Parameters, Point
 from spridge_exp.inference.posterior import conditional_root
-from spridge_exp.priors.family import Family, prefixed
-from spridge_exp.priors.formula import Formula
 from spridge_exp.priors.matrices import Matrix, Total, blocks_of
+from spridge_exp.priors.on_sites import PriorOnSites, Values
 from spridge_exp.priors.precision import Precision
 from spridge_exp.support import linalg, memory
+from spridge_exp.support.settings import prefixed
 
 # The M-step inverts the covariance. This share of the variance is added to its diagonal in both
 # steps, so that two sites at one place, or a long range, leave it invertible.
@@ -26,14 +27,40 @@ _NUGGET = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Expectations:
-    """What the M-step needs of the posterior, with beta measured from its prior mean."""
+    """The M-step needs these moments of the posterior. Beta is measured from its prior mean."""
 
     moment_roots: list[list[np.ndarray]]  # by part and block: T with T T' = E[beta beta' | y]
     squared_error: float  # E[|y - X beta|^2 | y]
 
 
+def plain_em(
+    evidence: Evidence, x: np.ndarray, max_iter: int, tol: float, record: Record
+) -> Maximum | None:
+    """Run the paper's iteration from x, or return None if x cannot be evaluated.
+
+    It stops when a Newton step would gain less than `tol`, since small EM steps do not show
+    convergence.
+    """
+    point = evidence.at(x)
+    if point is None:
+        return None
+    record(point.value)
+    for _ in range(max_iter):
+        if promised_gain(point) < tol:
+            break
+        following = evidence.at(evidence.encode(m_step(point, e_step(point))))
+        if following is None:
+            break
+        point = following
+        record(point.value)
+    return Maximum.of(point, promised_gain(point) < tol)
+
+
 def e_step(point: Point) -> Expectations:
-    """The posterior is N(mu, C), with C = (Sigma^-1 + X'X / noise)^-1 and mu = C X'y / noise."""
+    """Return the expectations under the posterior N(mu, C) of the coefficients.
+
+    C = (Sigma^-1 + X'X / noise)^-1,    mu = C X'y / noise
+    """
     data, values = point.evidence.data, point.values
     structure = point.evidence.structure
     parts = [structure.total(values, [part]).blocks for part in structure.parts]
@@ -51,37 +78,39 @@ def e_step(point: Point) -> Expectations:
     return Expectations([[next(roots) for _ in part] for part in parts], float(squared_error))
 
 
-def m_step(point: Point, expected: Expectations) -> dict[str, float]:
-    """Maximise Q: the noise in closed form, and the prior's parameters by `maximise_prior`."""
+def m_step(point: Point, expected: Expectations) -> Parameters:
+    """Return the values that maximise Q, the expected log likelihood of the complete data.
+
+    The noise variance has a closed form. The prior's parameters minimise `prior_term`.
+    """
     evidence = point.evidence
     values = {"noise_variance": expected.squared_error / evidence.data.dof}
     for part, roots in zip(evidence.structure.parts, expected.moment_roots, strict=True):
-        values |= prefixed(part.prefix, _part_step(part.family, part.own(point.values), roots))
+        values |= prefixed(part.prefix, _part_step(part.on_sites, part.own(point.values), roots))
     return values | evidence.fixed
 
 
-def _part_step(family: Family, now: dict[str, float], roots: list[np.ndarray]) -> dict[str, float]:
-    if isinstance(family.at(now), Total):
-        return _maximise_levels(family, now, roots)
+def _part_step(prior: PriorOnSites, now: Parameters, roots: list[np.ndarray]) -> Parameters:
+    """Return the M-step of one part, in closed form if its prior has one."""
+    if isinstance(prior.at(now), Total):
+        return _maximise_levels(prior, now, roots)
     # A closed form maximises over everything that it returns, so none of that may be fixed.
-    solution = family.closed_form(roots[0]) if isinstance(family, Formula) else {}
-    if solution.keys() == {"variance", *family.axes} - family.fixed.keys():
+    solution = prior.m_step(roots[0])
+    if solution.keys() == {"variance", *prior.axes} - prior.fixed.keys():
         return solution
-    return maximise_prior(family, now, lambda at: prior_term(family, {**now, **at}, roots[0]))
+    return maximise_prior(prior, now, lambda at: prior_term(prior, {**now, **at}, roots[0]))
 
 
-def _maximise_levels(
-    family: Family, now: dict[str, float], roots: list[np.ndarray]
-) -> dict[str, float]:
-    """For blocks that differ in their log scales alone, each of which is one shrunk axis."""
-    blocks, axes = blocks_of(family.at(now), now["variance"]), family.axes
+def _maximise_levels(prior: PriorOnSites, now: Parameters, roots: list[np.ndarray]) -> Parameters:
+    """Return the M-step for blocks that differ only in log scales which have a hyperprior."""
+    blocks, axes = blocks_of(prior.at(now), now["variance"]), prior.axes
     sizes = np.array([block.matrix.size for block in blocks])
     pairs = zip(blocks, roots, strict=True)
     traces = np.array([np.sum(whitened(b.matrix, root)[1] ** 2) / b.scale for b, root in pairs])
     start = np.array([axis.encode(now[name]) for name, axis in axes.items()])
     # From a move in the log variance and in each axis, to the move in each block's log scale.
-    links = np.eye(len(blocks), len(axes)) * [axis.slope(0) for axis in axes.values()]
-    links = np.column_stack([np.full(len(blocks), "variance" not in family.fixed), links])
+    links = np.eye(len(blocks), len(axes)) * [axis.jacobian(0) for axis in axes.values()]
+    links = np.column_stack([np.full(len(blocks), "variance" not in prior.fixed), links])
 
     def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
         shift, x = links @ move, start + move[1:]
@@ -98,19 +127,22 @@ def _maximise_levels(
     return levels | {"variance": now["variance"] * float(np.exp(move[0]))}
 
 
-def prior_term(
-    family: Family, values: Mapping[str, float], root: np.ndarray
-) -> tuple[float, float]:
-    """Of -2 Q, ln |Sigma| + tr(Sigma^-1 T T') at a shape's best variance; and that variance."""
-    log_determinant, white = whitened(family.at(values), root)
+def prior_term(prior: PriorOnSites, values: Values, root: np.ndarray) -> tuple[float, float]:
+    """Return the prior's term of -2 Q at the best variance for a shape, and that variance.
+
+    The term is ln |Sigma| + tr(Sigma^-1 T T'), where T is `root`.
+    """
+    log_determinant, white = whitened(prior.at(values), root)
     d, trace = len(root), float(np.einsum("ij,ij->", white, white))
-    variance = family.fixed.get("variance", max(trace / d, 1e-300))
-    shrunk = sum(axis.encode(values[k]) ** 2 for k, axis in family.axes.items() if axis.shrunk)
-    return log_determinant + d * float(np.log(variance)) + trace / variance + shrunk, variance
+    variance = prior.fixed.get("variance", max(trace / d, 1e-300))
+    penalty = sum(
+        axis.encode(values[k]) ** 2 for k, axis in prior.axes.items() if axis.has_hyperprior
+    )
+    return log_determinant + d * float(np.log(variance)) + trace / variance + penalty, variance
 
 
 def whitened(matrix: Matrix, columns: np.ndarray) -> tuple[float, np.ndarray]:
-    """ln |R|, and B with B'B = columns' R^-1 columns."""
+    """Return ln |R|, and B with B'B = columns' R^-1 columns."""
     if isinstance(matrix, Precision):
         return -matrix.log_determinant, matrix.decorrelate(columns)
     lower = _root(matrix)
@@ -118,26 +150,26 @@ def whitened(matrix: Matrix, columns: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def maximise_prior(
-    family: Family,
-    start: Mapping[str, float],
-    term: Callable[[Mapping[str, float]], tuple[float, float]],
-) -> dict[str, float]:
+    prior: PriorOnSites,
+    start: Values,
+    term: Callable[[Values], tuple[float, float]],
+) -> Parameters:
     """Minimise a `prior_term` over the shape by L-BFGS-B. The result is no worse than the start."""
-    axes = family.axes
+    axes = prior.axes
     best = {name: start[name] for name in axes}
-    least, variance = term(family.fixed | best)
+    least, variance = term(prior.fixed | best)
     at_start = least
 
     def objective(x: np.ndarray) -> float:
         nonlocal best, least, variance
         shape = {name: axis.decode(at) for (name, axis), at in zip(axes.items(), x, strict=True)}
         try:
-            value, its_variance = term(family.fixed | shape)
+            value, its_variance = term(prior.fixed | shape)
         except np.linalg.LinAlgError:
             return 1e3
         if value < least:
             best, least, variance = shape, value, its_variance
-        return (value - at_start) / len(family.sites)  # a site, so the first step is a modest one
+        return (value - at_start) / len(prior.sites)  # so that the first step is modest
 
     if axes:
         scipy.optimize.minimize(
@@ -154,6 +186,7 @@ def maximise_prior(
 
 
 def _root(matrix: Matrix) -> np.ndarray:
+    """Return F with F F' = R, which is invertible even if R is not."""
     if isinstance(matrix, Precision):
         return matrix.root
     dense = matrix.dense.T.copy(order="F")

@@ -1,1 +1,1 @@
-"""From data to the evidence and the posterior, for any prior."""
+"""This package computes the evidence and the posterior from the data, for any prior."""

@@ -1,6 +1,6 @@
-"""Folds of rows, and the statistics of the rows that each trains on.
+"""Split rows into folds, and sum the statistics of the rows that each fold trains on.
 
-`groups` gives the rows that are replicates of one sample the same label.
+Throughout, `groups` gives the same label to rows that are replicates of one sample.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ from spridge_exp.inference.statistics import Statistics
 
 
 def sample_numbers(n: int, groups: np.ndarray | None) -> np.ndarray:
-    """The sample of each row, counted in the order in which they first appear."""
+    """Return the sample of each row, numbered in the order in which the samples first appear."""
     if groups is None:
         return np.arange(n)
     if np.shape(groups) != (n,):
@@ -21,11 +21,12 @@ def sample_numbers(n: int, groups: np.ndarray | None) -> np.ndarray:
 
 
 def count_samples(n: int, groups: np.ndarray | None) -> int:
+    """Return the number of distinct samples among n rows."""
     return n if groups is None else len(np.unique(groups))
 
 
 def group_weights(groups: np.ndarray) -> np.ndarray:
-    """Those by which the rows of a sample count as one."""
+    """Return the weights by which the rows of each sample count as one row together."""
     _, which, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     return 1 / sizes[which]
 
@@ -33,7 +34,7 @@ def group_weights(groups: np.ndarray) -> np.ndarray:
 def split(
     n: int, folds: int, contiguous: bool, seed: int | list[int], groups: np.ndarray | None = None
 ) -> list[np.ndarray]:
-    """The rows of each fold. Contiguous folds keep a time series' neighbours out of training."""
+    """Return the rows of each fold. Contiguous folds keep neighbours in time out of training."""
     samples, count = sample_numbers(n, groups), count_samples(n, groups)
     order = np.arange(count) if contiguous else np.random.default_rng(seed).permutation(count)
     return [np.flatnonzero(np.isin(samples, part)) for part in np.array_split(order, folds)]
@@ -44,12 +45,14 @@ def training_sets(
     masks: Sequence[np.ndarray],
     summed: tuple[np.ndarray, Statistics] | None = None,
 ) -> Iterator[Statistics]:
-    """`summarise` of the rows of each mask, in turn. What several masks share is summed once.
+    """Yield `summarise` of the rows of each mask, and sum only once what several masks share.
 
-    The masks are halved until one is left. So nothing is subtracted, and few sums are in memory.
+    The list of masks is halved until one is left. So nothing is subtracted, and few sums are in
+    memory. `summed` holds the mask and the statistics of the rows that are already summed.
     """
     shared = np.logical_and.reduce(masks)
-    if len(rows := np.flatnonzero(shared & ~summed[0] if summed else shared)):
+    rows = np.flatnonzero(shared & ~summed[0] if summed else shared)
+    if len(rows):
         summed = shared, (summed[1] + summarise(rows) if summed else summarise(rows))
     if len(masks) > 1:
         yield from training_sets(summarise, masks[: len(masks) // 2], summed)

@@ -1,4 +1,4 @@
-"""How a class or a count depends on the linear predictor eta, by its canonical link."""
+"""Likelihoods say how a class or a count depends on the linear predictor eta."""
 
 from abc import ABC, abstractmethod
 
@@ -9,20 +9,24 @@ _NODES = np.linspace(-40, 40, 161)  # on which the trapezoid rule is exact to ro
 
 
 class Likelihood(ABC):
+    """A likelihood gives the density of y at a linear predictor eta, by its canonical link."""
+
     @abstractmethod
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """Of each row, with all constants."""
+        """Return the log density of each row, with all constants."""
 
     @abstractmethod
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """y less its mean; its variance; and the slope in eta of the log of that variance."""
+        """Return y less its mean, its variance, and the derivative in eta of the log variance."""
 
     @abstractmethod
     def start(self, y: np.ndarray, typical: np.ndarray) -> np.ndarray:
-        """A first eta, from y and the mean that it has without X."""
+        """Return a first eta, from y and the mean that it has without X."""
 
 
 class Bernoulli(Likelihood):
+    """The target is 0 or 1, and eta is the log odds of a 1."""
+
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return y * scipy.special.log_expit(eta) + (1 - y) * scipy.special.log_expit(-eta)
 
@@ -35,6 +39,8 @@ class Bernoulli(Likelihood):
 
 
 class Poisson(Likelihood):
+    """The target is a count, and eta is the log of its mean."""
+
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):  # a step that is far too long, and is then halved
             return y * eta - np.exp(eta) - scipy.special.gammaln(y + 1)
@@ -48,10 +54,10 @@ class Poisson(Likelihood):
 
 
 def averaged_log_odds(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The logit of E[expit(eta)] for a Gaussian eta.
+    """Return the logit of E[expit(eta)] for a Gaussian eta.
 
-    That is the chance that eta exceeds a logistic variable. The integral runs over the narrower of
-    the two, on whose scale the other is smooth.
+    That expectation is the chance that eta exceeds a logistic variable. The integral runs over the
+    narrower of the two, on whose scale the other is smooth.
     """
     low, std = -np.abs(mean)[:, None], np.sqrt(variance)[:, None]
     is_narrow, terms = std[:, 0] <= 1, np.empty((len(mean), len(_NODES)))

@@ -1,4 +1,8 @@
-"""Uncertainty at the fitted hyperparameters. All of it is computed on first use."""
+"""Compute the posterior uncertainty at the fitted hyperparameters, when it is first needed.
+
+C stands for the posterior covariance of the penalised coefficients. It has three forms: a dense
+root, an implicit form for wide problems, and a form for many targets at once.
+"""
 
 import math
 from contextlib import suppress
@@ -9,36 +13,39 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from spridge_exp.inference.evidence import Evidence, Point, Problem
-from spridge_exp.inference.reduction import Flat
-from spridge_exp.inference.routes import ByRows, Factored, Routes
-from spridge_exp.inference.spectrum import Scaled
+from spridge_exp.inference.evidence import Evidence, Parameters, Point, Problem
+from spridge_exp.inference.reduction import FixedEffects
+from spridge_exp.inference.shared_evidence import decompose
+from spridge_exp.inference.solvers import DualSolver, Solver, Workspace, row_squares
 from spridge_exp.priors.matrices import Matrix
 from spridge_exp.priors.precision import Precision
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
 
-_WAY_OUT = "Predict without return_std, or use fewer sites."
+_HINT = "Predict without return_std, or use fewer sites."
 
 
 @dataclass(frozen=True, eq=False)
-class Dense:
-    """The posterior covariance C = root @ root' of the penalised coefficients."""
+class DenseCovariance:
+    """The posterior covariance is kept as a root, C = root @ root'."""
 
     root: np.ndarray
 
     def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
-        """The diagonal of rows @ C @ rows', or of C itself."""
-        return _squares(self.root if rows is None else linalg.times(rows, self.root))
+        """Return the diagonal of rows @ C @ rows', or that of C itself."""
+        return row_squares(self.root if rows is None else linalg.times(rows, self.root))
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Rows from N(0, C)."""
+        """Return `size` rows that are drawn from N(0, C)."""
         return rng.standard_normal((size, self.root.shape[1])) @ self.root.T
 
 
 def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -> np.ndarray:
-    """A root of (Sigma^-1 + X'X / noise)^-1 = F (I + F'X'X F / noise)^-1 F', with Sigma = F F'."""
+    """Return a root of the posterior covariance, from a root F of the prior covariance Sigma.
+
+    It uses (Sigma^-1 + X'X / noise)^-1 = F (I + F'X'X F / noise)^-1 F', so Sigma may be singular.
+    """
     seen = design @ prior_root / np.sqrt(noise)
     if np.einsum("ij,ij->", seen, seen) < 1e9:
         inner = blas.dsyrk(1, seen.T, lower=1)
@@ -50,7 +57,10 @@ def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -
 
 
 def _root_of(matrix: Matrix, scale: float, design: np.ndarray, noise: float) -> np.ndarray:
-    """As `conditional_root`. A precision is added to X'X, where their sum loses few digits."""
+    """Return a root of the posterior covariance, as `conditional_root` does.
+
+    A prior precision is added to X'X directly, provided that their sum loses few digits.
+    """
     if isinstance(matrix, Precision):
         rows, columns, values = matrix.entries
         total = blas.dsyrk(1 / noise, design.T, lower=1)
@@ -63,12 +73,24 @@ def _root_of(matrix: Matrix, scale: float, design: np.ndarray, noise: float) -> 
     return conditional_root(np.sqrt(scale) * matrix.root, design, noise)
 
 
+def _prior_and_learned(
+    matrix: Matrix, gain: np.ndarray, rows: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the diagonal of rows @ R @ rows', and rows @ gain'. None stands for the identity."""
+    if rows is None:
+        return matrix.diagonal(), gain.T
+    return np.einsum("ij,ij->i", matrix.apply(rows), rows), rows @ gain.T
+
+
 @dataclass(frozen=True, eq=False)
-class Wide:
-    """C = Sigma - K'K + H H' with no d x d array, where H is the uncertainty along `mean_basis`."""
+class ImplicitCovariance:
+    """The posterior covariance is kept as C = Sigma - K'K + H H', with no d x d array.
+
+    K'K is what the data has taught, and H H' is the uncertainty along `mean_basis`.
+    """
 
     structure: Structure
-    values: dict[str, float]
+    values: Parameters
     design: np.ndarray
     mean_basis: np.ndarray
 
@@ -77,8 +99,8 @@ class Wide:
 
     @cached_property
     def _parts(self) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
-        """R, then L^-1 with L L' the covariance of the response, then K and H."""
-        memory.require(3 * self.design.nbytes, "The posterior covariance", _WAY_OUT)
+        """Return R, L^-1, K and H, where L L' is the covariance of the response."""
+        memory.require(3 * self.design.nbytes, "The posterior covariance", _HINT)
         matrix, identity = self.structure.proper(self.values), np.eye(len(self.design))
         cross = matrix.apply(self.design)
         cross *= self.structure.scale(self.values)
@@ -88,15 +110,12 @@ class Wide:
         return matrix, whitener, gain, _mean_root(self.mean_basis - gain.T @ white, white.T @ white)
 
     def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
-        """The diagonal of rows @ C @ rows', or of C itself."""
+        """Return the diagonal of rows @ C @ rows', or that of C itself."""
         matrix, _, gain, mean = self._parts
-        if rows is None:
-            prior, learned = matrix.diagonal(), gain.T
-        else:
-            prior = np.einsum("ij,ij->i", matrix.apply(rows), rows)
-            learned, mean = rows @ gain.T, rows @ mean
+        prior, learned = _prior_and_learned(matrix, gain, rows)
         prior = self.structure.scale(self.values) * prior
-        return np.maximum(prior - _squares(learned), 0) + _squares(mean)
+        mean = mean if rows is None else rows @ mean
+        return np.maximum(prior - row_squares(learned), 0) + row_squares(mean)
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Draw coefficients and data from the prior, and keep what the data fails to predict."""
@@ -104,77 +123,117 @@ class Wide:
         prior = self.structure.scale(self.values) ** 0.5 * matrix.draw(rng, size)
         noise = rng.normal(0, self.values["noise_variance"] ** 0.5, (size, len(self.design)))
         predicted = (prior @ self.design.T + noise) @ whitener.T @ gain
-        return prior - predicted + Dense(mean).draw(rng, size)
+        return prior - predicted + DenseCovariance(mean).draw(rng, size)
 
 
-Spread = Dense | Wide | Scaled
+class ScaledCovariances:
+    """One eigendecomposition gives the posteriors of targets with the priors `scales` * R."""
+
+    def __init__(
+        self, matrix: Matrix, design: np.ndarray, scales: np.ndarray, noises: np.ndarray
+    ) -> None:
+        self._matrix, self._scales = matrix, scales
+        cross = matrix.apply(design)
+        values, self._vectors = decompose(cross @ design.T)
+        self._gain = self._vectors.T @ cross
+        self._weights = 1 / (values[:, None] + noises / scales)
+
+    def coefficients(self, response: np.ndarray) -> np.ndarray:
+        """Return the posterior means, with a row for each target."""
+        return (self._vectors.T @ response * self._weights).T @ self._gain
+
+    def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """Return the diagonal of rows @ C @ rows', or of C, with a column for each target."""
+        prior, learned = _prior_and_learned(self._matrix, self._gain, rows)
+        return self._scales * np.maximum(prior[:, None] - learned**2 @ self._weights, 0)
 
 
-def uncertainty(flat: Flat, spread: Spread, noise: Any, X: np.ndarray) -> np.ndarray:
-    """The posterior variance of the prediction for each row, from all coefficients."""
-    leverage = flat.intercept_variance + _squares(flat.centred(X) @ flat.whitener.T)
-    return np.multiply.outer(leverage, noise) + spread.variances(flat.remove(X))
+PosteriorCovariance = DenseCovariance | ImplicitCovariance | ScaledCovariances
 
 
-def coef_variances(flat: Flat, spread: Spread, noise: Any) -> np.ndarray:
-    """The posterior variance of the coefficient of each column of X."""
-    variances = np.empty((len(flat.centre) - 1, *np.shape(noise)))
-    variances[flat.penalized] = spread.variances()
-    if len(flat.columns):
-        own = np.multiply.outer(np.sum(flat.whitener**2, axis=0), noise)
-        variances[flat.columns] = own + spread.variances(flat.slopes[:, :-1])
+def uncertainty(
+    fixed_effects: FixedEffects, covariance: PosteriorCovariance, noise: Any, X: np.ndarray
+) -> np.ndarray:
+    """Return the posterior variance of the prediction for each row, from all coefficients."""
+    leverage = fixed_effects.intercept_variance + row_squares(
+        fixed_effects.centred(X) @ fixed_effects.whitener.T
+    )
+    return np.multiply.outer(leverage, noise) + covariance.variances(fixed_effects.remove(X))
+
+
+def coef_variances(
+    fixed_effects: FixedEffects, covariance: PosteriorCovariance, noise: Any
+) -> np.ndarray:
+    """Return the posterior variance of the coefficient of each column of X."""
+    variances = np.empty((len(fixed_effects.centre) - 1, *np.shape(noise)))
+    variances[fixed_effects.penalized] = covariance.variances()
+    if len(fixed_effects.columns):
+        own = np.multiply.outer(np.sum(fixed_effects.whitener**2, axis=0), noise)
+        variances[fixed_effects.columns] = own + covariance.variances(fixed_effects.slopes[:, :-1])
     return variances
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A problem with its fitted parameter values.
+    """A posterior is defined by a problem and the fitted values of its parameters.
 
     For targets that differ only in their noise and in the scale of their prior, each value is an
-    array. `shifts` is how far estimates move with one standard error of a parameter outside the
-    problem. `errors` are given if they are not those of the problem's own evidence.
+    array. `shifts` says how far the estimates move with one standard error of a parameter outside
+    the problem, such as the autocorrelation. `errors` holds the standard errors if they are not
+    those of the problem's own evidence.
     """
 
     problem: Problem
     values: dict[str, Any]
     at_bounds: tuple[str, ...] = ()
-    shifts: dict[str, float] = field(default_factory=dict)
-    errors: dict[str, float] | None = None
+    shifts: Parameters = field(default_factory=dict)
+    errors: Parameters | None = None
 
     @cached_property
-    def spread(self) -> Spread:
-        """The posterior covariance, with the uncertainty of a fitted prior mean and of the
-        directions that have a flat prior."""
+    def covariance(self) -> PosteriorCovariance:
+        """Return the posterior covariance of the penalised coefficients.
+
+        It includes the uncertainty of a fitted prior mean, and of the directions with a flat prior.
+        """
         problem, noise = self.problem, self.values["noise_variance"]
         structure, scale = problem.structure, problem.structure.scale(self.values)
         design = problem.data.root
         rank, d = design.shape
         if np.ndim(noise):
             first = {name: float(values[0]) for name, values in self.values.items()}
-            sizes = self.values[name := structure.variances[0]] / first[name]
-            return Scaled(structure.at(first), design, structure.scale(first) * sizes, noise)
-        if (basis := problem.mean_basis).size or structure.null.size:
+            name = structure.variances[0]
+            sizes = self.values[name] / first[name]
+            return ScaledCovariances(
+                structure.at(first), design, structure.scale(first) * sizes, noise
+            )
+        basis = problem.mean_basis
+        if basis.size or structure.null.size:
             evidence = Evidence(problem)
-            basis = np.hstack([basis @ evidence.mean_map, evidence.flat.seen])
+            basis = np.hstack([basis @ evidence.mean_map, evidence.flat_directions.seen])
         if d > max(LIMITS.dense_sites, 2 * rank):
-            return Wide(structure, self.values, design, basis)
-        memory.require(5 * 8 * d**2, "The posterior covariance", _WAY_OUT)
+            return ImplicitCovariance(structure, self.values, design, basis)
+        memory.require(5 * 8 * d**2, "The posterior covariance", _HINT)
         with linalg.threads_for(d, d):
             matrix = structure.proper(self.values)
             root = _root_of(matrix, scale, design, noise)
             if not basis.size:
-                return Dense(root)
+                return DenseCovariance(root)
             if structure.null.size:  # the evidence's own rows have lost the flat directions
-                factored: Factored = ByRows(Routes(problem.data, structure), matrix, scale / noise)
+                solver: Solver = DualSolver(
+                    Workspace(problem.data, structure), matrix, scale / noise
+                )
             else:
-                factored = evidence.routes.factor(self.values)
+                solver = evidence.workspace.factor(self.values)
             seen = design @ basis
-            learned = np.column_stack([factored.coefficients(u) for u in seen.T])
-            information = seen.T @ factored.solve(seen) / noise
-            return Dense(np.hstack([root, _mean_root(basis - learned, information)]))
+            learned = np.column_stack([solver.coefficients(u) for u in seen.T])
+            information = seen.T @ solver.solve(seen) / noise
+            return DenseCovariance(np.hstack([root, _mean_root(basis - learned, information)]))
+
+    spread = property(lambda self: self.covariance)  # SHIM
 
     @cached_property
-    def standard_errors(self) -> dict[str, float]:
+    def standard_errors(self) -> Parameters:
+        """Return the standard error of each estimated hyperparameter."""
         if self.errors is not None:
             return self.errors
         with linalg.threads_for(*self.problem.data.root.shape):
@@ -185,20 +244,24 @@ class Posterior:
 
 def standard_errors(
     evidence: Evidence,
-    values: dict[str, float],
+    values: Parameters,
     at_bounds: tuple[str, ...],
     step: float = 1e-4,
     top: Point | None = None,
-) -> dict[str, float]:
-    """From the observed information, by differences of the gradient. NaN on a bound."""
+) -> Parameters:
+    """Return standard errors from the observed information. An estimate on a bound gets NaN.
+
+    The information comes from differences of the gradient over `step`. `top` is the evidence at
+    `values`, if the caller already has it.
+    """
     names = list(evidence.axes)
     estimated = ("noise_variance", *evidence.structure.names)
-    errors = {k: float("nan") for k in estimated if k in names or k in evidence.problem.held}
+    errors = {k: float("nan") for k in estimated if k in names or k in evidence.problem.fixed}
     inside = [i for i, name in enumerate(names) if name not in at_bounds]
     x = evidence.encode(values)
 
     def gradient(point: Point | None) -> np.ndarray:
-        return np.full(len(inside), np.nan) if point is None else point.slopes.gradient[inside]
+        return np.full(len(inside), np.nan) if point is None else point.derivatives.gradient[inside]
 
     if not inside:
         return errors
@@ -212,14 +275,15 @@ def standard_errors(
     for i, variance in zip(known, variances, strict=True):
         name = names[inside[i]]
         if variance > 0 and name in errors:
-            errors[name] = float(evidence.axes[name].slope(values[name]) * variance**0.5)
+            errors[name] = float(evidence.axes[name].jacobian(values[name]) * variance**0.5)
     return errors
 
 
 def _mean_root(left: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """A root of left @ information^-1 @ left': the mean's error, less what the data corrects."""
+    """Return a root of left @ information^-1 @ left', the variance that a fitted mean adds."""
     return np.linalg.solve(np.linalg.cholesky(information), left.T).T
 
 
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows)
+Dense = DenseCovariance  # SHIM
+Wide = ImplicitCovariance  # SHIM
+Spread = PosteriorCovariance  # SHIM

@@ -1,67 +1,74 @@
-"""Reduce a regression to its smallest equivalent: no flat-prior columns, and full row rank.
+"""Reduce a regression to its smallest equivalent, with no fixed effects and full row rank.
 
-With Z the intercept and the unpenalised columns, and P the projection that removes them,
+The fixed effects Z are the intercept and the unpenalised columns. With P the projection that
+removes them,
 
     |P (y - X beta)|^2 = residual + |response - root @ beta|^2      for every beta.
 
 Integrating out the flat prior on Z (REML) leaves a regression with `dof` = n - rank(Z) rows.
+`reduce` does this for one target, and `reduce_targets` puts further targets on the same rows.
+`integrate_out` does it once more, for the directions to which an intrinsic prior gives a flat
+prior.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, lstsq
 
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support import linalg
 
-_WELL_CONDITIONED = 1e-11  # the least eigenvalue of X'X, as a share of its trace
+# X'X is well conditioned if its least eigenvalue is above this share of its trace.
+_WELL_CONDITIONED = 1e-11
+# The data does not see a direction if X gives it less than this share of what it gives its columns.
+_UNSEEN = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Flat:
-    """The least-squares fit of the other columns and y on Z, which gives Z's coefficients."""
+class FixedEffects:
+    """The least-squares fit of y and the penalised columns on Z gives the coefficients of Z."""
 
-    columns: np.ndarray  # of X that are unpenalised
+    columns: np.ndarray  # the unpenalised columns of X
     centre: np.ndarray  # the mean of [X y], or zeros without an intercept
-    intercept_variance: float  # of the fit at the centre, over the noise variance
+    intercept_variance: float  # the variance of the fit at the centre, over that of the noise
     slopes: np.ndarray  # (p, d + 1): (Z'Z)^-1 Z' [penalised columns, y]
     whitener: np.ndarray  # W with W'W = (Z'Z)^-1
 
     @cached_property
     def penalized(self) -> np.ndarray | slice:
-        """The other columns of X."""
+        """Return the indices of the penalised columns of X."""
         if not len(self.columns):
             return slice(None)
         return np.delete(np.arange(len(self.centre) - 1), self.columns)
 
     @property
     def rank(self) -> int:
-        """Of Z."""
+        """Return the rank of Z, which counts the intercept."""
         return len(self.whitener) + bool(self.intercept_variance)
 
     def centred(self, X: np.ndarray) -> np.ndarray:
-        """The unpenalised columns of new rows, measured from the centre."""
+        """Return the unpenalised columns of new rows, measured from the centre."""
         return X[:, self.columns] - self.centre[self.columns]
 
     def remove(self, X: np.ndarray) -> np.ndarray:
-        """The penalised columns of new rows, less what Z predicts of them."""
+        """Return the penalised columns of new rows, less what Z predicts of them."""
         rest = X[:, self.penalized] - self.centre[:-1][self.penalized]
         return rest - self.centred(X) @ self.slopes[:, :-1] if len(self.columns) else rest
 
     def baseline(self, X: np.ndarray) -> np.ndarray:
-        """What Z alone predicts of y for new rows."""
+        """Return what Z alone predicts of y for new rows."""
         return self.centre[-1] + self.centred(X) @ self.slopes[:, -1]
 
     def intercept(self, coef: np.ndarray) -> float:
-        """From the coefficients of all columns of X."""
+        """Return the intercept that goes with the coefficients of all columns of X."""
         return float(self.centre[-1] - self.centre[:-1] @ coef)
 
     def complete(self, coef: np.ndarray) -> np.ndarray:
-        """The coefficients of all columns of X, from those of the penalised ones."""
+        """Return the coefficients of all columns of X, given those of the penalised ones."""
         full = np.empty((*coef.shape[:-1], len(self.centre) - 1))
         full[..., self.penalized] = coef
         full[..., self.columns] = self.slopes[:, -1] - coef @ self.slopes[:, :-1].T
@@ -70,45 +77,68 @@ class Flat:
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """The regression that is left."""
+    """This is the regression of `response` on `root` that is left once Z is removed."""
 
     root: np.ndarray  # (rank, d)
     response: np.ndarray  # (rank,)
     residual: Any  # a number, or one for each of several targets
     dof: float
     flat_log_determinant: float  # ln |Z'Z|, and that of any correlation which was whitened away
-    pivots: np.ndarray  # columns of the root that form a well-conditioned upper triangle
+    # The columns of the root that form a well-conditioned upper triangle, if any are known.
+    pivots: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @cached_property
     def invertible(self) -> bool:
-        """Whether the whole root is that triangle."""
+        """Return whether the whole root is a well-conditioned upper triangle."""
         return np.array_equal(self.pivots, np.arange(self.root.shape[1]))
 
     @property
     def is_wide(self) -> bool:
-        """Whether X R X' takes long, and far longer than all else that a step does."""
+        """Return whether forming X R X' takes long, and far longer than the rest of a step."""
         rank, d = self.root.shape
         return rank**2 * d > 1e9 and d > 8 * rank
 
     @cached_property
     def total(self) -> float:
-        """The sum of squares of y."""
+        """Return the sum of squares of y."""
         return self.residual + float(self.response @ self.response)
 
     @cached_property
     def column_sizes(self) -> np.ndarray:
-        """The diagonal of X'X."""
+        """Return the diagonal of X'X."""
         return np.einsum("ij,ij->j", self.root, self.root)
 
     @cached_property
     def size(self) -> float:
-        """tr(X'X), or 1 where X is zero."""
+        """Return tr(X'X), or 1 if X is zero."""
         return float(np.einsum("ij,ij->", self.root, self.root)) or 1.0
 
     def log_density(self, noise: Any, log_det: Any, squares: Any) -> Any:
-        """The formula of `evidence`, from ln |W| and r' W^-1 r, which are numbers or arrays."""
+        """Return the log evidence from ln |W| and r' W^-1 r, which are numbers or arrays.
+
+        The formula is given in `inference.evidence`.
+        """
         constant = self.dof * np.log(2 * np.pi * noise) + self.flat_log_determinant
         return -0.5 * (constant + log_det + (self.residual + squares) / noise)
+
+    def noise_at(
+        self, ratios: np.ndarray, squares: Any, noise: float | None, scale: float | None, least: Any
+    ) -> np.ndarray:
+        """Return the best noise variance at each ratio of the prior's scale to the noise.
+
+        If `noise` or `scale` is fixed at a number, it decides the result. Otherwise the result is
+        the mean square, but not less than `least`. `squares` is r' W^-1 r at each ratio.
+        """
+        if noise:
+            return np.full(ratios.shape, noise)
+        if scale:
+            return scale / ratios
+        return np.maximum((self.residual + squares) / self.dof, least)
+
+    def least_noise(self, total: Any) -> Any:
+        """Return the lower bound of the noise variance, from a target's sum of squares."""
+        measured = np.where(self.residual > 0, self.residual / self.dof / 10, np.inf)
+        return np.minimum(1e-12 * (np.where(total > 0, total, 1e-30) / self.dof), measured)
 
 
 def reduce(
@@ -116,10 +146,10 @@ def reduce(
     fit_intercept: bool,
     unpenalized: Sequence[int] = (),
     rows: float | None = None,
-) -> tuple[Reduced, Flat]:
-    """Remove the flat-prior columns, and compress what is left.
+) -> tuple[Reduced, FixedEffects]:
+    """Remove the fixed effects from the statistics, and compress what is left.
 
-    `rows` counts the rows where their weights do not, as after whitening.
+    `rows` is the number of rows where their weights do not add up to it, as after whitening.
     """
     n, centre = statistics.n, statistics._mean
     if not fit_intercept:
@@ -161,12 +191,12 @@ def reduce(
         log_determinant += float(np.log(n))
     return (
         Reduced(root, response, residual, dof, log_determinant, pivots),
-        Flat(columns, centre, fit_intercept / n, slopes, whitener),
+        FixedEffects(columns, centre, fit_intercept / n, slopes, whitener),
     )
 
 
 def _whitener(square: np.ndarray) -> tuple[np.ndarray, float]:
-    """W with W (Z'Z) W' = I, and ln |Z'Z|. Columns that repeat others are left at zero."""
+    """Return W with W (Z'Z) W' = I, and ln |Z'Z|. Columns that repeat others are left at zero."""
     root, independent = linalg.square_root(square)
     whitener = np.zeros(root.shape[::-1])
     if len(independent):
@@ -177,7 +207,11 @@ def _whitener(square: np.ndarray) -> tuple[np.ndarray, float]:
 def _from_square(
     square: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-    """Cholesky of X'X, pivoted if it is ill conditioned. `sizes` says what counts as rounding."""
+    """Return the root, response, residual and pivots from a Cholesky factor of X'X.
+
+    The factor is pivoted if X'X is ill conditioned. `sizes` holds each column's sum of squares
+    before Z was removed, which decides what counts as rounding.
+    """
     gram, cross = square[:-1, :-1], square[-1, :-1]
     lower, failed = lapack.dpotrf(gram, lower=1)
     trace = sizes[:-1].sum()
@@ -200,7 +234,7 @@ def _is_well_conditioned(lower: np.ndarray, trace: float) -> bool:
 
 
 def _sound_size(lower: np.ndarray, trace: float) -> int:
-    """The size of a well-conditioned leading block of a pivoted factor, or 0 if under a half."""
+    """Return the size of a pivoted factor's well-conditioned leading block, or 0 if under half."""
     for share in (0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
         size = int(len(lower) * (1 - share))
         if size and _is_well_conditioned(lower[:size, :size], trace):
@@ -209,7 +243,11 @@ def _sound_size(lower: np.ndarray, trace: float) -> int:
 
 
 def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Rotate the rows so that those which X leaves empty can be dropped. Nothing is squared."""
+    """Return the root, response and residual by a rotation of the rows.
+
+    The rows that X leaves empty are dropped. The rotation is applied to X itself, so no digits are
+    lost by squaring.
+    """
     X, y = rows[:, :-1], rows[:, -1]
     # A pivoted factor sorts the directions by strength as eigenvectors would, in half the time.
     square = X @ X.T
@@ -226,3 +264,117 @@ def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     count = seen.sum()  # the weak come last, so a view usually does, and saves a copy
     keep = slice(count) if seen[:count].all() else seen
     return root[keep], response[keep], residual if residual > 1e-20 * sizes[-1] else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Several targets are reduced on the same rows, with a column of `data.response` for each.
+
+    `Statistics` of q targets would hold a q x q array that no fit needs.
+    """
+
+    data: Reduced
+    fixed_effects: FixedEffects  # those of X
+    centre: np.ndarray  # (q,)
+    slopes: np.ndarray  # (p, q): of the targets on the unpenalised columns
+
+    flat = property(lambda self: self.fixed_effects)  # SHIM
+
+    def complete(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return all coefficients and the intercepts, given the penalised coefficients (q, d)."""
+        full = self.fixed_effects.complete(coef)
+        full[:, self.fixed_effects.columns] += self.slopes.T - self.fixed_effects.slopes[:, -1]
+        return full, self.centre - full @ self.fixed_effects.centre[:-1]
+
+
+def reduce_targets(
+    data: Reduced,
+    fixed_effects: FixedEffects,
+    blocks: Iterable[tuple[Any, np.ndarray]],
+    Y: np.ndarray,
+    weight: np.ndarray,
+) -> Responses:
+    """Put the targets Y on the reduced rows of `data`, by solving root' response = X'Y.
+
+    `blocks` yields the indices and the values of the rows that X was reduced from. Other rows have
+    no weight, and may hold NaN.
+    """
+    used = weight > 0
+    centre = np.zeros(Y.shape[1])
+    if (
+        fixed_effects.intercept_variance
+    ):  # from the first row, so that a constant centres to exact zeros
+        first = Y[used.argmax()]
+        centre = first + weight[used] @ (Y[used] - first) / weight.sum()
+    cross, own = (
+        np.zeros((k, len(centre))) for k in (data.root.shape[1], len(fixed_effects.columns))
+    )
+    total = np.zeros(len(centre))
+    for at, X in blocks:
+        deviation = Y[at] - centre
+        weighted = weight[at, None] * deviation
+        cross += fixed_effects.remove(X).T @ weighted
+        own += fixed_effects.centred(X).T @ weighted
+        total += np.einsum("ij,ij->j", deviation, weighted)
+    if data.invertible:
+        response = linalg.solve_triangular(data.root.T, cross)
+    else:
+        units = np.sqrt(np.where(data.column_sizes > 0, data.column_sizes, 1))[:, None]
+        response = lstsq(data.root.T / units, cross / units, 1e-13, lapack_driver="gelsy")[0]
+    explained = fixed_effects.whitener @ own
+    residual = total - np.sum(explained**2, axis=0) - np.sum(response**2, axis=0)
+    reduced = replace(data, response=response, residual=residual * (residual > 1e-13 * total))
+    return Responses(reduced, fixed_effects, centre, fixed_effects.whitener.T @ explained)
+
+
+@dataclass(frozen=True, eq=False)
+class FlatDirections:
+    """The directions with a flat prior are split into those that X sees and those it does not.
+
+    The seen ones are scaled so that `whole.root @ seen` is orthonormal.
+    """
+
+    seen: np.ndarray
+    unseen: np.ndarray
+    whole: Reduced
+
+    def complete(self, coef: np.ndarray) -> np.ndarray:
+        """Fit the seen directions to what `coef` leaves, and put the unseen ones at zero."""
+        if not (self.seen.size or self.unseen.size):
+            return coef
+        root, coef = self.whole.root, coef - self.unseen @ (coef @ self.unseen)
+        return coef + self.seen @ ((self.whole.response - root @ coef) @ root @ self.seen)
+
+
+def integrate_out(data: Reduced, null: np.ndarray) -> tuple[Reduced, FlatDirections]:
+    """Integrate out the directions `null`, and return the regression that is left and those.
+
+    With N = `null` orthonormal and M = A N for the root A, the rows are rotated so that M touches
+    only the first few, which are dropped. The evidence loses that many rows and gains the term ln
+    |M'M|.
+    """
+    if not null.size:
+        return data, FlatDirections(null, null, data)
+    units = np.sqrt(data.column_sizes @ null**2)
+    scaled = null / np.where(units > 0, units, 1)
+    rotation, sizes, directions = np.linalg.svd(data.root @ scaled)
+    count = int(np.sum(sizes > _UNSEEN))
+    if data.dof - count <= 1e-9:
+        raise ValueError(
+            f"The rows leave nothing to fit after the {null.shape[1]} direction(s) to which the "
+            "intrinsic prior gives a flat prior. Use more rows, or a proper prior."
+        )
+    unseen = linalg.orthonormal(scaled @ directions[count:].T)
+    seen = scaled @ directions[:count].T / sizes[:count]
+    seen -= unseen @ (unseen.T @ seen)
+    log_determinant = -2 * np.log(np.abs(np.linalg.qr(seen)[1].diagonal())).sum()
+    # A row of zeros changes nothing, and spares LAPACK an empty matrix.
+    kept = rotation[:, count:].T if count < len(rotation) else np.zeros((1, count))
+    log_determinant = data.flat_log_determinant + float(log_determinant)
+    left = Reduced(
+        kept @ data.root, kept @ data.response, data.residual, data.dof - count, log_determinant
+    )
+    return left, FlatDirections(seen, unseen, data)
+
+
+Flat = FixedEffects  # SHIM

@@ -1,4 +1,4 @@
-"""Sufficient statistics, which add over row blocks, folds and machines."""
+"""Sufficient statistics summarise X and y, and add up over row blocks, folds and machines."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -25,10 +25,36 @@ _WIDE_WEIGHTS = 1e6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
-    """All that a fit needs of X and y. Build it with `from_arrays` or `from_blocks`; add with +.
+    """Sufficient statistics hold all that a Gaussian fit needs of X and y.
 
-    It holds the total weight `n`, the mean of [X y] and their scatter about that mean, in float64.
-    The scatter S is kept as rows R with R'R = S while there are few, and as S itself after that.
+    Build them with `from_arrays` or `from_blocks`, add those of different rows with `+`, and pass
+    the result to `SpatialRidge.fit_statistics`. Their size does not grow beyond (d + 1) x (d + 1)
+    numbers, however many rows they summarise.
+
+    Attributes
+    ----------
+    n : float
+        The number of rows, or their total weight if they are weighted.
+    n_features : int
+        The number d of columns of X.
+
+    Notes
+    -----
+    They hold the mean of [X y] and the scatter S about that mean, in float64. While there are
+    few rows, S is kept as rows R with R'R = S.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import SpatialRidge, Statistics
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(100, 5))
+    >>> y = X.sum(axis=1) + rng.normal(size=100)
+    >>> both = Statistics.from_arrays(X[:60], y[:60]) + Statistics.from_arrays(X[60:], y[60:])
+    >>> both
+    <Statistics of 100 rows and 5 columns>
+    >>> SpatialRidge("diagonal").fit_statistics(both).coef_.shape
+    (5,)
     """
 
     n: float
@@ -39,19 +65,67 @@ class Statistics:
 
     @classmethod
     def from_arrays(cls, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Read X in row blocks. It may be an array, a memory map, or a Dask or xarray array."""
+        """Summarise X and y, reading X in blocks of rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The predictors. A memory map, or a Dask or xarray array, is never read whole.
+        y : array-like of shape (n,)
+            The target.
+        sample_weight : float or array-like of shape (n,), optional
+            How many times each row counts. No weight may be negative.
+
+        Returns
+        -------
+        Statistics
+            The statistics of the n rows.
+
+        Raises
+        ------
+        ValueError
+            If the shapes disagree, a value is not finite, or no row has a positive weight.
+
+        Examples
+        --------
+        >>> from spridge_exp import Statistics
+        >>> Statistics.from_arrays([[0, 1], [1, 0], [2, 2]], [1, 2, 3], sample_weight=[1, 1, 2])
+        <Statistics of 4 rows and 2 columns>
+        """
         return cls.from_blocks([(X, y, sample_weight)])
 
     @classmethod
     def from_blocks(cls, blocks: Iterable[tuple[Any, ...]]) -> Self:
-        """Read an iterable of (X, y) or (X, y, sample_weight), holding one at a time."""
+        """Summarise a stream of row blocks, holding one block in memory at a time.
+
+        Parameters
+        ----------
+        blocks : iterable of tuple
+            Each item is (X, y) or (X, y, sample_weight), as `from_arrays` takes them. Every X has
+            the same d columns.
+
+        Returns
+        -------
+        Statistics
+            The statistics of the rows of all blocks.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import Statistics
+        >>> rng = np.random.default_rng(0)
+        >>> Statistics.from_blocks((rng.random((50, 3)), rng.random(50)) for _ in range(4))
+        <Statistics of 200 rows and 3 columns>
+        """
         return accumulate(cls, blocks)
 
     @classmethod
     def _centred(cls, X: np.ndarray, y: np.ndarray, weight: np.ndarray, first: int) -> Self | None:
+        """Summarise one block that begins at row `first`, or return None if it has no weight."""
         check_finite("y", y, first)
         check_finite("sample_weight", weight, first)
-        if (negative := weight < 0).any():
+        negative = weight < 0
+        if negative.any():
             raise ValueError(f"sample_weight is negative in row {first + negative.argmax()}.")
         rows = np.empty((len(y), X.shape[1] + 1))
         rows[:, :-1], rows[:, -1] = X, y
@@ -75,7 +149,7 @@ class Statistics:
 
     @property
     def n_features(self) -> int:
-        """The number of columns of X."""
+        """Return the number of columns of X."""
         return len(self._mean) - 1
 
     def __repr__(self) -> str:
@@ -87,7 +161,11 @@ class Statistics:
         return self._merged(other, overwrite=False)
 
     def _merged(self, other: Self, overwrite: bool) -> Self:
-        """The scatter of a union is the sum of both, and of one row for the gap in their means."""
+        """Return the statistics of both sets of rows. `overwrite` allows reuse of our scatter.
+
+        The scatter of a union is the sum of both scatters, and of one row for the gap between their
+        means.
+        """
         if other.n_features != self.n_features:
             raise ValueError(
                 f"Cannot add rows of {other.n_features} columns to rows of {self.n_features}."
@@ -100,7 +178,10 @@ class Statistics:
         return union._adding([(other._scatter, other._squared), (link, False)], overwrite)
 
     def _adding(self, terms: list[tuple[np.ndarray, bool]], overwrite: bool = False) -> Self:
-        """With more terms in the scatter, each rows or a square, and in its most compact form."""
+        """Return these statistics with more terms in the scatter, in its most compact form.
+
+        Each term is an array, with a flag that says whether it is a square or still rows.
+        """
         terms = [(self._scatter, self._squared), *terms]
         size, count = len(self._mean), sum(len(term) for term, _ in terms)
         few = count < size
@@ -138,9 +219,10 @@ def accumulate(
     report: Callable[[str], None] = lambda message: None,
     keeps_light_rows: bool = True,
 ) -> S:
-    """`Statistics.from_blocks`, with a line of progress for each piece.
+    """Do what `Statistics.from_blocks` does, and report the progress after each piece.
 
-    Rows may be lost to rounding if their weights are precisions, as they then say nothing.
+    Without `keeps_light_rows`, rows of very little weight may be lost to rounding. That is harmless
+    if the weights are precisions, as such rows then say nothing.
     """
     total, seen = None, 0
     for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
@@ -157,7 +239,7 @@ def accumulate(
 
 
 def stored_shape(statistics: Statistics) -> tuple[int, ...]:
-    """The shape of the scatter as it is kept, which sizes the work on it."""
+    """Return the shape of the scatter as it is kept, which decides the cost of work on it."""
     return statistics._scatter.shape
 
 
@@ -173,13 +255,13 @@ def unpack(arrays: dict[str, np.ndarray]) -> Statistics:
 
 
 def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:
-    """X in blocks of bounded size. Only a block is ever read into memory."""
+    """Yield X in blocks of bounded size, each with its slice. Only a block is ever in memory."""
     for rows in memory.spans(X.shape[0], _block_rows(X)):
         yield rows, np.asarray(X[rows])
 
 
 def chosen_rows(X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some ascending rows in such blocks, each with its indices. X is asked for slices alone."""
+    """Yield some ascending rows of X in blocks, each with its indices. X is only sliced."""
     for at in np.split(rows, np.flatnonzero(np.diff(rows // _block_rows(X))) + 1):
         yield at, np.asarray(X[at[0] : at[-1] + 1])[at - at[0]].astype(float, copy=False)
 
@@ -189,13 +271,14 @@ def _block_rows(X: Any) -> int:
 
 
 def is_lazy(X: Any) -> bool:
-    """Whether X is a Dask, xarray, Zarr or HDF5 array, which must not be read whole."""
+    """Return whether X is a Dask, xarray, Zarr or HDF5 array, which must not be read whole."""
     return hasattr(X, "chunks") and hasattr(X, "shape")
 
 
 def _pieces(
     X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Check the shapes of one block, and yield its X, y and weights in pieces of bounded size."""
     X, y = X if is_lazy(X) else np.asarray(X), np.asarray(y, dtype=float)
     if len(X.shape) != 2 or y.shape != X.shape[:1]:
         raise ValueError(f"X must have shape (n, d) and y (n,), not {X.shape} and {y.shape}.")
@@ -210,8 +293,9 @@ def _pieces(
 
 
 def check_finite(name: str, values: np.ndarray, first: int) -> None:
-    """Say where the first NaN or infinity is, in a block that begins at row `first`."""
-    if not (finite := np.isfinite(values)).all():
+    """Raise an error that says where the first NaN or infinity is. The rows begin at `first`."""
+    finite = np.isfinite(values)
+    if not finite.all():
         place = np.unravel_index(finite.argmin(), values.shape)
         what = "NaN" if np.isnan(values[place]) else "infinity"
         column = f", column {place[1]}" if values.ndim == 2 else ""

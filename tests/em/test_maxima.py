@@ -10,14 +10,15 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from spridge_exp import CAR, FitWarning, Matern, Sites, SpatialRidge
-from spridge_exp.em import search
+from spridge_exp.em.grid_search import grid_points
 from spridge_exp.inference.reduction import Reduced
+from spridge_exp.priors.parameter import log_axis
 
 NAMES = list(dense.TRUTHS)
 COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
 
 
-def dense_height(name, X, y, values):
+def dense_log_evidence(name, X, y, values):
     shape = {key: value for key, value in values.items() if key != "noise_variance"}
     sigma = dense.covariance(name, COORDS, **shape)
     return dense.log_evidence(X, y, sigma, values["noise_variance"], np.ones((len(y), 1)))
@@ -33,7 +34,7 @@ def test_the_optimum_is_that_of_the_dense_evidence(name, n):
     X, y, _ = dense.simulate(n, name, COORDS, n)
     model = SpatialRidge(name, SITES).fit(X, y)
     assert model.converged_
-    assert model.log_evidence_ == pytest.approx(dense_height(name, X, y, estimates(model)))
+    assert model.log_evidence_ == pytest.approx(dense_log_evidence(name, X, y, estimates(model)))
     best = dense.exhaustive_maximum(name, COORDS, X, y)
     assert model.log_evidence_ == pytest.approx(best, abs=1e-3)
     assert (np.diff(model.trace_) > 0).all()
@@ -65,8 +66,8 @@ def test_rival_maxima_are_found_with_many_rows_too(name, seed):
     ("name", "side", "seed"),
     [("car", 5, 767), ("car", 5, 825), ("car", 5, 1493), ("car", 8, 374), ("matern", 8, 265)],
 )
-def test_a_hill_on_a_flat_top_is_found(name, side, seed):
-    """Each lies between two of the shapes that a survey begins with."""
+def test_a_local_maximum_on_a_flat_top_is_found(name, side, seed):
+    """Each lies between two of the shapes that a grid search begins with."""
     coords, X, y = dense.awkward_problem(seed, side)
     found = SpatialRidge(name, Sites.grid(side, side)).fit(X, y).log_evidence_
     assert found > dense.exhaustive_maximum(name, coords, X, y) - 0.003
@@ -102,7 +103,7 @@ def test_what_is_kept_between_fits_belongs_to_its_sites_and_changes_nothing(name
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("n", [20, 25, 100])
 def test_plain_em_never_descends_and_ends_where_the_accelerated_one_does(name, n):
-    """On data with one maximum, inside the bounds. Plain EM climbs only the hill it starts on."""
+    """The data has one maximum, inside the bounds, since plain EM has only one start."""
     rng = np.random.default_rng(3)
     X = dense.draw(rng, dense.covariance("matern", COORDS, 6, 2), n)
     truth = {"matern": {"variance": 4, "range": 1}}.get(name, dense.TRUTHS[name])
@@ -174,17 +175,17 @@ def test_plain_em_with_a_prior_mean():
     ],
     ids=str,
 )
-def test_any_parameter_can_be_held_started_or_freed(settings):
+def test_any_parameter_can_be_fixed_started_or_freed(settings):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 25))
     y = X @ dense.draw(rng, dense.covariance("matern", COORDS, 1, 2, 0.7)) + rng.normal(size=80)
     model = SpatialRidge(sites=SITES, **settings).fit(X, y)
     values, free = estimates(model), list(model.param_std_)
-    held = getattr(settings["prior"], "fixed", {"noise_variance": 2, "smoothness": 1.5})
-    assert {name: values[name] for name in values if name not in free} == held
+    fixed = getattr(settings["prior"], "fixed", {"noise_variance": 2, "smoothness": 1.5})
+    assert {name: values[name] for name in values if name not in free} == fixed
 
     def depth(x):
-        return -dense_height("matern", X, y, values | dict(zip(free, np.exp(x), strict=True)))
+        return -dense_log_evidence("matern", X, y, values | dict(zip(free, np.exp(x), strict=True)))
 
     best = optimize.minimize(depth, np.zeros(len(free)), bounds=[(-2.3, 2.3)] * len(free))
     assert model.log_evidence_ == pytest.approx(-best.fun, abs=1e-3)
@@ -198,12 +199,17 @@ def test_standard_errors_come_from_the_dense_curvature(name):
     x = np.array([values[key] for key in free])
     steps = np.diag(1e-3 * np.array(list(model.param_std_.values())))
 
-    def height(x):
-        return dense_height(name, X, y, values | dict(zip(free, x, strict=True)))
+    def log_evidence(x):
+        return dense_log_evidence(name, X, y, values | dict(zip(free, x, strict=True)))
 
     curvature = [
         [
-            (height(x + a + b) - height(x + a - b) - height(x - a + b) + height(x - a - b))
+            (
+                log_evidence(x + a + b)
+                - log_evidence(x + a - b)
+                - log_evidence(x - a + b)
+                + log_evidence(x - a - b)
+            )
             / (4 * a.sum() * b.sum())
             for b in steps
         ]
@@ -224,7 +230,9 @@ def test_an_estimate_on_a_bound_is_flagged():
     assert "on a bound" in model.summary()
 
 
-@pytest.mark.parametrize("axes", [2, 3, 7])
-def test_several_shapes_are_surveyed_at_halton_points(axes):
-    expected = qmc.Halton(axes, scramble=False).random(200)
-    np.testing.assert_allclose(search._halton(axes, 200), expected, atol=1e-15)
+@pytest.mark.parametrize("count", [2, 3, 7])
+def test_several_shapes_are_searched_at_halton_points(count):
+    axes = dict.fromkeys("abcdefg"[:count], log_axis((1e-9, 1e9), (1, np.e)))
+    shapes, _ = grid_points(axes, 10)
+    expected = qmc.Halton(count, scramble=False).random(20 * count)
+    assert_allclose(np.log([list(shape.values()) for shape in shapes]), expected, atol=1e-15)

@@ -1,4 +1,4 @@
-"""The search over several parts."""
+"""The search over several parts finds their highest maximum."""
 
 import warnings
 
@@ -64,10 +64,10 @@ def test_a_terms_unit_changes_nothing(n, unit, prior_mean):
     assert_allclose(*fits, atol=5e-3)
 
 
-def test_held_parameters_stay_and_the_rest_are_at_their_maximum():
+def test_fixed_parameters_stay_and_the_rest_are_at_their_maximum():
     X, y, _ = dense.simulate(3, "car", dense.grid(5, 5), 60, noise=1.0)
     free = SpatialRidge("matern+diagonal", SITES).fit(X, y)
-    held = Matern() + Diagonal(variance=free.prior_params_["diagonal.variance"])
-    model = SpatialRidge(held, SITES).fit(X, y)
+    fixed = Matern() + Diagonal(variance=free.prior_params_["diagonal.variance"])
+    model = SpatialRidge(fixed, SITES).fit(X, y)
     assert model.prior_params_ == pytest.approx(free.prior_params_, rel=0.02)
     assert model.param_std_.keys() == {"noise_variance", "matern.variance", "matern.range"}

@@ -1,4 +1,4 @@
-"""Every route to the evidence and the posterior, against the dense definitions."""
+"""Every solver gives the evidence and the posterior of the dense definitions."""
 
 import dense
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from spridge_exp import CAR, Diagonal, Matern, Prior, Sites, SpatialRidge, Statistics
 from spridge_exp.estimator.problem import resolve
-from spridge_exp.inference import posterior, routes
+from spridge_exp.inference import posterior, solvers
 from spridge_exp.inference.evidence import Evidence
 from spridge_exp.priors import covariance, precision
 
@@ -17,7 +17,7 @@ PRIORS = {"diagonal": Diagonal, "matern": Matern, "car": CAR}
 COORDS, SITES = dense.grid(5, 6), Sites.grid(5, 6)
 
 
-def held(name, sites=SITES, **settings):
+def fixed(name, sites=SITES, **settings):
     return SpatialRidge(PRIORS[name](**dense.TRUTHS[name]), sites, noise_variance=36, **settings)
 
 
@@ -43,55 +43,55 @@ def assert_matches(model, X, y, sigma, intercept=True, extra=0):
 def test_evidence_and_posterior(name, n, intercept, extra):
     X, y, _ = dense.simulate(n, name, COORDS, n)
     X = np.column_stack([X, np.random.default_rng(0).normal(3, 1, (n, extra))])
-    model = held(name, fit_intercept=intercept, unpenalized=range(30, 30 + extra)).fit(X, y)
+    model = fixed(name, fit_intercept=intercept, unpenalized=range(30, 30 + extra)).fit(X, y)
     sigma = dense.covariance(name, COORDS, **dense.TRUTHS[name])
     assert_matches(model, X, y, sigma, intercept, extra)
 
 
 @pytest.mark.parametrize(
-    ("name", "n", "route"),
+    ("name", "n", "solver"),
     [
-        ("matern", 12, routes.ByRows),
-        ("car", 12, routes.ByRows),
-        ("matern", 120, routes.ByLeastSquares),
-        ("car", 120, routes.ByPrecision),
+        ("matern", 12, solvers.DualSolver),
+        ("car", 12, solvers.DualSolver),
+        ("matern", 120, solvers.LeastSquaresSolver),
+        ("car", 120, solvers.PrimalSolver),
     ],
 )
-def test_each_routes_gradient_is_that_of_the_dense_evidence(name, n, route):
+def test_each_solvers_gradient_is_that_of_the_dense_evidence(name, n, solver):
     X, y, _ = dense.simulate(1, name, COORDS, n)
-    assert_gradient(name, X, y, route)
+    assert_gradient(name, X, y, solver)
 
 
 @pytest.mark.parametrize("blur", [0, 1e-6, 1e-5])
-def test_weak_columns_keep_the_fast_route_and_the_dense_result(blur):
+def test_weak_columns_keep_the_fast_solver_and_the_dense_result(blur):
     X, y, _ = dense.simulate(1, "matern", COORDS, 120)
     X[:, 3] = 2
     X[:, [0, 7, 20]] = X[:, [1, 8, 21]] + np.random.default_rng(0).normal(0, blur, (120, 3))
-    assert_gradient("matern", X, y, routes.ByLeastSquares)
+    assert_gradient("matern", X, y, solvers.LeastSquaresSolver)
     sigma = dense.covariance("matern", COORDS, **dense.TRUTHS["matern"])
-    assert_matches(held("matern").fit(X, y), X, y, sigma)
+    assert_matches(fixed("matern").fit(X, y), X, y, sigma)
 
 
-def assert_gradient(name, X, y, route):
+def assert_gradient(name, X, y, solver):
     settings = resolve(SpatialRidge(name, SITES), *X.shape)
     evidence = Evidence(settings.problem(Statistics.from_arrays(X, y))[0])
-    assert evidence.routes.route is route
+    assert evidence.workspace.solver is solver
 
-    def height(x):
+    def log_evidence(x):
         values = evidence.decode(x)
         noise = values.pop("noise_variance")
         sigma = dense.covariance(name, COORDS, **values)
         return dense.log_evidence(X, y, sigma, noise, np.ones((len(y), 1)))
 
     x = evidence.encode(dense.TRUTHS[name] | {"noise_variance": 20})
-    expected = [(height(x + h) - height(x - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
-    assert_allclose(evidence.at(x).slopes.gradient, expected, 1e-4, 1e-6)
+    expected = [(log_evidence(x + h) - log_evidence(x - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
+    assert_allclose(evidence.at(x).derivatives.gradient, expected, 1e-4, 1e-6)
 
 
 @pytest.mark.parametrize("name", PRIORS)
 @pytest.mark.parametrize("layout", ["lattice", "holes", "shuffled", "scattered"])
 def test_wide_problems_need_no_square_matrix(name, layout, limits, monkeypatch):
-    """By FFT on a lattice, in blocks off it, and by a banded factor for a precision."""
+    """They use FFTs on a lattice, blocks off it, and a banded factor for a precision."""
     limits.dense_sites, limits.covariance_tile = 10, 16
     monkeypatch.delattr(covariance.Covariance, "dense")
     monkeypatch.delattr(precision.Precision, "root")
@@ -103,8 +103,8 @@ def test_wide_problems_need_no_square_matrix(name, layout, limits, monkeypatch):
     elif layout == "scattered" and name != "car":
         coords = coords + rng.uniform(-0.5, 0.5, coords.shape)
     X, y, _ = dense.simulate(2, name, coords, 20)
-    model = held(name, Sites.from_coords(coords)).fit(X, y)
-    assert isinstance(model._posterior.spread, posterior.Wide)
+    model = fixed(name, Sites.from_coords(coords)).fit(X, y)
+    assert isinstance(model._posterior.covariance, posterior.ImplicitCovariance)
     assert_matches(model, X, y, dense.covariance(name, coords, **dense.TRUTHS[name]))
 
 
@@ -124,7 +124,7 @@ def test_draws_have_the_posteriors_moments(wide, limits):
     limits.dense_sites = 10 if wide else 100
     X, y, _ = dense.simulate(4, "car", COORDS, 12)
     X = np.column_stack([X, np.random.default_rng(0).normal(size=12)])
-    draws = held("car", unpenalized=[30]).fit(X, y).sample_coef(40_000, random_state=0)
+    draws = fixed("car", unpenalized=[30]).fit(X, y).sample_coef(40_000, random_state=0)
     sigma = dense.covariance("car", COORDS, **dense.TRUTHS["car"])
     flat = np.column_stack([X[:, 30], np.ones(12)])
     mean, joint = dense.posterior(X[:, :30], y, sigma, 36, flat)
@@ -138,7 +138,7 @@ def test_effective_degrees_of_freedom_are_the_trace_of_the_smoother(n):
     X, y, _ = dense.simulate(5, "matern", COORDS, n)
     sigma, ones = dense.covariance("matern", COORDS, 0.1, 4), np.ones((n, 1))
     smoother = np.column_stack([X, ones]) @ dense.posterior(X, np.eye(n), sigma, 36, ones)[0]
-    assert held("matern").fit(X, y).effective_dof_ == pytest.approx(np.trace(smoother))
+    assert fixed("matern").fit(X, y).effective_dof_ == pytest.approx(np.trace(smoother))
 
 
 @pytest.mark.parametrize("n", [20, 120])
@@ -149,7 +149,7 @@ def test_a_fitted_prior_mean_is_at_its_maximum_and_its_error_counts(n, wide, lim
     X, y, _ = dense.simulate(6, "car", coords, n)
     basis = np.column_stack([np.ones(56), coords])
     y = y + X @ basis @ [2, 0.5, -0.3]
-    model = held("car", Sites.grid(7, 8), prior_mean="linear").fit(X, y)
+    model = fixed("car", Sites.grid(7, 8), prior_mean="linear").fit(X, y)
     sigma, ones = dense.covariance("car", coords, **dense.TRUTHS["car"]), np.ones((n, 1))
     mean, joint = dense.posterior(X, y, sigma, 36, np.column_stack([X @ basis, ones]))
     total = np.column_stack([np.eye(56), basis, np.zeros(56)])
@@ -194,4 +194,4 @@ def test_a_covariance_and_its_precision_are_the_same_prior():
 
 def test_a_very_sparse_precision_needs_only_its_factor_inverted(limits):
     limits.sparse_ratio = 1
-    assert_gradient("car", *dense.simulate(1, "car", COORDS, 120)[:2], routes.ByPrecision)
+    assert_gradient("car", *dense.simulate(1, "car", COORDS, 120)[:2], solvers.PrimalSolver)

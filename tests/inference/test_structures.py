@@ -1,4 +1,4 @@
-"""Sums, terms, products, patches, independent and intrinsic priors against dense formulas."""
+"""Sums, terms, products, patches and intrinsic priors agree with the dense formulas."""
 
 import pickle
 from dataclasses import dataclass, field
@@ -12,7 +12,8 @@ from scipy.linalg import block_diag, null_space
 from sklearn.base import clone
 
 from spridge_exp import CAR, Adaptive, Diagonal, Matern, Sites, SpatialRidge, Statistics, Term
-from spridge_exp.em.fit import fit_em
+from spridge_exp.em.fit import fit_evidence
+from spridge_exp.em.multistart import OptimiserOptions
 from spridge_exp.em.steps import e_step, m_step
 from spridge_exp.estimator.problem import resolve
 from spridge_exp.inference import posterior
@@ -130,7 +131,7 @@ def objective(case, values, X, y, extra=None):
 @every_case
 @pytest.mark.parametrize(("n", "is_wide"), [(12, True), (18, False), (90, False)])
 def test_evidence_and_posterior(case, n, is_wide, limits, monkeypatch, tmp_path):
-    """With an unpenalised column, and after saving. A wide fit forms no matrix of all sites."""
+    """The model has an unpenalised column, and is saved. A wide fit forms no d x d matrix."""
     if is_wide:
         limits.dense_sites = 10
         for module in (covariance, matrices):
@@ -139,7 +140,7 @@ def test_evidence_and_posterior(case, n, is_wide, limits, monkeypatch, tmp_path)
     whole = np.column_stack([X, np.arange(n) % 3])
     model = SpatialRidge(**case.settings, unpenalized=[D]).fit(whole, y)
     values, flat = model._posterior.values, np.column_stack([whole[:, D], np.ones(n)])
-    assert isinstance(model._posterior.spread, posterior.Wide) == is_wide
+    assert isinstance(model._posterior.covariance, posterior.ImplicitCovariance) == is_wide
     assert model.converged_
     assert model.log_evidence_ == pytest.approx(objective(case, values, X, y, flat), abs=1e-6)
 
@@ -165,7 +166,9 @@ def test_evidence_and_posterior(case, n, is_wide, limits, monkeypatch, tmp_path)
 def test_the_gradient_is_that_of_the_dense_evidence(case, n):
     X, y, _ = data(n)
     problem = resolve(SpatialRidge(**case.settings), n, D).problem(Statistics.from_arrays(X, y))[0]
-    evidence = Evidence(fit_em(problem, {}, False, 1, 1, lambda message: None).problem)
+    evidence = Evidence(
+        fit_evidence(problem, OptimiserOptions(accelerate=False, max_iter=1, tol=1)).problem
+    )
     x = np.random.default_rng(0).uniform(0.1, 0.9, len(evidence.axes))
     expected = [
         (
@@ -175,11 +178,11 @@ def test_the_gradient_is_that_of_the_dense_evidence(case, n):
         / 2e-4
         for h in 1e-4 * np.eye(len(x))
     ]
-    assert_allclose(evidence.at(x).slopes.gradient, expected, 1e-4, 1e-5)
+    assert_allclose(evidence.at(x).derivatives.gradient, expected, 1e-4, 1e-5)
 
 
 @every_case
-def test_plain_em_climbs_and_would_rest_at_the_same_maximum(case):
+def test_plain_em_rises_and_would_rest_at_the_same_maximum(case):
     """It takes hundreds of steps to get there where parts can stand in for each other."""
     X, y, _ = data(90)
     fast = SpatialRidge(**case.settings, tol=1e-9).fit(X, y)
