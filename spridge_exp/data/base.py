@@ -198,9 +198,10 @@ class Dataset:
 
     def training_on(self, rows: np.ndarray | slice, **changes: Any) -> "Dataset":
         """Return a copy with only these training rows, and with other fields set by `changes`."""
-        fields = {name: getattr(self, name) for name in ("X_train", "y_train", *ROW_FIELDS)}
-        kept = {name: np.asarray(v)[rows] for name, v in fields.items() if v is not None}
-        return replace(self, statistics=None, **kept | changes)
+        for name in "X_train", "y_train", *ROW_FIELDS:
+            if getattr(self, name) is not None:
+                changes.setdefault(name, np.asarray(getattr(self, name))[rows])
+        return replace(self, statistics=None, **changes)
 
 
 class Source(Settings):

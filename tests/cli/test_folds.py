@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import random_wind, source, spectra, waves_of, wind_source
+from figures import drawn_figures  # noqa: F401
 from numpy.testing import assert_allclose
 from project import run_here
 from scipy.signal import savgol_filter
@@ -15,7 +16,6 @@ from scipy.stats import zscore
 
 from spridge_exp import Sites, SpatialRidge
 from spridge_exp.fitters.em import EM
-from spridge_exp.report import job_figures, page
 from spridge_exp.report.design import read_design
 from spridge_exp.report.verdicts import verdicts
 from spridge_exp.results.reading import load_results
@@ -34,12 +34,6 @@ def frame(tmp_path, monkeypatch):
     frame.iloc[:, 1:] += np.random.default_rng(0).normal(0, 0.05, (47, 12))
     frame.assign(batch=[f"b{row}" for row in rows]).to_csv("table.csv", index=False)
     return pd.read_csv("table.csv")
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(job_figures, "write_job_figures", lambda *_: None)
-    monkeypatch.setattr(page, "_drawings", lambda _: ())
 
 
 def fit(frame):
@@ -114,6 +108,7 @@ def test_preprocessing_is_saved_with_the_model(frame, fitter):
     assert_allclose(model.fit(X, frame.octane).predict(X), X @ model.coef_ + model.intercept_)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_test_size_of_zero_fits_all_rows(frame):
     said = run_here(
         f"{TABLE} data.test_size=0 data.groups=batch prior=matern,car hydra.sweep.dir=s -m"
@@ -174,14 +169,15 @@ def test_a_fold_of_wind_never_sees_its_own_waves(tmp_path):
     assert not np.array_equal(whole, changed_whole)
 
 
-def test_swell_is_tested_on_contiguous_periods():
+def test_swell_is_tested_on_contiguous_periods(drawn_figures):  # noqa: F811
     ocean = "data=swell data.synthetic_steps=500 data.synthetic_cells=9"
+    assert "must be 1 for rows in time" in run_here(f"{ocean} data.folds=3 data.repeats=2", code=2)
     run_here(f"{ocean} data.folds=3 fitter=pls hydra.run.dir=a")
     table = predictions("a")
     assert table.time.is_unique
     assert table.time.is_monotonic_increasing
     assert table.fold.is_monotonic_increasing
-    assert Path("a/figures/swell_and_local_sea.png").exists()
+    assert "swell_and_local_sea" in drawn_figures
 
 
 @pytest.mark.usefixtures("no_figures")

@@ -55,6 +55,7 @@ def test_a_sum_is_simulated_fitted_and_reported():
     assert "figures/prior_spread.png" in page
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_config_file_may_choose_a_sum_and_set_its_parts():
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/mine.yaml").write_text(

@@ -3,17 +3,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from project import NO_WORKERS, SMALL, run_here
+from project import run_here
 
-from spridge_exp.cli.predict import main as predict
 from spridge_exp.results.reading import load_results
 
 
-def test_held_parameters_are_told_from_estimated_ones_in_a_single_fit(project):
-    project.run(
-        NO_WORKERS, *SMALL, "replicates=1", "prior.range=2", "tracking=false", "hydra.run.dir=run"
-    )
-    (job,) = load_results(project.folder / "run").jobs
+@pytest.mark.usefixtures("no_figures")
+def test_fixed_parameters_are_told_from_estimated_ones_in_a_single_fit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_here("n=30 data.grid=4 replicates=1 prior.range=2 hydra.run.dir=run")
+    (job,) = load_results("run").jobs
     assert job.estimated == ("noise_variance", "variance")
 
 
@@ -30,11 +29,12 @@ def test_a_format_1_folder_still_opens(project):
         load_results(folder)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_stored_fingerprint_and_stored_levels_keep_their_meaning(tmp_path, monkeypatch):
     """The fixture is a run on a synthetic table, and must never be written again."""
     stored = Path(__file__).parent / "format1_optional_fields"
     monkeypatch.chdir(shutil.copytree(stored, tmp_path / "project"))
-    predict(["run", "synthetic.csv", "-o", "new.csv"])
+    run_here("predict run synthetic.csv -o new.csv")
     own, new = (pd.read_csv(name, index_col=0) for name in ("run/predictions.csv", "new.csv"))
     pd.testing.assert_frame_equal(new.loc[own.index], own[new.columns])
     assert "1 of 1 jobs had already finished" in run_here("resume run")
