@@ -4,6 +4,7 @@ import argparse
 
 from spridge_exp.cli.app import App
 from spridge_exp.data.base import SOURCES
+from spridge_exp.features.transform import TRANSFORMS
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.priors.base import PRIORS
 
@@ -21,4 +22,7 @@ def main(argv: list[str]) -> int:
                 print(f"  {key:{max(map(len, meanings))}}  {meaning}")
     for line in App([]).warnings():
         print(line)
+    TRANSFORMS.working()  # they have no settings to list, but may fail to load
+    for problem in TRANSFORMS.problems:
+        print(f"Warning: {problem}")
     return 0

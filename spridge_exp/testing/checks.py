@@ -2,17 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
 
-from spridge_exp.data.base import SOURCES, Dataset, Source
+from spridge_exp.data.base import ROW_FIELDS, SOURCES, Dataset, Source, require_a_test
 from spridge_exp.data.simulated import Simulated
 from spridge_exp.em.search import design
 from spridge_exp.em.steps import maximise_prior, prior_term
 from spridge_exp.estimator.base import FitWarning
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
+from spridge_exp.features.pipeline import RESERVED
+from spridge_exp.features.transform import Transform
 from spridge_exp.fitters.base import FITTERS, Fitter, Training
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.inference.statistics import check_finite
@@ -23,6 +27,7 @@ from spridge_exp.priors.on_sites import FormulaOnSites, Shape, at_shape
 from spridge_exp.priors.structure import parts_of
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
+from spridge_exp.support.storage import Section, read_archive, write_archive
 
 # Only the first problem is reported, so each test may rely on those before it having passed.
 Problems = Iterator[str]
@@ -99,7 +104,9 @@ def check_source(source: str | Source | type[Source]) -> None:
     """Check a data source against its contract.
 
     It must load finite rows, the same each time, keep its test rows out of training, and be true
-    to what it declares.
+    to what it declares. It must hold out test rows unless `folds` is set, and it must load when
+    `folds` is set. Any transform that it gives must survive being saved. If the source reads one
+    file, the saved transform must find the source's own rows in that file.
 
     Parameters
     ----------
@@ -348,6 +355,7 @@ def _source_problems(source: Source) -> Problems:
 
     if not isinstance(data, Dataset):
         yield f"load returns {type(data).__name__}, and must return a Dataset."
+    require_a_test(source, data)
     check_finite("X_train", data.X_train, 0)
     check_finite("X_test", data.X_test, 0)
     if np.less(size, data.X_train.shape).any():
@@ -362,3 +370,47 @@ def _source_problems(source: Source) -> Problems:
     tested = {row.tobytes() for row in np.column_stack([data.X_test, data.y_test])}
     if tested and tested <= seen:
         yield "every test row is also a training row."
+    if not data.origin:  # a built-in source has other ways to cut folds and to save a transform
+        yield from _fold_problems(source.model_copy(update={"folds": 2}))
+        yield from _transform_problems(source, data)
+
+
+def _fold_problems(source: Source) -> Problems:
+    """Yield what would stop a run from cutting a source's rows into the folds that it asks for."""
+    if not source.cross_validation:  # the source has a setting `folds` of its own
+        return
+    data = source.load(0, 0)
+    for name in ROW_FIELDS:
+        values = getattr(data, name)
+        if values is not None and len(values) != len(data.y_train):
+            yield f"with folds=2, {name} must have one value for each training row."
+
+
+def _transform_problems(source: Source, data: Dataset) -> Problems:
+    """Yield what would stop `predict` from reading the source's files with a saved model."""
+    transform = data.transform
+    if transform is None:
+        return
+    if not isinstance(transform, Transform):
+        yield f"its transform is a {type(transform).__name__}, and must be a Transform."
+    if SOURCES.name_of(type(source)):
+        transform.stored_kind()  # which raises unless the transform is registered too
+    values, arrays = transform.to_data()
+    if values.keys() & RESERVED:
+        yield f"its transform's to_data must not use the keys {', '.join(RESERVED)}."
+    with TemporaryDirectory() as folder:
+        archive = Path(folder, "model.spridge")
+        write_archive(archive, {"transform": Section(values, arrays)})
+        saved = read_archive(archive)["transform"]
+    loaded = transform.from_data(saved.values, saved.arrays)
+    files = [str(path) for path in source.paths_read() if Path(path).is_file()]
+    if len(files) != 1 or not files[0].lower().endswith(loaded.suffixes or ""):
+        return
+    first, is_found = data.X_train[0], False
+    for labels, X in loaded.read(files, lambda note: None):
+        wanted = len(labels), len(first)
+        if X.shape != wanted:
+            yield f"its transform reads rows of shape {X.shape}, and must give {wanted}."
+        is_found |= np.isclose(X, first).all(axis=1).any()
+    if not is_found:
+        yield f"once it is saved, its transform does not find the first row of X in {files[0]}."
