@@ -1,5 +1,6 @@
 """A prior may give its whole matrix at once, as a diffusion kernel on a graph must."""
 
+import pickle
 from functools import lru_cache
 
 import dense
@@ -9,7 +10,16 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 from scipy.sparse.csgraph import laplacian
 
-from spridge_exp import Diagonal, Matern, Parameter, Prior, Sites, SpatialRidge, Term
+from spridge_exp import (
+    Diagonal,
+    Matern,
+    Parameter,
+    Prior,
+    Sites,
+    SpatialLogistic,
+    SpatialRidge,
+    Term,
+)
 from spridge_exp.testing import check_prior
 
 
@@ -164,3 +174,13 @@ def test_a_matrix_that_is_too_large_is_refused_with_the_reason(monkeypatch):
     rows = np.random.default_rng(0).normal(size=(30, 2500))
     with pytest.raises(MemoryError, match=r"whole covariance of Diffusion\(\) on 2,500.*in blocks"):
         SpatialRidge(Diffusion(), Sites.grid(50, 50)).fit(rows, Y)
+
+
+def test_classes_have_laplaces_evidence_and_the_model_pickles(many):
+    classes = np.median(Y) < Y
+    model = SpatialLogistic(Diffusion(), SITES).fit(X, classes)
+    found = model.prior_params_
+    sigma = found["variance"] * expected_kernel(6, 8, found["time"])
+    evidence = dense.laplace("binary", X, classes, sigma, np.ones((30, 1)))[0]
+    assert model.log_evidence_ == pytest.approx(evidence, abs=1e-5)
+    assert_allclose(pickle.loads(pickle.dumps(model)).coef_std_, model.coef_std_)
