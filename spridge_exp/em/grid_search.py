@@ -240,6 +240,7 @@ def search_shared_part(
 
     No one whitening suits them all, since each has its own ratio of scale to noise. So each shape
     is tried with the part's present share of the signal, with a small share and with a large one.
+    That costs several times more, so the grid is coarse and only its highest peak is returned.
     """
     values, structure = evidence.decode(x), evidence.structure
     free = {k: a for k, a in evidence.axes.items() if k in structure.axes and not a.has_hyperprior}
@@ -254,7 +255,7 @@ def search_shared_part(
         return max((profile_at(evidence, each) for each in trials), key=lambda each: each.top)
 
     own = {name: axis for name, axis in free.items() if structure.owners[name] is part}
-    peaks = _peaks_on_grid(evaluate, own, min(count, 7), report)
+    peaks = _peaks_on_grid(evaluate, own, min(count, 7), report)[:1]
     return [Peak(peak.log_evidence - evidence.penalty(x), peak.values) for peak in peaks]
 
 

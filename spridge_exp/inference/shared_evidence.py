@@ -8,7 +8,7 @@ W = I + ratio A R A' is diagonal in the basis U. So with z = U' response, ln |W|
 ln(1 + ratio l), and r' W^-1 r is the sum of z^2 / (1 + ratio l).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -115,7 +115,7 @@ class SharedPoint(Point):
         structure, names = evidence.structure, list(evidence.axes)
         changes = [structure.derivative(self.values, name) for name in names]
         sums = [
-            evidence.spectrum(each, self.values).sums([each.kernel(change) for change in changes])
+            evidence.spectrum(each, self.values).sums(map(each.kernel, changes))
             for each in evidence.workspaces
         ]
         value, dof, squares, traces, information = (
@@ -215,7 +215,7 @@ class Spectrum:
         own = np.einsum("ij,ij->j", self.vectors, kernel @ self.vectors)
         return own.clip(0) @ self._inverse * self.ratios
 
-    def sums(self, changes: list[np.ndarray]) -> tuple[Any, ...]:
+    def sums(self, changes: Iterable[np.ndarray]) -> tuple[Any, ...]:
         """Return what `SharedPoint` needs for some changes in the kernel, summed over the targets.
 
         These are the log evidence, the effective degrees of freedom, u' dW u / s and tr(W^-1 dW)
@@ -223,37 +223,47 @@ class Spectrum:
         term for the noise or the scale, since each is at its maximum.
         """
         solved = self.vectors @ (self._rotated * self._inverse)
-        squares = solved * (self.ratios / self.noises) @ solved.T
-        traces = self.vectors * (self._inverse @ self.ratios) @ self.vectors.T
+        # Both sums over the targets are inner products of a change with one matrix.
+        for_squares = solved * (self.ratios / self.noises) @ solved.T
+        for_traces = self.vectors * (self._inverse @ self.ratios) @ self.vectors.T
         dofs = self.values @ self._inverse * self.ratios
+        sample, weights = _systematic_sample(dofs + 1e-12)
+        squares, traces, moves = [], [], []
+        for change in changes:
+            squares.append(np.vdot(for_squares, change))
+            traces.append(np.vdot(for_traces, change))
+            moves.append(self.vectors.T @ (change @ solved[:, sample]) * self.ratios[sample])
+        information = np.tensordot(weights, self._information(moves, sample), 1)
         return (
             self.log_evidences.sum(),
             dofs.sum(),
-            np.array([np.vdot(squares, change) for change in changes]),
-            np.array([np.vdot(traces, change) for change in changes]),
-            self._information(changes, solved, dofs + 1e-12),
+            np.array(squares),
+            np.array(traces),
+            information,
         )
 
-    def _information(
-        self, changes: list[np.ndarray], solved: np.ndarray, dofs: np.ndarray
-    ) -> np.ndarray:
-        """Return the average information of the changes, with each noise and scale profiled out.
+    def _information(self, moves: list[np.ndarray], targets: np.ndarray) -> np.ndarray:
+        """Return the average information of some targets, with their own variances profiled out.
 
-        Targets are sampled systematically, in proportion to their effective degrees of freedom.
+        `moves` holds dW W^-1 r for each change, in the basis U, with a column for each target.
         """
-        spacing = dofs.sum() / _SAMPLED_TARGETS
-        draws = np.searchsorted(dofs.cumsum(), spacing * (np.arange(_SAMPLED_TARGETS) + 0.5))
-        j, counts = np.unique(draws, return_counts=True)
-        z, inverse, noises = self._rotated[:, j], self._inverse[:, j], self.noises[j]
-        moves = [z * inverse, z - z * inverse]  # those of the noise and of the scale
-        moves += [self.vectors.T @ (change @ solved[:, j]) * self.ratios[j] for change in changes]
-        white = np.transpose(moves * np.sqrt(inverse / noises), (2, 0, 1))
+        z, inverse = self._rotated[:, targets], self._inverse[:, targets]
+        moves = [z * inverse, z - z * inverse, *moves]  # the noise and the scale come first
+        white = np.transpose(moves * np.sqrt(inverse), (2, 0, 1))
         full = white @ white.swapaxes(1, 2)
-        full[:, 0, 0] += self.data.residual[j] / noises
+        full[:, 0, 0] += self.data.residual[targets]
+        full /= 2 * self.noises[targets, None, None]
         own = [i for i, fixed in enumerate(self._fixed) if not fixed]
         cross, inner = full[:, own, 2:], full[:, own][:, :, own] + 1e-8 * np.eye(len(own))
-        profiled = full[:, 2:, 2:] - cross.swapaxes(1, 2) @ np.linalg.solve(inner, cross)
-        return np.tensordot(counts * spacing / dofs[j], profiled, 1) / 2
+        return full[:, 2:, 2:] - cross.swapaxes(1, 2) @ np.linalg.solve(inner, cross)
+
+
+def _systematic_sample(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return indices drawn in proportion to their sizes, and the weights that estimate a sum."""
+    spacing = sizes.sum() / _SAMPLED_TARGETS
+    counts = np.diff(np.round(sizes.cumsum() / spacing), prepend=0)
+    sample = np.flatnonzero(counts)
+    return sample, counts[sample] * spacing / sizes[sample]
 
 
 def _vertex(before: np.ndarray, here: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, ...]:
