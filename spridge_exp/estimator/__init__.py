@@ -1,1 +1,1 @@
-"""The scikit-learn estimator, with its summary and its file format."""
+"""This package holds the scikit-learn estimators, the result of a fit, and the file format."""

@@ -1,28 +1,57 @@
-"""Widen or narrow the predictive spread until it suits the errors on held-out rows.
+"""Calibration widens or narrows predictive intervals until they suit the errors on held-out rows.
 
-    variance = max(uncertainty, (noise variance + uncertainty) * factor(prediction) ** 2) + added
+Each block of the training rows is predicted from the others, at the fitted hyperparameters. The
+variance of a new observation is then
+
+    max(uncertainty, (noise variance + uncertainty) * factor(prediction) ** 2) + added
 
 `uncertainty` is the posterior variance of the prediction, so rows far from the training data keep
-wide intervals. The factor is linear between knots, and has the highest Gaussian likelihood.
+wide intervals. The factor is linear between knots, and maximises the Gaussian likelihood of the
+held-out errors.
 
 A fit that passes through every training row has found no noise, and is certain of any row that
 resembles one of those. Few rows cannot show that, so its mean squared error is `added` as noise.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
+import sklearn
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-_KNOTS = (1, 2, 3, 5)
-_ROWS_A_KNOT = 40
-_NO_NOISE = 0.01  # as a share of the usual variance of a prediction
+from spridge_exp.estimator.problem import Report, TrainingRows
+from spridge_exp.inference import folds as folding
+from spridge_exp.inference.evidence import Evidence, Point, Problem
+from spridge_exp.inference.posterior import (
+    Posterior,
+    PosteriorCovariance,
+    ScaledCovariances,
+    uncertainty,
+)
+from spridge_exp.inference.reduction import FixedEffects, reduce, reduce_targets
+from spridge_exp.inference.statistics import Statistics, chosen_rows
+from spridge_exp.support import linalg
+
+Split = tuple[np.ndarray, np.ndarray]  # masks of the rows to train on, and of the rows to predict
+
+_KNOT_COUNTS = (1, 2, 3, 5)
+_ROWS_PER_KNOT = 40
+_NO_NOISE = 0.01  # as a share of the median variance of a prediction
+_LEAST_ERRORS = 3
+_NEGLIGIBLE_CORRELATION = 0.2  # of a held-out error with that of the nearest training row
+
+
+class TooFewRows(ValueError):
+    """The rows cannot give the held-out errors that calibration needs."""
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The factor on the standard deviation at some ascending predictions."""
+    """A calibration gives the factor on the standard deviation at some ascending predictions."""
 
     knots: np.ndarray
     factors: np.ndarray
@@ -33,29 +62,32 @@ class Calibration:
         cls,
         predicted: np.ndarray,
         errors: np.ndarray,
-        own: np.ndarray,
+        variances: np.ndarray,
         noise: float,
         weight: np.ndarray,
     ) -> Self:
-        """From held-out errors, and the model's `own` variance of each. BIC chooses the knots.
+        """Estimate the factors from held-out errors and the variance that the model gives each.
 
-        The weights add up to the number of independent rows that the errors are worth.
+        BIC chooses the number of knots. The weights add up to the number of independent rows that
+        the errors are worth.
         """
-        rows, squares = float(weight.sum()), errors**2 / own
+        rows, squares = float(weight.sum()), errors**2 / variances
         scale = max(float(weight @ squares / rows), 1e-200)
         candidates = []
-        for count in (k for k in _KNOTS if k == 1 or k * _ROWS_A_KNOT <= rows):
+        for count in (k for k in _KNOT_COUNTS if k == 1 or k * _ROWS_PER_KNOT <= rows):
             knots = np.unique(np.quantile(predicted, np.linspace(0, 1, count)))
             basis = np.column_stack([np.interp(predicted, knots, u) for u in np.eye(len(knots))])
-            deviance, factors = _likeliest(basis, squares / scale, weight)
+            deviance, factors = _estimate_factors(basis, squares / scale, weight)
             candidates.append((deviance + (len(knots) - 1) * np.log(rows), knots, factors))
         _, knots, factors = min(candidates, key=lambda each: each[0])
         # A scale from few errors is itself uncertain, as in Student's 95% interval.
         student = special.stdtrit(max(rows / len(knots), 1), 0.975) / special.ndtri(0.975)
-        added = weight @ errors**2 / rows * student**2 * (noise < _NO_NOISE * np.median(own))
+        has_no_noise = noise < _NO_NOISE * np.median(variances)
+        added = weight @ errors**2 / rows * student**2 if has_no_noise else 0.0
         return cls(knots, factors * np.sqrt(scale) * student, np.array([added]))
 
     def variances(self, mean: np.ndarray, noise: float, uncertainty: np.ndarray) -> np.ndarray:
+        """Return the calibrated variance of a new observation at each predicted mean."""
         factor = np.interp(mean, self.knots, self.factors)
         if len(self.knots) > 1:  # beyond the knots, a factor that rises goes on rising
             slopes = np.diff(self.factors) / np.diff(self.knots)
@@ -64,22 +96,14 @@ class Calibration:
         return np.maximum((noise + uncertainty) * factor**2, uncertainty) + self.added
 
 
-@dataclass(frozen=True, eq=False)
-class Calibrations:
-    """One for each of several targets, which are the columns of what it is given."""
-
-    each: list[Calibration]
-
-    def variances(self, mean: np.ndarray, noise: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
-        columns = zip(self.each, mean.T, noise, uncertainty.T, strict=True)
-        return np.column_stack([one.variances(*own) for one, *own in columns])
-
-
-def _likeliest(
+def _estimate_factors(
     basis: np.ndarray, squares: np.ndarray, weight: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The deviance and the factors. A standard normal prior on each step of their logarithm keeps
-    an end knot from shrinking onto the one error beside it."""
+    """Return the least deviance, and the factors that reach it.
+
+    Each step in the logarithm of the factors has a standard normal prior, which keeps an end knot
+    from shrinking onto the one error beside it.
+    """
     steps = np.diff(np.eye(basis.shape[1]), axis=0)
 
     def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -91,3 +115,141 @@ def _likeliest(
     start = np.zeros(basis.shape[1])
     found = optimize.minimize(deviance, start, jac=True, bounds=[(-9, 9)] * len(start), tol=1e-12)
     return found.fun, np.exp(found.x)
+
+
+def calibration_splits(
+    calibration: Any, rows: TrainingRows, groups: ArrayLike | None = None
+) -> list[Split]:
+    """Return the splits of the rows that the setting `calibration` asks for."""
+    if calibration is None:
+        if groups is not None:
+            raise ValueError("groups is for calibration, such as calibration=8 or GroupKFold(8).")
+        return []
+    is_count = isinstance(calibration, Integral)
+    is_splitter = hasattr(calibration, "split") or np.iterable(calibration)
+    if calibration < 2 if is_count else isinstance(calibration, str) or not is_splitter:
+        raise ValueError(
+            f"calibration={calibration!r} must be None, a number of contiguous blocks of at least "
+            "2, or a scikit-learn splitter."
+        )
+    if is_count:
+        samples = folding.sample_numbers(len(rows.y), groups)[rows.present]
+        count = len(np.unique(samples))
+        if calibration > count:
+            raise TooFewRows(
+                f"calibration={calibration} needs as many rows, and there are {count} sample(s)."
+            )
+        blocks = folding.split(len(samples), calibration, True, 0, samples)
+        pairs = [(np.delete(rows.present, block), rows.present[block]) for block in blocks]
+    else:
+        pairs = sklearn.model_selection.check_cv(calibration).split(rows.X, rows.y, groups)
+    splits = []
+    for pair in pairs:
+        train, test = np.zeros((2, len(rows.y)), bool)
+        train[pair[0]], test[pair[1]] = True, True
+        if (train & test).any():
+            raise ValueError("calibration has a split that trains on a row that it tests.")
+        splits.append((train, test))
+    return splits
+
+
+def calibrate_targets(
+    posterior: Posterior,
+    whole: FixedEffects,
+    autocorrelation: float,
+    rows: TrainingRows,
+    Y: np.ndarray,
+    splits: list[Split],
+    report: Report,
+) -> list[Calibration]:
+    """Return a calibration for each column of Y, which holds the targets of one posterior.
+
+    `rows` has the y of the first target, and `whole` the fixed effects of the fit to all rows.
+    """
+    problem, values = posterior.problem, posterior.values
+    noise, present = values["noise_variance"], rows.weight > 0
+    splits = [(train & present, test & present) for train, test in splits]
+    splits = [(train, test) for train, test in splits if train.any() and test.any()]
+    masks = [train for train, _ in splits]
+    sets: Iterator[Statistics]
+    if autocorrelation:
+        sets = (rows.whitened(np.flatnonzero(mask), autocorrelation)[0] for mask in masks)
+    else:
+        sets = folding.training_sets(rows.summarise, masks)
+    places, moments = [np.zeros((2, 0), int)], []
+    with linalg.threads_for(*problem.data.root.shape):
+        for number, ((train, test), statistics) in enumerate(zip(splits, sets, strict=False), 1):
+            report(f"calibrating on block {number} of {len(splits)}")
+            try:
+                count, columns = rows.weight[train].sum(), whole.columns.tolist()
+                data, effects = reduce(statistics, bool(whole.intercept_variance), columns, count)
+                fold = replace(problem, data=data, fixed=values)
+                covariance = Posterior(fold, values).covariance
+                coef, intercept = _posterior_mean(fold, effects, covariance, rows.only(train), Y)
+            except ValueError:  # too few rows are left, or rounding leaves no definite matrix
+                continue
+            if effects.rank < whole.rank:
+                continue  # only this block has some unpenalised column, such as a rare level
+            for at, X in chosen_rows(rows.X, np.flatnonzero(test)):
+                # With all rows the model is surer than here, and its errors need not be smaller.
+                variances = (
+                    noise + uncertainty(effects, covariance, noise, X) * count / rows.weight.sum()
+                )
+                places.append(np.array([at, _distances(at, train)]))
+                moments.append(np.array([X @ coef.T + intercept, variances.reshape(len(at), -1)]))
+    held_out, distances = np.hstack(places)
+    held_out = held_out.astype(int)
+    distinct = len(np.unique(held_out))
+    if distinct < _LEAST_ERRORS:
+        raise TooFewRows(
+            f"calibration can predict only {distinct} sample(s) from the others, "
+            f"and needs {_LEAST_ERRORS}. Each split must leave rows to fit, with every "
+            "unpenalised column among them."
+        )
+    weight = rows.weight[held_out] / np.bincount(held_out)[held_out]
+    targets = zip(np.hstack(moments).T, Y[held_out].T, np.ravel(noise), strict=True)
+    calibrations = []
+    for own_moments, y, own_noise in targets:
+        predicted, variances = own_moments.T
+        errors = y - predicted
+        # Autocorrelated errors are fewer than they seem, and too small next to the training rows.
+        link = _lag_correlation(held_out, errors / np.sqrt(variances))
+        kept = (link**distances < _NEGLIGIBLE_CORRELATION) | (distances >= np.median(distances))
+        total = weight[kept].sum()
+        count = min(total, len(np.unique(held_out[kept])) * (1 - link**2) / (1 + link**2))
+        worth = weight[kept] * (max(count, 2) / total)
+        calibrations.append(
+            Calibration.fit(predicted[kept], errors[kept], variances[kept], own_noise, worth)
+        )
+    return calibrations
+
+
+def _posterior_mean(
+    problem: Problem,
+    effects: FixedEffects,
+    covariance: PosteriorCovariance,
+    rows: TrainingRows,
+    Y: np.ndarray,
+) -> tuple[np.ndarray, Any]:
+    """Return the coefficients, with a row for each target, and the intercepts."""
+    if not isinstance(covariance, ScaledCovariances):
+        coef = effects.complete(Point(Evidence(problem), np.zeros(0)).coef)
+        return coef[None], effects.intercept(coef)
+    responses = reduce_targets(
+        problem.data, effects, chosen_rows(rows.X, rows.present), Y, rows.weight
+    )
+    return responses.complete(covariance.coefficients(responses.data.response))
+
+
+def _distances(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return how many steps each row is from the nearest row of a mask."""
+    others = np.concatenate([[-np.inf], np.flatnonzero(mask), [np.inf]])
+    after = np.searchsorted(others, rows)
+    return np.minimum(others[after] - rows, rows - others[after - 1])
+
+
+def _lag_correlation(rows: np.ndarray, errors: np.ndarray) -> float:
+    """Return the correlation of the errors of successive rows if it is clearly positive, or 0."""
+    products = (errors[1:] * errors[:-1])[np.diff(rows) == 1]
+    found = products.sum() / (errors @ errors or 1)
+    return float(found) if found > 2 / np.sqrt(len(rows)) else 0.0

@@ -1,4 +1,4 @@
-"""The families of targets: real numbers with Gaussian noise, two classes, and counts.
+"""A family says what a target is: a real number with Gaussian noise, a class, or a count.
 
 Code outside this module asks a `Family` what it needs to know, and never tests its name.
 """
@@ -9,19 +9,22 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special, stats
 
-from spridge_exp.em.autocorrelation import NAME as AUTOCORRELATION
-from spridge_exp.estimator.base import SpatialModel
-from spridge_exp.estimator.logistic import SpatialLogistic, check_classes
-from spridge_exp.estimator.poisson import SpatialPoisson, check_counts
+from spridge_exp.em.autocorrelation import AUTOCORRELATION
+from spridge_exp.estimator.base import SpatialModel, target_names
+from spridge_exp.estimator.generalized import (
+    SpatialLogistic,
+    SpatialPoisson,
+    check_classes,
+    check_counts,
+)
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
-from spridge_exp.estimator.targets import each_target
+
+# A fitter may return any object that has `predict(X)`. Its other attributes are optional.
+Model = Any
 
 
 class Family:
-    """The Gaussian family. Every other family overrides what differs for it.
-
-    A `model` is whatever a fitter returned, so it need not be one of our estimators.
-    """
+    """This is the Gaussian family. Every other family overrides what differs for it."""
 
     name: ClassVar[str] = "gaussian"  # the value of `model.family`
     estimator: ClassVar[type[SpatialModel]] = SpatialRidge
@@ -37,24 +40,25 @@ class Family:
     def check_target(self, values: np.ndarray, name: str) -> None:
         """Raise a ValueError that begins with `name` if these distinct values cannot be fitted."""
 
-    def parameters(self, model: Any) -> dict[str, float]:
+    def parameters(self, model: Model) -> dict[str, float]:
         """Return the family's own estimates for a model of one target, but the noise variance."""
         if getattr(model, "noise", None) == "ar1":
             return {AUTOCORRELATION: getattr(model, "autocorrelation_", np.nan)}
         return {}
 
-    def predictions(self, model: Any, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    def predictions(self, model: Model, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
         """Return the `columns` for the rows of X, with intervals that have the chance `level`."""
         mean, std = mean_and_std(model, X)
         return dict(zip(self.columns, (mean, std, *self._interval(mean, std, level)), strict=True))
 
     def _interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+        """Return the lower and the upper ends of the central intervals."""
         margin = special.ndtri((1 + level) / 2) * std
         return mean - margin, mean + margin
 
 
 class Binary(Family):
-    """Two classes. The probability that is predicted is that of the second."""
+    """The target is one of two classes. The probability that is predicted is that of the second."""
 
     name = "binary"
     estimator = SpatialLogistic
@@ -65,14 +69,14 @@ class Binary(Family):
     def check_target(self, values: np.ndarray, name: str) -> None:
         check_classes(list(np.asarray(values, dtype=object)), name)
 
-    def predictions(self, model: Any, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    def predictions(self, model: Model, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
         probability = model.predict_proba(X)[:, 1] if len(X) else np.zeros(0)
         likelier = model.classes_[(probability > 0.5).astype(int)]
         return {"predicted": likelier, "probability": probability}
 
 
 class Count(Family):
-    """Counts, which may vary more than Poisson counts do."""
+    """The target is a count, and may vary more than Poisson counts do."""
 
     name = "count"
     estimator = SpatialPoisson
@@ -84,7 +88,7 @@ class Count(Family):
         if len(fractions):
             raise ValueError(f"{name} holds {fractions[0]:g}, and a count is a whole number.")
 
-    def parameters(self, model: Any) -> dict[str, float]:
+    def parameters(self, model: Model) -> dict[str, float]:
         return {"dispersion": model.dispersion_}
 
     def _interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
@@ -105,7 +109,7 @@ def family_named(name: str) -> Family:
     return FAMILIES[name]
 
 
-def family_of(model: Any) -> Family:
+def family_of(model: Model) -> Family:
     """Return the family of a fitted model. Of a third party's, only its classes can tell."""
     for family in FAMILIES.values():
         if isinstance(model, family.estimator):
@@ -113,20 +117,23 @@ def family_of(model: Any) -> Family:
     return GAUSSIAN if getattr(model, "classes_", None) is None else BINARY
 
 
-def mean_and_std(model: Any, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_std(model: Model, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the predictions and the standard deviation of a new observation, NaN if unknown."""
     if not len(X):
         return np.zeros(0), np.zeros(0)
     if "return_std" not in signature(model.predict).parameters:
         return _per_row("value", model.predict(X), X), np.full(len(X), np.nan)
     mean, std = model.predict(X, return_std=True)
-    if isinstance(model, SpatialModel) and each_target(model):
+    if target_names(model):
         return mean, std
     return _per_row("value", mean, X), _per_row("standard deviation", std, X, least=0)
 
 
 def _per_row(what: str, values: Any, X: np.ndarray, least: float = -np.inf) -> np.ndarray:
-    """Refuse what would pass in silence: a matrix broadcasts against y, and medians skip NaN."""
+    """Return one valid number for each row, or raise a ValueError.
+
+    Anything else would pass in silence, since a matrix broadcasts against y and medians skip NaN.
+    """
     values = np.asarray(values, dtype=float)
     if values.shape not in ((len(X),), (len(X), 1)):
         raise ValueError(f"predict gave shape {values.shape} for {len(X)} rows, not a {what} each.")

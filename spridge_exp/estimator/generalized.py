@@ -1,115 +1,492 @@
-"""What SpatialLogistic and SpatialPoisson share: a fit by Laplace's approximation."""
+"""`SpatialLogistic` and `SpatialPoisson` fit classes and counts by Laplace's approximation."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import sklearn
 from numpy.typing import ArrayLike
+from scipy import special
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import assert_all_finite, column_or_1d
 
-from spridge_exp.em.approximate import fit_laplace
-from spridge_exp.em.search import natural_start
-from spridge_exp.estimator.base import SpatialModel
-from spridge_exp.estimator.problem import Resolved
-from spridge_exp.estimator.solution import Solution
-from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term
+from spridge_exp.em.fit import fit_laplace
+from spridge_exp.em.grid_search import default_start
+from spridge_exp.estimator.base import FittedAttribute, SpatialModel
+from spridge_exp.estimator.fitting import result_of
+from spridge_exp.estimator.problem import ModelSettings, Report, ResolvedSettings
+from spridge_exp.estimator.result import FitResult
 from spridge_exp.inference.laplace import Laplace, Mode, Observed
-from spridge_exp.inference.likelihoods import Likelihood
-from spridge_exp.inference.posterior import standard_errors
-from spridge_exp.inference.statistics import Statistics, accumulate
-from spridge_exp.priors.base import Prior
-from spridge_exp.sites import Sites
+from spridge_exp.inference.likelihoods import Bernoulli, Likelihood, Poisson, averaged_log_odds
+from spridge_exp.inference.posterior import Posterior, standard_errors
+from spridge_exp.inference.statistics import Statistics, accumulate, check_finite
 from spridge_exp.support import linalg
 
 _STEP = 0.02  # of a difference of gradients, which must dwarf the error of a mode
-_UNBOUNDED = 1e5  # a posterior variance of eta that only a flat prior can leave
+_UNBOUNDED = 1e5  # a posterior variance of the linear predictor that only a flat prior can leave
 _SPREAD_ROWS = (
     "A coefficient with a flat prior would be infinite, as for a level at which y never varies. To "
     "keep it finite, {count} row(s) of the mean response were spread over all rows."
 )
+# Where the classes are nearly separate, the posterior is cut off on the side of the wrong class,
+# and a Gaussian about its mode is not. Averaged over that, all probabilities would near a half.
+# So the median over the training rows of the variance that is averaged over is at most this.
+_MOST_LOG_ODDS_VARIANCE = 9.0
+# The mean of a rate comes from the upper tail of its logarithm, which a Gaussian about the mode
+# overstates. Beyond this variance, a row that the data says little of would get an absurd count.
+_MOST_LOG_RATE_VARIANCE = 4.0
+_OVERDISPERSED = 1.2  # a dispersion that is worth a warning, unless chance allows more
 
 
-class Generalized(SpatialModel, ABC):
-    """A subclass has a likelihood, checks y for it, and predicts from the linear predictor."""
+@dataclass(eq=False, repr=False, kw_only=True)
+class Generalized(SpatialModel):
+    """A subclass names a likelihood, checks y for it, and predicts from the linear predictor."""
 
     _likelihood: ClassVar[Likelihood]
 
-    def __init__(
-        self,
-        prior: str | Prior = DEFAULT_PRIOR,
-        sites: Sites | None = None,
-        fit_intercept: bool = True,
-        *,
-        terms: Sequence[Term] | None = None,
-        unpenalized: Sequence[int | str] | None = None,
-        prior_mean: str | ArrayLike | None = None,
-        prior_mean_coef: ArrayLike | None = None,
-        max_iter: int | None = None,
-        tol: float = 1e-4,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.prior = prior
-        self.sites = sites
-        self.fit_intercept = fit_intercept
-        self.terms = terms
-        self.unpenalized = unpenalized
-        self.prior_mean = prior_mean
-        self.prior_mean_coef = prior_mean_coef
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+    tol: float = 1e-4
 
-    def _fit(
+    def _fit_mode(
         self,
-        prepared: tuple[Resolved, Callable[[str], None]],
+        settings: ResolvedSettings,
+        report: Report,
         X: Any,
         y: np.ndarray,
         weight: np.ndarray,
         offset: np.ndarray,
-    ) -> None:
-        resolved, report = prepared
-        resolved, doubts = replace(resolved, noise_variance=1.0), []
+    ) -> tuple[FitResult, Mode]:
+        """Maximise the approximate evidence, and return the result and the posterior mode."""
+        working = ModelSettings(fit_intercept=self.fit_intercept, noise_variance=1.0)
+        settings = replace(settings, model=working)
         rows = Observed(X, y, weight, offset, self._likelihood)
-        with linalg.threads_for(X.shape[1], max(X.shape)):
-            if count := _unbounded(rows, resolved):
-                share = count / (weight.sum() + count)
-                rows = replace(rows, y=y + share * (rows.typical - y))
-                doubts.append(_SPREAD_ROWS.format(count=count))
-            laplace = Laplace(rows, resolved.problem, resolved.search.tol)
-            fit, mode = fit_laplace(laplace, resolved.effort(report))
-            errors = standard_errors(laplace, fit.values, fit.at_bounds, _STEP, mode)
-            solution = Solution(fit, mode.working.flat, errors=errors)
-            attributes = solution.attributes()
-            del attributes["noise_variance_"], attributes["autocorrelation_"]
-            doubts += self._finish(mode, attributes)
-        attributes["notes_"] += tuple(doubts)
-        attributes["_doubts"] += doubts
-        self._adopt(solution, attributes, depth=5)
-
-    @abstractmethod
-    def _finish(self, mode: Mode, attributes: dict[str, Any]) -> list[str]:
-        """Add what the likelihood's predictions need. Return what a user should beware of."""
+        count = _unbounded_count(rows, settings)
+        if count:
+            share = count / (weight.sum() + count)
+            rows = replace(rows, y=y + share * (rows.typical - y))
+        laplace = Laplace(rows, settings.problem, settings.search.tol)
+        fit, mode = fit_laplace(laplace, settings.options(report))
+        errors = standard_errors(laplace, fit.values, fit.at_bounds, _STEP, mode)
+        posterior = Posterior(fit.problem, fit.values, fit.at_bounds, errors=errors)
+        result = result_of(fit, mode.working.fixed_effects, posterior)
+        return result.warning_of(_SPREAD_ROWS.format(count=count)) if count else result, mode
 
 
-def checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
-    """Of each row, once X, y and the weights are known to be finite and of one length."""
+def _checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
+    """Return each row's weight, once X, y and the weights prove finite and of one length."""
     accumulate(Statistics, [(X, y, sample_weight)], keeps_light_rows=False)
     return np.ones(len(y)) * (1 if sample_weight is None else np.asarray(sample_weight, float))
 
 
-def _unbounded(rows: Observed, resolved: Resolved) -> int:
-    """If a direction with a flat prior has no finite mode, the number of such priors."""
-    estimated = resolved.mean_basis.shape[1] * (resolved.mean_coef is None)
-    if not (count := len(resolved.unpenalized) + resolved.structure.null.shape[1] + estimated):
+def _unbounded_count(rows: Observed, settings: ResolvedSettings) -> int:
+    """Return the number of coefficients with a flat prior if their mode is not finite, or 0."""
+    estimated = settings.mean_basis.shape[1] if settings.mean_coef is None else 0
+    count = len(settings.unpenalized) + settings.structure.null.shape[1] + estimated
+    if not count:
         return 0
-    laplace = Laplace(rows, resolved.problem, resolved.search.tol)
-    start = natural_start(laplace)
-    laplace.hold({name: 1e-6 * start[name] for name in laplace.structure.variances})
-    mode = laplace.at(laplace.encode(natural_start(laplace)))
-    if (
-        mode
-        and mode.working.variances(mode.problem, mode.values)[rows.weight > 0].max() < _UNBOUNDED
-    ):
-        return 0
-    return count + resolved.fit_intercept
+    laplace = Laplace(rows, settings.problem, settings.search.tol)
+    start = default_start(laplace)
+    laplace.fix({name: 1e-6 * start[name] for name in laplace.structure.variances})
+    mode = laplace.at(laplace.encode(default_start(laplace)))
+    if mode:
+        variances = mode.working.variances(mode.problem, mode.values)
+        if variances[rows.weight > 0].max() < _UNBOUNDED:
+            return 0
+    return count + settings.model.fit_intercept
+
+
+class SpatialLogistic(ClassifierMixin, Generalized):
+    """Fit a logistic regression for two classes, whose coefficients have a spatial prior.
+
+    The parameters of the prior maximise Laplace's approximation to the evidence.
+
+    Parameters
+    ----------
+    prior, sites, fit_intercept, terms, unpenalized, prior_mean, prior_mean_coef, max_iter, verbose
+        These mean what they do for `SpatialRidge`.
+    tol : float, default=1e-4
+        The optimiser stops once a Newton step promises less than this in log evidence.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The two labels, in sorted order.
+    coef_ : ndarray of shape (d,)
+        The posterior mode of the effect of each column on the log odds of ``classes_[1]``.
+
+    Notes
+    -----
+    It also has the attributes of a `SpatialRidge` of one target, except those of the noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import SpatialLogistic
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(300, 10))
+    >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
+    >>> model = SpatialLogistic().fit(X, y)
+    >>> model.classes_.tolist(), model.coef_.shape
+    (['dry', 'wet'], (10,))
+    """
+
+    _KINDS = ("logistic",)
+    _likelihood = Bernoulli()
+
+    classes_ = FittedAttribute()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Estimate the hyperparameters and the coefficients.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The predictors.
+        y : array-like of shape (n,)
+            The class of each row, which is one of two labels of any kind.
+        sample_weight : array-like of shape (n,), optional
+            A weight of 2 counts the row twice.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialLogistic
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
+        >>> SpatialLogistic().fit(X, y).converged_
+        True
+        """
+        X = self._checked(X, reset=True)
+        self._require_target(y)
+        y = column_or_1d(y, warn=True)
+        assert_all_finite(y, input_name="y")
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        settings, report = self._begin_fit(*X.shape)
+        weight = _checked_weights(X, codes, sample_weight)
+        check_classes(classes.tolist())
+        check_classes(np.unique(y[weight > 0]).tolist())
+        with linalg.threads_for(X.shape[1], max(X.shape)):
+            rows = X, codes.astype(float), weight, np.zeros(len(y))
+            result, mode = self._fit_mode(settings, report, *rows)
+            factor = _MOST_LOG_ODDS_VARIANCE / max(mode.median_variance, _MOST_LOG_ODDS_VARIANCE)
+        return self._end_fit(replace(result, classes=classes, variance_factor=factor))
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return the log odds of ``classes_[1]``, from the probabilities of `predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            New rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialLogistic
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
+        >>> model = SpatialLogistic().fit(X, y)
+        >>> np.array_equal(model.decision_function(X) > 0, model.predict(X) == "wet")
+        True
+        """
+        mean, variance = self._linear_predictor(X, with_variance=True)
+        return averaged_log_odds(mean[:, 0], variance[:, 0] * self._result.variance_factor)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probability of each class, averaged over the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            New rows.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            Its columns are in the order of `classes_`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialLogistic
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
+        >>> SpatialLogistic().fit(X, y).predict_proba(X[:3]).sum(axis=1)
+        array([1., 1., 1.])
+        """
+        return special.expit(self.decision_function(X)[:, None] * [-1, 1])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the likelier class of each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            New rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Each value is one of `classes_`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialLogistic
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
+        >>> bool(np.mean(SpatialLogistic().fit(X, y).predict(X) == y) > 0.75)
+        True
+        """
+        is_second = self._linear_predictor(X, with_variance=False)[0][:, 0] > 0
+        return self.classes_[is_second.astype(int)]
+
+
+def check_classes(classes: list[Any], name: str = "y") -> None:
+    """Raise a ValueError that names the target unless it has exactly two classes."""
+    listed = ", ".join(map(repr, classes[:5])) + (", ..." if len(classes) > 5 else "")
+    if len(classes) < 2:
+        raise ValueError(f"{name} has one class to learn from, {listed}, and needs two.")
+    if len(classes) > 2:
+        raise ValueError(
+            "Only binary classification is supported. "
+            f"{name} has {len(classes):,} classes: {listed}."
+        )
+
+
+class SpatialPoisson(RegressorMixin, Generalized):
+    """Fit a Poisson regression for counts, whose coefficients have a spatial prior.
+
+    The parameters of the prior maximise Laplace's approximation to the evidence.
+
+    Parameters
+    ----------
+    prior, sites, fit_intercept, terms, unpenalized, prior_mean, prior_mean_coef, max_iter, verbose
+        These mean what they do for `SpatialRidge`.
+    tol : float, default=1e-4
+        The optimiser stops once a Newton step promises less than this in log evidence.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (d,)
+        The posterior mode of the effect of each column on the log rate.
+    dispersion_ : float
+        Pearson's estimate of the ratio of the counts' variance to their mean. The fit takes that
+        ratio to be 1.
+
+    Notes
+    -----
+    It also has the attributes of a `SpatialRidge` of one target, except those of the noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import SpatialPoisson
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(300, 10))
+    >>> y = rng.poisson(2 * np.exp(X @ np.sin(np.arange(10) / 2) / 4))
+    >>> model = SpatialPoisson().fit(X, y)
+    >>> model.coef_.shape, round(model.dispersion_)
+    ((10,), 1)
+    """
+
+    _KINDS = ("poisson",)
+    _likelihood = Poisson()
+
+    dispersion_ = FittedAttribute(float)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        exposure: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the hyperparameters and the coefficients.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The predictors.
+        y : array-like of shape (n,)
+            The counts, which cannot be negative.
+        exposure : float or array-like of shape (n,), default=1
+            The mean of a count is its exposure, such as a duration, times the rate.
+        sample_weight : array-like of shape (n,), optional
+            A weight of 2 counts the row twice.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialPoisson
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = rng.poisson(2 * np.exp(X @ np.sin(np.arange(10) / 2) / 4))
+        >>> round(SpatialPoisson().fit(X, y, exposure=2).intercept_)
+        0
+        """
+        X = self._checked(X, reset=True)
+        self._require_target(y)
+        y = column_or_1d(y, dtype=float, warn=True)
+        settings, report = self._begin_fit(*X.shape)
+        weight, exposure = _checked_weights(X, y, sample_weight), _exposure(exposure, len(y))
+        wrong = (exposure == 0) & (y > 0) & (weight > 0)
+        if wrong.any():
+            raise ValueError(f"Row {wrong.argmax()} has a count and no exposure, counting from 0.")
+        weight *= exposure > 0
+        check_counts(np.where((weight > 0) | (y < 0), y, 0))
+        with linalg.threads_for(X.shape[1], max(X.shape)):
+            offset = np.log(np.where(exposure > 0, exposure, 1))
+            result = self._with_dispersion(*self._fit_mode(settings, report, X, y, weight, offset))
+        return self._end_fit(result)
+
+    def _with_dispersion(self, result: FitResult, mode: Mode) -> FitResult:
+        """Add the dispersion and the shift of the log rate, and a warning if counts vary more."""
+        rows = mode.evidence.rows
+        y, weight, eta, variances = (
+            each[rows.weight > 0] for each in (rows.y, rows.weight, mode.eta, mode.variances)
+        )
+        if self.fit_intercept:  # under its flat prior, the posterior means add up to the counts
+            log_means = eta + variances.clip(max=_MOST_LOG_RATE_VARIANCE) / 2
+            shift = np.log(weight @ y) - special.logsumexp(log_means, b=weight)
+            result = replace(result, log_rate_shift=float(shift))
+        spare, mean = max(weight.sum() - result.effective_dof[0], 1), np.exp(eta).clip(1e-100)
+        ratio = float(weight @ ((y - mean) ** 2 / mean) / spare)
+        ratio_std = np.sqrt(weight @ (2 + 1 / mean.clip(0.01))) / spare
+        if ratio >= max(_OVERDISPERSED, 1 + 3 * ratio_std):
+            result = result.warning_of(
+                f"The counts vary {ratio:.3g} times as much as Poisson counts do. `return_std` "
+                "allows for that, but the fit shrinks too little, and `coef_std_` is too small."
+            )
+        return replace(result, dispersion=ratio)
+
+    def predict(
+        self, X: Any, return_std: bool = False, *, exposure: ArrayLike | None = None
+    ) -> Any:
+        """Predict the mean count of each row, averaged over the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            New rows.
+        return_std : bool, default=False
+            Whether to return the standard deviations too.
+        exposure : float or array-like of shape (n,), default=1
+            The exposure of each row. Without it, the prediction is the rate.
+
+        Returns
+        -------
+        mean : ndarray of shape (n,)
+            The mean count.
+        std : ndarray of shape (n,), if `return_std`
+            The standard deviation of a new count, which allows for a dispersion above 1.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialPoisson
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = rng.poisson(2 * np.exp(X @ np.sin(np.arange(10) / 2) / 4))
+        >>> model = SpatialPoisson().fit(X, y)
+        >>> np.allclose(model.predict(X, exposure=3), 3 * model.predict(X))
+        True
+        """
+        eta, variance = np.squeeze(self._linear_predictor(X, with_variance=True), axis=2)
+        variance = variance.clip(max=_MOST_LOG_RATE_VARIANCE)
+        rate = np.exp(eta + variance / 2 + self._result.log_rate_shift)
+        mean = _exposure(exposure, len(rate)) * rate
+        if not return_std:
+            return mean
+        return mean, np.sqrt(max(self.dispersion_, 1) * mean + mean**2 * np.expm1(variance))
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """Return the share of the Poisson deviance that X explains, as `PoissonRegressor` does.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The rows to predict.
+        y : array-like of shape (n,)
+            The observed counts.
+        sample_weight : array-like of shape (n,), optional
+            The weight of each row.
+        exposure : float or array-like of shape (n,), default=1
+            The exposure of each count.
+
+        Returns
+        -------
+        float
+            It is 1 for perfect predictions, and 0 for those of a constant rate.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialPoisson
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = rng.poisson(2 * np.exp(X @ np.sin(np.arange(10) / 2) / 4))
+        >>> bool(SpatialPoisson().fit(X, y).score(X, y) > 0.3)
+        True
+        """
+        rate, y = self.predict(X), column_or_1d(y, dtype=float)
+        exposure = _exposure(exposure, len(y))
+        weight = exposure * (1 if sample_weight is None else np.asarray(sample_weight))
+        observed = y / np.where(exposure > 0, exposure, 1)
+        return sklearn.metrics.d2_tweedie_score(observed, rate, sample_weight=weight, power=1)
+
+
+def check_counts(y: np.ndarray, name: str = "y") -> None:
+    """Raise a ValueError that names the target if a count is negative, or if all are zero."""
+    if (y < 0).any():
+        raise ValueError(f"{name} holds {y.min():g}, and a count cannot be negative.")
+    if not y.any():
+        raise ValueError(f"Every count of {name} is zero, so there is no rate to learn.")
+
+
+def _exposure(given: ArrayLike | None, rows: int) -> np.ndarray:
+    """Return a checked exposure for each row, which is 1 unless it is given."""
+    exposure = np.asarray(1 if given is None else given, dtype=float)
+    if exposure.shape not in ((), (rows,)):
+        raise ValueError(f"exposure has shape {exposure.shape}, and there are {rows:,} rows.")
+    exposure = np.broadcast_to(exposure, rows)
+    check_finite("exposure", exposure, 0)
+    negative = exposure < 0
+    if negative.any():
+        raise ValueError(f"exposure is negative in row {negative.argmax()}, counting from 0.")
+    return exposure

@@ -1,43 +1,41 @@
-"""A fitted model as a `storage.Record`, in format 1.
+"""A fitted model is stored as one section of an archive, in format 1.
 
-Results are stored, not recomputed, so a model predicts the same in later releases and without its
-prior's package. Only the uncertainty of a wide model, or of one of many targets, needs the prior,
-as it has no d x d form.
-The names below are the file format: they stay as they are when the code around them changes.
+Results are stored and not recomputed, so a model predicts the same in later releases and without
+its prior's package. Only the uncertainty of a wide model, or of a model of many targets, needs the
+prior, since it has no d x d form.
+
+Every quoted key in this module belongs to the file format, and stays as it is when the code
+around it changes.
 """
 
 import json
-from copy import copy
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
 
-from spridge_exp.estimator import stored_priors, stored_targets
 from spridge_exp.estimator.calibration import Calibration
-from spridge_exp.estimator.linear import Linear
+from spridge_exp.estimator.fitting import KeptRows, RecomputedBatches
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.estimator.targets import Targets
-from spridge_exp.estimator.terms import place, structure_of
-from spridge_exp.inference.posterior import Dense, Wide
-from spridge_exp.inference.reduction import Flat
-from spridge_exp.priors.family import prefixed, under
-from spridge_exp.sites.coordinates import upright_adjacency
-from spridge_exp.support.storage import Record
+from spridge_exp.estimator.problem import TrainingRows, feature_names, resolve, terms_of
+from spridge_exp.estimator.result import Batch, FitResult, StoredPosterior, internal, name_tuples
+from spridge_exp.estimator.terms import Term, structure_of
+from spridge_exp.inference.posterior import DenseCovariance, ImplicitCovariance
+from spridge_exp.inference.reduction import FixedEffects
+from spridge_exp.inference.statistics import pack, unpack
+from spridge_exp.priors.base import PRIORS, Combination, Prior, Product, Sum, own_prior
+from spridge_exp.sites.coordinates import Factor, Sites, upright_adjacency
+from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.storage import Section
 
-_VALUES = """
-    fit_intercept unpenalized prior_mean prior_mean_coef max_iter tol verbose intercept_
-    prior_params_ log_evidence_ effective_dof_ converged_ n_iter_ n_features_in_
-""".split()  # noqa: SIM905
-_GAUSSIAN = ("noise_variance", "noise_start", "accelerate", "noise_variance_")
-# A kind of model has a section of its own, so that a release which lacks the kind refuses the file.
-_OWN = {
-    "model": _GAUSSIAN,
-    "targets": _GAUSSIAN,
-    "logistic": ("classes_", "_narrowing"),
-    "poisson": ("dispersion_", "_level"),
-}
+Values = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+
+# Each kind of model has a section of its own, so that a release which lacks a kind refuses it.
 _ELSEWHERE = "Apply it with the command `predict`, or through MLflow"
 KINDS = {
     "model": "a SpatialRidge",
@@ -47,174 +45,278 @@ KINDS = {
     "linear": f"a linear model without a prior. {_ELSEWHERE}",
     "each": f"a model for each of several targets. {_ELSEWHERE}",
 }
-_ARRAYS = ("coef_", "prior_mean_", "prior_mean_coef_", "trace_", "trace_seconds_")
-_FLAT = ("columns", "centre", "slopes", "whitener")
-# What a file may lack, with the value that it then has.
-_OPTIONAL: dict[str, Any] = {"part_dof_": {}, "notes_": [], "evidence_comparable_": True}
-_OPTIONAL_GAUSSIAN = {"noise": None, "autocorrelation_": 0.0, "shared_shape": True}
-_LINEAR = ("intercept_", "std", "prior_params_", "at_bounds_")
-# In place of `coef_`, so that a release which cannot preprocess refuses the file.
+_GAUSSIAN, _ONE_TARGET = ("model", "targets"), ("model", "logistic", "poisson")
+
+
+class _Field(NamedTuple):
+    """A row of the table below says how one field of `FitResult` is stored."""
+
+    key: str
+    name: str
+    convert: Callable[[Any], Any] = np.asarray  # from what the file holds
+    kinds: tuple[str, ...] = tuple(KINDS)
+    is_array: bool = False  # or else it is a value in the manifest
+
+
+# A file of one target holds each field without the axis of targets.
+_FIELDS = (
+    _Field("coef_", "coef", is_array=True),
+    _Field("prior_mean_", "prior_mean", is_array=True),
+    _Field("prior_mean_coef_", "prior_mean_coef", is_array=True),
+    _Field("prior_variance_", "prior_variance", is_array=True),
+    _Field("trace_", "trace", is_array=True),
+    _Field("trace_seconds_", "trace_seconds", is_array=True),
+    _Field("intercept_", "intercept"),
+    _Field("fitted", "hyperparameters"),
+    _Field("prior_params_", "prior_params"),
+    _Field("part_dof_", "part_dof"),
+    _Field("log_evidence_", "log_evidence"),
+    _Field("effective_dof_", "effective_dof"),
+    _Field("rows", "rows"),
+    _Field("n_iter_", "n_iter", int),
+    _Field("evidence_comparable_", "evidence_comparable", bool),
+    _Field("notes_", "notes", tuple),
+    _Field("noise_variance_", "noise_variance", kinds=_GAUSSIAN),
+    _Field("autocorrelation_", "autocorrelation", kinds=_GAUSSIAN),
+    _Field("converged_", "converged", kinds=_ONE_TARGET),
+    _Field("at_bounds_", "at_bounds", name_tuples, _ONE_TARGET),
+    _Field("target_converged", "converged", kinds=("targets",)),
+    _Field("target_bounds", "at_bounds", name_tuples, ("targets",)),
+    _Field("target_names", "target_names", tuple, ("targets",)),
+    _Field("classes_", "classes", kinds=("logistic",)),
+    _Field("_narrowing", "variance_factor", float, ("logistic",)),
+    _Field("dispersion_", "dispersion", float, ("poisson",)),
+    _Field("_level", "log_rate_shift", float, ("poisson",)),
+)
+# These are stored under their public names, by the estimators that have them.
+_ATTRIBUTES = (
+    "fit_intercept",
+    "unpenalized",
+    "prior_mean",
+    "prior_mean_coef",
+    "noise_variance",
+    "noise_start",
+    "noise",
+    "shared_shape",
+    "accelerate",
+    "max_iter",
+    "tol",
+    "verbose",
+)
+# A file may lack these keys, which then have these values.
+_DEFAULTS: Values = {
+    "prior_variance_": None,
+    "part_dof_": {},
+    "evidence_comparable_": True,
+    "notes_": (),
+    "autocorrelation_": 0.0,
+    "noise": None,
+    "shared_shape": True,
+    "column_labels": None,
+    "terms": (),
+}
+# Each of these tables gives the field of a dataclass that is stored under each key.
+_FIXED_EFFECTS = {
+    "flat_columns": "columns",
+    "flat_centre": "centre",
+    "flat_slopes": "slopes",
+    "flat_whitener": "whitener",
+}
+_CALIBRATION = {"knots": "knots", "factors": "factors", "added": "added"}
+_PREPROCESSING = {
+    "steps": "steps",
+    "window": "window",
+    "degree": "degree",
+    "spectra": "spectra",
+    "positions": "positions",
+}
+_COMBINATIONS: dict[str, type[Combination]] = {"sum": Sum, "product": Product}
+# This key replaces "coef_", so that a release which cannot preprocess refuses the file.
 _PREPROCESSED = "preprocessed_coef_"
 
 
-@dataclass(frozen=True, eq=False)
-class Stored:
-    """Stands in for the `Posterior` of a model that was loaded."""
-
-    record: Record
-    available: Dense | Wide | None
-    standard_errors: dict[str, float]
-
-    @property
-    def spread(self) -> Dense | Wide:
-        if self.available is None:
-            raise ValueError(_lack(self.record.values))
-        return self.available
+def by_key(stored: object, table: Mapping[str, str]) -> Values:
+    """Return the fields that a table lists, under their keys in the file."""
+    return {key: getattr(stored, name) for key, name in table.items()}
 
 
-def to_sections(model: Any, preprocessing: Preprocessing | None = None) -> dict[str, Record]:
-    """A model's part of a file. `preprocessing` is what the rows of its fit had been through."""
-    if isinstance(model, Linear):
-        values = _plain({name: getattr(model, name) for name in _LINEAR})
-        section, record = "linear", Record(values, {"coef_": model.coef_})
-    else:
-        section = model._SECTIONS[isinstance(model._posterior, Targets)]
-        record = getattr(model._posterior, "record", None) or _to_record(section, model)
-    if preprocessing:
-        arrays = {_PREPROCESSED if k == "coef_" else k: v for k, v in record.arrays.items()}
-        record = Record(record.values | {"preprocessing": asdict(preprocessing)}, arrays)
-    return {section: record}
+def by_name(stored: Values, table: Mapping[str, str]) -> Values:
+    """Return what a file holds under the keys of a table, by the names of the fields."""
+    return {name: stored[key] for key, name in table.items()}
 
 
-def kind_of(sections: dict[str, Record]) -> str:
-    if not (found := [kind for kind in KINDS if kind in sections]):
-        raise ValueError("it holds no model")
-    return found[0]
+def kind_of(sections: dict[str, Section]) -> str:
+    """Return the kind of model that a file holds, which is also the name of its section."""
+    for kind in KINDS:
+        if kind in sections:
+            return kind
+    raise ValueError("it holds no model")
 
 
-def read_linear(record: Record) -> Linear:
-    coef, preprocessing = _coefficients(record)
-    intercept, std, chosen, at_bounds = (record.values[name] for name in _LINEAR)
-    return Linear(coef, intercept, std, chosen, tuple(at_bounds), preprocessing)
-
-
-def column_names(sections: dict[str, Record]) -> list[str] | None:
-    """Those that the model's X had, unless they only counted from 0."""
+def column_names(sections: dict[str, Section]) -> list[str] | None:
+    """Return the names of the columns of the model's X, unless they only counted from 0."""
     values = sections[kind_of(sections)].values
     names = values.get("feature_names_in_") or values.get("column_labels")
     return None if not names or names == list(map(str, range(len(names)))) else names
 
 
-def _coefficients(record: Record) -> tuple[np.ndarray, Preprocessing | None]:
-    if settings := record.values.get("preprocessing"):
-        return record.arrays[_PREPROCESSED], Preprocessing(**settings)
-    return record.arrays["coef_"], None
+def with_preprocessing(section: Section, preprocessing: Preprocessing | None) -> Section:
+    """Add to a model's section the preprocessing that the rows of its fit had been through."""
+    if not preprocessing:
+        return section
+    arrays = {_PREPROCESSED if k == "coef_" else k: v for k, v in section.arrays.items()}
+    steps = by_key(preprocessing, _PREPROCESSING)
+    return Section(section.values | {"preprocessing": steps}, arrays)
 
 
-def _optional(section: str) -> dict[str, Any]:
-    return _OPTIONAL | (_OPTIONAL_GAUSSIAN if _OWN[section] is _GAUSSIAN else {})
+def read_coefficients(section: Section) -> tuple[np.ndarray, Preprocessing | None]:
+    """Return a model's coefficients, and the preprocessing that X needs before they apply."""
+    steps = section.values.get("preprocessing")
+    if steps:
+        return section.arrays[_PREPROCESSED], Preprocessing(**by_name(steps, _PREPROCESSING))
+    return section.arrays["coef_"], None
 
 
-def _to_record(section: str, model: Any) -> Record:
-    """Everything that a fitted model's methods and attributes need."""
-    given, names = model._given, (*_VALUES, *_OWN[section], *_optional(section))
-    values = {name: getattr(model, name) for name in names} | {
-        "prior": stored_priors.describe_prior(given["prior"]),
-        "fitted": model._posterior.values,
-        "feature_names_in_": getattr(model, "feature_names_in_", None),
+def describe_model(model: BaseEstimator, result: FitResult, kind: str) -> Section:
+    """Return the section that holds all that a fitted model's methods and attributes need."""
+    prior, sites, terms = model._fitted_priors
+    values, arrays = _describe_sites(sites)
+    values |= {name: getattr(model, name) for name in _ATTRIBUTES if hasattr(model, name)}
+    values |= {
+        "prior": _describe_prior(prior),
+        "n_features_in_": model.n_features_in_,
+        "feature_names_in_": feature_names(model) or None,
         "column_labels": model._labels,
-        "at_bounds_": model.at_bounds_,
-        "rows": model._rows,
     }
-    arrays = {name: getattr(model, name) for name in _ARRAYS}
-    if model.prior_variance_ is not None:
-        arrays["prior_variance_"] = model.prior_variance_
-    if model._calibration:
+    if terms:
+        values["terms"], term_arrays = _describe_terms(terms)
+        arrays |= term_arrays
+    for row in _FIELDS:
+        value = result.public(row.name)
+        if kind in row.kinds and value is not None:
+            (arrays if row.is_array else values)[row.key] = value
+    calibrations = [by_key(calibration, _CALIBRATION) for calibration in result.calibrations]
+    if calibrations:
         setting = model.calibration  # a splitter is code, so only its name is kept
         values["calibration"] = setting if isinstance(setting, Integral) else type(setting).__name__
-    own = stored_targets.describe(model) if section == "targets" else _describe_posterior(model)
-    for more_values, more_arrays in own, stored_priors.describe_sites(given["sites"]):
-        values, arrays = values | more_values, arrays | more_arrays
-    if given["terms"]:
-        values["terms"], term_arrays = stored_priors.describe_terms(given["terms"])
-        arrays |= term_arrays
-    return Record(_plain(values), arrays)
-
-
-def _describe_posterior(model: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    spread, flat = model._posterior.spread, model._flat
-    errors = {k: None if np.isnan(v) else v for k, v in model.param_std_.items()}
-    arrays = {f"flat_{name}": getattr(flat, name) for name in _FLAT}
-    if isinstance(spread, Dense):
-        arrays["posterior_root"] = spread.root
+    if isinstance(result.batches, RecomputedBatches):
+        values |= {
+            "converged_": model.converged_,
+            "at_bounds_": model.at_bounds_,
+            "are_scaled": result.batches.are_scaled,
+            "calibrations": calibrations or None,
+        }
+        arrays |= _describe_rows(result.batches.rows)
     else:
-        arrays |= {"design": spread.design, "mean_basis": spread.mean_basis}
-    if model._calibration:
-        arrays |= prefixed("calibration_", vars(model._calibration))
-    return {"standard_errors": errors, "intercept_variance": flat.intercept_variance}, arrays
+        (batch,) = result.batches
+        errors = {k: None if np.isnan(v) else v for k, v in model.param_std_.items()}
+        values["standard_errors"] = errors
+        values["intercept_variance"] = batch.effects.intercept_variance
+        arrays |= by_key(batch.effects, _FIXED_EFFECTS)
+        arrays |= prefixed("calibration_", calibrations[0] if calibrations else {})
+        covariance = batch.posterior.covariance
+        if isinstance(covariance, ImplicitCovariance):
+            arrays |= {"design": covariance.design, "mean_basis": covariance.mean_basis}
+        elif isinstance(covariance, DenseCovariance):
+            arrays["posterior_root"] = covariance.root
+    return Section(as_json(values), arrays)
 
 
-def from_record(section: str, record: Record, model: Any) -> Any:
-    """Read a section into a new model. It imports nothing that the file names."""
-    coef, model._preprocessing = _coefficients(record)
-    values, arrays, state = record.values, record.arrays | {"coef_": coef}, vars(model)
-    state.update({name: values[name] for name in (*_VALUES, *_OWN[section])})
-    state.update({name: arrays[name] for name in _ARRAYS})
-    state.update({name: copy(values.get(name, v)) for name, v in _optional(section).items()})
-    model.notes_, model.prior_variance_ = tuple(model.notes_), arrays.get("prior_variance_")
+def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
+    """Give a new model its stored settings, and return its result. Nothing is imported."""
+    coef, model._preprocessing = read_coefficients(section)
+    values, arrays = section.values, section.arrays
+    stored = _DEFAULTS | {"fitted": values["prior_params_"], "coef_": coef} | values | arrays
+    model.set_params(**{name: stored[name] for name in _ATTRIBUTES if hasattr(model, name)})
+    model.sites = _read_sites(values, arrays)
+    model.prior = _prior_setting(values["prior"])
+    model.terms = _read_terms(stored["terms"], arrays) or None
+    model.n_features_in_, model._labels = values["n_features_in_"], stored["column_labels"]
     if values["feature_names_in_"] is not None:
         model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
-    if "classes_" in values:
-        model.classes_ = np.array(model.classes_)
     if "calibration" in values:
         model.calibration = values["calibration"]
-    model._labels = values.get("column_labels")
-    model.at_bounds_, model._rows = tuple(values["at_bounds_"]), values["rows"]
-    model.sites = stored_priors.read_sites(values, arrays)
-    model.prior = stored_priors.prior_setting(values["prior"])
-    model.terms = stored_priors.read_terms(values.get("terms", []), arrays) or None
-    if section == "targets":
-        stored_targets.read(record, model, _lack(values))
-    else:
-        _read_posterior(record, model)
-    return model
-
-
-def _read_posterior(record: Record, model: Any) -> None:
-    values, arrays = record.values, record.arrays
-    parts = {name: arrays[f"flat_{name}"] for name in _FLAT}
-    model._flat = Flat(intercept_variance=values["intercept_variance"], **parts)
-    model._calibration = (
-        Calibration(**stored) if (stored := under("calibration_", arrays)) else None
+    has_many = kind == "targets"
+    result = FitResult(
+        **{
+            row.name: internal(row.name, stored[row.key], has_many, row.convert)
+            for row in _FIELDS
+            if kind in row.kinds
+        }
     )
-    spread: Dense | Wide | None = None
-    if "posterior_root" in arrays:
-        spread = Dense(arrays["posterior_root"])
-    elif not _lack(values):
-        terms = place(model, model.n_features_in_, model._flat.columns.tolist())
-        if "fitted" not in values and (sites := terms[0].sites).given_adjacency is None:
-            # Such a model was fitted without looking for a tilted lattice.
-            sites = replace(sites, given_adjacency=upright_adjacency(sites))
-            terms = [replace(terms[0], sites=sites)]
-        fitted = values.get("fitted", model.prior_params_) | {"noise_variance": model._noise}
-        spread = Wide(structure_of(terms), fitted, arrays["design"], arrays["mean_basis"])
-    errors = {k: np.nan if v is None else v for k, v in values["standard_errors"].items()}
-    model._posterior = Stored(record, spread, errors)
+    missing = _missing_priors(stored)
+    if has_many:
+        settings = missing or resolve(model, 1, model.n_features_in_)
+        state = result.hyperparameters, result.autocorrelation, values["are_scaled"]
+        result = replace(result, batches=RecomputedBatches(settings, _read_rows(arrays), *state))
+        calibrations = values["calibrations"] or []
+    else:
+        errors = {k: np.nan if v is None else v for k, v in values["standard_errors"].items()}
+        covariance: DenseCovariance | ImplicitCovariance | str
+        if "posterior_root" in arrays:
+            covariance = DenseCovariance(arrays["posterior_root"])
+        else:
+            covariance = missing or _read_implicit_covariance(section, model, result)
+        effects = FixedEffects(
+            intercept_variance=values["intercept_variance"], **by_name(arrays, _FIXED_EFFECTS)
+        )
+        result = replace(result, batches=[Batch(StoredPosterior(covariance, errors), effects)])
+        calibration = under("calibration_", arrays)
+        calibrations = [calibration] if calibration else []
+    return replace(result, calibrations=list(map(_read_calibration, calibrations)))
 
 
-def _lack(values: dict[str, Any]) -> str:
-    """What to say if this program lacks a prior of the file."""
-    priors = [values["prior"], *(term["prior"] for term in values.get("terms", ()))]
-    names = ", ".join(p["class"] for p in priors if p and stored_priors.read_prior(p) is None)
+def _read_implicit_covariance(
+    section: Section, model: BaseEstimator, result: FitResult
+) -> ImplicitCovariance:
+    """Return the posterior covariance of a wide model, which is computed from its prior."""
+    terms = terms_of(model, model.n_features_in_)
+    sites = terms[0].sites
+    if "fitted" not in section.values and sites.given_adjacency is None:
+        # Such a model was fitted without looking for a tilted lattice.
+        terms = [replace(terms[0], sites=replace(sites, given_adjacency=upright_adjacency(sites)))]
+    values = result.public("hyperparameters") | {"noise_variance": result.noise_variance[0]}
+    design, mean_basis = section.arrays["design"], section.arrays["mean_basis"]
+    return ImplicitCovariance(structure_of(terms), values, design, mean_basis)
+
+
+def _read_calibration(stored: Values) -> Calibration:
+    return Calibration(**{name: np.asarray(stored[key]) for key, name in _CALIBRATION.items()})
+
+
+def _describe_rows(kept: KeptRows) -> Arrays:
+    """Return the arrays that hold what a model of many targets keeps of X."""
+    arrays = {
+        "group": kept.group,
+        "present": kept.present,
+        "rows_X": kept.others.X,
+        "rows_weight": kept.others.weight,
+    }
+    if kept.others.steps is not None:
+        arrays["rows_steps"] = kept.others.steps
+    return arrays | prefixed("common_", pack(kept.common) if kept.common else {})
+
+
+def _read_rows(arrays: Arrays) -> KeptRows:
+    """Return the rows that `_describe_rows` stored."""
+    X, common = arrays["rows_X"], under("common_", arrays)
+    others = TrainingRows(X, np.zeros(len(X)), arrays["rows_weight"], arrays.get("rows_steps"))
+    return KeptRows(unpack(common) if common else None, others, arrays["present"], arrays["group"])
+
+
+def _missing_priors(stored: Values) -> str:
+    """Return the message that names the priors of the file that this program lacks, or ""."""
+    priors = [stored["prior"], *(term["prior"] for term in stored["terms"])]
+    names = ", ".join(p["class"] for p in priors if p and _read_prior(p) is None)
     return names and (
         f"The uncertainty of this model needs its prior, {names}. Install or import it, and load "
         "the model again."
     )
 
 
-def _plain(value: Any) -> Any:
-    """With arrays, ranges and NumPy scalars turned into what JSON holds."""
-    return json.loads(json.dumps(value, default=_listed))
+def as_json(values: Values) -> Values:
+    """Return the values with arrays, ranges and NumPy scalars turned into what JSON holds."""
+    return json.loads(json.dumps(values, default=_listed))
 
 
 def _listed(value: Any) -> Any:
@@ -222,3 +324,115 @@ def _listed(value: Any) -> Any:
     if array.dtype == object and not array.ndim:
         raise TypeError(f"Cannot save the setting {value!r}: use numbers, text and lists of them.")
     return array.tolist()
+
+
+def _describe_prior(given: str | Prior) -> Values:
+    """Return a prior's name, class and settings, or those of each of its parts."""
+    prior = own_prior(given)
+    described = {"name": PRIORS.name_of(type(prior)), "class": _qualified(type(prior))}
+    own: Values = {"settings": prior.get_params()}
+    if isinstance(prior, Combination):
+        described = {"name": given if isinstance(given, str) else None, "class": repr(prior)}
+        parts = {name: _describe_prior(part) for name, part in prior.parts.items()}
+        own = {"sum" if isinstance(prior, Sum) else "product": parts}
+    return described | own | {"by_name": isinstance(given, str)}
+
+
+def _read_prior(described: Values) -> Prior | None:
+    """Return the prior, or None if it is neither registered nor a class that is already defined."""
+    for key, combination in _COMBINATIONS.items():
+        if key in described:
+            parts = {name: _read_prior(part) for name, part in described[key].items()}
+            found = {name: part for name, part in parts.items() if part is not None}
+            return combination(found) if len(found) == len(parts) else None
+    registered = PRIORS.get(described["name"])
+    if registered:
+        return registered(**described["settings"])
+    kinds = [kind for kind in _descendants(Prior) if _qualified(kind) == described["class"]]
+    return kinds[-1](**described["settings"]) if kinds else None
+
+
+def _prior_setting(described: Values) -> str | Prior:
+    """Return the prior as the user gave it, or its name if its package is missing."""
+    prior = None if described["by_name"] else _read_prior(described)
+    return (described["name"] or described["class"]) if prior is None else prior
+
+
+def _qualified(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _descendants(kind: type[Prior]) -> Iterator[type[Prior]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def _describe_sites(sites: Sites | None) -> tuple[Values, Arrays]:
+    """Return the values and the arrays that stand for some sites."""
+    if sites is None:
+        return {"focus": None}, {}
+    values: Values = {"focus": sites.focus}
+    arrays = {"coords": sites.coords} if sites.latlon is None else {"latlon": sites.latlon}
+    arrays["map_coords"] = sites.map_coords
+    if sites.given_adjacency is not None:
+        links = sites.given_adjacency.tocoo()
+        arrays |= {"links": np.array(links.coords), "link_weights": links.data}
+    for number, factor in enumerate(sites.factors):
+        own, own_arrays = _describe_sites(factor.sites)
+        values.setdefault("factors", []).append({"name": factor.name} | own)
+        arrays |= prefixed(f"factor{number}.", own_arrays | {"index": factor.index})
+    return values, arrays
+
+
+def _read_sites(values: Values, arrays: Arrays) -> Sites | None:
+    """Return the sites that `_describe_sites` stored."""
+    if "map_coords" not in arrays:
+        return None
+    projected, adjacency = arrays["map_coords"], None
+    if "links" in arrays:
+        shape = (len(projected), len(projected))
+        adjacency = sparse.csr_array((arrays["link_weights"], tuple(arrays["links"])), shape=shape)
+    if "coords" not in arrays:
+        lat, lon = arrays["latlon"].T
+        sites = Sites.from_latlon(lat, lon, adjacency, values["focus"])
+        return replace(sites, map_coords=projected)  # a subset keeps the projection of the whole
+    factors = []
+    for number, factor in enumerate(values.get("factors", ())):
+        own = under(f"factor{number}.", arrays)
+        places = _read_sites(factor, own)
+        assert places is not None
+        factors.append(Factor(factor["name"], places, own["index"]))
+    sites = Sites.from_coords(arrays["coords"], adjacency, values["focus"])
+    return replace(sites, factors=tuple(factors))
+
+
+def _describe_terms(terms: list[Term]) -> tuple[list[Values], Arrays]:
+    """Return the values of each term, and the arrays of all their sites."""
+    described = []
+    arrays: Arrays = {}
+    for number, term in enumerate(terms):
+        values, own = _describe_sites(term.sites)
+        given = term.columns
+        if isinstance(given, slice):
+            values["slice"] = [given.start, given.stop, given.step]
+        else:
+            is_single = isinstance(given, str) or not np.iterable(given)
+            values["columns"] = given if is_single else list(given)
+        prior = None if term.prior is None else _describe_prior(term.prior)
+        described.append({"name": term.name, "prior": prior} | values)
+        arrays |= prefixed(f"term{number}.", own)
+    return described, arrays
+
+
+def _read_terms(described: list[Values], arrays: Arrays) -> list[Term]:
+    """Return the terms that `_describe_terms` stored."""
+    return [
+        Term(
+            term["name"],
+            slice(*term["slice"]) if "slice" in term else term["columns"],
+            term["prior"] and _prior_setting(term["prior"]),
+            _read_sites(term, under(f"term{number}.", arrays)),
+        )
+        for number, term in enumerate(described)
+    ]

@@ -1,10 +1,16 @@
-"""What is done to each spectrum before a model sees it. These formulas are part of the file format.
+"""Before a model sees X, its columns are put in order by their labels, and its spectra filtered.
 
-No step learns from other rows, so none can carry a test row into a fit.
+scikit-learn checks only the names of a data frame's columns. The labels here also cover xarray's
+coordinates, and columns that are named by numbers or tuples.
+
+The filters and the spelling of the labels are part of the file format. No filter learns from
+other rows, so none can carry a test row into a fit.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from math import factorial
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +20,10 @@ DERIVATIVES = {"savgol": 0, "savgol1": 1, "savgol2": 2}
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Each of `spectra` holds some columns of X, which go through the `steps` together.
+    """A preprocessing applies its `steps` in turn to each spectrum of each row.
 
-    `positions` are those of each spectrum's columns along its axis. Only the filters use them.
+    Each of `spectra` lists some columns of X, and `positions` gives their places along the
+    spectrum's axis. Only the Savitzky-Golay filters use the positions, `window` and `degree`.
     """
 
     steps: list[str]
@@ -26,6 +33,7 @@ class Preprocessing:
     positions: list[list[float]]
 
     def apply(self, X: np.ndarray) -> np.ndarray:
+        """Return a preprocessed copy of X."""
         X = np.array(X, dtype=float)
         for columns, positions in zip(self.spectra, self.positions, strict=True):
             for step in self.steps:
@@ -38,9 +46,10 @@ class Preprocessing:
 
 
 def standard_normal_variate(X: np.ndarray) -> np.ndarray:
-    """Each row less its own mean, over its own sample standard deviation."""
+    """Subtract each row's own mean, and divide by its own sample standard deviation."""
     spread = X.std(axis=1, ddof=1, keepdims=True)
-    if (flat := spread[:, 0] <= 1e-12 * np.abs(X).max(axis=1)).any():
+    flat = spread[:, 0] <= 1e-12 * np.abs(X).max(axis=1)
+    if flat.any():
         raise ValueError(
             f"Spectrum {flat.argmax() + 1} of {len(X)} is flat, so SNV cannot scale it. Remove it."
         )
@@ -50,7 +59,7 @@ def standard_normal_variate(X: np.ndarray) -> np.ndarray:
 def savitzky_golay(
     X: np.ndarray, positions: np.ndarray, window: int, degree: int, derivative: int
 ) -> np.ndarray:
-    """At each position, a derivative of the least-squares polynomial through the window around it.
+    """Return at each position a derivative of the least-squares polynomial through its window.
 
     SciPy's filter would take the positions for evenly spaced. Where they are, the two agree.
     """
@@ -65,3 +74,58 @@ def savitzky_golay(
     for columns, weight in zip(near.T, weights.T, strict=True):
         filtered += X[:, columns] * weight
     return filtered
+
+
+def column_labels(X: Any) -> list[str] | None:
+    """Return a label for each column, or None if X has no labels.
+
+    The labels do not depend on the order in which a grid was stacked, or on its numbers' type.
+    """
+    axes = {}
+    if hasattr(X, "dims") and hasattr(X, "coords") and len(X.dims) == 2:
+        dim = X.dims[1]
+        if dim in X.indexes:
+            axes = _levels(X.indexes[dim])
+        else:
+            axes = {name: c.to_numpy() for name, c in X.coords.items() if c.dims == (dim,)}
+    elif hasattr(X, "iloc") and hasattr(X, "columns"):
+        axes = _levels(X.columns)
+    spelled = [_spell(axes[name]) for name in sorted(axes, key=str)]
+    return [", ".join(parts) for parts in zip(*spelled, strict=True)] or None
+
+
+def in_fitted_order(X: Any, fitted: list[str] | None) -> Any:
+    """Return X with its columns as they were at `fit`. Without labels, they go by position."""
+    given = fitted and column_labels(X)
+    if not fitted or not given or given == fitted:
+        return X
+    position = {label: column for column, label in enumerate(given)}
+    if len(position) == len(given) == len(fitted) and position.keys() == set(fitted):
+        order = [position[label] for label in fitted]
+        return X.iloc[:, order] if hasattr(X, "iloc") else X[:, order]
+    counted = list(map(str, range(len(fitted))))  # what pandas gives a frame without labels
+    if len(given) != len(fitted) or counted in (given, fitted):
+        return X
+    column = np.not_equal(given, fitted).argmax()
+    raise ValueError(
+        f"The columns of X have other labels than at fit: column {column} is {given[column]!r}, "
+        f"and was {fitted[column]!r}. Relabel them, or pass X.to_numpy() to go by position."
+    )
+
+
+def _levels(index: Any) -> dict[Any, np.ndarray]:
+    """Return the values of each level of a pandas index, by the level's name."""
+    names = index.names if len(set(index.names)) == index.nlevels else range(index.nlevels)
+    return {name: index.get_level_values(level).to_numpy() for level, name in enumerate(names)}
+
+
+def _spell(values: np.ndarray) -> list[str]:
+    """Return each value as text, such that equal times and numbers of any type read alike."""
+    if values.dtype.kind in "mM":
+        return values.astype(f"{values.dtype.kind}8[ms]").astype(str).tolist()
+    with suppress(ValueError, TypeError):
+        numbers = values.astype(float)
+        # Through single precision, in which many files keep their coordinates.
+        pairs = zip(numbers.tolist(), numbers.astype(np.float32).astype(str).tolist(), strict=True)
+        return [str(int(exact)) if exact.is_integer() else near for exact, near in pairs]
+    return list(map(str, values.tolist()))

@@ -1,31 +1,40 @@
-"""Check an estimator's settings against its columns, and turn them into a problem."""
+"""An estimator's settings and its training rows are checked here, and turned into a `Problem`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
-from spridge_exp.em.autocorrelation import fit_serial
-from spridge_exp.em.fit import Fit, fit_em
-from spridge_exp.em.summits import Effort
-from spridge_exp.estimator.rows import Rows
-from spridge_exp.estimator.solution import Solution
-from spridge_exp.estimator.terms import Placed, column_indices, own_sites, place, structure_of
+from spridge_exp.em.multistart import OptimiserOptions
+from spridge_exp.estimator.terms import (
+    ResolvedTerm,
+    checked_sites,
+    column_indices,
+    resolve_terms,
+    structure_of,
+)
 from spridge_exp.inference.evidence import Problem
-from spridge_exp.inference.reduction import Flat, reduce
-from spridge_exp.inference.routes import require_memory
-from spridge_exp.inference.statistics import Statistics, stored_shape
-from spridge_exp.priors.mean import mean_basis
-from spridge_exp.priors.structure import Structure
+from spridge_exp.inference.reduction import FixedEffects, reduce
+from spridge_exp.inference.solvers import require_memory
+from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_shape
+from spridge_exp.priors.structure import Structure, mean_basis
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import Settings
 
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+Report = Callable[[str], None]  # takes a line of progress
+
+_STEP_TOLERANCE = 0.15  # as a share of a step, so that months count as one step each
+
 
 class ModelSettings(Settings):
-    """The arguments of SpatialRidge that a config has under `model`."""
+    """These are the arguments of SpatialRidge that a config has under `model`."""
 
     fit_intercept: bool = True
     noise_variance: PositiveFloat | None = None
@@ -40,7 +49,7 @@ class ModelSettings(Settings):
 
 
 class SearchSettings(Settings):
-    """Those that it has under `fitter`."""
+    """These are the arguments of SpatialRidge that a config has under `fitter`."""
 
     accelerate: bool = Field(True, description="false: the paper's plain iteration")
     max_iter: int | None = Field(None, ge=1, description="null: 200, or 5000 for plain EM")
@@ -48,71 +57,166 @@ class SearchSettings(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Resolved:
-    """Settings with names looked up and defaults filled in."""
+class TrainingRows:
+    """These are the rows of a fit, which calibration and autocorrelated noise read repeatedly."""
 
-    terms: list[Placed]
+    X: Any
+    y: np.ndarray
+    weight: np.ndarray
+    steps: np.ndarray | None  # each row's time in usual steps, if the noise is autocorrelated
+
+    @classmethod
+    def of(
+        cls,
+        X: Any,
+        y: ArrayLike,
+        weight: ArrayLike | None = None,
+        is_autocorrelated: bool = False,
+        times: Any = None,
+    ) -> Self:
+        """Take arrays that `Statistics` has accepted. Without `times`, rows follow one another."""
+        y = np.asarray(y, dtype=float)
+        weight = np.broadcast_to(np.asarray(1 if weight is None else weight, dtype=float), y.shape)
+        if is_autocorrelated and not np.isin(weight, (0, 1)).all():
+            raise ValueError(
+                "With noise='ar1', a sample_weight must be 1, or 0 for a gap: a row cannot be "
+                "there twice at one time."
+            )
+        return cls(X, y, weight, _steps(times, len(y)) if is_autocorrelated else None)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Return the indices of the rows that have any weight."""
+        return np.flatnonzero(self.weight)
+
+    @property
+    def has_whole_steps(self) -> bool:
+        """Return whether all gaps are whole steps, so that an autocorrelation may be negative."""
+        return self.steps is not None and not (self.steps % 1).any()
+
+    def only(self, mask: np.ndarray) -> Self:
+        """Return the same rows, where those outside the mask have lost their weight."""
+        return replace(self, weight=self.weight * mask)
+
+    def with_target(self, y: np.ndarray) -> Self:
+        """Return the same X with another target. Rows where that is NaN lose their weight."""
+        return replace(self, y=np.nan_to_num(y)).only(~np.isnan(y))
+
+    def summarise(self, rows: np.ndarray) -> Statistics:
+        """Return the statistics of some ascending rows, whose noise is taken as independent."""
+        blocks = chosen_rows(self.X, rows)
+        return Statistics.from_blocks((X, self.y[at], self.weight[at]) for at, X in blocks)
+
+    def whitened(self, rows: np.ndarray, autocorrelation: float) -> tuple[Statistics, float]:
+        """Return the statistics after whitening AR(1) noise, and ln |C| of its correlation C.
+
+        With c the correlation of a row with the one before, (row - c before) / sqrt(1 - c^2) has
+        independent noise. Written as (row - c before) / (1 - c) with the weight (1 - c) / (1 + c),
+        it keeps an intercept of 1.
+        """
+        assert self.steps is not None
+        links = np.append(0, autocorrelation ** np.diff(self.steps[rows]))
+
+        def blocks() -> Iterator[tuple[np.ndarray, ...]]:
+            before = np.zeros(self.X.shape[1] + 1)
+            for at, X in chosen_rows(self.X, rows):
+                block, c = np.column_stack([X, self.y[at]]), links[np.searchsorted(rows, at)]
+                # As a sum with a difference, a constant column stays exactly constant.
+                white = np.diff(block, axis=0, prepend=before[None]) * (c / (1 - c))[:, None]
+                white += block
+                before = block[-1]
+                yield white[:, :-1], white[:, -1], (1 - c) / (1 + c)
+
+        return Statistics.from_blocks(blocks()), float(np.log1p(-(links**2)).sum())
+
+
+def times_of(X: Any) -> Any:
+    """Return the dates that label the rows of a data frame or an xarray array, or None."""
+    index = X.indexes.get(X.dims[0]) if hasattr(X, "indexes") else getattr(X, "index", None)
+    return index if hasattr(index, "asi8") else None
+
+
+def _steps(times: Any, count: int) -> np.ndarray:
+    """Return the time of each row since the first, in units of the usual gap between rows."""
+    times = np.arange(count) if times is None else times
+    times = getattr(times, "array", times) if hasattr(times, "dt") else times  # of a Series
+    if hasattr(times, "asi8"):  # dates of any calendar, periods and durations
+        times = times.asi8.astype("m8")
+    times = np.asarray(times)
+    if times.dtype == object:  # such as a list of dates
+        with suppress(ValueError, TypeError):
+            times = times.astype("M8[us]")
+    if times.dtype.kind in "mM":
+        times = np.where(np.isnat(times), np.nan, times.astype(np.int64))
+    if times.shape != (count,) or times.dtype.kind not in "iuf":
+        raise ValueError(f"times must hold a number or a date for each of the {count} rows.")
+    gaps = np.diff(times.astype(float))
+    wrong = ~(np.isfinite(gaps) & (gaps > 0))
+    if wrong.any():
+        raise ValueError(
+            f"noise='ar1' needs rows in time order, and the time of row {wrong.argmax() + 1} is "
+            "not after that of the row before, counting from 0."
+        )
+    if len(gaps):
+        usual = np.quantile(gaps, 0.25, method="lower")
+        gaps /= gaps[np.abs(gaps / usual - 1) < _STEP_TOLERANCE].mean()
+    whole = np.maximum(np.rint(gaps), 1)
+    are_whole = np.allclose(gaps, whole, 0.01, _STEP_TOLERANCE)
+    return np.append(0, np.cumsum(whole if are_whole else gaps))
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedSettings:
+    """These are an estimator's settings, with names looked up and defaults filled in."""
+
+    terms: list[ResolvedTerm]
     structure: Structure
-    fit_intercept: bool
     unpenalized: list[int]
     mean_basis: np.ndarray
     mean_coef: np.ndarray | None
-    noise_variance: float | None
-    start: dict[str, float]
+    model: ModelSettings
     search: SearchSettings
-    held: dict[str, float] = field(default_factory=dict)  # a shape that several targets share
+    fixed: dict[str, float] = field(default_factory=dict)  # a shape that several targets share
 
-    def problem(self, statistics: Statistics, rows: float | None = None) -> tuple[Problem, Flat]:
-        """The reduced problem for some data, and what was taken out of it."""
+    def problem(
+        self, statistics: Statistics, rows: float | None = None
+    ) -> tuple[Problem, FixedEffects]:
+        """Return the reduced problem for some data, and the fixed effects that were taken out."""
         with linalg.threads_for(*stored_shape(statistics)):
-            data, flat = reduce(statistics, self.fit_intercept, self.unpenalized, rows)
+            data, effects = reduce(statistics, self.model.fit_intercept, self.unpenalized, rows)
         mean = self.mean_basis, self.mean_coef
-        return Problem(data, self.structure, *mean, self.noise_variance, self.held), flat
+        return Problem(data, self.structure, *mean, self.model.noise_variance, self.fixed), effects
 
-    def whitened(self, rows: Rows, autocorrelation: float) -> tuple[Problem, Flat]:
-        """The same for rows whose noise is AR(1)."""
+    def whitened_problem(
+        self, rows: TrainingRows, autocorrelation: float
+    ) -> tuple[Problem, FixedEffects]:
+        """Return the same as `problem`, for rows whose noise is AR(1)."""
         statistics, log_determinant = rows.whitened(rows.present, autocorrelation)
-        problem, flat = self.problem(statistics, len(rows.present))
+        problem, effects = self.problem(statistics, len(rows.present))
         log_determinant += problem.data.flat_log_determinant
         data = replace(problem.data, flat_log_determinant=log_determinant)
-        return replace(problem, data=data), flat
+        return replace(problem, data=data), effects
 
-    def effort(self, report: Callable[[str], None]) -> Effort:
-        most = self.search.max_iter or (200 if self.search.accelerate else 5000)
-        return Effort(self.start, most, self.search.tol, report)
-
-    def fit(self, report: Callable[[str], None], problem: Problem, start: dict[str, float]) -> Fit:
-        """Maximise the evidence, from the user's starts and from `start` in their place."""
-        effort = self.search.accelerate, self.effort(report).max_iter, self.search.tol
-        with linalg.threads_for(*problem.data.root.shape):
-            return fit_em(problem, self.start | start, *effort, report)
-
-    def solve(self, report: Callable[[str], None], problem: Problem, flat: Flat) -> Solution:
-        return Solution(self.fit(report, problem, {}), flat)
-
-    def solve_serial(self, report: Callable[[str], None], rows: Rows) -> Solution:
-        """With AR(1) noise, where each autocorrelation needs statistics of its own."""
-        serial = fit_serial(
-            lambda at: self.whitened(rows, at)[0],
-            partial(self.fit, report),
-            rows.has_whole_steps,
-            report,
-        )
-        flat = self.whitened(rows, serial.autocorrelation)[1]
-        return Solution(serial.fit, flat, serial.autocorrelation, serial.shifts)
+    def options(self, report: Report) -> OptimiserOptions:
+        """Return the options of the optimiser, with the starting values that the user gave."""
+        start = dict(self.structure.start)
+        if self.model.noise_start:
+            start["noise_variance"] = self.model.noise_start
+        max_iter = self.search.max_iter or (200 if self.search.accelerate else 5000)
+        return OptimiserOptions(start, self.search.accelerate, max_iter, self.search.tol, report)
 
 
-def resolve(model: Any, rows: int, columns: int) -> Resolved:
-    """Refuse impossible sizes and bad settings, before the data is read."""
-    way_out = "Use a coarser grid or a smaller region" + ", or fewer rows" * (rows < columns)
-    require_memory(rows, columns, f"{way_out}.")
-    own, search = ModelSettings.from_config(vars(model)), SearchSettings.from_config(vars(model))
-    chosen = [] if model.unpenalized is None else model.unpenalized
-    unpenalized = sorted(set(column_indices(model, chosen, columns, "unpenalized")))
+def resolve(model: "BaseEstimator", rows: int, columns: int) -> ResolvedSettings:
+    """Return a model's settings for data of this size, or refuse them before the data is read."""
+    hint = ", or fewer rows" if rows < columns else ""
+    require_memory(rows, columns, f"Use a coarser grid or a smaller region{hint}.")
+    given = vars(model)  # `get_params` would inspect the signature at every fit
+    own, search = ModelSettings.from_config(given), SearchSettings.from_config(given)
+    unpenalized = unpenalized_columns(model, columns)
     d = columns - len(unpenalized)
     if d < 1:
         raise ValueError("Every column of X is unpenalized, so there is no prior to learn.")
-    terms = place(model, columns, unpenalized)
+    terms = terms_of(model, columns)
     basis = _mean_basis(terms, d, model.prior_mean)
     coef = model.prior_mean_coef
     if coef is not None:
@@ -122,18 +226,33 @@ def resolve(model: Any, rows: int, columns: int) -> Resolved:
                 f"prior_mean_coef={coef.tolist()} must hold {basis.shape[1]} finite numbers: one "
                 "for each term of prior_mean, the constant first."
             )
-    structure = structure_of(terms)
-    start = dict(structure.start)
-    if own.noise_start:
-        start["noise_variance"] = own.noise_start
-    flat = own.fit_intercept, unpenalized
-    return Resolved(terms, structure, *flat, basis, coef, own.noise_variance, start, search)
+    return ResolvedSettings(terms, structure_of(terms), unpenalized, basis, coef, own, search)
 
 
-def _mean_basis(terms: list[Placed], d: int, kind: Any) -> np.ndarray:
-    """Each term has a mean of its own. An array of attributes has a row for each column of all."""
+def unpenalized_columns(model: "BaseEstimator", columns: int) -> list[int]:
+    """Return the ascending indices of the columns that a model leaves unpenalised."""
+    chosen = [] if model.unpenalized is None else model.unpenalized
+    return sorted(set(column_indices(chosen, columns, feature_names(model), "unpenalized")))
+
+
+def terms_of(model: "BaseEstimator", columns: int) -> list[ResolvedTerm]:
+    """Return the terms of a model for an X with so many columns."""
+    layout = columns, unpenalized_columns(model, columns), feature_names(model)
+    return resolve_terms(model.terms, model.prior, model.sites, *layout)
+
+
+def feature_names(model: "BaseEstimator") -> list[str]:
+    """Return the names that the columns of X had at `fit`, or none."""
+    return list(getattr(model, "feature_names_in_", ()))
+
+
+def _mean_basis(terms: list[ResolvedTerm], d: int, kind: Any) -> np.ndarray:
+    """Return the basis of the prior mean, in which each term has a mean of its own.
+
+    An array of site attributes has a row for each of the d penalised columns of all terms.
+    """
     if not (kind is None or isinstance(kind, str)):
-        kind = mean_basis(own_sites(None, d), kind)[:, 1:]
+        kind = mean_basis(checked_sites(None, d), kind)[:, 1:]
     bases = []
     for term in terms:
         own = mean_basis(term.sites, kind[term.columns] if isinstance(kind, np.ndarray) else kind)

@@ -1,112 +1,139 @@
-"""SpatialRidge: the estimator for one or many targets with Gaussian noise."""
+"""`SpatialRidge` is the estimator for one or many targets with Gaussian noise."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import sklearn
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_array, column_or_1d
 
-from spridge_exp.estimator import held_out
-from spridge_exp.estimator.base import SpatialModel, draw
-from spridge_exp.estimator.many_fits import fit_targets
-from spridge_exp.estimator.rows import Rows, times_of
-from spridge_exp.estimator.summary import flags_of_targets, summarise_targets
-from spridge_exp.estimator.targets import Targets, each_target
-from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term
+from spridge_exp.estimator.base import FittedAttribute, SpatialModel, progress_of
+from spridge_exp.estimator.calibration import calibration_splits
+from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
+from spridge_exp.estimator.problem import TrainingRows, times_of
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
-from spridge_exp.priors.base import Prior
-from spridge_exp.sites import Sites
 from spridge_exp.support import linalg
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class SpatialRidge(RegressorMixin, SpatialModel):
-    """Linear regression with a spatial Gaussian prior whose parameters maximise the evidence.
+    """Fit a linear regression whose coefficients have a spatial Gaussian prior.
+
+    The parameters of the prior and the noise variance maximise the evidence, which is the
+    marginal likelihood. Below, X has n rows and d columns, of which m are penalised.
 
     Parameters
     ----------
-    prior : a registered name, a sum of them such as "matern+diagonal", or a `Prior`, which can fix
-        parameters or give starts.
-    sites : where the penalised columns lie. By default, on a line at unit spacing.
-    fit_intercept : whether to fit an unpenalised intercept.
-    terms : a list of `Term`, which between them hold each penalised column once.
-    unpenalized : indices or names of columns that get a flat prior, and need no site.
-    prior_mean : None for zero, "constant", "linear" in the coordinates, or site attributes (d, q).
-    prior_mean_coef : holds the prior mean's coefficients fixed, the constant first.
-    noise_variance : holds the noise variance fixed.
-    noise_start : a starting value for the noise variance.
-    noise : None for independent noise, or "ar1" for autocorrelated noise on rows in time order.
-    calibration : a number of contiguous blocks, or a scikit-learn splitter. `return_std` then
-        follows the errors on held-out rows.
-    shared_shape : whether several targets share the prior's shape, and the proportions of its
-        parts. If False, each is fitted alone.
-    accelerate : Newton steps and a global search. If False, the paper's plain EM from one start.
-    max_iter : the most steps of one climb. By default 200, or 5000 for plain EM.
-    tol : stop once a Newton step promises less than this in log evidence.
-    verbose : progress on standard error: True, False, or "auto" for fits longer than 10 seconds.
+    prior : str or Prior, default="matern"
+        A registered name, a sum of names such as "matern+diagonal", or a `Prior`, which can also
+        fix parameters or give starting values.
+    sites : Sites, optional
+        The places of the m penalised columns. By default they lie on a line at unit spacing.
+    fit_intercept : bool, default=True
+        Whether to fit an unpenalised intercept.
+    terms : list of Term, optional
+        Groups of columns with priors of their own. They must hold each penalised column once.
+    unpenalized : list of int or str, optional
+        The indices or names of the columns that get a flat prior, and need no site.
+    prior_mean : {"constant", "linear"} or array-like of shape (m, k), optional
+        The prior mean is a constant, or is linear in the coordinates or in k attributes of the
+        sites. By default it is zero.
+    prior_mean_coef : array-like, optional
+        Fixed coefficients of the prior mean, the constant first. By default they are estimated.
+    noise_variance : float, optional
+        A fixed noise variance. By default it is estimated.
+    noise_start : float, optional
+        A starting value for the noise variance.
+    noise : {"ar1"}, optional
+        With "ar1" the noise is autocorrelated, and the rows must be in time order. By default it
+        is independent.
+    calibration : int or scikit-learn splitter, optional
+        A number of contiguous blocks, or a splitter. The standard deviations of `predict` then
+        follow the errors on held-out rows.
+    shared_shape : bool, default=True
+        Whether several targets share the shape of the prior and the proportions of its parts. If
+        False, each target is fitted alone.
+    accelerate : bool, default=True
+        Whether to use Newton steps and a global search. If False, the fit is the paper's plain EM
+        from one start.
+    max_iter : int, optional
+        The most steps from one start. By default it is 200, or 5000 for plain EM.
+    tol : float, default=1e-6
+        The optimiser stops once a Newton step promises less than this in log evidence.
+    verbose : bool or "auto", default="auto"
+        Whether to print progress on standard error. "auto" does so after 10 seconds.
 
     Attributes
     ----------
-    coef_, coef_std_ : posterior mean and standard deviation, for every column of X.
-    intercept_, noise_variance_ : floats.
-    autocorrelation_ : of the noise from one step to the next, which is 0 unless `noise` is "ar1".
-    prior_params_ : the prior's parameters by name, as PART.NAME in a sum or a model of terms.
-    part_dof_ : the effective degrees of freedom of each such part.
-    prior_variance_ : the prior's variance at each site, if it learns one for each, or else None.
-    param_std_ : standard errors of the estimated ones and of the noise variance.
-    prior_mean_, prior_mean_coef_ : the prior mean at each site, and its coefficients.
-    log_evidence_ : the log density of y with all constants, flat priors integrated out.
-    evidence_comparable_, notes_ : whether that can rank priors, and what else to know of the fit.
-    effective_dof_ : the trace of the map from y to the fitted values.
-    converged_, at_bounds_ : whether a maximum was reached, and which estimates lie on a bound.
-    n_iter_, trace_, trace_seconds_ : steps taken, and the log evidence and time along the way.
+    coef_, coef_std_ : ndarray of shape (d,)
+        The posterior mean and standard deviation of the coefficient of each column.
+    intercept_, noise_variance_ : float
+        The intercept and the variance of the noise.
+    autocorrelation_ : float
+        The correlation of the noise from one step to the next. It is 0 unless `noise` is "ar1".
+    prior_params_ : dict of float
+        The parameters of the prior. In a sum or a model of terms, their names are PART.NAME.
+    part_dof_ : dict of float
+        The effective degrees of freedom of each such part.
+    param_std_ : dict of float
+        The standard errors of the estimated parameters and of the noise variance.
+    prior_variance_ : ndarray of shape (m,), or None
+        The variance of the prior at each site, if the prior learns one for each.
+    prior_mean_ : ndarray of shape (m,)
+        The prior mean at each site.
+    prior_mean_coef_ : ndarray of shape (k + 1,), or (0,) without a prior mean
+        The coefficients of the prior mean.
+    log_evidence_ : float
+        The log density of y with all its constants, with the flat priors integrated out.
+    evidence_comparable_ : bool
+        Whether the log evidence can rank this prior among others.
+    notes_ : tuple of str
+        What else there is to know of the fit.
+    effective_dof_ : float
+        The trace of the map from y to the fitted values.
+    converged_ : bool
+        Whether the optimiser reached a maximum.
+    at_bounds_ : tuple of str
+        The names of the estimates that lie on a bound.
+    n_iter_ : int
+        The number of steps that the optimiser took.
+    trace_, trace_seconds_ : ndarray of shape (steps,)
+        The log evidence along the way, and the time at which each value was reached.
 
-    With q targets, an attribute gains a first axis of q, and so does each value of a dictionary.
-    `converged_`, `at_bounds_`, the notes and the trace are of all together, and there is no
-    `param_std_`.
+    Notes
+    -----
+    With q targets, each attribute gains a first axis of length q, and so does each value of a
+    dictionary. `converged_`, `at_bounds_`, `n_iter_`, the notes and the trace describe all targets
+    together, and there is no `param_std_`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import Matern, Sites, SpatialRidge
+    >>> rng = np.random.default_rng(0)
+    >>> sites = Sites.grid(10, 10)
+    >>> coef = Matern(variance=1, range=3).sample(sites, rng)
+    >>> X = rng.normal(size=(300, 100))
+    >>> model = SpatialRidge("matern", sites).fit(X, X @ coef + rng.normal(0, 2, 300))
+    >>> model.coef_.shape
+    (100,)
+    >>> bool(np.corrcoef(model.coef_, coef)[0, 1] > 0.95)
+    True
     """
 
-    _SECTIONS = ("model", "targets")
-    noise_variance_: Any
+    _KINDS = ("model", "targets")
 
-    def __init__(
-        self,
-        prior: str | Prior = DEFAULT_PRIOR,
-        sites: Sites | None = None,
-        fit_intercept: bool = True,
-        *,
-        terms: Sequence[Term] | None = None,
-        unpenalized: Sequence[int | str] | None = None,
-        prior_mean: str | ArrayLike | None = None,
-        prior_mean_coef: ArrayLike | None = None,
-        noise_variance: float | None = None,
-        noise_start: float | None = None,
-        noise: str | None = None,
-        calibration: Any = None,
-        shared_shape: bool = True,
-        accelerate: bool = True,
-        max_iter: int | None = None,
-        tol: float = 1e-6,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.prior = prior
-        self.sites = sites
-        self.fit_intercept = fit_intercept
-        self.terms = terms
-        self.unpenalized = unpenalized
-        self.prior_mean = prior_mean
-        self.prior_mean_coef = prior_mean_coef
-        self.noise_variance = noise_variance
-        self.noise_start = noise_start
-        self.noise = noise
-        self.calibration = calibration
-        self.shared_shape = shared_shape
-        self.accelerate = accelerate
-        self.max_iter = max_iter
-        self.tol = tol
-        self.verbose = verbose
+    noise_variance: float | None = None
+    noise_start: float | None = None
+    noise: str | None = None
+    calibration: Any = None
+    shared_shape: bool = True
+    accelerate: bool = True
+
+    noise_variance_ = FittedAttribute()
+    autocorrelation_ = FittedAttribute()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -122,116 +149,211 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         times: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Fit to X, which is read in row blocks. A weight of 2 means the row twice.
+        """Estimate the hyperparameters and the coefficients.
 
-        y has shape (n,), or (n, q) for several targets, where NaN marks a gap.
-        `times` tells `noise="ar1"` where the gaps are. By default it is the dates that index X or
-        y, or else the rows follow one another. `calibration` keeps each of `groups` whole.
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The predictors. They are read in blocks of rows, so X may be a memory map, or a Dask or
+            xarray array.
+        y : array-like of shape (n,) or (n, q)
+            One target or several. With several, NaN or a mask marks a gap.
+        sample_weight : array-like of shape (n,), optional
+            A weight of 2 counts the row twice.
+        times : array-like of shape (n,), optional
+            Ascending numbers or dates, which tell ``noise="ar1"`` where the gaps are. By default
+            they are the dates that index X or y, or else the rows follow one another.
+        groups : array-like of shape (n,), optional
+            A label for each row. `calibration` keeps the rows of a group together.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        FitWarning
+            If the fit did not converge, or an estimate lies on a bound.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialRidge
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(100, 20))
+        >>> y = X @ np.sin(np.arange(20) / 3) + rng.normal(size=100)
+        >>> SpatialRidge().fit(X, y).coef_.shape
+        (20,)
+        >>> SpatialRidge().fit(X, np.column_stack([y, 2 * y])).coef_.shape
+        (2, 20)
         """
-        dates = [each for each in (times, times_of(X), times_of(y)) if each is not None]
-        X, names = self._checked(X, reset=True), getattr(y, "columns", None)
+        dates = next((d for d in (times, times_of(X), times_of(y)) if d is not None), None)
+        X, columns = self._checked(X, reset=True), getattr(y, "columns", None)
         self._require_target(y)
-        Y = _several(y, X.shape[0])
+        Y = _many_targets(y, X.shape[0])
         y = column_or_1d(y, warn=True) if Y is None else np.zeros(len(Y))
-        resolved, report = self._prepare(*X.shape)
+        settings, report = self._begin_fit(*X.shape)
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
-        rows = Rows.of(X, y, sample_weight, bool(self.noise), dates[0] if dates else None)
-        folds = held_out.split(self.calibration, rows, groups)
-        if Y is not None:
-            named = list(map(str, range(Y.shape[1]) if names is None else names))
-            attributes = fit_targets(self, resolved, report, rows, statistics, Y, named)
-            doubts = attributes.pop("_doubts")
-            self.__dict__.update(attributes)
-            self._warn([*flags_of_targets(each_target(self)), *doubts], depth=3)
+        rows = TrainingRows.of(X, y, sample_weight, bool(self.noise), dates)
+        splits = calibration_splits(self.calibration, rows, groups)
+        if Y is None:
+            data = rows if self.noise else settings.problem(statistics)
+            del statistics  # a d x d array that the optimiser has no use for
+            result, Y = fit_target(settings, data, report), rows.y[:, None]
         else:
-            posed = None if self.noise else resolved.problem(statistics)
-            del statistics  # a d x d array that the climb has no use for
-            solution = (
-                resolved.solve(report, *posed) if posed else resolved.solve_serial(report, rows)
-            )
-            self._adopt(solution, solution.attributes())
+            names = tuple(map(str, range(Y.shape[1]) if columns is None else columns))
+            result = fit_targets(settings, rows, statistics, Y, names, report)
         if self.calibration is not None:
-            try:
-                held_out.calibrate_on(self, rows, Y, folds, report)
-            except BaseException:
-                del self._posterior  # or it would pass for a calibrated model
-                raise
-        return self
+            result = calibrated(result, rows, Y, splits, report)
+        return self._end_fit(result)
 
     def fit_statistics(self, statistics: Statistics) -> Self:
-        """Fit to `Statistics`, which several models can share, and which may come from a stream."""
-        self.__dict__.pop("feature_names_in_", None)
+        """Fit one target from its sufficient statistics, without its rows.
+
+        Several models can share the statistics, which may come from a stream. `noise` and
+        `calibration` need the rows themselves, and are refused.
+
+        Parameters
+        ----------
+        statistics : Statistics
+            The sufficient statistics of X (n, d) and y (n,).
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialRidge, Statistics
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(100, 20))
+        >>> y = X @ np.sin(np.arange(20) / 3) + rng.normal(size=100)
+        >>> statistics = Statistics.from_blocks([(X[:50], y[:50]), (X[50:], y[50:])])
+        >>> model = SpatialRidge().fit_statistics(statistics)
+        >>> np.allclose(model.coef_, SpatialRidge().fit(X, y).coef_)
+        True
+        """
+        vars(self).pop("feature_names_in_", None)
         self._labels = None
-        resolved, report = self._prepare(stored_shape(statistics)[0], statistics.n_features)
-        for name in ("noise", "calibration"):
-            if (value := getattr(self, name)) is not None:
+        settings, report = self._begin_fit(stored_shape(statistics)[0], statistics.n_features)
+        for name, value in ("noise", self.noise), ("calibration", self.calibration):
+            if value is not None:
                 raise ValueError(f"{name}={value!r} needs the rows themselves, not their sums.")
-        solution = resolved.solve(report, *resolved.problem(statistics))
-        self._adopt(solution, solution.attributes())
-        return self
+        return self._end_fit(fit_target(settings, settings.problem(statistics), report))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The predicted mean and, on request, the standard deviation of a new observation.
+        """Predict the target of each row.
 
-        That includes the noise and the uncertainty of all coefficients and of the intercept, and
-        is scaled by any calibration. Labelled columns in another order than at `fit` are put in
-        order, or refused.
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            New rows. Labelled columns in another order than at `fit` are put in order, or refused.
+        return_std : bool, default=False
+            Whether to return the standard deviations too.
+
+        Returns
+        -------
+        mean : ndarray of shape (n,), or (n, q) for q targets
+            The posterior mean.
+        std : ndarray of the same shape, if `return_std`
+            The standard deviation of a new observation. It includes the noise and the uncertainty
+            of all coefficients and of the intercept, and is scaled by any calibration.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialRidge
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(100, 20))
+        >>> y = X @ np.sin(np.arange(20) / 3) + rng.normal(size=100)
+        >>> mean, std = SpatialRidge().fit(X[:90], y[:90]).predict(X[90:], return_std=True)
+        >>> bool(np.all(np.abs(y[90:] - mean) < 3 * std))
+        True
         """
-        mean, doubts = self._linear(X, return_std)
+        mean, variances = self._linear_predictor(X, return_std)
+        result = self._result
         if not return_std:
-            return mean
-        if self._calibration:
-            return mean, np.sqrt(self._calibration.variances(mean, self.noise_variance_, doubts))
-        return mean, np.sqrt(self.noise_variance_ + doubts)
+            return result.squeezed(mean, axis=1)
+        std = np.sqrt(result.predictive_variances(mean, variances))
+        return result.squeezed(mean, axis=1), result.squeezed(std, axis=1)
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R^2. For several targets it is their mean, each over the rows that it has."""
+        """Return the coefficient of determination, R squared, of the predictions.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The rows to predict.
+        y : array-like of shape (n,) or (n, q)
+            The observed targets. With several, NaN or a mask marks a gap.
+        sample_weight : array-like of shape (n,), optional
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            For several targets it is the mean of their scores, each over the rows that it has.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialRidge
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(100, 20))
+        >>> y = X @ np.sin(np.arange(20) / 3) + rng.normal(size=100)
+        >>> round(SpatialRidge().fit(X, y).score(X, y), 1)
+        0.9
+        """
         predicted = self.predict(X)
-        if (Y := _several(y, len(predicted))) is None or not np.isnan(Y).any():
+        Y = _many_targets(y, len(predicted))
+        if Y is None or not np.isnan(Y).any():
             return sklearn.metrics.r2_score(y, predicted, sample_weight=sample_weight)
         weight = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
-        columns = zip(Y.T, predicted.T, ~np.isnan(Y.T), strict=True)
         scores = [
-            sklearn.metrics.r2_score(a[k], b[k], sample_weight=weight[k])
-            for a, b, k in columns
-            if k.sum() > 1
+            sklearn.metrics.r2_score(observed[has], mean[has], sample_weight=weight[has])
+            for observed, mean, has in zip(Y.T, predicted.T, ~np.isnan(Y.T), strict=True)
+            if has.sum() > 1
         ]
         return float(np.mean(scores))
 
-    @property
-    def _targets(self) -> Targets | None:
-        check_is_fitted(self)
-        return self._posterior if isinstance(self._posterior, Targets) else None
 
-    def _uncertainty(self, X: np.ndarray | None) -> np.ndarray:
-        return self._targets.uncertainty(X) if self._targets else super()._uncertainty(X)
+def calibrate(
+    model: SpatialRidge,
+    X: Any,
+    y: np.ndarray,
+    weight: np.ndarray | None,
+    times: np.ndarray | None,
+    blocks: int,
+    groups: np.ndarray | None = None,
+) -> None:
+    """Calibrate a model that a fitter has fitted to these rows, with their weights or without.
 
-    def sample_coef(self, size: int = 1, random_state: Any = None) -> np.ndarray:
-        """Posterior draws of `coef_`, along a new first axis."""
-        if not self._targets:
-            return super().sample_coef(size, random_state)
-        rng, draws = np.random.default_rng(random_state), np.empty((size, *self.coef_.shape))
-        for j, posterior, flat in self._targets.batches(one_by_one=True):
-            spread: Any = posterior.spread
-            draws[:, j] = draw(self.coef_[j], flat, spread, self.noise_variance_[j], rng, size)
-        return draws
-
-    def summary(self) -> str:
-        """The fit in a few lines: estimates with standard errors, and anything to beware of."""
-        return summarise_targets(self, each_target(self)) if self._targets else super().summary()
+    A model that was loaded from a file, or is calibrated already, stays as it is.
+    """
+    result = model._fitted
+    if model._section or result.calibrations:
+        return
+    Y = np.asarray(y, dtype=float).reshape(len(y), -1)
+    weight = None if np.allclose(result.rows, np.sum(~np.isnan(Y), axis=0)) else weight
+    rows = TrainingRows.of(X, Y[:, 0], weight, bool(model.noise), times)
+    splits = calibration_splits(blocks, rows, groups)
+    model._result = calibrated(result, rows, Y, splits, progress_of(model))
+    model.calibration = blocks
 
 
-def _several(y: Any, rows: int) -> np.ndarray | None:
-    """y as floats, if it has several columns."""
-    if len(shape := getattr(y, "shape", None) or np.asarray(y).shape) != 2 or shape[1] < 2:
+def _many_targets(y: Any, rows: int) -> np.ndarray | None:
+    """Return y as floats with NaN in its gaps, or None unless it has several columns."""
+    shape = getattr(y, "shape", None) or np.asarray(y).shape
+    if len(shape) != 2 or shape[1] < 2:
         return None
     Y = check_array(y, dtype=float, ensure_all_finite=False, input_name="y")
     if len(Y) != rows:
         raise ValueError(f"X has {rows:,} rows, and y has {len(Y):,}.")
     if np.ma.isMaskedArray(y):  # as netCDF4 gives gaps, with their fill values beneath
         Y = np.where(np.ma.getmaskarray(y), np.nan, Y)
-    if len(places := np.argwhere(np.isinf(Y))):
-        row, column = places[0]
+    if np.isinf(Y).any():
+        row, column = np.argwhere(np.isinf(Y))[0]
         raise ValueError(f"y holds infinity in row {row}, column {column}, counting from 0.")
     return Y

@@ -1,147 +1,139 @@
-"""A fitted model in words."""
+"""These functions put a fitted model into words, for `summary` and for the warnings of `fit`."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from spridge_exp.em.autocorrelation import NAME
-from spridge_exp.priors.structure import Structure
+from spridge_exp.em.autocorrelation import AUTOCORRELATION
+from spridge_exp.estimator.problem import feature_names
+from spridge_exp.estimator.result import FitResult
 
-
-def remarks(structure: Structure, unseen: int) -> tuple[list[str], list[str]]:
-    """Why the evidence cannot rank this prior among others, and what else may be amiss."""
-    limits = []
-    if flat := structure.null.shape[1]:
-        limits.append(
-            f"The prior is intrinsic, and flat in {flat} direction(s), so its log evidence is not "
-            "comparable with that of another prior. Compare them by their held-out errors."
-        )
-    if levels := sum(axis.shrunk for axis in structure.axes.values()):
-        limits.append(
-            f"The log evidence is maximised over {levels} local variances, which flatters this "
-            "prior. Compare it with others by their held-out errors."
-        )
-    doubts = [
-        f"{fault} The search left out such values."
-        for part in structure.parts
-        for fault in part.family.faults
-    ]
-    if unseen:
-        doubts.append(
-            f"X says nothing of {unseen} of the prior's flat direction(s). The coefficients "
-            "are zero along them, and the standard deviations leave them out."
-        )
-    return limits, doubts
+_NOT_CONVERGED = "The fit stopped short of a maximum"
 
 
-def _estimates(model: Any) -> dict[str, Any]:
-    noise = {"noise_variance": model.noise_variance_} if hasattr(model, "noise_variance_") else {}
-    serial = {NAME: model.autocorrelation_} if getattr(model, "noise", None) else {}
-    return noise | serial | model.prior_params_
+def summarise(model: BaseEstimator, result: FitResult) -> str:
+    """Return the text of `summary`."""
+    kind = f"{len(model.terms)} term(s)" if model.terms else f"prior {model.prior}"
+    describe = _describe_many if result.has_many_targets else _describe_one
+    size, lines, paragraphs = describe(model, result)
+    title = f"{type(model).__name__} with {kind}: {size}, {result.prior_mean.shape[1]} sites"
+    paragraphs += [*cautions(model, result), *result.notes]
+    return "\n\n".join(["\n".join([title, *lines]), *paragraphs])
 
 
-def _lost(model: Any) -> list[str]:
-    """The parts whose variance went to zero, which is an ordinary outcome while others remain."""
-    lost = [name for name in model.part_dof_ if f"{name}.variance" in model.at_bounds_]
-    lost = [name for name in lost if model.part_dof_[name] < 0.5]
-    return lost if len(lost) < len(model.part_dof_) else []
-
-
-def _bounded(model: Any) -> list[str]:
-    ordinary = [f"{name}.variance" for name in _lost(model)]
-    return [name for name in model.at_bounds_ if name not in ordinary]
-
-
-def _calibration(model: Any) -> list[str]:
-    if not (calibration := model._calibration):
-        return []
-    ends = dict.fromkeys(f"{pick(calibration.factors):.3g}" for pick in (min, max))
-    text = f"Calibration scales the standard deviation of predictions by {' to '.join(ends)}."
-    if added := calibration.added[0]:
-        text += f" As the fit found no noise, it adds a variance of {added:.3g}."
-    return [text]
-
-
-def flags(model: Any) -> list[str]:
-    """What to beware of in a fit."""
-    messages = []
-    if not model.converged_:
-        messages.append(f"The fit stopped short of a maximum after {model.n_iter_} steps.")
-    if bounded := _bounded(model):
+def cautions(model: BaseEstimator, result: FitResult) -> list[str]:
+    """Return a sentence on each fit that did not converge, and on each estimate on a bound."""
+    if result.has_many_targets:
+        return _cautions_of_many(result)
+    messages = [] if model.converged_ else [f"{_NOT_CONVERGED} after {result.n_iter} steps."]
+    bounded = _notable_bounds(result, 0)
+    if bounded:
         values = _estimates(model)
         listed = ", ".join(f"{name}={values[name]:.6g}" for name in bounded)
         messages.append(f"The evidence is highest on a bound: {listed}.")
     return messages
 
 
-def summarise(model: Any) -> str:
-    """The text of `summary` for one target."""
-    unpenalized, errors = model._flat.columns, model.param_std_
+def _cautions_of_many(result: FitResult) -> list[str]:
+    """Return one sentence for each kind of trouble, which names the first targets that have it."""
+    troubles: dict[str, list[str]] = {}
+    for target, name in enumerate(result.target_names):
+        if not result.converged[target]:
+            troubles.setdefault(_NOT_CONVERGED, []).append(name)
+        for bound in _notable_bounds(result, target):
+            troubles.setdefault(f"The evidence is highest on a bound of {bound}", []).append(name)
+    messages, count = [], len(result.target_names)
+    for trouble, names in troubles.items():
+        listed = f": {', '.join(names[:5])}{', ...' if len(names) > 5 else '.'}"
+        ending = listed if len(names) < count else "."
+        messages.append(f"{trouble} for {len(names):,} of {count:,} targets{ending}")
+    return messages
+
+
+def _estimates(model: BaseEstimator) -> dict[str, Any]:
+    """Return the hyperparameters that a summary lists, those of the noise first."""
+    noise = {"noise_variance": model.noise_variance_} if hasattr(model, "noise") else {}
+    if noise and model.noise:
+        noise[AUTOCORRELATION] = model.autocorrelation_
+    return noise | model.prior_params_
+
+
+def _vanished_parts(result: FitResult, target: int) -> list[str]:
+    """Return the parts whose variance went to zero, which is ordinary while another remains."""
+    vanished = [
+        name
+        for name, dof in result.part_dof.items()
+        if f"{name}.variance" in result.at_bounds[target] and dof[target] < 0.5
+    ]
+    return vanished if len(vanished) < len(result.part_dof) else []
+
+
+def _notable_bounds(result: FitResult, target: int) -> list[str]:
+    """Return the estimates on a bound that are worth a warning."""
+    ordinary = [f"{name}.variance" for name in _vanished_parts(result, target)]
+    return [name for name in result.at_bounds[target] if name not in ordinary]
+
+
+def _describe_one(model: BaseEstimator, result: FitResult) -> tuple[str, list[str], list[str]]:
+    """Return the size of a fit of one target, the lines of its table, and some paragraphs."""
+    (batch,), errors = result.batches, model.param_std_
     rows = [("", "estimate", "std. error")]
     for name, value in _estimates(model).items():
-        if name not in errors or name in model.at_bounds_:
-            error = "on a bound" if name in model.at_bounds_ else "fixed"
+        if name in model.at_bounds_:
+            error = "on a bound"
+        elif name not in errors:
+            error = "fixed"
         else:
             error = "unknown" if math.isnan(errors[name]) else f"{errors[name]:.3g}"
         rows.append((name, f"{value:.6g}", error))
     rows += [(f"prior mean {i}", f"{c:.6g}", "") for i, c in enumerate(model.prior_mean_coef_)]
     if model.fit_intercept:
         rows.append(("intercept", f"{model.intercept_:.6g}", ""))
-    names = getattr(model, "feature_names_in_", None)
+    names, unpenalized = feature_names(model), batch.effects.columns
     deviations = model.coef_std_ if len(unpenalized) else []
     for column in unpenalized:
-        name = f"column {column}" if names is None else names[column]
+        name = names[column] if names else f"column {column}"
         rows.append((name, f"{model.coef_[column]:.6g}", f"{deviations[column]:.3g}"))
-    width = max(len(row[0]) for row in rows)
     state = "converged" if model.converged_ else "not converged"
-    shares = "".join(f"  {name}: {abs(dof):.1f}\n" for name, dof in model.part_dof_.items())
-    lost = [f"The data has no use for {name}: its variance is zero." for name in _lost(model)]
     lines = [
-        f"{_title(model)}: {model._rows:g} rows, {len(model.prior_mean_)} sites",
-        f"log evidence {model.log_evidence_:.3f}, {state} after {model.n_iter_} steps",
-        f"effective degrees of freedom {model.effective_dof_:.1f}\n{shares}",
-        *(f"{name:<{width}}  {value:>12}  {error:>10}".rstrip() for name, value, error in rows),
+        f"log evidence {model.log_evidence_:.3f}, {state} after {result.n_iter} steps",
+        f"effective degrees of freedom {model.effective_dof_:.1f}",
+        *(f"  {name}: {abs(dof):.1f}" for name, dof in model.part_dof_.items()),
+        *_table(rows, (12, 10)),
     ]
     if model._preprocessing:
         steps = " and then ".join(model._preprocessing.steps)
-        lines.insert(1, f"`predict` applies {steps} to X; `coef_` is for the result")
-    return "\n\n".join(
-        ["\n".join(lines), *lost, *_calibration(model), *flags(model), *model.notes_]
-    )
-
-
-def _title(model: Any) -> str:
-    kind = f"{len(model.terms)} term(s)" if model.terms else f"prior {model.prior}"
-    return f"{type(model).__name__} with {kind}"
-
-
-def flags_of_targets(each: Sequence[Any]) -> list[str]:
-    """What to beware of in the fits of several targets, each of which has a `name`."""
-    troubles: dict[str, list[str]] = {}
-    for target in each:
-        found = [f"The evidence is highest on a bound of {name}" for name in _bounded(target)]
-        for trouble in ["The fit stopped short of a maximum"] * (not target.converged_) + found:
-            troubles.setdefault(trouble, []).append(target.name)
-    return [
-        f"{trouble} for {len(names):,} of {len(each):,} targets"
-        + f": {', '.join(names[:5] + ['...'] * (len(names) > 5))}" * (len(names) < len(each))
-        + "." * (len(names) <= 5 or len(names) == len(each))
-        for trouble, names in troubles.items()
+        lines.insert(0, f"`predict` applies {steps} to X; `coef_` is for the result")
+    paragraphs = [
+        f"The data has no use for {name}: its variance is zero."
+        for name in _vanished_parts(result, 0)
     ]
+    for calibration in result.calibrations:
+        ends = dict.fromkeys(f"{pick(calibration.factors):.3g}" for pick in (min, max))
+        text = f"Calibration scales the standard deviation of predictions by {' to '.join(ends)}."
+        if calibration.added[0]:
+            text += f" As the fit found no noise, it adds a variance of {calibration.added[0]:.3g}."
+        paragraphs.append(text)
+    return f"{result.rows[0]:g} rows", lines, paragraphs
 
 
-def summarise_targets(model: Any, each: Sequence[Any]) -> str:
-    """The text of `summary` for several."""
-    spreads = _estimates(model) | {"rows": model._rows, "effective dof": model.effective_dof_}
-    spreads |= {f"  {name}": dof for name, dof in model.part_dof_.items()}
+def _describe_many(model: BaseEstimator, result: FitResult) -> tuple[str, list[str], list[str]]:
+    """Return the same for many targets, whose table gives the range of each estimate."""
+    values = _estimates(model) | {"rows": result.rows, "effective dof": result.effective_dof}
+    values |= {f"  {name}": dof for name, dof in result.part_dof.items()}
     rows: list[tuple[str, ...]] = [("", "least", "median", "most")]
-    rows += [(k, *(f"{x:.6g}" for x in np.quantile(v, (0, 0.5, 1)))) for k, v in spreads.items()]
+    rows += [(k, *(f"{x:.6g}" for x in np.quantile(v, (0, 0.5, 1)))) for k, v in values.items()]
+    lines = [f"log evidence {result.log_evidence.sum():.3f} in all", *_table(rows, (12, 12, 12))]
+    return f"{len(result.coef):,} targets", lines, []
+
+
+def _table(rows: Sequence[tuple[str, ...]], widths: Sequence[int]) -> list[str]:
+    """Return an empty line, and then each row with its name at the left of its aligned cells."""
     width = max(len(row[0]) for row in rows)
-    lines = [
-        f"{_title(model)}: {len(each):,} targets, {model.prior_mean_.shape[1]} sites",
-        f"log evidence {model.log_evidence_.sum():.3f} in all\n",
-        *(f"{name:<{width}}" + "".join(f"  {x:>12}" for x in values) for name, *values in rows),
-    ]
-    return "\n\n".join(["\n".join(lines), *flags_of_targets(each), *model.notes_])
+    lines = (
+        "  ".join([name.ljust(width), *map(str.rjust, cells, widths)]) for name, *cells in rows
+    )
+    return ["", *map(str.rstrip, lines)]

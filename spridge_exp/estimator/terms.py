@@ -1,4 +1,4 @@
-"""Terms: groups of columns, each with its own prior and sites."""
+"""A term is a group of the columns of X that has its own prior and sites."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,23 +10,46 @@ from typing import Any
 import numpy as np
 
 from spridge_exp.priors.base import Prior, own_prior
-from spridge_exp.priors.family import prefixed, under
 from spridge_exp.priors.matrices import ALL, Columns, compact
 from spridge_exp.priors.structure import Structure, parts_of
 from spridge_exp.sites import Sites
+from spridge_exp.support.settings import prefixed, under
 
 DEFAULT_PRIOR = "matern"
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A group of columns whose coefficients have a prior and a variance of their own.
+    """A term gives a group of columns a prior and a variance of their own.
 
-    Attributes:
-        name: begins the names of its parameters, as in "pressure.range".
-        columns: indices, a slice, a boolean mask or a data frame's names, in the order of `sites`.
-        prior: a name or a `Prior`. By default, the model's.
-        sites: by default, those that the model gives these columns, or else a line.
+    Each column of X must be in exactly one term of a model, or in its `unpenalized`.
+
+    Parameters
+    ----------
+    name : str
+        It begins the names of the term's parameters, as in "pressure.range". It cannot hold "."
+        or "__".
+    columns : slice or array-like of shape (m,) or (d,)
+        The m columns of the term, in the order of `sites`. They are given as indices, a slice,
+        the names in a data frame, or a boolean mask over all d columns.
+    prior : str or Prior, optional
+        The prior of these coefficients. By default it is the model's.
+    sites : Sites, optional
+        The places of the m columns. By default they are those that the model gives these
+        columns, or else a line.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spridge_exp import Sites, SpatialRidge, Term
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 15))
+    >>> y = X @ np.sin(np.arange(15) / 2) + rng.normal(size=200)
+    >>> field = Term("field", slice(0, 12), "matern", Sites.grid(12))
+    >>> local = Term("local", [12, 13, 14], "diagonal")
+    >>> model = SpatialRidge(terms=[field, local]).fit(X, y)
+    >>> list(model.part_dof_)
+    ['field', 'local']
     """
 
     name: str
@@ -40,8 +63,8 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """A term with nothing left to default. `columns` count the penalised ones only."""
+class ResolvedTerm:
+    """This is a term with its defaults filled in. Its `columns` count only the penalised ones."""
 
     name: str
     columns: Columns
@@ -49,43 +72,61 @@ class Placed:
     sites: Sites
 
 
-def place(model: Any, d: int, unpenalized: Sequence[int]) -> list[Placed]:
-    """The terms of anything with `terms`, `prior` and `sites`, or one term without a name."""
+def resolve_terms(
+    terms: Sequence[Term] | None,
+    prior: str | Prior,
+    sites: Sites | None,
+    d: int,
+    unpenalized: Sequence[int],
+    names: Sequence[str] = (),
+) -> list[ResolvedTerm]:
+    """Check a model's terms against its d columns, which may have `names`, and fill in defaults.
+
+    A model without terms has one term without a name, which holds every penalised column.
+    """
     penalized = np.delete(np.arange(d), list(unpenalized))
-    if model.terms is None:
-        return [Placed("", ALL, own_prior(model.prior), own_sites(model.sites, len(penalized)))]
-    terms = checked_terms(model.terms)
-    require_a_use(model.prior, terms)
-    shared = None if model.sites is None else own_sites(model.sites, len(penalized))
-    indices = {term.name: _columns_of(model, term, d) for term in terms}
-    _check_partition(model, d, indices, unpenalized)
-    placed = []
-    for term, found in zip(terms, indices.values(), strict=True):
-        columns = np.searchsorted(penalized, found)
+    if terms is None:
+        return [ResolvedTerm("", ALL, own_prior(prior), checked_sites(sites, len(penalized)))]
+    terms = checked_terms(terms)
+    require_a_use(prior, terms)
+    shared = None if sites is None else checked_sites(sites, len(penalized))
+    indices = {term.name: _columns_of(term, d, names) for term in terms}
+    _check_partition(indices, unpenalized, d, names)
+    resolved = []
+    for term in terms:
+        columns = np.searchsorted(penalized, indices[term.name])
         given = shared[columns] if term.sites is None and shared else term.sites
         try:
-            prior = own_prior(model.prior if term.prior is None else term.prior)
-            placed.append(
-                Placed(term.name, compact(columns), prior, own_sites(given, len(found), "it"))
-            )
+            its_prior = own_prior(prior if term.prior is None else term.prior)
+            its_sites = checked_sites(given, len(columns), "it")
         except ValueError as error:
             raise ValueError(f"The term {term.name!r}: {error}") from None
-    return placed
+        resolved.append(ResolvedTerm(term.name, compact(columns), its_prior, its_sites))
+    return resolved
 
 
-def require_a_use(prior: Any, terms: Sequence[Term]) -> None:
-    """A search over a prior that no term takes would find them all equal."""
+Placed = ResolvedTerm  # SHIM
+
+
+def place(model: Any, d: int, unpenalized: Sequence[int]) -> list[ResolvedTerm]:  # SHIM
+    return resolve_terms(model.terms, model.prior, model.sites, d, unpenalized)  # SHIM
+
+
+def require_a_use(prior: str | Prior, terms: Sequence[Term]) -> None:
+    """Refuse a prior that no term takes, since a search over such priors would find all equal."""
     is_unused = terms and all(term.prior is not None for term in terms)
     if is_unused and repr(own_prior(prior)) != repr(own_prior(DEFAULT_PRIOR)):
         raise ValueError(f"prior={prior} has no use, as every term has a prior of its own.")
 
 
-def structure_of(terms: Sequence[Placed]) -> Structure:
+def structure_of(terms: Sequence[ResolvedTerm]) -> Structure:
+    """Return the whole prior of a model, which is the sum of the parts of all its terms."""
     parts = [part for t in terms for part in parts_of(t.prior, t.sites, t.columns, t.name)]
     return Structure(parts, sum(len(term.sites) for term in terms))
 
 
 def checked_terms(terms: Any) -> list[Term]:
+    """Return the setting `terms` as a list, or raise a ValueError that says what is wrong."""
     if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
         raise ValueError(f"terms={terms!r} must be a list of Term(name, columns, prior, sites).")
     if not terms:
@@ -97,13 +138,12 @@ def checked_terms(terms: Any) -> list[Term]:
 
 
 def _check_partition(
-    model: Any, d: int, terms: dict[str, list[int]], unpenalized: Sequence[int]
+    terms: dict[str, list[int]], unpenalized: Sequence[int], d: int, names: Sequence[str]
 ) -> None:
-    """Each column must be in one term, or unpenalised."""
-    names = getattr(model, "feature_names_in_", None)
+    """Raise a ValueError unless each column is in exactly one term, or is unpenalised."""
 
     def shown(column: int) -> str:
-        return f"column {column}" if names is None else f"column {names[column]!r}"
+        return f"column {names[column]!r}" if len(names) else f"column {column}"
 
     owners = dict.fromkeys(unpenalized, "unpenalized")
     for name, columns in terms.items():
@@ -119,7 +159,8 @@ def _check_partition(
                     f"{shown(column)}. For two priors on the same columns, give one term their sum."
                 )
             owners[column] = owner
-    if left := [column for column in range(d) if column not in owners]:
+    left = [column for column in range(d) if column not in owners]
+    if left:
         more = f" and {len(left) - 1} more" if len(left) > 1 else ""
         raise ValueError(
             f"The terms leave out {shown(left[0])}{more}. Put each column in a term or in "
@@ -127,7 +168,8 @@ def _check_partition(
         )
 
 
-def _columns_of(model: Any, term: Term, d: int) -> list[int]:
+def _columns_of(term: Term, d: int, names: Sequence[str]) -> list[int]:
+    """Return the indices of a term's columns, in whichever way they were given."""
     chosen, owner = term.columns, f"The term {term.name!r}"
     if isinstance(chosen, slice):
         if not all(isinstance(end, Integral | None) for end in (chosen.start, chosen.stop)):
@@ -137,18 +179,18 @@ def _columns_of(model: Any, term: Term, d: int) -> list[int]:
         return list(range(d)[chosen])
     if np.shape(chosen) == (d,) and np.asarray(chosen).dtype == bool:
         return np.flatnonzero(chosen).tolist()
-    return column_indices(model, chosen, d, owner)
+    return column_indices(chosen, d, names, owner)
 
 
-def column_indices(model: Any, chosen: Any, d: int, owner: str) -> list[int]:
-    """Indices from 0, in the order given, from one or more indices or names."""
+def column_indices(chosen: Any, d: int, names: Sequence[str], owner: str) -> list[int]:
+    """Turn one or more indices or names into indices from 0, in the order given."""
     chosen = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
-    names = {name: i for i, name in enumerate(getattr(model, "feature_names_in_", ()))}
+    positions = {name: i for i, name in enumerate(names)}
     columns = []
     for column in chosen:
         is_index = isinstance(column, Integral) and not isinstance(column, bool)
-        if isinstance(column, str) and column in names:
-            columns.append(names[column])
+        if isinstance(column, str) and column in positions:
+            columns.append(positions[column])
         elif is_index and -d <= int(column) < d:
             columns.append(int(column) % d)
         else:
@@ -159,8 +201,8 @@ def column_indices(model: Any, chosen: Any, d: int, owner: str) -> list[int]:
     return columns
 
 
-def own_sites(sites: Any, d: int, owner: str = "X") -> Sites:
-    """The sites of d penalised columns: on a line, unless they are given."""
+def checked_sites(sites: Any, d: int, owner: str = "X") -> Sites:
+    """Return the sites of d penalised columns, which lie on a line unless they are given."""
     if sites is None:
         return _line(d)
     if not isinstance(sites, Sites):
@@ -179,7 +221,7 @@ def _line(d: int) -> Sites:
 
 
 def term_params(terms: Any) -> dict[str, Any]:
-    """NAME__prior and NAME__prior__SETTING, as scikit-learn names what is nested."""
+    """Return the terms' settings under keys such as NAME__prior and NAME__prior__SETTING."""
     params: dict[str, Any] = {}
     for term in terms if isinstance(terms, list | tuple) else ():
         if isinstance(term, Term):
@@ -189,13 +231,14 @@ def term_params(terms: Any) -> dict[str, Any]:
     return params
 
 
-def with_params(terms: Any, params: dict[str, Any], default: Any) -> list[Term]:
-    """New terms with some of `term_params` changed."""
+def with_params(terms: Any, params: dict[str, Any], default: str | Prior) -> list[Term]:
+    """Return new terms with some of their `term_params` changed."""
     changed, left = [], set(params)
     for term in checked_terms(terms):
         own = under(f"{term.name}__", params)
         term = replace(term, **{key: own[key] for key in ("prior", "sites") if key in own})
-        if nested := under("prior__", own):
+        nested = under("prior__", own)
+        if nested:
             term = replace(term, prior=own_prior(term.prior or default).set_params(**nested))
         left -= {f"{term.name}__{key}" for key in ["prior", "sites", *prefixed("prior__", nested)]}
         changed.append(term)

@@ -1,1 +1,1 @@
-"""The contract of a fitter, and the built-in four."""
+"""This package holds the contract of a fitter, and the four fitters that are built in."""

@@ -1,4 +1,4 @@
-"""`fitter=em`: the estimator's own fit."""
+"""`fitter=em` is the estimator's own fit."""
 
 from typing import Any
 
@@ -33,15 +33,15 @@ class EM(Fitter, SearchSettings):
         if training.statistics:
             return model.fit_statistics(training.statistics)
         model.fit(training.X, training.y, training.sample_weight)
-        if training.y.ndim > 1 or not _lost_to_replicates(model, training):
+        if training.y.ndim > 1 or not _lost_to_replicates(training):
             return model
         ridge = CrossValidation(folds=len(training.folds(_FOLDS))).fit(training)
         ridge.notes_ = (*ridge.notes_, _FALLBACK)
         return ridge
 
 
-def _lost_to_replicates(model: Any, training: Training) -> bool:
-    """Whether weighted replicates drove every variance of the prior to zero.
+def _lost_to_replicates(training: Training) -> bool:
+    """Return whether weighted replicates drove every variance of the prior to zero.
 
     The evidence charges for each direction in which replicates differ, and credits their sample
     with one row. So it can prefer a constant that held-out samples refute. With no variance left
@@ -49,6 +49,7 @@ def _lost_to_replicates(model: Any, training: Training) -> bool:
     """
     if training.group_weight is None or (training.group_weight == 1).all():
         return False
+    model = training.model
     unshrunk = model.fit_intercept + training.X.shape[1] - len(training.sites)
     is_estimated = any(name.rpartition(".")[2] == "variance" for name in model.at_bounds_)
     return is_estimated and model.effective_dof_ < unshrunk + 0.5

@@ -1,28 +1,49 @@
-"""The models that fitters return, and the one view through which the framework reads them all."""
+"""The framework reads every model that a fitter returns through one view, which is `Fitted`."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
-from spridge_exp.estimator import models
-from spridge_exp.estimator.families import COUNT, Family, family_of
-from spridge_exp.estimator.models import Each as SeparateModels
+from spridge_exp.estimator import base, persistence
+from spridge_exp.estimator.families import COUNT, FAMILIES, Family, Model, family_of
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.estimator.targets import each_target
-from spridge_exp.support.storage import Record
+from spridge_exp.fitters.pls import LinearModel
+from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.storage import Section
+
+_ESTIMATORS = [family.estimator for family in FAMILIES.values()]
+# The field of a `LinearModel` that is stored under each key. The keys belong to the file format.
+_LINEAR_FIELDS = {
+    "intercept_": "intercept_",
+    "std": "std",
+    "prior_params_": "prior_params_",
+    "at_bounds_": "at_bounds_",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateModels:
+    """A fitter that takes one target at a time gives a model for each of several targets."""
+
+    models: list[Model]
+
+    @property
+    def n_features_in_(self) -> int:
+        return self.models[0].n_features_in_
 
 
 class Fitted:
-    """Any model with `predict(X)`, asked only for what it has. A number that it lacks is NaN.
+    """This view asks any model with `predict(X)` for what it has. A number that it lacks is NaN.
 
     It reads the attributes that have the names of SpatialRidge's. With several targets, they are
     the first axis of coefficients and the last axis of predictions. `columns` is the number of
     columns of X, by default the model's `n_features_in_`.
     """
 
-    def __init__(self, model: Any, columns: int | None = None) -> None:
+    def __init__(self, model: Model, columns: int | None = None) -> None:
         self._is_separate = isinstance(model, SeparateModels)
         if not (self._is_separate or hasattr(model, "predict")):
             raise TypeError(f"fit returned {type(model).__name__}, which has no predict(X).")
@@ -32,15 +53,15 @@ class Fitted:
     @cached_property
     def each(self) -> list["Fitted"]:
         """Return a view of each target alone. A model of one target has one."""
-        views = self.model.models if self._is_separate else each_target(self.model)
-        for view in () if self._is_separate else views:
-            view.predict = None
-        return [Fitted(view, self.columns) for view in views or [self.model]]
+        if self._is_separate:
+            return [Fitted(model, self.columns) for model in self.model.models]
+        models = (base.of_target(self.model, j) for j in range(len(self.target_names)))
+        return [Fitted(model, self.columns) for model in models] or [self]
 
     @property
     def target_names(self) -> tuple[str, ...]:
         """Return the names of the targets that were fitted together, or none."""
-        return tuple(target.name for target in each_target(self.model))
+        return base.target_names(self.model)
 
     @property
     def has_many_targets(self) -> bool:
@@ -48,11 +69,12 @@ class Fitted:
 
     @property
     def family(self) -> Family:
-        return family_of(self.each[0].model)
+        return self.each[0].family if self._is_separate else family_of(self.model)
 
     @property
     def classes(self) -> np.ndarray | None:
-        return self.each[0].get("classes_")
+        """Return the labels of the two classes, or None if the target is no class."""
+        return self.each[0].classes if self._is_separate else self.get("classes_")
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -72,17 +94,19 @@ class Fitted:
         return columns["predicted"], columns["std"]
 
     @property
-    def is_count(self) -> bool:  # to go
-        return self.family is COUNT
+    def is_count(self) -> bool:  # SHIM
+        return self.family is COUNT  # SHIM
 
-    def probability(self, X: np.ndarray) -> np.ndarray:  # to go
-        return self.predictions(X)["probability"]
+    def probability(self, X: np.ndarray) -> np.ndarray:  # SHIM
+        return self.predictions(X)["probability"]  # SHIM
 
     def get(self, name: str, default: Any = None) -> Any:
+        """Return an attribute of the model, or the default if it is missing or None."""
         value = getattr(self.model, name, None)
         return default if value is None else value
 
     def number(self, name: str) -> Any:
+        """Return an attribute of the model if it is one number, and otherwise NaN."""
         value = self.get(name)
         return value if isinstance(value, Real) else np.nan
 
@@ -116,25 +140,46 @@ class Fitted:
     @property
     def is_savable(self) -> bool:
         """Return whether a file can hold the model. A subclass may predict otherwise."""
-        return models.is_savable(self.model)
+        if self._is_separate:
+            return all(one.is_savable for one in self.each)
+        return type(self.model) in (LinearModel, *_ESTIMATORS)
 
-    def to_sections(self, preprocessing: Preprocessing | None) -> dict[str, Record]:
+    def to_sections(self, preprocessing: Preprocessing | None) -> dict[str, Section]:
         """Return the model's part of a file. `preprocessing` is what its rows had been through."""
-        return models.to_sections(self.model, preprocessing)
+        if self._is_separate:
+            sections = {"each": Section({"count": len(self.each)})}
+            for number, one in enumerate(self.each):
+                sections |= prefixed(f"{number}.", one.to_sections(preprocessing))
+            return sections
+        if isinstance(self.model, LinearModel):
+            values = persistence.as_json(persistence.by_key(self.model, _LINEAR_FIELDS))
+            kind, section = "linear", Section(values, {"coef_": self.model.coef_})
+        else:
+            kind, section = base.to_section(self.model)
+        return {kind: persistence.with_preprocessing(section, preprocessing)}
 
     @classmethod
-    def from_sections(cls, sections: dict[str, Record]) -> Self:
+    def from_sections(cls, sections: dict[str, Section]) -> Self:
         """Read any kind of model that a file can hold."""
-        return cls(models.from_sections(sections))
+        kind = persistence.kind_of(sections)
+        values = sections[kind].values
+        if kind == "each":
+            each = (cls.from_sections(under(f"{j}.", sections)) for j in range(values["count"]))
+            return cls(SeparateModels([one.model for one in each]))
+        if kind == "linear":
+            coef, preprocessing = persistence.read_coefficients(sections[kind])
+            fields = persistence.by_name(values, _LINEAR_FIELDS)
+            return cls(LinearModel(coef, preprocessing=preprocessing, **fields))
+        return cls(base.from_sections(sections, _ESTIMATORS))
 
 
-class _Several(type):  # to go
-    def __instancecheck__(cls, fitted: Any) -> bool:
-        return fitted.has_many_targets
+class _Several(type):  # SHIM
+    def __instancecheck__(cls, fitted: Any) -> bool:  # SHIM
+        return fitted.has_many_targets  # SHIM
 
 
-class FittedTargets(Fitted, metaclass=_Several):  # to go
-    pass
+class FittedTargets(Fitted, metaclass=_Several):  # SHIM
+    pass  # SHIM
 
 
 wrap = Fitted  # SHIM

@@ -1,4 +1,4 @@
-"""`fitter=oracle`: the best that any fitter could hope for."""
+"""`fitter=oracle` knows the true coefficients, so it is the best that a fitter could hope for."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.em.fit import fit_em
-from spridge_exp.em.search import design
+from spridge_exp.em.fit import fit_evidence
+from spridge_exp.em.grid_search import grid_points
+from spridge_exp.em.multistart import OptimiserOptions
 from spridge_exp.em.steps import maximise_prior, prior_term, whitened
 from spridge_exp.estimator.problem import resolve
 from spridge_exp.estimator.terms import DEFAULT_PRIOR
@@ -16,83 +17,87 @@ from spridge_exp.fitters.base import Fitter, Training
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.inference.statistics import Statistics
-from spridge_exp.priors.base import holding
-from spridge_exp.priors.family import prefixed, under
+from spridge_exp.priors.base import fixed_at
 from spridge_exp.support import linalg
+from spridge_exp.support.settings import prefixed, under
 
-_Likeliest = tuple[dict[str, float], np.ndarray, tuple[str, ...]]
+_Estimates = tuple[dict[str, float], np.ndarray, tuple[str, ...]]
 
 
 class Oracle(Fitter):
-    """The posterior at the parameters that are likeliest given the true coefficients."""
+    """Fit the posterior at the parameters that are likeliest given the true coefficients."""
 
     needs_truth = True
 
     def fit(self, training: Training) -> Any:
         X, model, coef = training.X, training.model, np.asarray(training.true_coef)
-        resolved = resolve(model, *X.shape)
+        settings = resolve(model, *X.shape)
         with linalg.threads_for(*X.shape):
             statistics = Statistics.from_arrays(X, training.y)
-            problem, flat = resolved.problem(statistics)
-            values, mean_coef, at_bounds = maximise_likelihood(problem, coef[flat.penalized])
+            problem, effects = settings.problem(statistics)
+            values, mean_coef, at_bounds = maximise_likelihood(problem, coef[effects.penalized])
         model.set_params(noise_variance=values["noise_variance"], noise_start=None, noise=None)
         if model.terms is None:
-            model.set_params(prior=holding(resolved.terms[0].prior, values))
+            model.set_params(prior=fixed_at(settings.terms[0].prior, values))
         else:
             model.set_params(prior=DEFAULT_PRIOR)
-            for term in resolved.terms:
-                held = holding(term.prior, under(f"{term.name}.", values))
-                model.set_params(**{f"terms__{term.name}__prior": held})
+            for term in settings.terms:
+                fixed = fixed_at(term.prior, under(f"{term.name}.", values))
+                model.set_params(**{f"terms__{term.name}__prior": fixed})
         model.set_params(prior_mean_coef=mean_coef).fit_statistics(statistics)
         model.at_bounds_ = at_bounds
         return model
 
 
-def maximise_likelihood(problem: Problem, coef: np.ndarray) -> _Likeliest:
-    """All parameter values, the prior mean's coefficients, and the estimates on a bound."""
+def maximise_likelihood(problem: Problem, coef: np.ndarray) -> _Estimates:
+    """Return all parameter values, the prior mean's coefficients, and the estimates on a bound."""
     data, structure = problem.data, problem.structure
-    is_plain = structure.is_lone and not (structure.null.size or structure.parts[0].family.is_local)
+    has_local_variance = structure.parts[0].on_sites.has_local_variance
+    is_plain = structure.is_single and not (structure.null.size or has_local_variance)
     values, mean_coef, at_bounds = (_by_m_step if is_plain else _by_evidence)(problem, coef)
     error = data.residual + float(np.sum((data.response - data.root @ coef) ** 2))
     noise = problem.noise_variance or max(error, 1e-12 * data.total, 1e-300) / data.dof
     return values | {"noise_variance": noise}, mean_coef, at_bounds
 
 
-def _by_evidence(problem: Problem, coef: np.ndarray) -> _Likeliest:
-    """The coefficients do not say what each part gave, so they are data: X = I, with no noise."""
+def _by_evidence(problem: Problem, coef: np.ndarray) -> _Estimates:
+    """Maximise the evidence of the coefficients, taken as data with X = I and no noise.
+
+    An M-step will not do, since the coefficients do not say what each part of the prior gave.
+    """
     units = np.empty(len(coef))
     for part in problem.structure.parts:
         units[part.columns] = np.sqrt(np.mean(coef[part.columns] ** 2)) or 1
     direct = Reduced(np.diag(1 / units), coef / units, 0.0, len(coef), 0.0, np.zeros(0, int))
     direct_problem = replace(problem, data=direct, noise_variance=1e-10)
-    fit = fit_em(direct_problem, {}, True, 200, 1e-6, lambda message: None)
-    return fit.values, fit.summit.mean_coef, fit.at_bounds
+    fit = fit_evidence(direct_problem, OptimiserOptions())
+    return fit.values, fit.mean_coef, fit.at_bounds
 
 
-def _by_m_step(problem: Problem, coef: np.ndarray) -> _Likeliest:
-    """One M-step, with the posterior replaced by a point mass at the true coefficients."""
+def _by_m_step(problem: Problem, coef: np.ndarray) -> _Estimates:
+    """Take one M-step, with the posterior replaced by a point mass at the true coefficients."""
     (part,), basis = problem.structure.parts, problem.mean_basis
-    family = part.family
+    on_sites = part.on_sites
 
     def mean_coef(values: Mapping[str, float]) -> np.ndarray:
         if problem.mean_coef is not None:
             return problem.mean_coef
         if not basis.size:
             return np.zeros(0)
-        white = whitened(family.at(values), np.column_stack([basis, coef]))[1]
+        white = whitened(on_sites.at(values), np.column_stack([basis, coef]))[1]
         return np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
 
     def term(values: Mapping[str, float]) -> tuple[float, float]:
-        return prior_term(family, values, (coef - basis @ mean_coef(values))[:, None])
+        return prior_term(on_sites, values, (coef - basis @ mean_coef(values))[:, None])
 
     starts = []
-    for shape in design(family.axes, 11)[0]:
+    for shape in grid_points(on_sites.axes, 11)[0]:
         with suppress(np.linalg.LinAlgError):
-            starts.append((term(family.fixed | shape)[0], shape))
+            starts.append((term(on_sites.fixed | shape)[0], shape))
     if not starts:
-        raise ValueError(f"The matrix of {family.prior!r} is not positive definite.")
-    values = family.fixed | maximise_prior(family, min(starts, key=lambda s: s[0])[1], term)
+        raise ValueError(f"The matrix of {on_sites.prior!r} is not positive definite.")
+    values = on_sites.fixed | maximise_prior(on_sites, min(starts, key=lambda s: s[0])[1], term)
     remote = [
-        name for name, axis in family.axes.items() if axis.is_remote(axis.encode(values[name]))
+        name for name, axis in on_sites.axes.items() if axis.is_remote(axis.encode(values[name]))
     ]
     return prefixed(part.prefix, values), mean_coef(values), tuple(part.prefix + k for k in remote)

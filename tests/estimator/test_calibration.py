@@ -11,8 +11,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 
 from spridge_exp import Sites, SpatialRidge, Statistics
-from spridge_exp.estimator import held_out
 from spridge_exp.estimator.calibration import Calibration
+from spridge_exp.estimator.spatial_ridge import calibrate
 
 FIXTURES = Path(__file__).parent / "fixtures"
 COORDS, SITES = dense.grid(5, 6), Sites.grid(5, 6)
@@ -136,7 +136,7 @@ def test_a_column_of_one_block_alone_does_not_widen_the_intervals():
 @pytest.mark.parametrize("weight", [None, np.full(60, 0.5)])
 def test_a_fit_to_statistics_can_be_calibrated_afterwards(weight):
     model = SpatialRidge("car", SITES).fit_statistics(Statistics.from_arrays(X, Y, weight))
-    held_out.calibrate(model, X, Y, np.full(60, 0.5), None, 6)
+    calibrate(model, X, Y, np.full(60, 0.5), None, 6)
     expected = SpatialRidge("car", SITES, calibration=6).fit(X, Y, weight)
     assert_allclose(spread(model), spread(expected))
 

@@ -39,6 +39,18 @@ def test_a_loaded_model_is_the_same(model, rows, tmp_path, limits):
         assert copy.fit(frame[:rows], Y[:rows]).log_evidence_ == pytest.approx(model.log_evidence_)
 
 
+@pytest.mark.parametrize("y", [Y, np.column_stack([Y, Y**2])])
+def test_predictions_and_files_follow_attributes_that_a_fitter_assigns(y, tmp_path):
+    model = SpatialRidge("diagonal").fit(X, y)
+    model.coef_, model.intercept_ = 0 * model.coef_, y[0]
+    model.at_bounds_, model.converged_, model.notes_ = ("variance",), False, ("Shrunk.",)
+    model.save(tmp_path / "model")
+    for each in (model, SpatialRidge.load(tmp_path / "model")):
+        assert_array_equal(each.predict(X[:1]), y[:1])
+        assert (each.at_bounds_, each.converged_) == (("variance",), False)
+        assert each.summary().endswith("Shrunk.")
+
+
 def test_a_format_1_model_still_predicts_what_it_did():
     """The fixtures are synthetic, and must never be written again."""
     table = np.loadtxt(FIXTURES / "synthetic_format1.csv", delimiter=",")
@@ -56,15 +68,12 @@ def test_a_stored_wide_model_keeps_its_intervals(name):
     assert_allclose(model.predict(table[:, :-2], return_std=True), table[:, -2:].T, 1e-8)
 
 
-def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
-    def full(*arguments, **keywords):
-        raise OSError("No space left on device")
-
-    path = tmp_path / "model"
+def test_a_failed_save_keeps_the_old_file(tmp_path):
+    path, model = tmp_path / "model", SpatialRidge().fit(X, Y)
     path.write_text("old")
-    monkeypatch.setattr(np.lib.format, "write_array", full)
-    with pytest.raises(OSError, match="No space"):
-        SpatialRidge().fit(X, Y).save(path)
+    model.trace_ = [print]  # which only a pickle could hold, so the archive fails half written
+    with pytest.raises(ValueError, match="Object arrays cannot be saved"):
+        model.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

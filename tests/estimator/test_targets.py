@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from pathlib import Path
+import zipfile
 
 import dense
 import numpy as np
@@ -18,10 +18,9 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 
 from spridge_exp import Adaptive, Diagonal, FitWarning, Matern, Sites, SpatialRidge, Term
-from spridge_exp.estimator import stored_priors
-from spridge_exp.priors.base import holding
+from spridge_exp.estimator.problem import terms_of
+from spridge_exp.priors.base import fixed_at
 
-FIXTURES = Path(__file__).parent / "fixtures"
 COORDS, SITES = dense.grid(4, 5), Sites.grid(4, 5)
 
 
@@ -119,14 +118,14 @@ def test_without_a_shared_shape_each_target_is_its_single_fit(case):
 def test_a_shared_fit_is_the_single_fit_at_its_values(case):
     X, Y = simulate(q=3, gaps=True)
     model = SpatialRidge(sites=SITES, **SETTINGS[case]).fit(X, Y / [1, 30, 1000])
-    both, fitted = np.array(model.predict(X, return_std=True)), model._posterior
+    both = np.array(model.predict(X, return_std=True))
     for j, y in enumerate((Y / [1, 30, 1000]).T):
-        values = {name: each[j] for name, each in fitted.values.items()}
+        values = {name: each[j] for name, each in model._result.hyperparameters.items()}
         single = clone(model).set_params(noise_variance=values["noise_variance"])
-        for term in fitted.resolved.terms:
+        for term in terms_of(model, 20):
             own = {k.removeprefix(f"{term.name}."): v for k, v in values.items()}
             key = f"terms__{term.name}__prior" if term.name else "prior"
-            single.set_params(**{key: holding(term.prior, own)})
+            single.set_params(**{key: fixed_at(term.prior, own)})
         single.fit(*rows_of(X, y))
         assert model.effective_dof_[j] == pytest.approx(single.effective_dof_, 1e-6)
         assert {k: v[j] for k, v in model.part_dof_.items()} == pytest.approx(
@@ -246,12 +245,15 @@ def test_a_loaded_model_is_the_same(case, gaps, tmp_path):
         assert copy.summary() == model.summary()
 
 
-def test_only_the_intervals_of_a_loaded_model_need_its_prior(tmp_path, monkeypatch):
+def test_only_the_intervals_of_a_loaded_model_need_its_prior(tmp_path):
     X, Y = simulate()
     (model := SpatialRidge(Exponential(), SITES).fit(X, Y)).save(tmp_path / "model")
-    monkeypatch.setattr(stored_priors, "_descendants", lambda kind: [])
-    assert_array_equal((copy := SpatialRidge.load(tmp_path / "model")).predict(X), model.predict(X))
-    with pytest.raises(ValueError, match=r"needs its prior, builders\.Exponential"):
+    with zipfile.ZipFile(tmp_path / "model") as old, zipfile.ZipFile(tmp_path / "new", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"builders.", b"uninstalled."))
+    copy = SpatialRidge.load(tmp_path / "new")
+    assert_array_equal(copy.predict(X), model.predict(X))
+    with pytest.raises(ValueError, match=r"needs its prior, uninstalled\.Exponential"):
         copy.predict(X, return_std=True)
 
 

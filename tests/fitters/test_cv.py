@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from spridge_exp import Sites, SpatialRidge, Training
-from spridge_exp.estimator.rows import Rows
+from spridge_exp.estimator.problem import TrainingRows
 from spridge_exp.fitters import cv
 from spridge_exp.fitters.em import EM
 from spridge_exp.inference.folds import split
@@ -31,7 +31,7 @@ def test_cross_validation_is_that_of_scikit_learns_ridge(n, contiguous, intercep
             total += np.sum((ridge.predict(X[fold]) - y[fold]) ** 2)
         return total
 
-    found = cv.squared_errors(Rows.of(X, y), folds, penalties, intercept, [])
+    found = cv.squared_errors(TrainingRows.of(X, y), folds, penalties, intercept, [])
     assert_allclose(found, list(map(error, penalties)), 1e-7)
     model = fit_with("cv", SpatialRidge("car", SITES, intercept), X, y, None, contiguous, folds=5)
     penalty = model.noise_variance_ / model.prior_params_["variance"]

@@ -1,51 +1,20 @@
+"""`Fitted` reads any model alike, whatever its family and however many targets it has."""
+
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
-from sklearn.linear_model import BayesianRidge, LinearRegression
+from numpy.testing import assert_array_equal
+from sklearn.linear_model import LinearRegression
 
-from spridge_exp import Dataset, Sites, Truth
-from spridge_exp.experiment.scores import crps, evaluate, prediction_scores
-from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.predictions import predict_rows
+from spridge_exp import SpatialLogistic, SpatialPoisson, SpatialRidge
+from spridge_exp.estimator.families import family_named
+from spridge_exp.fitters.fitted import Fitted, SeparateModels
 
-RNG, COEF = np.random.default_rng(0), np.array([1.0, -2.0, 0.5])
+RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 3))
-Y = X @ COEF + RNG.normal(0, 0.3, 60)
-DATA = Dataset(X[:40], Y[:40], X[40:], Y[40:], Sites.grid(1, 3), truth=Truth("car", {}, 0.09, COEF))
-
-
-def scored(model):
-    fitted = Fitted(model, 3)
-    predicted, _ = predict_rows(fitted, DATA.X_test, wave_height=False)
-    (row,) = evaluate(fitted, DATA, predicted, "gaussian")
-    return row
-
-
-def test_predict_alone_gives_the_errors_and_leaves_the_rest_empty():
-    row = scored(SimpleNamespace(predict=lambda X: (X @ COEF)[:, None]))
-    assert row["rmse"] == pytest.approx(np.sqrt(np.mean((X @ COEF - Y)[40:] ** 2)))
-    empty = [
-        "coverage",
-        "coverage_top",
-        "crps",
-        "log_evidence",
-        "nrmse_beta",
-        "n_iter",
-        "noise_variance",
-    ]
-    assert np.isnan([row[name] for name in empty]).all()
-    assert row["converged"] is None
-
-
-def test_coefficients_and_intervals_count_where_a_model_has_them():
-    plain, bayesian = (cls().fit(X[:40], Y[:40]) for cls in (LinearRegression, BayesianRidge))
-    expected = np.sqrt(np.mean((plain.coef_ - COEF) ** 2)) / COEF.std(ddof=1)
-    assert scored(plain)["nrmse_beta"] == pytest.approx(expected)
-    assert np.isnan(scored(plain)["coverage"])
-    mean, std = bayesian.predict(X[40:], return_std=True)
-    assert scored(bayesian)["coverage"] == np.mean(np.abs(mean - Y[40:]) <= 1.96 * std)
+Y = X @ RNG.normal(size=(3, 2)) + RNG.normal(size=(60, 2))
+TARGETS = {"gaussian": Y, "binary": Y > 0, "count": np.rint(np.abs(Y))}
 
 
 @pytest.mark.parametrize(
@@ -59,18 +28,39 @@ def test_coefficients_and_intervals_count_where_a_model_has_them():
 )
 def test_predictions_that_cannot_be_scored_are_refused(predict, message):
     with pytest.raises(ValueError, match=message):
-        scored(SimpleNamespace(predict=predict))
+        Fitted(SimpleNamespace(predict=predict), 3).predictions(X[40:])
 
 
-@pytest.mark.parametrize(("error", "std"), [(0, 1), (-1.3, 0.4), (2, 5)])
-def test_the_crps_is_its_integral(error, std):
-    below = integrate.quad(lambda x: stats.norm.cdf(x, error, std) ** 2, -np.inf, 0)[0]
-    above = integrate.quad(lambda x: stats.norm.sf(x, error, std) ** 2, 0, np.inf)[0]
-    assert crps(np.array(error), np.array(std)) == pytest.approx(below + above)
-    assert crps(np.array(error), np.array(0.0)) == abs(error)
+def test_an_unknown_family_is_refused():
+    with pytest.raises(ValueError, match=r"no family 'gamma'\. The families are gaussian, binary"):
+        family_named("gamma")
 
 
-def test_the_top_is_the_highest_tenth_of_the_predictions():
-    mean = np.arange(40.0)
-    scores = prediction_scores(mean, np.ones(40), mean + 100 * np.isin(mean, [0, 35, 36]))
-    assert (scores["coverage"], scores["coverage_top"]) == (37 / 40, 3 / 4)
+@pytest.mark.parametrize("name", TARGETS)
+def test_separate_models_predict_and_are_stored_as_each_is_alone(name):
+    family = family_named(name)
+    models = [family.estimator("diagonal").fit(X, y) for y in TARGETS[name].T]
+    fitted = Fitted(SeparateModels(models))
+    for view in (fitted, Fitted.from_sections(fitted.to_sections(None))):
+        assert (view.family, view.has_many_targets, view.coef_std.shape) == (family, True, (2, 3))
+        predictions = view.predictions(X)
+        assert tuple(predictions) == family.columns
+        assert_array_equal(predictions["predicted"].T, [model.predict(X) for model in models])
+
+
+@pytest.mark.parametrize("y", [Y[:, 0], Y])
+def test_each_target_has_a_view_of_its_own_estimates(y):
+    model = SpatialRidge("diagonal").fit(X, y)
+    each = Fitted(model).each
+    assert_array_equal([one.coef for one in each], np.atleast_2d(model.coef_))
+    assert_array_equal([one.number("log_evidence_") for one in each], model.log_evidence_)
+    variances = [one.parameters["variance"] for one in each]
+    assert_array_equal(variances, model.prior_params_["variance"])
+
+
+def test_only_our_own_classes_can_be_saved():
+    class Clipped(SpatialRidge):
+        pass
+
+    kinds = [SpatialRidge, SpatialLogistic, SpatialPoisson, Clipped, LinearRegression]
+    assert [Fitted(kind(), 3).is_savable for kind in kinds] == [True, True, True, False, False]

@@ -1,0 +1,204 @@
+"""A `FitResult` holds all that a fit has found, for one target or for many.
+
+It always has an axis of targets, which has length 1 for a single target. Only `FitResult.public`
+and `FitResult.squeezed` remove that axis, for the attributes and predictions that users see.
+
+To save one more field, declare it here and give it a row in the table of `persistence.py`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, fields, replace
+from itertools import chain
+from typing import Any, Self
+
+import numpy as np
+
+from spridge_exp.estimator.calibration import Calibration
+from spridge_exp.inference.posterior import (
+    DenseCovariance,
+    ImplicitCovariance,
+    Posterior,
+    coef_variances,
+    uncertainty,
+)
+from spridge_exp.inference.reduction import FixedEffects
+from spridge_exp.support import linalg
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPosterior:
+    """This is what a file keeps of the posterior of one target."""
+
+    stored: (
+        DenseCovariance | ImplicitCovariance | str
+    )  # or else the message that names a missing prior
+    standard_errors: dict[str, float]
+
+    @property
+    def covariance(self) -> DenseCovariance | ImplicitCovariance:
+        """Return the posterior covariance, or raise a ValueError if it needs a missing prior."""
+        if isinstance(self.stored, str):
+            raise ValueError(self.stored)
+        return self.stored
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A batch is the posterior of one target, or of several that share a factorisation."""
+
+    posterior: Posterior | StoredPosterior
+    effects: FixedEffects
+    targets: int | np.ndarray = 0  # their places along the axis of targets
+
+    def one_by_one(self) -> Iterator["Batch"]:
+        """Yield a batch for each of the targets alone."""
+        if isinstance(self.targets, int):
+            yield self
+            return
+        assert isinstance(self.posterior, Posterior)
+        for place, target in enumerate(self.targets.tolist()):
+            values = {name: each[place] for name, each in self.posterior.values.items()}
+            yield Batch(replace(self.posterior, values=values), self.effects, target)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimates:
+    """These fields differ between targets. Every array has a first axis of length q."""
+
+    coef: np.ndarray  # (q, columns of X)
+    intercept: np.ndarray
+    hyperparameters: dict[str, np.ndarray]  # all of them, with any local variances
+    prior_params: dict[str, np.ndarray]  # those that the prior declares
+    part_dof: dict[str, np.ndarray]
+    prior_variance: np.ndarray | None  # (q, sites)
+    prior_mean: np.ndarray  # (q, sites)
+    prior_mean_coef: np.ndarray  # (q, terms of the mean)
+    log_evidence: np.ndarray
+    effective_dof: np.ndarray
+    rows: np.ndarray  # the sum of the weights of the rows that were fitted
+    converged: np.ndarray
+    at_bounds: np.ndarray  # of objects: a tuple of names for each target
+    # For classes and counts, these two are those of the Gaussian problem at the mode.
+    noise_variance: np.ndarray = field(default_factory=lambda: np.ones(1))
+    autocorrelation: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+
+PER_TARGET = [each.name for each in fields(Estimates)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitResult(Estimates):
+    """The result of a fit adds what is common to all targets to the `Estimates` of each."""
+
+    n_iter: int
+    trace: np.ndarray
+    trace_seconds: np.ndarray
+    evidence_comparable: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()  # the notes that `fit` also warns of
+    target_names: tuple[str, ...] = ()  # a single target has no name
+    batches: Iterable[Batch] = ()  # between them they hold each target once
+    calibrations: Sequence[Calibration] = ()  # one for each target, or none
+
+    # Two classes have these.
+    classes: np.ndarray | None = None
+    variance_factor: float = 1.0  # on the variance of the log odds, before averaging over it
+    # Counts have these.
+    dispersion: float = 1.0
+    log_rate_shift: float = 0.0  # which makes the fitted counts add up to the observed ones
+
+    @property
+    def has_many_targets(self) -> bool:
+        return len(self.coef) > 1
+
+    def squeezed(self, values: np.ndarray, axis: int = 0) -> Any:
+        """Return an array without its axis of targets, if there is only one target."""
+        if self.has_many_targets:
+            return values
+        values = values.squeeze(axis)
+        return values if values.ndim else values.item()
+
+    def public(self, name: str) -> Any:
+        """Return a field in the shape that users see."""
+        value = getattr(self, name)
+        return map_arrays(self.squeezed, value) if name in PER_TARGET else value
+
+    def map_targets(self, function: Callable[..., np.ndarray], *others: Self) -> Self:
+        """Apply a function to each array of the `Estimates`, and to its peers in other results."""
+        mapped = {
+            name: map_arrays(function, *(getattr(result, name) for result in (self, *others)))
+            for name in PER_TARGET
+        }
+        return replace(self, **mapped)
+
+    def of_target(self, target: int) -> Self:
+        """Return the estimates of one target, without their uncertainty."""
+        own = self.map_targets(lambda values: values[target, None])
+        return replace(own, target_names=(), batches=(), calibrations=())
+
+    def warning_of(self, message: str) -> Self:
+        """Return the result with one more note, which `fit` also warns of."""
+        return replace(self, notes=(*self.notes, message), warnings=(*self.warnings, message))
+
+    def variances(self, X: np.ndarray | None = None) -> np.ndarray:
+        """Return the posterior variances of the linear predictor of X, or of the coefficients.
+
+        The result has a row for each row of X or for each coefficient, and a column for each
+        target.
+        """
+        count, d = self.coef.shape
+        variances = np.full((d if X is None else len(X), count), np.nan)
+        with linalg.threads_for(d, d) if self.has_many_targets else nullcontext():
+            for batch in self.batches:
+                parts = (
+                    batch.effects,
+                    batch.posterior.covariance,
+                    self.noise_variance[batch.targets],
+                )
+                found = coef_variances(*parts) if X is None else uncertainty(*parts, X)
+                variances[:, batch.targets] = found
+        return variances
+
+    def predictive_variances(self, mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return the variances (n, q) of new observations, from the moments of their means."""
+        if not self.calibrations:
+            return self.noise_variance + variances
+        columns = zip(self.calibrations, mean.T, self.noise_variance, variances.T, strict=True)
+        return np.column_stack([calibration.variances(*own) for calibration, *own in columns])
+
+    def sample_coef(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Return posterior draws of the coefficients, with shape (size, q, columns of X)."""
+        moves = np.zeros((size, *self.coef.shape))
+        for batch in chain.from_iterable(map(Batch.one_by_one, self.batches)):
+            effects, own = batch.effects, moves[:, batch.targets]
+            covariance: Any = batch.posterior.covariance  # that of one target can be drawn from
+            own[:, effects.penalized] = penalized = covariance.draw(rng, size)
+            noise_std = self.noise_variance[batch.targets] ** 0.5
+            free = rng.normal(0, noise_std, (size, len(effects.whitener))) @ effects.whitener
+            own[:, effects.columns] = free - penalized @ effects.slopes[:, :-1].T
+        return self.coef + moves
+
+
+def map_arrays(function: Callable[..., Any], *values: Any) -> Any:
+    """Apply a function to some arrays, or key by key to dictionaries of them. None stays None."""
+    if isinstance(values[0], dict):
+        return {key: function(*(each[key] for each in values)) for key in values[0]}
+    return None if values[0] is None else function(*values)
+
+
+def internal(name: str, value: Any, has_many_targets: bool, convert: Callable[[Any], Any]) -> Any:
+    """Return the field of this name from its public value. It undoes `FitResult.public`."""
+    if name not in PER_TARGET:
+        return convert(value)
+    return map_arrays(lambda each: convert(each if has_many_targets else [each]), value)
+
+
+def name_tuples(names: Iterable[Iterable[str]]) -> np.ndarray:
+    """Return an array that holds a tuple of names for each target."""
+    return np.fromiter(map(tuple, names), dtype=object)
+
+
+def union(lists: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    """Return each item of some lists once, in the order in which they first appear."""
+    return tuple(dict.fromkeys(item for items in lists for item in items))
