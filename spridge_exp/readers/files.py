@@ -1,4 +1,7 @@
-"""From a path or a glob to plain files of a known kind, with archives unpacked."""
+"""A path or a glob is turned here into plain files of a known kind, with archives unpacked.
+
+The helpers that word the readers' messages are here too, since this module loads no library.
+"""
 
 import atexit
 import glob
@@ -17,11 +20,15 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+Notes = list[str]  # A reader appends a sentence for each thing that it chose, converted or dropped.
 
-_SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "netcdf3",
-    (b"PK\x03\x04", b"PK\x05\x06"): "zip",
+_SIGNATURES = {
+    b"CDF\x01": "netcdf3",
+    b"CDF\x02": "netcdf3",
+    b"CDF\x05": "netcdf3",
     b"\x89HDF": "netcdf4",
+    b"PK\x03\x04": "zip",
+    b"PK\x05\x06": "zip",
     b"\x1f\x8b": "gzip",
     b"PAR1": "parquet",
     b"\xd0\xcf\x11\xe0": "xls",
@@ -31,7 +38,7 @@ _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 
 @dataclass(frozen=True)
 class File:
-    """A file ready to open. `name` is what the user calls it, which unpacking does not change."""
+    """A file is ready to open at `path`. Unpacking does not change its `name` for the user."""
 
     name: str
     path: Path
@@ -39,66 +46,52 @@ class File:
 
     @property
     def is_array(self) -> bool:
+        """Return whether the file holds labelled arrays rather than a table."""
         return self.kind in ("netcdf3", "netcdf4", "grib", "zarr")
 
 
 def list_files(paths: Paths) -> list[Path]:
-    """The files and Zarr stores that a path, a glob or a list names, each glob in name order."""
+    """Return the files and Zarr stores that a path, a glob or a list names. Globs are sorted."""
     if not isinstance(paths, str | os.PathLike):
         files = list(dict.fromkeys(file for path in paths for file in list_files(path)))
         if not files:
             raise ValueError("The list of files is empty.")
         return files
     path = Path(paths).expanduser()
-    if _is_file(path):  # tried first, as a real name may hold [ or *
+    if _is_file(path):  # This is tried first, as a real name may hold [ or *.
         return [path.absolute()]
     if path.is_dir():
         raise ValueError(f"{paths} is a folder. Give a file, or a glob such as '{path / '*.nc'}'.")
-    root = next((parent for parent in path.parents if parent.is_dir()), Path())
+    root = next(filter(Path.is_dir, path.parents), Path())
     matches = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
     files = [(root / match).absolute() for match in sorted(matches)]
     # Other GRIB tools leave .idx files beside the data.
-    if files := [file for file in files if _is_file(file) and file.suffix != ".idx"]:
-        return files
-    raise FileNotFoundError(f"No file matches {paths}.")
+    files = [file for file in files if _is_file(file) and file.suffix != ".idx"]
+    if not files:
+        raise FileNotFoundError(f"No file matches {paths}.")
+    return files
 
 
 def open_files(paths: Paths) -> list[File]:
-    """Every file behind `paths`. The kind comes from the content, as suffixes often mislead."""
+    """Return every file behind `paths`. Its content tells its kind, as suffixes often mislead."""
     return [file for path in list_files(paths) for file in _unpack(path.name, path)]
-
-
-def listing(names: Iterable[object], limit: int = 12) -> str:
-    """Names for a message, cut short when they are many."""
-    texts = [str(name) for name in dict.fromkeys(names)]
-    if len(texts) > limit:
-        return f"{', '.join(texts[: limit - 1])}, ... {texts[-1]} ({len(texts)} in all)"
-    return ", ".join(texts) or "none"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def reword(message: str, names: Mapping[str, str]) -> str:
-    """A reader's message, with its keywords under the names that the caller's users type."""
-    marked = rf"`({'|'.join(map(re.escape, names))})\b([^`]*)`"
-    return re.sub(marked, lambda found: names[found[1]] + found[2], message)
 
 
 @cache
 def scratch() -> str:
-    """A folder that lasts as long as the process, because lazy arrays return to their files."""
+    """Return a folder that lasts as long as the process, as lazy arrays return to their files."""
     folder = tempfile.mkdtemp(prefix="spridge-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
 
 
 def _is_file(path: Path) -> bool:
+    """Return whether a path is a file, or a folder that is a Zarr store."""
     return path.is_file() or any((path / mark).is_file() for mark in _ZARR_MARKS)
 
 
 def _kind(path: Path) -> str:
+    """Return the format that the first bytes of a file show."""
     if path.is_dir():
         return "zarr"
     with path.open("rb") as stream:
@@ -107,21 +100,21 @@ def _kind(path: Path) -> str:
         if start.startswith(signature):
             return kind
     # A bulletin header may come first. The edition byte tells the format from the word.
-    _, found, rest = start.partition(b"GRIB")
-    return "grib" if found and rest[3:4] in (b"\x01", b"\x02") else "text"
+    return "grib" if re.search(b"(?s)GRIB...[\x01\x02]", start) else "text"
 
 
-def _unpack(name: str, path: Path) -> Iterator[File]:
+def _unpack(name: str, path: Path) -> list[File]:
+    """Return the file itself or, if it is an archive, the files in it at any depth."""
     try:
         kind = _kind(path)
         if kind == "zip":
             with zipfile.ZipFile(path) as archive:
-                kind = "xlsx" if "xl/workbook.xml" in archive.namelist() else kind
+                if "xl/workbook.xml" in archive.namelist():
+                    kind = "xlsx"
         if kind == "xls" or (kind == "zip" and path.suffix.lower() == ".ods"):
             raise ValueError(f"{name} is an .xls, .ods or locked workbook. Save it as xlsx or CSV.")
         if kind not in ("zip", "gzip"):
-            yield File(name, path, kind)
-            return
+            return [File(name, path, kind)]
         status = path.stat()
         members = _extract(path, kind, status.st_mtime_ns, status.st_size)
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
@@ -130,29 +123,35 @@ def _unpack(name: str, path: Path) -> Iterator[File]:
     if not files:
         raise ValueError(f"{name} is an empty archive.")
     # Text beside arrays is a licence or a manifest.
-    yield from [file for file in files if file.is_array] or files
+    return [file for file in files if file.is_array] or files
 
 
 @cache
 def _extract(path: Path, kind: str, *version: int) -> list[tuple[str, Path]]:
-    """Unpack once for each version of an archive. No member can be written outside the scratch."""
+    """Unpack each version of an archive once, and return the name and the copy of each member.
+
+    No member can be written outside the scratch folder, whatever its name.
+    """
     if kind == "gzip":
         with gzip.open(path) as stream:
             return [("", _copy(stream))]
     members = []
     with zipfile.ZipFile(path) as archive:
-        if any(PurePosixPath(member).name in _ZARR_MARKS for member in archive.namelist()):
-            archive.extractall(folder := Path(tempfile.mkdtemp(dir=scratch())))
-            stores = filter(_is_file, filter(Path.is_dir, [folder, *sorted(folder.iterdir())]))
-            return [("", store) for store in stores if store == folder or not _is_file(folder)]
-        for member in sorted(archive.namelist()):
-            if not member.endswith("/") and not PurePosixPath(member).name.startswith("."):
-                with archive.open(member) as content:
-                    members.append((f"/{member}", _copy(content)))
+        names = sorted(archive.namelist())
+        if any(PurePosixPath(name).name in _ZARR_MARKS for name in names):
+            folder = Path(tempfile.mkdtemp(dir=scratch()))
+            archive.extractall(folder)
+            stores = [folder] if _is_file(folder) else sorted(folder.iterdir())
+            return [("", store) for store in stores if store.is_dir() and _is_file(store)]
+        for name in names:
+            if not name.endswith("/") and not PurePosixPath(name).name.startswith("."):
+                with archive.open(name) as content:
+                    members.append((f"/{name}", _copy(content)))
     return members
 
 
 def _copy(stream: IO[bytes] | gzip.GzipFile) -> Path:
+    """Write a stream to a new file in the scratch folder, and return its path."""
     with tempfile.NamedTemporaryFile(dir=scratch(), delete=False) as copy:
         shutil.copyfileobj(stream, copy)
     return Path(copy.name)
@@ -165,3 +164,22 @@ def naming(file: File) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{file.name}: {error}") from None
+
+
+def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Return distinct names as a list for a message, which is cut short when they are many."""
+    texts = list(map(str, dict.fromkeys(names)))
+    if len(texts) > limit:
+        return f"{', '.join(texts[: limit - 1])}, ... {texts[-1]} ({len(texts)} in all)"
+    return ", ".join(texts) or "none"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def reword(message: str, names: Mapping[str, str]) -> str:
+    """Return a reader's message with its keywords under the names that the caller's users type."""
+    marked = rf"`({'|'.join(map(re.escape, names))})\b([^`]*)`"
+    return re.sub(marked, lambda found: names[found[1]] + found[2], message)

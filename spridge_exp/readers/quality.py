@@ -1,25 +1,36 @@
-"""A variable's values, less those that its valid range or its quality flags rule out."""
+"""Quality control replaces bad values with NaN, and notes how many it dropped and why.
+
+A reader only collects what its file states: a `Flag` for each column or variable of flags, and
+perhaps a valid range. `drop_invalid` applies them, in the same way for every format.
+`drop_implausible` then finds the missing codes that a file does not declare.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
-import cf_xarray  # noqa: F401
 import numpy as np
-import xarray as xr
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.selection import BLANK, choice, find_key
-from spridge_exp.readers.text import USUAL_BAD, attribute, parse_numbers, split_units
+from spridge_exp.readers.files import Notes, counted, listing
+from spridge_exp.readers.selection import BLANK, select_hint
+from spridge_exp.readers.text import bare_name, parse_numbers
+from spridge_exp.readers.waves import TimeSeries, valid_heights
 
-_FAR = (-np.inf, np.inf)
-_MOST_CODES = 16  # more are scores, such as a percentage of good samples
+# On the scales of Copernicus, OceanSITES and QARTOD: suspect, bad, nominal, filled in or missing.
+USUAL_BAD = (3, 4, 6, 7, 8, 9)
+FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this.
+# A bare name of this pattern may be that of a flag.
+FLAG_HINT = ".*(flag|qc|qartod|qualit|calidad).*|status|valid"
+
+_CODES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 32767]
+_CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 32768]]
+_MOST_CODES = 16  # A column with more holds scores, such as a percentage of good samples.
 _FLAG = (
     r"(q[ac]?|quality|qartod|status)?(flags?|q[acf]|quality|qartod)"
     r"(agg|control|code|flag|level|primary)?|q"
 )
-HINT = ".*(flag|qc|qartod|qualit|calidad).*|status|valid"  # bare names that may be of a flag
 _BAD = re.compile(
     "bad|fail|missing|questionable|suspect|doubtful|interpolated|nominal|invalid|erroneous|error"
     "|wrong|reject|poor|unusable|outlier|spike|out.?of.?(range|bounds)|not.?(good|valid|us(e|able))"
@@ -29,148 +40,126 @@ _CLEARED = re.compile(r"^(no|not|non)\W?(?!.?(good|valid|us))|pass")
 
 
 @dataclass(frozen=True)
-class CheckedVariable:
-    """A variable that is not yet read, with all that can make a value invalid."""
+class Flag:
+    """A quality flag has a label for each value, in an array that broadcasts against the values.
 
-    variable: xr.Variable
-    limits: tuple[float, float] | None
-    flags: dict[str, xr.Variable]
+    `bad_codes` lists the codes that mark a bad value, if the file or its producer explains them.
+    """
 
-    def isel(self, key: Mapping[Any, Any]) -> "CheckedVariable":
-        parts = {name: flag.isel(key, missing_dims="ignore") for name, flag in self.flags.items()}
-        return CheckedVariable(self.variable.isel(key, missing_dims="ignore"), self.limits, parts)
+    name: str
+    labels: np.ndarray
+    bad_codes: ArrayLike | None = None
 
-    def read(self, notes: list[str] | None = None) -> xr.Variable:
-        """The values, with NaN for the invalid ones."""
-        part = self.variable.compute()
-        values, masks = part.to_numpy(), {}
-        if self.limits:
-            low, high = self.limits
-            masks["outside the declared valid range"] = (values < low) | (values > high)
-        for name, flag in self.flags.items():
-            bad = _bad(flag).set_dims(dict(part.sizes)).transpose(*part.dims)
-            masks[f"flagged bad in {name}"] = bad.to_numpy()
-        for why, mask in masks.items():
-            if mask.any():
-                if notes is not None:
-                    note_dropped(values, mask, why, notes)
-                values = np.where(mask, np.nan, values)
-        return xr.Variable(part.dims, values)
+    def is_bad(self, present: np.ndarray) -> np.ndarray:
+        """Return the mask of the values that are flagged as bad.
 
-
-def screen(
-    dataset: xr.Dataset, data: xr.DataArray, chosen: Mapping[str, object]
-) -> CheckedVariable:
-    """A flag whose codes the user has `chosen` has done its work."""
-    declared, found = attribute(data, "ancillary_variables").split(), {}
-    for key, flag in dataset.variables.items():
-        name = str(key)
-        named = is_flag(name, data.name) or name.lower() == "time_qc"
-        known = _described(flag) and (named or name in declared)
-        if known or (named and split_units(name)[0].endswith(("qc", "qcagg"))):
-            chose = any(find_key([name], each) for each in chosen)
-            if not chose and key != data.name and set(flag.dims) <= set(data.dims):
-                found[name] = flag
-    return CheckedVariable(data.variable, _limits(data), found)
+        An unexplained flag is judged by its labels where a value is `present`. It is refused if
+        they are neither on the usual scale nor plain words, since they may then mean either.
+        """
+        codes = flag_codes(self.labels)
+        if self.bad_codes is not None:
+            return np.isin(codes, self.bad_codes)
+        if _on_usual_scale(codes[present], self.name):
+            return np.isin(codes, USUAL_BAD)
+        found = set(self.labels[present])
+        bad = set(filter(means_bad, found))
+        all_good = all(_GOOD.search(label.lower()) for label in found - bad - {BLANK})
+        if all_good or not 1 < len(found) <= _MOST_CODES:
+            return np.isin(self.labels, list(bad))
+        raise ValueError(
+            f"Cannot tell which flags in {self.name} mark a good value: it holds "
+            f"{listing(sorted(found))}. List the ones to keep, as in "
+            f"{keep_hint(self.name, self.labels[present])}."
+        )
 
 
-def _described(flag: xr.Variable) -> dict[str, Any]:
-    """The attributes that give the meanings of a flag's codes or bits, if they fit together."""
-    meanings = attribute(flag, "flag_meanings").replace(",", " ").split()
-    codes = {}
-    for key in {"flag_values", "flag_masks"} & set(flag.attrs):
-        given = flag.attrs[key]
-        if isinstance(given, str):  # such as "1, 2, 4"
-            given = [int(code) for code in given.replace(",", " ").split() if code.isdigit()]
-        codes[key] = np.atleast_1d(given)
-    fitting = codes and all(len(each) == len(meanings) > 0 for each in codes.values())
-    return {"flag_meanings": " ".join(meanings), **codes} if fitting else {}
+def drop_invalid(
+    values: np.ndarray,
+    flags: Iterable[Flag],
+    notes: Notes,
+    valid_range: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Return the values with NaN for those that lie outside the range or are flagged as bad."""
+
+    def drop(bad: np.ndarray, reason: str) -> np.ndarray:
+        if not bad.any():
+            return values
+        notes.append(f"Dropped {counted(bad.sum(), 'value')} {reason}.")
+        return np.where(bad, np.nan, values)
+
+    if valid_range:
+        low, high = valid_range
+        values = drop((values < low) | (values > high), "outside the declared valid range")
+    for flag in flags:
+        present = ~np.isnan(values)
+        values = drop(present & flag.is_bad(present), f"flagged bad in {flag.name}")
+    return values
 
 
-def _bad(flag: xr.Variable) -> xr.Variable:
-    codes = flag.to_numpy()
-    if codes.dtype.kind not in "fiub":  # characters, as Argo has them
-        text = codes.astype(str)
-        codes = np.where(np.strings.isdigit(text), text, "nan").astype(float)
-    if not (attrs := _described(flag)):
-        return xr.Variable(flag.dims, np.isin(codes, USUAL_BAD))
-    known = ~np.isnan(codes)
-    meanings = list(filter(means_bad, attrs["flag_meanings"].split()))
-    whole = xr.DataArray(np.where(known, codes, 0).astype(int), dims=flag.dims, attrs=attrs)
-    bad = whole.cf.isin(meanings).transpose(*flag.dims).to_numpy() if meanings else False
-    return xr.Variable(flag.dims, known & bad)
+def drop_implausible(series: TimeSeries, wave_height: bool, notes: Notes) -> np.ndarray:
+    """Return the values with NaN for undeclared missing codes. Wave heights come in metres."""
+    if wave_height:
+        return valid_heights(series, notes)
+    values = series.values
+    coded = missing_codes(values) | np.isinf(values)
+    if coded.any():
+        notes.append(
+            f"Dropped {counted(coded.sum(), 'missing code')}, such as {values[coded][0]:g}."
+        )
+    return np.where(coded, np.nan, values)
 
 
-def _limits(data: xr.DataArray) -> tuple[float, float] | None:
-    """The valid range in the units of the unpacked values."""
-    attrs, stored = data.attrs, np.dtype(data.encoding.get("dtype", data.dtype))
-    stated = [attrs.get("valid_min"), attrs.get("valid_max")]
-    stated = list(np.ravel(attrs["valid_range"])) if "valid_range" in attrs else stated
-    kinds = {np.asarray(end).dtype for end in stated if end is not None}
-    if len(stated) != 2 or not kinds or any(kind.kind not in "fiu" for kind in kinds):
-        return None
-    # A program that unpacks a file often leaves the packed range behind.
-    if stored.kind == "f" and kinds == {np.dtype("i2")} and np.abs(stated[1] or 0) > 30_000:
-        return None
-    low, high = (far if end is None else float(end) for end, far in zip(stated, _FAR, strict=True))
-    if low > high:  # of unsigned numbers that are stored as signed ones
-        return None
-    scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
-    if stored.kind == "f":
-        return float(stored.type(low)) * scale + offset, float(stored.type(high)) * scale + offset
-    # CF gives the range as packed, but one in floats beside packed integers is never meant so.
-    if all(kind.kind != "f" for kind in kinds):
-        low, high = sorted((low * scale + offset, high * scale + offset))
-    return low - abs(scale) / 2, high + abs(scale) / 2
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """Return the mask of codes such as -999, which are judged within each column.
+
+    A code counts only far from the column's other values: 999 is a code among directions and a
+    measurement among pressures.
+    """
+    suspect = np.isin(values.round(3), _CODES) | ((abs(values) > FILL) & (abs(values) < 1e39))
+    if not suspect.any():
+        return suspect
+    others = np.where(suspect | np.isinf(values), np.nan, values)
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    margin = np.maximum(high - low, np.fmax.reduce(abs(others)) / 2)
+    # In a column of nothing but codes these limits are NaN, so that no value is within them.
+    return suspect & ~((values >= low - margin) & (values <= high + margin))
 
 
-def is_flag(name: object, variable: object) -> bool:
-    """Whether `name` is that of a flag of this variable, or of its whole row."""
-    bare, own = split_units(str(name))[0], re.escape(split_units(str(variable))[0])
+def is_flag(name: str, variable: Hashable) -> bool:
+    """Return whether `name` is that of a flag of this variable, or of its whole row."""
+    bare, own = bare_name(name), re.escape(bare_name(variable))
     names = f"({own}|data|wave)?({_FLAG})|({_FLAG}){own}|is(bad|good|valid)"
-    return bare != "q" and re.fullmatch(names, bare) is not None  # a lone Q is a discharge
+    return bare != "q" and bool(re.fullmatch(names, bare))  # A lone Q is a discharge.
 
 
-def codes_of(labels: np.ndarray) -> np.ndarray:
-    return parse_numbers(np.strings.replace(labels.astype(str), ",", "."), ".")[0]
-
-
-def bad_rows(name: str, labels: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The rows that an unexplained flag marks as bad. Codes that may mean either are refused."""
-    codes = codes_of(labels)
-    if _on_usual_scale(codes[present], split_units(name)[0]):
-        return np.isin(codes, USUAL_BAD)
-    found = set(labels[present])
-    bad = set(filter(means_bad, found))
-    rest = {each for each in found - bad if not _GOOD.search(each.lower())}
-    if not 1 < len(found) <= _MOST_CODES or not rest - {BLANK}:
-        return np.isin(labels, list(bad))
-    raise ValueError(
-        f"Cannot tell which flags in {name} mark a good value: it holds {listing(sorted(found))}. "
-        f"List the ones to keep, as in {keep_usual(name, labels[present])}."
-    )
-
-
-def keep_usual(name: str, labels: np.ndarray) -> str:
-    """The setting that keeps the rows with a flag's most common code."""
-    found, counts = np.unique(labels, return_counts=True)
-    return choice(name, f"[{found[counts.argmax()]}]")
+def is_qc(name: str) -> bool:
+    """Return whether a flag's name ends as those on the usual scale do."""
+    return bare_name(name).endswith(("qc", "qcagg"))
 
 
 def means_bad(words: str) -> bool:
+    """Return whether a flag's meaning, such as "spike" or "not_usable", rules a value out."""
     return bool(_BAD.search(words.lower())) and not _CLEARED.search(words.lower())
 
 
+def flag_codes(labels: np.ndarray) -> np.ndarray:
+    """Return a flag's labels as numbers, with NaN for words. Argo stores digits as characters."""
+    if labels.dtype.kind in "fiub":
+        return labels
+    cells = np.strings.replace(labels.astype(str).ravel(), ",", ".")
+    return parse_numbers(cells, ".")[0].reshape(labels.shape)
+
+
+def keep_hint(name: str, labels: np.ndarray) -> str:
+    """Return the setting that would keep the rows with a flag's most common label."""
+    return select_hint(name, f"[{pd.Series(labels).mode()[0]}]")
+
+
 def _on_usual_scale(codes: np.ndarray, name: str) -> bool:
-    """Whether a flag's codes are those where 1 is good and 4 is bad. Of 0 and 1, either may be."""
+    """Return whether 1 is good and 4 is bad in these codes, as two of three signs must show."""
     found, counts = np.unique(codes[~np.isnan(codes)], return_counts=True)
     if not len(found) or not set(found) <= set(range(10)):
         return False
     mostly_good = found[counts.argmax()] in (1, 2) and 2 * counts.sum() > len(codes)
-    telling = bool({3, 4, 9} & set(found))
-    return sum([bool(mostly_good), telling, name.endswith(("qc", "qcagg"))]) >= 2
-
-
-def note_dropped(values: np.ndarray, bad: np.ndarray, why: str, notes: list[str]) -> None:
-    if count := int((bad & ~np.isnan(values)).sum()):
-        notes.append(f"Dropped {counted(count, 'value')} {why}.")
+    has_bad_codes = np.isin(found, (3, 4, 9)).any()
+    return sum([mostly_good, has_bad_codes, is_qc(name)]) >= 2

@@ -1,4 +1,4 @@
-"""The keyword `select`: which station, level or member to take from a file that holds several."""
+"""A request says which station, level or member to take from a file that holds several."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -6,22 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spridge_exp.readers.files import listing
-from spridge_exp.readers.text import split_units
+from spridge_exp.readers.files import Notes, listing
+from spridge_exp.readers.text import bare_name
 from spridge_exp.support.earth import course
 
-REACH_KM = 150.0  # from the target to a station or a cell that may stand for it
+Select = dict[str, list[str]]  # It maps a column or an axis to the labels to keep.
+# A station is the mask of its rows, or None if it has them all, and its name, which may be empty.
+Station = tuple[np.ndarray | None, str]
 
-Select = dict[str, list[str]]
-Station = tuple[np.ndarray | None, str]  # its rows, unless they are all, and any name it has
-
-BLANK = "blank"  # the label of an empty cell
+BLANK = "blank"  # This is the label of an empty cell.
 STATION = re.compile(
     r"(stations?|stn|sites?|buoy|mooring|(wmo)?platform|wmo|location|point|estacion|bouee|boya)"
     r"(id|name|code|number|no|nr)?"
 )
-_APART_KM = 2.0  # a moored buoy moves less between two reports
+REACH_KM = 150.0  # A station or a cell may stand for a target that is this far away.
+_APART_KM = 2.0  # A moored buoy moves less than this between two reports.
 
 
 class NotInFile(ValueError):
@@ -30,7 +31,7 @@ class NotInFile(ValueError):
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller of `read_series` said about the series."""
+    """A request holds the checked keywords of `read_series`. `target` is its `lat` and `lon`."""
 
     variable: str | None
     time: str | None
@@ -39,96 +40,108 @@ class Request:
     decimal: str | None
     encoding: str | None
     timezone: str | None
-    select: dict[str, list[str]]
+    select: Select
     wave_height: bool
 
 
 def check_select(select: Mapping[str, object] | None) -> Select:
+    """Return the keyword `select` with a list of labels for each name."""
     if not isinstance(select, Mapping | None):
         raise ValueError(f"select={select} must map names to values, as in `select.level=850`.")
     return {
-        str(key): [spell(each) for each in (value if isinstance(value, list | tuple) else [value])]
+        str(key): list(map(spell, value if isinstance(value, list | tuple) else [value]))
         for key, value in (select or {}).items()
         if value is not None
     }
 
 
 def spell(value: object) -> str:
-    """One spelling for a label: 850 is 850.0, in single precision too."""
+    """Return the one spelling of a label, so that 850 equals 850.0, in single precision too."""
     text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
     if not re.fullmatch(r"-?\d+\.\d*", text):
         return text
     return text.split(".")[0] if float(text).is_integer() else f"{float(text):.6g}"
 
 
-def spell_all(values: np.ndarray) -> np.ndarray:
-    which, distinct = pd.factorize(values.ravel().astype(object), use_na_sentinel=False)
-    return np.array([spell(each) for each in distinct], object)[which]
+def spell_all(values: ArrayLike) -> np.ndarray:
+    """Return the labels of an array or a variable as a flat array, each spelled as by `spell`."""
+    which, distinct = pd.factorize(np.asarray(values, object).ravel(), use_na_sentinel=False)
+    return np.array(list(map(spell, distinct)), object)[which]
 
 
-def find_key(names: Iterable[object], key: str) -> str | None:
-    """The name that `key` stands for: a command line has no room for blanks or brackets in it."""
-    known = [str(name) for name in names]
-    alike = [name for name in known if split_units(name)[0] == split_units(key)[0]]
-    return key if key in known else next(iter(alike), None)
+def find_key(names: Iterable[str], key: str) -> str | None:
+    """Return the name that `key` stands for, as a command line has no room for blanks in it."""
+    if key in names:
+        return key
+    return next((name for name in names if bare_name(name) == bare_name(key)), None)
 
 
 def selected(labels: np.ndarray, wanted: list[str]) -> np.ndarray:
+    """Return the mask of the wanted labels. Letter case is ignored if none matches exactly."""
     exact = np.isin(labels, wanted)
-    folded = {each.casefold() for each in wanted}
-    return exact if exact.any() else np.array([each.casefold() in folded for each in labels])
+    if exact.any():
+        return exact
+    caseless = set(map(str.casefold, wanted))
+    return np.array([label.casefold() in caseless for label in labels])
 
 
-def not_held(key: str, wanted: list[str], labels: Iterable[str]) -> NotInFile:
+def not_among(key: str, wanted: list[str], labels: Iterable[str]) -> NotInFile:
+    """Return the error for a selection that matches none of a file's labels."""
     return NotInFile(f"`select.{key}={','.join(wanted)}` is not among {listing(labels)}.")
 
 
-def choice(key: object, label: str) -> str:
-    """The setting that takes this label."""
-    name = re.sub(r"\W+", "_", re.sub(r"\s*[(\[].*", "", str(key))).strip("_")
+def select_hint(key: str, label: str) -> str:
+    """Return the setting that would select this label, as a message shows it."""
+    name = re.sub(r"\W+", "_", re.sub(r"\s*[(\[].*", "", key)).strip("_")
     return f"`select.{name}={label}`"
 
 
 def one_station(
     names: Mapping[str, np.ndarray],
-    positions: np.ndarray | None,
+    coordinates: list[np.ndarray],
     seconds: np.ndarray,
     request: Request,
-    notes: list[str],
+    notes: Notes,
 ) -> Station:
-    """The only station, or else the one nearest the target.
+    """Return the only station among some rows, or else the one that is nearest the target.
 
-    `names` holds each row's labels under every heading that may name a station, and `positions`
-    its latitude and longitude. Without names, stations show as jumps from one time to the next.
+    `names` holds each row's labels under every heading that may name a station. `coordinates` holds
+    the latitudes and the longitudes of the rows, as far as they are known. Without names, stations
+    show as jumps from one time to the next.
     """
-    target = request.target
-    if any(find_key(names, key) for key in request.select):  # several, if the user lists them
+    if any(find_key(names, key) for key in request.select):  # The user may list several.
         return None, ""
+    positions = np.column_stack(coordinates) if len(coordinates) == 2 else None
     found = {key: set(labels) - {"", "nan", BLANK} for key, labels in names.items()}
-    if key := next((key for key in names if len(found[key]) > 1), None):
+    key = next((key for key in names if len(found[key]) > 1), None)
+    if key:
         labels = names[key]
     elif positions is not None and _jumps(positions[np.argsort(seconds, kind="stable")]):
         labels = np.array([f"({lat:.2f}, {lon:.2f})" for lat, lon in positions])
     else:
         return None, next((min(each) for each in found.values() if each), "")
-    held = f"It holds several stations: {listing(labels)}."
-    if target is None or positions is None:
-        ways = [choice(key, labels[0])] * bool(key) + ["`lat` and `lon`"] * (positions is not None)
-        raise ValueError(f"{held} Choose one with {', or '.join(ways)}.")
+    problem = f"It holds several stations: {listing(labels)}."
+    if request.target is None or positions is None:
+        ways = [select_hint(key, labels[0])] if key else []
+        if positions is not None:
+            ways.append("`lat` and `lon`")
+        raise ValueError(f"{problem} Choose one with {', or '.join(ways)}.")
     places = pd.DataFrame(positions).groupby(labels).median()
     lat, lon = places.to_numpy().T
-    distances = pd.Series(course(lat, lon, target)[1], places.index).sort_values()
+    distances = pd.Series(course(lat, lon, request.target)[1], places.index).sort_values()
     nearest, distance = distances.index[0], distances.iloc[0]
     if not distance <= REACH_KM or distances.iloc[1] == distance:
-        way = choice(key, nearest) if key else "`lat` and `lon`"
-        raise ValueError(f"{held} No single one is near the target. Choose one with {way}.")
-    notes.append(f"{held} Took the nearest, {nearest}, {distance:,.0f} km from the target.")
+        way = select_hint(key, nearest) if key else "`lat` and `lon`"
+        raise ValueError(f"{problem} No single one is near the target. Choose one with {way}.")
+    notes.append(f"{problem} Took the nearest, {nearest}, {distance:,.0f} km from the target.")
     return labels == nearest, nearest if key else ""
 
 
 def _jumps(positions: np.ndarray) -> bool:
-    lat, lon = positions[(np.abs(positions) <= (90, 360)).all(axis=1)].T
+    """Return whether positions in time order jump to and fro among a few places."""
+    lat, lon = positions[(abs(positions) <= (90, 360)).all(axis=1)].T
     east = ((np.diff(lon) + 180) % 360 - 180) * np.cos(np.radians(lat[1:]))
     far = 111 * np.hypot(np.diff(lat), east) > _APART_KM
     places = np.unique(lat.round(2) + 1j * lon.round(2))
-    return far.sum() > len(far) / 10 and 2 * len(places) <= len(lat)  # a ship never comes again
+    # A ship also moves far, but never comes to one place again.
+    return far.sum() > len(far) / 10 and 2 * len(places) <= len(lat)

@@ -1,16 +1,24 @@
-"""Numbers as people write them, and the codes that stand for a missing one."""
+"""Numbers and names are read here as people write them."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from spridge_exp.readers.files import listing
 
+_MISSING = re.compile(
+    r"|-+|\.|\?|[\u2013\u2014]|[-+]?nan|na|n/a|<na>|nat|null|none|missing|mm|\*+"
+    r"|#(n/a|nv|div/0!|value!|ref!|num!|null!|name\?)",
+    re.IGNORECASE,
+)
+_NUMBERED = re.compile(r"(?!Unnamed: )(\D*?)((?:(?<![^ _=(])-)?\d+(?:[.,]\d+)?)(\D*(?:cm\W*1\W*)?)")
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
+# The words spare users the quoting that a comma needs on Hydra's command line.
+_DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 METRES = {
     **dict.fromkeys(["", "-", "m", "meter", "meters", "metre", "metres"], 1.0),
     **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 0.01),
@@ -19,122 +27,77 @@ METRES = {
     **dict.fromkeys(["in", "inch", "inches"], 0.0254),
 }
 LENGTH_UNIT = "|".join(unit for unit in METRES if unit not in ("", "-", "in"))
-
-_MISSING = re.compile(
-    r"|-+|\.|\?|[\u2013\u2014]|[-+]?nan|na|n/a|<na>|nat|null|none|missing|mm|\*+"
-    r"|#(n/a|nv|div/0!|value!|ref!|num!|null!|name\?)",
-    re.IGNORECASE,
+_HEADING = re.compile(  # A name is followed by its unit, either in brackets or as a last word.
+    rf"(.*?)(?:\s*[(\[](?:in )?([^(\[]*)[)\]]|[_,./ ]+(?:in[_ ])?({LENGTH_UNIT})\.?)?"
 )
-_CODES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 32767]
-_CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 32768]]
-_NUMBERED = re.compile(r"(?!Unnamed: )(\D*?)((?:(?<![^ _=(])-)?\d+(?:[.,]\d+)?)(\D*(?:cm\W*1\W*)?)")
-FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this
-
-# On the scales of Copernicus, OceanSITES and QARTOD: suspect, bad, nominal, filled in or missing.
-USUAL_BAD = (3, 4, 6, 7, 8, 9)
-_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
-
-# The words spare users the quoting that a comma needs on Hydra's command line.
-_DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 
 
-def split_units(label: str) -> tuple[str, str]:
-    """A heading's bare name, in lower case without punctuation, and the units that it gives."""
-    bracketed, trailing = (
-        r"\s*[(\[](?:in )?([^(\[]*)[)\]]",
-        rf"[_,./ ]+(?:in[_ ])?({LENGTH_UNIT})\.?",
-    )
-    parts = re.fullmatch(f"(.*?)(?:{bracketed}|{trailing})?", label.lower())
-    name, units = (parts[1], parts[2] or parts[3] or "") if parts else (label, "")
-    return re.sub(r"[\W_]", "", name), units.strip()
-
-
-def matching(names: Iterable[object], name: str) -> list[str]:
-    """That one of the names, in any letter case if none has it exactly."""
-    known = [str(each) for each in names]
-    return [name] if name in known else [each for each in known if each.lower() == name.lower()]
-
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number that is written with these two marks."""
     whole = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+"
     digits = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?|inf(?:inity)?"
     # A minus may also follow the number, or be written as brackets around it.
     return re.compile(rf"[-+]?(?:{digits})|(?:{digits})-|\((?:{digits})\)", re.IGNORECASE)
 
 
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def tidy(text: str) -> str:
+    """Give one spelling to what looks the same, such as full-width digits and minus signs."""
+    return unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).replace("\u2212", "-")
+
+
+def contains(cells: np.ndarray, mark: str) -> np.ndarray:
+    """Return the mask of the cells that hold a character."""
+    return np.strings.find(cells, mark) >= 0
 
 
 def is_missing(cell: str) -> bool:
-    return _MISSING.fullmatch(cell) is not None
+    """Return whether a cell is empty or holds a word for a missing value, such as NA."""
+    return bool(_MISSING.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
-def as_number(name: str) -> float | None:
-    """The position that a header such as `900` or `902,5` gives, if it gives one."""
-    with suppress(ValueError):
-        return value if np.isfinite(value := float(name.replace(",", "."))) else None
-    return None
-
-
-def numbered(names: Iterable[str]) -> list[dict[str, float]]:
-    """Headers that differ only in a number, as 900 nm, X900 or NIR.900 do, with those numbers.
-
-    The likeliest family of them comes first: bare numbers, or else the largest.
-    """
-    families: dict[tuple[str, str], dict[str, str]] = {}
-    for name in names:
-        if as_number(name) is not None or re.fullmatch(r"\d+,\d{3}\.\d+", name):
-            families.setdefault(("", ""), {})[name] = name
-        elif found := _NUMBERED.fullmatch(name):
-            families.setdefault((found[1], found[3]), {})[name] = found[2]
-    bare = families.pop(("", ""), {})
-    named = sorted((each for each in families.values() if len(each) > 2), key=len, reverse=True)
-    return list(map(_positions, [bare] if len(bare) > 1 or (bare and not named) else named))
-
-
-def _positions(written: dict[str, str]) -> dict[str, float]:
-    """Between 998 and 1,002, a comma marks thousands."""
-    marked = [number for number in written.values() if "," in number]
-    thousands = "." in "".join(marked) or any(
-        re.fullmatch(r"\d{3}(\.\d+)?", n) for n in written.values()
-    )
-    mark = "" if thousands and all(map(_NUMBER["."].fullmatch, marked)) else "."
-    return {name: float(number.replace(",", mark)) for name, number in written.items()}
+def decimal_mark(decimal: str | None) -> str | None:
+    """Return the character that the keyword `decimal` stands for, or None if it is unset."""
+    if not isinstance(decimal, str | None) or decimal not in _DECIMALS:
+        raise ValueError(f"`decimal={decimal}` must be comma or point.")
+    return _DECIMALS[decimal]
 
 
 def find_decimal(text: np.ndarray, lines: np.ndarray) -> str:
-    """The decimal mark of a block of cells. "1,234" proves nothing; "1,23" and "0,234" do."""
-    first: dict[str, str] = {}
+    """Return the decimal mark of a block of cells. "1,23" and "0,234" prove it; "1,234" cannot."""
+    proofs, unclear = {}, ""
     for mark, other in (",", "."), (".", ","):
-        for row, column in np.argwhere(np.strings.find(text, mark) >= 0):
+        for row, column in np.argwhere(contains(text, mark)):
             cell = text[row, column]
             if _NUMBER[mark].fullmatch(cell):
                 example = f"{cell!r} on line {lines[row]}"
                 if not _NUMBER[other].fullmatch(cell):
-                    first[mark] = example
+                    proofs[mark] = example
                     break
-                first.setdefault(f"{mark}?", example)
-        if not first:
+                unclear = unclear or example
+        if not (proofs or unclear):  # No number has a comma, so the points need no search.
             return "."
-    proved = [mark for mark in ",." if mark in first]
-    if len(proved) == 1:
-        return proved[0]
-    if proved:
-        problem = f"Decimal marks are mixed: {first[',']} and {first['.']}"
+    if len(proofs) == 1:
+        return min(proofs)
+    if proofs:
+        problem = f"Decimal marks are mixed: {' and '.join(proofs.values())}"
     else:
-        problem = f"The comma in {first[',?']} may mark decimals or thousands"
+        problem = f"The comma in {unclear} may mark decimals or thousands"
     raise ValueError(f"{problem}. Set `decimal=comma` or `decimal=point`.")
 
 
 def parse_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """A column's values, NaN where there is none, and the mask of cells that hold other text."""
-    is_text = np.zeros(len(cells), dtype=bool)
+    """Return a column's numbers, with NaN where it has none, and the mask of cells with words."""
+    is_text = np.zeros(len(cells), bool)
     # float() would take the label "1_2" for 12, and the thousands of "1.234" for decimals.
-    if not any((np.strings.find(cells, mark) >= 0).any() for mark in {"_", "."} - {decimal}):
+    if not any(contains(cells, mark).any() for mark in {"_", "."} - {decimal}):
         with suppress(ValueError):
             plain = cells if decimal == "." else np.strings.replace(cells, ",", ".")
             return np.where(plain == "", "nan", plain).astype(float), is_text
@@ -148,52 +111,77 @@ def parse_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarr
     return values, is_text
 
 
-def missing_codes(values: np.ndarray) -> np.ndarray:
-    """The mask of codes such as -999, judged within one column.
+def as_number(name: str) -> float | None:
+    """Return the position that a header such as `900` or `902,5` gives, if it gives one."""
+    try:
+        value = float(name.replace(",", "."))
+    except ValueError:
+        return None
+    return value if np.isfinite(value) else None
 
-    A code counts only far from the column's other values: 999 is a code among directions and a
-    measurement among pressures.
+
+def numbered(names: Iterable[str]) -> list[dict[str, float]]:
+    """Return the runs of headers that differ only in a number, as 900 nm, X900 or NIR.900 do.
+
+    Each run maps its headers to their numbers. Bare numbers are the only run if there are several.
+    Otherwise the longest run comes first, since it is the likeliest to be the sites.
     """
-    filled = np.isfinite(values) & (np.abs(values) > FILL) & (np.abs(values) < 1e39)
-    suspect = filled | np.isin(values.round(3), _CODES)
-    others = values[~suspect & np.isfinite(values)]
-    if not suspect.any() or not others.size:
-        return suspect
-    margin = max(np.ptp(others), np.abs(others).max() / 2)
-    return suspect & ((values < others.min() - margin) | (values > others.max() + margin))
+    bare = {}
+    runs: dict[tuple[str, str], dict[str, str]] = {}
+    for name in names:
+        if as_number(name) is not None or re.fullmatch(r"\d+,\d{3}\.\d+", name):
+            bare[name] = name
+        elif found := _NUMBERED.fullmatch(name):
+            runs.setdefault((found[1], found[3]), {})[name] = found[2]
+    named = sorted((run for run in runs.values() if len(run) > 2), key=len, reverse=True)
+    if len(bare) > 1 or (bare and not named):
+        return [_positions(bare)]
+    return list(map(_positions, named))
 
 
-def tidy(text: str) -> str:
-    """One spelling for what looks the same: full-width digits, minus signs, combining accents."""
-    return unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).replace("\u2212", "-")
+def _positions(written: dict[str, str]) -> dict[str, float]:
+    """Return the numbers of a run of headers. In a run from 998 to 1,002 commas mark thousands."""
+    with_commas = [number for number in written.values() if "," in number]
+    has_hundreds = any(re.fullmatch(r"\d{3}(\.\d+)?", number) for number in written.values())
+    thousands = has_hundreds or "." in "".join(with_commas)
+    mark = "" if thousands and all(map(_NUMBER["."].fullmatch, with_commas)) else "."
+    return {name: float(number.replace(",", mark)) for name, number in written.items()}
 
 
-def find_name(names: Iterable[object], name: object, kind: str) -> str:
-    """The one of `names` that the user means by `name`."""
-    known, wanted = [str(each) for each in names], str(name)
-    for matches in (
-        [each for each in known if each == wanted],
-        [each for each in known if folded(each) == folded(wanted)],
-    ):
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise ValueError(f"{wanted!r} fits more than one {kind}: {', '.join(matches)}.")
-    close = difflib.get_close_matches(wanted, known, n=1)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
-    raise ValueError(f"There is no {kind} {wanted!r}{hint}. The {kind}s are {listing(known)}.")
+def split_units(heading: str) -> tuple[str, str]:
+    """Return the bare name of a heading and the unit that it gives, which may be empty."""
+    parts = _HEADING.fullmatch(heading.lower())
+    name, units = (parts[1], parts[2] or parts[3] or "") if parts else (heading, "")
+    return re.sub(r"[\W_]", "", name), units.strip()
 
 
-def decimal_mark(decimal: str | None) -> str | None:
-    if not isinstance(decimal, str | None) or decimal not in _DECIMALS:
-        raise ValueError(f"`decimal={decimal}` must be comma or point.")
-    return _DECIMALS[decimal]
+def bare_name(heading: object) -> str:
+    """Return a heading in lower case, without its punctuation and its unit."""
+    return split_units(str(heading))[0]
 
 
 def folded(name: str) -> str:
+    """Return a name without the differences that users ignore: case, blanks, and 900.0 for 900."""
     name = "".join(tidy(name).casefold().split())
-    return name if (number := as_number(name)) is None else repr(number)  # 900 is 900.0
+    number = as_number(name)
+    return name if number is None else repr(number)
 
 
-def attribute(variable: Any, name: str) -> str:
-    return str(variable.attrs.get(name, "")).strip()
+def matching(names: Iterable[object], name: str) -> list[str]:
+    """Return `name` if it is among the names, or else those that differ from it only in case."""
+    known = list(map(str, names))
+    return [name] if name in known else [each for each in known if each.lower() == name.lower()]
+
+
+def find_name(names: Iterable[object], name: object, kind: str) -> str:
+    """Return the one of `names` that the user means. `kind` is what an error calls them."""
+    known, wanted = list(map(str, names)), str(name)
+    matches = [each for each in known if each == wanted]
+    matches = matches or [each for each in known if folded(each) == folded(wanted)]
+    if len(matches) > 1:
+        raise ValueError(f"{wanted!r} fits more than one {kind}: {', '.join(matches)}.")
+    if matches:
+        return matches[0]
+    close = difflib.get_close_matches(wanted, known, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    raise ValueError(f"There is no {kind} {wanted!r}{hint}. The {kind}s are {listing(known)}.")

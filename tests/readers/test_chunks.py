@@ -20,7 +20,7 @@ def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, limits, chunk):
 
     def counted(piece, *index):
         spans = [range(min(i) // c, max(i) // c + 1) for i, c in zip(index, chunk, strict=True)]
-        unpacked.update((piece.file.name, piece.name, *at) for at in product(*spans))
+        unpacked.update((piece.source.file.name, piece.source.name, *at) for at in product(*spans))
         return read(piece, *index)
 
     monkeypatch.setattr(fields.Piece, "read", counted)

@@ -1,4 +1,4 @@
-"""One convention for latitude-longitude grids, and the part of a grid inside a box."""
+"""A variable's times, latitudes and longitudes are found here, and brought to one convention."""
 
 import re
 import warnings
@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from spridge_exp.readers.files import listing
-from spridge_exp.readers.grids.datasets import LEAD_TIME, find_position, is_time_variable
-from spridge_exp.readers.text import attribute, find_name
+from spridge_exp.readers.grids.datasets import LEAD_TIME, FileVariable, attribute, is_time_variable
+from spridge_exp.readers.text import find_name
 from spridge_exp.readers.time.calendars import (
     DAY,
     REAL,
@@ -22,9 +22,13 @@ from spridge_exp.readers.time.calendars import (
     translate,
 )
 
-Box = tuple[float, float, float, float]
+Box = tuple[float, float, float, float]  # These are south, north, west and east, in degrees.
 
-_TOLERANCE = 1e-4  # degrees: single precision resolves 3e-5 near longitude 360
+_POSITIONS = {  # Each axis has a standard name, the names in use, and its units.
+    "lat": ("latitude", r"(nav_|g\d_|x)?lat(itude)?s?(_?\d+)?", r"degrees?_?n(orth)?"),
+    "lon": ("longitude", r"(nav_|g\d_|x)?lon(g|gitude)?s?(_?\d+)?", r"degrees?_?e(ast)?"),
+}
+_TOLERANCE = 1e-4  # This is in degrees. Single precision resolves 3e-5 near longitude 360.
 _CALENDARS = {
     **dict.fromkeys(["", "standard", "gregorian"], REAL),
     **dict.fromkeys(["365", "365_day", "no_leap"], "noleap"),
@@ -40,23 +44,40 @@ _METHODS = (  # an attribute, what it may say, and what the values then are; the
 
 
 @dataclass(frozen=True)
+class TimeAxes:
+    """The times of a variable run along the dimensions in `sizes`, and are flattened in `timing`.
+
+    There are two dimensions in an archive of forecasts, or where each station has its own times.
+    """
+
+    sizes: dict[Hashable, int]
+    timing: Timing
+
+    def flatten(self, variable: xr.Variable) -> np.ndarray:
+        """Return the value at each time of a variable that has no other dimensions."""
+        return variable.to_base_variable().set_dims(self.sizes).to_numpy().ravel()
+
+
+@dataclass(frozen=True)
 class GridAxis:
-    """Ascending coordinates, and where each lies along a dimension of the file."""
+    """A grid's axis has ascending `values`, which lie at `index` along a dimension of the file."""
 
     dim: Hashable
     values: np.ndarray
     index: np.ndarray
 
+    def matches(self, other: "GridAxis") -> bool:
+        """Return whether two axes agree to a thousandth of a degree, which is all GRIB 1 keeps."""
+        ours, theirs = self.values, other.values
+        return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-3)
+
 
 @dataclass(frozen=True)
 class RegularGrid:
+    """A regular grid has a cell for each of its latitudes at each of its longitudes."""
+
     lat: GridAxis
     lon: GridAxis
-
-    def matches(self, other: "RegularGrid") -> bool:
-        pairs = (self.lat.values, other.lat.values), (self.lon.values, other.lon.values)
-        # GRIB 1 keeps only thousandths of a degree.
-        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
     def __str__(self) -> str:
         lat, lon = self.lat.values, self.lon.values
@@ -66,164 +87,78 @@ class RegularGrid:
         )
 
 
-def check_box(box: Sequence[float] | None) -> Box | None:
-    if box is None:
-        return None
-    try:
-        south, north, west, east = map(float, box)
-        on_earth = -90 <= south <= north <= 90 and abs(west) <= 360 >= abs(east)
-        if on_earth and not isinstance(box, str):
-            return south, north, west, east
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"box={box} must be south, north, west, east in degrees, with -90 <= south <= north <= 90, "
-        "as in `box=[30,70,-70,10]`."
-    )
+def find_time(source: FileVariable, name: str | None, hint: str) -> TimeAxes:
+    """Return the times at which a variable is valid, in UTC and rounded to the second.
 
-
-def find_grid(
-    dataset: xr.Dataset, data: xr.DataArray, names: Mapping[str, str], box: Box | None
-) -> RegularGrid:
-    """A variable's grid. A region gets the same coordinates however its file stores them."""
-    lat, lon = (find_position(dataset, data, axis, names) for axis in ("lat", "lon"))
-    if lat is None or lon is None:
-        raise ValueError(
-            f"{data.name} has no latitude and longitude among {listing(data.coords)}. "
-            "Name them with `names.lat=NAME` and `names.lon=NAME`."
-        )
-    lat, lon = _collapse(lat), _collapse(lon)
-    dims = {*lat.dims, *lon.dims}
-    if not (lat.ndim == lon.ndim == 1 and len(dims) == 2 and dims <= set(data.dims)):
-        kind = attribute(data, "GRIB_gridType") or (
-            "rotated or projected" if lat.ndim > 1 else "unstructured or single-point"
-        )
-        raise ValueError(
-            f"The grid of {data.name} is {kind.replace('_ll', '').replace('_gg', ' Gaussian')} "
-            f"({lat.size:,} points). Regrid it to regular latitudes and longitudes."
-        )
-    lats, lons = lat.to_numpy(), lon.to_numpy()
-    if not (lats.size and lons.size and np.abs(lats).max() <= 90.001 and np.abs(lons).max() <= 720):
-        raise ValueError(f"The coordinates of {data.name} are not latitudes and longitudes.")
-    whole = RegularGrid(
-        GridAxis(lat.dims[0], *np.unique(lats, return_index=True)), _longitudes(lon)
-    )
-    return whole if box is None else _crop(whole, box)
-
-
-def _collapse(position: xr.Variable) -> xr.Variable:
-    """Some files spell a regular grid out as two full arrays."""
-    for dim in position.dims:
-        first = position.isel({dim: 0})
-        if position.ndim > 1 and (abs(position - first) < _TOLERANCE).all():
-            position = first
-    return position
-
-
-def _longitudes(lon: xr.Variable) -> GridAxis:
-    """Longitudes from the west edge eastwards, so a region across 180 runs on past 180."""
-    # np.unique also drops a column repeated at 0 and 360.
-    values, index = np.unique(_east_of(-180, lon.to_numpy()), return_index=True)
-    gaps = np.diff(values, prepend=values[-1] - 360)
-    is_global = len(values) > 2 and gaps.max() < 1.5 * np.median(gaps)
-    start = 0 if is_global else int(gaps.argmax())
-    return GridAxis(
-        lon.dims[0], _east_of(values[start], np.roll(values, -start)), np.roll(index, -start)
-    )
-
-
-def _east_of(west: float, lons: np.ndarray) -> np.ndarray:
-    """The same meridians, numbered from `west` up to `west` + 360."""
-    return (lons - 360 * np.floor((lons - west + _TOLERANCE) / 360)).round(8)
-
-
-def _crop(grid: RegularGrid, box: Box) -> RegularGrid:
-    south, north, west, east = box
-    width = 360 if east - west >= 360 else (east - west) % 360
-    lat, lon = grid.lat, grid.lon
-    rows = np.flatnonzero((lat.values >= south - _TOLERANCE) & (lat.values <= north + _TOLERANCE))
-    lons = _east_of(west, lon.values)
-    columns = np.argsort(lons)[: np.count_nonzero(lons <= west + width + _TOLERANCE)]
-    shown = f"box=[{south:g},{north:g},{west:g},{east:g}] (south, north, west, east)"
-    if not (rows.size and columns.size):
-        raise ValueError(f"{shown} is empty: it holds no cell of the file's {grid}.")
-    if columns.size > 1 and np.diff(lons[columns]).max() > 1.5 * np.diff(lon.values).max():
-        if width < 360:
-            raise ValueError(f"{shown} cuts two separate strips from the file's {grid}.")
-        columns, lons = np.arange(len(lons)), lon.values
-    first = _east_of(-180, lons[columns[0]])
-    return RegularGrid(
-        GridAxis(lat.dim, lat.values[rows], lat.index[rows]),
-        GridAxis(lon.dim, _east_of(float(first), lons[columns]), lon.index[columns]),
-    )
-
-
-@dataclass(frozen=True)
-class TimeAxes:
-    """A timing, flattened from the dimensions `sizes` of its variable."""
-
-    sizes: dict[Hashable, int]
-    timing: Timing
-
-
-def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str | None, hint: str) -> TimeAxes:
-    """The times at which a variable is valid, in UTC and rounded to the second."""
-    within = {str(key): v for key, v in dataset.variables.items() if set(v.dims) <= set(data.dims)}
-    own = {key: variable for key, variable in within.items() if key != data.name}
+    `name` is the user's name for them, and `hint` tells the user how to give one.
+    """
+    data, variables = source.data, source.dataset.variables
+    own = {
+        str(key): each
+        for key, each in variables.items()
+        if key != data.name and set(each.dims) <= set(data.dims)
+    }
 
     def is_reference(key: str) -> bool:
+        """Return whether a variable is the time at which a forecast started."""
         return "reference" in attribute(own[key], "standard_name") or key.startswith("ref")
 
     def demerit(key: str) -> tuple[bool, ...]:
         return key != "valid_time", key.lower() == "year", is_reference(key), key not in data.dims
 
+    leads = list(filter(LEAD_TIME.fullmatch, own))
+    found = [key for key in own if is_time_variable(key, own[key]) and key not in leads]
     if name is not None:
         key = find_name(own, name, "coordinate")
-    elif found := [
-        key for key in own if is_time_variable(key, own[key]) and not LEAD_TIME.fullmatch(key)
-    ]:
+    elif found:
         key = min(found, key=demerit)
     else:
         raise ValueError(f"{data.name} has no times among {listing(own)}. {hint}")
-    calendar = attribute(own[key], "calendar").lower()
+    coordinate = own[key]
+    calendar = attribute(coordinate, "calendar").lower()
     calendar = _CALENDARS.get(calendar, calendar)
-    times, bounds = _decode(key, own[key], own[key], calendar), None
-    ends = dataset.variables.get(attribute(own[key], "bounds"))
+    times, bounds = _decode(key, coordinate, coordinate, calendar), None
+    ends = variables.get(attribute(coordinate, "bounds"))
     if ends is not None and set(times.dims) < set(ends.dims) and ends.size == 2 * times.size:
-        counted = ends if is_time_variable("", ends) else own[key]
-        bounds = _decode(key, ends.transpose(*times.dims, ...), counted, calendar).to_numpy()
-        bounds = np.sort(bounds.reshape(-1, 2))
-        bounds = bounds if (np.diff(bounds) > 0).all() else None  # some files repeat the time
-    for lead in filter(LEAD_TIME.fullmatch, own):
-        if not set(own[lead].dims) <= set(times.dims) or is_reference(key):
+        described = ends if is_time_variable("", ends) else coordinate
+        ends = _decode(key, ends.transpose(*times.dims, ...), described, calendar)
+        periods = np.sort(ends.to_numpy().reshape(-1, 2))
+        if (np.diff(periods) > 0).all():  # Some files only repeat the time.
+            bounds = periods
+    for lead in leads:
+        if is_reference(key) or not set(own[lead].dims) <= set(times.dims):
             unit = pd.Timedelta(1, attribute(own[lead], "units") or "hours")
-            times, bounds = times + own[lead].to_base_variable() * unit.total_seconds(), None
-    said = (method for key, words, method in _METHODS if re.search(words, _lower(data, key)))
-    timing = Timing(times.to_numpy().ravel().round(), calendar, bounds, next(said, ""))
+            times = times + own[lead].to_base_variable() * unit.total_seconds()
+            bounds = None
+    methods = (
+        method for key, words, method in _METHODS if re.search(words, attribute(data, key).lower())
+    )
+    timing = Timing(times.to_numpy().ravel().round(), calendar, bounds, next(methods, ""))
     return TimeAxes(dict(times.sizes), timing)
 
 
-def _lower(data: xr.DataArray, key: str) -> str:
-    return attribute(data, key).lower()
+def _decode(name: str, variable: xr.Variable, described: xr.Variable, calendar: str) -> xr.Variable:
+    """Return the seconds since 1970 of a variable that has the attributes of `described`."""
+    units, stated = attribute(described, "units"), attribute(described, "calendar") or "standard"
+    values, seconds = variable.to_numpy(), np.full(variable.shape, np.nan)
+    known = pd.notna(values)
+    try:
+        # xarray warns of origins such as the year 1, which it gets right.
+        with warnings.catch_warnings(action="ignore"):
+            if np.any(known):
+                seconds[known] = _count_seconds(values[known], units, stated.lower(), calendar)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{name} (units {units!r}, calendar {stated}) does not give dates. It needs units such "
+            "as 'hours since 1900-01-01'."
+        ) from None
+    return xr.Variable(variable.dims, seconds)
 
 
-def _decode(name: str, variable: xr.Variable, counted: xr.Variable, calendar: str) -> xr.Variable:
-    """Seconds from a variable whose units are those of `counted`."""
-    units, values = attribute(counted, "units"), variable.to_numpy().ravel()
-    known, seconds = ~pd.isna(values), np.full(len(values), np.nan)
-    with suppress(ValueError, OverflowError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about origins such as year 1, which it gets right
-        if known.any():
-            seconds[known] = _seconds(values[known], units, counted, calendar)
-        return xr.Variable(variable.dims, seconds.reshape(variable.shape))
-    raise ValueError(
-        f"{name} (units {units!r}, calendar {attribute(counted, 'calendar') or 'standard'}) does "
-        "not give dates. It needs units such as 'hours since 1900-01-01'."
-    )
-
-
-def _seconds(values: np.ndarray, units: str, counted: xr.Variable, calendar: str) -> np.ndarray:
-    if since := re.match(r"(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", units.lower()):
+def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
+    """Return the seconds since 1970 in `calendar`, which the file calls `stated`."""
+    since = re.match(r"(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", units.lower())
+    if since:
         # Whoever counts in months means the calendar's, and not twelfths of a mean year.
         year, month, day = map(int, since.groups("1")[1:])
         months = values * (12.0 if since[1] == "year" else 1.0) + 12 * year + month - 1
@@ -231,19 +166,134 @@ def _seconds(values: np.ndarray, units: str, counted: xr.Variable, calendar: str
         return (start + months % 1 * (end - start) + DAY * (day - 1)).round()
     if " since " in units.lower():
         # Before 1582 the standard calendar is Julian, which matters for an origin in the year 1.
-        stated = attribute(counted, "calendar").lower() or "standard"
         stated = stated if calendar == REAL else calendar
-        coded = xr.Dataset({"t": ("n", values, {"units": units, "calendar": stated})})
-        dates = xr.decode_cf(coded)["t"].to_numpy()
+        coded = xr.Variable("time", values, {"units": units, "calendar": stated})
+        dates = xr.coders.CFDatetimeCoder().decode(coded).to_numpy()
         counted_in = stated if dates.dtype == object else calendar
         return translate(count_seconds(dates, counted_in), counted_in, calendar)[0]
     if values.dtype.kind in "fiu":
         if ((values > 1000) & (values < 3000) & (values % 1 == 0)).all():
             return month_starts(12 * values.astype(int), calendar)
-        if not (values > 18_000_000).all():
+        if values.min() <= 18_000_000:
             raise ValueError
-        if (values < 1e8).all():  # 20240131.5, as CDO writes it
+        if values.max() < 1e8:  # CDO writes noon as 20240131.5.
             days = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d")
             return count_seconds(days) + (DAY * (values % 1)).round()
         values = values.astype(int)
     return count_seconds(pd.to_datetime(values.astype(str), format="ISO8601", utc=True))
+
+
+def find_positions(source: FileVariable, names: Mapping[str, str]) -> list[xr.Variable]:
+    """Return a variable's latitudes and its longitudes, of any shape, as far as it has them."""
+    variables, dims, positions = source.dataset.variables, source.data.dims, []
+    for axis, (standard, pattern, units) in _POSITIONS.items():
+        found = [
+            name
+            for name, variable in variables.items()
+            if not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
+            and "rotated" not in attribute(variable, "long_name")
+            and (
+                attribute(variable, "standard_name") == standard
+                or re.fullmatch(pattern, str(name).lower())
+                or re.fullmatch(units, attribute(variable, "units").lower())
+            )
+        ]
+        if axis in names:
+            found = [find_name(variables, names[axis], "variable")]
+        if found:
+            # A mooring's position may run along a dimension of its own, so that is the last resort.
+            name = max(
+                found, key=lambda name: (set(variables[name].dims) <= set(dims), name in dims)
+            )
+            values = variables[name].to_numpy()
+            if values.dtype == np.float32 and values.size < 100_000:
+                values = values.astype(str)  # 0.1 is then the same in single and double precision.
+            positions.append(xr.Variable(variables[name].dims, values.astype(float)))
+    return positions
+
+
+def check_box(box: Sequence[float] | None) -> Box | None:
+    """Return the keyword `box` as four floats, or None if it is unset."""
+    if box is None:
+        return None
+    with suppress(TypeError, ValueError):
+        south, north, west, east = map(float, box)
+        on_earth = -90 <= south <= north <= 90 and abs(west) <= 360 and abs(east) <= 360
+        if on_earth and not isinstance(box, str):
+            return south, north, west, east
+    raise ValueError(
+        f"box={box} must be south, north, west, east in degrees, with -90 <= south <= north <= 90, "
+        "as in `box=[30,70,-70,10]`."
+    )
+
+
+def find_grid(source: FileVariable, names: Mapping[str, str], box: Box | None) -> RegularGrid:
+    """Return a variable's grid. A region gets the same coordinates however its file stores them."""
+    data, positions = source.data, find_positions(source, names)
+    if len(positions) < 2:
+        raise ValueError(
+            f"{data.name} has no latitude and longitude among {listing(data.coords)}. "
+            "Name them with `names.lat=NAME` and `names.lon=NAME`."
+        )
+    lat, lon = map(_collapse, positions)
+    if not (lat.ndim == lon.ndim == 1 and len({*lat.dims, *lon.dims} & set(data.dims)) == 2):
+        guess = "rotated or projected" if lat.ndim > 1 else "unstructured or single-point"
+        stated = attribute(data, "GRIB_gridType").replace("_ll", "").replace("_gg", " Gaussian")
+        raise ValueError(
+            f"The grid of {data.name} is {stated or guess} ({lat.size:,} points). Regrid it to "
+            "regular latitudes and longitudes."
+        )
+    lats, lons = lat.to_numpy(), lon.to_numpy()
+    if not (lats.size and lons.size and abs(lats).max() <= 90.001 and abs(lons).max() <= 720):
+        raise ValueError(f"The coordinates of {data.name} are not latitudes and longitudes.")
+    whole = RegularGrid(
+        GridAxis(lat.dims[0], *np.unique(lats, return_index=True)),
+        GridAxis(lon.dims[0], *_sort_longitudes(lons)),
+    )
+    return _crop(whole, box) if box else whole
+
+
+def _collapse(position: xr.Variable) -> xr.Variable:
+    """Drop the axes along which a position is constant, as some files spell a grid out in full."""
+    for dim in position.dims:
+        first = position.isel({dim: 0})
+        if position.ndim > 1 and (abs(position - first) < _TOLERANCE).all():
+            position = first
+    return position
+
+
+def _sort_longitudes(lons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return longitudes eastwards from the west edge, on past 180 if need be, and their index."""
+    # np.unique also drops a column that is repeated at 0 and 360.
+    values, index = np.unique(_east_of(-180, lons), return_index=True)
+    gaps = np.diff(values, prepend=values[-1] - 360)
+    is_global = len(values) > 2 and gaps.max() < 1.5 * np.median(gaps)
+    start = 0 if is_global else int(gaps.argmax())
+    return _east_of(values[start], np.roll(values, -start)), np.roll(index, -start)
+
+
+def _east_of(west: float, lons: np.ndarray) -> np.ndarray:
+    """Return the same meridians, numbered from `west` up to `west` + 360."""
+    return (lons - 360 * np.floor((lons - west + _TOLERANCE) / 360)).round(8)
+
+
+def _crop(grid: RegularGrid, box: Box) -> RegularGrid:
+    """Return the part of a grid that lies inside a box."""
+    south, north, west, east = box
+    width = 360 if east - west >= 360 else (east - west) % 360
+    lat, lon = grid.lat, grid.lon
+    rows = (lat.values >= south - _TOLERANCE) & (lat.values <= north + _TOLERANCE)
+    lons = _east_of(west, lon.values)
+    columns = np.argsort(lons)[: np.count_nonzero(lons <= west + width + _TOLERANCE)]
+    shown = f"box=[{south:g},{north:g},{west:g},{east:g}] (south, north, west, east)"
+    if not (rows.any() and columns.size):
+        raise ValueError(f"{shown} is empty: it holds no cell of the file's {grid}.")
+    lons = lons[columns]
+    if columns.size > 1 and np.diff(lons).max() > 1.5 * np.diff(lon.values).max():
+        if width < 360:
+            raise ValueError(f"{shown} cuts two separate strips from the file's {grid}.")
+        columns, lons = np.sort(columns), lon.values
+    return RegularGrid(
+        GridAxis(lat.dim, lat.values[rows], lat.index[rows]),
+        GridAxis(lon.dim, _east_of(float(_east_of(-180, lons[0])), lons), lon.index[columns]),
+    )

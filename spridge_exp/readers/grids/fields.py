@@ -1,252 +1,195 @@
-"""Join many files' variables along time into one lazy array, without Dask."""
+"""A gridded variable is joined here from many files into one lazy array, without Dask."""
 
+import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from functools import reduce
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from spridge_exp.readers.files import File, Paths, counted, listing, naming, open_files
+from spridge_exp.readers.files import File, Notes, Paths, counted, listing, naming, open_files
 from spridge_exp.readers.grids.coordinates import Box, RegularGrid, check_box, find_grid, find_time
 from spridge_exp.readers.grids.datasets import (
+    CheckedVariable,
     FileVariable,
+    attribute,
     open_datasets,
     quantities,
     select_from,
-    several,
+    several_values,
 )
-from spridge_exp.readers.quality import CheckedVariable, screen
+from spridge_exp.readers.quality import FILL
 from spridge_exp.readers.selection import check_select
-from spridge_exp.readers.text import FILL, attribute, matching
+from spridge_exp.readers.text import matching
 from spridge_exp.readers.time.calendars import Timing, to_index
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import require
 
-_LEVEL = re.compile("lev|isobaric|pressure|depth|number|member|realization")
-DIMS = ("time", "lat", "lon")
-_SKIPPED_VALUES = 20_000  # cheaper to read through than to start another read
+# These are the datasets of some files. A GRIB file has several.
+Opened = list[tuple[File, xr.Dataset]]
 
 _ROLES = ("u", "v", "speed", "direction", "time", "lat", "lon")
+_LEVEL = re.compile("lev|isobaric|pressure|depth|number|member|realization")
+_SKIPPED_VALUES = 20_000  # It is cheaper to read through so many than to start another read.
+
+
+@dataclass(frozen=True)
+class Gridded:
+    """Gridded data are lazy variables on (time, lat, lon), with remarks in `attrs["notes"]`."""
+
+    data: xr.Dataset
+    timing: Timing
+    chunks: np.ndarray  # Times that a file compresses together have the same number here.
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A run of times of one variable in one file, not yet read."""
+    """A piece is a run of times of one variable in one file, which is not yet read."""
 
-    file: File
-    dataset: xr.Dataset
-    name: Hashable
-    values: (
-        CheckedVariable  # on the grid's dimensions, with those of time and expver if it has them
-    )
+    source: FileVariable
+    values: CheckedVariable  # It has the grid's dimensions, and perhaps those of time and expver.
     time_dim: Hashable | None
     timing: Timing
     grid: RegularGrid
-    labels: dict[str, list[str]]  # of its level, its member and so on
+    labels: dict[str, list[str]]  # They say which level, which member and so on it is.
     scale: float
-    chunk: tuple[int, ...]  # the times, rows and columns that the file compresses together
+    chunk: tuple[int, ...]  # The file compresses so many times, rows and columns together.
 
-    def tiles(self, *index: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Positions in ascending steps, in rows and in columns, grouped into reads of bounded size
-        and little waste. No chunk is in two of them, as it would be unpacked twice."""
-        steps, rows, columns = index
-        (depth, *sides), width = self.chunk, sum(np.ptp(run) + 1 for run in self._runs(columns))
+    def tiles(
+        self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Group the positions in ascending steps, in rows and in columns into reads.
+
+        A read has a bounded size and little waste. No chunk is in two of them, as it would be
+        unpacked twice.
+        """
+        depth, chunk_rows, chunk_columns = self.chunk
+        limit = LIMITS.grid_block_values
+        width = sum(np.ptp(run) + 1 for run in self._runs(columns))
         field = (np.ptp(rows) + 1) * width
-        if self.file.kind == "grib":  # its fields can only be unpacked whole
+        if self.source.file.kind == "grib":  # Its fields can only be unpacked whole.
             field = max(self.values.variable.size // len(self.timing.seconds), _SKIPPED_VALUES + 1)
         far = (np.diff(steps // depth) - 1) * depth * field > _SKIPPED_VALUES
-        full = np.diff(steps // (depth * max(1, LIMITS.grid_block_values // (depth * field)))) > 0
-        groups = [np.split(np.arange(len(steps)), np.flatnonzero(far | full) + 1)]
-        for along, side, across in (rows, sides[0], width), (columns, sides[1], sides[0]):
-            count = max(
-                1, LIMITS.grid_block_values // (min(depth, np.ptp(steps) + 1) * side * across)
-            )
-            fits = depth == 1 or count * side > np.ptp(along)
-            cuts: Any = [] if fits else np.flatnonzero(np.diff(along // (count * side))) + 1
-            groups.append(np.split(np.arange(len(along)), cuts))
+        full = np.diff(steps // (depth * max(1, limit // (depth * field)))) > 0
+        groups = [_split_after(far | full)]
+        times = min(depth, np.ptp(steps) + 1)
+        for along, side, across in (rows, chunk_rows, width), (columns, chunk_columns, chunk_rows):
+            length = side * max(1, limit // (times * side * across))
+            too_long = depth > 1 and length <= np.ptp(along)
+            groups.append(_split_after(too_long & (np.diff(along // length) != 0)))
         return product(*groups)
 
     def _runs(self, columns: np.ndarray) -> list[np.ndarray]:
-        """A box across the file's seam is two runs of columns."""
+        """Return the columns as one run, or as two for a box across the file's seam."""
         half = self.values.variable.sizes[self.grid.lon.dim] / 2
-        return np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > half) + 1)
+        return [columns[run] for run in _split_after(abs(np.diff(columns)) > half)]
 
     def read(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The values at these indices of the file. Only slices are asked for: lists are slow."""
+        """Return the values at these indices of the file. It is read by slices, which are fast."""
         lat, lon = self.grid.lat.dim, self.grid.lon.dim
-        key = {self.time_dim: _span(steps), lat: _span(rows)}
         parts = []
         for run in self._runs(columns):
-            part = self.values.isel({**key, lon: _span(run)}).read()
-            if "expver" in part.dims:  # final ERA5, then the preliminary data where it has none
-                versions = [part.isel(expver=each) for each in range(part.sizes["expver"])]
-                part = versions[0]
-                for version in versions[1:]:
-                    part = part.fillna(version)
+            key = {self.time_dim: _span(steps), lat: _span(rows), lon: _span(run)}
+            part = self.values.isel(key).read([])
+            if "expver" in part.dims:  # Preliminary ERA5 fills in where the final one has no value.
+                part = reduce(xr.Variable.fillna, part.transpose("expver", ...))
             values = part.transpose(..., lat, lon).to_numpy()
             values = values.reshape(-1, *values.shape[-2:])
             for axis, index in enumerate((steps, rows, run)):
                 if (np.diff(index) != 1).any():
                     values = values.take(index - index.min(), axis)
             parts.append(values)
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
-
-
-@dataclass(frozen=True)
-class Gridded:
-    """Lazy variables on (time, lat, lon), with remarks in `attrs["notes"]`, and their timing."""
-
-    data: xr.Dataset
-    timing: Timing
-    chunks: np.ndarray  # see `Stack.chunks`
-
-
-def make_pieces(
-    held: FileVariable, names: Mapping[str, str], box: Box | None, scale: float = 1.0
-) -> list[Piece]:
-    """A variable as pieces: one, or one for each lead time of a forecast archive."""
-    dataset, data = held.dataset, held.data
-    grid = find_grid(dataset, data, names, box)
-    times = find_time(dataset, data, names.get("time"), "Name them with `names.time=NAME`.")
-    used = {*times.sizes, grid.lat.dim, grid.lon.dim, "expver"}
-    labels = held.extras(used)
-    values = screen(dataset, data, {}).isel(dict.fromkeys(set(data.dims) - used, 0))
-    dataset.close()
-    time_dim = max(times.sizes, key=times.sizes.__getitem__, default=None)
-    leads = [dim for dim in times.sizes if dim != time_dim]
-    order = np.arange(len(times.timing.seconds)).reshape(tuple(times.sizes.values()))
-    stored = data.encoding.get("preferred_chunks", {}) if held.file.kind != "grib" else {}
-    chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, grid.lat.dim, grid.lon.dim))
-    pieces = []
-    for place in np.ndindex(*(times.sizes[dim] for dim in leads)):
-        key = dict(zip(leads, place, strict=True))
-        timing = times.timing[xr.Variable(list(times.sizes), order).isel(key).to_numpy().ravel()]
-        what = held.name, values.isel(key), time_dim, timing
-        pieces.append(Piece(held.file, dataset, *what, grid, labels, scale, chunk))
-    return pieces
-
-
-def shared_coordinates(groups: list[list[Piece]], notes: list[str]) -> tuple[dict, Timing]:
-    """The one grid of all the pieces, and the sorted times that every group of pieces has."""
-    first, pieces = groups[0][0], [piece for group in groups for piece in group]
-    for piece in pieces:
-        if not piece.grid.matches(first.grid):
-            raise ValueError(
-                f"The grids differ: {first.file.name} has {first.grid}; {piece.file.name} has "
-                f"{piece.grid}. Use files of one grid, or a `box` that they share."
-            )
-    whole = Timing.join([piece.timing for piece in pieces])
-    stamps = [np.concatenate([piece.timing.seconds for piece in group]) for group in groups]
-    stamps = [each[~np.isnan(each)] for each in stamps]
-    distinct = [np.unique(each) for each in stamps]
-    repeats = max(len(a) - len(b) for a, b in zip(stamps, distinct, strict=True))
-    for group in groups:
-        _refuse_several(group, bool(repeats))
-    if repeats:
-        notes.append(f"Dropped {counted(repeats, 'repeated time')}, keeping the first of each.")
-    times, counts = np.unique(np.concatenate(distinct), return_counts=True)
-    shared = counts == len(groups)
-    if not shared.any():
-        problem = "its two wind variables share no time" if times.size else "it holds no times"
-        raise ValueError(f"Nothing can be read from {first.file.name}: {problem}.")
-    if not shared.all():
-        lone = counted((~shared).sum(), "time")
-        notes.append(f"Dropped {lone} with only one of the two wind variables.")
-    coordinates = {
-        "time": to_index(times[shared], whole.calendar),
-        "lat": ("lat", first.grid.lat.values, {"units": "degrees_north"}),
-        "lon": ("lon", first.grid.lon.values, {"units": "degrees_east"}),
-    }
-    return coordinates, whole[whole.first(times[shared])]
-
-
-def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
-    """Levels and members may lie along an axis, in messages of one file, or in separate files."""
-    keys = dict.fromkeys(key for piece in pieces for key in piece.labels)
-    # A label that only some files carry says nothing, unless the others carry another.
-    unlike = overlap and not any(len(piece.labels) == len(keys) for piece in pieces)
-    options = {}
-    for key in keys:
-        owned = [piece.labels[key] for piece in pieces if key in piece.labels]
-        labels = list(dict.fromkeys(label for each in owned for label in each))
-        telling = overlap or max(map(len, owned)) > 1 or _LEVEL.search(key.lower())
-        if (len(labels) > 1 and telling) or (unlike and len(owned) < len(pieces)):
-            options[key] = labels
-    if options:
-        with naming(pieces[0].file):
-            raise several(pieces[0].name, options)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+        return values if self.scale == 1 else values * self.scale
 
 
 class Stack:
-    """Pieces seen as one array on `times`. Magnitudes above `limit` are undeclared fill values."""
+    """A stack shows pieces as one array on some times. Magnitudes above `limit` are fill values."""
 
-    def __init__(self, pieces: list[Piece], times: np.ndarray, limit: float = FILL) -> None:
-        self.pieces, self.limit = pieces, limit
+    def __init__(self, pieces: list[Piece], timing: Timing, limit: float = FILL) -> None:
+        self.pieces, self.timing, self.limit = pieces, timing, limit
         grid = pieces[0].grid
-        self.shape = (len(times), len(grid.lat.values), len(grid.lon.values))
-        self.dtype = np.result_type(np.float32, *{p.values.variable.dtype for p in pieces})
-        source = Timing.join([piece.timing for piece in pieces]).first(times)
+        self.shape = len(timing.seconds), len(grid.lat.values), len(grid.lon.values)
+        self.dtype = np.result_type(np.float32, *{each.values.variable.dtype for each in pieces})
+        # Each time is read from the first piece that has it, at some step of that piece.
+        positions = Timing.join([piece.timing for piece in pieces]).first(timing.seconds)
         starts = np.cumsum([0, *(len(piece.timing.seconds) for piece in pieces)])
-        self.owners = np.searchsorted(starts, source, side="right") - 1
-        self.steps = source - starts[self.owners]
+        self.owners = np.searchsorted(starts, positions, side="right") - 1
+        self.steps = positions - starts[self.owners]
         depths = np.array([piece.chunk[0] for piece in pieces])[self.owners]
-        self.chunks = source - self.steps % depths  # the same for times that are stored together
+        self.chunks = positions - self.steps % depths
 
-    def __call__(self, times: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def read(self, times: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the values at every combination of these indices."""
         result = np.empty((len(times), len(rows), len(columns)), self.dtype)
+        if not result.size:
+            return result
         owners, steps = self.owners[times], self.steps[times]
-        for owner in np.unique(owners) if result.size else ():
+        for owner in np.unique(owners):
             piece = self.pieces[owner]
-            cells = piece.grid.lat.index[rows], piece.grid.lon.index[columns]
+            lats, lons = piece.grid.lat.index[rows], piece.grid.lon.index[columns]
             places = np.flatnonzero(owners == owner)
             places = places[np.argsort(steps[places])]
             try:
-                for block, down, across in piece.tiles(steps[places], *cells):
-                    values = piece.read(steps[places[block]], cells[0][down], cells[1][across])
-                    values = values * piece.scale if piece.scale != 1 else values
-                    if (filled := np.abs(values) > self.limit).any():
+                for block, down, across in piece.tiles(steps[places], lats, lons):
+                    values = piece.read(steps[places[block]], lats[down], lons[across])
+                    filled = abs(values) > self.limit
+                    if filled.any():
                         values = np.where(filled, np.nan, values)
                     result[places[block], _span(down), _span(across)] = values
             except (OSError, RuntimeError) as error:
-                raise ValueError(f"{piece.file.name} is damaged or gone ({error}).") from None
+                name = piece.source.file.name
+                raise ValueError(f"{name} is damaged or gone ({error}).") from None
             finally:
-                piece.dataset.close()  # each open file would keep a cache of its own
+                piece.source.dataset.close()  # Each open file would keep a cache of its own.
         return result
 
+    def gridded(self, variables: dict[Hashable, xr.Variable], notes: Notes) -> Gridded:
+        """Return some variables with the times and the grid of this stack."""
+        grid = self.pieces[0].grid
+        coordinates = {
+            "time": to_index(self.timing.seconds, self.timing.calendar),
+            "lat": ("lat", grid.lat.values, {"units": "degrees_north"}),
+            "lon": ("lon", grid.lon.values, {"units": "degrees_east"}),
+        }
+        data = xr.Dataset(variables, coordinates, {"notes": "\n".join(dict.fromkeys(notes))})
+        return Gridded(data, self.timing, self.chunks)
 
-class _Lazy(BackendArray):
-    """xarray's view of a function from three index arrays to the values there."""
+
+class _LazyArray(BackendArray):
+    """A lazy array lets xarray index a function that works like `Stack.read`."""
 
     def __init__(self, read: Callable[..., np.ndarray], like: Stack) -> None:
         self.read, self.shape, self.dtype = read, like.shape, like.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.OUTER, self._outer
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read_outer
         )
 
-    def _outer(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read_outer(self, key: tuple[Any, ...]) -> np.ndarray:
+        """Return the values for an integer, a slice or an index array along each axis."""
         index = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        shape = [part.size for part in index if part.ndim]
         require(
-            self.dtype.itemsize * np.prod([float(part.size) for part in index]),
+            self.dtype.itemsize * math.prod(shape),
             "Reading this much of the grid at once",
             "Use a smaller `box` or fewer files.",
         )
-        values = self.read(*map(np.atleast_1d, index))
-        return values.reshape([part.size for part in index if part.ndim])
+        return self.read(*map(np.atleast_1d, index)).reshape(shape)
 
 
-def lazy_variable(read: Callable[..., np.ndarray], like: Stack) -> xr.Variable:
-    return xr.Variable(DIMS, indexing.LazilyIndexedArray(_Lazy(read, like)))
-
-
-def _span(index: np.ndarray) -> slice:
-    return slice(int(index.min()), int(index.max()) + 1)
+def lazy_variable(read: Callable[..., np.ndarray], like: Stack, **attrs: str) -> xr.Variable:
+    """Return a variable with the shape of a stack, which calls `read` for what is indexed."""
+    values = indexing.LazilyIndexedArray(_LazyArray(read, like))
+    return xr.Variable(("time", "lat", "lon"), values, attrs)
 
 
 def open_field(
@@ -261,46 +204,42 @@ def open_field(
     `variable` may be left out where the files hold only one gridded variable.
     """
     bounds, names, opened = check_box(box), check_names(names), open_all(path)
-    held = [name for _, dataset in opened for name in quantities([dataset])]
-    if variable is None and len(set(held)) != 1:
-        raise ValueError(
-            f"Name the variable to read with `variable=NAME`. {describe(opened)} "
-            f"{listing(held, 30)}."
-        )
-    found = [
+    gridded = [name for _, dataset in opened for name in quantities([dataset])]
+    contents = describe(opened, gridded)
+    if variable is None:
+        if len(set(gridded)) != 1:
+            raise ValueError(f"Name the variable to read with `variable=NAME`. {contents}")
+        variable = gridded[0]
+    sources = [
         FileVariable(file, dataset, name)
         for file, dataset in opened
-        for name in matching(dataset.data_vars, str(held[0] if variable is None else variable))[:1]
+        for name in matching(dataset, str(variable))[:1]
     ]
-    if not found:
-        raise ValueError(
-            f"There is no variable {variable!r}. {describe(opened)} {listing(held, 30)}."
-        )
-    found = select_from(found, check_select(select))
-    first = found[0].data
-    units = {attribute(each.data, "units") for each in found} - {""}
-    if len({unit.replace("**", "").replace("^", "") for unit in units}) > 1:
+    if not sources:
+        raise ValueError(f"There is no variable {variable!r}. {contents}")
+    sources = select_from(sources, check_select(select))
+    first = sources[0].data
+    units = {attribute(source.data, "units") for source in sources} - {""}
+    if len({re.sub(r"\*\*|\^", "", unit) for unit in units}) > 1:
         raise ValueError(
             f"The files give {first.name} in different units: {listing(sorted(units))}."
         )
     pieces = []
-    for each in found:
-        with naming(each.file):
-            pieces += make_pieces(each, names, bounds)
-    notes = unused(opened, [each.file for each in found], str(first.name))
-    coordinates, timing = shared_coordinates([pieces], notes)
-    stack = Stack(pieces, timing.seconds)
-    lazy = lazy_variable(stack, stack)
+    for source in sources:
+        with naming(source.file):
+            pieces += make_pieces(source, names, bounds)
+    notes = note_unused(opened, sources, first.name)
+    stack = Stack(pieces, shared_timing([pieces], notes))
     kept = ("units", "long_name", "standard_name")
-    lazy.attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
-    data = xr.Dataset({first.name: lazy}, coordinates, {"notes": "\n".join(notes)})
-    return Gridded(data, timing, stack.chunks)
+    attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
+    return stack.gridded({first.name: lazy_variable(stack.read, stack, **attrs)}, notes)
 
 
 def check_names(names: Mapping[str, str] | None) -> dict[str, str]:
+    """Return the keyword `names` without the roles that are unset."""
     if names is None:
         return {}
-    if not isinstance(names, Mapping) or not set(names) <= set(_ROLES):
+    if not isinstance(names, Mapping) or set(names) - set(_ROLES):
         raise ValueError(
             f"names={names} must map some of {', '.join(_ROLES)} to the file's names, "
             "as in `names.u=NAME`."
@@ -308,7 +247,8 @@ def check_names(names: Mapping[str, str] | None) -> dict[str, str]:
     return {role: str(name) for role, name in names.items() if name is not None}
 
 
-def open_all(path: Paths) -> list[tuple[File, xr.Dataset]]:
+def open_all(path: Paths) -> Opened:
+    """Return the datasets of every file behind a path."""
     opened = []
     for file in open_files(path):
         with naming(file):
@@ -316,13 +256,96 @@ def open_all(path: Paths) -> list[tuple[File, xr.Dataset]]:
     return opened
 
 
-def describe(opened: list[tuple[File, xr.Dataset]]) -> str:
-    """The start of a sentence that lists the variables of the files."""
-    return f"The variables in {listing((file.name for file, _ in opened), 3)} are"
+def describe(opened: Opened, variables: Iterable[Hashable]) -> str:
+    """Return the sentence of an error that lists the variables of the files."""
+    files = listing((file.name for file, _ in opened), 3)
+    return f"The variables in {files} are {listing(variables, 30)}."
 
 
-def unused(opened: list[tuple[File, xr.Dataset]], used: list[File], wanted: str) -> list[str]:
-    """A note on the files that gave nothing, if there are any."""
-    taken = set(used)
+def note_unused(opened: Opened, used: list[FileVariable], wanted: Hashable) -> Notes:
+    """Return a note on the files that gave nothing, if there are any."""
+    taken = {source.file for source in used}
     left = [file.name for file, _ in opened if file not in taken]
     return [f"Left out {listing(left, 3)}, without {wanted}."] if left else []
+
+
+def make_pieces(
+    source: FileVariable, names: Mapping[str, str], box: Box | None, scale: float = 1.0
+) -> list[Piece]:
+    """Return a variable as one piece, or as one for each lead time of an archive of forecasts."""
+    grid = find_grid(source, names, box)
+    times = find_time(source, names.get("time"), "Name them with `names.time=NAME`.")
+    sizes = times.sizes
+    used = {*sizes, grid.lat.dim, grid.lon.dim, "expver"}
+    labels = source.extra_axes(used)
+    values = source.checked().isel(dict.fromkeys(set(source.data.dims) - used, 0))
+    source.dataset.close()
+    time_dim = max(sizes, key=sizes.__getitem__, default=None)
+    stored = {} if source.file.kind == "grib" else source.data.encoding.get("preferred_chunks", {})
+    chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, grid.lat.dim, grid.lon.dim))
+    order = np.arange(len(times.timing.seconds)).reshape(tuple(sizes.values()))
+    leads = [dim for dim in sizes if dim != time_dim]
+    pieces = []
+    for place in np.ndindex(*(sizes[dim] for dim in leads)):
+        key = dict(zip(leads, place, strict=True))
+        timing = times.timing[np.ravel(xr.Variable(list(sizes), order).isel(key))]
+        pieces.append(Piece(source, values.isel(key), time_dim, timing, grid, labels, scale, chunk))
+    return pieces
+
+
+def shared_timing(groups: list[list[Piece]], notes: Notes) -> Timing:
+    """Return the sorted times that every variable has. Each group is the pieces of one variable.
+
+    The pieces must all be on one grid, and those of a variable must be of one level and member.
+    """
+    pieces = list(chain(*groups))
+    grid, name = pieces[0].grid, pieces[0].source.file.name
+    for piece in pieces:
+        if not (piece.grid.lat.matches(grid.lat) and piece.grid.lon.matches(grid.lon)):
+            raise ValueError(
+                f"The grids differ: {name} has {grid}; {piece.source.file.name} has "
+                f"{piece.grid}. Use files of one grid, or a `box` that they share."
+            )
+    whole = Timing.join([piece.timing for piece in pieces]).distinct()
+    whole = whole[~np.isnan(whole.seconds)]
+    stamps = [pd.Index(np.hstack([each.timing.seconds for each in group])) for group in groups]
+    repeats = max(each.dropna().duplicated().sum() for each in stamps)
+    for group in groups:
+        _refuse_several(group, repeats > 0)
+    if repeats:
+        notes.append(f"Dropped {counted(repeats, 'repeated time')}, keeping the first of each.")
+    shared = np.all([np.isin(whole.seconds, each) for each in stamps], axis=0)
+    if not shared.any():
+        problem = "its two wind variables share no time" if shared.size else "it holds no times"
+        raise ValueError(f"Nothing can be read from {name}: {problem}.")
+    if not shared.all():
+        lone = counted((~shared).sum(), "time")
+        notes.append(f"Dropped {lone} with only one of the two wind variables.")
+    return whole[shared]
+
+
+def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
+    """Refuse several levels or members, be they along an axis, in GRIB messages or in files."""
+    keys = dict.fromkeys(key for piece in pieces for key in piece.labels)
+    # A label that only some files carry says nothing, unless the others carry another.
+    unlike = overlap and all(len(piece.labels) < len(keys) for piece in pieces)
+    options = {}
+    for key in keys:
+        carried = [piece.labels[key] for piece in pieces if key in piece.labels]
+        labels = list(dict.fromkeys(chain(*carried)))
+        telling = overlap or max(map(len, carried)) > 1 or _LEVEL.search(key.lower())
+        if (len(labels) > 1 and telling) or (unlike and len(carried) < len(pieces)):
+            options[key] = labels
+    if options:
+        with naming(pieces[0].source.file):
+            raise several_values(pieces[0].source.name, options)
+
+
+def _split_after(cuts: np.ndarray) -> list[np.ndarray]:
+    """Split the positions of an array into runs, at the gaps between them that `cuts` marks."""
+    return np.split(np.arange(len(cuts) + 1), np.flatnonzero(cuts) + 1)
+
+
+def _span(index: np.ndarray) -> slice:
+    """Return the shortest slice that holds all of some indices."""
+    return slice(int(index.min()), int(index.max()) + 1)

@@ -1,199 +1,185 @@
-"""A time series from arrays: a mooring, a station, or the nearest sea cell of a grid."""
+"""A time series is read here from arrays: a mooring, a station, or a grid's nearest sea cell."""
 
 from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers.files import File, listing
-from spridge_exp.readers.grids.coordinates import TimeAxes, find_time
+from spridge_exp.readers.files import File, Notes, listing
+from spridge_exp.readers.grids.coordinates import find_positions, find_time
 from spridge_exp.readers.grids.datasets import (
+    CheckedVariable,
     FileVariable,
-    find_position,
+    attribute,
     is_station,
     open_datasets,
     quantities,
     select_from,
-    several,
+    several_values,
 )
-from spridge_exp.readers.quality import CheckedVariable, bad_rows, is_flag, note_dropped, screen
+from spridge_exp.readers.quality import FILL, Flag, drop_invalid, is_flag
 from spridge_exp.readers.selection import (
     REACH_KM,
     NotInFile,
     Request,
-    Station,
-    choice,
     find_key,
     one_station,
+    select_hint,
     spell_all,
 )
-from spridge_exp.readers.text import FILL, attribute, matching
+from spridge_exp.readers.text import matching
 from spridge_exp.readers.waves import NAME_IT, TimeSeries, height_names
 from spridge_exp.support.earth import course, place_name
 
 CHOOSE_A_POINT = "Choose one with `lat` and `lon`, in degrees north and east"
 _Dims = tuple[Hashable, ...]
 _HEIGHT = "sea_surface_wave_significant_height"
-_SEARCHED_VALUES = 5_000_000
+_SEARCHED_VALUES = 5_000_000  # In a larger variable, only some times are searched for sea points.
 
 
-def array_record(file: File, request: Request, notes: list[str]) -> TimeSeries:
-    """The series of the best-named variable that holds anything."""
+def point_series(file: File, request: Request, notes: Notes) -> TimeSeries:
+    """Return the series of the best-named variable that holds anything."""
     datasets = open_datasets(file)
-    found: list[tuple[TimeSeries, list[str]]] = []
+    found = []
     try:
-        for held in _choices(file, list(map(_unragged, datasets)), request):
-            remarks: list[str] = []
-            found.append((_read(held, request, remarks), remarks))
+        for source in _candidates(file, list(map(_unragged, datasets)), request):
+            remarks: Notes = []
+            series = _read_point(source, request, remarks)
+            found.append((series, remarks, np.sum(~np.isnan(series.values))))
     finally:
         for dataset in datasets:
             dataset.close()
-    counts = [np.count_nonzero(~np.isnan(record.values)) for record, _ in found]
-    filled = [(*each, count) for each, count in zip(found, counts, strict=True) if count]
-    record, remarks = filled[0][:2] if filled else found[0]
-    if others := [f"{each.name} ({count:,} values)" for each, _, count in filled[1:]]:
-        notes.append(f"Took {record.name} as the wave height, not {listing(others)}.")
+    (series, remarks, _), *others = sorted(found, key=lambda each: not each[2])
+    rivals = [f"{other.name} ({count:,} values)" for other, _, count in others if count]
+    if rivals:
+        notes.append(f"Took {series.name} as the wave height, not {listing(rivals)}.")
     notes += remarks
-    return record
+    return series
 
 
 def _unragged(dataset: xr.Dataset) -> xr.Dataset:
-    """CF's ragged arrays keep all stations' rows in one run. Give each row its own station."""
+    """Give each row its own station, since CF's ragged arrays keep all their rows in one run."""
     for variable in dataset.variables.values():
-        if (rows := attribute(variable, "sample_dimension")) in dataset.dims:
+        rows = attribute(variable, "sample_dimension")
+        stations = attribute(variable, "instance_dimension")
+        if rows in dataset.dims:
             owners = np.repeat(np.arange(variable.size), variable.to_numpy().astype(int).ravel())
             return dataset.isel(dict.fromkeys(variable.dims, xr.Variable(rows, owners)))
-        if (stations := attribute(variable, "instance_dimension")) in dataset.dims:
+        if stations in dataset.dims:
             return dataset.isel({stations: variable.to_base_variable().compute().astype(int)})
     return dataset
 
 
-def _choices(file: File, datasets: list[xr.Dataset], request: Request) -> list[FileVariable]:
-    variable, wave_height = request.variable, request.wave_height
-    arrays = {str(name): data for dataset in datasets for name, data in dataset.data_vars.items()}
-    if variable is not None:
-        names = matching(arrays, str(variable))[:1]
+def _candidates(file: File, datasets: list[xr.Dataset], request: Request) -> list[FileVariable]:
+    """Return the selected part of each variable that may be the series, with the best first."""
+    arrays = {str(name): data for dataset in datasets for name, data in dataset.items()}
+    if request.variable is not None:
+        names = matching(arrays, str(request.variable))[:1]
     else:
-        standard = [name for name in arrays if attribute(arrays[name], "standard_name") == _HEIGHT]
-        known = [name for name in height_names(arrays) if name.lower() != "height"]
-        names = list(dict.fromkeys(known + standard))
-        if not names and not wave_height and len(measured := quantities(datasets)) == 1:
-            names = measured
+        names = [name for name in height_names(arrays) if name.lower() != "height"]
+        names += [name for name in arrays if attribute(arrays[name], "standard_name") == _HEIGHT]
+        if not (names or request.wave_height) and len(quantities(datasets)) == 1:
+            names = quantities(datasets)
     if not names:
-        wanted = variable or ("wave height" if wave_height else "single target")
+        wanted = request.variable or ("wave height" if request.wave_height else "single target")
         raise NotInFile(f"There is no {wanted} among {listing(arrays, 30)}. {NAME_IT}")
-    choices = []
-    for name in names:
-        found = select_from(
-            [FileVariable(file, each, name) for each in datasets if name in each], request.select
-        )
-        if len(found) > 1:  # a GRIB file holds it at several kinds of level
-            labels = [each.extras(each.data.dims) for each in found]
-            own = {
-                k: v
-                for each in labels
-                for k, v in each.items()
-                if any(v != o.get(k) for o in labels)
+    candidates = []
+    for name in dict.fromkeys(names):
+        found = [FileVariable(file, dataset, name) for dataset in datasets if name in dataset]
+        found = select_from(found, request.select)
+        if len(found) > 1:  # A GRIB file holds it at several kinds of level.
+            levels = [each.extra_axes(each.data.dims) for each in found]
+            differing = {
+                key: labels
+                for level in levels
+                for key, labels in level.items()
+                if any(labels != other.get(key) for other in levels)
             }
-            raise several(name, own)
-        choices += found
-    return choices
+            raise several_values(name, differing)
+        candidates += found
+    return candidates
 
 
-def _read(held: FileVariable, request: Request, notes: list[str]) -> TimeSeries:
-    dataset, data, name = held.dataset, held.data, str(held.name)
-    times = find_time(dataset, data, request.time, "Name them with `time=NAME`.")
-    screened, time_dims = screen(dataset, data, request.select), tuple(times.sizes)
-    axes = [find_position(dataset, data, axis, {}) for axis in ("lat", "lon")]
-    position = [axis for axis in axes if axis is not None]
-    along = held.labels(time_dims)
-    rows, station = _station(held, along, times, position, request, notes)
+def _read_point(source: FileVariable, request: Request, notes: Notes) -> TimeSeries:
+    """Return a variable's series at one station or cell, with NaN for its invalid values."""
+    name = str(source.name)
+    times = find_time(source, request.time, "Name them with `time=NAME`.")
+    time_dims, timing = tuple(times.sizes), times.timing
+    checked, positions = source.checked(request.select), find_positions(source, {})
+    along = source.labels(time_dims)
+
+    # Stations may take turns along the very axes of the times.
+    stations = {
+        key: spell_all(times.flatten(along[key]))
+        for key in sorted(along, key=lambda key: key in source.data.dims)
+        if is_station(key, along[key])
+    }
+    moving = [times.flatten(each) for each in positions if set(each.dims) <= set(time_dims)]
+    rows, station = one_station(stations, moving, timing.seconds, request, notes)
     point: dict[Hashable, int] = {}
     kilometres = None
-    if rows is None and len(position) == 2:
-        point, kilometres = _choose_point(held, screened, position, time_dims, request, notes)
-    column = screened.isel(point).read(notes)
+    if rows is None:
+        rows = np.arange(len(timing.seconds))
+        if len(positions) == 2:
+            point, kilometres = _choose_point(source, checked, positions, time_dims, request, notes)
+    column = checked.isel(point).read(notes)
 
     # What remains beside time is a depth or ERA5's expver, with a value at one level at a time.
     levels = [dim for dim in column.dims if dim not in time_dims]
     values = column.transpose(*time_dims, *levels).to_numpy().astype(float)
-    values = values.reshape(len(times.timing.seconds), -1)
+    values = values.reshape(len(timing.seconds), -1)
     present = ~np.isnan(values)
-    doubled = (present.sum(axis=1) > 1).any()
-    is_depth = bool(levels) and str(levels[0]).lower().startswith("dep")
-    if is_depth and doubled and request.wave_height:
+    is_depth = levels and str(levels[0]).lower().startswith("dep")
+    # A sensor may move from one depth to another, but any other axis must have one level in use.
+    in_use = present.sum(axis=1).max() if is_depth else present.any(axis=0).sum()
+    if in_use > 1 and levels != ["expver"]:
+        if not (is_depth and request.wave_height):
+            axes = source.isel(point).extra_axes(time_dims)
+            raise several_values(name, {key: axes[key] for key in axes if len(axes[key]) > 1})
         notes.append(f"{name} is given at several depths; took the first with a value.")
-    elif levels != ["expver"] and (doubled if is_depth else present.any(axis=0).sum() > 1):
-        options = held.isel(point).extras(time_dims)
-        raise several(name, {key: labels for key, labels in options.items() if len(labels) > 1})
-    merged, timing = values[np.arange(len(values)), present.argmax(axis=1)], times.timing
-    kept = np.ones(len(merged), bool) if rows is None else rows
-    merged, timing = merged[kept], timing[kept]
-    settled = {*screened.flags, *(find_key(along, key) for key in request.select)}
-    for key in sorted(along.keys() - settled):
-        if is_flag(key, name):
-            merged = _unflagged(merged, key, _by_row(along[key], times)[kept], notes)
-    return TimeSeries(name, merged, timing, attribute(data, "units"), station, kilometres)
+    values = values[np.arange(len(values)), present.argmax(axis=1)][rows]
 
-
-def _unflagged(values: np.ndarray, flag: str, codes: np.ndarray, notes: list[str]) -> np.ndarray:
-    """A flag that the file does not explain is read as a table's would be."""
-    bad = bad_rows(flag, spell_all(codes), ~np.isnan(values))
-    note_dropped(values, bad, f"flagged bad in {flag}", notes)
-    return np.where(bad, np.nan, values)
-
-
-def _by_row(variable: xr.Variable, times: TimeAxes) -> np.ndarray:
-    return variable.to_base_variable().set_dims(times.sizes).to_numpy().ravel()
-
-
-def _station(
-    held: FileVariable,
-    along: dict[str, xr.Variable],
-    times: TimeAxes,
-    position: list[xr.Variable],
-    request: Request,
-    notes: list[str],
-) -> Station:
-    """Stations may take turns along the very axes of the times."""
-    names = {
-        key: spell_all(_by_row(each, times))
-        for key, each in sorted(along.items(), key=lambda pair: pair[0] in held.data.dims)
-        if is_station(key, each)
-    }
-    columns = [_by_row(axis, times) for axis in position if set(axis.dims) <= set(times.sizes)]
-    places = np.column_stack(columns) if len(columns) == 2 else None
-    return one_station(names, places, times.timing.seconds, request, notes)
+    # The flags that the file does not explain are judged by this station's rows alone.
+    settled = {*checked.flags, *(find_key(along, key) for key in request.select)}
+    flags = (
+        Flag(key, spell_all(times.flatten(along[key])[rows]))
+        for key in sorted(along.keys() - settled)
+        if is_flag(key, name)
+    )
+    values = drop_invalid(values, flags, notes)
+    units = attribute(source.data, "units")
+    return TimeSeries(name, values, timing[rows], units, station, kilometres)
 
 
 def _choose_point(
-    held: FileVariable,
-    screened: CheckedVariable,
-    position: list[xr.Variable],
+    source: FileVariable,
+    checked: CheckedVariable,
+    positions: list[xr.Variable],
     time_dims: _Dims,
     request: Request,
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[dict[Hashable, int], float | None]:
-    """The index of the sea point nearest the target and, if there was a choice, its distance."""
-    data = held.data
+    """Return the index of the nearest sea point and, if there was a choice, its distance in km."""
+    dims, target = set(source.data.dims), request.target
     # A mooring's position is repeated at every time, or along a dimension of its own.
-    own, target = set(data.dims) - set(time_dims), request.target
+    space = dims - set(time_dims)
     lat, lon = xr.broadcast(
-        *(xr.DataArray(each.median(set(each.dims) - own or ())) for each in position)
+        *(xr.DataArray(each.median(set(each.dims) - space or ())) for each in positions)
     )
+    first = dict.fromkeys(lat.dims, 0), None
     if target is None:
         if lat.size > 1:
-            others = held.extras(set(data.dims) - set(lat.dims)) if lat.ndim == 1 else {}
+            others = source.extra_axes(dims - set(lat.dims)) if lat.ndim == 1 else {}
             named = "".join(
-                f", or among {listing(labels)} with {choice(key, labels[0])}"
+                f", or among {listing(labels)} with {select_hint(key, labels[0])}"
                 for key, labels in others.items()
                 if len(labels) > 1
             )
             raise ValueError(
-                f"{data.name} is given at {lat.size:,} points. {CHOOSE_A_POINT}{named}."
+                f"{source.name} is given at {lat.size:,} points. {CHOOSE_A_POINT}{named}."
             )
-        return dict.fromkeys(lat.dims, 0), None
-    lats, lons = lat.to_numpy().ravel(), lon.to_numpy().ravel()
+        return first
+    lats, lons = np.ravel(lat), np.ravel(lon)
     distances = course(lats, lons, target)[1]
     if lat.size == 1:
         if distances[0] > 1:
@@ -201,15 +187,15 @@ def _choose_point(
                 f"The record is from {place_name(lats[0], lons[0])}, "
                 f"{distances[0]:,.0f} km from the target."
             )
-        return dict.fromkeys(lat.dims, 0), None
+        return first
 
-    sea = _has_data(screened, time_dims, lat.dims, request.wave_height).ravel()
-    sea &= np.isfinite(distances)
+    sea = _has_data(checked, time_dims, lat, request.wave_height) & np.isfinite(distances)
     if not sea.any():
-        return dict.fromkeys(lat.dims, 0), None
+        return first
     best = np.where(sea, distances, np.inf).argmin()
-    place, distance = place_name(lats[best], lons[best]), float(distances[best])
-    spacing = np.sort(course(lats, lons, (lats[best], lons[best]))[1])[1] if lat.ndim > 1 else 0
+    nearest, distance = (lats[best], lons[best]), float(distances[best])
+    place = place_name(*nearest)
+    spacing = np.sort(course(lats, lons, nearest)[1])[1] if lat.ndim > 1 else 0
     if distance > max(REACH_KM, 2 * spacing):
         raise ValueError(
             f"The nearest sea point, {place}, is {distance:,.0f} km from the target "
@@ -222,17 +208,17 @@ def _choose_point(
 
 
 def _has_data(
-    screened: CheckedVariable, time_dims: _Dims, space_dims: _Dims, wave_height: bool
+    checked: CheckedVariable, time_dims: _Dims, points: xr.DataArray, wave_height: bool
 ) -> np.ndarray:
-    """Which points ever hold a value. Of a large file, times spread over its period are read."""
-    data, samples = screened.variable, [screened]
-    if data.size > _SEARCHED_VALUES and time_dims:
-        steps = np.linspace(0, data.sizes[time_dims[0]] - 1, 12).astype(int)
-        samples = [screened.isel({time_dims[0]: step}) for step in np.unique(steps)]
-    found = np.zeros([data.sizes[dim] for dim in space_dims], dtype=bool)
+    """Return the flat mask of the points that ever hold a value."""
+    samples = [checked]
+    if checked.variable.size > _SEARCHED_VALUES and time_dims:
+        steps = np.linspace(0, checked.variable.sizes[time_dims[0]] - 1, 12).astype(int)
+        samples = [checked.isel({time_dims[0]: step}) for step in np.unique(steps)]
+    found = np.zeros(points.size, bool)
     for sample in samples:
-        values = sample.read().transpose(..., *space_dims).to_numpy()
+        values = sample.read([]).transpose(..., *points.dims).to_numpy()
         # Some models write zero or an undeclared code on land.
-        valid = (values > 0) & (values < 999) if wave_height else np.abs(values) < FILL
-        found |= valid.reshape(-1, *found.shape).any(axis=0)
+        valid = (values > 0) & (values < 999) if wave_height else abs(values) < FILL
+        found |= valid.reshape(-1, points.size).any(axis=0)
     return found

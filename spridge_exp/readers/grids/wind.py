@@ -1,30 +1,32 @@
-"""Gridded wind from one file or many, as eastward and northward components."""
+"""Gridded wind is read here as eastward and northward components, whatever producers call it."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, product
 
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers.files import File, Paths, listing, naming
+from spridge_exp.readers.files import Notes, Paths, listing, naming
 from spridge_exp.readers.grids.coordinates import check_box
-from spridge_exp.readers.grids.datasets import FileVariable, select_from
+from spridge_exp.readers.grids.datasets import FileVariable, attribute, select_from
 from spridge_exp.readers.grids.fields import (
     Gridded,
+    Opened,
     Piece,
     Stack,
     check_names,
     describe,
     lazy_variable,
     make_pieces,
+    note_unused,
     open_all,
-    shared_coordinates,
-    unused,
+    shared_timing,
 )
 from spridge_exp.readers.selection import Select, check_select
-from spridge_exp.readers.text import attribute, matching
+from spridge_exp.readers.text import matching
 
 _STANDARD_NAMES = {
     "eastward_wind": "u",
@@ -68,59 +70,245 @@ _MEASURING = re.compile(  # these say how the angle is counted, and not which wa
 )
 _HECTOPASCALS = {"hpa": 1.0, "mb": 1.0, "mbar": 1.0, "millibar": 1.0, "millibars": 1.0, "pa": 0.01}
 _METRES = ("m", "meter", "meters", "metre", "metres")
-
 _COMPONENTS, _POLAR = ("u", "v"), ("speed", "direction")
-_FASTEST = 200.0  # m/s; more is a missing code that the file does not declare
+_FASTEST = 200.0  # This is in m/s. More is a missing code that the file does not declare.
 _NAME_THEM = "Name the wind with `names.u=NAME` and `names.v=NAME`, or speed and direction."
 
 
 @dataclass(frozen=True, order=True)
 class Level:
-    """Where a wind is given. Levels sort by how well they stand for the wind at 10 m."""
+    """A level is where a wind is given. Levels sort by how well they stand for the wind at 10 m."""
 
     rank: tuple[int, float]
     label: str
 
 
-TEN_METRES = Level((0, 0), "10 m")
-UNSTATED = Level((2, 0), "")
+_TEN_METRES = Level((0, 0), "10 m")
+_NEUTRAL = Level((1, 0), "10 m (neutral)")
+_UNSTATED = Level((2, 0), "")
 
 
-def find_role(data: xr.DataArray) -> str | None:
-    """Which of u, v, speed and direction a variable is, if any."""
+@dataclass(frozen=True)
+class _Candidate:
+    """A candidate is a variable that may be half of the wind, at the best level that it has."""
+
+    source: FileVariable
+    role: str
+    level: Level
+
+
+def read_wind(
+    path: Paths,
+    *,
+    box: Sequence[float] | None = None,
+    names: Mapping[str, str] | None = None,
+    select: Mapping[str, object] | None = None,
+    direction: str | None = None,
+) -> xr.Dataset:
+    """Open wind lazily, as its eastward and northward components in m/s.
+
+    Parameters
+    ----------
+    path : str, path-like or list of them
+        A file, a glob or a list, in NetCDF, GRIB, Zarr or ZIP. The files may be split by time or by
+        variable, and may hold components or a speed and a direction.
+    box : sequence of four floats, optional
+        The region to keep, as (south, north, west, east) in degrees.
+    names : mapping, optional
+        The file's own name for any of u, v, speed, direction, time, lat and lon, if it is not
+        recognised.
+    select : mapping, optional
+        The one label to take along any other axis, as in ``{"number": 0}``.
+    direction : {"from", "to"}, optional
+        Whether directions are where the wind comes from or where it goes. This overrules the file.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables ``u`` and ``v``, of shape (time, lat, lon). Only the part that is indexed is
+        ever read. Times are naive UTC, sorted and unique; they are cftime's dates if the real
+        calendar lacks any. Latitudes ascend, and longitudes ascend without a break from a first one
+        in [-180, 180). ``attrs["notes"]`` has a line for each thing that was chosen, converted or
+        dropped.
+
+    Raises
+    ------
+    ValueError
+        If the files hold no wind on one regular grid, or can be read in two ways. The message then
+        names the keyword that settles it.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> from spridge_exp.data import read_wind
+    >>> axes = {"time": pd.date_range("2024", periods=4), "lat": [50, 45], "lon": [340, 345, 350]}
+    >>> values = xr.DataArray(np.full((4, 2, 3), 36.0), axes, attrs={"units": "km/h"})
+    >>> with TemporaryDirectory() as folder:
+    ...     xr.Dataset({"u10": values, "v10": values}).to_netcdf(f"{folder}/wind.nc")
+    ...     wind = read_wind(f"{folder}/wind.nc", box=(40, 55, -15, 0)).load()
+    >>> wind.u.shape
+    (4, 2, 2)
+    >>> wind.lon.values.tolist()
+    [-15.0, -10.0]
+    >>> round(float(wind.u.mean()), 6)
+    10.0
+    """
+    return open_wind(path, box, names, select, direction).data
+
+
+def open_wind(
+    path: Paths,
+    box: Sequence[float] | None = None,
+    names: Mapping[str, str] | None = None,
+    select: Mapping[str, object] | None = None,
+    direction: str | None = None,
+) -> Gridded:
+    """Return what `read_wind` reads, with the periods of its values."""
+    if direction not in (None, "from", "to"):
+        raise ValueError(f"`direction={direction}` must be from or to.")
+    bounds, names, opened = check_box(box), check_names(names), open_all(path)
+    pair = _choose_pair(opened, names, check_select(select))
+    level, used = pair[0][0].level, [each.source for each in chain(*pair)]
+    notes = note_unused(opened, used, f"{level.label} wind".strip())
+    if level not in (_TEN_METRES, _UNSTATED):
+        taken = listing(source.name for source in used)
+        notes.append(f"Used the wind at {level.label} ({taken}) as it is, in place of a 10 m wind.")
+    groups: list[list[Piece]] = [[], []]
+    for pieces, candidates in zip(groups, pair, strict=True):
+        for each in candidates:
+            with naming(each.source.file):
+                data = each.source.data
+                scale = _to_degrees(data) if each.role == "direction" else _speed_scale(data, notes)
+                pieces += make_pieces(each.source, names, bounds, scale)
+    timing = shared_timing(groups, notes)
+    first = Stack(groups[0], timing, _FASTEST)
+    read_u: Callable[..., np.ndarray]
+    read_v: Callable[..., np.ndarray]
+    if pair[0][0].role == "u":
+        read_u, read_v = first.read, Stack(groups[1], timing, _FASTEST).read
+        if direction:
+            notes.append(f"`direction={direction}` has no effect: the wind is given as components.")
+    else:
+        sign = _direction_sign([each.source.data for each in pair[1]], direction, notes)
+        component = partial(_component, first, Stack(groups[1], timing, 361), sign)
+        read_u, read_v = partial(component, np.sin), partial(component, np.cos)
+    u = lazy_variable(read_u, first, units="m s-1", standard_name="eastward_wind")
+    v = lazy_variable(read_v, first, units="m s-1", standard_name="northward_wind")
+    return first.gridded({"u": u, "v": v}, notes)
+
+
+def _choose_pair(opened: Opened, names: dict[str, str], select: Select) -> list[list[_Candidate]]:
+    """Return the two variables of the best complete wind, each in every file that has it."""
+    contents = describe(opened, (name for _, dataset in opened for name in dataset))
+    named = [role for role in names if role in _NAMES]
+    winds, roles = [], {}
+    for file, dataset in opened:
+        recognised = {name: _find_role(data) for name, data in dataset.items()}
+        own = {name: role for name, role in recognised.items() if role and role not in named}
+        for role in named:
+            own |= dict.fromkeys(matching(dataset, names[role]), role)
+        for name, role in own.items():
+            winds.append(FileVariable(file, dataset, name))
+            roles[file, name] = role
+    for role in named:
+        if role not in roles.values():
+            raise ValueError(f"`names.{role}={names[role]}` is not found. {contents}")
+    if not winds:
+        raise ValueError(f"There is no wind. {contents}\n{_NAME_THEM}")
+    found = []
+    for source in select_from(winds, select):
+        key, level = _nearest_level(source.data)
+        found.append(_Candidate(source.isel(key), roles[source.file, source.name], level))
+    kinds = [kind for kind in (_COMPONENTS, _POLAR) if set(kind) & set(named)]
+    levels = sorted({each.level for each in found})
+    for level, kind in product(levels, kinds or (_COMPONENTS, _POLAR)):
+        # A pair that the user names, or a direction of no stated height, is taken on trust.
+        fitting = [
+            each
+            for each in found
+            if each.level == level
+            or set(kind) <= set(named)
+            or (each.role, each.level) == ("direction", _UNSTATED)
+        ]
+        pair = [[each for each in fitting if each.role == role] for role in kind]
+        if all(pair):
+            _refuse_rivals(chain(*pair))
+            return pair
+    if len(found) == 1:  # Its grid may be the greater obstacle.
+        with naming(found[0].source.file):
+            make_pieces(found[0].source, names, None)
+    raise ValueError(f"Only half of the wind is there. {contents}\n{_NAME_THEM}")
+
+
+def _refuse_rivals(candidates: Iterable[_Candidate]) -> None:
+    """Refuse a file in which two variables have the same role."""
+    chosen: dict[object, Hashable] = {}
+    for each in candidates:
+        file, name = each.source.file, each.source.name
+        first = chosen.setdefault((file, each.role), name)
+        if first != name:
+            raise ValueError(f"{file.name}: {each.role} may be {first} or {name}. {_NAME_THEM}")
+
+
+def _find_role(data: xr.DataArray) -> str | None:
+    """Return which of u, v, speed and direction a variable is, if any."""
     standard = attribute(data, "standard_name")
     if standard in _STANDARD_NAMES:
         return _STANDARD_NAMES[standard]
     if _NOT_WIND.search(f"{standard} {attribute(data, 'long_name')}".lower()):
-        return None  # an ocean model's u and v are currents
+        return None  # An ocean model's u and v are currents.
     name = re.sub(r"[\W_]", "", str(data.name).lower())
-    return next((role for role, names in _NAMES.items() if re.fullmatch(names, name)), None)
+    return next((role for role in _NAMES if re.fullmatch(_NAMES[role], name)), None)
 
 
-def nearest_level(data: xr.DataArray) -> tuple[dict[Hashable, int], Level]:
-    """The index of the level nearest 10 m, or else of the lowest pressure level, and that level."""
+def _nearest_level(data: xr.DataArray) -> tuple[dict[Hashable, int], Level]:
+    """Return the index of the level nearest 10 m, or else of the lowest one, and that level."""
     described = " ".join(attribute(data, key) for key in ("long_name", "level", "level_desc"))
-    name = str(data.name).lower()
-    if re.search("neutral", described, re.IGNORECASE) or name.endswith("10n"):
-        return {}, Level((1, 0), "10 m (neutral)")
+    name, described = str(data.name).lower(), described.lower()
+    if "neutral" in described or name.endswith("10n"):
+        return {}, _NEUTRAL
     for dim in data.dims:
-        if dim in data.coords and (levels := _levels(data[dim])):
+        levels = _levels(data[dim]) if dim in data.coords else []
+        if levels:
             return {dim: levels.index(min(levels))}, min(levels)
     # The name comes before scalar coordinates, which may belong to another variable.
-    if stated := re.search(
-        r"(\d+) ?(m|met(?:re|er)s?|hpa|mb)(?![a-z/]| s)", f"{name} {described}".lower()
-    ):
-        return {}, (_pressure if stated[2] in _HECTOPASCALS else _height)(float(stated[1]))
-    if digits := re.fullmatch(r"[a-z_]*(\d+)[a-z]*", name):
-        number = float(digits[1])
-        if number > 0 and "grd" not in name:  # NCEP's L103 is a kind of level
-            return {}, _height(number) if number <= 200 else _pressure(number)
+    stated = re.search(r"(\d+) ?(m|met(?:re|er)s?|hpa|mb)(?![a-z/]| s)", f"{name} {described}")
+    if stated:
+        return {}, _level(float(stated[1]), stated[2])
+    digits = re.fullmatch(r"[a-z_]*(\d+)[a-z]*", name)
+    number = float(digits[1]) if digits else 0
+    if number and "grd" not in name:  # NCEP's L103 is a kind of level.
+        return {}, _level(number, "m" if number <= 200 else "hpa")
     scalars = [level for each in data.coords.values() if not each.ndim for level in _levels(each)]
-    return {}, min(scalars) if len(scalars) == 1 else UNSTATED
+    return {}, scalars[0] if len(scalars) == 1 else _UNSTATED
 
 
-def speed_scale(data: xr.DataArray, notes: list[str]) -> float:
-    """The factor to m/s."""
+def _level(value: float, units: str) -> Level:
+    """Return the level at a pressure, if the units are of one, or else at a height in metres."""
+    if units in _HECTOPASCALS:
+        value *= _HECTOPASCALS[units]
+        return Level((4, -value), f"{value:g} hPa")
+    return _TEN_METRES if value == 10 else Level((3, abs(value - 10)), f"{value:g} m")
+
+
+def _levels(coordinate: xr.DataArray) -> list[Level]:
+    """Return the levels along a coordinate, or none if it is not vertical."""
+    name, units = str(coordinate.name).lower(), attribute(coordinate, "units").lower()
+    is_vertical = (
+        units in _HECTOPASCALS
+        or (re.match("height|alt|lv_htgl", name) and units in ("", *_METRES))
+        or (re.match("z|lev", name) and units in _METRES)
+    )
+    if is_vertical and coordinate.dtype.kind in "fiu":
+        return [_level(float(value), units) for value in np.ravel(coordinate)]
+    return []
+
+
+def _speed_scale(data: xr.DataArray, notes: Notes) -> float:
+    """Return the factor that turns a speed or a component into m/s."""
     # GrADS servers give units only at the end of the long name.
     bracketed = re.search(r"\[(.+)\]$", attribute(data, "long_name"))
     units = attribute(data, "units") or (bracketed[1] if bracketed else "")
@@ -135,170 +323,31 @@ def speed_scale(data: xr.DataArray, notes: list[str]) -> float:
     raise ValueError(f"{data.name} is in {units!r}; a wind must be in m/s, knots, km/h or mph.")
 
 
-def direction_scale(data: xr.DataArray) -> float:
-    """The factor to degrees clockwise from north."""
-    if re.search("(counter|anti).?clockwise", f"{data.attrs}".lower()):
+def _to_degrees(data: xr.DataArray) -> float:
+    """Return the factor that turns a direction into degrees clockwise from north."""
+    if re.search("(?i)(counter|anti).?clockwise", str(data.attrs)):
         raise ValueError(f"{data.name} is counted anticlockwise. Give the wind as u and v.")
     return 180 / np.pi if attribute(data, "units").lower().startswith("rad") else 1.0
 
 
-def stated_senses(data: xr.DataArray) -> set[str]:
-    """Which of "from" and "to" a direction is said to be: perhaps neither, or both."""
-    if (standard := attribute(data, "standard_name")) in _STANDARD_NAMES:
+def _stated_senses(data: xr.DataArray) -> set[str]:
+    """Return which of "from" and "to" a direction is said to be, which may be neither or both."""
+    standard = attribute(data, "standard_name")
+    if standard in _STANDARD_NAMES:
         return {standard.split("_")[1]}
     texts = [attribute(data, key) for key in ("long_name", "comment", "convention", "description")]
-    texts = [f"{text} ".lower().replace("_", " ") for text in (str(data.name), *texts)]
-    texts = [_MEASURING.sub("", text).strip() for text in texts]
-    return {sense for sense, words in _SENSES.items() for text in texts if re.search(words, text)}
+    texts = [
+        _MEASURING.sub("", text.lower().replace("_", " ")).strip()
+        for text in (str(data.name), *texts)
+    ]
+    return {sense for sense in _SENSES for text in texts if re.search(_SENSES[sense], text)}
 
 
-def _height(metres: float) -> Level:
-    return TEN_METRES if metres == 10 else Level((3, abs(metres - 10)), f"{metres:g} m")
-
-
-def _pressure(hectopascals: float) -> Level:
-    return Level((4, -hectopascals), f"{hectopascals:g} hPa")
-
-
-def _levels(coordinate: xr.DataArray) -> list[Level]:
-    """The levels along a coordinate, or none if it is not vertical."""
-    name, units = str(coordinate.name).lower(), attribute(coordinate, "units").lower()
-    if coordinate.dtype.kind not in "fiu":
-        return []
-    if units in _HECTOPASCALS:
-        return [_pressure(value * _HECTOPASCALS[units]) for value in coordinate.to_numpy().ravel()]
-    is_height = re.match("height|alt|lv_htgl", name) and units in ("", *_METRES)
-    if is_height or (re.match("z|lev", name) and units in _METRES):
-        return [_height(float(value)) for value in coordinate.to_numpy().ravel()]
-    return []
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    held: FileVariable
-    role: str
-    level: Level
-
-
-def read_wind(
-    path: Paths,
-    *,
-    box: Sequence[float] | None = None,
-    names: Mapping[str, str] | None = None,
-    select: Mapping[str, object] | None = None,
-    direction: str | None = None,
-) -> xr.Dataset:
-    """Open wind lazily, as `u` and `v` in m/s on (time, lat, lon).
-
-    `path` is a file, a glob or a list, in NetCDF, GRIB, Zarr or ZIP, split by time or by variable.
-    `box` is (south, north, west, east). `names` maps any of u, v, speed, direction, time, lat and
-    lon to the file's own names, where they are not recognised. `select` takes one label along any
-    other axis, as in {"number": 0}. `direction` is "from" or "to", and overrules what the file
-    says of its directions.
-
-    TimeAxes are naive UTC, sorted and unique.
-    Latitudes ascend. Longitudes ascend without a break from a first one in [-180, 180).
-    `attrs["notes"]` says, a line each, what was chosen, converted and dropped. Only the part that
-    is indexed is ever read.
-    """
-    return open_wind(path, box, names, select, direction).data
-
-
-def open_wind(
-    path: Paths,
-    box: Sequence[float] | None = None,
-    names: Mapping[str, str] | None = None,
-    select: Mapping[str, object] | None = None,
-    direction: str | None = None,
-) -> Gridded:
-    if direction not in (None, "from", "to"):
-        raise ValueError(f"`direction={direction}` must be from or to.")
-    bounds, names, opened = check_box(box), check_names(names), open_all(path)
-    pair = _choose(opened, names, check_select(select))
-    level, used = pair[0][0].level, [each.held for group in pair for each in group]
-    notes = unused(opened, [each.file for each in used], f"{level.label} wind".strip())
-    if level not in (TEN_METRES, UNSTATED):
-        taken = listing(each.name for each in used)
-        notes.append(f"Used the wind at {level.label} ({taken}) as it is, in place of a 10 m wind.")
-    groups: list[list[Piece]] = [[], []]
-    for pieces, group in zip(groups, pair, strict=True):
-        for each in group:
-            with naming(each.held.file):
-                if each.role == "direction":
-                    scale = direction_scale(each.held.data)
-                else:
-                    scale = speed_scale(each.held.data, notes)
-                pieces += make_pieces(each.held, names, bounds, scale)
-    coordinates, timing = shared_coordinates(groups, notes)
-    times = timing.seconds
-    first = Stack(groups[0], times, _FASTEST)
-    if pair[0][0].role == "u":
-        u, v = (lazy_variable(each, each) for each in (first, Stack(groups[1], times, _FASTEST)))
-        if direction:
-            notes.append(f"`direction={direction}` has no effect: the wind is given as components.")
-    else:
-        sign = _sense([each.held for each in pair[1]], direction, notes)
-        polar = partial(_component, first, Stack(groups[1], times, 361), sign)
-        u, v = (lazy_variable(partial(polar, project), first) for project in (np.sin, np.cos))
-    u.attrs = {"units": "m s-1", "standard_name": "eastward_wind"}
-    v.attrs = {"units": "m s-1", "standard_name": "northward_wind"}
-    attrs = {"notes": "\n".join(dict.fromkeys(notes))}
-    return Gridded(xr.Dataset({"u": u, "v": v}, coordinates, attrs), timing, first.chunks)
-
-
-def _choose(
-    opened: list[tuple[File, xr.Dataset]], names: dict[str, str], select: Select
-) -> list[list[_Candidate]]:
-    """Return the two variables of the best complete wind."""
-    held = listing((name for _, dataset in opened for name in dataset.data_vars), 30)
-    winds: list[FileVariable] = []
-    roles: dict[tuple[File, Hashable], str] = {}
-    for file, dataset in opened:
-        own = {name: find_role(data) for name, data in dataset.data_vars.items()}
-        given = {name: role for name, role in own.items() if role and role not in names}
-        for role in set(names) & {*_COMPONENTS, *_POLAR}:
-            given |= dict.fromkeys(matching(dataset.data_vars, names[role]), role)
-        winds += [FileVariable(file, dataset, name) for name in given]
-        roles |= {(file, name): role for name, role in given.items()}
-    for role in set(names) & {*_COMPONENTS, *_POLAR} - set(roles.values()):
-        raise ValueError(f"`names.{role}={names[role]}` is not found. {describe(opened)} {held}.")
-    found = []
-    for wind in winds and select_from(winds, select):
-        key, level = nearest_level(wind.data)
-        found.append(_Candidate(wind.isel(key), roles[wind.file, wind.name], level))
-    kinds = [kind for kind in (_COMPONENTS, _POLAR) if set(kind) & set(names)]
-    for level in sorted({each.level for each in found}):
-        for kind in kinds or (_COMPONENTS, _POLAR):
-            # A pair named by the user, or a direction of no stated height, is taken on trust.
-            trusted, unstated = set(kind) <= set(names), ("direction", UNSTATED)
-            fit = [c for c in found if trusted or c.level == level or (c.role, c.level) == unstated]
-            pair = [[each for each in fit if each.role == role] for role in kind]
-            if all(pair):
-                for group in pair:
-                    _refuse_rivals(group)
-                return pair
-    if len(found) == 1:  # its grid may be the greater obstacle
-        with naming(found[0].held.file):
-            make_pieces(found[0].held, names, None)
-    problem = "Only half of the wind is there" if found else "There is no wind"
-    raise ValueError(f"{problem}. {describe(opened)} {held}.\n{_NAME_THEM}")
-
-
-def _refuse_rivals(group: list[_Candidate]) -> None:
-    chosen: dict[File, object] = {}
-    for each in group:
-        file, name = each.held.file, each.held.name
-        if chosen.setdefault(file, name) != name:
-            raise ValueError(
-                f"{file.name}: {each.role} may be {chosen[file]} or {name}. {_NAME_THEM}"
-            )
-
-
-def _sense(directions: list[FileVariable], given: str | None, notes: list[str]) -> int:
-    """1 if the directions are where the wind goes, and -1 if where it comes from."""
+def _direction_sign(directions: list[xr.DataArray], given: str | None, notes: Notes) -> int:
+    """Return 1 if the directions are where the wind goes, and -1 if where it comes from."""
     name = directions[0].name
-    said = [stated_senses(each.data) or {"from"} for each in directions]
-    senses = {given} if given else set().union(*said)
+    stated = {sense for data in directions for sense in _stated_senses(data) or {"from"}}
+    senses = {given} if given else stated
     if len(senses) > 1:
         raise ValueError(
             f"Cannot tell whether {name} is where the wind comes from or where it goes: it is "
@@ -313,9 +362,10 @@ def _sense(directions: list[FileVariable], given: str | None, notes: list[str]) 
 def _component(
     speed: Stack, direction: Stack, sign: int, project: np.ufunc, *index: np.ndarray
 ) -> np.ndarray:
-    values = speed(*index)
+    """Return u at some indices if `project` is the sine, or v if it is the cosine."""
+    values = speed.read(*index)
     values[values < 0] = np.nan
-    calm = values == 0  # a calm often has no direction
-    values *= sign * project(np.radians(direction(*index)))
+    calm = values == 0  # A calm often has no direction.
+    values *= sign * project(np.radians(direction.read(*index)))
     values[calm] = 0
     return values

@@ -1,4 +1,4 @@
-"""From text, a workbook or Parquet to a rectangle of text cells."""
+"""Text, a workbook or Parquet is turned here into a rectangle of cells."""
 
 import codecs
 import csv
@@ -8,83 +8,103 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice, zip_longest
+from typing import Any
 
 import numpy as np
 
-from spridge_exp.readers.files import File
+from spridge_exp.readers.files import File, Notes
 from spridge_exp.readers.text import is_number, tidy
 from spridge_exp.readers.time.parsing import is_time
 from spridge_exp.support.memory import require
 
-_NumberedRows = Iterator[tuple[int, list[str]]]
+_NumberedRows = Iterator[tuple[int, list[str]]]  # Each row comes with its line number.
 
 BLANKS = " "
 _TEXT = np.dtypes.StringDType()
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
-_MARKS = {  # UTF-32 comes first: its little-endian mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
-_BYTES_PER_CHARACTER = 10  # the text, its lines, the cells and the numbers, all alive at once
+_BYTES_PER_CHARACTER = 10  # The text, its lines, the cells and the numbers are all alive at once.
 _FROM_PYTHON = "Fit it from Python as a memory-mapped array."
+_BLOCK_ROWS = 256
+_SOME_NUMBER = "0e0"  # This reads as a number under either decimal mark.
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The rows that hold something, trimmed, and padded with empty cells to one width."""
+    """The cells are a file's rows that hold something, trimmed, and padded to one width.
+
+    Parquet's columns of numbers stay numbers, in `stored`. Beyond the first row and the first
+    column, their `text` shows only which cells hold a number, as that is all that a layout needs.
+    """
 
     text: np.ndarray
-    lines: np.ndarray  # each row's line number in the file
-    widths: np.ndarray  # each row's length before padding
-    separator: str | None  # None unless the file is text
+    lines: np.ndarray  # Each row has this line number in the file.
+    widths: np.ndarray  # Each row had this length before it was padded.
+    separator: str | None  # This is None unless the file is text.
+    stored: list[Any]  # Each column has an Arrow array of its numbers, or None.
 
-    def turned(self) -> "Cells":
-        """With columns for rows, less any titles and notes, which fill few cells."""
-        filled = (self.text != "").sum(axis=1)
-        text = self.text[2 * filled > filled.max()].T
-        (kept,) = np.nonzero((text != "").any(axis=1))
-        return Cells(text[kept], kept + 1, np.full(len(kept), text.shape[1]), None)
+    def turned(self, decimal: str) -> "Cells":
+        """Return the cells with columns for rows, less titles and notes, which fill few cells."""
+        text = self.text.copy()
+        for column, numbers in enumerate(self.stored):
+            if numbers:
+                text[1:, column] = spell_stored(numbers, self.lines[1:], decimal)
+        filled = (text != "").sum(axis=1)
+        text = text[2 * filled > filled.max()].T
+        return _rectangle(text, [None] * text.shape[1])
 
 
-def read_cells(file: File, decimal: str | None, encoding: str | None, notes: list[str]) -> Cells:
+def read_cells(file: File, decimal: str | None, encoding: str | None, notes: Notes) -> Cells:
+    """Return the cells of a file. The numbers of a workbook are spelled with the `decimal` mark."""
     if file.is_array:
         raise ValueError("It is NetCDF, GRIB or Zarr, and a table must be text, xlsx or Parquet.")
     if file.kind == "xlsx":
-        return _gather(_sheet_rows(file, decimal or ".", notes), None)
+        return _pack(_sheet_rows(file, decimal or ".", notes), None)
     if file.kind == "parquet":
-        return _gather(_parquet_rows(file, decimal or "."), None)
+        return _read_parquet(file, decimal or ".")
     require(_BYTES_PER_CHARACTER * file.path.stat().st_size, f"Reading {file.name}", _FROM_PYTHON)
-    lines = _decode(file.path.read_bytes(), encoding, notes).split("\n")
-    if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _find_separator(lines)
-    return _gather(_split(lines, separator), separator)
+    lines = re.split("\r\n?|\n", _decode(file.path.read_bytes(), encoding, notes))
+    declared = re.fullmatch(r'(?i)"?sep=(.)"?\W*', lines[0])  # Excel obeys such a line.
+    if declared:
+        lines[0] = ""
+    separator = declared[1] if declared else _find_separator(lines)
+    return _pack(_split(lines, separator), separator)
 
 
-def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+def spell_stored(column: Any, lines: np.ndarray, decimal: str = ".") -> np.ndarray:
+    """Return the text of a Parquet column at some lines, where line 1 is the header."""
+    values = column.take(lines - 2).to_pylist()
+    return np.array([_spell(value, decimal).strip() for value in values], _TEXT)
+
+
+def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
+    """Return a file's text. A byte order mark overrules the `encoding` that the user gives."""
     for name, high_bytes in ("utf-16-le", content[1:200:2]), ("utf-16-be", content[:200:2]):
-        if not (marked or encoding) and high_bytes.count(0) > 0.8 * len(high_bytes):
-            marked = name
-    if codec := marked or encoding:
+        if not encoding and high_bytes.count(0) > 0.8 * len(high_bytes):
+            encoding = name
+    marked = (name for marks, name in _BYTE_ORDER_MARKS.items() if content.startswith(marks))
+    encoding = next(marked, encoding)
+    if encoding:
         try:
-            text = content.decode(codec)
+            text = content.decode(encoding)
         except LookupError:
             raise ValueError(
-                f"encoding={codec} is unknown. Use a name such as utf-8, cp1252 or gbk."
+                f"encoding={encoding} is unknown. Use a name such as utf-8, cp1252 or gbk."
             ) from None
         except UnicodeError as error:
-            raise ValueError(f"The text is not {codec} ({error}). Set `encoding=cp1252`.") from None
+            raise ValueError(
+                f"The text is not {encoding} ({error}). Set `encoding=cp1252`."
+            ) from None
     else:
         # Digits are the same in every code page, so a wrong guess here can only garble names.
         text, guessed = re.subn(
             "[\udc80-\udcff]",
-            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"),
-            content.decode("utf-8", "surrogateescape"),
+            lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+            content.decode(errors="surrogateescape"),
         )
         if guessed:
             notes.append(
@@ -93,10 +113,11 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             )
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 2:
         raise ValueError("It is not text, xlsx, Parquet, NetCDF, GRIB or Zarr.")
-    return tidy(text).replace("\r\n", "\n").replace("\r", "\n")
+    return tidy(text)
 
 
 def _split(lines: Iterable[str], separator: str) -> _NumberedRows:
+    """Yield the cells of each row, with the number of the line on which it starts."""
     if separator == BLANKS:
         lines = (line.replace("\t", BLANKS).strip() for line in lines)
     # The line ends go back in, as a quoted cell may span lines.
@@ -105,7 +126,7 @@ def _split(lines: Iterable[str], separator: str) -> _NumberedRows:
     try:
         for row in reader:
             if reader.line_num > number + 1 and any(cell.count(separator) > 2 for cell in row):
-                raise csv.Error  # a stray quote has swallowed whole rows
+                raise csv.Error  # A stray quote has swallowed whole rows.
             yield number, row
             number = reader.line_num + 1
     except csv.Error:
@@ -113,24 +134,30 @@ def _split(lines: Iterable[str], separator: str) -> _NumberedRows:
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The separator that leaves the most text in cells that are whole numbers or times."""
-    filled = [line for line in lines if line.strip()]
+    """Return the separator that leaves the most text in cells that are numbers or times."""
+    filled = list(filter(str.strip, lines))
     sample = [line[:2000] for line in filled[:: len(filled) // 40 + 1]]
 
     def score(separator: str) -> int:
-        rows = [row for line in sample for _, row in _split([line], separator) if len(row) > 1]
-        cells = (cell.strip() for row in rows for cell in row)
-        return sum(len(cell) for cell in cells if is_number(cell) or is_time(cell))
+        rows = (row for line in sample for _, row in _split([line], separator) if len(row) > 1)
+        length = len("".join(filter(is_value, map(str.strip, chain(*rows)))))
+        # A time such as "1 Jan 2001 15:00" also falls into good cells at its blanks.
+        return int(0.9 * length) if separator == BLANKS else length
 
-    scores = {separator: score(separator) for separator in _SEPARATORS}
-    # A time such as "1 Jan 2001 15:00" also falls into good cells at its blanks.
-    scores[BLANKS] = int(0.9 * scores[BLANKS])
-    if not any(scores.values()):  # words alone, as in a file of columns and their terms
-        return max(",;\t|", key=lambda separator: sum(separator in line for line in sample))
-    return max(scores, key=scores.__getitem__)
+    best = max(_SEPARATORS, key=score)
+    if score(best):
+        return best
+    # There are words alone, as in a file of columns and their terms.
+    return max(",;\t|", key=lambda separator: sum(separator in line for line in sample))
+
+
+def is_value(cell: str) -> bool:
+    """Return whether a cell is a number or a time, rather than a word."""
+    return is_number(cell) or is_time(cell)
 
 
 def _spell(value: object, decimal: str) -> str:
+    """Return the text of a value from a workbook or from Parquet."""
     if isinstance(value, float):
         return repr(value).replace(".", decimal)
     if isinstance(value, datetime.date | datetime.time):
@@ -138,66 +165,76 @@ def _spell(value: object, decimal: str) -> str:
     return "" if value is None else tidy(str(value))
 
 
-def _parquet_rows(file: File, decimal: str) -> _NumberedRows:
-    from pyarrow import ArrowException, parquet
+def _read_parquet(file: File, decimal: str) -> Cells:
+    """Return the cells of a Parquet file, with the names of its columns as the first row."""
+    from pyarrow import ArrowException, parquet, types
 
     try:
-        stored = parquet.ParquetFile(file.path)
-        count = stored.metadata.num_rows * stored.metadata.num_columns
-        require(20 * _BYTES_PER_CHARACTER * count, f"Reading {file.name}", _FROM_PYTHON)
-        # pandas stores an index without a name like this.
-        yield (
-            1,
-            [re.sub(r"__index_level_\d+__", "", tidy(name)) for name in stored.schema_arrow.names],
-        )
-        batches = stored.iter_batches(256)
-        rows = (
-            row
-            for batch in batches
-            for row in zip(*(each.to_pylist() for each in batch.columns), strict=True)
-        )
-        yield from enumerate(([_spell(value, decimal) for value in row] for row in rows), start=2)
+        with parquet.ParquetFile(file.path) as source:
+            count = source.metadata.num_rows * source.metadata.num_columns
+            require(20 * _BYTES_PER_CHARACTER * count, f"Reading {file.name}", _FROM_PYTHON)
+            table = source.read()
     except (ArrowException, OSError) as error:
         raise ValueError(f"The file is damaged or incomplete ({error}).") from None
+    text = np.full((len(table) + 1, table.num_columns), _SOME_NUMBER, _TEXT)
+    # pandas stores an index without a name like this.
+    text[0] = [
+        re.sub(r"__index_level_\d+__", "", tidy(name)).strip() for name in table.column_names
+    ]
+    stored = []
+    for index, column in enumerate(table.columns):
+        is_numeric = types.is_floating(column.type) or types.is_integer(column.type)
+        stored.append(column if is_numeric else None)
+        lines = np.arange(2, len(text) + 1)
+        if is_numeric and index:
+            lines = lines[(lines == 2) | np.isnan(column)]
+        text[lines - 1, index] = spell_stored(column, lines, decimal)
+    return _rectangle(text, stored)
 
 
-def _sheet_rows(file: File, decimal: str, notes: list[str]) -> _NumberedRows:
-    """The rows of the first visible sheet that holds numbers."""
+def _sheet_rows(file: File, decimal: str, notes: Notes) -> _NumberedRows:
+    """Return the rows of the first visible sheet that holds numbers."""
     import openpyxl
 
     with file.path.open("rb") as stream, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
+        warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles, which we ignore.
         try:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             for sheet in sheets:
-                sheet.reset_dimensions()  # some programs declare too small a sheet
+                sheet.reset_dimensions()  # Some programs declare too small a sheet.
                 rows = [[_spell(value, decimal) for value in row] for row in sheet.values]
-                if sum(any(map(is_number, row)) for row in rows) > 1 or len(sheets) == 1:
-                    if len(sheets) > 1:
-                        notes.append(f"Read the sheet {sheet.title!r}, the first with numbers.")
-                    return enumerate(rows, start=1)
+                if len(sheets) > 1:
+                    if sum(any(map(is_number, row)) for row in rows) < 2:
+                        continue
+                    notes.append(f"Read the sheet {sheet.title!r}, the first with numbers.")
+                return enumerate(rows, start=1)
         except (OSError, KeyError, SyntaxError, zipfile.BadZipFile) as error:
             raise ValueError(f"The workbook is damaged ({error}).") from None
     raise ValueError("No sheet holds a table of numbers.")
 
 
-def _gather(rows: _NumberedRows, separator: str | None) -> Cells:
-    """Pack rows a block at a time: NumPy's strings take a quarter of the room of Python's."""
-    filled = ((line, row) for line, row in rows if any(cell.strip() for cell in row))
+def _rectangle(text: np.ndarray, stored: list[Any]) -> Cells:
+    """Return the cells of rows that are all of one width, less the empty rows."""
+    kept = np.flatnonzero((text != "").any(axis=1))
+    if not len(kept):
+        raise ValueError("The file is empty.")
+    return Cells(text[kept], kept + 1, np.full(len(kept), len(stored)), None, stored)
+
+
+def _pack(rows: _NumberedRows, separator: str | None) -> Cells:
+    """Pack rows a block at a time, as NumPy's strings take a quarter of the room of Python's."""
+    filled = ((line, row) for line, row in rows if any(map(str.strip, row)))
     blocks, lines, widths = [], [], []
-    while block := list(islice(filled, 256)):
-        lines += [line for line, _ in block]
-        widths += [len(row) for _, row in block]
-        width = max(widths[-len(block) :])
-        padded = [row + [""] * (width - len(row)) for _, row in block]
-        blocks.append(np.strings.strip(np.array(padded, dtype=_TEXT)))
+    while block := dict(islice(filled, _BLOCK_ROWS)):
+        lines += list(block)
+        widths += list(map(len, block.values()))
+        columns = np.array(list(zip_longest(*block.values(), fillvalue="")), _TEXT)
+        blocks.append(np.strings.strip(columns.T))
     if not blocks:
         raise ValueError("The file is empty.")
-    text = np.zeros((len(lines), max(widths)), dtype=_TEXT)
-    end = len(lines)
-    while blocks:
-        packed = blocks.pop()
-        text[end - len(packed) : end, : packed.shape[1]] = packed
-        end -= len(packed)
-    return Cells(text, np.array(lines), np.array(widths), separator)
+    text = np.zeros((len(lines), max(widths)), _TEXT)
+    for start in range(0, len(lines), _BLOCK_ROWS):
+        packed = blocks.pop(0)  # Each block is freed as soon as it has been copied.
+        text[start : start + _BLOCK_ROWS, : packed.shape[1]] = packed
+    return Cells(text, np.array(lines), np.array(widths), separator, [None] * max(widths))

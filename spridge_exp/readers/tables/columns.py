@@ -1,226 +1,253 @@
-"""A time series from a table: one station's values, less those that are coded or flagged."""
+"""A column of a table is read here as the time series of one station."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.quality import HINT, bad_rows, codes_of, is_flag, keep_usual, note_dropped
+from spridge_exp.readers.files import File, Notes, counted, listing
+from spridge_exp.readers.quality import FLAG_HINT, Flag, drop_invalid, is_flag, keep_hint
 from spridge_exp.readers.selection import (
     BLANK,
     STATION,
     Request,
-    Select,
-    Station,
-    choice,
     find_key,
-    not_held,
+    not_among,
     one_station,
+    select_hint,
     selected,
     spell_all,
 )
-from spridge_exp.readers.tables.layout import RawTable
+from spridge_exp.readers.tables.cells import read_cells
+from spridge_exp.readers.tables.layout import RawTable, align_header, find_table
 from spridge_exp.readers.tables.producers import Producer, find_producer, for_column
-from spridge_exp.readers.tables.times import find_times, read_times
+from spridge_exp.readers.tables.times import find_time_columns, read_times
 from spridge_exp.readers.text import (
     METRES,
+    bare_name,
+    contains,
     find_decimal,
     find_name,
     is_missing,
-    parse_numbers,
     split_units,
 )
 from spridge_exp.readers.waves import NAME_IT, TimeSeries, height_names, stated_units
 
-ALL = "all"  # in place of a variable, unless a column has that name
+ALL = "all"  # In place of a variable this asks for every column, unless one has that name.
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
 _POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
+# Columns of these names say something about the values, and are not quantities themselves.
 _BESIDE = "|".join([STATION.pattern, *_POSITION, ".*(flag|qc|qcagg)"])
 _STATED_CODE = re.compile(
     r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-\d+\.?\d*|9\.?9[9.0]*)\s*$"
 )
 
 
-def table_record(layout: RawTable, request: Request, notes: list[str]) -> TimeSeries:
-    producer = find_producer(layout.names)
+def table_series(file: File, request: Request, notes: Notes) -> TimeSeries:
+    """Return the series that a request asks for from a table, in the order of its rows."""
+    return _read_column(_open_table(file, request, notes), request, notes)
+
+
+def column_readers(
+    file: File, request: Request, variables: Sequence[str] | None
+) -> dict[str, Callable[[Notes], TimeSeries]]:
+    """Return a function like `table_series` for each variable, or for each column of a quantity.
+
+    The file is parsed once for them all.
+    """
+    shared: Notes = []
+    table = _open_table(file, request, shared)
+    names = table.names
+    request = replace(request, decimal=request.decimal or find_decimal(table.text, table.lines))
+    others = [*find_time_columns(table, request.time, []).values(), *_select(table, request)[1]]
+    if variables is not None:
+        columns = [_named_column(table, variable) for variable in variables]
+    else:
+        columns = [i for i, name in enumerate(names) if name.lower() == ALL]
+        if not columns:
+            others += table.find(_BESIDE)
+            others += [i for i in table.find(FLAG_HINT) if _flags_any(table, i)]
+            named = [i for i, name in enumerate(names) if not name.startswith("Unnamed: ")]
+            columns = [i for i in named if i not in others and table.kind(i) in ("number", "empty")]
+            shared.append(f"Took the columns {listing(names[i] for i in columns)}.")
+
+    def read(column: int, notes: Notes) -> TimeSeries:
+        notes += shared
+        # With the other quantities in the table, the work would grow as the square of their number.
+        alone = table.without(set(columns) - {column})
+        return _read_column(alone, replace(request, variable=names[column]), notes)
+
+    return {names[column]: partial(read, column) for column in columns}
+
+
+def _open_table(file: File, request: Request, notes: Notes) -> RawTable:
+    """Return the table in a file."""
+    cells = read_cells(file, request.decimal, request.encoding, notes)
+    return find_table(align_header(cells, notes), notes)
+
+
+def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
+    """Return one station's values of one column, with NaN for those that are coded or flagged."""
+    producer = find_producer(table.names)
     if request.dayfirst is None:
         request = replace(request, dayfirst=producer.dayfirst)
-    layout, chosen = _select(layout, request.select)
-    parts = find_times(layout, request.time, notes)
-    timing = list(parts.values())
-    column = _value_column(layout, timing + chosen, request, notes)
-    name = layout.names[column]
+    table, selecting = _select(table, request)
+    parts = find_time_columns(table, request.time, notes)
+    time_columns = list(parts.values())
+    if request.variable is None:
+        column = _guess_column(table, time_columns + selecting, request.wave_height, notes)
+    else:
+        column = _named_column(table, request.variable)
+    name = table.names[column]
 
     # A missing time of day must not pass for midnight.
-    timed = np.array([not any(map(is_missing, row)) for row in layout.text[:, timing].tolist()])
-    if not timed.any():
-        raise ValueError(f"{layout.names[timing[0]]} holds no times.")
-    if not timed.all():
-        notes.append(f"Dropped {counted((~timed).sum(), 'row')} without a time.")
-    layout = layout[timed]
-    units = _units(layout, column, request.wave_height)
-    decimal = request.decimal or _decimal(layout, column, request.wave_height and "mm" not in units)
-    times = read_times(layout, parts, request, decimal, notes)
-    rows, station = _station(layout, column, times.seconds, decimal, request, notes)
-    if rows is not None:  # read again: the order of the rows settles the hour that comes twice
-        layout = layout[rows]
-        times = read_times(layout, parts, request, decimal, [])
+    untimed = np.array([any(map(is_missing, row)) for row in table.text[:, time_columns].tolist()])
+    if untimed.all():
+        raise ValueError(f"{table.names[time_columns[0]]} holds no times.")
+    if untimed.any():
+        notes.append(f"Dropped {counted(untimed.sum(), 'row')} without a time.")
+    table = table[~untimed]
+    units = _units(table, column, request.wave_height)
+    decimal = request.decimal or _decimal(table, column, request.wave_height and "mm" not in units)
+    timing = read_times(table, parts, request, decimal, notes)
 
-    values = layout.numbers(column, decimal)
-    stated = [float(found[1]) for line in layout.above if (found := _STATED_CODE.search(line))]
+    positions = [table.parse(i, decimal)[0] for axis in _POSITION for i in table.find(axis)[:1]]
+    rows, station = one_station(_stations(table, column), positions, timing.seconds, request, notes)
+    if rows is not None:
+        table = table[rows]
+        # The times are read again, since the order of the rows settles the hour that comes twice.
+        timing = read_times(table, parts, request, decimal, [])
+
+    values = table.numbers(column, decimal)
+    stated = [float(found[1]) for found in map(_STATED_CODE.search, table.preamble) if found]
     values[np.isin(values, [*stated, for_column(producer.missing, name, np.nan)])] = np.nan
-    for flag in sorted(set(range(len(layout.names))) - {column, *chosen}):
-        bad = _flagged(layout, flag, name, ~np.isnan(values), producer)
-        note_dropped(values, bad, f"flagged bad in {layout.names[flag]}", notes)
-        values[bad] = np.nan
-    _note_unused_flags(layout, column, chosen, ~np.isnan(values), notes)
-    return TimeSeries(name, values, times, units, station)
+    # A flag that the user selects by has done its work.
+    others = [i for i in range(len(table.names)) if i not in (column, *selecting)]
+    values = drop_invalid(values, _flags(table, others, name, producer), notes)
+    _note_unused_flags(table[~np.isnan(values)], others, name, notes)
+    return TimeSeries(name, values, timing, units, station)
 
 
-def each_column(
-    layout: RawTable, request: Request, variables: Sequence[str] | None, notes: list[str]
-) -> list[tuple[RawTable, Request]]:
-    """What `table_record` needs for each of some columns, or of all that hold a quantity.
-
-    Each table lacks the other quantities, or the work would grow as the square of their number.
-    """
-    request = replace(request, decimal=request.decimal or find_decimal(layout.text, layout.lines))
-    others = [*find_times(layout, request.time, []).values(), *_select(layout, request.select)[1]]
-    if variables is not None:
-        columns = [
-            _value_column(layout, others, replace(request, variable=v), notes) for v in variables
-        ]
-    elif not (columns := [i for i, name in enumerate(layout.names) if name.lower() == ALL]):
-        others += layout.find(_BESIDE)
-        for i in layout.find(HINT):
-            others += [i] * any(is_flag(layout.names[i], name) for name in layout.names)
-        named = [i for i, name in enumerate(layout.names) if not name.startswith("Unnamed: ")]
-        columns = [i for i in named if i not in others and layout.kind(i) in ("number", "empty")]
-        notes.append(f"Took the columns {listing(layout.names[i] for i in columns)}.")
-    return [
-        (layout.without({*columns} - {i}), replace(request, variable=layout.names[i]))
-        for i in columns
-    ]
-
-
-def _labels(layout: RawTable, column: int) -> np.ndarray:
-    labels = spell_all(layout.text[:, column])
+def _labels(table: RawTable, column: int) -> np.ndarray:
+    """Return a column's cells as the labels that `select` knows them by."""
+    labels = spell_all(table.cells(column))
     return np.where(labels == "", BLANK, labels)
 
 
-def _select(layout: RawTable, select: Select) -> tuple[RawTable, list[int]]:
-    """The rows that the user asks for, and the columns that chose them."""
+def _select(table: RawTable, request: Request) -> tuple[RawTable, list[int]]:
+    """Return the rows that the user asks for, and the columns that chose them."""
     columns = []
-    for key, wanted in select.items():
-        name = find_key(layout.names, key) or find_name(layout.names, key, "column")
-        columns.append(layout.names.index(name))
-        labels = _labels(layout, columns[-1])
-        if not (rows := selected(labels, wanted)).any():
-            raise not_held(key, wanted, labels)
-        layout = layout[rows]
-    return layout, columns
+    for key, wanted in request.select.items():
+        column = table.names.index(
+            find_key(table.names, key) or find_name(table.names, key, "column")
+        )
+        labels = _labels(table, column)
+        rows = selected(labels, wanted)
+        if not rows.any():
+            raise not_among(key, wanted, labels)
+        table = table[rows]
+        columns.append(column)
+    return table, columns
 
 
-def _station(
-    layout: RawTable,
-    column: int,
-    seconds: np.ndarray,
-    decimal: str,
-    request: Request,
-    notes: list[str],
-) -> Station:
-    names = {}
-    for index in layout.find(f"{STATION.pattern}|id|name"):
-        labels = _labels(layout, index)
-        if index != column and 2 * len(set(labels)) <= len(labels):  # or else it numbers the rows
-            names[layout.names[index]] = labels
-    axes = [index for pattern in _POSITION for index in layout.find(pattern)[:1]]
-    positions = [parse_numbers(layout.text[:, index], decimal)[0] for index in axes]
-    places = np.column_stack(positions) if len(axes) == 2 else None
-    return one_station(names, places, seconds, request, notes)
+def _named_column(table: RawTable, variable: str) -> int:
+    """Return the column that the user names, with or without its unit."""
+    whole = [name for name in table.names if name.split(" (")[0].lower() == str(variable).lower()]
+    return table.column(whole[0] if len(whole) == 1 else variable)
 
 
-def _units(layout: RawTable, column: int, wave_height: bool) -> str:
-    """From the heading or the row below it, from a column of units, or from the lines above."""
-    bare, units = split_units(layout.names[column])
-    units = layout.units[column].strip("-") or units
-    for index in layout.find(f"({re.escape(bare)})?(units?|uom)"):
-        cells = layout.text[layout.text[:, column] != "", index].tolist()
-        found = {cell.lower().rstrip(".") for cell in set(cells)} - {""}
-        if layout.kind(index) == "number" or (units and not found & METRES.keys()):
-            continue  # the unit may be an instrument
-        found |= {units.strip("()[]").lower()} - {""}
-        if len({METRES.get(each, each) for each in found}) > 1:
-            way = choice(layout.names[index], cells[0])
-            raise ValueError(
-                f"{layout.names[column]} is in several units: {listing(sorted(found))}. Convert "
-                f"them, or choose rows, as with {way}."
-            )
-        units = min(found, default="")
-    return units or (stated_units(layout.names[column], layout.above) if wave_height else "")
-
-
-def _flagged(
-    layout: RawTable, column: int, variable: str, present: np.ndarray, producer: Producer
-) -> np.ndarray:
-    """The rows that a column flags as bad for `variable`, if it is a flag of that."""
-    name = layout.names[column]
-    if not is_flag(name, variable):
-        return np.zeros(len(present), bool)
-    labels = _labels(layout, column)
-    if re.fullmatch(producer.flag, split_units(name)[0]):
-        return np.isin(codes_of(labels), for_column(producer.bad, variable, ()))
-    return bad_rows(name, labels, present)
-
-
-def _note_unused_flags(
-    layout: RawTable, column: int, chosen: list[int], present: np.ndarray, notes: list[str]
-) -> None:
-    """Name what looks like a flag, varies, and is not known to be that of any column."""
-    for index in sorted(set(layout.find(HINT)) - {column, *chosen}):
-        name, labels = layout.names[index], _labels(layout, index)[present]
-        if len(set(labels)) > 1 and not any(is_flag(name, each) for each in layout.names):
-            notes.append(
-                f"Did not take {name} for a flag of {layout.names[column]}. If it is one, list the "
-                f"codes to keep, as in {keep_usual(name, labels)}."
-            )
-
-
-def _value_column(layout: RawTable, others: list[int], request: Request, notes: list[str]) -> int:
-    names, variable, wave_height = layout.names, request.variable, request.wave_height
-    if variable is not None:
-        whole = [name for name in names if name.split(" (")[0].lower() == str(variable).lower()]
-        return names.index(find_name(names, whole[0] if len(whole) == 1 else variable, "column"))
-    if heights := height_names(names):
-        filled = [name for name in heights if (layout.text[:, names.index(name)] != "").any()]
-        chosen = find_name(names, (filled or heights)[0], "column")
-        if rivals := [name for name in filled if name != chosen]:
-            notes.append(f"Took {chosen} as the wave height, not {listing(rivals)}.")
-        return names.index(chosen)
-    numeric = [i for i in range(len(names)) if i not in others and layout.kind(i) == "number"]
-    beside = layout.find(_BESIDE)
-    numeric = [i for i in numeric if i not in beside] or numeric
+def _guess_column(table: RawTable, others: list[int], wave_height: bool, notes: Notes) -> int:
+    """Return the column of the wave height, or else the only one of numbers beside the `others`."""
+    names = table.names
+    heights = height_names(names)
+    if heights:
+        filled = [name for name in heights if (table.text[:, names.index(name)] != "").any()]
+        if len(filled) > 1:
+            notes.append(f"Took {filled[0]} as the wave height, not {listing(filled[1:])}.")
+        return table.column((filled or heights)[0])
+    numeric = [i for i in range(len(names)) if i not in others and table.kind(i) == "number"]
+    numeric = sorted(set(numeric) - set(table.find(_BESIDE))) or numeric
     if len(numeric) > 1 and names[numeric[0]] == "Unnamed: 0" and names[-1][:8] != "Unnamed:":
-        numeric = numeric[1:]  # the row numbers that pandas and R write
+        numeric = numeric[1:]  # These are the row numbers that pandas and R write.
     if len(numeric) == 1:
         name = names[numeric[0]]
-        if not (wave_height and _NOT_HEIGHT.fullmatch(split_units(name)[0])):
+        if not (wave_height and _NOT_HEIGHT.fullmatch(bare_name(name))):
             notes.append(f"Took the values from {name}, the only column of numbers.")
             return numeric[0]
     wanted = "wave height" if wave_height else "target"
     raise ValueError(f"Cannot tell the {wanted} among {listing(names)}. {NAME_IT}")
 
 
-def _decimal(layout: RawTable, column: int, below_thousand: bool) -> str:
-    """The decimal mark of one column, asking the other columns only if it cannot tell."""
-    cells = layout.text[:, [column]]
-    has_commas, has_points = ((np.strings.find(cells, mark) >= 0).any() for mark in ",.")
-    if below_thousand and has_commas != has_points:
-        return "," if has_commas else "."
-    if has_commas:
+def _stations(table: RawTable, values_column: int) -> dict[str, np.ndarray]:
+    """Return the labels of each column that may name stations, rather than number the rows."""
+    found = {}
+    for column in table.find(f"{STATION.pattern}|id|name"):
+        labels = _labels(table, column)
+        if column != values_column and 2 * len(set(labels)) <= len(labels):
+            found[table.names[column]] = labels
+    return found
+
+
+def _units(table: RawTable, column: int, wave_height: bool) -> str:
+    """Return the unit from the heading or the row below it, a column of units, or the preamble."""
+    name = table.names[column]
+    bare, units = split_units(name)
+    units = table.units[column].strip("-") or units
+    for index in table.find(f"({re.escape(bare)})?(units?|uom)"):
+        cells = table.cells(index, table.text[:, column] != "")
+        found = {cell.lower().rstrip(".") for cell in set(cells)} - {""}
+        if table.kind(index) == "number" or (units and found.isdisjoint(METRES)):
+            continue  # The "unit" may be an instrument.
+        found |= {units.strip("()[]").lower()} - {""}
+        if len({METRES.get(each, each) for each in found}) > 1:
+            raise ValueError(
+                f"{name} is in several units: {listing(sorted(found))}. Convert them, or choose "
+                f"rows, as with {select_hint(table.names[index], cells[0])}."
+            )
+        units = min(found, default="")
+    if wave_height and not units:
+        return stated_units(name, table.preamble)
+    return units
+
+
+def _decimal(table: RawTable, column: int, below_thousand: bool) -> str:
+    """Return the decimal mark of one column. The others are asked only if it cannot tell."""
+    cells = table.text[:, [column]]
+    marks = [mark for mark in ",." if contains(cells, mark).any()]
+    if below_thousand and len(marks) == 1:
+        return marks[0]
+    if "," in marks:
         with suppress(ValueError):
-            return find_decimal(cells, layout.lines)
-    return find_decimal(layout.text, layout.lines)
+            return find_decimal(cells, table.lines)
+    return find_decimal(table.text, table.lines)
+
+
+def _flags(
+    table: RawTable, columns: list[int], variable: str, producer: Producer
+) -> Iterator[Flag]:
+    """Yield those of the columns that are flags of a variable, with the producer's bad codes."""
+    for column in columns:
+        name = table.names[column]
+        if is_flag(name, variable):
+            explained = re.fullmatch(producer.flag, bare_name(name))
+            bad_codes = for_column(producer.bad, variable, ()) if explained else None
+            yield Flag(name, _labels(table, column), bad_codes)
+
+
+def _flags_any(table: RawTable, column: int) -> bool:
+    """Return whether a column is known to be the flag of some column."""
+    return any(is_flag(table.names[column], name) for name in table.names)
+
+
+def _note_unused_flags(table: RawTable, columns: list[int], variable: str, notes: Notes) -> None:
+    """Name each column that looks like a flag and varies, but is not known to be one."""
+    for column in table.find(FLAG_HINT):
+        name, labels = table.names[column], _labels(table, column)
+        if column in columns and len(set(labels)) > 1 and not _flags_any(table, column):
+            notes.append(
+                f"Did not take {name} for a flag of {variable}. If it is one, list the codes to "
+                f"keep, as in {keep_hint(name, labels)}."
+            )

@@ -1,21 +1,22 @@
-"""Tables as people save them: delimited text, xlsx or Parquet."""
+"""A whole table is read here as a data frame, such as spectra with their reference values."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
+from itertools import chain, filterfalse
 
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers.files import Paths, counted, listing, naming, open_files
+from spridge_exp.readers.files import Notes, Paths, counted, listing, naming, open_files
+from spridge_exp.readers.quality import missing_codes
 from spridge_exp.readers.tables.cells import read_cells
 from spridge_exp.readers.tables.layout import (
     SAMPLE,
     RawTable,
-    below_header,
-    find_layout,
+    align_header,
+    find_table,
     is_axis,
-    with_row_names,
+    table_below,
 )
 from spridge_exp.readers.text import (
     decimal_mark,
@@ -23,9 +24,7 @@ from spridge_exp.readers.text import (
     folded,
     is_missing,
     is_number,
-    missing_codes,
     numbered,
-    parse_numbers,
 )
 
 
@@ -39,91 +38,107 @@ def read_table(
 ) -> pd.DataFrame:
     """Read one table, indexed by line number, with remarks on the file in `attrs["notes"]`.
 
-    A column of numbers becomes floats, NaN where missing. One that holds any other text stays text.
-    The table is turned if the `wanted` columns are rows in it. If another column names the samples,
-    it is the second level of the index. A row that `is_header` accepts settles where the table is.
+    A column of numbers becomes floats, with NaN where missing. One that holds any other text stays
+    text. The table is turned if the `wanted` columns are rows in it. If another column names the
+    samples, it is the second level of the index. A row that `is_header` accepts settles where the
+    table is.
     """
     decimal = decimal_mark(decimal)
     files = open_files(path)
     if len(files) > 1:
         raise ValueError(f"{path} is {len(files)} files, and a table must be one.")
-    notes: list[str] = []
+    notes: Notes = []
+    asked = set(map(folded, wanted))
     with naming(files[0]):
-        cells = with_row_names(read_cells(files[0], decimal, encoding, notes), notes)
-        if turned := _is_turned(cells.text, wanted):
+        cells = align_header(read_cells(files[0], decimal, encoding, notes), notes)
+        turned = _is_turned(cells.text, asked)
+        if turned:
             notes.append("Took each column as a sample, and the first as the variables' names.")
         headers = (i for i, row in enumerate(cells.text) if is_header and is_header(row.tolist()))
-        if not is_header or (header := next(headers, None)) is None:
-            layout = find_layout(cells.turned() if turned else cells, notes)
+        header = next(headers, None)
+        if header is not None:
+            table = table_below(cells, header, notes)
         else:
-            layout = below_header(cells, header, notes)
-        if twice := [name for name, count in Counter(layout.names).items() if count > 1]:
+            table = find_table(cells.turned(decimal or ".") if turned else cells, notes)
+        twice = [name for name, count in Counter(table.names).items() if count > 1]
+        if twice:
             raise ValueError(f"More than one column is named {listing(twice)}.")
-        decimal = decimal or find_decimal(layout.text, layout.lines)
+        columns = _parse_columns(table, decimal or find_decimal(table.text, table.lines), notes)
+    frame = pd.DataFrame(columns, pd.Index(table.lines, name="column" if turned else "line"))
+    samples = _sample_column(table, asked)
+    if samples is not None:
+        frame = frame.set_index(pd.Index(table.cells(samples).tolist(), name="sample"), append=True)
+    frame.attrs["notes"] = [f"{files[0].name}: {note}" for note in notes]
+    return frame
+
+
+def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """Return the frame's own spelling of each name, whatever the letter case and the blanks."""
+    spellings = defaultdict(list)
+    for column in frame:
+        spellings[folded(column)].append(column)
+    found, absent = [], []
+    for name in names:
+        matches = [name] if name in frame else spellings[folded(name)]
+        found += matches
+        if len(matches) != 1:
+            absent.append(name)
+    if absent:
+        problem = f"There is no column {listing(absent)}. The columns are {listing(frame)}."
+        hints = [note for note in frame.attrs.get("notes", ()) if "`encoding" in note]
+        raise ValueError(" ".join([problem, *hints]))
+    return found
+
+
+def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> dict[str, np.ndarray]:
+    """Return each column as numbers without missing codes, or as text if it holds any word."""
     columns, codes = {}, {}
-    for name, text in zip(layout.names, layout.text.T, strict=True):
-        values, is_text = parse_numbers(text, decimal)
-        if not is_text.any():
-            if (coded := missing_codes(values)).any():
-                codes[name] = values[coded]
-            columns[name] = np.where(coded, np.nan, values)
-        elif 2 * is_text.sum() < len(text):
-            # Spelled plainly, so that whoever needs numbers here trips on the right cell.
-            columns[name] = np.where(is_text, text.astype(object), values.astype(str))
+    for column, name in enumerate(table.names):
+        values, is_text = table.parse(column, decimal)
+        if is_text.any():
+            columns[name] = table.cells(column).astype(object)
+            if is_text.mean() < 0.5:
+                # The numbers are spelled plainly, so that whoever needs them trips on the word.
+                columns[name] = np.where(is_text, columns[name], values.astype(str))
         else:
-            columns[name] = text.astype(object)
+            coded = missing_codes(values)
+            columns[name] = np.where(coded, np.nan, values)
+            if coded.any():
+                codes[name] = values[coded]
     if codes:
         found = np.concatenate(list(codes.values()))
         notes.append(
             f"Took {listing(f'{code:g}' for code in found)} for missing in "
             f"{counted(len(found), 'cell')} of {listing(codes)}."
         )
-    index = pd.Index(layout.lines, name="column" if turned else "line")
-    if (samples := _samples(layout, wanted)) is not None:
-        index = pd.MultiIndex.from_arrays([index, pd.Index(samples.tolist(), name="sample")])
-    frame = pd.DataFrame(columns, index)
-    frame.attrs["notes"] = [f"{files[0].name}: {note}" for note in notes]
-    return frame
+    return columns
 
 
-def _is_turned(text: np.ndarray, wanted: Sequence[str]) -> bool:
-    """Whether the first column holds the wanted names, other than as the start of a header."""
-    asked, first = set(map(folded, wanted)), text[:, 0].tolist()
+def _is_turned(text: np.ndarray, asked: set[str]) -> bool:
+    """Return whether the first column holds the names asked for, other than as a header's start."""
+    first = text[:, 0].tolist()
     rows = [row for row, cell in enumerate(first) if folded(cell) in asked]
     if len(asked) > 1 or not rows:
-        return 2 * len({first[row] for row in rows}) > len(asked) > 1
-    values = [cell for cell in text[rows[0], 1:].tolist() if not is_missing(cell)]
-    numbers = [cell for cell in first if is_number(cell)]
+        return 2 * len({first[row] for row in rows}) > len(asked)
+    values = list(filterfalse(is_missing, text[rows[0], 1:]))
     if 2 * sum(map(is_number, values)) <= len(values):
         return False
+    numbers = list(filter(is_number, first))
     # A header of wavelengths is in order, and so may a target be: then names of samples tell.
-    named = any(len(set(row)) > len(values) for row in text[: rows[0]].tolist())
+    named = any(len(set(row)) > len(values) for row in text[: rows[0]])
     return 2 * len(numbers) < len(first) or (is_axis(numbers) and (named or not is_axis(values)))
 
 
-def _samples(layout: RawTable, wanted: Sequence[str]) -> np.ndarray | None:
-    """The column that is called a sample's name, or else the first of mostly distinct words."""
-    asked = set(map(folded, wanted))
-    sites = {name for family in numbered(layout.names) for name in family}
-    spare = [
-        i for i, name in enumerate(layout.names) if name not in sites and folded(name) not in asked
-    ]
-    called = [i for i in layout.find(SAMPLE.pattern) if i in spare and len(layout.names[i]) > 1]
-    unnamed = [i for i in spare if layout.names[i].startswith("Unnamed: ")]
-    worded = (i for i in spare if layout.kind(i) in ("text", "date"))
-    distinct = (i for i in worded if 3 * len(set(layout.text[:, i].tolist())) >= len(layout.text))
-    column = next(chain(called, distinct, unnamed), None)
-    return None if column is None else layout.text[:, column]
-
-
-def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
-    """The frame's own spelling of each name, whatever the letter case and the blanks."""
-    keys = {column: folded(column) for column in frame.columns}
-    counts = Counter(keys.values())
-    spelled = {key: column for column, key in keys.items() if counts[key] == 1}
-    found = [(name, name if name in keys else spelled.get(folded(name))) for name in names]
-    if absent := [name for name, column in found if column is None]:
-        problem = f"There is no column {listing(absent)}. The columns are {listing(frame.columns)}."
-        hints = [note for note in frame.attrs.get("notes", ()) if "`encoding" in note]
-        raise ValueError(" ".join([problem, *hints]))
-    return [str(column) for _, column in found]
+def _sample_column(table: RawTable, asked: set[str]) -> int | None:
+    """Return the column that is called a sample's name, or else the first of distinct words."""
+    sites = set(chain(*numbered(table.names)))
+    spare = {
+        i: name
+        for i, name in enumerate(table.names)
+        if not (name in sites or folded(name) in asked)
+    }
+    called = (i for i in table.find(SAMPLE.pattern) if i in spare and len(spare[i]) > 1)
+    worded = (i for i in spare if table.kind(i) in ("text", "date"))
+    distinct = (i for i in worded if 3 * len(set(table.cells(i))) >= len(table.lines))
+    unnamed = (i for i in spare if spare[i].startswith("Unnamed: "))
+    return next(chain(called, distinct, unnamed), None)

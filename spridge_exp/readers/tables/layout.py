@@ -1,14 +1,24 @@
-"""Where the table is among a file's rows: below titles and units, above totals and footnotes."""
+"""The table is found here among a file's rows: below titles and units, above totals and notes."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress, filterfalse
+from typing import Any
 
 import numpy as np
 
-from spridge_exp.readers.files import counted, listing
-from spridge_exp.readers.tables.cells import BLANKS, Cells
+from spridge_exp.readers.files import Notes, counted, listing
+from spridge_exp.readers.tables.cells import BLANKS, Cells, is_value, spell_stored
 from spridge_exp.readers.tables.producers import find_producer
-from spridge_exp.readers.text import is_missing, is_number, parse_numbers, split_units
+from spridge_exp.readers.text import (
+    bare_name,
+    contains,
+    find_name,
+    is_missing,
+    is_number,
+    parse_numbers,
+)
 from spridge_exp.readers.time.parsing import is_clock, is_time
 
 _UNIT = re.compile(
@@ -21,6 +31,7 @@ _TOTAL = re.compile(
     r"|min(imum)?|max(imum)?|std|count) ?:?",
     re.IGNORECASE,
 )
+# A column with a bare name of this pattern holds the names of the samples.
 SAMPLE = re.compile(
     r"(sample|specimen|spectrum|echantillon|probe|file|row)?(s|id|names?|no|nr|number|code|label)?"
 )
@@ -29,41 +40,69 @@ _LONGEST_PREAMBLE = 500
 
 @dataclass(frozen=True)
 class RawTable:
-    """A table's text. `units` holds the row below the header, or empty strings."""
+    """A raw table has its columns named and its rows found, but its cells are not yet parsed.
+
+    `text` and `stored` are as in `Cells`, so a column's content is read by `cells` or `numbers`.
+    """
 
     names: list[str]
-    units: list[str]
+    units: list[str]  # They come from the row below the header, or are empty.
     text: np.ndarray
+    stored: list[Any]
     lines: np.ndarray
-    above: list[str]  # the lines before the data that are not its header
+    preamble: list[str]  # These are the lines above the data, other than its header.
 
     def __getitem__(self, rows: np.ndarray) -> "RawTable":
+        """Return the table with only the rows that a mask picks."""
         return replace(self, text=self.text[rows], lines=self.lines[rows])
 
     def without(self, columns: set[int]) -> "RawTable":
-        kept = [i for i in range(len(self.names)) if i not in columns]
-        names, units = ([row[i] for i in kept] for row in (self.names, self.units))
-        return replace(self, names=names, units=units, text=self.text[:, kept])
+        """Return the table without some columns."""
+        if not columns:
+            return self
+        kept = [column not in columns for column in range(len(self.names))]
+        names, units, stored = (
+            list(compress(each, kept)) for each in (self.names, self.units, self.stored)
+        )
+        return RawTable(names, units, self.text[:, kept], stored, self.lines, self.preamble)
+
+    def column(self, name: object) -> int:
+        """Return the position of the column that the user means by a name."""
+        return self.names.index(find_name(self.names, name, "column"))
 
     def find(self, pattern: str) -> list[int]:
-        """The columns whose bare names match."""
-        bare = (split_units(name)[0] for name in self.names)
-        return [column for column, name in enumerate(bare) if re.fullmatch(pattern, name)]
+        """Return the positions of the columns whose bare names match a pattern."""
+        return [i for i, name in enumerate(self.names) if re.fullmatch(pattern, bare_name(name))]
+
+    def cells(self, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the text of a column's cells, or of those in some rows."""
+        if self.stored[column]:
+            return spell_stored(self.stored[column], self.lines[rows])
+        return self.text[rows, column]
 
     def sample(self, column: int) -> list[str]:
-        cells = self.text[:, column]
-        cells = cells[cells != ""]
-        return [cell for cell in cells[:: len(cells) // 20 + 1].tolist() if not is_missing(cell)]
+        """Return up to twenty cells from all over a column, none of which is missing."""
+        rows = np.flatnonzero(self.text[:, column] != "")
+        return list(filterfalse(is_missing, self.cells(column, rows[:: len(rows) // 20 + 1])))
 
     def kind(self, column: int) -> str:
+        """Return what most of a column holds: "number", "clock", "date", "text" or "empty"."""
         cells = self.sample(column)
         for kind, test in ("number", is_number), ("clock", is_clock), ("date", is_time):
             if 2 * sum(map(test, cells)) > len(cells):
                 return kind
         return "text" if cells else "empty"
 
+    def parse(self, column: int, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return a column's numbers, with NaN where it has none, and the mask of its words."""
+        if self.stored[column]:
+            values = np.asarray(self.stored[column], float)[self.lines - 2]
+            return values, np.zeros(len(values), bool)
+        return parse_numbers(self.text[:, column], decimal)
+
     def numbers(self, column: int, decimal: str) -> np.ndarray:
-        values, is_text = parse_numbers(self.text[:, column], decimal)
+        """Return a column's numbers, and refuse any word among them."""
+        values, is_text = self.parse(column, decimal)
         if is_text.any():
             row = is_text.argmax()
             raise ValueError(
@@ -73,212 +112,232 @@ class RawTable:
         return values
 
 
-def find_layout(cells: Cells, notes: list[str]) -> RawTable:
-    text, lines = cells.text, cells.lines
-    tail = text[len(text) // 2 :]
-    sample = tail[:: len(tail) // 25 + 1]
-    # The lower half of the file shows which columns hold values.
-    typed = np.array([_mostly_values(column) for column in sample.T.tolist()])
-    if not typed.any():
-        raise ValueError("It has no rows of numbers.")
+def find_table(cells: Cells, notes: Notes) -> RawTable:
+    """Return the table in a file's cells, by finding its first row of data and then its header."""
+    text, middle = cells.text, len(cells.text) // 2
+    # The lower half of the file shows which columns are in use, and which hold values or dates.
+    sample = text[middle:][:: (len(text) - middle) // 25 + 1]
     used = (sample != "").mean(axis=0) > 0.5
-    widest = cells.widths[len(text) // 2 :].max()
+    valued = np.array(list(map(_mostly_values, sample.T.tolist())))
+    if not valued.any():
+        raise ValueError("It has no rows of numbers.")
     dated = [
-        i
-        for i in np.flatnonzero(typed)[:50]
-        if all(is_time(cell) and not is_number(cell) for cell in sample[:, i].tolist())
+        column
+        for column in np.flatnonzero(valued)[:50]
+        if all(is_time(cell) and not is_number(cell) for cell in sample[:, column])
     ]
+    widest = cells.widths[middle:].max()
 
-    def content(row: int) -> tuple[int, int]:
-        """How many values and how many words a row has in the columns of values."""
-        found = [cell for cell in text[row, typed].tolist() if not is_missing(cell)]
-        values = sum(map(_is_value, found))
+    def count(row: int) -> tuple[int, int]:
+        """Return how many values and how many words a row has in the columns of values."""
+        found = list(filterfalse(is_missing, text[row, valued]))
+        values = sum(map(is_value, found))
         return values, len(found) - values
 
     def is_full(row: int) -> bool:
+        """Return whether a row spans the table. An index column often has no name, though."""
         if cells.separator == BLANKS:
             return cells.widths[row] >= used.sum() - 1
-        # An index column often has no name.
-        return (text[row, 1:] != "")[(used & typed)[1:]].all() and (text[row, 1:] != "").any()
+        filled = text[row, 1:] != ""
+        return filled.any() and filled[(used & valued)[1:]].all()
 
     def is_data(row: int) -> bool:
-        values, words = content(row)
-        titled = not is_full(row) and not _is_value(text[row, 0])  # such as "Station,44014"
+        """Return whether a row is one of the table's rows of values."""
+        values, words = count(row)
+        is_title = not (is_full(row) or is_value(text[row, 0]))  # An example is "Station,44014".
         # A small table of its own may come first, such as one of the position.
         wider = cells.separator and cells.widths[row] > widest
-        undated = any(is_number(cell) and not is_time(cell) for cell in text[row, dated].tolist())
-        return values > 0 and not (words or titled or wider or undated)
+        undated = any(is_number(cell) and not is_time(cell) for cell in text[row, dated])
+        return values > 0 and not (words or is_title or wider or undated)
 
     top = range(min(len(text), _LONGEST_PREAMBLE))
-    start = next((row for row in top if is_data(row)), len(top))
-    full = [row for row in range(start) if is_full(row) or text.shape[1] == 1]
-    header = _choose_header({row: (text[row].tolist(), *content(row)) for row in full})
+    start = next(filter(is_data, top), len(top))
+    full = {row: text[row].tolist() for row in range(start) if is_full(row) or len(used) == 1}
+    header = _choose_header(full, count)
     if header is None and start < len(text) and is_axis(text[start].tolist()):
         header = start
-    names, units = [""] * text.shape[1], [""] * text.shape[1]
     keep = np.arange(len(text)) >= (start if header is None else header + 1)
+    has_units = False
     if header is None:
         notes.append("There is no header, so the columns are named by position.")
     else:
-        names = _labels(text[header].tolist(), cells.separator)
-        if header + 1 < start and _is_units(text[header + 1].tolist()):
-            units = _labels(text[header + 1].tolist(), cells.separator)
-        for row in range(header, start):  # they come again where files were joined end to end
-            if row == header or not content(row)[0]:
+        has_units = header + 1 < start and _is_units(text[header + 1].tolist())
+        for row in range(header, start):  # These rows come again where files were joined.
+            if row == header or not count(row)[0]:
                 again = np.flatnonzero(text[:, 0] == text[row, 0])
                 keep[again[(text[again] == text[row]).all(axis=1)]] = False
-    for row in np.flatnonzero(keep & np.strings.startswith(text[:, 0], "#")).tolist():
-        keep[row] = is_missing(text[row, 0]) or not content(row)[1]
+    for row in np.flatnonzero(keep & _is_comment(text)).tolist():
+        keep[row] = is_missing(text[row, 0]) or not count(row)[1]  # "#N/A" is no comment.
     for row in np.flatnonzero(keep)[::-1].tolist():
-        label = next(cell for cell in text[row].tolist() if cell)
-        is_footnote = not content(row)[0] and not is_missing(label) and not is_full(row)
+        label = next(filter(None, text[row]))
+        is_footnote = not (count(row)[0] or is_missing(label) or is_full(row))
         if not (is_footnote or _TOTAL.fullmatch(label)):
             break
         keep[row] = False
-        notes.append(f"Left out line {lines[row]} ({label[:40]!r}), below the data.")
+        notes.append(f"Left out line {cells.lines[row]} ({label[:40]!r}), below the data.")
     if not keep.any():
         raise ValueError("It has no rows of numbers.")
-    above = [row for row in range(keep.argmax()) if row != header]
-    layout = RawTable(names, units, text[keep], lines[keep], _statements(text[above].tolist()))
-    if header is not None:
-        layout = _match_widths(layout, cells.widths[keep], cells.separator, notes)
-    return _name_columns(layout)
+    return _cut_out(cells, header, has_units, keep, notes)
 
 
-def below_header(cells: Cells, row: int, notes: list[str]) -> RawTable:
-    """Every row below a known header but the comments, whether or not it holds a number."""
-    names = _labels(cells.text[row].tolist(), cells.separator)
-    keep = (np.arange(len(cells.text)) > row) & ~np.strings.startswith(cells.text[:, 0], "#")
+def table_below(cells: Cells, header: int, notes: Notes) -> RawTable:
+    """Return every row below a known header but the comments, whether or not it holds a number."""
+    keep = ~_is_comment(cells.text)
+    keep[: header + 1] = False
     if not keep.any():
         raise ValueError("It has no rows below its header.")
-    layout = RawTable(names, [""] * len(names), cells.text[keep], cells.lines[keep], [])
-    return _name_columns(_match_widths(layout, cells.widths[keep], cells.separator, notes))
+    return _cut_out(cells, header, False, keep, notes)
 
 
-def with_row_names(cells: Cells, notes: list[str]) -> Cells:
-    """R's write.table gives each row a name, and the header no cell for it."""
+def align_header(cells: Cells, notes: Notes) -> Cells:
+    """Give the header an empty first cell if the rows have names, as from R's `write.table`."""
     text, widths = cells.text, cells.widths
-    header = int(np.flatnonzero(np.append(True, widths != widths[-1]))[-1]) - 1
-    if not 0 <= header < min(len(text) - 2, _LONGEST_PREAMBLE) or widths[header] != widths[-1] - 1:
+    header = max(np.flatnonzero(widths != widths[-1]), default=len(text))
+    if header >= min(len(text) - 2, _LONGEST_PREAMBLE) or widths[header] != widths[-1] - 1:
         return cells
     names, rows = text[header, : widths[header]].tolist(), text[header + 1 :, : widths[-1]]
     labels = rows[:, 0].tolist()
     signs = (
-        is_axis(names) or not all(map(_is_value, names)),
-        not SAMPLE.fullmatch(split_units(names[0])[0]),  # or it is the last name that lacks
+        is_axis(names) or not all(map(is_value, names)),
+        not SAMPLE.fullmatch(bare_name(names[0])),  # Otherwise it is the last name that is missing.
         len(set(labels)) == len(labels),
-        all(label.isdigit() or not _is_value(label) for label in labels),
-        not re.fullmatch(r"\d{4,}", labels[0]),  # years or dates
+        all(label.isdigit() or not is_value(label) for label in labels),
+        not re.fullmatch(r"\d{4,}", labels[0]),  # Such labels are years or dates.
         # A closing separator, a time of day or a decimal comma also makes a cell too many.
-        (rows[:, -1] != "").any() and not is_clock(rows[0, 1]),
-        cells.separator != "," or (np.strings.find(rows, ".") >= 0).any(),
+        (rows[:, -1] != "").any(),
+        not is_clock(rows[0, 1]),
+        cells.separator != "," or contains(rows, ".").any(),
+        # Rows as short as the header show that a column was added on the way.
+        widths[header] not in widths[:header],
     )
-    # Rows as short as the header show that a column was added on the way.
-    if not all(signs) or widths[header] in widths[:header]:
-        return cells
-    notes.append("The header is a cell short, so the first column was taken as the rows' names.")
-    text[header], widths[header] = np.roll(text[header], 1), widths[-1]
+    if all(signs):
+        notes.append(
+            "The header is a cell short, so the first column was taken as the rows' names."
+        )
+        text[header] = np.roll(text[header], 1)
+        widths[header] += 1
     return cells
 
 
-def _statements(rows: list[list[str]]) -> list[str]:
-    """Rows above a table as lines of text. Names over a row of values become "name: value"."""
-    lines, names = [], list[str]()
-    for row in rows:
-        filled = [cell for cell in row if cell]
-        if len(filled) == len(names) > 2 and any(map(is_number, filled)):
-            lines += [f"{name}: {cell}" for name, cell in zip(names, filled, strict=True)]
-        else:
-            lines.append((": " if len(filled) == 2 else " ").join(filled).replace("::", ":"))
-            names = [] if any(map(is_number, filled)) else filled
-    return lines
-
-
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_time(cell)
-
-
-def _mostly_values(column: list[str]) -> bool:
-    filled = [cell for cell in column if not is_missing(cell)]
-    return bool(filled) and 2 * sum(map(_is_value, filled)) >= len(filled)
-
-
-def _is_units(row: list[str]) -> bool:
-    filled = [cell.lstrip("# ") for cell in row if cell]
-    return 2 * sum(_UNIT.fullmatch(cell) is not None for cell in filled) >= len(filled)
-
-
 def is_axis(row: list[str]) -> bool:
-    """Whether a row without words is still a header: wavelengths, or numbered columns."""
+    """Return whether a row without words is still a header, of wavelengths or numbered columns."""
     try:
         steps = np.diff([float(cell.replace(",", ".")) for cell in row if is_number(cell)])
     except ValueError:
         return False
-    ordered = len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
-    return ordered and not any(map(is_time, row))
+    return len(steps) > 1 and (all(steps > 0) or all(steps < 0)) and not any(map(is_time, row))
 
 
-def _choose_header(rows: dict[int, tuple[list[str], int, int]]) -> int | None:
-    """The likeliest header of the full rows above the data, given with their values and words."""
+def _is_comment(text: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows that start with #."""
+    return np.strings.startswith(text[:, 0], "#")
 
-    def merit(row: int) -> tuple[bool, bool, bool, int, int]:
-        cells, values, words = rows[row]
-        filled = [cell for cell in cells if cell]
-        is_groups = 2 * len(set(filled)) <= len(filled)
-        # Of rows of words the last is the header. Of rows with numbers it is the first, since
-        # a later one is data with a slip in it.
+
+def _mostly_values(column: list[str]) -> bool:
+    """Return whether at least half of the cells that hold anything are numbers or times."""
+    filled = list(filterfalse(is_missing, column))
+    return 2 * sum(map(is_value, filled)) >= len(filled) > 0
+
+
+def _is_units(row: list[str]) -> bool:
+    """Return whether at least half of the cells that hold anything are units."""
+    filled = [cell.lstrip("# ") for cell in row if cell]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
+
+
+def _choose_header(
+    rows: dict[int, list[str]], count: Callable[[int], tuple[int, int]]
+) -> int | None:
+    """Return the likeliest header among the full rows above the data, if there is one."""
+    named = [row for row in rows if re.search(r"\w", "".join(rows[row]))]
+    known = [row for row in named if " " in find_producer(rows[row]).signature]
+
+    def merit(row: int) -> tuple[int, ...]:
+        values, words = count(row)
+        filled = list(filter(None, rows[row]))
         return (
             row in known,
-            not is_groups,
-            not cells[0].startswith("#"),
+            2 * len(set(filled)) > len(filled),  # Repeated names are those of groups of columns.
+            not rows[row][0].startswith("#"),
             words,
+            # Of rows of words the last is the header. Of rows with numbers it is the first, since
+            # a later one is data with a slip in it.
             -row if values else row,
         )
 
-    named = [row for row in rows if any(re.search(r"\w", cell) for cell in rows[row][0])]
-    known = [row for row in named if " " in find_producer(rows[row][0]).signature]
-    choices = known + [row for row in named if not (row - 1 in rows and _is_units(rows[row][0]))]
-    return max(choices, key=merit, default=None)
+    others = [row for row in named if not (row - 1 in rows and _is_units(rows[row]))]
+    return max(known + others, key=merit, default=None)
 
 
-def _labels(row: list[str], separator: str | None) -> list[str]:
-    """A header or a row of units, without the mark that makes it a comment."""
-    if separator == BLANKS and row[0] in ("#", "%"):
-        return [*row[1:], ""]
-    return [" ".join(cell.split()) for cell in [row[0].lstrip("#"), *row[1:]]]
-
-
-def _match_widths(
-    layout: RawTable, widths: np.ndarray, separator: str | None, notes: list[str]
+def _cut_out(
+    cells: Cells, header: int | None, has_units: bool, keep: np.ndarray, notes: Notes
 ) -> RawTable:
+    """Return the rows to keep as a table, less the columns with neither a name nor a cell."""
+    text = cells.text[keep]
+    names = units = [""] * text.shape[1]
+    if header is not None:
+        names = _labels(cells, header)
+        if has_units:
+            units = _labels(cells, header + 1)
+        width = max((column + 1 for column, name in enumerate(names) if name), default=0)
+        one_more = (cells.widths[keep] == width + 1).all()
+        if cells.separator == BLANKS and one_more and is_clock(text[0, 1]):
+            # One name stands over both a date and its time of day.
+            names, units = ([row[0], "", *row[1:-1]] for row in (names, units))
+        elif cells.separator:
+            _check_widths(cells, keep, names, width, notes)
+    filled = (text != "").any(axis=0)
+    empty = {column for column, name in enumerate(names) if not (name or filled[column])}
+    names = [name or f"Unnamed: {column}" for column, name in enumerate(names)]
+    above = [cells.text[row] for row in range(keep.argmax()) if row != header]
+    table = RawTable(names, units, text, cells.stored, cells.lines[keep], _statements(above))
+    return table.without(empty)
+
+
+def _labels(cells: Cells, row: int) -> list[str]:
+    """Return a header or a row of units, without the mark that makes it a comment."""
+    first, *others = cells.text[row]
+    if cells.separator == BLANKS and first in ("#", "%"):
+        return [*others, ""]
+    return [" ".join(cell.split()) for cell in [first.lstrip("#"), *others]]
+
+
+def _check_widths(
+    cells: Cells, keep: np.ndarray, names: list[str], width: int, notes: Notes
+) -> None:
     """Refuse rows whose cells may have slid under the wrong names."""
-    names, text, lines = layout.names, layout.text, layout.lines
-    width = max((column + 1 for column, name in enumerate(names) if name), default=0)
-    if separator == BLANKS and (widths == width + 1).all() and is_clock(text[0, 1]):
-        # One name stands over both a date and its time of day.
-        names, units = ([row[0], "", *row[1:-1]] for row in (names, layout.units))
-        return replace(layout, names=names, units=units)
-    if separator is None:
-        return layout
-    optional = separator == BLANKS and names[width - 1].lower() == find_producer(names).optional
-    short = widths < width - optional
-    wrong = (text[:, width:] != "").any(axis=1) | (short & (separator == BLANKS))
+    short = keep & (cells.widths < width)
+    wrong = keep & (cells.text[:, width:] != "").any(axis=1)
+    if cells.separator == BLANKS:
+        # Between blanks any cell may be the missing one, unless a producer omits the last.
+        if names[width - 1].lower() == find_producer(names).optional:
+            short &= cells.widths < width - 1
+        wrong |= short
     if wrong.any():
         row = wrong.argmax()
-        hint = " With decimal commas, separate the cells by semicolons." * (separator == ",")
-        raise ValueError(
-            f"Line {lines[row]} has {counted(widths[row], 'cell')}, but the header names "
-            f"{width}.{hint}"
+        problem = (
+            f"Line {cells.lines[row]} has {counted(cells.widths[row], 'cell')}, but the header "
+            f"names {width}."
         )
+        if cells.separator == ",":
+            problem += " With decimal commas, separate the cells by semicolons."
+        raise ValueError(problem)
     if short.any():
-        notes.append(f"Lines shorter than the header lack its last cells: {listing(lines[short])}.")
-    return layout
+        notes.append(
+            f"Lines shorter than the header lack its last cells: {listing(cells.lines[short])}."
+        )
 
 
-def _name_columns(layout: RawTable) -> RawTable:
-    """Drop the columns with neither a name nor a cell, and name the others."""
-    filled = (layout.text != "").any(axis=0)
-    kept = [column for column, name in enumerate(layout.names) if name or filled[column]]
-    names = [layout.names[column] or f"Unnamed: {column}" for column in kept]
-    text = layout.text if len(kept) == len(filled) else layout.text[:, kept]
-    return replace(layout, names=names, units=[layout.units[i] for i in kept], text=text)
+def _statements(rows: list[np.ndarray]) -> list[str]:
+    """Return rows above a table as lines of text. Names over their values become "name: value"."""
+    lines = []
+    names: list[str] = []
+    for row in rows:
+        filled = list(filter(None, row))
+        has_numbers = any(map(is_number, filled))
+        if has_numbers and len(filled) == len(names) > 2:
+            lines += list(map(": ".join, zip(names, filled, strict=True)))
+        else:
+            lines.append((": " if len(filled) == 2 else " ").join(filled).replace("::", ":"))
+            names = [] if has_numbers else filled
+    return lines

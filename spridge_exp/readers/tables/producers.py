@@ -1,4 +1,4 @@
-"""What is known of each producer's tables. A new producer is a new row here, and a fixture.
+"""Each producer has a row here that says what is known of its tables. A new one needs a fixture.
 
 A row holds only what a file does not say of itself. Names are patterns for the bare names of
 columns: in lower case, without punctuation or units.
@@ -9,14 +9,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from spridge_exp.readers.text import USUAL_BAD, split_units
+from spridge_exp.readers.quality import USUAL_BAD
+from spridge_exp.readers.text import bare_name
 
 T = TypeVar("T")
-_WIDEST = 200  # columns; a table with more is of spectra or pixels
+_WIDEST = 200  # A table with more columns is of spectra or pixels.
 
 
 @dataclass(frozen=True)
 class Producer:
+    """A producer is recognised by its columns, and has its own missing codes and flags."""
+
     name: str
     signature: str  # columns that its tables all have, with blanks between them
     missing: Mapping[str, float] = field(default_factory=dict)  # columns, and their code
@@ -51,7 +54,8 @@ _UNKNOWN = Producer("", "")
 
 
 def find_producer(names: list[str]) -> Producer:
-    header = "\n".join(split_units(name)[0] for name in names[:_WIDEST])
+    """Return the first producer whose columns a header has, or else one that says nothing."""
+    header = "\n".join(bare_name(name) for name in names[:_WIDEST])
     for producer in PRODUCERS:
         if all(re.search(f"(?m)^({name})$", header) for name in producer.signature.split()):
             return producer
@@ -59,6 +63,6 @@ def find_producer(names: list[str]) -> Producer:
 
 
 def for_column(rules: Mapping[str, T], column: str, default: T) -> T:
-    """What the first of a producer's rules that fits says of a column."""
-    bare = split_units(column)[0]
+    """Return what the first of a producer's rules that fits says of a column."""
+    bare = bare_name(column)
     return next((rule for names, rule in rules.items() if re.fullmatch(names, bare)), default)

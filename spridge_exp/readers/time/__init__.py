@@ -1,1 +1,1 @@
-"""Times are read here from text, and counted in any calendar."""
+"""Times are counted in any calendar by `calendars`, and read from text by `parsing`."""

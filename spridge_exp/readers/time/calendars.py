@@ -1,4 +1,4 @@
-"""TimeAxes as seconds since 1970 in their own calendar, with what a file says of their periods.
+"""Times are counted as seconds since 1970 in their own calendar.
 
 In its own calendar a model's record has even steps, and 30 February is a day like any other.
 """
@@ -13,31 +13,38 @@ import pandas as pd
 REAL = "proleptic_gregorian"
 DAY = 86_400
 _EPOCH = "seconds since 1970-01-01"
-_NANOSECOND_RANGE = 9.2e9  # seconds to either side of 1970 that every release of pandas can hold
+_NANOSECOND_RANGE = 9.2e9  # Every release of pandas holds so many seconds to either side of 1970.
 
 
 @dataclass(frozen=True)
 class Timing:
-    """When each value of a record holds. A time that is missing is NaN."""
+    """A timing says when each value of a record holds, and what the file says of its periods."""
 
-    seconds: np.ndarray
+    seconds: np.ndarray  # A time that is missing is NaN.
     calendar: str = REAL
-    bounds: np.ndarray | None = None  # (times, 2): where each period starts and ends
-    method: str = ""  # "point" for instants, "mean" for any statistic of a period, or unstated
-    ahead: float = 0  # of UTC, for the clock that the times were written by
+    bounds: np.ndarray | None = None  # Each of its rows is the start and the end of a period.
+    method: str = ""  # It is "point" for instants, "mean" for any statistic of a period, or empty.
+    ahead: float = 0  # The clock that the times were written by is so many seconds ahead of UTC.
 
     def __getitem__(self, index: np.ndarray) -> "Timing":
+        """Return the timing of the values that an index array or a mask picks."""
         bounds = None if self.bounds is None else self.bounds[index]
         return replace(self, seconds=self.seconds[index], bounds=bounds)
 
     def first(self, seconds: np.ndarray) -> np.ndarray:
-        """Where each of these times first occurs."""
-        order = np.argsort(self.seconds, kind="stable")
-        return order[np.searchsorted(self.seconds[order], seconds)]
+        """Return the position at which each of these times first occurs."""
+        distinct, positions = np.unique(self.seconds, return_index=True)
+        return positions[np.searchsorted(distinct, seconds)]
+
+    def distinct(self) -> "Timing":
+        """Return the times in order, with only the first of any that are repeated."""
+        return self[np.unique(self.seconds, return_index=True)[1]]
 
     @staticmethod
     def join(parts: Sequence["Timing"]) -> "Timing":
-        if len(calendars := {part.calendar for part in parts}) > 1:
+        """Return the timings end to end. Bounds are kept only if every part has them."""
+        calendars = {part.calendar for part in parts}
+        if len(calendars) > 1:
             raise ValueError(f"The files have different calendars: {', '.join(sorted(calendars))}.")
         bounds = [part.bounds for part in parts if part.bounds is not None]
         return Timing(
@@ -50,7 +57,10 @@ class Timing:
 
 
 def count_seconds(dates: np.ndarray | pd.Index, calendar: str = REAL) -> np.ndarray:
-    """From dates of NumPy, pandas or cftime. Rounding mends times that were stored as floats."""
+    """Return the seconds since 1970 of dates from NumPy, pandas or cftime.
+
+    They are rounded, which mends times that were stored as floats.
+    """
     if dates.dtype == object:
         return np.round(cftime.date2num(np.asarray(dates), _EPOCH, calendar)).astype(float)
     times = pd.DatetimeIndex(dates).round("s").as_unit("s")
@@ -58,20 +68,24 @@ def count_seconds(dates: np.ndarray | pd.Index, calendar: str = REAL) -> np.ndar
 
 
 def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
-    """The first second of each month, where months count from January of the year 0."""
+    """Return the first second of each month, where months count from January of the year 0."""
     distinct, which = np.unique(months.astype(int), return_inverse=True)
     firsts = [cftime.datetime(m // 12, m % 12 + 1, 1, calendar=calendar) for m in distinct.tolist()]
     return count_seconds(np.array(firsts, object), calendar)[which]
 
 
 def months_of(seconds: np.ndarray, calendar: str) -> np.ndarray:
+    """Return the month of each time, counted from January of the year 0."""
     days, which = np.unique(seconds // DAY, return_inverse=True)
     dates = cftime.num2date(days * DAY, _EPOCH, calendar)
     return np.array([12 * date.year + date.month - 1 for date in dates])[which]
 
 
 def translate(seconds: np.ndarray, source: str, target: str) -> tuple[np.ndarray, np.ndarray]:
-    """The same dates in another calendar, and which exist there. The others run on a month."""
+    """Return the dates of the same names in another calendar, and the mask of those that exist.
+
+    A date that does not exist there, such as 30 February, runs on into the next month.
+    """
     if source == target:
         return seconds, np.ones(len(seconds), bool)
     months = months_of(seconds, source)
@@ -80,9 +94,9 @@ def translate(seconds: np.ndarray, source: str, target: str) -> tuple[np.ndarray
 
 
 def to_index(seconds: np.ndarray, calendar: str = REAL, zone: str | None = None) -> pd.Index:
-    """The dates as pandas has them, or as cftime has them if pandas cannot."""
+    """Return the times as an index of pandas' dates, or of cftime's if pandas cannot hold them."""
     real, exist = translate(seconds, calendar, REAL)
-    if exist.all() and (np.abs(real) < _NANOSECOND_RANGE).all():
+    if exist.all() and (abs(real) < _NANOSECOND_RANGE).all():
         times = real.astype("int64").astype("datetime64[s]")
         return pd.DatetimeIndex(times, name="time").as_unit("ns").tz_localize(zone)
     from xarray import CFTimeIndex

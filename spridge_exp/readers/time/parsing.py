@@ -1,41 +1,22 @@
-"""Dates and times as people write them. What is ambiguous is refused."""
+"""Dates, times of day and time zones are read here as people write them.
+
+What is ambiguous is refused, which is why pandas alone will not do: it guesses.
+"""
 
 import datetime
 import re
 import zoneinfo
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
-_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?)(?::?(\d\d)|(\.\d+))?", re.IGNORECASE)
-_HOURS = {  # abbreviations that stand for one offset, wherever they are written
-    **dict.fromkeys(["Z", "UT", "TU", "UTC", "GMT"], 0),
-    **{"AWST": 8, "ACST": 9.5, "AEST": 10, "NZST": 12, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8},
-    **{"WIB": 7, "SAST": 2, "BRT": -3, "HST": -10},
-}
-_SEASONAL = {  # clear beside one time, but over a column they also stand for a clock that changes
-    **{"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
-    **{"ACDT": 10.5, "AEDT": 11, "NZDT": 13, "AKST": -9, "AKDT": -8},
-    **{"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
-}
-_LOCAL = re.compile(  # matched in capitals
-    r"LOCAL \w* ?(TIME|DATE|HOUR)|(TIME|DATE|HOUR|HORA|HEURE)S?\W+(ARE |IS |IN )*LOCAL"
-    r"|(STANDARD|DAYLIGHT|SUMMER|EASTERN|CENTRAL|PACIFIC) TIME|(AHEAD OF|BEHIND) (UTC|GMT)"
-)
-_UNCLEAR = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL)})\b")
-_UNKNOWN = re.compile(r"(?i:time|date)\w*\W*\((?!ISO|DOY|MJD|[YMDHS]+\))[A-Z][A-Za-z][A-Z]{1,2}\)")
-_SHIFT = re.compile(r"(?i)(?:(?:utc|gmt) ?[-+] ?|\([-+])\d\d?(?::?\d\d|\.\d+)?(?![\d-])")
-_ABOUT_TIMES = re.compile(r"time|date|zone|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
-_ABOUT_THE_FILE = re.compile(  # when it was made, by some other clock
-    r"(generat|creat|download|export|retriev|issued|print|updat|modif|access).*(19|20)\d\d"
-)
-_NAMED = re.compile(r"(?:time.?zone|\btz|utc.?offset)[^:=]*[:=]\s*(\S.*)", re.IGNORECASE)
-_SET_IT = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
+from spridge_exp.readers.files import Notes
 
-# TimeAxes as they are written, and how far each is ahead of UTC if the cells themselves tell.
-Read = tuple[pd.DatetimeIndex, np.ndarray | None]
+# These are the times as they are written and, if the cells tell, the seconds they are ahead of UTC.
+LocalTimes = tuple[pd.DatetimeIndex, np.ndarray | None]
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
@@ -63,23 +44,194 @@ _COUNTS = {  # what a bare number may count: (lowest, highest, seconds in a unit
 }
 _SECONDS = {"day": 86_400, "hour": 3_600, "minute": 60, "second": 1}
 
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?)(?::?(\d\d)|(\.\d+))?", re.IGNORECASE)
+_HOURS = {  # abbreviations that stand for one offset, wherever they are written
+    **dict.fromkeys(["Z", "UT", "TU", "UTC", "GMT"], 0),
+    **{"AWST": 8, "ACST": 9.5, "AEST": 10, "NZST": 12, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8},
+    **{"WIB": 7, "SAST": 2, "BRT": -3, "HST": -10},
+}
+_SEASONAL = {  # clear beside one time, but over a column they also stand for a clock that changes
+    **{"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
+    **{"ACDT": 10.5, "AEDT": 11, "NZDT": 13, "AKST": -9, "AKDT": -8},
+    **{"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
+}
+_LOCAL = re.compile(  # matched in capitals
+    r"LOCAL \w* ?(TIME|DATE|HOUR)|(TIME|DATE|HOUR|HORA|HEURE)S?\W+(ARE |IS |IN )*LOCAL"
+    r"|(STANDARD|DAYLIGHT|SUMMER|EASTERN|CENTRAL|PACIFIC) TIME|(AHEAD OF|BEHIND) (UTC|GMT)"
+)
+_UNCLEAR = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL)})\b")
+_UNKNOWN = re.compile(r"(?i:time|date)\w*\W*\((?!ISO|DOY|MJD|[YMDHS]+\))[A-Z][A-Za-z][A-Z]{1,2}\)")
+_SHIFT = re.compile(r"(?i)(?:(?:utc|gmt) ?[-+] ?|\([-+])\d\d?(?::?\d\d|\.\d+)?(?![\d-])")
+_ABOUT_TIMES = re.compile(r"time|date|zone|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
+_ABOUT_THE_FILE = re.compile(  # when it was made, by some other clock
+    r"(generat|creat|download|export|retriev|issued|print|updat|modif|access).*(19|20)\d\d"
+)
+_NAMED = re.compile(r"(?:time.?zone|\btz|utc.?offset)[^:=]*[:=]\s*(\S.*)", re.IGNORECASE)
+_SET_IT = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
 
-def fixed_offset(zone: str) -> float | None:
-    """The seconds by which an offset such as +01:00, or an abbreviation, is ahead of UTC."""
-    if found := _OFFSET.fullmatch(zone.strip()):
-        hours = int(found[2]) + int(found[3] or 0) / 60 + float(found[4] or 0)
-        return int(f"{found[1]}3600") * hours if hours <= 14 else None
-    hours = (_HOURS | _SEASONAL).get(zone.strip().upper())  # type: ignore[assignment]
-    return None if hours is None else 3600 * hours
+
+def is_time(cell: str) -> bool:
+    """Return whether a cell is a date, a time of day or both."""
+    date, clock = _split(cell)
+    return bool(_DATE.fullmatch(date) if date else clock)
+
+
+def is_clock(cell: str) -> bool:
+    """Return whether a cell is a time of day without a date."""
+    date, clock = _split(cell)
+    return bool(clock) and not date
+
+
+def full_year(year: np.ndarray) -> np.ndarray:
+    """Return the years in full, where those of two digits are 1950 to 2049."""
+    return np.where(year < 50, year + 2000, np.where(year < 100, year + 1900, year))
+
+
+def parse_times(cells: list[str], lines: np.ndarray, dayfirst: bool | None) -> LocalTimes:
+    """Return the times that are written in some cells. An error names the cell's line."""
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", cell) for cell in cells):
+        with suppress(ValueError):  # The slow way below names the line.
+            return pd.DatetimeIndex(np.array(cells, "datetime64[s]")), None
+    dates, seconds, offsets = [], [], []
+    for cell, line in zip(cells, lines, strict=True):
+        date, clock = _split(cell)
+        second = _seconds_of_day(clock) if clock else 0
+        if not _DATE.fullmatch(date) or second > 86_400:
+            raise ValueError(f"{cell!r} on line {line} is not a time such as 2024-01-31 15:00.")
+        zone = clock["zone"] if clock else None
+        offset = _fixed_offset(zone) if zone else np.nan
+        if offset is None:
+            raise ValueError(f"The zone {zone} on line {line} is unclear. Write it like +01:00.")
+        dates.append(date)
+        seconds.append(second)
+        offsets.append(offset)
+    times = _parse_dates(dates, lines, dayfirst) + pd.to_timedelta(seconds, unit="s")
+    unzoned, ahead = np.isnan(offsets), np.nan_to_num(offsets)
+    if unzoned.any() and ahead.any():
+        row = unzoned.argmax()
+        raise ValueError(f"{cells[row]!r} on line {lines[row]} has no zone, but other times do.")
+    return times, None if unzoned.all() else ahead
+
+
+def times_from_numbers(values: np.ndarray, heading: str, notes: Notes) -> LocalTimes:
+    """Return the times that packed digits such as 2024013115, or counts from an origin, give."""
+    since = re.search(r"(?i)(day|hour|minute|second)s? since ([^)\]]+)", heading)
+    if since:
+        origin = pd.to_datetime(since[2], utc=True).tz_localize(None)
+        return origin + pd.to_timedelta(values * _SECONDS[since[1].lower()], unit="s"), 0 * values
+    digits = [f"{value:.0f}" for value in values]
+    form = _COMPACT.get(len(digits[0]))
+    if form and (values % 1 == 0).all() and len(set(map(len, digits))) == 1:
+        times = pd.to_datetime(digits, format=form, errors="coerce")
+        if ((times.year > 1800) & (times.year < 2200)).all():
+            return times, None
+    for meaning, (lowest, highest, unit, origin) in _COUNTS.items():
+        if lowest <= values.min() and values.max() <= highest:
+            times = pd.to_datetime(((values - origin) * unit).round(), unit="s")
+            notes.append(f"Read the times as {meaning}: the first is {times[0]}.")
+            # Counts since 1970 are in UTC, and a spreadsheet's days are in any zone.
+            return times, None if origin else 0 * values
+    raise ValueError(
+        f"The times in {heading!r} are numbers such as {values[0]:g}. Write dates, or give the "
+        "origin in the header, as in 'time (days since 1950-01-01)'."
+    )
+
+
+def _split(cell: str) -> tuple[str, re.Match[str] | None]:
+    """Return a cell's date as text, and its time of day, which may stand before the year."""
+    dashed = _DASHED.fullmatch(cell)
+    if dashed:
+        cell = "{} {}:{}:{}".format(*dashed.groups("00"))
+    clock = None if _DATE.fullmatch(cell) else _CLOCK.search(cell)
+    if not clock:
+        return cell, None
+    return f"{cell[: clock.start()]} {cell[clock.end() :].strip()}".strip(), clock
+
+
+def _seconds_of_day(clock: re.Match[str]) -> float:
+    """Return the seconds since midnight of a time of day."""
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"].lower() == "pm" else 0)
+    minute = int(clock["minute"] or clock["packed_minute"] or 0)
+    return 3600 * hour + 60 * minute + float(clock["second"] or clock["packed_second"] or 0)
+
+
+def _parse_dates(dates: list[str], lines: np.ndarray, dayfirst: bool | None) -> pd.DatetimeIndex:
+    """Return the dates, of which each distinct one is parsed once."""
+
+    def located(date: str) -> str:
+        return f"{date!r} on line {lines[dates.index(date)]}"
+
+    which, distinct = pd.factorize(np.array(dates, object))
+    # A date in digits is unclear unless it starts with a year of four.
+    matches = map(_NUMERIC_DATE.fullmatch, distinct)
+    unclear = [match for match in matches if match and len(match[1]) < 4]
+    if len(unclear) == len(distinct):
+        return _settle_order(unclear, located, dayfirst)[which]
+    if unclear:
+        # A spreadsheet in the wrong locale converts, and swaps, only the days up to the 12th.
+        written = [match[0] for match in unclear]
+        clear = distinct[~np.isin(distinct, written)]
+        raise ValueError(
+            f"Dates are spelled in two ways: {located(clear[0])} and {located(written[0])}. "
+            "Write them all like 2024-01-31."
+        )
+    parsed = pd.to_datetime(distinct, format="mixed", errors="coerce")
+    if parsed.hasnans:
+        raise ValueError(f"{located(distinct[parsed.isna()][0])} is not a date.")
+    return parsed[which]
+
+
+def _settle_order(
+    dates: list[re.Match[str]], located: Callable[[str], str], dayfirst: bool | None
+) -> pd.DatetimeIndex:
+    """Read dates like 01/02/2024 in the one order of day, month and year that fits them all."""
+    first, second, third = np.array([date.group(1, 3, 4) for date in dates], int).T
+    orders = []  # Each order is the years, the months and the days.
+    if dayfirst is None or dayfirst:
+        orders.append((third, second, first))
+    if not dayfirst:
+        orders.append((third, first, second))
+    if dayfirst is None and third.max() < 100 and dates[0][2] != ".":
+        orders.append((first, second, third))
+    readings = [
+        pd.DatetimeIndex(list(map(_date, full_year(years), months, days)))
+        for years, months, days in orders
+    ]
+    possible = [reading for reading in readings if not reading.hasnans]
+    if not possible:
+        row = max(reading.isna().argmax() for reading in readings)
+        order = "the other dates' order" if dayfirst is None else f"dayfirst={dayfirst}".lower()
+        raise ValueError(f"{located(dates[row][0])} is not a date with {order}.")
+    chosen, *others = possible
+    for other in others:
+        if not other.equals(chosen):
+            row = (other != chosen).argmax()
+            raise ValueError(
+                f"{located(dates[row][0])} may be {chosen[row]:%d %B %Y} or "
+                f"{other[row]:%d %B %Y}. Set `dayfirst` to true or false."
+            )
+    return chosen
+
+
+def _date(year: int, month: int, day: int) -> datetime.date | None:
+    """Return the date, or None if it does not exist or lies beyond what pandas can hold."""
+    with suppress(ValueError):
+        if 1700 < year < 2250:
+            return datetime.date(year, month, day)
+    return None
 
 
 def is_zone(cell: str) -> bool:
-    return fixed_offset(cell) is not None or cell in _places() or bool(_UNCLEAR.fullmatch(cell))
+    """Return whether a cell names a time zone, even if it is one with several meanings."""
+    return _fixed_offset(cell) is not None or cell in _places() or bool(_UNCLEAR.fullmatch(cell))
 
 
-def offsets(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
-    """How far each local time is ahead of UTC. One that the clocks skip gets NaN."""
-    if (fixed := fixed_offset(zone)) is not None:
+def utc_offsets(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
+    """Return the seconds by which each local time is ahead of UTC, or NaN if the clocks skip it."""
+    fixed = _fixed_offset(zone)
+    if fixed is not None:
         return np.full(len(times), fixed)
     if zone not in _places():
         raise ValueError(f"The zone {zone!r} is unknown or has several meanings. {_SET_IT}")
@@ -89,53 +241,71 @@ def offsets(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
     return (times - local.tz_convert(None)).total_seconds().to_numpy()
 
 
-def stated_zone(heading: str, above: list[str], has_clock: bool) -> str | None:
-    """The zone that the heading of the times gives, or else the lines above the table."""
-    spaced = heading.replace("_", " ")
-    lines = [line for line in above if not _ABOUT_THE_FILE.search(line.lower())]
+def stated_zone(heading: str, preamble: list[str], has_clock: bool) -> str | None:
+    """Return the zone that the heading of the times gives, or else the lines above the table.
+
+    An unclear zone is refused only if the times have a clock, since it cannot matter for dates.
+    """
+    lines = [line for line in preamble if not _ABOUT_THE_FILE.search(line.lower())]
     # Open-Meteo names a place too, and yet keeps this one offset through the year.
     shifts = re.findall(r"(?i)utc.offset.seconds\W+?(-?\d+)", "\n".join(lines))
     for found in (
-        {_zone_in(heading, spaced.upper()): heading},
-        {f"UTC{int(each) / 3600:+g}": each for each in shifts},
+        {_zone_in(heading, heading.replace("_", " ").upper()): heading},
+        {f"UTC{int(shift) / 3600:+g}": shift for shift in shifts},
         {_zone_of_line(line): line for line in lines if _ABOUT_TIMES.search(line.lower())},
     ):
-        zones = {zone: text for zone, text in found.items() if zone is not None}
-        clear = {
-            fixed_offset(zone) if zone not in _places() else zone: zone for zone in zones if zone
-        }
-        if len(clear) == 1 and ("" not in zones or 0 not in clear):
-            return next(iter(clear.values()))
-        if zones and has_clock:
-            problem = (
-                "name different zones"
-                if clear
-                else "may be local time, with or without summer time"
-            )
-            raise ValueError(f"{' and '.join(map(repr, zones.values()))} {problem}. {_SET_IT}")
+        found.pop(None, None)
+        # Zones with one offset count as one, however they are spelled.
+        clear = {zone if zone in _places() else _fixed_offset(zone): zone for zone in found if zone}
+        if len(clear) == 1 and not ("" in found and 0 in clear):
+            return min(clear.values())
+        if found and has_clock:
+            problem = "may be local time, with or without summer time"
+            if clear:
+                problem = "name different zones"
+            raise ValueError(f"{' and '.join(map(repr, found.values()))} {problem}. {_SET_IT}")
     return None
 
 
+def _fixed_offset(zone: str) -> float | None:
+    """Return the seconds by which a zone such as +01:00 or JST is ahead of UTC, if it is one."""
+    zone = zone.strip().upper()
+    if zone in _HOURS or zone in _SEASONAL:
+        return 3600 * (_HOURS | _SEASONAL)[zone]
+    found = _OFFSET.fullmatch(zone)
+    if not found:
+        return None
+    sign, whole, minutes, fraction = found.groups("0")
+    hours = int(whole) + int(minutes) / 60 + float(fraction)
+    return int(f"{sign}3600") * hours if hours <= 14 else None
+
+
 def _zone_of_line(line: str) -> str | None:
-    if not (named := _NAMED.search(line)):
+    """Return the zone that a line above a table gives, with the conventions of `_zone_in`."""
+    named = _NAMED.search(line)
+    if not named:
         return _zone_in(line, line.replace("_", " "))
     said = named[1].strip("\"' ")
-    if hours := re.fullmatch(r"([-+]?)([\d:.]+) ?(h|hours?)?", said):
+    hours = re.fullmatch(r"([-+]?)([\d:.]+) ?(h|hours?)?", said)
+    if hours:
         return f"UTC{hours[1] or '+'}{hours[2]}"
-    return (
-        "UTC"
-        if re.match("(?i)z$|zulu|(coordinated )?universal|greenwich", said)
-        else _zone_in(said, said.upper()) or ""
-    )
+    if re.match("(?i)z$|zulu|(coordinated )?universal|greenwich", said):
+        return "UTC"
+    return _zone_in(said, said.upper()) or ""
 
 
 def _zone_in(text: str, capitals: str) -> str | None:
-    """The zone in some text. It is empty if the text says only that times may not be in UTC."""
-    if places := set(re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text)) & _places():
+    """Return the zone in some text, or "" if it says only that the times may not be in UTC.
+
+    Abbreviations are sought in `capitals`. That is the text in upper case where a zone is expected,
+    and otherwise the text as it is, so that ordinary words such as "wet" do not count.
+    """
+    places = _places().intersection(re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text))
+    if places:
         return min(places)
-    shifts = {"".join(each.split()).lstrip("(") for each in _SHIFT.findall(text)}
-    words = re.findall("[A-Z]{3,}", _SHIFT.sub("", capitals))
-    fixed = {fixed_offset(zone): zone for zone in (*words, *shifts) if zone in (*_HOURS, *shifts)}
+    shifts = {"".join(shift.split()).lstrip("(") for shift in _SHIFT.findall(text)}
+    words = [word for word in re.findall("[A-Z]{3,}", _SHIFT.sub("", capitals)) if word in _HOURS]
+    fixed = {_fixed_offset(zone): zone for zone in (*words, *shifts)}
     if fixed.keys() - {0}:
         return fixed.popitem()[1] if len(fixed) == 1 else ""
     is_local = _UNCLEAR.search(capitals) or _LOCAL.search(capitals.upper())
@@ -144,143 +314,5 @@ def _zone_in(text: str, capitals: str) -> str | None:
 
 @cache
 def _places() -> set[str]:
+    """Return the names of the zones that are places, such as Europe/Paris."""
     return {name for name in zoneinfo.available_timezones() if "/" in name}
-
-
-def is_time(cell: str) -> bool:
-    """Whether a cell is a date, a time of day or both."""
-    date, clock = _split(cell)
-    return _DATE.fullmatch(date) is not None if date else clock is not None
-
-
-def is_clock(cell: str) -> bool:
-    date, clock = _split(cell)
-    return not date and clock is not None
-
-
-def full_year(year: np.ndarray) -> np.ndarray:
-    """Two-digit years are 1950 to 2049."""
-    return np.where(year < 50, year + 2000, np.where(year < 100, year + 1900, year))
-
-
-def parse_times(cells: list[str], lines: np.ndarray, dayfirst: bool | None) -> Read:
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?", cell) for cell in cells):
-        with suppress(ValueError):  # the long way names the line
-            return pd.DatetimeIndex(np.array(cells, dtype="datetime64[s]")), None
-    dates, seconds, offsets = [], [], []
-    for cell, line in zip(cells, lines, strict=True):
-        date, clock = _split(cell)
-        if not _DATE.fullmatch(date) or (clock and _seconds(clock) > 86_400):
-            raise ValueError(f"{cell!r} on line {line} is not a time such as 2024-01-31 15:00.")
-        dates.append(date)
-        seconds.append(_seconds(clock) if clock else 0)
-        offsets.append(_offset(clock["zone"], line) if clock and clock["zone"] else np.nan)
-    times = _parse_dates(dates, lines, dayfirst) + pd.to_timedelta(seconds, unit="s")
-    unzoned = np.isnan(offsets)
-    if unzoned.all():
-        return times, None
-    if unzoned.any() and np.nan_to_num(offsets).any():
-        row = unzoned.argmax()
-        raise ValueError(f"{cells[row]!r} on line {lines[row]} has no zone, but other times do.")
-    return times, np.nan_to_num(offsets)
-
-
-def count_times(values: np.ndarray, label: str, notes: list[str]) -> Read:
-    """TimeAxes from numbers: packed digits such as 2024013115, or a count from an origin."""
-    if since := re.search(r"(day|hour|minute|second)s? since ([^)\]]+)", label, re.IGNORECASE):
-        origin = pd.to_datetime(since[2], utc=True).tz_localize(None)
-        return origin + pd.to_timedelta(values * _SECONDS[since[1].lower()], unit="s"), 0 * values
-    digits = [f"{value:.0f}" for value in values]
-    if (form := _COMPACT.get(len(digits[0]))) and (values % 1 == 0).all():
-        times = pd.to_datetime(digits, format=form, errors="coerce")
-        if len(set(map(len, digits))) == 1 and ((times.year > 1800) & (times.year < 2200)).all():
-            return times, None
-    for meaning, (lowest, highest, unit, origin) in _COUNTS.items():
-        if lowest <= values.min() and values.max() <= highest:
-            times = pd.to_datetime(((values - origin) * unit).round(), unit="s")
-            notes.append(f"Read the times as {meaning}: the first is {times[0]}.")
-            return times, 0 * values if origin == 0 else None
-    raise ValueError(
-        f"The times in {label!r} are numbers such as {values[0]:g}. Write dates, or give the "
-        "origin in the header, as in 'time (days since 1950-01-01)'."
-    )
-
-
-def _split(cell: str) -> tuple[str, re.Match[str] | None]:
-    """A cell's date as text, and its time of day, which may stand before the year."""
-    if dashed := _DASHED.fullmatch(cell):
-        cell = "{} {}:{}:{}".format(*dashed.groups("00"))
-    if _DATE.fullmatch(cell) or not (clock := _CLOCK.search(cell)):
-        return cell, None
-    return f"{cell[: clock.start()]} {cell[clock.end() :].strip()}".strip(), clock
-
-
-def _seconds(clock: re.Match[str]) -> float:
-    hour = int(clock["hour"])
-    if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
-    minute = int(clock["minute"] or clock["packed_minute"] or 0)
-    return 3600 * hour + 60 * minute + float(clock["second"] or clock["packed_second"] or 0)
-
-
-def _offset(zone: str, line: int) -> float:
-    if (offset := fixed_offset(zone)) is None:
-        raise ValueError(f"The zone {zone} on line {line} is unclear. Write it like +01:00.")
-    return offset
-
-
-def _parse_dates(dates: list[str], lines: np.ndarray, dayfirst: bool | None) -> pd.DatetimeIndex:
-    line_of = dict(zip(dates[::-1], lines[::-1].tolist(), strict=True))
-    distinct = list(dict.fromkeys(dates))
-    numeric = {date: _NUMERIC_DATE.fullmatch(date) for date in distinct}
-    unclear = {date: match for date, match in numeric.items() if match and len(match[1]) < 4}
-    clear = [date for date in distinct if date not in unclear]
-    if unclear and clear:
-        # A spreadsheet in the wrong locale converts, and swaps, only the days up to the 12th.
-        first, second = clear[0], next(iter(unclear))
-        raise ValueError(
-            f"Dates are spelled in two ways: {first!r} on line {line_of[first]} and {second!r} "
-            f"on line {line_of[second]}. Write them all like 2024-01-31."
-        )
-    if unclear:
-        parsed = _settle_order(list(unclear.values()), line_of, dayfirst)
-    else:
-        parsed = pd.to_datetime(clear, format="mixed", errors="coerce")
-        if parsed.hasnans:
-            date = clear[parsed.isna().argmax()]
-            raise ValueError(f"{date!r} on line {line_of[date]} is not a date.")
-    return parsed[pd.Index(distinct).get_indexer(dates)]
-
-
-def _settle_order(
-    dates: list[re.Match[str]], line_of: dict[str, int], dayfirst: bool | None
-) -> pd.DatetimeIndex:
-    """Read dates like 01/02/2024 in the one order of day, month and year that fits them all."""
-    fields = np.array([[int(date[1]), int(date[3]), int(date[4])] for date in dates]).T
-    orders = {True: [(2, 1, 0)], False: [(2, 0, 1)], None: [(2, 1, 0), (2, 0, 1)]}[dayfirst]
-    if dayfirst is None and fields[2].max() < 100 and dates[0][2] != ".":
-        orders.append((0, 1, 2))
-    readings = [
-        pd.DatetimeIndex(list(map(_date, full_year(fields[year]), fields[month], fields[day])))
-        for year, month, day in orders
-    ]
-    possible = [reading for reading in readings if not reading.hasnans]
-    if not possible:
-        date = dates[max(reading.isna().argmax() for reading in readings)][0]
-        order = "the other dates' order" if dayfirst is None else f"dayfirst={dayfirst}".lower()
-        raise ValueError(f"{date!r} on line {line_of[date]} is not a date with {order}.")
-    for other in possible[1:]:
-        if (differs := other != possible[0]).any():
-            row = differs.argmax()
-            date = dates[row][0]
-            raise ValueError(
-                f"{date!r} on line {line_of[date]} may be {possible[0][row]:%d %B %Y} or "
-                f"{other[row]:%d %B %Y}. Set `dayfirst` to true or false."
-            )
-    return possible[0]
-
-
-def _date(year: int, month: int, day: int) -> datetime.date | None:
-    with suppress(ValueError):
-        return datetime.date(year, month, day) if 1700 < year < 2250 else None
-    return None
