@@ -248,21 +248,19 @@ class Fits:
         if dataset.truth and out_of_fold is None:
             return
         # A simulation's workers do without xarray and matplotlib.
-        from spridge_exp.report import job_figures
+        from spridge_exp.report.job_figures import JobView, write_job_figures
         from spridge_exp.results import products
 
         shown = {name: each for name, each in tested.predicted.items() if name != "baseline"}
-        label, snapshot = self.setup.source.describe(), origin.snapshot if origin else None
+        label = self.setup.source.describe()
         pipeline = products.write_products(staging, label, dataset, fitted, shown, out_of_fold)
         if pipeline.targets:
             observed = dataset.y_test if out_of_fold is None else dataset.y_train[out_of_fold]
             if len(observed):
                 scores = fitting.score_targets(tested.predicted, observed, self.setup.family)
                 products.write_skill(staging, pipeline.targets, scores)
-            rows = products.tested(dataset, shown, out_of_fold)
-            job_figures.write_target_figures(staging, pipeline, snapshot, dataset, fitted, *rows)
-        else:
-            job_figures.write_job_figures(staging, pipeline, snapshot, (dataset, fitted))
+        rows = products.tested(dataset, shown, out_of_fold)
+        write_job_figures(JobView(staging, pipeline, dataset, fitted, *rows))
         if tested.clipped:
             self._note(f"{tested.clipped} predictions below zero were clipped.")
         if not (staging / "model.spridge").exists():

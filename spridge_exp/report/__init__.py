@@ -1,1 +1,1 @@
-"""Every figure, and the one-page report of a result folder."""
+"""This package draws every figure, and writes the one-page report of a result folder."""

@@ -1,11 +1,11 @@
-"""The list of all figures: each one's file name and title, when it applies and what draws it.
+"""This module lists all figures: the name of each, when it applies, and what draws it.
 
 The functions that draw are named as entry points are, so that a command can learn which files it
 may write without loading matplotlib.
 """
 
 import pkgutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,147 +14,121 @@ Scope = Literal["sweep", "job", "term"]
 
 @dataclass(frozen=True)
 class FigureKind:
-    """One kind of figure, which is saved as `figures/NAME.png` and `figures/NAME.pdf`.
+    """A kind of figure is saved as `figures/NAME.png` and `figures/NAME.pdf`.
 
     Attributes
     ----------
     scope
-        What `applies` and the drawer are given: a sweep's `Design`, the `JobView` of a job on
-        real data, or a `TermView` of the coefficients of one term of such a job.
+        This says what `applies` and the drawer are given: a sweep's `Design`, the `JobView` of a
+        job on real data, or a `TermView` of the coefficients of one term of such a job.
     drawer
-        The function that draws it, as `module:function` within this package. A job's or a term's
-        returns a figure. A sweep's returns a `Panels`, which may fill several figures or none.
+        This names the function that draws, as `module:function` within this package. A job's or a
+        term's returns a figure. A sweep's returns a caption and any number of figures.
+    title
+        The page puts this under a sweep's figure. A job's figure goes by its name.
     """
 
     name: str
-    title: str
     scope: Scope
     drawer: str
     applies: Callable[[Any], object]
+    title: str = ""
 
     def draw(self, subject: object) -> Any:
         return pkgutil.resolve_name(f"{__package__}.{self.drawer}")(subject)
 
 
 FIGURES = (
-    FigureKind("nrmse", "Errors", "sweep", "sweep_plots:errors", lambda d: len(d.fits) > 1),
+    FigureKind("nrmse", "sweep", "sweep_plots:errors", lambda d: len(d.fits) > 1, "Errors"),
     FigureKind(
         "parameters",
-        "Estimated parameters",
         "sweep",
         "sweep_plots:parameters",
         lambda design: len(design.fits) > 1,
+        "Estimated parameters",
     ),
     FigureKind(
         "coefficients",
-        "Coefficients",
         "sweep",
         "sweep_plots:coefficients",
         lambda design: design.shows_coefficients,
+        "Coefficients",
     ),
     FigureKind(
         "prior_spread",
-        "Where the signal is",
         "sweep",
         "sweep_plots:prior_spread",
         # A job on real data draws `prior_variance` instead.
-        lambda design: design.shows_coefficients and design.is_simulated,
+        lambda design: design.shows_coefficients and design.has("truth"),
+        "Where the signal is",
     ),
     FigureKind(
         "evidence",
-        "Evidence during the fit",
         "sweep",
         "sweep_plots:evidence",
         # It is drawn for a single job, and for a sweep over the optimiser's settings.
         lambda design: design.optimiser_factors or not design.factors,
+        "Evidence during the fit",
     ),
     FigureKind(
         "coefficients_and_uncertainty",
-        "Coefficients and uncertainty",
         "term",
-        "site_plots:coefficient_maps",
-        lambda term: term.map,
+        "job_figures:coefficients",
+        lambda term: term.places.y is not None,
     ),
     FigureKind(
         "coefficient_curve",
-        "Coefficient curve",
         "term",
-        "site_plots:coefficient_curve",
-        lambda term: not term.map,
+        "job_figures:coefficients",
+        lambda term: term.places.y is None,
     ),
     FigureKind(
         "prior_variance",
-        "Prior variance",
         "term",
-        "site_plots:prior_variance",
+        "job_figures:prior_variance",
         lambda term: "prior_variance" in term.sites,
     ),
     FigureKind(
         "wind_snapshot",
-        "Wind snapshot",
         "job",
-        "site_plots:wind_snapshot",
+        "job_figures:wind_snapshot",
         lambda job: job.snapshot and job.is_wind,
     ),
     FigureKind(
         "field_snapshot",
-        "Field snapshot",
         "job",
-        "site_plots:field_snapshot",
+        "job_figures:field_snapshot",
         lambda job: job.snapshot and not job.is_wind,
     ),
     FigureKind(
         "travel_times",
-        "Travel times",
         "job",
-        "site_plots:travel_times",
+        "job_figures:travel_times",
         lambda job: job.is_wind and not job.is_swell,
     ),
-    FigureKind("skill", "Skill", "job", "site_plots:skill", lambda job: len(job.skill)),
+    FigureKind("skill", "job", "job_figures:skill", lambda job: job.skill_file.exists()),
     FigureKind(
-        "observed_and_predicted",
-        "Observed and predicted",
-        "job",
-        "prediction_plots:series",
-        lambda job: job.predicts_numbers,
+        "observed_and_predicted", "job", "prediction_plots:series", lambda job: job.has_numbers
     ),
     FigureKind(
         "scatter_and_quantiles",
-        "Scatter and quantiles",
         "job",
         "prediction_plots:scatter_and_quantiles",
-        lambda job: job.predicts_numbers,
+        lambda job: job.has_numbers,
     ),
     FigureKind(
-        "interval_coverage",
-        "Interval coverage",
-        "job",
-        "prediction_plots:coverage",
-        lambda job: job.has_intervals,
+        "interval_coverage", "job", "prediction_plots:coverage", lambda job: job.has_coverage
     ),
     FigureKind(
         "calibration",
-        "Calibration",
         "job",
         "prediction_plots:calibration",
-        lambda job: job.is_discrete,
+        lambda job: len(job.rows) and not job.fitted.family.is_gaussian,
     ),
+    FigureKind("wave_sources", "job", "swell_plots:sources", lambda job: job.has_swell_fit),
+    FigureKind("swell_response", "job", "swell_plots:response", lambda job: job.has_swell_fit),
     FigureKind(
-        "wave_sources", "Wave sources", "job", "swell_plots:sources", lambda job: job.has_swell_fit
-    ),
-    FigureKind(
-        "swell_response",
-        "Swell response",
-        "job",
-        "swell_plots:response",
-        lambda job: job.has_swell_fit,
-    ),
-    FigureKind(
-        "swell_and_local_sea",
-        "Swell and local sea",
-        "job",
-        "swell_plots:through_time",
-        lambda job: job.has_swell_fit,
+        "swell_and_local_sea", "job", "swell_plots:through_time", lambda job: job.has_swell_fit
     ),
 )
 
@@ -163,6 +137,6 @@ SWEEP_FIGURE_NAMES = [kind.name for kind in FIGURES if kind.scope == "sweep"]
 JOB_FIGURE_NAMES = [kind.name for kind in FIGURES if kind.scope != "sweep"]
 
 
-def applicable(scope: Scope, subject: object) -> Iterator[FigureKind]:
+def applicable(scope: Scope, subject: object) -> list[FigureKind]:
     """Return the kinds of figure that `subject` gets."""
-    return (kind for kind in FIGURES if kind.scope == scope and kind.applies(subject))
+    return [kind for kind in FIGURES if kind.scope == scope and kind.applies(subject)]

@@ -1,4 +1,4 @@
-"""The difference between two models' errors, with an interval that suits how they were tested.
+"""This module gives the difference of two models' errors an interval that suits their test.
 
 A difference of two RMSEs is not a mean. To first order it varies as the mean of
 a^2 / (2 RMSE_a) - b^2 / (2 RMSE_b) over the errors a and b, and the intervals are of that mean.
@@ -13,12 +13,12 @@ import pandas as pd
 from scipy import fft
 from scipy.special import stdtrit
 
-_BLOCK_MEMORIES = 6  # the least length of a block, in autocorrelation times
+_BLOCK_MEMORIES = 6  # A block is at least this many autocorrelation times long.
 
 
 @dataclass(frozen=True)
 class Difference:
-    """An estimate with Student's interval. Where nothing shows how it varies, that is NaN."""
+    """A difference has Student's interval, which is NaN where nothing shows how it varies."""
 
     mean: float
     pairs: int = 1
@@ -26,6 +26,7 @@ class Difference:
     dof: float = np.nan
 
     def margin(self, risk: float = 0.05) -> float:
+        """Return the half width of the interval that misses with the chance `risk`."""
         return float(stdtrit(self.dof, 1 - risk / 2) * self.error)
 
     @property
@@ -38,14 +39,16 @@ class Difference:
 
     @property
     def clear(self) -> bool:
+        """Return whether the 95% interval excludes zero."""
         return abs(self.mean) > self.margin()
 
 
 def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
-    """The mean of `first - second` over independent replicates, where both are finite."""
+    """Return the mean of `first - second` over independent replicates, where both are finite."""
     values = (first - second).to_numpy(float, na_value=np.nan)
     values = values[np.isfinite(values)]
-    if (count := len(values)) < 2:
+    count = len(values)
+    if count < 2:
         return Difference(float(values[0])) if count else None
     return Difference(float(values.mean()), count, values.std(ddof=1) / np.sqrt(count), count - 1)
 
@@ -53,7 +56,10 @@ def paired_difference(first: pd.Series, second: pd.Series) -> Difference | None:
 def between_folds(
     first: np.ndarray, second: np.ndarray, sizes: np.ndarray, folds: int, rooted: bool = True
 ) -> Difference:
-    """Of the RMSEs, from the mean squared errors and the test rows of each fold of each repeat.
+    """Return the difference of two RMSEs under repeated cross-validation.
+
+    `first` and `second` hold the mean squared error of each fold of each repeat, and `sizes` holds
+    its number of test rows.
 
     Folds share their training rows, and repeats their test rows. So the variance of the mean is
     not s^2 / count, but s^2 (1 / count + test rows / training rows), after Nadeau and Bengio.
@@ -65,10 +71,11 @@ def between_folds(
 
 
 def over_time(first: np.ndarray, second: np.ndarray, rooted: bool = True) -> Difference:
-    """Of the RMSEs, from the squared errors of rows in time order, by the circular block bootstrap.
+    """Return the difference of two RMSEs, from the squared errors of rows in time order.
 
-    The variance of a mean over all resamples is that of the blocks' means over their number, so
-    none is drawn. Few blocks give few degrees of freedom.
+    The interval is that of the circular block bootstrap. The variance of a mean over all resamples
+    is that of the blocks' means over their number, so none is drawn. Few blocks give few degrees of
+    freedom.
     """
     n = len(first)
     mean, deviations = _linearised(first, second, ~np.isnan(first), rooted)
@@ -81,7 +88,7 @@ def over_time(first: np.ndarray, second: np.ndarray, rooted: bool = True) -> Dif
 
 
 def _autocorrelation_time(deviations: np.ndarray) -> float:
-    """How many rows are worth one, from the correlations up to the first that is not positive."""
+    """Return how many rows are worth one, from the correlations as long as they are positive."""
     n = len(deviations)
     covariances = fft.irfft(np.abs(fft.rfft(deviations, 2 * n)) ** 2)[:n]
     lasting = covariances[: np.argmax(covariances <= 0)]
@@ -91,7 +98,7 @@ def _autocorrelation_time(deviations: np.ndarray) -> float:
 def _linearised(
     first: np.ndarray, second: np.ndarray, sizes: np.ndarray, rooted: bool
 ) -> tuple[float, np.ndarray]:
-    """The difference of the scores, and how far each part pulls it."""
+    """Return the difference of the scores, and the influence of each fold or row on it."""
     sizes = sizes.reshape(len(sizes), -1)
     tested, scores, pulls = sizes.any(axis=0), [], []
     weights = sizes[:, tested] / sizes[:, tested].mean(axis=0)

@@ -1,111 +1,272 @@
-"""The figures of one job on real data, drawn from the tables in its folder."""
+"""This module draws the figures of one job on real data, and defines its maps and curves.
 
+The figures of its predictions are in `prediction_plots`, and those of swell in `swell_plots`.
+"""
+
+import math
 import textwrap
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.features.pipeline import Pipeline, Snapshot
+from spridge_exp.features.fields_predictor import FieldsPredictor
+from spridge_exp.features.grid_predictor import GridPredictor
+from spridge_exp.features.grid_step import GridStep
+from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.swell_predictor import SwellPredictor
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.report import fit_plots, reliability, site_maps, skill_plots, swell_plots
-from spridge_exp.report.style import literal, save, styled
+from spridge_exp.report.catalogue import applicable
+from spridge_exp.report.design import label_of, shorten
+from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, site_figure
+from spridge_exp.report.style import INK, add_legend, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
-from spridge_exp.results.predictions import Columns
-from spridge_exp.results.reading import read_coefficients, shown_target
+from spridge_exp.results.netcdf import coefficient_units
+from spridge_exp.results.reading import by_term, shown_target
+from spridge_exp.results.scores import ERRORS
+
+ROWS_IN_A_BIN = 20  # A share or a mean of fewer rows would say little.
+_MOST_ARROWS = 28  # along the longer side of a map
+_MOST_NAMED_TARGETS = 40
+
+
+@dataclass(frozen=True)
+class TermView:
+    """A term's figures are drawn from its rows of coefficients.csv, and from where they lie."""
+
+    name: str
+    sites: pd.DataFrame
+    places: Places
+    units: str  # of the coefficients, as the end of a label
+
+
+@dataclass(frozen=True)
+class JobView:
+    """A job's figures are drawn from this view of its fit. Of several targets it shows one.
+
+    `columns` hold what was observed and predicted in the rows `index`. They are the test rows, or
+    with folds all rows. A fit without either has no such rows.
+    """
+
+    folder: Path
+    pipeline: Pipeline
+    dataset: Dataset
+    fitted: Fitted
+    index: pd.Index
+    columns: Mapping[str, np.ndarray]
+
+    @property
+    def shown(self) -> int:
+        """Return the position of the target that is shown."""
+        return shown_target(len(self.dataset.targets))
+
+    @property
+    def quantity(self) -> str:
+        """Return the name of the target that is shown."""
+        if not self.pipeline.targets:
+            return self.pipeline.quantity
+        name = self.dataset.targets[self.shown]
+        return f"{self.pipeline.quantity} at {name}" if self.pipeline.targets.grid else name
+
+    @property
+    def axis_label(self) -> str:
+        """Return a name of the target that is short enough for an axis."""
+        if self.pipeline.wave_height:
+            return "Hs (m)"
+        return literal(textwrap.shorten(self.quantity, 40))
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """Return the rows that were both observed and predicted. Of repeats, the first is shown."""
+        own = {k: v[:, self.shown] if v.ndim == 2 else v for k, v in self.columns.items()}
+        rows = pd.DataFrame(own, self.index.get_level_values(0)).dropna(subset="observed")
+        if "repeat" in rows:
+            rows = rows[rows["repeat"] == 0]
+        if rows.index.name != "time":
+            return rows
+        times = pd.to_datetime(rows.index.map(str), format="ISO8601", errors="coerce", utc=True)
+        # A climate model's calendar may have days that an axis of dates has not.
+        return rows.set_axis(times) if (times.year >= 1000).all() else rows.reset_index(drop=True)
+
+    def terms(self) -> Iterator[TermView]:
+        """Yield each term that has figures. The patches of swell overlap, so it has its own."""
+        if self.is_swell or not self.fitted.has_coef:
+            return
+        columns = coefficient_columns(self.dataset, self.fitted)
+        columns.pop("target", None)
+        table = pd.DataFrame({k: v[self.shown] if v.ndim == 2 else v for k, v in columns.items()})
+        fields = self.transform.fields if isinstance(self.transform, FieldsPredictor) else {}
+        units = coefficient_units(self.pipeline)
+        units = f" ({units})".replace("s2 m-1", "m per m²/s²") if units else ""
+        for name, sites in by_term(table):
+            grid = fields.get(name, self.transform)
+            places = Places.of_sites(sites)
+            if isinstance(grid, GridPredictor):
+                places = Places.of_grid(grid.axes, grid.cells, grid.target)
+            yield TermView(name, sites, places, units)
+
+    @property
+    def transform(self) -> Any:
+        """Return the step from files to X. The catalogue knows which kind each figure needs."""
+        return self.pipeline.predictor
+
+    @property
+    def snapshot(self) -> Any:
+        """Return the `Snapshot` of the predictors, if they lie on one grid."""
+        origin = self.dataset.origin
+        return origin and isinstance(self.transform, GridStep) and origin.snapshot
+
+    @property
+    def skill_file(self) -> Path:
+        return self.folder / "skill.csv"
+
+    @property
+    def is_wind(self) -> bool:
+        return isinstance(self.transform, GridStep) and self.transform.is_wind
+
+    @property
+    def is_swell(self) -> bool:
+        return isinstance(self.transform, SwellPredictor)
+
+    @property
+    def has_numbers(self) -> bool:
+        """Return whether any rows were predicted, and as numbers rather than classes."""
+        return len(self.rows) > 0 and not self.fitted.family.has_classes
+
+    @property
+    def has_coverage(self) -> bool:
+        """Return whether enough rows have intervals for their coverage to be drawn."""
+        return self.has_numbers and self.rows["lower"].count() >= 2 * ROWS_IN_A_BIN
+
+    @property
+    def has_swell_fit(self) -> bool:
+        """Return whether predictions add up from the coefficients of swell."""
+        is_linear = self.fitted.has_coef and self.fitted.family.is_gaussian
+        return self.is_swell and self.has_numbers and is_linear
 
 
 @styled()
-def write_job_figures(
-    folder: Path,
-    pipeline: Pipeline,
-    snapshot: Snapshot | None,
-    fit: tuple[Dataset, Fitted] | None = None,
-) -> None:
-    """The figures of swell need the rows of X too, which `fit` has."""
-    path = folder / "predictions.csv"
-    table = (
-        pd.read_csv(path, index_col=0, keep_default_na=False, na_values=[""])
-        if path.exists()
-        else None
-    )
-    figures = _draw(pipeline, snapshot, table, read_coefficients(folder), fit)
-    _save(folder, pipeline, figures)
+def write_job_figures(job: JobView) -> None:
+    """Write each figure that applies to the job in `figures/` of its folder."""
+
+    def write(figure: Figure, name: str) -> None:
+        # Each figure names its data, so that a copy of it still says what is synthetic.
+        title = f"{figure.get_suptitle() or job.quantity}: {job.pipeline.label}"
+        figure.suptitle(literal(textwrap.fill(title, int(11 * figure.get_figwidth()))), size=10)
+        add_legend(figure, "lower")
+        save(figure, job.folder / "figures", name)
+
+    for kind in applicable("job", job):
+        write(kind.draw(job), kind.name)
+    for number, term in enumerate(job.terms(), 1):
+        for kind in applicable("term", term):
+            figure = kind.draw(term)
+            for ax in figure.axes if term.name else ():
+                ax.set_title(f"{literal(term.name)}: {ax.get_title()}")
+            write(figure, f"{kind.name}_{number}" if number > 1 else kind.name)
 
 
-@styled()
-def write_target_figures(
-    folder: Path,
-    pipeline: Pipeline,
-    snapshot: Snapshot | None,
-    dataset: Dataset,
-    fitted: Fitted,
-    index: pd.Index,
-    predicted: Columns,
-) -> None:
-    """The skill of several targets, and the usual figures for one of them."""
-    assert pipeline.targets
-    if (path := folder / "skill.csv").exists():
-        scores = pd.read_csv(path, dtype={"target": str}, keep_default_na=False, na_values=[""])
-        _save(folder, pipeline, {"skill": skill_plots.draw(pipeline.targets, scores)})
-    j, table, sites = shown_target(len(dataset.targets)), None, None
-    if len(index):
-        rows = index.get_level_values(0)
-        own = {
-            name: values[:, j] if values.ndim == 2 else values for name, values in predicted.items()
-        }
-        table = pd.DataFrame(own, rows.map(str) if rows.name == "time" else rows).dropna(
-            subset="observed"
-        )
-    if fitted.has_coef:
-        columns = coefficient_columns(dataset, fitted)
-        sites = pd.DataFrame(
-            {k: v[j] if v.ndim == 2 else v for k, v in columns.items() if k != "target"}
-        )
-    shown = replace(pipeline, quantity=dataset.targets[j])
-    if pipeline.targets.grid:
-        shown = replace(shown, quantity=f"{pipeline.quantity} at {shown.quantity}")
-    _save(folder, shown, _draw(shown, snapshot, table, sites, (dataset, fitted)))
+def coefficients(term: TermView) -> Figure:
+    """Draw the coefficients with their uncertainty: as a band on a curve, or as a second map."""
+    std = term.sites["coef_std"]
+    title = "Coefficients (posterior mean)" if std.count() else "Coefficients"
+    layers = coefficient_layers([(title, term.sites)], f"Coefficient{term.units}")
+    if term.places.y is None:
+        layers = [replace(layers[0], limits=(None, None))]  # Alone, it need not centre on zero.
+    elif std.count():
+        title = "Their uncertainty (posterior standard deviation)"
+        layers.append(Layer(title, f"Standard deviation{term.units}", std))
+    return site_figure(term.places, *layers)
 
 
-def _draw(
-    pipeline: Pipeline,
-    snapshot: Snapshot | None,
-    table: pd.DataFrame | None,
-    sites: pd.DataFrame | None,
-    fit: tuple[Dataset, Fitted] | None,
-) -> dict[str, Figure]:
-    """A fit to all rows has no `table` of predictions. Of repeats, the first is shown."""
-    figures = site_maps.draw(pipeline, snapshot, sites)
-    if table is None or table.empty:
-        return figures
-    table = _in_time(table[table["repeat"] == 0] if "repeat" in table else table)
-    if fit and (classes := fit[1].classes) is not None:
-        return figures | {"calibration": reliability.of_classes(table, classes)}
-    figures |= fit_plots.draw(pipeline, table)
-    if fit and fit[1].is_count:
-        figures["calibration"] = reliability.of_counts(table)
-    elif isinstance(pipeline.predictor, SwellPredictor) and fit and fit[1].has_coef:
-        figures |= swell_plots.draw(pipeline.predictor, *fit, table["observed"])
-    return figures
+def prior_variance(term: TermView) -> Figure:
+    """Draw the variance that the prior learned for each site, over at most eight decades."""
+    title = "Where the signal is: the variance that the prior learned"
+    variances = term.sites["prior_variance"]
+    shown = variances.clip(1e-8 * variances.max() or 1e-300)
+    return site_figure(term.places, Layer(title, "Prior variance (log scale)", shown, scale="log"))
 
 
-def _save(folder: Path, pipeline: Pipeline, figures: dict[str, Figure]) -> None:
-    """Each names its data, so that a copy of it still says what is synthetic."""
-    for name, figure in figures.items():
-        width = 80 if figure.get_figwidth() > 6 else 60
-        title = textwrap.fill(f"{pipeline.quantity}: {pipeline.label}", width)
-        figure.suptitle(literal(title), fontsize=10)
-        save(figure, folder / "figures", name)
+def field_snapshot(job: JobView) -> Figure:
+    """Draw the field at one time."""
+    field, snapshot = job.transform, job.snapshot
+    title = f"{field.variable} on {snapshot.time:%Y-%m-%d at %H:%M} UTC"
+    layer = Layer(title, field.units, snapshot.values.flat[field.cells])
+    return site_figure(Places.of_grid(field.axes, field.cells, field.target), layer)
 
 
-def _in_time(table: pd.DataFrame) -> pd.DataFrame:
-    if table.index.name != "time":
-        return table
-    times = pd.to_datetime(table.index, format="ISO8601", errors="coerce")
-    # A model's calendar may have days that an axis of dates has not.
-    is_real = not times.hasnans and times[0].year >= 1000
-    return table.set_axis(times if is_real else pd.RangeIndex(len(table)))
+def wind_snapshot(job: JobView) -> Figure:
+    """Draw the wind's speed at one time, with arrows for its direction."""
+    grid = job.transform.axes
+    cells = np.arange(grid.size) if job.is_swell else job.transform.cells
+    wind = grid.spread(cells, np.ones(len(cells))) * job.snapshot.values
+    speed = np.hypot(*wind).flat[cells]
+    title = f"Wind on {job.snapshot.time:%Y-%m-%d at %H:%M} UTC"
+    label = "Speed (m/s) in the cells used" if len(cells) < grid.size else "Speed (m/s)"
+    fastest = max(np.nanmax(speed), 1)
+    layer = Layer(title, label, speed, (0, 1.2 * fastest), "YlGnBu")
+    figure = site_figure(Places.of_grid(grid, cells, job.transform.target), layer)
+    every = slice(None, None, math.ceil(max(grid.shape) / _MOST_ARROWS))
+    arrows = grid.lon[every], grid.lat[every], *wind[:, every, every]
+    scale = 20 * fastest
+    figure.axes[0].quiver(*arrows, color=INK, scale=scale, width=0.0025, pivot="middle", zorder=4)
+    return figure
+
+
+def travel_times(job: JobView) -> Figure:
+    """Draw each cell's travel time to the target, and the span over which its wind is averaged."""
+    wind, titles = job.transform, ["Travel time to the target", "Averaging window"]
+    layers = [
+        Layer(title, "Hours", hours, (0, max(hours.max(), 1)))
+        for title, hours in zip(titles, wind.hours(), strict=True)
+    ]
+    return site_figure(Places.of_grid(wind.axes, wind.cells, wind.target), *layers)
+
+
+def skill(job: JobView) -> Figure:
+    """Draw the skill and the error of each of several targets, on maps if they have places."""
+    scores = pd.read_csv(job.skill_file, dtype={"target": str}, keep_default_na=False, na_values="")
+    scores = scores if "lat" in scores else scores.sort_values("skill", na_position="first")
+    targets, error = job.pipeline.targets, next(name for name in ERRORS if name in scores)
+    assert targets
+    label = label_of(error)
+    units = targets.attributes.get("units") if error == "rmse" else None
+    layers = [
+        Layer("Skill: 0 is that of the training mean, and 1 is perfect", "skill", scores["skill"]),
+        Layer(
+            f"Test {label}",
+            f"{label} ({units})" if units else label,
+            scores[error],
+            colours="magma_r",
+        ),
+    ]
+    if "lat" in scores:
+        places = Places.of_grid(*targets.grid) if targets.grid else Places.of_sites(scores)
+        figure = site_figure(places, *layers)
+    else:
+        figure = _figure_by_name(scores["target"].tolist(), layers)
+    figure.suptitle(job.pipeline.quantity)  # This figure alone is of all targets.
+    return figure
+
+
+def _figure_by_name(names: list[str], layers: list[Layer]) -> Figure:
+    """Return a figure of two layers side by side, with a dot in a row for each target."""
+    count = len(names)
+    is_named = count <= _MOST_NAMED_TARGETS
+    figure, panels = subplots((8.8, 1.6 + 0.2 * min(count, _MOST_NAMED_TARGETS)), 1, 2, sharey=True)
+    for ax, layer in zip(panels, layers, strict=True):
+        ax.plot(layer.values, range(count), "o", markersize=5 if is_named else 2)
+        ax.axvline(0, color=INK, linewidth=0.6)
+        ax.set(title=layer.title, xlabel=literal(layer.label), ylim=(-0.7, count - 0.3))
+        ax.grid()
+    if is_named:
+        panels[0].set_yticks(range(count), map(literal, shorten(names)))
+    else:
+        panels[0].set_ylabel("Targets, in the order of their skill")
+    return figure

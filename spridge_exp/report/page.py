@@ -1,35 +1,27 @@
-"""Write the figures of a run or sweep, and one page that holds them with its tables."""
+"""The report of a run or sweep is its figures, and one page that holds them with its tables."""
 
 import base64
-import io
-import operator
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 from jinja2 import StrictUndefined, Template
 from matplotlib.figure import Figure
 
 from spridge_exp.report import tables
-from spridge_exp.report.boxplots import error_figures, parameter_figures
-from spridge_exp.report.coefficient_panels import coefficient_figures
-from spridge_exp.report.description import description
+from spridge_exp.report.catalogue import applicable
+from spridge_exp.report.comparisons import verdicts
 from spridge_exp.report.design import Design, read_design
-from spridge_exp.report.sheet import Drawing
-from spridge_exp.report.style import files_of, save, styled
-from spridge_exp.report.traces import trace_figures
-from spridge_exp.report.verdicts import verdicts
+from spridge_exp.report.style import save, styled
 from spridge_exp.results.reading import UNFINISHED, Results, count_flags
 from spridge_exp.support.storage import atomic
 
-_MOST_JOBS_SHOWN = 8  # a job's own figures add about a megabyte to the page
+_MOST_JOBS_SHOWN = 8  # A job's own figures add about a megabyte to the page.
 
 
 class Report:
-    """The report of a run or sweep. Each part is worked out once, when it is first needed."""
+    """A report gives the page, the verdicts and MLflow's description from the same comparisons."""
 
     def __init__(self, results: Results) -> None:
         self.results = results
@@ -40,100 +32,70 @@ class Report:
 
     @cached_property
     def verdicts(self) -> list[str]:
+        """Return a sentence on which model wins, for each setting that has rivals."""
         return list(verdicts(self.design))
 
     @property
     def description(self) -> str:
-        return description(self.design, self.verdicts)
+        """Return the verdicts and the summary as Markdown, for the sweep's run in MLflow."""
+        return tables.description(self.design, self.verdicts)
 
+    @styled()
     def write(self, folder: Path, staging: Path | None = None) -> list[Path]:
-        return write_report(folder, self.results, staging)
+        """Write `report.html` and `figures/` for `folder`, and return the paths, the page first.
+
+        With `staging` the files are left there, for the caller to move to those paths.
+        """
+        results, design, staging = self.results, self.design, staging or folder
+        paths, pictures = [folder / "report.html"], []
+        for name, title, caption, figure in _drawings(design):
+            saved = save(figure, staging / "figures", name)
+            paths += [folder / "figures" / path.name for path in saved]
+            pictures.append(_picture(saved[0], staging, title, caption))
+
+        job_pictures: dict[str, list[object]] = {}
+        for job in [job for job in results.jobs if not job.error][:_MOST_JOBS_SHOWN]:
+            for png in sorted(set(job.folder.glob("figures/[!.]*.png")) - set(paths)):
+                title = png.stem.replace("_", " ").capitalize()
+                job_pictures.setdefault(job.name, []).append(_picture(png, folder, title))
+
+        source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        template = Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+        html = template.render(
+            results=results,
+            alerts=_alerts(results),
+            verdicts=self.verdicts,
+            opening=[tables.variation(design), tables.summary(design), tables.paired(design)],
+            pictures=pictures,
+            details=[tables.choices(design), tables.estimates(design)],
+            problems=tables.problems(results),
+            job_pictures=job_pictures,
+            most_jobs_shown=_MOST_JOBS_SHOWN,
+        )
+        with atomic(staging / "report.html") as temporary:
+            # A file name in another encoding reaches here as lone surrogates.
+            temporary.write_text(html, encoding="utf-8", errors="replace")
+        return paths
 
 
-def write_report(
-    folder: Path,
-    results: Results,
-    staging: Path | None = None,
-    saving: AbstractContextManager[Callable[[Any], object]] | None = None,
-) -> list[Path]:
-    """Write `report.html` and `figures/*.png|pdf` for `folder`. Return the paths, the page first.
-
-    With `staging` the files are left there, for the caller to move to those paths. `saving` yields
-    what starts each task that saves a figure.
-    """
-    folder = Path(folder)
-    staging = staging or folder
-    design = read_design(results)
-    drawings = []
-    with styled(), saving or nullcontext(operator.call) as start:
-        for each in _drawings(design):
-            start(partial(save, each.figure, staging / "figures", each.name))
-            drawings.append(each)
-        text = {
-            "alerts": _alerts(results),
-            "verdicts": list(verdicts(design)),
-            "variation": tables.variation(design),
-            "summary": tables.summary(design),
-            "paired": tables.paired(design),
-            "details": [tables.choices(design), tables.estimates(design)],
-            "problems": tables.problems(results),
-        }
-    paths = [path for each in drawings for path in files_of(folder / "figures", each.name)]
-    pictures = [
-        _picture(files_of(staging / "figures", each.name)[0], staging, each.title, each.caption)
-        for each in drawings
-    ]
-
-    own = {
-        job.name: [_picture(png, folder, png.stem.replace("_", " ").capitalize()) for png in found]
-        for job in [job for job in results.jobs if not job.error][:_MOST_JOBS_SHOWN]
-        if (found := sorted(set(job.folder.glob("figures/[!.]*.png")) - set(paths)))
-    }
-    html = _template().render(
-        results=results,
-        **text,
-        pictures=pictures,
-        job_pictures=own,
-        most_jobs_shown=_MOST_JOBS_SHOWN,
-    )
-    with atomic(staging / "report.html") as temporary:
-        # A file name in another encoding reaches here as lone surrogates.
-        temporary.write_text(html, encoding="utf-8", errors="replace")
-    return [folder / "report.html", *paths]
-
-
-@cache
-@styled()
-def warm_up() -> None:
-    """Load what a report needs, while there is nothing yet to draw."""
-    _template()
-    (figure := Figure((1, 1))).add_subplot().legend([], [], title="a")
-    for kind in ("png", "pdf"):
-        figure.savefig(io.BytesIO(), format=kind)
-
-
-@cache
-def _template() -> Template:
-    source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    return Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-
-
-def _drawings(design: Design) -> Iterator[Drawing]:
-    if len(design.fits) > 1:
-        yield from error_figures(design)
-        yield from parameter_figures(design)
-    if len(design.fits):
-        yield from coefficient_figures(design)
-        yield from trace_figures(design)
+def _drawings(design: Design) -> Iterator[tuple[str, str, str, Figure]]:
+    """Yield the name, title and caption of each figure. Several of one kind are numbered."""
+    for kind in applicable("sweep", design) if len(design.fits) else ():
+        caption, figures = kind.draw(design)
+        for number, figure in enumerate(figures, 1):
+            name, title = kind.name, kind.title
+            if len(figures) > 1:
+                name, title = f"{name}_{number}", f"{title} ({number} of {len(figures)})"
+            yield name, title, caption, figure
 
 
 def _alerts(results: Results) -> list[str]:
-    """What a reader must know before trusting the figures."""
+    """Return what a reader must know before trusting the figures."""
     flags = count_flags(results.table)
-    unfinished = sum(job.error == UNFINISHED for job in results.jobs)
-    jobs, fits = len(results.jobs), len(results.table)
+    errors = [job.error for job in results.jobs if job.error]
+    unfinished, jobs, fits = errors.count(UNFINISHED), len(results.jobs), len(results.table)
     counts = [
-        (sum(bool(job.error) for job in results.jobs) - unfinished, jobs, "jobs failed"),
+        (len(errors) - unfinished, jobs, "jobs failed"),
         (unfinished, jobs, "jobs did not finish"),
         (flags["failed_fits"], fits, "fits failed"),
         (flags["unconverged_fits"], fits, "fits did not converge"),
@@ -142,9 +104,13 @@ def _alerts(results: Results) -> list[str]:
 
 
 def _picture(png: Path, folder: Path, title: str, caption: str = "") -> dict[str, object]:
-    """A PNG file as the page embeds it, with its path from the page."""
+    """Return a PNG file as the page embeds it, with its path from the page."""
     content = png.read_bytes()
-    pixels = int.from_bytes(content[16:20])  # the width, in a PNG file's header
+    pixels = int.from_bytes(content[16:20])  # A PNG file's header holds its width here.
     path = (png.relative_to(folder) if png.is_relative_to(folder) else png).as_posix()
     data, width = base64.b64encode(content).decode(), round(0.7 * pixels)
     return {"title": title, "caption": caption, "path": path, "data": data, "width": width}
+
+
+write_report = lambda folder, results, staging=None, saving=None: Report(results).write(Path(folder), staging)  # SHIM  # fmt: skip  # noqa
+warm_up = lambda: None  # SHIM  # noqa

@@ -1,29 +1,29 @@
-"""The look shared by every figure, and writing one as PNG and PDF.
+"""This module gives every figure the same look and layout, and saves it as PNG and PDF.
 
-Draw inside `styled()`, on a `matplotlib.figure.Figure`. Nothing here touches pyplot, so no window
-opens and the caller's own matplotlib settings are left as they were.
+Draw inside `styled()`. Nothing here touches pyplot, so no window opens and the caller's own
+matplotlib settings are left as they were.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
-from fontTools import subset
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.rcsetup import cycler
+from matplotlib.transforms import Bbox
 
 from spridge_exp.support.storage import atomic
 
-# The Okabe-Ito palette, which stays distinct under the common kinds of colour blindness.
+# The Okabe-Ito palette stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
 INK = "#222222"
 DIVERGING = "RdBu_r"
-SEQUENTIAL = "viridis"
+CHARACTER_WIDTH = 0.068  # in inches, for a usual character of a label
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -40,67 +40,71 @@ _SETTINGS: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
     "axes.prop_cycle": cycler(color=COLOURS),
-    "axes.titley": 1.0,  # spares a search for overlaps that measures every tick label
+    "axes.titley": 1.0,  # This spares a search for overlaps that measures every tick label.
     "grid.color": "#E4E4E4",
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.3,
-    "image.cmap": SEQUENTIAL,
+    "figure.dpi": 150,
+    "savefig.dpi": "figure",
     "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
-    "savefig.dpi": 150,
-    "savefig.bbox": "standard",
+    "figure.constrained_layout.use": False,  # `lay_out` applies it, once.
     "text.usetex": False,
-    "pdf.fonttype": 42,  # many journals refuse the default Type 3 fonts
+    "pdf.fonttype": 42,  # Many journals refuse the default Type 3 fonts.
 }
 
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Apply the shared style for a block, or for a function as the decorator `@styled()`."""
+    """Apply the shared style within a block, or within a function decorated by `@styled()`."""
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         # A label in a script that the font lacks would warn once for each character and drawing.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        load, subset.load_font = subset.load_font, partial(_without_layout, subset.load_font)
-        try:
-            yield
-        finally:
-            subset.load_font = load
-
-
-def _without_layout(load: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """A PDF places each glyph itself, and cutting the font's layout tables down to the glyphs
-    that it uses would take half of a figure's time."""
-    font = load(*arguments, **options)
-    for table in {"GSUB", "GPOS", "GDEF", "MATH", "kern"} & set(font.keys()):
-        del font[table]
-    return font
+        yield
 
 
 def literal(text: object) -> str:
-    """A user's text as a label: matplotlib would read what lies between two `$` as a formula."""
+    """Return a user's text as a label. Matplotlib would take text between two `$` for a formula."""
     return str(text).replace("$", r"\$")
 
 
-def colour_limit(values: np.ndarray) -> float:
-    """The end of a scale about zero. A few extremes may pass it, or the rest would be white."""
-    sizes = np.nan_to_num(np.abs(values))
-    usual = 1.5 * np.percentile(sizes, 98)
-    return float(usual if 0 < usual < sizes.max() / 1.5 else sizes.max() or 1)
+def subplots(size: tuple[float, float], *shape: int, **options: Any) -> tuple[Figure, list[Axes]]:
+    """Return a figure of `size` inches, and the list of panels that `Figure.subplots` gave it."""
+    figure = Figure(size)
+    figure.subplots(*shape, **options)
+    return figure, figure.axes
 
 
-def files_of(folder: Path, name: str) -> list[Path]:
-    return [folder / f"{name}.png", folder / f"{name}.pdf"]
+def add_legend(figure: Figure, side: str) -> None:
+    """List each label once, on the "upper" or "lower" side, unless its panel has its own legend."""
+    entries = {
+        label: handle
+        for ax in figure.axes
+        if not ax.get_legend()
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        entry_width = CHARACTER_WIDTH * max(map(len, entries)) + 0.5
+        columns = max(1, int(figure.get_figwidth() / entry_width))
+        figure.legend(entries.values(), entries, loc=f"outside {side} center", ncols=columns)
+
+
+def lay_out(figure: Figure) -> Bbox:
+    """Place the panels by constrained layout, and return the extent of all that is drawn.
+
+    A file is cut to that extent, so that no long heading or map of fixed shape can lose a label.
+    """
+    ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06).execute(figure)
+    return figure.get_tightbbox().padded(0.1)
 
 
 @styled()
 def save(figure: Figure, folder: Path, name: str) -> list[Path]:
     """Write `folder/name.png` and `folder/name.pdf`, and return their paths in that order."""
+    extent = lay_out(figure)  # It is the slow part of drawing, so it serves both files.
     folder.mkdir(parents=True, exist_ok=True)
-    paths = files_of(folder, name)
+    paths = [folder / f"{name}.png", folder / f"{name}.pdf"]
     # Without a date, the same results give the same bytes.
     for path, metadata in zip(paths, (None, {"CreationDate": None}), strict=True):
         with atomic(path) as temporary:
-            figure.savefig(temporary, metadata=metadata)
-        # The PDF keeps the places, which are slow to find. "none" would still draw it twice.
-        figure.set_layout_engine(None)
+            figure.savefig(temporary, metadata=metadata, bbox_inches=extent)
     return paths

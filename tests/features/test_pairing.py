@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from builders import fit, source, write_job
+from builders import fit, source
+from figures import draw_job
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,7 +13,6 @@ from spridge_exp.cli.predict import main as predict
 from spridge_exp.features.pairing import pair
 from spridge_exp.readers.calendars import DAY, Timing, count_seconds, to_index, translate
 from spridge_exp.readers.waves import Record
-from spridge_exp.report.job_figures import write_job_figures
 
 COUNT = 48
 MEAN = {"cell_methods": "area: mean time: mean"}
@@ -170,7 +170,7 @@ def test_a_run_in_360_days_writes_draws_and_predicts_30_february(tmp_path):
     grid = record("D", calendar="360_day", first="2001-01-15")
     series = xr.decode_cf(grid).value.to_series() + np.random.default_rng(0).normal(0, 0.1, COUNT)
     data = load(tmp_path, grid, series, test_from="2001-02-25")
-    write_job_figures(tmp_path, write_job(tmp_path, data, fit(data)), data.origin.snapshot)
+    draw_job(tmp_path, data, fit(data))
     predict([str(tmp_path), str(tmp_path / "grid.nc"), "-o", str(tmp_path / "new.csv")])
     own, new = (
         pd.read_csv(tmp_path / name, index_col=0) for name in ("predictions.csv", "new.csv")

@@ -1,9 +1,11 @@
-"""Made-up results, shaped as a sweep's are, for reports that need no fitting."""
+"""These helpers make up the results of a sweep without fitting, and check its figures."""
 
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.text import Text
 
 from spridge_exp.results.reading import Job, Results
 
@@ -17,7 +19,7 @@ PARAMETERS = ("noise_variance", "variance", "range", "smoothness", "alpha")
 
 
 def sweep(folder, swept, replicates=8, files=False):
-    """The results of a sweep over `swept`, with each job's own CSV files if `files` is set."""
+    """Return the results of a sweep over `swept`, with each job's CSV files if `files` is set."""
     rng = np.random.default_rng(0)
     rows, jobs = [], []
     for number, values in enumerate(product(*swept.values())):
@@ -62,3 +64,21 @@ def _write_files(rng, folder, replicates):
     steps = pd.DataFrame(product(range(replicates), range(7)), columns=["replicate", "iteration"])
     steps["log_evidence"] = -3000 - 100 * rng.uniform(0.1, 0.5) ** steps["iteration"]
     steps.assign(seconds=0.003 * steps["iteration"]).to_csv(folder / "trace.csv", index=False)
+
+
+def overlapping_texts(figure):
+    """Return the pairs of titles, labels and ticks that overlap. Slanted ticks are left out."""
+    figure.draw_without_rendering()
+    texts = [*figure.texts, *(text for legend in figure.legends for text in legend.texts)]
+    for ax in figure.findobj(Axes):
+        texts += [child for child in ax.get_children() if isinstance(child, Text)]
+        for axis in ax.xaxis, ax.yaxis:
+            low, high = sorted(axis.get_view_interval())
+            ticks = zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=False)
+            texts += [axis.label, *(text for at, text in ticks if low <= at <= high)]
+    shown = [t for t in texts if t.get_visible() and t.get_text() and t.get_rotation() % 90 == 0]
+    return [
+        (a.get_text(), b.get_text())
+        for a, b in combinations(shown, 2)
+        if a.get_window_extent().overlaps(b.get_window_extent())
+    ]

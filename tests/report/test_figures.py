@@ -1,17 +1,18 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.collections import LineCollection, PolyCollection, QuadMesh
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
-from matplotlib.text import Text
-from report.made_up import sweep
+from matplotlib.image import imread
+from report.made_up import overlapping_texts, sweep
 
-from spridge_exp.report.boxes import Box, draw_boxes
-from spridge_exp.report.boxplots import error_figures, parameter_figures
-from spridge_exp.report.coefficient_panels import coefficient_figures
-from spridge_exp.report.design import read_design
-from spridge_exp.report.style import styled
-from spridge_exp.report.traces import read_traces, trace_figures
+from spridge_exp.report import sweep_plots
+from spridge_exp.report.design import read_design, read_traces
+from spridge_exp.report.style import lay_out, save, styled
+from spridge_exp.report.sweep_plots import Box, draw_boxes
 
 
 @pytest.fixture(autouse=True)
@@ -20,8 +21,9 @@ def style():
         yield
 
 
-def parameters_of(results):
-    return [d.figure for d in parameter_figures(read_design(results))]
+def figure_of(drawer, results):
+    _, (figure,) = drawer(read_design(results))
+    return figure
 
 
 def of_kind(axes, kind):
@@ -30,16 +32,16 @@ def of_kind(axes, kind):
 
 def panel(values):
     axes = Figure().subplots()
-    draw_boxes(axes, [Box(0, 0.5, "red", np.asarray(values, float))], {})
+    draw_boxes(axes, [Box(0, 0.5, "red", np.asarray(values, float))], {}, "")
     return axes
 
 
 def test_boxes_span_the_quartiles_in_numeric_order_with_fitters_side_by_side(tmp_path):
     results = sweep(tmp_path, {"fitter": ["em", "oracle"], "n": [800, 50]})
-    (figure,) = parameters_of(results)
+    figure = figure_of(sweep_plots.parameters, results)
     alpha = figure.axes[2]
     assert [label.get_text() for label in alpha.get_xticklabels()] == ["50", "800"]
-    corners = [path.vertices for path in of_kind(alpha, PolyCollection)[0].get_paths()]
+    corners = [box.get_path().vertices for box in alpha.patches]
     assert [round(c[:4, 0].mean(), 2) for c in corners] == [-0.2, 0.2, 0.8, 1.2]
     expected = results.table.groupby(["n", "fitter"])["alpha"].quantile([0.25, 0.75])
     drawn = [edge for c in corners for edge in (c[:, 1].min(), c[:, 1].max())]
@@ -49,22 +51,24 @@ def test_boxes_span_the_quartiles_in_numeric_order_with_fitters_side_by_side(tmp
 def test_the_true_line_follows_a_swept_truth(tmp_path):
     results = sweep(tmp_path, {"data.params.alpha": [0.9, 0.5]})
     results.table["true_alpha"] = results.table["data.params.alpha"]
-    (figure,) = parameters_of(results)
-    lines = [of_kind(axes, LineCollection)[-1].get_segments() for axes in figure.axes]
-    assert np.array(lines[0]).tolist() == [[[-0.5, 36], [1.5, 36]]]
+    figure = figure_of(sweep_plots.parameters, results)
+    lines = [axes.collections[-1].get_segments() for axes in figure.axes]
+    assert np.array(lines[0]).tolist() == [[[-0.5, 36], [0.5, 36]], [[0.5, 36], [1.5, 36]]]
     assert [segment[0, 1] for segment in lines[2]] == [0.5, 0.9]
 
 
 def test_each_prior_shows_its_own_estimated_parameters(tmp_path):
-    (figure,) = parameters_of(sweep(tmp_path, {"prior": ["diagonal", "matern"], "n": [400, 800]}))
+    figure = figure_of(
+        sweep_plots.parameters, sweep(tmp_path, {"prior": ["diagonal", "matern"], "n": [400, 800]})
+    )
     labels = [axes.get_ylabel() for axes in figure.axes]
     assert labels == ["noise variance", "variance", "noise variance", "variance", "range"]
 
 
 def test_many_rows_are_split_among_figures(tmp_path):
     results = sweep(tmp_path, {"n": [50, 99], "fitter": ["em", "cv"], "seed": list(range(7))}, 1)
-    drawings = list(error_figures(read_design(results)))
-    assert [(d.name, len(d.figure.axes)) for d in drawings] == [("nrmse_1", 8), ("nrmse_2", 6)]
+    _, figures = sweep_plots.errors(read_design(results))
+    assert [len(figure.axes) for figure in figures] == [8, 6]
 
 
 def test_log_scale_only_for_positive_values_that_span_decades():
@@ -88,15 +92,21 @@ def test_estimates_of_zero_are_counted_at_the_edge():
     ],
 )
 def test_labels_stay_inside_the_figure_and_apart(tmp_path, swept):
-    (drawing,) = error_figures(read_design(sweep(tmp_path, swept, 5)))
-    figure = drawing.figure
-    figure.draw_without_rendering()
-    ticks = figure.axes[0].get_xticklabels()
-    texts = [*ticks, figure.axes[0].xaxis.label, *figure.texts]
-    for text in texts + [t for legend in figure.legends for t in legend.findobj(Text)]:
-        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
-    upright = [tick.get_window_extent() for tick in ticks if not tick.get_rotation()]
-    assert all(box.count_overlaps(upright) == 1 for box in upright)
+    figure = figure_of(sweep_plots.errors, sweep(tmp_path, swept, 5))
+    png, _ = save(figure, tmp_path, "errors")
+    assert not overlapping_texts(figure)
+    pixels = imread(png)
+    assert (pixels[[0, -1]] == 1).all()
+    assert (pixels[:, [0, -1]] == 1).all()
+
+
+def test_a_heading_stands_clear_of_the_titles_of_its_row(tmp_path):
+    swept = {"n": [50, 99], "fitter": ["em", "oracle"], "prior.alpha": [0.1, 0.5, 0.9]}
+    figure = figure_of(sweep_plots.coefficients, sweep(tmp_path, swept, 1, files=True))
+    lay_out(figure)
+    assert not overlapping_texts(figure)
+    with_bars = [i for i, axes in enumerate(figure.axes) if axes.child_axes]
+    assert with_bars == [4, 6, 11, 13]  # Seven panels wrap after five.
 
 
 def test_maps_of_the_same_data_share_a_scale_and_put_sites_in_their_cells(tmp_path):
@@ -105,8 +115,8 @@ def test_maps_of_the_same_data_share_a_scale_and_put_sites_in_their_cells(tmp_pa
     sites = pd.read_csv(path).drop(index=7).sample(frac=1, random_state=0)
     sites.loc[(sites["x"] == 3) & (sites["y"] == 1), "coef"] = -9.0
     sites.to_csv(path, index=False)
-    (drawing,) = coefficient_figures(read_design(results))
-    meshes = [of_kind(axes, QuadMesh)[0] for axes in drawing.figure.axes if axes.get_title()]
+    figure = figure_of(sweep_plots.coefficients, results)
+    meshes = [of_kind(axes, QuadMesh)[0] for axes in figure.axes if axes.get_title()]
     assert [mesh.get_clim() for mesh in meshes] == [(-9, 9)] * 3
     assert meshes[2].get_array()[1, 3] == -9
     assert np.argwhere(meshes[2].get_array().mask).tolist() == [[1, 2]]
@@ -117,9 +127,9 @@ def test_an_uneven_grid_is_drawn_as_points_at_its_true_places(tmp_path):
     x, y = np.reshape(np.meshgrid([0, 1, 2, 3, 4.2, 5.4, 6.6], [0, 1]), (2, -1))
     sites = pd.DataFrame({"x": x, "y": y, "coef": x, "coef_std": 0.1})
     sites.to_csv(tmp_path / "0" / "coefficients.csv", index=False)
-    (drawing,) = coefficient_figures(read_design(results))
-    (points,) = drawing.figure.axes[0].collections
-    np.testing.assert_allclose(points.get_offsets(), sites[["x", "y"]])
+    figure = figure_of(sweep_plots.coefficients, results)
+    (points,) = figure.axes[0].collections
+    assert sorted(points.get_offsets().tolist()) == sorted(sites[["x", "y"]].to_numpy().tolist())
 
 
 @pytest.mark.parametrize(
@@ -127,16 +137,17 @@ def test_an_uneven_grid_is_drawn_as_points_at_its_true_places(tmp_path):
     [
         ({"x": [3.0, 1.0, 2.0]}, "site"),
         ({"x": [0.0, 0.001, 7.3], "y": [0.0, 2.0, 1.0]}, "x"),
-        ({"lat": [40.0, 40.0, 40.0], "lon": [-10.0, -10.0, 5.0]}, "longitude (°E)"),
+        ({"lat": [40.0, 40.0, 40.0], "lon": [-10.0, -10.0, 5.0]}, "°W"),
     ],
 )
 def test_sites_off_a_grid(tmp_path, coordinates, label):
     results = sweep(tmp_path, {}, 1, files=True)
     sites = pd.DataFrame(coordinates | {"coef": 0.0, "coef_std": np.nan})
     sites.to_csv(tmp_path / "0" / "coefficients.csv", index=False)
-    (drawing,) = coefficient_figures(read_design(results))
-    drawing.figure.draw_without_rendering()
-    assert drawing.figure.axes[0].get_xlabel() == label
+    figure = figure_of(sweep_plots.coefficients, results)
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    assert (axes.get_xlabel() or axes.get_xticklabels()[0].get_text()).endswith(label)
 
 
 def test_the_gap_is_to_the_best_fit_of_the_same_model_and_replicate(tmp_path):
@@ -147,18 +158,23 @@ def test_the_gap_is_to_the_best_fit_of_the_same_model_and_replicate(tmp_path):
         pd.DataFrame(trace).to_csv(job.folder / "trace.csv", index=False)
     design = read_design(results)
     assert read_traces(design)["gap"].tolist() == [0, 1, 2, 0, 0, 0, 0, 4]
-    (drawing,) = trace_figures(design)
-    assert [axes.get_xlabel() for axes in drawing.figure.axes] == ["iteration", "seconds"] * 2
+    figure = figure_of(sweep_plots.evidence, results)
+    assert [axes.get_xlabel() for axes in figure.axes] == ["iteration", "seconds"] * 2
 
 
 def test_fits_that_all_stopped_early_show_their_gains_and_no_gap_that_plunges(tmp_path):
     results = sweep(tmp_path, {"n": [50, 800], "fitter.max_iter": [3, 6]}, 2, files=True)
     results.table["converged"] = results.table["n"] == 800
-    (drawing,) = trace_figures(read_design(results))
-    early, _, converged, _ = drawing.figure.axes
+    figure = figure_of(sweep_plots.evidence, results)
+    early, _, converged, _ = figure.axes
     assert converged.get_ylabel() == "log evidence to gain"
     assert early.get_ylabel() == "gain of each step"
     trace = pd.read_csv(results.jobs[0].folder / "trace.csv").query("replicate == 0")
     iterations, gains = early.collections[0].get_segments()[0].T
     assert iterations.tolist() == [1, 2, 3, 4, 5, 6]
     assert gains == pytest.approx(trace["log_evidence"].diff()[1:].to_numpy())
+
+
+def test_the_names_of_figures_are_known_without_matplotlib():
+    code = "import sys, spridge_exp.report.catalogue; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -6,14 +6,18 @@ from html import unescape
 import matplotlib
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from report.made_up import sweep
 
-from spridge_exp.report.page import write_report
-from spridge_exp.report.style import save
+from spridge_exp.report import catalogue
+from spridge_exp.report.page import Report
+from spridge_exp.report.style import save, subplots
 from spridge_exp.results.reading import UNFINISHED, Job
 
 pytestmark = pytest.mark.filterwarnings("error")
+
+
+def write_report(folder, results):
+    return Report(results).write(folder)
 
 
 def page_of(folder, results):
@@ -91,7 +95,7 @@ def test_real_data_gets_the_papers_table_and_the_jobs_figures(tmp_path):
     table = results.table.drop(columns=simulated).assign(
         rmse=[0.414, 0.352], bias=[-0.0004, -0.06], scatter_index=[0.2, 0.17]
     )
-    png, _ = save(Figure((1, 1)), tmp_path / "1" / "figures", "travel_times")
+    png, _ = save(subplots((1, 1))[0], tmp_path / "1" / "figures", "travel_times")
     html = page_of(tmp_path, replace(results, table=table))
     text = words(html)
     assert "prior fits r RMSE bias scatter index 95% coverage" in text
@@ -99,3 +103,10 @@ def test_real_data_gets_the_papers_table_and_the_jobs_figures(tmp_path):
     assert "car \N{MINUS SIGN} diagonal 1 -0.0620" in text
     assert base64.b64encode(png.read_bytes()).decode() in html
     assert "prior=car Travel times." in text
+
+
+def test_figures_of_one_kind_are_numbered(tmp_path, monkeypatch):
+    monkeypatch.setattr(catalogue, "FIGURES", catalogue.FIGURES[:1])
+    page, *figures = write_report(tmp_path, sweep(tmp_path, {"n": [50, 99], "seed": range(9)}, 1))
+    assert [path.name for path in figures[::2]] == ["nrmse_1.png", "nrmse_2.png"]
+    assert "Errors (2 of 2)" in page.read_text(encoding="utf-8")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from report.made_up import sweep
 
-from spridge_exp.report.description import description
+from spridge_exp.report.comparisons import verdicts
 from spridge_exp.report.design import read_design
-from spridge_exp.report.verdicts import verdicts
+from spridge_exp.report.tables import description
 from spridge_exp.results.records import Outcome
 
 WOBBLE = np.array([1, -1, 1, -1, 1, -1, 1, -1]) * 0.1
@@ -60,7 +60,7 @@ def test_an_unfinished_sweep_never_sets_different_test_rows_side_by_side(tmp_pat
     results = sweep(tmp_path, {"data.target": ["oil", "fat"], "data.preprocess": ["null", "snv"]})
     jobs = [replace(j, outcome=Outcome(test_digest=j.name.split()[0])) for j in results.jobs]
     results = replace(results, jobs=tuple(jobs))
-    assert read_design(results).test_factors == ("data.target",)
+    assert read_design(results).test_factors == ["data.target"]
     assert len(list(verdicts(read_design(results)))) == 2
     crosswise = replace(results, table=results.table[results.table["job"].isin([0, 3])])
     assert not list(verdicts(read_design(crosswise)))

@@ -1,0 +1,196 @@
+"""These figures set the predictions of held-out rows against what was observed.
+
+The functions named `draw_...` draw on a matplotlib `Axes`, from a table with the columns of
+predictions.csv. The others arrange them into a job's figures.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+from pandas.api.typing import DataFrameGroupBy
+from scipy import stats
+
+from spridge_exp.features.timeline import usual_step
+from spridge_exp.readers.time.calendars import count_seconds
+from spridge_exp.report.job_figures import ROWS_IN_A_BIN, JobView
+from spridge_exp.report.style import COLOURS, INK, literal, subplots
+from spridge_exp.results.scores import is_second_class
+
+_CLOSE_UP_ROWS = 120
+_FEW_ROWS = 60  # This many can each have a large mark.
+_MOST_BINS = 10
+
+
+def series(job: JobView) -> Figure:
+    """Draw all rows in their order and, if they are many, those around the highest one."""
+    rows = job.rows
+    views = {"Test rows": rows}
+    if len(rows) > 2 * _CLOSE_UP_ROWS:
+        start = rows["observed"].argmax() - _CLOSE_UP_ROWS // 2
+        start = np.clip(start, 0, len(rows) - _CLOSE_UP_ROWS)
+        views["Around the highest observation"] = rows.iloc[start : start + _CLOSE_UP_ROWS]
+    figure, panels = subplots((7.5, 0.9 + 2.5 * len(views)), len(views))
+    for ax, (title, shown) in zip(panels, views.items(), strict=True):
+        draw_series(ax, shown)
+        ax.set(title=title, ylabel=job.axis_label)
+    return figure
+
+
+def draw_series(ax: Axes, rows: pd.DataFrame) -> None:
+    """Draw the predictions with their intervals: as a curve if rows have times, else as marks."""
+    band = "95% interval" if rows["lower"].notna().any() else ""  # The legend skips an empty label.
+    is_dated = isinstance(rows.index, pd.DatetimeIndex)
+    if is_dated:
+        size = 3 if len(rows) <= 2 * _CLOSE_UP_ROWS else 1.2
+    else:
+        size = 4 if len(rows) <= _FEW_ROWS else 2
+    rows = with_gaps(rows)
+    x = label_rows(ax, rows.index)
+    ax.plot(x, rows["observed"], "o", ms=size, mew=0, color=INK, label="Observed", zorder=3)
+    if is_dated:
+        ax.plot(x, rows["predicted"], linewidth=size / 2.5, label="Predicted")
+        ax.fill_between(x, rows["lower"], rows["upper"], alpha=0.25, lw=0, label=band)
+    else:
+        ax.plot(x, rows["predicted"], "_", ms=3 * size, mew=1.5, label="Predicted")
+        ax.vlines(x, rows["lower"], rows["upper"], alpha=0.3, lw=1.5 * size, label=band)
+
+
+def with_gaps(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows with an empty one in each gap in time, so that no line bridges it."""
+    if not isinstance(rows.index, pd.DatetimeIndex):
+        return rows
+    seconds = count_seconds(rows.index)
+    gaps = rows.index[:-1][np.diff(seconds) > 3 * usual_step(seconds)]
+    return rows.reindex(rows.index.union(gaps + pd.Timedelta(seconds=1)))
+
+
+def label_rows(ax: Axes, index: pd.Index) -> pd.Index:
+    """Label the x axis with the times or the numbers of some rows, and return their positions."""
+    ax.margins(x=0.015)
+    if not isinstance(index, pd.DatetimeIndex):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        is_in_file = index.name in ("line", "column")
+        ax.set_xlabel(f"{index.name.title()} of the file" if is_in_file else "Test row")
+        return index
+    times, locator = index.tz_localize(None), AutoDateLocator()
+    formatter = ConciseDateFormatter(locator, show_offset=False)
+    ax.xaxis.set(major_locator=locator, major_formatter=formatter)
+    ax.set_xlabel(f"{times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d} (UTC)")
+    return times
+
+
+def scatter_and_quantiles(job: JobView) -> Figure:
+    """Draw each prediction against its observation, and their quantiles against each other."""
+    pairs = job.rows[["observed", "predicted"]].to_numpy()
+    figure, (left, right) = subplots((7.2, 4.5), 1, 2, sharex=True, sharey=True)
+    draw_pairs(left, pairs, alpha=np.clip(300 / len(pairs), 0.1, 0.8))
+    draw_pairs(right, np.sort(pairs, axis=0))
+    observed = f"Observed {job.axis_label}"
+    left.set(title=f"{len(pairs):,} test rows", xlabel=observed)
+    left.set_ylabel(f"Predicted {job.axis_label}")
+    right.set(title="Their quantiles", xlabel=observed)
+    return figure
+
+
+def draw_pairs(ax: Axes, pairs: np.ndarray, alpha: float = 1) -> None:
+    """Draw pairs of shape (n, 2) as points, with the diagonal on which they would agree."""
+    is_many = len(pairs) > _FEW_ROWS
+    size = 8 if is_many else 22
+    ax.scatter(*pairs.T, size, COLOURS[0], alpha=alpha, linewidths=0, rasterized=is_many)
+    _draw_diagonal(ax, pairs, "Perfect agreement")
+    ax.set_aspect(1)
+
+
+def _draw_diagonal(ax: Axes, values: ArrayLike, label: str) -> None:
+    """Give both axes the range of `values`, and draw the line where x equals y."""
+    margin = 0.05 * (np.ptp(values) or 1)
+    limits = np.min(values) - margin, np.max(values) + margin
+    ax.plot(limits, limits, "--", color=INK, linewidth=0.8, label=label)
+    ax.set(xlim=limits, ylim=limits)
+    ax.grid()
+
+
+def _binned(rows: pd.DataFrame) -> DataFrameGroupBy:
+    """Return groups of equal size, in the order of their predictions."""
+    count = np.clip(len(rows) // ROWS_IN_A_BIN, 1, _MOST_BINS)
+    return rows.sort_values("predicted").groupby(np.arange(len(rows)) * count // len(rows))
+
+
+def coverage(job: JobView) -> Figure:
+    """Draw the coverage of the intervals, and the size of the errors, against the prediction."""
+    figure, (above, below) = subplots((7.2, 5.6), 2, sharex=True)
+    draw_coverage(above, job.rows)
+    predicted = job.rows["predicted"]
+    alpha = np.clip(400 / len(predicted), 0.15, 0.8)
+    for column, colour in ("upper", COLOURS[1]), ("observed", INK):
+        distance = (job.rows[column] - predicted).abs()
+        below.scatter(predicted, distance, 8, colour, linewidths=0, alpha=alpha, rasterized=True)
+    below.set(xlabel=f"Predicted {job.axis_label}", ylabel=job.axis_label)
+    below.set_title("Size of the error (black), and half width of the interval (orange)")
+    return figure
+
+
+def draw_coverage(ax: Axes, rows: pd.DataFrame) -> None:
+    """Draw the share of rows inside their interval, in groups of like predictions."""
+    rows = rows.assign(inside=rows["observed"].between(rows["lower"], rows["upper"]))
+    bins = _binned(rows[["predicted", "inside"]])
+    means, sizes = bins.mean(), bins.size()
+    chance = (100 * ends / sizes for ends in stats.binom.interval(0.95, sizes, 0.95))
+    label = "What chance allows independent rows"
+    ax.fill_between(means["predicted"], *chance, color=COLOURS[-1], alpha=0.25, lw=0, label=label)
+    ax.axhline(95, color=INK, linestyle="--", linewidth=0.8)
+    ax.plot(means["predicted"], 100 * means["inside"], "o-", label=f"Groups of {sizes.min()} rows")
+    title = f"The 95% intervals hold {rows['inside'].mean():.1%} of the test rows"
+    ax.set(title=title, ylabel="Coverage (%)")
+
+
+def calibration(job: JobView) -> Figure:
+    """Draw the mean of what was observed in groups of like predictions, for classes or counts."""
+    if job.fitted.classes is None:
+        figure, (ax,) = subplots((5.2, 5.8))
+        draw_count_calibration(ax, job.rows)
+        return figure
+    names = [literal(label) for label in job.fitted.classes]
+    probability, is_second = job.rows["probability"], is_second_class(job.rows)
+    figure, (above, below) = subplots((5.2, 7), 2, sharex=True, height_ratios=(3, 1))
+    draw_class_calibration(above, probability, is_second)
+    above.set_ylabel(f"Observed share of {names[1]}")
+    both, labels = (
+        [probability[~is_second], probability[is_second]],
+        map("Observed {}".format, names),
+    )
+    below.hist(both, _MOST_BINS, range=(0, 1), label=list(labels))
+    below.set(xlabel=f"Predicted probability of {names[1]}", ylabel="Rows", ymargin=0.3)
+    below.legend(loc="upper center", ncols=2)
+    return figure
+
+
+def draw_class_calibration(ax: Axes, probability: pd.Series, is_second: np.ndarray) -> None:
+    """Draw the share of the second class in each tenth of probability, with Wilson's interval."""
+    tenths = np.minimum(probability.to_numpy() * _MOST_BINS, _MOST_BINS - 1).astype(int)
+    bins = pd.DataFrame({"predicted": probability, "observed": is_second}).groupby(tenths)
+    counts = zip(bins["observed"].sum(), bins.size(), strict=True)
+    ends = np.transpose([stats.binomtest(k, n).proportion_ci(method="wilson") for k, n in counts])
+    _draw_bins(ax, bins, ends, [0, 1])
+
+
+def draw_count_calibration(ax: Axes, rows: pd.DataFrame) -> None:
+    """Draw the mean count in groups of like predictions, with Student's interval."""
+    bins = _binned(rows[["observed", "predicted"]])
+    means = bins.mean()
+    margin = (stats.t.ppf(0.975, bins.size() - 1) * bins["observed"].sem()).fillna(0)
+    ends = np.array([means["observed"] - margin, means["observed"] + margin])
+    _draw_bins(ax, bins, ends, [*ends, means["predicted"]])
+    ax.set(xlabel="Mean predicted count", ylabel="Mean observed count")
+
+
+def _draw_bins(ax: Axes, bins: DataFrameGroupBy, ends: np.ndarray, extent: ArrayLike) -> None:
+    means = bins.mean()
+    _draw_diagonal(ax, extent, "Perfect calibration")
+    ax.vlines(means["predicted"], *ends, alpha=0.5, label="95% interval, for independent rows")
+    ax.plot(means["predicted"], means["observed"], "o", label="Rows with like predictions")
+    ax.set_title(f"Calibration on {bins.size().sum():,} test rows")

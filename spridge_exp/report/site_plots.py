@@ -1,0 +1,247 @@
+"""These functions draw values at sites, as a curve or as a map, on a matplotlib `Axes`.
+
+All coefficients, of one job or of a whole sweep, are drawn by `draw_layer` from what
+`coefficient_layers` returns. Coastlines come from the land mask, which needs no download.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from spridge_exp.report.style import DIVERGING, INK, literal, subplots
+from spridge_exp.sites.coordinates import unwrapped
+from spridge_exp.sites.neighbours import find_lattice
+
+if TYPE_CHECKING:  # The report of a simulation does without the readers of grids.
+    from spridge_exp.features import grid_files
+
+_SEA, _LAND = "#E6ECF0", "#CFC8B8"  # Neither is white, which stands for a coefficient of zero.
+_PIXELS = 500  # along each side of a map
+
+
+@dataclass(frozen=True)
+class Places:
+    """Places say where values are drawn: along a line, at points, or in the cells of a grid.
+
+    Attributes
+    ----------
+    x, y
+        These are the coordinates of each site, or of a grid's columns and rows. A line has no `y`.
+    is_geographic
+        If it is set, `x` and `y` are longitudes, which may run past 180, and latitudes.
+    cells
+        On a grid, this is the cell of each site, counted row by row.
+    target
+        This is the latitude and longitude of what is predicted, which a map marks with a star.
+    """
+
+    x: np.ndarray
+    y: np.ndarray | None = None
+    is_geographic: bool = False
+    cells: np.ndarray | None = None
+    target: tuple[float, float] | None = None
+
+    @classmethod
+    def of_sites(cls, sites: pd.DataFrame) -> Self:
+        """Return the places of a table with the columns `lat` and `lon`, `x` and `y`, or `x`."""
+        if "lat" in sites:
+            return cls(unwrapped(sites["lon"].to_numpy()), sites["lat"].to_numpy(), True)
+        return cls(*sites.filter(["x", "y"]).to_numpy().T)
+
+    @classmethod
+    def of_grid(
+        cls, grid: "grid_files.Axes", cells: np.ndarray, target: tuple[float, float] | None = None
+    ) -> Self:
+        """Return the places of some cells of a grid. One row has no height, so it gives points."""
+        if min(grid.shape) > 1:
+            return cls(grid.lon, grid.lat, True, cells, target)
+        lat, lon = grid.locate(cells)
+        return cls(lon, lat, True, target=target)
+
+    def as_cells(self) -> Self:
+        """Return points as a grid, if each lies within a tenth of a step of a cell of its own."""
+        if self.y is None:
+            return self
+        points = np.column_stack([self.y, self.x])
+        lattice, corner = find_lattice(points), points.min(axis=0)
+        if lattice and min(lattice.shape) > 1:
+            cells = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
+            is_even = np.allclose((points - corner) / lattice.step, lattice.index, 0, 0.1)
+            if is_even and len(set(cells)) == len(cells):
+                y, x = map(np.linspace, corner, points.max(axis=0), lattice.shape)
+                return replace(self, x=x, y=y, cells=cells)
+        return self
+
+    @property
+    def stretch(self) -> float:
+        """Return the length of a unit of y in units of x. Longitudes shrink toward the poles."""
+        return 1 / max(np.cos(np.radians(np.mean(self.y))), 0.2) if self.is_geographic else 1
+
+    @property
+    def shape(self) -> float:
+        """Return the height of a panel that suits the places, over its width."""
+        if self.y is None or not np.ptp(self.x):
+            return 0.5
+        return self.stretch * np.ptp(self.y) / np.ptp(self.x)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A layer is one value for each site, with the title and the scale of the panel that shows it.
+
+    Attributes
+    ----------
+    label
+        This names the scale, which is the colour bar of a map or the vertical axis of a curve.
+    limits
+        These are the ends of the scale. None follows the values.
+    margin
+        This is the half width of the 95% band that a curve gets.
+    extend
+        If it is "both", the colour bar says that some values pass its ends.
+    """
+
+    title: str
+    label: str
+    values: ArrayLike
+    limits: tuple[float | None, float | None] = (None, None)
+    colours: str = "viridis"
+    margin: ArrayLike = np.nan
+    extend: str = "neither"
+    scale: str = "linear"
+
+
+def coefficient_layers(tables: Sequence[tuple[str, pd.DataFrame]], label: str) -> list[Layer]:
+    """Return layers on one scale, from titles and tables with the columns `coef` and `coef_std`."""
+    sizes = [sites["coef"].abs().fillna(0) for _, sites in tables]
+    margins = [1.96 * sites["coef_std"] for _, sites in tables]
+    limit = max(map(_colour_limit, sizes))
+    if Places.of_sites(tables[0][1]).y is None:
+        limit = 1.05 * np.max(np.hstack(sizes) + np.nan_to_num(np.hstack(margins))) or 1
+    extend = "both" if np.hstack(sizes).max() > limit else "neither"
+    return [
+        Layer(title, label, sites["coef"], (-limit, limit), DIVERGING, margin, extend)
+        for (title, sites), margin in zip(tables, margins, strict=True)
+    ]
+
+
+def _colour_limit(sizes: pd.Series) -> float:
+    """Return the end of a colour scale. A few extremes may pass it, or the rest would be white."""
+    usual = 1.5 * sizes.quantile(0.98)
+    return usual if 0 < usual < sizes.max() / 1.5 else sizes.max() or 1
+
+
+def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> None:
+    """Draw a layer as a curve or as a map. Of maps that share a scale, only one needs `has_bar`."""
+    x, y, values = places.x, places.y, np.asarray(layer.values)
+    ax.set_title(literal(layer.title))
+    if y is None:
+        _draw_curve(ax, x, layer)
+        return
+
+    style: Any = {"cmap": layer.colours, "norm": layer.scale}
+    image: ScalarMappable
+    if places.cells is None:
+        order = np.argsort(np.abs(values))  # Where sites cover one another, the largest is on top.
+        size = np.clip(20 * ax.bbox.height / len(values), 3, 90)
+        image = ax.scatter(
+            x[order], y[order], size, values[order], ec=INK, lw=0.3, zorder=4, **style
+        )
+    else:
+        grid = np.full((len(y), len(x)), np.nan)
+        grid.flat[places.cells] = values
+        image = ax.pcolormesh(x, y, grid, rasterized=grid.size > 2500, **style)
+    image.set_clim(*layer.limits)
+    if has_bar:
+        add_colour_bar(ax, image, literal(layer.label), layer.extend)
+    ax.set_facecolor(_SEA)
+    ax.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    if places.is_geographic or places.cells is not None:
+        ax.set_aspect(places.stretch)
+    if places.is_geographic:
+        ax.xaxis.set_major_formatter(lambda lon, _: _degrees((lon + 180) % 360 - 180, "EW"))
+        ax.yaxis.set_major_formatter(lambda lat, _: _degrees(lat, "NS"))
+    else:
+        ax.set(xlabel="x", ylabel="y")
+
+
+def _draw_curve(ax: Axes, x: np.ndarray, layer: Layer) -> None:
+    x, values, margin = np.array(np.broadcast_arrays(x, layer.values, layer.margin))[:, x.argsort()]
+    ax.plot(x, values)
+    if np.isfinite(margin).any():
+        ax.fill_between(x, values - margin, values + margin, alpha=0.25, lw=0, label="95% band")
+    if layer.scale == "linear":
+        ax.axhline(0, color=INK, linewidth=0.6)
+    ax.set(xlabel="site", ylabel=literal(layer.label), yscale=layer.scale, xmargin=0)
+    ax.set_ylim(layer.limits)
+    ax.grid(axis="y")
+
+
+def _degrees(value: float, sides: str) -> str:
+    """Return a label such as 10°W. `sides` holds the letters of positive and negative values."""
+    value = round(value, 6)
+    return f"{abs(value):g}°" + ("" if value in (0, -180) else sides[int(value < 0)])
+
+
+def add_colour_bar(ax: Axes, image: ScalarMappable, label: str, extend: str = "neither") -> None:
+    """Add a colour bar that is as tall as its panel."""
+    bar = ax.inset_axes((1.04, 0, 0.04, 1))
+    ax.figure.colorbar(image, cax=bar, label=label, extend=extend)
+    if bar.get_yscale() == "linear":
+        bar.ticklabel_format(axis="y", scilimits=(-2, 6), useMathText=True)
+        bar.yaxis.set_offset_position("left")
+
+
+def pixels_around(
+    lat: np.ndarray, lon: np.ndarray, target: tuple[float, float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return even latitudes and longitudes that cover some points and a target, with a margin."""
+    if target:
+        lat, lon = np.append(lat, target[0]), np.append(lon, _near(target[1], lon))
+    margin = max(0.06 * np.ptp(lat), 0.06 * np.ptp(lon), 0.3)
+    sideways = min(1.5 * margin, max(0, 360 - np.ptp(lon)) / 2)
+    return (
+        np.linspace(max(lat.min() - margin, -90), min(lat.max() + margin, 90), _PIXELS),
+        np.linspace(lon.min() - sideways, lon.max() + sideways, _PIXELS),
+    )
+
+
+def _near(longitude: float, others: np.ndarray) -> float:
+    """Return a longitude as it is counted among `others`, which may run past 180."""
+    return longitude + 360 * round((others.mean() - longitude) / 360)
+
+
+def draw_coast(
+    ax: Axes, lat: np.ndarray, lon: np.ndarray, target: tuple[float, float] | None
+) -> None:
+    """Draw the land over even latitudes and longitudes, and a star at the `target`."""
+    from spridge_exp.features.land import is_sea  # The report of a simulation does without it.
+
+    land = ~is_sea(lat[:, None], lon)
+    ax.contourf(lon, lat, land, [0.5, 1.5], colors=_LAND)
+    ax.contour(lon, lat, land, [0.5], colors=INK, linewidths=0.4, zorder=3)
+    if target:
+        at = _near(target[1], lon), target[0]
+        ax.plot(*at, "*", ms=12, mfc="#F0E442", mec=INK, zorder=5, label="Target")
+    ax.set(xlim=lon[[0, -1]], ylim=lat[[0, -1]])
+    ax.spines[:].set_visible(True)
+
+
+def site_figure(places: Places, *layers: Layer) -> Figure:
+    """Return a figure of the layers, one under the other, with coastlines if they are on Earth."""
+    height = np.clip(5.2 * places.shape, 1.8, 4.2) + 0.5
+    figure, panels = subplots((7.2, len(layers) * height + 0.6), len(layers))
+    for ax, layer in zip(panels, layers, strict=True):
+        if places.y is not None and places.is_geographic:
+            draw_coast(ax, *pixels_around(places.y, places.x, places.target), places.target)
+        draw_layer(ax, places, layer)
+        if places.y is None:
+            ax.set_xlabel("Position of the column, such as its wavelength")
+    return figure

@@ -1,0 +1,407 @@
+"""These figures compare the fits of a sweep: boxplots, coefficients and traces of the evidence.
+
+Each function that the catalogue names returns a caption and its figures. A figure has rows of equal
+panels, and there are several figures if one would be too tall.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cbook import boxplot_stats
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from spridge_exp.priors.base import PRIOR_FREE, RIDGE
+from spridge_exp.report.design import (
+    RIDGE_PRIOR,
+    Design,
+    Levels,
+    finite_values,
+    is_number,
+    label_of,
+    read_traces,
+    true_value,
+    with_values,
+)
+from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, draw_layer
+from spridge_exp.report.style import CHARACTER_WIDTH, COLOURS, INK, add_legend, literal
+from spridge_exp.results.reading import by_term, read_coefficients
+
+_ROWS_IN_A_FIGURE = 6
+_MAPS_IN_A_ROW = 5
+_MOST_TICKS = 20
+_FEWEST_FOR_A_BOX = 5
+_LOG_FROM_RATIO = 12  # An axis is logarithmic if its top is this many times the lowest quartile.
+_LOG_REACH = 300  # A log axis follows values up to this ratio from the tops of the boxes.
+_SMALLEST_GAP = 1e-4
+_MOST_TRACES = 20
+
+Captioned = tuple[str, list[Figure]]
+_PanelRow = tuple[str, Sequence[Callable[[Axes], None]]]  # It has a heading, and draws each panel.
+_Estimates = list[tuple[str, pd.DataFrame]]  # Each has a title, and a table like coefficients.csv.
+
+
+def _arrange_rows(rows: list[_PanelRow], size: tuple[float, float], columns: int) -> list[Figure]:
+    """Return figures of the rows, wrapped at `columns`. A panel and its labels take `size`."""
+    rows = [
+        (heading, panels[start : start + columns])
+        for heading, panels in rows
+        for start in range(0, len(panels), columns)
+    ]
+    count = math.ceil(len(rows) / _ROWS_IN_A_FIGURE)
+    length = math.ceil(len(rows) / max(count, 1))
+    return [_figure_of(rows[i * length : (i + 1) * length], size) for i in range(count)]
+
+
+def _figure_of(rows: list[_PanelRow], size: tuple[float, float]) -> Figure:
+    columns = max(len(panels) for _, panels in rows)
+    figure = Figure((columns * size[0] + 0.5, len(rows) * size[1] + 0.3))
+    grid = figure.add_gridspec(len(rows), columns)
+    for row, (heading, panels) in enumerate(rows):
+        axes = [figure.add_subplot(grid[row, column]) for column in range(len(panels))]
+        for ax, draw in zip(axes, panels, strict=True):
+            draw(ax)
+        # Empty lines lift the heading above the panels' own titles.
+        lines = max(len(ax.get_title().splitlines()) for ax in axes) if heading else 0
+        axes[0].set_title(literal(heading) + "\n" * lines, loc="left", fontweight="bold")
+    add_legend(figure, "upper")
+    return figure
+
+
+def _set_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Put a few plain numbers on a log axis. The default ticks are many, and slow to typeset."""
+    locator = LogLocator(subs=(1, 2, 5) if high / low < 150 else (1,), numticks=7)
+    ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
+
+
+# Boxplots
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box sums up some values at a position of the x axis. Its label goes in the legend."""
+
+    position: float
+    width: float
+    colour: str
+    values: np.ndarray
+    label: str = ""
+
+
+def draw_boxes(ax: Axes, boxes: Sequence[Box], truths: dict[int, float], label: str) -> None:
+    """Draw the boxes, and the true value at some whole positions, on a scale that suits them.
+
+    A variance that is estimated at zero would stretch a log axis over many empty decades, so values
+    far from every box are counted at the edge instead.
+    """
+    samples = [*(box.values for box in boxes), *([truth] for truth in truths.values())]
+    lower, upper = np.transpose([np.percentile(sample, [25, 75]) for sample in samples])
+    low, high = min(map(min, samples)), max(map(max, samples))
+    is_log = low > 0 and high > _LOG_FROM_RATIO * lower.min()
+    if is_log:
+        low, high = max(low, upper.min() / _LOG_REACH), min(high, upper.max() * _LOG_REACH)
+        margin = (high / low) ** 0.07
+        low, high = low / margin, high * margin
+        ax.set_yscale("log")
+        _set_log_ticks(ax.yaxis, low, high)
+        label += " (log scale)"
+    else:
+        margin = 0.1 * abs(high) or 1 if np.isclose(low, high, atol=0) else 0.07 * (high - low)
+        low, high = low - margin, high + margin
+        ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    ax.set(ylim=(low, high), ylabel=label)
+    ax.grid(axis="y")
+    for box in boxes:
+        _draw_box(ax, box, is_log)
+        _mark_count(ax, box, (box.values < low).sum(), low, "v", 6)
+        _mark_count(ax, box, (box.values > high).sum(), high, "^", -6)
+    if truths:
+        left = np.array(list(truths)) - 0.5
+        values = list(truths.values())
+        ax.hlines(values, left, left + 1, INK, "dashed", label="true value", lw=0.9, zorder=3)
+
+
+def _draw_box(ax: Axes, box: Box, is_log: bool) -> None:
+    """Draw whiskers of up to 1.5 box heights on the scale shown, or else a few values as dots."""
+    dots: Any = {"marker": "o", "markerfacecolor": box.colour, "markeredgewidth": 0, "ls": ""}
+    if len(box.values) < _FEWEST_FOR_A_BOX:
+        ax.plot([box.position] * len(box.values), box.values, label=box.label, **dots)
+        return
+    (summary,) = boxplot_stats(np.log(box.values) if is_log else box.values)
+    ax.bxp(
+        [{key: np.exp(value) for key, value in summary.items()} if is_log else summary],
+        [box.position],
+        widths=box.width,
+        label=box.label,
+        patch_artist=True,
+        showcaps=False,
+        manage_ticks=False,
+        # A pale fill lets the median show. A flat box is all outline, which has the full colour.
+        boxprops={"facecolor": (box.colour, 0.55), "edgecolor": box.colour},
+        medianprops={"color": INK},
+        flierprops=dots | {"markersize": 2.5},
+    )
+
+
+def _mark_count(ax: Axes, box: Box, count: int, edge: float, marker: str, offset: int) -> None:
+    """Mark with a triangle how many values of a box lie beyond an `edge` of the axis, if any do."""
+    if count:
+        at = box.position, edge
+        ax.plot(*at, marker, color=box.colour, markersize=5, clip_on=False)
+        ax.annotate(str(count), at, (3, offset), textcoords="offset points", va="center", size=7)
+
+
+class _BoxLayout:
+    """The layout puts one factor along the x axis, shows one by colour, and gives the rest rows.
+
+    A numeric setting goes on the x axis if there is one, and fitters stand side by side. The factor
+    `never_coloured` is not shown by colour. `x` and `colour` are lists of at most one factor.
+    """
+
+    def __init__(self, design: Design, never_coloured: str = "") -> None:
+        def rank(factor: str) -> tuple[bool, ...]:
+            is_text = not all(
+                label == "null" or is_number(label) for label in design.labels(factor)
+            )
+            return factor == "fitter", factor == "prior", is_text, factor in design.method_factors
+
+        self.design = design
+        self.x = sorted(design.factors, key=rank)[:1]
+        others = design.factors_but(*self.x, never_coloured)
+        others.sort(key=lambda factor: (factor != "fitter", factor in design.data_factors))
+        self.colour = [factor for factor in others if len(design.labels(factor)) <= len(COLOURS)][
+            :1
+        ]
+        self.positions = design.combinations(self.x)
+        self.shades = design.combinations(self.colour)
+        self.ticks = ["".join(design.shortened(levels).values()) for levels in self.positions]
+        self.width = np.clip(len(self.ticks) * max(0.17 * len(self.shades), 0.3), 2.3, 6)
+        longest = CHARACTER_WIDTH * max(map(len, self.ticks))
+        is_crowded = longest > 0.95 * self.width / min(len(self.ticks), _MOST_TICKS)
+        self.slant_height = 0.65 * longest if is_crowded else 0  # in inches, for slanted labels
+
+    def figures(self, columns_of: Callable[[pd.DataFrame], list[str]], caption: str) -> Captioned:
+        """Return a row of panels for each group of fits, with the columns that it should show."""
+        design = self.design
+        rows: list[_PanelRow] = [
+            (self._heading(levels), [partial(self._draw, fits, each) for each in columns_of(fits)])
+            for levels, fits in design.groups(design.factors_but(*self.x, *self.colour))
+        ]
+        if design.replicates >= _FEWEST_FOR_A_BOX:
+            caption += (
+                f" Boxes show the median and quartiles over {design.unit}s, and whiskers reach 1.5"
+                " box heights. A triangle counts the values beyond a log axis."
+            )
+        else:
+            caption += " Each dot is one fit."
+        return caption, _arrange_rows(rows, (self.width + 0.7, 2.6 + self.slant_height), 4)
+
+    def _heading(self, levels: Levels) -> str:
+        """Name the prior even if there is only one, since a figure is also seen by itself."""
+        heading, priors = self.design.heading(levels), self.design.fits["prior"]
+        if "prior" in self.design.factors or len(set(priors) - set(PRIOR_FREE)) > 1:
+            return heading
+        return _joined(f"prior={min(priors, key=PRIOR_FREE.__contains__)}", heading)
+
+    def _draw(self, fits: pd.DataFrame, column: str, ax: Axes) -> None:
+        design = self.design
+        step = 0.8 / len(self.shades) if self.colour else 0.6 if self.x else 0.4
+        boxes, truths = [], {}
+        for levels, slot in design.groups(self.x, fits):
+            position = self.positions.index(levels)
+            spatial = slot[~slot["prior"].isin([*PRIOR_FREE, RIDGE_PRIOR])]
+            if column == "variance" and with_values(spatial, [column]):
+                slot = slot[slot["prior"] != RIDGE]  # Its variance is another quantity.
+            present = [
+                (shade, finite_values(group, column))
+                for shade, group in design.groups(self.colour, slot)
+                if with_values(group, [column])
+            ]
+            for i, (shade, values) in enumerate(present):
+                centre = position + step * (i - (len(present) - 1) / 2)
+                colour, label = COLOURS[self.shades.index(shade)], literal(design.heading(shade))
+                boxes.append(Box(centre, 0.75 * step, colour, values, label))
+            truth = true_value(slot, column)
+            if present and truth is not None:
+                truths[position] = truth
+        draw_boxes(ax, boxes, truths, literal(label_of(column)))
+
+        count = len(self.ticks)
+        shown = range(0, count, math.ceil(count / _MOST_TICKS))
+        slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        labels = [literal(self.ticks[i]) for i in shown]
+        ax.set_xticks(shown, labels, **(slant if self.slant_height else {}))
+        ax.set(xlim=(-0.5, count - 0.5), xlabel=literal(label_of("".join(self.x))))
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def parameters(design: Design) -> Captioned:
+    """Draw boxplots of the estimates. Priors differ in their parameters, so they get no colours."""
+    caption = "Parameters that were held fixed are left out."
+    if design.has("truth"):
+        caption += " The true value is dashed; under a wrong prior only the noise has one."
+    return _BoxLayout(design, never_coloured="prior").figures(design.estimated, caption)
+
+
+def errors(design: Design) -> Captioned:
+    """Draw boxplots of the errors."""
+    columns = ["nrmse_y", "r", "bias"]
+    caption = "Lower is better. Predictions are of held-out rows."
+    if design.has_folds:
+        columns = ["rmse", "bias"]  # One fold's own standard deviation is too noisy to divide by.
+        caption = (
+            "The errors of each fold. Much of their spread comes from the rows that a fold holds, "
+            "and is shared by every model: the paired comparisons remove it."
+        )
+    elif design.has("nrmse_y"):
+        caption = (
+            "NRMSE is the root mean square error over the standard deviation of the true values, "
+            "so lower is better. Predictions are of held-out rows."
+        )
+    columns = ["log_loss", "brier", "deviance", *columns]
+    if design.is_simulated:
+        columns = ["nrmse_beta", "nrmse_y"]
+    return _BoxLayout(design).figures(partial(with_values, columns=columns), caption)
+
+
+# Coefficients
+
+
+def coefficients(design: Design) -> Captioned:
+    """Draw the true and the estimated coefficients of the first replicate side by side."""
+    groups = list(_read_estimates(design, "coef"))
+    tables = [sites for _, estimates in groups for _, sites in estimates]
+    has_std = [sites["coef_std"].notna().any() for sites in tables]
+    caption = "Posterior means." if all(has_std) else "Estimates."
+    caption += " Panels fitted to the same data share a scale."
+    if tables and "target" in tables[0]:
+        caption += f" They are those of the target {tables[0]['target'].iloc[0]}."
+    if design.has("truth"):
+        caption += " The first replicate is shown."
+    if any(has_std) and not all({"y", "lat"} & set(sites) for sites in tables):
+        caption += " Bands are 95% posterior intervals."
+    for _, estimates in groups:
+        first = estimates[0][1]
+        if "true_coef" in first:
+            estimates.insert(0, ("true", first.assign(coef=first["true_coef"], coef_std=np.nan)))
+    return caption, _site_figures(groups, partial(coefficient_layers, label="coefficient"))
+
+
+def prior_spread(design: Design) -> Captioned:
+    """Draw the standard deviation at each site, for the priors that learn one."""
+    caption = "The standard deviation that the prior learned for each site's coefficient."
+    return caption, _site_figures(_read_estimates(design, "prior_variance"), _spread_layers)
+
+
+def _spread_layers(estimates: _Estimates) -> list[Layer]:
+    limits = 0, np.sqrt(max(sites["prior_variance"].max() for _, sites in estimates)) or 1
+    return [
+        Layer(title, "prior std. deviation", np.sqrt(sites["prior_variance"]), limits)
+        for title, sites in estimates
+    ]
+
+
+def _read_estimates(design: Design, column: str) -> Iterator[tuple[str, _Estimates]]:
+    """Yield a heading and the methods' tables that have `column`, for each setting and term."""
+    for setting, fits in design.groups(design.data_factors):
+        terms: dict[str, _Estimates] = {}
+        for method, group in design.groups(design.method_factors, fits):
+            table = read_coefficients(design.job_of(group).folder)
+            title = design.heading(method).replace(", ", "\n") or "estimated"
+            for term, sites in () if table is None else by_term(table):
+                # A flat map would pile up sites that have a height or a lag.
+                if column in sites and not {"z", "lag"} & set(sites):
+                    terms.setdefault(term, []).append((title, sites))
+        for term, estimates in terms.items():
+            yield _joined(design.heading(setting), term and f"term {term}"), estimates
+
+
+def _site_figures(
+    groups: Iterable[tuple[str, _Estimates]], layers_of: Callable[[_Estimates], list[Layer]]
+) -> list[Figure]:
+    """Return a row of panels for each group, with a colour bar at its end."""
+    rows: list[_PanelRow] = []
+    shape = 1.0
+    for heading, estimates in groups:
+        panels = []
+        for i, layer in enumerate(layers_of(estimates)):
+            places = Places.of_sites(estimates[i][1]).as_cells()
+            has_bar = (i + 1) % _MAPS_IN_A_ROW == 0 or i + 1 == len(estimates)
+            panels.append(partial(draw_layer, places=places, layer=layer, has_bar=has_bar))
+            shape = min(shape, places.shape)
+        rows.append((heading, panels))
+    return _arrange_rows(rows, (1.7 / max(shape, 0.55) + 0.75, 2.7), _MAPS_IN_A_ROW)
+
+
+# Traces of the evidence
+
+
+def evidence(design: Design) -> Captioned:
+    """Draw how fast the log evidence nears its maximum, by iteration and by time."""
+    steps = read_traces(design)
+    if steps.empty:
+        return "", []
+    traced = design.fits.loc[steps.index.unique()].query(f"replicate < {_MOST_TRACES}")
+    # As many settings are told apart by colour as there are colours. The others make rows.
+    coloured = design.optimiser_factors
+    apart = design.factors_but(*coloured)
+    while len(design.combinations(coloured, traced)) > len(COLOURS):
+        apart.append(coloured.pop())
+    shades = design.combinations(coloured, traced)
+
+    def draw(fits: pd.DataFrame, x: str, ax: Axes) -> None:
+        shown = steps.loc[fits.index]
+        y = "gap" if shown["gap"].notna().all() else "gain"
+        for levels, group in design.groups(coloured, fits):
+            points = steps.loc[group.index, [x, y]].dropna().clip(lower=[0, _SMALLEST_GAP / 2])
+            lines = [line.to_numpy() for _, line in points.groupby(level=0)]
+            collection = LineCollection(
+                lines,
+                colors=COLOURS[shades.index(levels)],
+                linewidths=1,
+                alpha=0.55 if len(lines) > 3 else 1,
+                label=literal(design.heading(levels)),
+            )
+            ax.add_collection(collection, autolim=False)
+        _set_trace_axes(ax, shown, x, y)
+
+    caption = (
+        "Distance from the highest log evidence that any fit of the same model reached on the same "
+        f"data, down to {_SMALLEST_GAP:g}. One line a {design.unit}, for up to {_MOST_TRACES}."
+    )
+    if steps["gap"].isna().any():
+        caption += " Where no such fit converged, a row shows what each iteration gained instead."
+    rows: list[_PanelRow] = [
+        (design.heading(levels), [partial(draw, fits, x) for x in ("iteration", "seconds")])
+        for levels, fits in design.groups(apart, traced)
+    ]
+    return caption, _arrange_rows(rows, (3.5, 2.3), 2)
+
+
+def _set_trace_axes(ax: Axes, steps: pd.DataFrame, x: str, y: str) -> None:
+    """Give the y axis a log scale, and the x axis too if some fits are much longer than a step."""
+    top, end = 3 * max(1, steps[y].max()), steps[x].max() or 1
+    label = "log evidence to gain" if y == "gap" else "gain of each step"
+    ax.set(yscale="log", ylim=(_SMALLEST_GAP, top), xlabel=x, ylabel=label)
+    _set_log_ticks(ax.yaxis, _SMALLEST_GAP, top)
+    first = steps.loc[steps["iteration"] > 0, x].min()
+    if first > 0 and end > 50 * first:
+        ax.set_xscale("symlog", linthresh=first, linscale=0.3)  # It has room for the start, at 0.
+        _set_log_ticks(ax.xaxis, first, end)
+    else:
+        ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10], integer=x == "iteration")
+    ax.set_xlim(0, 1.03 * end)
+    ax.grid()
