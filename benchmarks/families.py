@@ -83,7 +83,7 @@ def _losses(data: dict[str, Any], test: np.ndarray) -> list[float]:
 
 
 def times() -> Iterator[Row | str]:
-    """Time our fits beside `LogisticRegressionCV` with its 10 penalties and 5 folds, on one thread."""
+    """Time our fits beside `LogisticRegressionCV` with 10 penalties and 5 folds, on one thread."""
     if not SAMPLE_DATA:
         yield NO_SAMPLE_DATA
         return

@@ -31,7 +31,7 @@ def fields(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> np.n
 
 
 def target(rng: np.random.Generator, X: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Return a target from smooth coefficients. Its noise leaves the paper's correlation of 0.95."""
+    """Return a target from smooth coefficients. Noise leaves the paper's correlation of 0.95."""
     coef = ndimage.gaussian_filter(rng.standard_normal(shape), shape[0] / 20).ravel()
     signal = X @ coef[: X.shape[1]]
     return signal + rng.normal(0, signal.std() / 3, len(X))

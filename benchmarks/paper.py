@@ -15,10 +15,9 @@ import pandas as pd
 from scipy import stats
 
 from spridge_exp.report.comparisons import choose, evidence_choices
-from spridge_exp.report.design import read_design
+from spridge_exp.report.design import read_design, read_traces
 from spridge_exp.report.differences import paired_difference
-from spridge_exp.report.tables import figure
-from spridge_exp.report.traces import read_traces
+from spridge_exp.report.tables import significant
 from spridge_exp.results.reading import Results, load_results
 
 STUDIES = sorted(p.stem for p in (Path(__file__).parents[1] / "conf/experiment").glob("*.yaml"))
@@ -42,7 +41,7 @@ def select(results: Results, where: dict[str, object]) -> pd.DataFrame:
 
 
 def interval(value: float, low: float, high: float) -> str:
-    return f"{figure(value)} ({figure(low)}, {figure(high)})"
+    return f"{significant(value)} ({significant(low)}, {significant(high)})"
 
 
 def mean_difference(first: pd.Series, second: pd.Series) -> str:
@@ -74,8 +73,8 @@ def one_fit(studies: Studies) -> Rows:
     yield ["prior", "estimates (true values)", "NRMSE of β"]
     for prior, parameters in ESTIMATED.items():
         fit = select(studies["maps"], {"prior": prior}).loc[0]
-        values = ", ".join(f"{p} {figure(fit[p])} ({fit[f'true_{p}']:g})" for p in parameters)
-        yield [prior, values, figure(fit["nrmse_beta"])]
+        values = ", ".join(f"{p} {significant(fit[p])} ({fit[f'true_{p}']:g})" for p in parameters)
+        yield [prior, values, significant(fit["nrmse_beta"])]
 
 
 def sample_size(studies: Studies) -> Rows:
@@ -88,7 +87,7 @@ def sample_size(studies: Studies) -> Rows:
             medians = [group[error].median() for group in fits]
             change = mean_difference(fits[-1][error], fits[0][error])
             falls = f"{(np.diff(medians) < 0).sum()} of {len(sizes) - 1}"
-            yield [prior, error, figure(medians[0]), figure(medians[-1]), change, falls]
+            yield [prior, error, significant(medians[0]), significant(medians[-1]), change, falls]
 
 
 def parameter_errors(studies: Studies) -> Rows:
@@ -144,7 +143,7 @@ def wrong_prior(studies: Studies) -> Rows:
         row = [prior]
         for error in ERRORS:
             gap = "" if prior == "matern" else mean_difference(own[error], fits["matern"][error])
-            row += [figure(own[error].median()), gap]
+            row += [significant(own[error].median()), gap]
         yield row
 
 
@@ -172,7 +171,7 @@ def cross_validation(studies: Studies) -> Rows:
         em, cv = (select(studies[study], where | {"fitter": fitter}) for fitter in ("em", "cv"))
         for error in ERRORS:
             found = paired_difference(em[error], cv[error])
-            medians = [figure(fits[error].median(), 4) for fits in (em, cv)]
+            medians = [significant(fits[error].median(), 4) for fits in (em, cv)]
             gap = interval(found.mean, found.low, found.high)
             better = (em[error] - cv[error]).lt(0).sum()
             yield [label, error, *medians, gap, f"{better} of {found.pairs}"]
@@ -188,7 +187,7 @@ def convergence(studies: Studies) -> Rows:
         first = own[own["gap"] < REACHED].groupby(level=0)[["iteration", "seconds"]].first()
         # A fit that never got there counts as slower than all that did.
         medians = first.reindex(fits.index).fillna(np.inf).quantile(0.5, interpolation="lower")
-        costs = [f"{medians['iteration']:.0f}", figure(medians["seconds"], 2)]
+        costs = [f"{medians['iteration']:.0f}", significant(medians["seconds"], 2)]
         early = own[own["iteration"] <= 10].groupby(level=0)["gap"].last().median()
         yield [
             levels["prior"],

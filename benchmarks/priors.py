@@ -19,7 +19,7 @@ def _line(label: str, values: np.ndarray, style: str) -> str:
 
 
 def synthetic() -> Iterator[str]:
-    """Compare each model with a plain Matérn prior, where the one is true and where the other is."""
+    """Compare each model with a Matérn prior, where the one is true and where the other is."""
     grid = Sites.grid(12, 12)
     both = Sites.product(lag=Sites.grid(12), band=Sites.grid(12))
     halves = [Term("first", slice(72)), Term("second", slice(72, None))]
@@ -50,7 +50,7 @@ def synthetic() -> Iterator[str]:
 
 
 def _error_ratio(models: tuple[SpatialRidge, SpatialRidge], draw: Any) -> float:
-    """Return the geometric mean of the first model's error in the coefficients over the second's."""
+    """Return the geometric mean of the first model's coefficient error over the second's."""
     logs = []
     for rng in map(np.random.default_rng, range(DRAWS)):
         X, coef = rng.standard_normal((100, 144)), draw(rng)

@@ -71,7 +71,7 @@ def rows() -> Iterator[Row]:
 
 
 def iberia() -> Iterator[str]:
-    """Yield the mean RMSE over the targets, by five blocks of the training period and on the test."""
+    """Yield the mean RMSE over the targets, on five blocks of training and on the test."""
     if not SAMPLE_DATA:
         yield NO_SAMPLE_DATA
         return

@@ -11,16 +11,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measure import Row, once
-
-from spridge_exp.data import ocean
 from spridge_exp.features.blocks import DiskMatrix
-from spridge_exp.features.executors import start_workers
 from spridge_exp.features.grid_files import GridFiles
 from spridge_exp.features.grid_predictor import Signal
 from spridge_exp.features.passes import write_features
+
+from spridge_exp.data import ocean
+from spridge_exp.features.executors import start_workers
 from spridge_exp.features.plan import Recipe, make_plan
+from spridge_exp.readers.selection import Request
 from spridge_exp.readers.series import read_record
-from spridge_exp.readers.waves import Record, Request
+from spridge_exp.readers.waves import TimeSeries
 
 ROWS, CELLS = 67088, 5651
 TRAVEL_HOURS, WINDOW_HOURS = 240, 144
@@ -28,7 +29,7 @@ MISSING = 0.05  # of a buoy's observations, at random: gaps make the search dear
 REQUEST = Request(*[None] * 7, select={}, wave_height=True)
 
 
-def write(wind: Path, series: Record, path: Path) -> None:
+def write(wind: Path, series: TimeSeries, path: Path) -> None:
     recipe = Recipe(Signal(ocean.TARGET, exponent=1), None, None, TRAVEL_HOURS, WINDOW_HOURS)
     path.unlink(missing_ok=True)
     files = GridFiles.find(wind, wind=True)

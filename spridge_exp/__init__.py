@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spridge_exp.data.base import Dataset, Source, Truth
     from spridge_exp.estimator.base import FitWarning
-    from spridge_exp.estimator.logistic import SpatialLogistic
-    from spridge_exp.estimator.poisson import SpatialPoisson
+    from spridge_exp.estimator.generalized import SpatialLogistic, SpatialPoisson
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.estimator.terms import Term
     from spridge_exp.features.transform import Transform
@@ -25,23 +24,21 @@ if TYPE_CHECKING:
 __all__ = [
     "CAR",
     "Adaptive",
+    "Dataset",
     "Diagonal",
+    "FitWarning",
+    "Fitter",
     "Matern",
     "Parameter",
     "Prior",
     "Sites",
+    "Source",
     "SpatialLogistic",
     "SpatialPoisson",
+    "SpatialRidge",
     "Statistics",
     "Swell",
     "Term",
-]
-__all__ += [
-    "Dataset",
-    "FitWarning",
-    "Fitter",
-    "Source",
-    "SpatialRidge",
     "Training",
     "Transform",
     "Truth",
@@ -51,8 +48,7 @@ __all__ += [
 _HOMES = {
     "data.base": ("Dataset", "Source", "Truth"),
     "estimator.base": ("FitWarning",),
-    "estimator.logistic": ("SpatialLogistic",),
-    "estimator.poisson": ("SpatialPoisson",),
+    "estimator.generalized": ("SpatialLogistic", "SpatialPoisson"),
     "estimator.spatial_ridge": ("SpatialRidge",),
     "estimator.terms": ("Term",),
     "features.transform": ("Transform",),

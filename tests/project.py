@@ -63,8 +63,6 @@ class Project:
                     patch.delenv(name)
             return _call_main(arguments, code)
 
-    start_warm = start  # SHIM
-
     def results(self, folder="sweep"):
         return pd.read_csv(self.folder / folder / "results.csv")
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from pydantic import BaseModel, Field
 
-from spridge_exp.estimator.terms import DEFAULT_PRIOR, Placed, Term, place
+from spridge_exp.estimator.terms import DEFAULT_PRIOR, ResolvedTerm, Term, resolve_terms
 from spridge_exp.inference.folds import count_samples, sample_numbers
 from spridge_exp.inference.statistics import Statistics, check_finite
 from spridge_exp.sites import Sites
@@ -184,10 +184,12 @@ class Dataset:
         return count_samples(len(self.y_train), self.groups)
 
     @cached_property
-    def placed(self) -> list[Placed]:
+    def placed(self) -> list[ResolvedTerm]:
         """Return the terms with their sites. Data without terms has one, which has no name."""
         model = SimpleNamespace(terms=self.terms or None, prior=DEFAULT_PRIOR, sites=self.sites)
-        return place(model, np.shape(self.X_train)[1], self.unpenalized)
+        return resolve_terms(
+            model.terms, model.prior, model.sites, np.shape(self.X_train)[1], self.unpenalized
+        )
 
     def labelled(self, y: np.ndarray) -> np.ndarray:
         """Return values of y as the user knows them, with each class under its own label."""

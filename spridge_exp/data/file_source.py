@@ -48,8 +48,6 @@ class FileSource(Source):
             message = reword(str(error), {**self.keywords, **keywords})
             raise kind(f"data.{key}: {message}" if key else message) from error
 
-    blaming = error_context  # SHIM
-
 
 def read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites, tuple[Term, ...]]:
     """Return the table's columns in the order of a file of sites, their sites, and any terms."""

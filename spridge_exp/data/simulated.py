@@ -9,7 +9,7 @@ from pydantic import Field
 from spridge_exp.data.base import Dataset, Source, Truth
 from spridge_exp.priors.base import PRIORS, Prior
 from spridge_exp.priors.matern import Matern
-from spridge_exp.priors.mean import mean_basis
+from spridge_exp.priors.structure import mean_basis
 from spridge_exp.sites import Sites
 from spridge_exp.support import memory
 

@@ -21,7 +21,7 @@ from spridge_exp.features.tables import (
     is_categorical,
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
-from spridge_exp.inference.routes import require_memory
+from spridge_exp.inference.solvers import require_memory
 from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.text import as_number, numbered

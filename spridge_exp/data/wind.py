@@ -16,7 +16,7 @@ from spridge_exp.features.gridded import LOCAL_TERMS, CellTransform, GridTransfo
 from spridge_exp.features.plan import Recipe
 from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.timeline import HOUR
-from spridge_exp.inference.routes import require_memory
+from spridge_exp.inference.solvers import require_memory
 from spridge_exp.readers.series import read_record
 
 _TRANSFORM_SETTINGS = {

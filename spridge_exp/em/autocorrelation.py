@@ -95,9 +95,3 @@ def fit_serial(
             shifts = {name: (high[name] - low[name]) / (2 * _STEP) * error for name in high}
             shifts[AUTOCORRELATION] = error / math.cosh(at) ** 2
     return SerialFit(fit, math.tanh(at), shifts)
-
-
-NAME = AUTOCORRELATION  # SHIM
-_serial = fit_serial  # SHIM
-# fmt: off # SHIM
-fit_serial = lambda p, o, n, r=None: _serial(p, replace(o.func.__self__.effort(r), accelerate=o.func.__self__.search.accelerate) if r else o, n)  # type: ignore # noqa # SHIM

@@ -42,9 +42,6 @@ class Fit:
     seconds: np.ndarray  # the time since the start, for each entry of the trace
     unseen: int  # the number of directions with a flat prior of which the data says nothing
     penalty: float = 0.0  # what the hyperpriors of a shared shape take from each target
-    summit = slopes = property(lambda self: self)  # SHIM
-    value = property(lambda self: self.log_evidence)  # SHIM
-    shares = property(lambda self: self.part_dof)  # SHIM
 
 
 class Trace:
@@ -233,7 +230,3 @@ def _without_idle_shapes(
     lost = [] if structure.is_single else [k for k, dof in part_dof.items() if dof < _NO_DOF]
     idle = [name for name in structure.axes if structure.owners[name].variance in lost]
     return tuple(name for name in names if name not in idle)
-
-
-NO_SHARE = _NO_DOF  # SHIM
-fit_em = lambda p, *given: fit_evidence(p, OptimiserOptions(*given))  # noqa # SHIM

@@ -316,10 +316,6 @@ class SpatialModel(BaseEstimator):
         check_is_fitted(self)
         return self._result
 
-    @property  # SHIM
-    def _posterior(self) -> Any:  # SHIM
-        return next(iter(self._result.batches)).posterior  # SHIM
-
     def _checked(self, X: Any, reset: bool) -> Any:
         """Return X with its columns checked against those of the fit, which `reset` records."""
         if is_lazy(X) and len(X.shape) != 2:

@@ -105,13 +105,6 @@ def resolve_terms(
     return resolved
 
 
-Placed = ResolvedTerm  # SHIM
-
-
-def place(model: Any, d: int, unpenalized: Sequence[int]) -> list[ResolvedTerm]:  # SHIM
-    return resolve_terms(model.terms, model.prior, model.sites, d, unpenalized)  # SHIM
-
-
 def require_a_use(prior: str | Prior, terms: Sequence[Term]) -> None:
     """Refuse a prior that no term takes, since a search over such priors would find all equal."""
     is_unused = terms and all(term.prior is not None for term in terms)

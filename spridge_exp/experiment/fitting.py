@@ -8,9 +8,9 @@ import numpy as np
 
 from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth
 from spridge_exp.estimator.base import SpatialModel
+from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.families import Family
-from spridge_exp.estimator.held_out import TooFewRows, calibrate
-from spridge_exp.estimator.spatial_ridge import SpatialRidge
+from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
 from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup
 from spridge_exp.fitters.base import Training
 from spridge_exp.fitters.fitted import Fitted, SeparateModels

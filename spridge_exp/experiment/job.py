@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 from spridge_exp.experiment import fingerprint, ownership
 from spridge_exp.experiment.setups import Size, packages_of
 from spridge_exp.results import records
-from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe
+from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe_error
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
@@ -81,7 +81,7 @@ def run_job(
                     with (folder / PROGRESS).open("ab") as progress:
                         progress.write(b".")
             except (Exception, SystemExit) as failure:
-                collected.error = describe(failure)
+                collected.error = describe_error(failure)
                 collected.tracebacks.append(traceback.format_exc())
         config = yaml.safe_dump(assignment.job.config, sort_keys=False, allow_unicode=True)
         (staging / "config.yaml").write_text(config, encoding="utf-8")

@@ -26,7 +26,7 @@ from omegaconf.errors import OmegaConfBaseException
 from spridge_exp.experiment import hydra_adapter
 from spridge_exp.experiment.job import Assignment, Task
 from spridge_exp.experiment.setups import Size
-from spridge_exp.results.records import PlannedJob, describe
+from spridge_exp.results.records import PlannedJob, describe_error
 from spridge_exp.support import memory
 
 POLL_SECONDS = 0.02
@@ -235,7 +235,7 @@ class Dispatcher:
                 yield assignment.job, self._explain(error) if error else None
 
     def _explain(self, error: BaseException) -> str:
-        return describe(error)[:500]
+        return describe_error(error)[:500]
 
 
 class InProcessDispatcher(Dispatcher):

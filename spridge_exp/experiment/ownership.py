@@ -14,7 +14,13 @@ from pathlib import Path
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.report.catalogue import JOB_FIGURE_NAMES, SWEEP_FIGURE_NAMES
-from spridge_exp.results.records import OUTCOME, PROGRESS, Plan, PlannedJob, shown
+from spridge_exp.results.records import (
+    OUTCOME,
+    PROGRESS,
+    Plan,
+    PlannedJob,
+    shown_path,
+)
 from spridge_exp.support.storage import sha256
 
 LOCK = ".lock"
@@ -181,6 +187,6 @@ def _add_to_list(folder: Path, lines: list[bytes]) -> None:
 
 def _in_the_way(path: Path) -> FileExistsError:
     return FileExistsError(
-        f"{shown(path)} would be replaced, and is not as this run or sweep wrote it. Move it away, "
+        f"{shown_path(path)} would be replaced, and is not as this run or sweep wrote it. Move it away, "
         "or choose another folder with hydra.run.dir, or hydra.sweep.dir for a sweep."
     )

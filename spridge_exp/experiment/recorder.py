@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from spridge_exp.experiment import closing, fingerprint, ownership
+from spridge_exp.experiment import fingerprint, ownership, terminal_summary
 from spridge_exp.report.page import Report
 from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
@@ -19,9 +19,9 @@ from spridge_exp.results.records import (
     Outcome,
     Plan,
     PlannedJob,
-    describe,
+    describe_error,
     read_outcome,
-    shown,
+    shown_path,
 )
 from spridge_exp.tracking.runs import Tracker, store_errors
 
@@ -76,12 +76,12 @@ class Recorder:
                 "report.html", lambda path: report.write(self._folder, path.parent)
             )
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
-        failures = [*closing.failures(results), *refusals]
+        failures = [*terminal_summary.failures(results), *refusals]
         self._log(self._plan.jobs)
         verdicts, description = self._sum_up(report)
         status = "FAILED" if failures else "FINISHED"
         self._close("KILLED" if unfinished else status, files, description)
-        print(closing.closing_table(results, verdicts), end="\n\n")
+        print(terminal_summary.summary_table(results, verdicts), end="\n\n")
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
 
@@ -90,7 +90,7 @@ class Recorder:
         try:
             return report.verdicts, report.description
         except Exception as error:
-            self.problems["verdict"] = f"Could not compare the models: {describe(error)}"
+            self.problems["verdict"] = f"Could not compare the models: {describe_error(error)}"
             return [], ""
 
     def _write(self, name: str, write: Callable[[Path], object]) -> list[Path]:
@@ -100,7 +100,7 @@ class Recorder:
                 write(staging / name)
                 return [self._folder / file for file in ownership.publish(staging, self._folder)]
         except Exception as error:
-            self.problems[name] = f"Could not write {name}: {describe(error)}"
+            self.problems[name] = f"Could not write {name}: {describe_error(error)}"
             return []
 
     def _log(self, jobs: list[PlannedJob]) -> None:
@@ -143,10 +143,10 @@ class Recorder:
     def _print(
         self, results: Results, failures: list[str], unfinished: int, files: list[Path]
     ) -> None:
-        folder = shown(self._folder)
+        folder = shown_path(self._folder)
         lines = [f"Results: {folder}"]
         if self._folder / "report.html" in files:
-            lines.append(f"Report:  {shown(self._folder / 'report.html')}")
+            lines.append(f"Report:  {shown_path(self._folder / 'report.html')}")
         if self._link and "MLflow" not in self.problems:
             link, is_served = self._link
             lines.append(f"Runs:    {link}")

@@ -13,7 +13,7 @@ from spridge_exp.estimator.problem import ModelSettings
 from spridge_exp.estimator.terms import Term, require_a_use
 from spridge_exp.experiment.folds import all_rows, fewest_to_train
 from spridge_exp.fitters.base import FITTERS, Fitter
-from spridge_exp.inference.routes import memory_need, require_memory
+from spridge_exp.inference.solvers import memory_need, require_memory
 from spridge_exp.priors.base import PRIORS, Prior
 from spridge_exp.results.records import PlannedJob
 from spridge_exp.support import memory
@@ -180,7 +180,6 @@ class Size:
     shape: tuple[int, int] = (0, 0)  # upper bounds on the training rows and the columns
     replicates: int = 1  # the fits that several workers could share
     work: float = 0  # a crude count of the operations of all its fits
-    is_shared: bool = False  # SHIM
 
 
 def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size]:

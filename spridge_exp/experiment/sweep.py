@@ -19,15 +19,21 @@ from omegaconf import DictConfig, OmegaConf
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment import fingerprint, ownership
-from spridge_exp.experiment.duration import forecasts
 from spridge_exp.experiment.job import Assignment
 from spridge_exp.experiment.launch import Dispatcher, HydraJob, InProcessDispatcher
-from spridge_exp.experiment.setups import Size, measure
+from spridge_exp.experiment.setups import Size, forecasts, measure
 from spridge_exp.experiment.slurm import SlurmDispatcher, SubmititDispatcher
 from spridge_exp.experiment.workers import JoblibDispatcher
 from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results import records
-from spridge_exp.results.records import Inputs, Plan, PlannedJob, read_outcome, read_plan, shown
+from spridge_exp.results.records import (
+    Inputs,
+    Plan,
+    PlannedJob,
+    read_outcome,
+    read_plan,
+    shown_path,
+)
 
 _PATIENCE_SECONDS = 3  # after this time, a second Ctrl-C ends the command at once
 # Older plans lack these settings of `model`, and were run as with these values.
@@ -159,7 +165,9 @@ def _begin(
     plan = replace(plan, directory=os.path.relpath(dispatcher.directory, folder), inputs=recorded)
     records.write_record(folder, plan)
     if finished:
-        print(f"{len(finished)} of {len(plan.jobs)} jobs had already finished in {shown(folder)}.")
+        print(
+            f"{len(finished)} of {len(plan.jobs)} jobs had already finished in {shown_path(folder)}."
+        )
     ownership.remove_staging(folder)
     for job in pending:
         _clear(folder / job.folder)
@@ -183,7 +191,7 @@ def _adopt(folder: Path, plan: Plan) -> Plan:
     stored = read_plan(folder)
     if _substance(stored) != _substance(plan):
         raise FileExistsError(
-            f"{shown(folder)} holds the results of other settings. Choose another "
+            f"{shown_path(folder)} holds the results of other settings. Choose another "
             f"hydra.{'sweep' if plan.is_sweep else 'run'}.dir, or delete that folder."
         )
     return stored
@@ -223,7 +231,9 @@ def _exclusive(folder: Path) -> Iterator[None]:
     try:
         lock = FileLock(folder / ownership.LOCK).acquire(blocking=False)
     except Timeout:
-        raise ValueError(f"{shown(folder)} is in use by a sweep that is still running.") from None
+        raise ValueError(
+            f"{shown_path(folder)} is in use by a sweep that is still running."
+        ) from None
     with lock:
         yield
 

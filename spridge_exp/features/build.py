@@ -31,7 +31,7 @@ from spridge_exp.features.plan import (
     make_plan,
 )
 from spridge_exp.features.travel import Windows
-from spridge_exp.inference.routes import require_memory
+from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
 from spridge_exp.readers.files import listing
 from spridge_exp.readers.time.calendars import to_index

@@ -23,11 +23,11 @@ from spridge_exp.features.grids import GridAxes, GridFiles, OpenGrid, ReadOption
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import Arrays, Blocks, ColumnLabels, Note, Transform, Values
 from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
-from spridge_exp.priors.family import prefixed, under
 from spridge_exp.readers.files import listing
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import course
+from spridge_exp.support.settings import prefixed, under
 
 LOCAL_TERMS = tuple(
     f"speed{power}{when}" for when in ("", " one step back") for power in ("", "^2", "^3")
@@ -341,8 +341,6 @@ class CellTransform(GridTransform):
         return ColumnLabels(
             (), LOCAL_TERMS, {}, extras, (self.axes, self.cells), self.target, units
         )
-
-    def hours(self): return tuple(self.column_labels().extras.values())  # SHIM  # fmt: skip
 
     def stored_kind(self) -> str:
         return self.noun

@@ -82,8 +82,6 @@ class Pipeline:
             return self.transform.column_labels().coef_units
         return None
 
-    predictor = property(lambda self: self.transform)  # SHIM
-
 
 @dataclass(frozen=True)
 class Snapshot:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from spridge_exp.estimator import base, persistence
-from spridge_exp.estimator.families import COUNT, FAMILIES, Family, Model, family_of
+from spridge_exp.estimator.families import FAMILIES, Family, Model, family_of
 from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.fitters.pls import LinearModel
 from spridge_exp.support.settings import prefixed, under
@@ -93,13 +93,6 @@ class Fitted:
         columns = self.predictions(X)
         return columns["predicted"], columns["std"]
 
-    @property
-    def is_count(self) -> bool:  # SHIM
-        return self.family is COUNT  # SHIM
-
-    def probability(self, X: np.ndarray) -> np.ndarray:  # SHIM
-        return self.predictions(X)["probability"]  # SHIM
-
     def get(self, name: str, default: Any = None) -> Any:
         """Return an attribute of the model, or the default if it is missing or None."""
         value = getattr(self.model, name, None)
@@ -171,15 +164,3 @@ class Fitted:
             fields = persistence.by_name(values, _LINEAR_FIELDS)
             return cls(LinearModel(coef, preprocessing=preprocessing, **fields))
         return cls(base.from_sections(sections, _ESTIMATORS))
-
-
-class _Several(type):  # SHIM
-    def __instancecheck__(cls, fitted: Any) -> bool:  # SHIM
-        return fitted.has_many_targets  # SHIM
-
-
-class FittedTargets(Fitted, metaclass=_Several):  # SHIM
-    pass  # SHIM
-
-
-wrap = Fitted  # SHIM

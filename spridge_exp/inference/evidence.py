@@ -9,7 +9,7 @@ The prior mean's coefficients are always at their maximum, by generalised least 
 coordinate x with a hyperprior is standard normal, so it adds -x^2 / 2 to the objective.
 """
 
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,8 +33,6 @@ class Problem:
     mean_coef: np.ndarray | None = None  # (q,), if it is given and not estimated
     noise_variance: float | None = None
     fixed: Parameters = field(default_factory=dict)  # besides those that the priors fix
-    held: InitVar[Any] = None  # SHIM
-    __post_init__ = lambda self, held: held and vars(self).update(fixed=held)  # type: ignore # noqa # SHIM
 
 
 class Evidence:
@@ -80,8 +78,6 @@ class Evidence:
         self.lower, self.upper = np.reshape([axis.limits for axis in self.axes.values()], (-1, 2)).T
         # This is the precision of each coordinate's own prior, which is zero for most.
         self.hyperprior = np.array([a.has_hyperprior for a in self.axes.values()]) / self.n_targets
-
-    routes = property(lambda self: self.workspace)  # SHIM
 
     def _fixed_values(self) -> Parameters:
         """Return the values of the parameters that are not coordinates of x."""
@@ -194,8 +190,6 @@ class Point:
         noise = self.values["noise_variance"]
         density = evidence.data.log_density(noise, self.solver.log_determinant, self.squares)
         self.value = float(density - evidence.penalty(x))
-
-    slopes = property(lambda self: self.derivatives)  # SHIM
 
     def less_mean(self, response: np.ndarray) -> np.ndarray:
         """Return what an estimated prior mean leaves of a response."""

@@ -65,8 +65,6 @@ class Working:
         statistics = accumulate(Statistics, [block], keeps_light_rows=False)
         self.problem, self.fixed_effects = make_problem(statistics, rows.weight.sum())
 
-    flat = property(lambda self: self.fixed_effects)  # SHIM
-
     def eta(self, coef: np.ndarray) -> np.ndarray:
         """Return the linear predictor of each row, given the penalised coefficients."""
         whole = self.fixed_effects.complete(coef)
@@ -111,8 +109,6 @@ class Laplace(Evidence):
             if mode.median_variance > _SEPARATED:
                 self.upper = np.where([k in self.variances for k in self.axes], x, self.upper)
         return mode
-
-    hold = fix  # SHIM
 
     def gaussian(self, working: Working) -> Evidence:
         """Return the exact evidence of a working problem, on the axes of this objective."""
@@ -191,8 +187,6 @@ class Mode(Point):
         """Return the weighted median of `variances`."""
         weight = self.evidence.rows.weight
         return float(np.quantile(self.variances, 0.5, method="inverted_cdf", weights=weight))
-
-    usual_variance = property(lambda self: self.median_variance)  # SHIM
 
     @property
     def _pull(self) -> np.ndarray:

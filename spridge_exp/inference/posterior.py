@@ -229,8 +229,6 @@ class Posterior:
             information = seen.T @ solver.solve(seen) / noise
             return DenseCovariance(np.hstack([root, _mean_root(basis - learned, information)]))
 
-    spread = property(lambda self: self.covariance)  # SHIM
-
     @cached_property
     def standard_errors(self) -> Parameters:
         """Return the standard error of each estimated hyperparameter."""
@@ -282,8 +280,3 @@ def standard_errors(
 def _mean_root(left: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Return a root of left @ information^-1 @ left', the variance that a fitted mean adds."""
     return np.linalg.solve(np.linalg.cholesky(information), left.T).T
-
-
-Dense = DenseCovariance  # SHIM
-Wide = ImplicitCovariance  # SHIM
-Spread = PosteriorCovariance  # SHIM

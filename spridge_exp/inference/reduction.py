@@ -278,8 +278,6 @@ class Responses:
     centre: np.ndarray  # (q,)
     slopes: np.ndarray  # (p, q): of the targets on the unpenalised columns
 
-    flat = property(lambda self: self.fixed_effects)  # SHIM
-
     def complete(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return all coefficients and the intercepts, given the penalised coefficients (q, d)."""
         full = self.fixed_effects.complete(coef)
@@ -375,6 +373,3 @@ def integrate_out(data: Reduced, null: np.ndarray) -> tuple[Reduced, FlatDirecti
         kept @ data.root, kept @ data.response, data.residual, data.dof - count, log_determinant
     )
     return left, FlatDirections(seen, unseen, data)
-
-
-Flat = FixedEffects  # SHIM

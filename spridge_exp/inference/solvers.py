@@ -357,7 +357,7 @@ class PrimalSolver(Solver):
     def derivative(self, change: Matrix, response: np.ndarray) -> tuple[float, np.ndarray]:
         assert isinstance(change, PrecisionChange)
         stored = entries(change.change)
-        trace = self._trace(stored) - self.matrix.log_determinant_slope(stored)
+        trace = self._trace(stored) - self.matrix.log_determinant_derivative(stored)
         moved = self.matrix.apply((change.change @ self.coefficients(response))[None])[0]
         return trace, -(self.root @ moved)
 

@@ -506,9 +506,6 @@ def fixed_at(prior: Prior, values: Values) -> Prior:
     return prior._fixed_at(values)
 
 
-holding = fixed_at  # SHIM
-
-
 def own_prior(prior: Any) -> Prior:
     """Return a new prior from a name, or a copy that the user's later changes cannot reach."""
     if isinstance(prior, str):
@@ -516,9 +513,6 @@ def own_prior(prior: Any) -> Prior:
     if not isinstance(prior, Prior):
         raise ValueError(f"prior={prior!r} must be a name such as 'matern', or a Prior instance.")
     return prior.__sklearn_clone__()
-
-
-words_of, classes_named = PRIORS.members, PRIORS.check_name  # SHIM
 
 
 def _label(prior: Prior) -> str:

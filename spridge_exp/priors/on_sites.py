@@ -61,13 +61,6 @@ class PriorOnSites(ABC):
     pilot_shapes: tuple[str, ...] = ()
     faults: Sequence[str] = ()
 
-    is_local = property(lambda self: self.has_local_variance)  # SHIM
-    is_tame = property(lambda self: self.allows_coarse_grid)  # SHIM
-    stride = property(lambda self: self.grid_step)  # SHIM
-    borrowed = property(lambda self: self.pilot_shapes)  # SHIM
-    slope = property(lambda self: self.derivative)  # SHIM
-    closed_form = property(lambda self: self.m_step)  # SHIM
-
     def __init__(self, prior: Any, sites: Sites) -> None:
         self.prior, self.sites, self.fixed = prior, sites, prior.fixed
         self._latest: tuple[Shape, Matrix] | None = None

@@ -144,16 +144,9 @@ class SearchAxis:
     is_multimodal: bool = False
     has_hyperprior: bool = False
 
-    slope = property(lambda self: self.jacobian)  # SHIM
-    rugged = property(lambda self: self.is_multimodal)  # SHIM
-    shrunk = property(lambda self: self.has_hyperprior)  # SHIM
-
     def is_remote(self, x: float) -> bool:
         """Return whether x lies beyond the core, on the way to a limit."""
         return math.isfinite(self.limits[0]) and not self.core[0] < x < self.core[1]
-
-
-Axis = SearchAxis  # SHIM
 
 
 def log_axis(limits: Interval, core: Interval) -> SearchAxis:

@@ -96,8 +96,6 @@ class Precision(Matrix):
         before, after = (_factor(band + h * change)[0] for h in (-step, step))
         return float(np.log(after / before).sum()) / step
 
-    log_determinant_slope = log_determinant_derivative  # SHIM
-
     @cached_property
     def _blocks(self) -> list[_BandBlock]:
         width, size = len(self._band) - 1, self.size

@@ -33,8 +33,6 @@ class Part:
     columns: Columns
     term: str
 
-    family = property(lambda self: self.on_sites)  # SHIM
-
     @property
     def variance(self) -> str:
         """Return the name of the part's variance."""
@@ -60,10 +58,6 @@ class Structure:
     If there is a single part, its variance is the scale. Otherwise the scale is 1, and the matrix
     holds the variances.
     """
-
-    is_lone = property(lambda self: self.is_single)  # SHIM
-    slope = property(lambda self: self.derivative)  # SHIM
-    rivals = property(lambda self: self.submodels)  # SHIM
 
     def __init__(self, parts: Sequence[Part], size: int) -> None:
         self.parts, self.size = parts, size

@@ -91,7 +91,3 @@ def valid_heights(series: TimeSeries, notes: Notes) -> np.ndarray:
             f"0 to {_HIGHEST:g} m, such as {values[invalid][0]:g}."
         )
     return np.where(invalid, np.nan, heights)
-
-
-Record = TimeSeries  # SHIM
-from spridge_exp.readers.selection import Request as Request  # noqa  # SHIM

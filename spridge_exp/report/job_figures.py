@@ -16,18 +16,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.features.fields_predictor import FieldsPredictor
-from spridge_exp.features.grid_predictor import GridPredictor
-from spridge_exp.features.grid_step import GridStep
+from spridge_exp.features.gridded import CellTransform, GridTransform, JoinedFields
 from spridge_exp.features.pipeline import Pipeline
-from spridge_exp.features.swell_predictor import SwellPredictor
+from spridge_exp.features.swell import SwellTransform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.report.catalogue import applicable
 from spridge_exp.report.design import label_of, shorten
 from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, site_figure
 from spridge_exp.report.style import INK, add_legend, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
-from spridge_exp.results.netcdf import coefficient_units
 from spridge_exp.results.reading import by_term, shown_target
 from spridge_exp.results.scores import ERRORS
 
@@ -101,26 +98,26 @@ class JobView:
         columns = coefficient_columns(self.dataset, self.fitted)
         columns.pop("target", None)
         table = pd.DataFrame({k: v[self.shown] if v.ndim == 2 else v for k, v in columns.items()})
-        fields = self.transform.fields if isinstance(self.transform, FieldsPredictor) else {}
-        units = coefficient_units(self.pipeline)
+        fields = self.transform.fields if isinstance(self.transform, JoinedFields) else {}
+        units = self.pipeline.coef_units
         units = f" ({units})".replace("s2 m-1", "m per m²/s²") if units else ""
         for name, sites in by_term(table):
             grid = fields.get(name, self.transform)
             places = Places.of_sites(sites)
-            if isinstance(grid, GridPredictor):
+            if isinstance(grid, CellTransform):
                 places = Places.of_grid(grid.axes, grid.cells, grid.target)
             yield TermView(name, sites, places, units)
 
     @property
     def transform(self) -> Any:
         """Return the step from files to X. The catalogue knows which kind each figure needs."""
-        return self.pipeline.predictor
+        return self.pipeline.transform
 
     @property
     def snapshot(self) -> Any:
         """Return the `Snapshot` of the predictors, if they lie on one grid."""
         origin = self.dataset.origin
-        return origin and isinstance(self.transform, GridStep) and origin.snapshot
+        return origin and isinstance(self.transform, GridTransform) and origin.snapshot
 
     @property
     def skill_file(self) -> Path:
@@ -128,11 +125,11 @@ class JobView:
 
     @property
     def is_wind(self) -> bool:
-        return isinstance(self.transform, GridStep) and self.transform.is_wind
+        return isinstance(self.transform, GridTransform) and self.transform.is_wind
 
     @property
     def is_swell(self) -> bool:
-        return isinstance(self.transform, SwellPredictor)
+        return isinstance(self.transform, SwellTransform)
 
     @property
     def has_numbers(self) -> bool:
@@ -224,7 +221,7 @@ def travel_times(job: JobView) -> Figure:
     wind, titles = job.transform, ["Travel time to the target", "Averaging window"]
     layers = [
         Layer(title, "Hours", hours, (0, max(hours.max(), 1)))
-        for title, hours in zip(titles, wind.hours(), strict=True)
+        for title, hours in zip(titles, wind.column_labels().extras.values(), strict=True)
     ]
     return site_figure(Places.of_grid(wind.axes, wind.cells, wind.target), *layers)
 

@@ -110,7 +110,3 @@ def _picture(png: Path, folder: Path, title: str, caption: str = "") -> dict[str
     path = (png.relative_to(folder) if png.is_relative_to(folder) else png).as_posix()
     data, width = base64.b64encode(content).decode(), round(0.7 * pixels)
     return {"title": title, "caption": caption, "path": path, "data": data, "width": width}
-
-
-write_report = lambda folder, results, staging=None, saving=None: Report(results).write(Path(folder), staging)  # SHIM  # fmt: skip  # noqa
-warm_up = lambda: None  # SHIM  # noqa

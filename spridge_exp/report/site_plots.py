@@ -20,7 +20,7 @@ from spridge_exp.sites.coordinates import unwrapped
 from spridge_exp.sites.neighbours import find_lattice
 
 if TYPE_CHECKING:  # The report of a simulation does without the readers of grids.
-    from spridge_exp.features import grid_files
+    from spridge_exp.features import grids
 
 _SEA, _LAND = "#E6ECF0", "#CFC8B8"  # Neither is white, which stands for a coefficient of zero.
 _PIXELS = 500  # along each side of a map
@@ -57,7 +57,7 @@ class Places:
 
     @classmethod
     def of_grid(
-        cls, grid: "grid_files.Axes", cells: np.ndarray, target: tuple[float, float] | None = None
+        cls, grid: "grids.GridAxes", cells: np.ndarray, target: tuple[float, float] | None = None
     ) -> Self:
         """Return the places of some cells of a grid. One row has no height, so it gives points."""
         if min(grid.shape) > 1:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from spridge_exp.features import patches
+from spridge_exp.features import swell
 from spridge_exp.features.land import is_sea
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.inference.statistics import row_blocks
@@ -28,7 +28,7 @@ def variance_shares(X: np.ndarray, coef: np.ndarray) -> np.ndarray:
 
 def _is_far(job: JobView) -> np.ndarray:
     """Return whether each column's patch lies beyond the local sea."""
-    return job.transform.places["distance"] > patches.LOCAL_KM
+    return job.transform.places["distance"] > swell.LOCAL_KM
 
 
 def sources(job: JobView) -> Figure:
@@ -42,8 +42,8 @@ def sources(job: JobView) -> Figure:
     y, x = pixels_around(*cells, target)
     lon, lat = np.meshgrid(x, y)
     of_patch = np.bincount(layout.series[layout.is_swell], shares[layout.is_swell])
-    cell_keys = patches.patch_of(*cells, target, patches.SWELL_GROWTH)
-    pixel_keys = patches.patch_of(lat, lon, target, patches.SWELL_GROWTH)
+    cell_keys = swell.patch_of(*cells, target, swell.SWELL_GROWTH)
+    pixel_keys = swell.patch_of(lat, lon, target, swell.SWELL_GROWTH)
     by_key = np.full(max(cell_keys.max(), pixel_keys.max()) + 1, np.nan)
     by_key[cell_keys] = of_patch[layout.patch[0, used]]
     covered = is_sea(lat, lon) | ~is_sea(*cells).all()
@@ -53,7 +53,7 @@ def sources(job: JobView) -> Figure:
     limit = np.abs(of_patch).max() or 1
     title = (
         f"Where the waves come from: {shares[_is_far(job)].sum():.0f}% of the variance is from "
-        f"beyond {patches.LOCAL_KM:g} km"
+        f"beyond {swell.LOCAL_KM:g} km"
     )
     label = f"{_SHARE},\nfor each patch of the swell term"
     layer = Layer(title, label, by_key[pixel_keys[covered]], (-limit, limit), DIVERGING)
@@ -71,12 +71,12 @@ def response(job: JobView) -> Figure:
     """Draw the shares of the variance by distance and lag, with the fitted travel speed."""
     layout, hours = job.transform.layout, job.transform.step_seconds / HOUR
     shares = 100 * variance_shares(job.dataset.X_train, job.fitted.coef)
-    rings = patches.ring_of(job.transform.places["distance"][layout.is_swell], patches.SWELL_GROWTH)
+    rings = swell.ring_of(job.transform.places["distance"][layout.is_swell], swell.SWELL_GROWTH)
     table = np.full((layout.reach + 1, rings.max() + 1), np.nan)
     for ring, (first, last), share in zip(rings, layout.steps, shares, strict=False):
         reached = table[first : last + 1, ring]
         reached[:] = np.nan_to_num(reached) + share / (len(reached) * hours / 24)
-    edges = patches.ring_edge(np.arange(rings.max() + 2), patches.SWELL_GROWTH)
+    edges = swell.ring_edge(np.arange(rings.max() + 2), swell.SWELL_GROWTH)
     lags = (np.arange(len(table) + 1) - 0.5) * hours
 
     figure, (ax,) = subplots((7.2, 4.6))
@@ -108,7 +108,7 @@ def through_time(job: JobView) -> Figure:
     figure, (above, below) = subplots((7.5, 5.8), 2, sharex=True, height_ratios=(3, 2))
     times = label_rows(below, means.index)
     above.plot(times, means["observed"], color=INK, linewidth=0.8, label="Observed")
-    above.plot(times, means["swell"], label=f"Swell, from beyond {patches.LOCAL_KM:g} km")
+    above.plot(times, means["swell"], label=f"Swell, from beyond {swell.LOCAL_KM:g} km")
     above.plot(times, means["local"], label="Local sea, from within")
     constant = np.nan_to_num(job.fitted.number("intercept_"))
     above.axhline(constant, color=COLOURS[-1], linewidth=0.8, linestyle="--", label="Constant")

@@ -262,6 +262,3 @@ def _escaped(text: str) -> str:
     """Write as entities whatever Markdown could take for markup, or for the start of a link."""
     marks = r"[][\\`*<>|&~#!$@\n\r]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+= ]"
     return re.sub(marks, lambda found: f"&#{ord(found[0])};", text, flags=re.IGNORECASE)
-
-
-figure = significant  # SHIM

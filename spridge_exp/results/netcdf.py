@@ -41,9 +41,6 @@ _ATTRIBUTES = {
 }
 
 
-def coefficient_units(pipeline: Pipeline) -> str | None: return pipeline.coef_units  # SHIM  # fmt: skip
-
-
 def write_coefficient_netcdf(
     path: Path, pipeline: Pipeline, dataset: Dataset, fitted: Fitted
 ) -> None:

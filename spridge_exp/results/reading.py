@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.priors.base import PRIOR_FREE, PRIORS
-from spridge_exp.priors.family import prefixed
 from spridge_exp.results import records
 from spridge_exp.results.records import (
     FLAGS,
@@ -23,6 +22,7 @@ from spridge_exp.results.records import (
     parameter_column,
 )
 from spridge_exp.results.scores import SCORES, losses
+from spridge_exp.support.settings import prefixed
 
 UNFINISHED = "Not finished."
 
@@ -200,7 +200,7 @@ def read_losses(folder: Path, score: str, targets: int) -> np.ndarray | None:
     with suppress(OSError, ValueError, KeyError, TypeError):
         path = folder / "predictions.nc"
         if path.exists():
-            from spridge_exp.results.prediction_grids import read_grids  # loads xarray
+            from spridge_exp.results.netcdf import read_grids
 
             return losses(score, read_grids(path))
         return losses(score, _read_csv(folder / "predictions.csv")).reshape(-1, targets)

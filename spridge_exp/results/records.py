@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from spridge_exp.results.scores import ERRORS, SCORES  # noqa: F401  # SHIM (ERRORS only)
+from spridge_exp.results.scores import SCORES
 from spridge_exp.support.storage import WRONG_CONTENT, atomic, too_new
 
 FORMAT = 1
@@ -209,7 +209,3 @@ def shown_path(path: Path) -> str:
     """Return a path as one would type it in the current folder."""
     inside = path.is_relative_to(Path.cwd())
     return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))
-
-
-describe = describe_error  # SHIM
-shown = shown_path  # SHIM

@@ -137,9 +137,6 @@ def parallel_map(work: Callable, parts: Sequence) -> None:
         list(pool.map(work, parts))
 
 
-side_by_side = parallel_map  # SHIM
-
-
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()

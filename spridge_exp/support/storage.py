@@ -30,9 +30,6 @@ class Section:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-Record = Section  # SHIM
-
-
 @contextmanager
 def atomic(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block ends without an error."""

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 
 from spridge_exp.data.base import ROW_FIELDS, SOURCES, Dataset, Source, require_a_test
 from spridge_exp.data.simulated import Simulated
-from spridge_exp.em.search import design
+from spridge_exp.em.grid_search import grid_points
 from spridge_exp.em.steps import maximise_prior, prior_term
 from spridge_exp.estimator.base import FitWarning
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
@@ -174,7 +174,7 @@ class _PriorChecks:
         self.on_sites, self.prior, self.sites = on_sites, on_sites.prior, on_sites.sites
         self.truth, self.form = self.prior.values(self.sites), on_sites.formula.form
         self.arguments = [self.sites] * (2 if self.form == "covariance" else 1)
-        others = design(on_sites.axes, 4)[0]
+        others = grid_points(on_sites.axes, 4)[0]
         self.shapes = [on_sites.shape(self.truth | shape) for shape in [{}, *others]]
 
     def matrix_problems(self, shape: Shape) -> Problems:

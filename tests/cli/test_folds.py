@@ -16,8 +16,8 @@ from scipy.stats import zscore
 
 from spridge_exp import Sites, SpatialRidge
 from spridge_exp.fitters.em import EM
+from spridge_exp.report.comparisons import verdicts
 from spridge_exp.report.design import read_design
-from spridge_exp.report.verdicts import verdicts
 from spridge_exp.results.reading import load_results
 
 TABLE = "data=table data.path=table.csv data.target=octane"

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from spridge_exp.cli.predict import main as predict
 from spridge_exp.features.pairing import pair
-from spridge_exp.readers.calendars import DAY, Timing, count_seconds, to_index, translate
-from spridge_exp.readers.waves import Record
+from spridge_exp.readers.time.calendars import DAY, Timing, count_seconds, to_index, translate
+from spridge_exp.readers.waves import TimeSeries
 
 COUNT = 48
 MEAN = {"cell_methods": "area: mean time: mean"}
@@ -184,7 +184,9 @@ def test_means_equal_those_of_pandas_and_every_observation_is_counted(hours, day
     seconds, start = 3600.0 * np.array(sorted(hours)), DAY * np.array(sorted(days), float)
     y = np.sin(seconds)
     grid = Timing(start + DAY / 2, bounds=np.c_[start, start + DAY])
-    pairs, _ = pair(grid, DAY, Record("y", y, Timing(seconds), "", ""), (None, "instant"), "field")
+    pairs, _ = pair(
+        grid, DAY, TimeSeries("y", y, Timing(seconds), "", ""), (None, "instant"), "field"
+    )
     expected = pd.Series(y).groupby(seconds // DAY * DAY).mean()
     np.testing.assert_allclose(pairs.y, expected[start[pairs.rows]], atol=1e-12)
     assert pairs.counts.sum() + sum(pairs.dropped.values()) == len(y)

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.data.gridded_source import CoarsenableSource  # noqa

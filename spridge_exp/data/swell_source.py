@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.data.wind import SwellSource  # noqa

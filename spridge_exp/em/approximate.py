@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.em.fit import fit_laplace  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.estimator.generalized import SpatialLogistic  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.experiment.setups import forecasts  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.features.gridded import JoinedFields as FieldsPredictor  # noqa

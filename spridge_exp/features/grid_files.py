@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.features.grids import GridAxes as Axes  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.features.gridded import CellTransform as GridPredictor  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.features.pipeline import Predictands  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.features.swell import SwellTransform as SwellPredictor  # noqa

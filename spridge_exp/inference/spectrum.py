@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.inference.posterior import ScaledCovariances as Scaled  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.inference.solvers import Tridiagonal  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.support.linalg import orthonormal  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.priors.structure import mean_basis  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.readers.tables.columns import ALL  # noqa

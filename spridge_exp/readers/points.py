@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.readers.grids.points import CHOOSE_A_POINT  # noqa

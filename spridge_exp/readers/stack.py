@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.readers.grids.fields import Gridded  # noqa

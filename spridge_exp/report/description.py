@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.report.tables import description  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.report.design import read_traces  # noqa

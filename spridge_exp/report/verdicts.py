@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.report.comparisons import verdicts  # noqa

@@ -1,2 +1,0 @@
-# SHIM
-from spridge_exp.results.netcdf import read_grids  # noqa
