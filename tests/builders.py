@@ -159,3 +159,9 @@ def scattered(folder, axes):
     places = {axes[0]: np.linspace(-20, -10, 12), axes[1]: [178, -179, 176] * 4}
     pd.DataFrame({"column": range(900, 924, 2), **places}).to_csv(files["sites"], index=False)
     return source("table", target="octane", **files).load(0, 0)
+
+
+def posterior_of(model):
+    """Return the posterior of a model of one target."""
+    (batch,) = model._result.batches
+    return batch.posterior

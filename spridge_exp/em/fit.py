@@ -217,7 +217,8 @@ def _at_bounds(evidence: Evidence, maximum: Maximum) -> tuple[str, ...]:
         if name in explained:
             is_flat = explained[name] < _NO_DOF
         else:
-            is_flat = variances[i] > 100 and axis.is_remote(maximum.x[i])
+            has_no_variance = explained[evidence.structure.owners[name].variance] < _NO_DOF
+            is_flat = has_no_variance or (variances[i] > 100 and axis.is_remote(maximum.x[i]))
         if not axis.has_hyperprior and (is_flat or not is_inside[i]):
             names.append(name)
     return _without_idle_shapes(names, evidence.structure, derivatives.part_dof)

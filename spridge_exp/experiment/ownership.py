@@ -187,6 +187,6 @@ def _add_to_list(folder: Path, lines: list[bytes]) -> None:
 
 def _in_the_way(path: Path) -> FileExistsError:
     return FileExistsError(
-        f"{shown_path(path)} would be replaced, and is not as this run or sweep wrote it. Move it away, "
-        "or choose another folder with hydra.run.dir, or hydra.sweep.dir for a sweep."
+        f"{shown_path(path)} would be replaced, and is not as this run or sweep wrote it. "
+        "Move it away, or choose another folder with hydra.run.dir, or hydra.sweep.dir for a sweep."
     )

@@ -166,7 +166,8 @@ def _begin(
     records.write_record(folder, plan)
     if finished:
         print(
-            f"{len(finished)} of {len(plan.jobs)} jobs had already finished in {shown_path(folder)}."
+            f"{len(finished)} of {len(plan.jobs)} jobs had already finished "
+            f"in {shown_path(folder)}."
         )
     ownership.remove_staging(folder)
     for job in pending:

@@ -69,9 +69,11 @@ def _figure_of(rows: list[_PanelRow], size: tuple[float, float]) -> Figure:
         axes = [figure.add_subplot(grid[row, column]) for column in range(len(panels))]
         for ax, draw in zip(axes, panels, strict=True):
             draw(ax)
-        # Empty lines lift the heading above the panels' own titles.
-        lines = max(len(ax.get_title().splitlines()) for ax in axes) if heading else 0
-        axes[0].set_title(literal(heading) + "\n" * lines, loc="left", fontweight="bold")
+        lines = max(len(ax.get_title().splitlines()) for ax in axes)
+        above = 0, 8 + 12 * lines  # in points, to clear the panels' own titles
+        axes[0].annotate(
+            literal(heading), (0, 1), above, "axes fraction", "offset points", weight="bold"
+        )
     add_legend(figure, "upper")
     return figure
 

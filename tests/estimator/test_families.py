@@ -140,7 +140,7 @@ def test_the_gradient_is_that_of_the_evidence(kind, case):
     x = np.where(np.isin(list(laplace.axes), laplace.variances), -3, 0.3)
     steps = 1e-4 * np.eye(len(x))
     differences = [(laplace.at(x + h).value - laplace.at(x - h).value) / 2e-4 for h in steps]
-    assert_allclose(laplace.at(x).slopes.gradient, differences, atol=1e-5)
+    assert_allclose(laplace.at(x).derivatives.gradient, differences, atol=1e-5)
 
 
 @given(st.floats(-40, 40), st.floats(-6, 5))

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+from builders import posterior_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -11,7 +12,7 @@ from spridge_exp import CAR, Diagonal, Matern, Prior, Sites, SpatialRidge, Stati
 from spridge_exp.estimator.problem import resolve
 from spridge_exp.inference import posterior, solvers
 from spridge_exp.inference.evidence import Evidence
-from spridge_exp.priors import covariance, precision
+from spridge_exp.priors import matrices, precision
 
 PRIORS = {"diagonal": Diagonal, "matern": Matern, "car": CAR}
 COORDS, SITES = dense.grid(5, 6), Sites.grid(5, 6)
@@ -93,7 +94,7 @@ def assert_gradient(name, X, y, solver):
 def test_wide_problems_need_no_square_matrix(name, layout, limits, monkeypatch):
     """They use FFTs on a lattice, blocks off it, and a banded factor for a precision."""
     limits.dense_sites, limits.covariance_tile = 10, 16
-    monkeypatch.delattr(covariance.Covariance, "dense")
+    monkeypatch.delattr(matrices.Covariance, "dense")
     monkeypatch.delattr(precision.Precision, "root")
     rng, coords = np.random.default_rng(0), dense.grid(5, 40)
     if layout == "holes":
@@ -104,7 +105,7 @@ def test_wide_problems_need_no_square_matrix(name, layout, limits, monkeypatch):
         coords = coords + rng.uniform(-0.5, 0.5, coords.shape)
     X, y, _ = dense.simulate(2, name, coords, 20)
     model = fixed(name, Sites.from_coords(coords)).fit(X, y)
-    assert isinstance(model._posterior.covariance, posterior.ImplicitCovariance)
+    assert isinstance(posterior_of(model).covariance, posterior.ImplicitCovariance)
     assert_matches(model, X, y, dense.covariance(name, coords, **dense.TRUTHS[name]))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import dense
 import numpy as np
 import pytest
-from builders import Bump, Exponential, Walk, fit_with
+from builders import Bump, Exponential, Walk, fit_with, posterior_of
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag, null_space
 from sklearn.base import clone
@@ -18,7 +18,7 @@ from spridge_exp.em.steps import e_step, m_step
 from spridge_exp.estimator.problem import resolve
 from spridge_exp.inference import posterior
 from spridge_exp.inference.evidence import Evidence
-from spridge_exp.priors import covariance, matrices
+from spridge_exp.priors import matrices
 
 D = 24
 COORDS, SITES, LINE = dense.grid(4, 6), Sites.grid(4, 6), np.arange(D, dtype=float)[:, None]
@@ -134,13 +134,12 @@ def test_evidence_and_posterior(case, n, is_wide, limits, monkeypatch, tmp_path)
     """The model has an unpenalised column, and is saved. A wide fit forms no d x d matrix."""
     if is_wide:
         limits.dense_sites = 10
-        for module in (covariance, matrices):
-            monkeypatch.setattr(module, "require_dense", lambda d: d < D or pytest.fail("dense"))
+        monkeypatch.setattr(matrices, "require_dense", lambda d: d < D or pytest.fail("dense"))
     X, y, _ = data(n)
     whole = np.column_stack([X, np.arange(n) % 3])
     model = SpatialRidge(**case.settings, unpenalized=[D]).fit(whole, y)
-    values, flat = model._posterior.values, np.column_stack([whole[:, D], np.ones(n)])
-    assert isinstance(model._posterior.covariance, posterior.ImplicitCovariance) == is_wide
+    values, flat = posterior_of(model).values, np.column_stack([whole[:, D], np.ones(n)])
+    assert isinstance(posterior_of(model).covariance, posterior.ImplicitCovariance) == is_wide
     assert model.converged_
     assert model.log_evidence_ == pytest.approx(objective(case, values, X, y, flat), abs=1e-6)
 
@@ -188,10 +187,10 @@ def test_plain_em_rises_and_would_rest_at_the_same_maximum(case):
     fast = SpatialRidge(**case.settings, tol=1e-9).fit(X, y)
     plain = SpatialRidge(**case.settings, accelerate=False, max_iter=8).fit(X, y)
     assert np.diff(plain.trace_).min() > -1e-7
-    assert plain.log_evidence_ == pytest.approx(objective(case, plain._posterior.values, X, y))
+    assert plain.log_evidence_ == pytest.approx(objective(case, posterior_of(plain).values, X, y))
     assert plain.trace_[0] + 0.1 < plain.log_evidence_ < fast.log_evidence_ + 1e-6
-    evidence = Evidence(fast._posterior.problem)
-    top = evidence.at(evidence.encode(fast._posterior.values))
+    evidence = Evidence(posterior_of(fast).problem)
+    top = evidence.at(evidence.encode(posterior_of(fast).values))
     following = evidence.at(evidence.encode(m_step(top, e_step(top))))
     assert following.value == pytest.approx(top.value, abs=1e-6)
 
@@ -212,7 +211,7 @@ def test_weights_streams_and_a_loaded_models_settings_give_the_same_fit(case, tm
 def test_the_oracle_maximises_the_density_of_the_true_coefficients(name):
     case, (X, y, coef) = CASES[name], data(40)
     model = fit_with("oracle", SpatialRidge(**case.settings), X, y, coef)
-    values = model._posterior.values
+    values = posterior_of(model).values
     contrasts = null_space(case.null.T) if case.null.size else np.eye(D)
 
     def density(values):

@@ -48,7 +48,8 @@ def test_scattered_sites_get_a_map_of_points(tmp_path, axes, drawn_figures):
     places = data.sites.latlon[:, ::-1] if "lat" in axes else data.sites.coords
     order = np.argsort(np.abs(model.coef_))  # The largest are drawn last.
     np.testing.assert_array_equal(points.get_array(), model.coef_[order])
-    np.testing.assert_allclose(points.get_offsets(), places[order])
+    np.testing.assert_allclose(points.get_offsets() % 360, places[order] % 360)
+    assert np.ptp(points.get_offsets()[:, 0]) < 20  # The date line does not split the map.
 
 
 def test_a_curve_and_its_band_are_drawn_in_order_on_the_callers_axes():
