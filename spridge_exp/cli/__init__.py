@@ -2,10 +2,9 @@
 
 import os
 import signal
-import sys
-from importlib import import_module
+from pkgutil import resolve_name
 
-from spridge_exp.support.registry import one_of
+from spridge_exp.support.words import one_of, tell
 
 _COMMANDS = {
     "plugins": "plugins:main",
@@ -27,12 +26,11 @@ def main(argv: list[str]) -> int:
                 known = one_of(name, _COMMANDS)
                 raise ValueError(f"{name} is neither KEY=VALUE nor a command: {known}")
             target, argv = _COMMANDS[name], argv[1:]
-        module, function = target.split(":")
-        return getattr(import_module(f"{__name__}.{module}"), function)(argv)
+        return resolve_name(f"{__name__}.{target}")(argv)
     except (ValueError, OSError, MemoryError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        print(f"Error: {error}", file=sys.stderr)
+        tell(f"Error: {error}")
         return 2
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

@@ -15,7 +15,8 @@ from omegaconf.errors import OmegaConfBaseException
 from spridge_exp.cli.overrides import brief, parse, with_new_keys_allowed
 from spridge_exp.cli.plugin_options import REGISTRIES, PluginOptions, address_of_plugins
 from spridge_exp.experiment import hydra_adapter
-from spridge_exp.support.registry import one_of
+from spridge_exp.support.types import Names
+from spridge_exp.support.words import one_of
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
@@ -49,7 +50,7 @@ class App:
             str(override.input_line) for override in self.overrides if override.is_hydra_override()
         ]
         self._config_name = self.flags.config_name or "config"
-        self._merged_files: dict[tuple[str, ...], DictConfig] = {}
+        self._merged_files: dict[Names, DictConfig] = {}
         self._options: dict[str, list[str]] = {}
 
         # Hydra is created twice, since the files on its search path may hide plugins.
@@ -61,10 +62,10 @@ class App:
         for override in self.overrides:
             self.check_options(override)
 
-    def warnings(self) -> list[str]:
-        """Return a line for each plugin that was found not to work."""
+    def warnings(self, *more: str) -> list[str]:
+        """Return a line for each plugin that was found not to work, and for `more`."""
         broken = [problem for registry in REGISTRIES.values() for problem in registry.problems]
-        return [f"Warning: {problem}" for problem in (*broken, *self._problems)]
+        return [f"Warning: {problem}" for problem in (*broken, *self._problems, *more)]
 
     def show_information(self) -> bool:
         """Let Hydra answer a flag such as --help or --cfg, and return whether there was one."""

@@ -26,6 +26,7 @@ from spridge_exp.experiment.setups import read_setup
 from spridge_exp.fitters.base import Fitter
 from spridge_exp.priors.base import NO_PRIOR
 from spridge_exp.results.records import Plan, PlannedJob, flatten
+from spridge_exp.support.types import Values
 
 _MOST_JOBS = 10_000
 _LONGEST_TITLE = 90
@@ -242,10 +243,10 @@ def _texts(app: App, override: Override, is_sweep: bool) -> list[str]:
         raise ValueError(f"{override.input_line} must list its values, as in 1,2,3.") from error
 
 
-def _resolve(config: DictConfig) -> dict[str, Any]:
+def _resolve(config: DictConfig) -> Values:
     """Return a job's settings, without Hydra's own and with every interpolation filled in."""
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    return cast(dict[str, Any], OmegaConf.to_container(own, resolve=True, throw_on_missing=True))
+    return cast(Values, OmegaConf.to_container(own, resolve=True, throw_on_missing=True))
 
 
 def _swept_value(app: App, key: str, config: DictConfig) -> Any:
@@ -260,7 +261,7 @@ def _as_one_type(values: list[Any]) -> list[Any]:
     return ["null" if value is None else str(value) for value in values]
 
 
-def _job_name(fitter: Fitter, config: dict[str, Any], swept: dict[str, Any]) -> str:
+def _job_name(fitter: Fitter, config: Values, swept: Values) -> str:
     """Return a name such as `car em n=50`."""
     named = {key: swept.get(key, config[key]["name"]) for key in ("prior", "fitter")}
     words = []

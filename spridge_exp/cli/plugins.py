@@ -20,9 +20,7 @@ def main(argv: list[str]) -> int:
             meanings = registry.meanings(name)
             for key, meaning in meanings.items():
                 print(f"  {key:{max(map(len, meanings))}}  {meaning}")
-    for line in App([]).warnings():
-        print(line)
     TRANSFORMS.working()  # they have no settings to list, but may fail to load
-    for problem in TRANSFORMS.problems:
-        print(f"Warning: {problem}")
+    for line in App([]).warnings(*TRANSFORMS.problems):
+        print(line)
     return 0

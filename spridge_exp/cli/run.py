@@ -1,12 +1,10 @@
 """These commands run experiments, or go back to their folders."""
 
 import argparse
-import sys
 from contextlib import chdir, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
@@ -18,6 +16,8 @@ from spridge_exp.cli.plugin_options import REGISTRIES
 from spridge_exp.experiment import sweep
 from spridge_exp.experiment.launch import Dispatcher
 from spridge_exp.results.records import Inputs, Plan, PlannedJob, flatten, read_plan
+from spridge_exp.support.types import Values
+from spridge_exp.support.words import tell
 
 _PLANNED = ("hydra.run.", "hydra.sweep.dir", "hydra.sweep.subdir", "hydra.sweeper.params")
 
@@ -30,7 +30,8 @@ def main(argv: list[str], command: list[str] | None = None, earlier: Inputs | No
             return 0
         plan, config = make_plan(app, command or argv)
     finally:  # only now have the chosen fitters and sources been imported
-        sys.stderr.writelines(f"{line}\n" for line in app.warnings())
+        for line in app.warnings():
+            tell(line)
     folder = result_folder(config).resolve()
     return sweep.run(
         folder, plan, partial(_prepare, app, plan, folder, Path.cwd()), config, earlier
@@ -98,7 +99,7 @@ def _read_by(source: str) -> Inputs | None:
     return None
 
 
-def _logged_config(source: str) -> dict[str, Any]:
+def _logged_config(source: str) -> Values:
     path = Path(source) / "config.yaml" if Path(source).is_dir() else Path(source)
     if path.is_file():
         text = path.read_bytes()

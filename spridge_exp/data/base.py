@@ -19,6 +19,7 @@ from spridge_exp.inference.statistics import Statistics, check_finite
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
 from spridge_exp.support.settings import Settings
+from spridge_exp.support.types import Names
 
 if TYPE_CHECKING:  # they load pandas, which a simulation is planned without
     from spridge_exp.features.pipeline import Origin
@@ -129,7 +130,7 @@ class Dataset:
     unpenalized: tuple[int, ...] = ()
     time_ordered: bool = False
     quantity: str = "Target"
-    notes: tuple[str, ...] = ()
+    notes: Names = ()
     truth: Truth | None = None
     statistics: Statistics | None = None
     origin: "Origin | None" = None
@@ -137,7 +138,7 @@ class Dataset:
     times: np.ndarray | None = None
     sample_weight: np.ndarray | None = None
     groups: np.ndarray | None = None
-    targets: tuple[str, ...] = ()
+    targets: Names = ()
     classes: tuple[Any, ...] = ()
     transform: "Transform | None" = None
 

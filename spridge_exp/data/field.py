@@ -26,10 +26,10 @@ from spridge_exp.readers.grids.points import CHOOSE_A_POINT
 from spridge_exp.readers.series import read_columns, read_grid, read_record
 from spridge_exp.readers.tables.columns import ALL
 from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.support.types import Notes
 
-_Observations = tuple[
-    TimeSeries, list[str], Predictands | None
-]  # with notes, and any several targets
+# The observations come with their notes, and with their targets if there are several.
+_Observations = tuple[TimeSeries, Notes, Predictands | None]
 
 
 class GriddedField(CoarsenableSource):

@@ -12,10 +12,12 @@ from pydantic import Field
 from spridge_exp.data.base import Source
 from spridge_exp.estimator.terms import Term
 from spridge_exp.priors.diagonal import Diagonal
-from spridge_exp.readers.files import listing, reword
+from spridge_exp.readers.files import reword
 from spridge_exp.readers.selection import spell
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.sites import Sites
+from spridge_exp.support.types import Names, Notes
+from spridge_exp.support.words import listing
 
 _REFUSALS = FileNotFoundError, MemoryError, ValueError
 _SAME_NAME = ["box", "dayfirst", "decimal", "direction", "encoding", "lat", "lon", "names"]
@@ -34,7 +36,7 @@ class FileSource(Source):
     decimal: Literal["comma", "point", ",", "."] | None = Field(None, description="comma or point")
     encoding: str | None = Field(None, description="the name of an encoding")
 
-    def reworded(self, notes: list[str]) -> tuple[str, ...]:
+    def reworded(self, notes: Notes) -> Names:
         """Return a reader's notes with settings in place of its keywords."""
         return tuple(reword(note, self.keywords) for note in notes)
 

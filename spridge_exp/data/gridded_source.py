@@ -19,6 +19,7 @@ from spridge_exp.readers.selection import Request, check_select
 from spridge_exp.readers.text import decimal_mark
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.support.types import Notes, Place
 
 _DATE = "a date with the year first, such as 2009-01-01"
 _Labels = dict[str, str | StrictBool | list[str | StrictBool]]
@@ -55,7 +56,7 @@ class GriddedSource(FileSource):
             raise self.refusal("test_from", "has no use with data.folds, which tests every row")
 
     @property
-    def target(self) -> tuple[float, float] | None:
+    def target(self) -> Place | None:
         return None if self.lat is None or self.lon is None else (self.lat, self.lon)
 
     @property
@@ -118,7 +119,7 @@ class GriddedSource(FileSource):
         self,
         features: Features,
         name: str,
-        notes: list[str],
+        notes: Notes,
         wave_height: bool,
         targets: Predictands | None = None,
     ) -> Dataset:

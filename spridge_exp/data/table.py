@@ -22,10 +22,11 @@ from spridge_exp.features.tables import (
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.readers.files import counted, listing
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.text import as_number, numbered
 from spridge_exp.sites import Sites
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import counted, listing
 
 _TEST_SIZE = 0.2
 _MIN_TEST_ROWS = 2
@@ -191,7 +192,7 @@ class Table(FileSource):
             raise self.refusal("groups", "must be neither the target nor in data.unpenalized")
         return targets, free, grouping
 
-    def _samples(self, labels: pd.Series, notes: list[str]) -> np.ndarray:
+    def _samples(self, labels: pd.Series, notes: Notes) -> np.ndarray:
         """Return the number of each row's sample, and add a note on the samples."""
         with self.error_context("groups"):
             count = len(find_levels(labels, str(labels.name)))
@@ -202,7 +203,7 @@ class Table(FileSource):
         )
         return sample_numbers(len(labels), labels.to_numpy(str))
 
-    def _test_rows(self, rows: int, groups: np.ndarray | None, notes: list[str]) -> np.ndarray:
+    def _test_rows(self, rows: int, groups: np.ndarray | None, notes: Notes) -> np.ndarray:
         """Return the rows to hold out: the last ones, or the last samples that have as many."""
         samples, size = sample_numbers(rows, groups), 0 if self.folds else self.test_size
         wanted = round(size * rows if size < 1 else size)
@@ -230,7 +231,7 @@ class Table(FileSource):
         return test
 
     def _find_sites(
-        self, candidates: pd.DataFrame, notes: list[str]
+        self, candidates: pd.DataFrame, notes: Notes
     ) -> tuple[list[str], Sites, tuple[Term, ...]]:
         """Return the columns that have sites, those sites, and any terms."""
         if self.sites:

@@ -18,6 +18,7 @@ from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.readers.series import read_record
+from spridge_exp.support.types import Notes
 
 _TRANSFORM_SETTINGS = {
     "land_mask",
@@ -69,7 +70,7 @@ class WindSource(GriddedSource):
     def load(self, seed: int, replicate: int) -> Dataset:
         return self._dataset(*self._prepare(seed))
 
-    def _dataset(self, recipe: Recipe, notes: list[str]) -> Dataset:
+    def _dataset(self, recipe: Recipe, notes: Notes) -> Dataset:
         return self.dataset(self.features(recipe), recipe.series.name, notes, wave_height=True)
 
     def _prepare(self, seed: int) -> tuple[Recipe, list[str]]:

@@ -14,7 +14,8 @@ from spridge_exp.em.fit import Fit, fit_evidence
 from spridge_exp.em.grid_search import default_start
 from spridge_exp.em.multistart import OptimiserOptions
 from spridge_exp.em.newton import maximise
-from spridge_exp.inference.evidence import Evidence, Parameters, Problem
+from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.support.types import Parameters
 
 AUTOCORRELATION = "noise_autocorrelation"  # its name among the estimates
 # The search is over z = atanh(autocorrelation). It begins on this grid, which ends at 0.999.
@@ -79,10 +80,8 @@ def fit_serial(
         )
         if fit.log_evidence < value + 0.01:
             break
-        seen[at] = (
-            fit.log_evidence,
-            fit.values,
-        )  # another local maximum, whose top may lie elsewhere
+        # This is another local maximum, whose top may lie at another autocorrelation.
+        seen[at] = fit.log_evidence, fit.values
 
     shifts = {AUTOCORRELATION: math.nan}
     if abs(at) > _GRID[-1] - _STEP:

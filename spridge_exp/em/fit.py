@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spridge_exp.em.grid_search import Report, default_start
+from spridge_exp.em.grid_search import default_start
 from spridge_exp.em.multistart import OptimiserOptions, highest_laplace_maximum, highest_maximum
 from spridge_exp.em.newton import Maximum
 from spridge_exp.em.steps import plain_em
-from spridge_exp.inference.evidence import Evidence, Parameters, Problem
+from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.inference.laplace import Laplace, Mode, Working
 from spridge_exp.inference.posterior import ScaledCovariances
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.inference.shared_evidence import SharedEvidence
 from spridge_exp.priors.structure import Part, Structure
 from spridge_exp.support import linalg
+from spridge_exp.support.types import Log, Names, Parameters
 
 # A variance counts as zero if it explains less than this share of one row's worth of the data.
 _NO_DOF = 1e-3
@@ -37,7 +38,7 @@ class Fit:
     effective_dof: float  # without those of the fixed effects
     part_dof: Parameters  # the share of each part, by the name of its variance
     converged: bool
-    at_bounds: tuple[str, ...]
+    at_bounds: Names
     trace: np.ndarray  # each log evidence that beat all before it, the start first
     seconds: np.ndarray  # the time since the start, for each entry of the trace
     unseen: int  # the number of directions with a flat prior of which the data says nothing
@@ -47,7 +48,7 @@ class Fit:
 class Trace:
     """A trace records and reports the log evidence during a fit: each new best, or each value."""
 
-    def __init__(self, report: Report, only_rises: bool = True) -> None:
+    def __init__(self, report: Log, only_rises: bool = True) -> None:
         self._report, self._only_rises, self._began = report, only_rises, time.perf_counter()
         self.steps: list[tuple[float, float]] = []
 
@@ -205,7 +206,7 @@ def _result(evidence: Evidence, maximum: Maximum, trace: Trace) -> Fit:
     )
 
 
-def _at_bounds(evidence: Evidence, maximum: Maximum) -> tuple[str, ...]:
+def _at_bounds(evidence: Evidence, maximum: Maximum) -> Names:
     """Return the estimates at a limit, or so far toward one that the evidence is flat beyond."""
     derivatives, names = maximum.derivatives, []
     noise_dof = evidence.data.dof - derivatives.effective_dof
@@ -224,9 +225,7 @@ def _at_bounds(evidence: Evidence, maximum: Maximum) -> tuple[str, ...]:
     return _without_idle_shapes(names, evidence.structure, derivatives.part_dof)
 
 
-def _without_idle_shapes(
-    names: Iterable[str], structure: Structure, part_dof: Parameters
-) -> tuple[str, ...]:
+def _without_idle_shapes(names: Iterable[str], structure: Structure, part_dof: Parameters) -> Names:
     """Leave out the shapes of a part that other parts have replaced, since they do not matter."""
     lost = [] if structure.is_single else [k for k, dof in part_dof.items() if dof < _NO_DOF]
     idle = [name for name in structure.axes if structure.owners[name].variance in lost]

@@ -14,16 +14,16 @@ from operator import itemgetter
 
 import numpy as np
 import scipy
+from numpy.linalg import LinAlgError
 
 from spridge_exp.em.newton import Record, maximise
-from spridge_exp.inference.evidence import Evidence, Parameters, Problem, kernel_trace
+from spridge_exp.inference.evidence import Evidence, Problem, kernel_trace
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.matrices import ALL
 from spridge_exp.priors.parameter import SearchAxis, log_axis
 from spridge_exp.priors.structure import Part, Structure
 from spridge_exp.support import linalg
-
-Report = Callable[[str], None]  # it is given a line about the progress
+from spridge_exp.support.types import Log, Parameters
 
 # This is the axis of the variance that a part gives y, relative to what the first part gives.
 _SHARE = log_axis((1e-3, 1e3), (1e-3, 1e3))
@@ -143,7 +143,7 @@ def profile_at(evidence: Evidence, shape: Parameters) -> Profile:
             for name, kernel in evidence.workspace.part_kernels(unit):
                 weights[name] /= kernel_trace(kernel)
         curve, noises, scales = evidence.profile(shape | weights, step)
-    except np.linalg.LinAlgError:
+    except LinAlgError:
         return Profile([], np.zeros(0), np.zeros(0))
     rise = np.concatenate([[np.inf], np.diff(curve), [-np.inf]])
     rising = rise > 2e-5 * step  # less than this is a plateau, or rounding
@@ -160,7 +160,7 @@ def profile_at(evidence: Evidence, shape: Parameters) -> Profile:
     return Profile(peaks, curve, noises)
 
 
-def grid_search(evidence: Evidence, count: int, report: Report) -> list[Peak]:
+def grid_search(evidence: Evidence, count: int, report: Log) -> list[Peak]:
     """Return the peaks on a grid over all free shapes, and over the shares of several parts."""
     free = {name: axis for name, axis in evidence.axes.items() if name not in evidence.variances}
     free |= dict.fromkeys(evidence.structure.variances[1:], _SHARE)
@@ -171,7 +171,7 @@ def _peaks_on_grid(
     evaluate: Callable[[Parameters], Profile],
     axes: Mapping[str, SearchAxis],
     count: int,
-    report: Report,
+    report: Log,
 ) -> list[Peak]:
     """Return the peaks on a grid that no neighbouring shape beats, highest first."""
     shapes, near = grid_points(axes, count, with_boundary=True)
@@ -193,7 +193,7 @@ def _ranked(peaks: Iterable[Peak]) -> list[Peak]:
 
 
 def search_part(
-    evidence: Evidence, x: np.ndarray, part: Part, count: int, report: Report
+    evidence: Evidence, x: np.ndarray, part: Part, count: int, report: Log
 ) -> list[Peak]:
     """Return the peaks over one part's variance and shape, with the other parts as they are at x.
 
@@ -208,7 +208,7 @@ def search_part(
         correlation += evidence.workspace.kernel(structure.total(values, others)) / noise
     try:
         lower = linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
+    except LinAlgError:
         return []
     white = Reduced(
         linalg.solve_triangular(lower, data.root[:, part.columns]),
@@ -234,7 +234,7 @@ def search_part(
 
 
 def search_shared_part(
-    evidence: Evidence, x: np.ndarray, part: Part, count: int, report: Report
+    evidence: Evidence, x: np.ndarray, part: Part, count: int, report: Log
 ) -> list[Peak]:
     """Do what `search_part` does, for many targets.
 
@@ -259,7 +259,7 @@ def search_shared_part(
     return [Peak(peak.log_evidence - evidence.penalty(x), peak.values) for peak in peaks]
 
 
-def adaptive_grid_search(evidence: Evidence, count: int, report: Report) -> list[Peak]:
+def adaptive_grid_search(evidence: Evidence, count: int, report: Log) -> list[Peak]:
     """Return the peaks along one shape that has no narrow maxima, from few evaluations.
 
     The grid begins with `count` shapes. It gains a boundary point toward which the evidence rises,
@@ -343,9 +343,8 @@ def refined(evidence: Evidence, peak: Peak, max_iter: int, tol: float, record: R
         if ridge is None or len(ridge) < 2:
             break
         best, x = ridge[ridge[:, 0].argmax(), 1:], evidence.encode(peak.values)
-        if (
-            not peak.curvature
-        ):  # the top is at an end, or the polynomial is no guide: look beside it
+        if not peak.curvature:
+            # The top is at an end, or the polynomial is no guide, so look beside the best point.
             apart = np.abs(ridge[:, -1] - best[-1])
             if count > 1 or not apart.any():
                 break

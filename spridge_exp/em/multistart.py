@@ -10,13 +10,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spridge_exp.em import grid_search
-from spridge_exp.em.grid_search import Peak, Report, default_start
+from spridge_exp.em.grid_search import Peak, default_start
 from spridge_exp.em.newton import Maximum, Record, ignore, maximise
-from spridge_exp.inference.evidence import Evidence, Parameters
+from spridge_exp.inference.evidence import Evidence
 from spridge_exp.inference.laplace import Laplace
 from spridge_exp.inference.shared_evidence import SharedEvidence
 from spridge_exp.priors.structure import Part
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Log, Parameters
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class OptimiserOptions:
     # The steps from one start end after this many, or once a step promises less than `tol`.
     max_iter: int = 200
     tol: float = 1e-6
-    report: Report = ignore
+    report: Log = ignore
 
     # A grid search gives at most this many starts, none of them further than this below the best.
     max_starts: int = 4

@@ -9,16 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from numpy.linalg import LinAlgError
 from scipy.linalg import block_diag
 
 from spridge_exp.em.newton import Maximum, Record, promised_gain
-from spridge_exp.inference.evidence import Evidence, Parameters, Point
+from spridge_exp.inference.evidence import Evidence, Point
 from spridge_exp.inference.posterior import conditional_root
 from spridge_exp.priors.matrices import Matrix, Total, blocks_of
-from spridge_exp.priors.on_sites import PriorOnSites, Values
+from spridge_exp.priors.on_sites import PriorOnSites
 from spridge_exp.priors.precision import Precision
 from spridge_exp.support import linalg, memory
+from spridge_exp.support.linalg import sum_of_squares
 from spridge_exp.support.settings import prefixed
+from spridge_exp.support.types import Parameters
 
 # The M-step inverts the covariance. This share of the variance is added to its diagonal in both
 # steps, so that two sites at one place, or a long range, leave it invertible.
@@ -127,13 +130,13 @@ def _maximise_levels(prior: PriorOnSites, now: Parameters, roots: list[np.ndarra
     return levels | {"variance": now["variance"] * float(np.exp(move[0]))}
 
 
-def prior_term(prior: PriorOnSites, values: Values, root: np.ndarray) -> tuple[float, float]:
+def prior_term(prior: PriorOnSites, values: Parameters, root: np.ndarray) -> tuple[float, float]:
     """Return the prior's term of -2 Q at the best variance for a shape, and that variance.
 
     The term is ln |Sigma| + tr(Sigma^-1 T T'), where T is `root`.
     """
     log_determinant, white = whitened(prior.at(values), root)
-    d, trace = len(root), float(np.einsum("ij,ij->", white, white))
+    d, trace = len(root), sum_of_squares(white)
     variance = prior.fixed.get("variance", max(trace / d, 1e-300))
     penalty = sum(
         axis.encode(values[k]) ** 2 for k, axis in prior.axes.items() if axis.has_hyperprior
@@ -151,8 +154,8 @@ def whitened(matrix: Matrix, columns: np.ndarray) -> tuple[float, np.ndarray]:
 
 def maximise_prior(
     prior: PriorOnSites,
-    start: Values,
-    term: Callable[[Values], tuple[float, float]],
+    start: Parameters,
+    term: Callable[[Parameters], tuple[float, float]],
 ) -> Parameters:
     """Minimise a `prior_term` over the shape by L-BFGS-B. The result is no worse than the start."""
     axes = prior.axes
@@ -165,7 +168,7 @@ def maximise_prior(
         shape = {name: axis.decode(at) for (name, axis), at in zip(axes.items(), x, strict=True)}
         try:
             value, its_variance = term(prior.fixed | shape)
-        except np.linalg.LinAlgError:
+        except LinAlgError:
             return 1e3
         if value < least:
             best, least, variance = shape, value, its_variance

@@ -1,7 +1,5 @@
 """`SpatialModel` holds what the estimators have in common, which is all but their likelihood."""
 
-import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from spridge_exp.estimator import persistence
 from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
-from spridge_exp.estimator.problem import Report, ResolvedSettings, resolve
+from spridge_exp.estimator.problem import ResolvedSettings, resolve
 from spridge_exp.estimator.result import FitResult, internal, name_tuples, union
 from spridge_exp.estimator.summary import cautions, summarise
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, term_params, with_params
@@ -27,6 +25,8 @@ from spridge_exp.sites import Sites
 from spridge_exp.support import storage
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.types import FilePath, Log, Names, Parameters, Values
+from spridge_exp.support.words import tell
 
 _PROGRESS_SECONDS = 5.0  # between the lines of a long fit
 
@@ -74,7 +74,7 @@ class FittedAttribute:
 class SpatialModel(BaseEstimator):
     """A spatial model has a linear predictor with a Gaussian prior, and a Gaussian posterior."""
 
-    _KINDS: ClassVar[tuple[str, ...]]  # its sections in a file: for one target, then for many
+    _KINDS: ClassVar[Names]  # its sections in a file: for one target, then for many
 
     prior: str | Prior = DEFAULT_PRIOR
     sites: Sites | None = None
@@ -117,7 +117,7 @@ class SpatialModel(BaseEstimator):
         self._result = replace(self._fitted, converged=np.full(len(self._fitted.coef), converged))
 
     @property
-    def at_bounds_(self) -> tuple[str, ...]:
+    def at_bounds_(self) -> Names:
         """These are the names of the estimates that lie on a bound for any target."""
         return union(self._fitted.at_bounds)
 
@@ -136,7 +136,7 @@ class SpatialModel(BaseEstimator):
         return self._fitted.squeezed(np.sqrt(self._result.variances().T))
 
     @property
-    def param_std_(self) -> dict[str, float]:
+    def param_std_(self) -> Parameters:
         """These are the standard errors of the estimated hyperparameters, for one target.
 
         They are computed on first use. That of an estimate on a bound is NaN.
@@ -148,7 +148,7 @@ class SpatialModel(BaseEstimator):
         (batch,) = self._result.batches
         return dict(batch.posterior.standard_errors)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> Values:
         """Return the arguments of the estimator.
 
         Parameters
@@ -243,7 +243,7 @@ class SpatialModel(BaseEstimator):
         """
         return summarise(self, self._fitted)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the fitted model to a file, which every later release can `load`.
 
         The file is a ZIP archive of JSON and arrays, and holds no code. It appears whole or not at
@@ -268,7 +268,7 @@ class SpatialModel(BaseEstimator):
         storage.write_archive(path, dict([to_section(self)]))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
+    def load(cls, path: FilePath) -> Self:
         """Read a model that `save` or a run wrote. No code is run from the file.
 
         Parameters
@@ -331,14 +331,17 @@ class SpatialModel(BaseEstimator):
             self, X, reset=reset, skip_check_array=is_lazy(X), ensure_all_finite=False
         )
 
-    def _require_target(self, y: Any) -> None:
+    def _checked_for_fit(self, X: Any, y: Any) -> Any:
+        """Return X as `fit` uses it, and record its columns."""
+        X = self._checked(X, reset=True)
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+        return X
 
-    def _begin_fit(self, n: int, d: int) -> tuple[ResolvedSettings, Report]:
+    def _begin_fit(self, n: int, d: int) -> tuple[ResolvedSettings, Log]:
         """Forget any earlier fit, and return the checked settings and a way to report progress."""
-        vars(self).pop("_result", None)
+        self.__dict__.pop("_result", None)
         self._section = self._preprocessing = None
         self.n_features_in_ = d
         # `save` stores these as they are now, whatever is set later.
@@ -366,7 +369,7 @@ class SpatialModel(BaseEstimator):
         return np.concatenate(means), np.concatenate(variances)
 
 
-def progress_of(model: SpatialModel) -> Report:
+def progress_of(model: SpatialModel) -> Log:
     """Return a function that prints a line of progress on standard error.
 
     It prints every line if the model is `verbose`. With "auto" it is silent at first, and then
@@ -379,13 +382,13 @@ def progress_of(model: SpatialModel) -> Report:
         elapsed = time.monotonic() - began
         if elapsed >= due if model.verbose == "auto" else model.verbose:
             line = f"{type(model).__name__}, {elapsed:.0f} s: {message}"
-            print(line, file=sys.stderr, flush=True)
+            tell(line)
             due = elapsed + _PROGRESS_SECONDS
 
     return report
 
 
-def target_names(model: object) -> tuple[str, ...]:
+def target_names(model: object) -> Names:
     """Return the names of the targets that a model fitted together. Any other model has none."""
     result = getattr(model, "_result", None)
     return result.target_names if isinstance(result, FitResult) else ()

@@ -23,7 +23,7 @@ import sklearn
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from spridge_exp.estimator.problem import Report, TrainingRows
+from spridge_exp.estimator.problem import TrainingRows
 from spridge_exp.inference import folds as folding
 from spridge_exp.inference.evidence import Evidence, Point, Problem
 from spridge_exp.inference.posterior import (
@@ -35,6 +35,7 @@ from spridge_exp.inference.posterior import (
 from spridge_exp.inference.reduction import FixedEffects, reduce, reduce_targets
 from spridge_exp.inference.statistics import Statistics, chosen_rows
 from spridge_exp.support import linalg
+from spridge_exp.support.types import Log
 
 Split = tuple[np.ndarray, np.ndarray]  # masks of the rows to train on, and of the rows to predict
 
@@ -160,7 +161,7 @@ def calibrate_targets(
     rows: TrainingRows,
     Y: np.ndarray,
     splits: list[Split],
-    report: Report,
+    report: Log,
 ) -> list[Calibration]:
     """Return a calibration for each column of Y, which holds the targets of one posterior.
 

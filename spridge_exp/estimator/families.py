@@ -18,6 +18,7 @@ from spridge_exp.estimator.generalized import (
     check_counts,
 )
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
+from spridge_exp.support.types import Arrays, Names, Parameters
 
 # A fitter may return any object that has `predict(X)`. Its other attributes are optional.
 Model = Any
@@ -28,7 +29,7 @@ class Family:
 
     name: ClassVar[str] = "gaussian"  # the value of `model.family`
     estimator: ClassVar[type[SpatialModel]] = SpatialRidge
-    columns: ClassVar[tuple[str, ...]] = ("predicted", "std", "lower", "upper")
+    columns: ClassVar[Names] = ("predicted", "std", "lower", "upper")
     is_gaussian: ClassVar[bool] = True  # so that any fitter can fit it, and any number is a target
     has_classes: ClassVar[bool] = False  # so that the target holds labels
     takes_many_targets: ClassVar[bool] = True  # or else each target gets a model of its own
@@ -40,13 +41,13 @@ class Family:
     def check_target(self, values: np.ndarray, name: str) -> None:
         """Raise a ValueError that begins with `name` if these distinct values cannot be fitted."""
 
-    def parameters(self, model: Model) -> dict[str, float]:
+    def parameters(self, model: Model) -> Parameters:
         """Return the family's own estimates for a model of one target, but the noise variance."""
         if getattr(model, "noise", None) == "ar1":
             return {AUTOCORRELATION: getattr(model, "autocorrelation_", np.nan)}
         return {}
 
-    def predictions(self, model: Model, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    def predictions(self, model: Model, X: np.ndarray, level: float) -> Arrays:
         """Return the `columns` for the rows of X, with intervals that have the chance `level`."""
         mean, std = mean_and_std(model, X)
         return dict(zip(self.columns, (mean, std, *self._interval(mean, std, level)), strict=True))
@@ -69,7 +70,7 @@ class Binary(Family):
     def check_target(self, values: np.ndarray, name: str) -> None:
         check_classes(list(np.asarray(values, dtype=object)), name)
 
-    def predictions(self, model: Model, X: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    def predictions(self, model: Model, X: np.ndarray, level: float) -> Arrays:
         probability = model.predict_proba(X)[:, 1] if len(X) else np.zeros(0)
         likelier = model.classes_[(probability > 0.5).astype(int)]
         return {"predicted": likelier, "probability": probability}
@@ -88,7 +89,7 @@ class Count(Family):
         if len(fractions):
             raise ValueError(f"{name} holds {fractions[0]:g}, and a count is a whole number.")
 
-    def parameters(self, model: Model) -> dict[str, float]:
+    def parameters(self, model: Model) -> Parameters:
         return {"dispersion": model.dispersion_}
 
     def _interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
@@ -100,13 +101,6 @@ class Count(Family):
 
 GAUSSIAN, BINARY, COUNT = Family(), Binary(), Count()
 FAMILIES = {family.name: family for family in (GAUSSIAN, BINARY, COUNT)}
-
-
-def family_named(name: str) -> Family:
-    """Return the family of this name, or raise a ValueError that lists the families."""
-    if name not in FAMILIES:
-        raise ValueError(f"There is no family {name!r}. The families are {', '.join(FAMILIES)}.")
-    return FAMILIES[name]
 
 
 def family_of(model: Model) -> Family:

@@ -9,14 +9,14 @@ every target, and computes a posterior again whenever one is needed.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
 from spridge_exp.estimator.calibration import Calibration, Split, TooFewRows, calibrate_targets
-from spridge_exp.estimator.problem import Report, ResolvedSettings, TrainingRows
+from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import Batch, FitResult, map_arrays, name_tuples, union
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.posterior import Posterior
@@ -25,12 +25,13 @@ from spridge_exp.inference.statistics import Statistics, chosen_rows
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Arrays, Log, Names, Values
 
 
 def fit_target(
     settings: ResolvedSettings,
     data: tuple[Problem, FixedEffects] | TrainingRows,
-    report: Report,
+    report: Log,
     shared: Fit | None = None,
 ) -> FitResult:
     """Fit one target, from its reduced problem or, if its noise is autocorrelated, from its rows.
@@ -184,12 +185,12 @@ class RecomputedBatches:
 
     settings: ResolvedSettings | str  # or else the message that says which prior is missing
     rows: KeptRows
-    hyperparameters: dict[str, np.ndarray]
+    hyperparameters: Arrays
     autocorrelation: np.ndarray
     are_scaled: bool  # whether the targets of a group can share a batch
     _only: Batch | None = field(default=None, repr=False)  # kept, if one serves all targets
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Values:
         return vars(self) | {"_only": None}
 
     def __iter__(self) -> Iterator[Batch]:
@@ -217,8 +218,8 @@ def fit_targets(
     rows: TrainingRows,
     statistics: Statistics,
     Y: np.ndarray,
-    names: tuple[str, ...],
-    report: Report,
+    names: Names,
+    report: Log,
 ) -> FitResult:
     """Fit the columns of Y, in which NaN marks a gap. `rows` and `statistics` have a y of zero."""
     present = ~np.isnan(Y) & (rows.weight > 0)[:, None]
@@ -297,8 +298,8 @@ def _fit_one_by_one(
     settings: ResolvedSettings,
     rows: TrainingRows,
     Y: np.ndarray,
-    names: tuple[str, ...],
-    report: Report,
+    names: Names,
+    report: Log,
     shared: Fit | None,
 ) -> Iterator[FitResult]:
     """Yield the fit that each target would have alone, but at any shape that the targets share."""
@@ -328,7 +329,7 @@ def _joined(parts: Sequence[FitResult], order: np.ndarray) -> FitResult:
 
 
 def calibrated(
-    result: FitResult, rows: TrainingRows, Y: np.ndarray, splits: list[Split], report: Report
+    result: FitResult, rows: TrainingRows, Y: np.ndarray, splits: list[Split], report: Log
 ) -> FitResult:
     """Return the result with a calibration for each column of Y (n, q), its training targets."""
     found: dict[int, Calibration] = {}
@@ -347,7 +348,7 @@ def calibrated(
 
 @contextmanager
 def _naming_target(
-    names: tuple[str, ...], target: int, kind: type[ValueError] = ValueError
+    names: Names, target: int, kind: type[ValueError] = ValueError
 ) -> Iterator[None]:
     """Begin the message of an error with the name of the target, if the targets have names."""
     try:

@@ -15,13 +15,14 @@ from spridge_exp.em.fit import fit_laplace
 from spridge_exp.em.grid_search import default_start
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.fitting import result_of
-from spridge_exp.estimator.problem import ModelSettings, Report, ResolvedSettings
+from spridge_exp.estimator.problem import ModelSettings, ResolvedSettings
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.inference.laplace import Laplace, Mode, Observed
 from spridge_exp.inference.likelihoods import Bernoulli, Likelihood, Poisson, averaged_log_odds
 from spridge_exp.inference.posterior import Posterior, standard_errors
-from spridge_exp.inference.statistics import Statistics, accumulate, check_finite
+from spridge_exp.inference.statistics import accumulate, check_finite
 from spridge_exp.support import linalg
+from spridge_exp.support.types import Log
 
 _STEP = 0.02  # of a difference of gradients, which must dwarf the error of a mode
 _UNBOUNDED = 1e5  # a posterior variance of the linear predictor that only a flat prior can leave
@@ -50,7 +51,7 @@ class Generalized(SpatialModel):
     def _fit_mode(
         self,
         settings: ResolvedSettings,
-        report: Report,
+        report: Log,
         X: Any,
         y: np.ndarray,
         weight: np.ndarray,
@@ -74,7 +75,7 @@ class Generalized(SpatialModel):
 
 def _checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
     """Return each row's weight, once X, y and the weights prove finite and of one length."""
-    accumulate(Statistics, [(X, y, sample_weight)], keeps_light_rows=False)
+    accumulate([(X, y, sample_weight)], keeps_light_rows=False)
     return np.ones(len(y)) * (1 if sample_weight is None else np.asarray(sample_weight, float))
 
 
@@ -166,8 +167,7 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         >>> SpatialLogistic().fit(X, y).converged_
         True
         """
-        X = self._checked(X, reset=True)
-        self._require_target(y)
+        X = self._checked_for_fit(X, y)
         y = column_or_1d(y, warn=True)
         assert_all_finite(y, input_name="y")
         check_classification_targets(y)
@@ -353,8 +353,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         >>> round(SpatialPoisson().fit(X, y, exposure=2).intercept_)
         0
         """
-        X = self._checked(X, reset=True)
-        self._require_target(y)
+        X = self._checked_for_fit(X, y)
         y = column_or_1d(y, dtype=float, warn=True)
         settings, report = self._begin_fit(*X.shape)
         weight, exposure = _checked_weights(X, y, sample_weight), _exposure(exposure, len(y))

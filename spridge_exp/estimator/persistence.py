@@ -24,16 +24,14 @@ from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.problem import TrainingRows, feature_names, resolve, terms_of
 from spridge_exp.estimator.result import Batch, FitResult, StoredPosterior, internal, name_tuples
 from spridge_exp.estimator.terms import Term, structure_of
-from spridge_exp.inference.posterior import DenseCovariance, ImplicitCovariance
+from spridge_exp.inference.posterior import DenseCovariance, ImplicitCovariance, PosteriorCovariance
 from spridge_exp.inference.reduction import FixedEffects
 from spridge_exp.inference.statistics import pack, unpack
 from spridge_exp.priors.base import PRIORS, Combination, Prior, Product, Sum, own_prior
 from spridge_exp.sites.coordinates import Factor, Sites, upright_adjacency
 from spridge_exp.support.settings import prefixed, under
 from spridge_exp.support.storage import Section
-
-Values = dict[str, Any]
-Arrays = dict[str, np.ndarray]
+from spridge_exp.support.types import Arrays, Names, Values
 
 # Each kind of model has a section of its own, so that a release which lacks a kind refuses it.
 _ELSEWHERE = "Apply it with the command `predict`, or through MLflow"
@@ -54,7 +52,7 @@ class _Field(NamedTuple):
     key: str
     name: str
     convert: Callable[[Any], Any] = np.asarray  # from what the file holds
-    kinds: tuple[str, ...] = tuple(KINDS)
+    kinds: Names = tuple(KINDS)
     is_array: bool = False  # or else it is a value in the manifest
 
 
@@ -226,7 +224,9 @@ def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
     """Give a new model its stored settings, and return its result. Nothing is imported."""
     coef, model._preprocessing = read_coefficients(section)
     values, arrays = section.values, section.arrays
-    stored = _DEFAULTS | {"fitted": values["prior_params_"], "coef_": coef} | values | arrays
+    stored: Values = (
+        _DEFAULTS | {"fitted": values["prior_params_"], "coef_": coef} | values | arrays
+    )
     model.set_params(**{name: stored[name] for name in _ATTRIBUTES if hasattr(model, name)})
     model.sites = _read_sites(values, arrays)
     model.prior = _prior_setting(values["prior"])
@@ -252,7 +252,7 @@ def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
         calibrations = values["calibrations"] or []
     else:
         errors = {k: np.nan if v is None else v for k, v in values["standard_errors"].items()}
-        covariance: DenseCovariance | ImplicitCovariance | str
+        covariance: PosteriorCovariance | str
         if "posterior_root" in arrays:
             covariance = DenseCovariance(arrays["posterior_root"])
         else:

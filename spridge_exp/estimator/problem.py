@@ -1,6 +1,6 @@
 """An estimator's settings and its training rows are checked here, and turned into a `Problem`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -24,11 +24,11 @@ from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_sha
 from spridge_exp.priors.structure import Structure, mean_basis
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import Settings
+from spridge_exp.support.types import Log, Parameters
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
-Report = Callable[[str], None]  # takes a line of progress
 
 _STEP_TOLERANCE = 0.15  # as a share of a step, so that months count as one step each
 
@@ -44,8 +44,8 @@ class ModelSettings(Settings):
 
     def model_post_init(self, context: Any) -> None:
         if self.noise_variance and self.noise_start:
-            held = f"{self.config_prefix}noise_variance"
-            raise self.refusal("noise_start", f"has no use while {held} is held")
+            reason = f"has no use while {self.config_prefix}noise_variance is held"
+            raise self.refusal("noise_start", reason)
 
 
 class SearchSettings(Settings):
@@ -176,7 +176,7 @@ class ResolvedSettings:
     mean_coef: np.ndarray | None
     model: ModelSettings
     search: SearchSettings
-    fixed: dict[str, float] = field(default_factory=dict)  # a shape that several targets share
+    fixed: Parameters = field(default_factory=dict)  # a shape that several targets share
 
     def problem(
         self, statistics: Statistics, rows: float | None = None
@@ -197,7 +197,7 @@ class ResolvedSettings:
         data = replace(problem.data, flat_log_determinant=log_determinant)
         return replace(problem, data=data), effects
 
-    def options(self, report: Report) -> OptimiserOptions:
+    def options(self, report: Log) -> OptimiserOptions:
         """Return the options of the optimiser, with the starting values that the user gave."""
         start = dict(self.structure.start)
         if self.model.noise_start:

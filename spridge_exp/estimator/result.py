@@ -16,27 +16,27 @@ import numpy as np
 
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.inference.posterior import (
-    DenseCovariance,
-    ImplicitCovariance,
     Posterior,
+    PosteriorCovariance,
     coef_variances,
     uncertainty,
 )
 from spridge_exp.inference.reduction import FixedEffects
 from spridge_exp.support import linalg
+from spridge_exp.support.types import Arrays, Names, Parameters
+from spridge_exp.support.words import distinct
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPosterior:
     """This is what a file keeps of the posterior of one target."""
 
-    stored: (
-        DenseCovariance | ImplicitCovariance | str
-    )  # or else the message that names a missing prior
-    standard_errors: dict[str, float]
+    # A text in place of the covariance is the message that names a missing prior.
+    stored: PosteriorCovariance | str
+    standard_errors: Parameters
 
     @property
-    def covariance(self) -> DenseCovariance | ImplicitCovariance:
+    def covariance(self) -> PosteriorCovariance:
         """Return the posterior covariance, or raise a ValueError if it needs a missing prior."""
         if isinstance(self.stored, str):
             raise ValueError(self.stored)
@@ -68,9 +68,9 @@ class Estimates:
 
     coef: np.ndarray  # (q, columns of X)
     intercept: np.ndarray
-    hyperparameters: dict[str, np.ndarray]  # all of them, with any local variances
-    prior_params: dict[str, np.ndarray]  # those that the prior declares
-    part_dof: dict[str, np.ndarray]
+    hyperparameters: Arrays  # all of them, with any local variances
+    prior_params: Arrays  # those that the prior declares
+    part_dof: Arrays
     prior_variance: np.ndarray | None  # (q, sites)
     prior_mean: np.ndarray  # (q, sites)
     prior_mean_coef: np.ndarray  # (q, terms of the mean)
@@ -95,9 +95,9 @@ class FitResult(Estimates):
     trace: np.ndarray
     trace_seconds: np.ndarray
     evidence_comparable: bool
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()  # the notes that `fit` also warns of
-    target_names: tuple[str, ...] = ()  # a single target has no name
+    notes: Names
+    warnings: Names = ()  # the notes that `fit` also warns of
+    target_names: Names = ()  # a single target has no name
     batches: Iterable[Batch] = ()  # between them they hold each target once
     calibrations: Sequence[Calibration] = ()  # one for each target, or none
 
@@ -199,6 +199,6 @@ def name_tuples(names: Iterable[Iterable[str]]) -> np.ndarray:
     return np.fromiter(map(tuple, names), dtype=object)
 
 
-def union(lists: Iterable[Iterable[str]]) -> tuple[str, ...]:
+def union(lists: Iterable[Iterable[str]]) -> Names:
     """Return each item of some lists once, in the order in which they first appear."""
-    return tuple(dict.fromkeys(item for items in lists for item in items))
+    return tuple(distinct(chain(*lists)))

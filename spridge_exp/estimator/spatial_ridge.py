@@ -188,13 +188,12 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         (2, 20)
         """
         dates = next((d for d in (times, times_of(X), times_of(y)) if d is not None), None)
-        X, columns = self._checked(X, reset=True), getattr(y, "columns", None)
-        self._require_target(y)
+        X, columns = self._checked_for_fit(X, y), getattr(y, "columns", None)
         Y = _many_targets(y, X.shape[0])
         y = column_or_1d(y, warn=True) if Y is None else np.zeros(len(Y))
         settings, report = self._begin_fit(*X.shape)
         with linalg.threads_for(X.shape[1], max(X.shape)):
-            statistics = accumulate(Statistics, [(X, y, sample_weight)], report)
+            statistics = accumulate([(X, y, sample_weight)], report)
         rows = TrainingRows.of(X, y, sample_weight, bool(self.noise), dates)
         splits = calibration_splits(self.calibration, rows, groups)
         if Y is None:
@@ -235,7 +234,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         >>> np.allclose(model.coef_, SpatialRidge().fit(X, y).coef_)
         True
         """
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         self._labels = None
         settings, report = self._begin_fit(stored_shape(statistics)[0], statistics.n_features)
         for name, value in ("noise", self.noise), ("calibration", self.calibration):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -10,6 +9,7 @@ from sklearn.base import BaseEstimator
 from spridge_exp.em.autocorrelation import AUTOCORRELATION
 from spridge_exp.estimator.problem import feature_names
 from spridge_exp.estimator.result import FitResult
+from spridge_exp.support.types import Names, Values
 
 _NOT_CONVERGED = "The fit stopped short of a maximum"
 
@@ -53,7 +53,7 @@ def _cautions_of_many(result: FitResult) -> list[str]:
     return messages
 
 
-def _estimates(model: BaseEstimator) -> dict[str, Any]:
+def _estimates(model: BaseEstimator) -> Values:
     """Return the hyperparameters that a summary lists, those of the noise first."""
     noise = {"noise_variance": model.noise_variance_} if hasattr(model, "noise") else {}
     if noise and model.noise:
@@ -124,13 +124,13 @@ def _describe_many(model: BaseEstimator, result: FitResult) -> tuple[str, list[s
     """Return the same for many targets, whose table gives the range of each estimate."""
     values = _estimates(model) | {"rows": result.rows, "effective dof": result.effective_dof}
     values |= {f"  {name}": dof for name, dof in result.part_dof.items()}
-    rows: list[tuple[str, ...]] = [("", "least", "median", "most")]
+    rows: list[Names] = [("", "least", "median", "most")]
     rows += [(k, *(f"{x:.6g}" for x in np.quantile(v, (0, 0.5, 1)))) for k, v in values.items()]
     lines = [f"log evidence {result.log_evidence.sum():.3f} in all", *_table(rows, (12, 12, 12))]
     return f"{len(result.coef):,} targets", lines, []
 
 
-def _table(rows: Sequence[tuple[str, ...]], widths: Sequence[int]) -> list[str]:
+def _table(rows: Sequence[Names], widths: Sequence[int]) -> list[str]:
     """Return an empty line, and then each row with its name at the left of its aligned cells."""
     width = max(len(row[0]) for row in rows)
     lines = (

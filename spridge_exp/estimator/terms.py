@@ -14,6 +14,7 @@ from spridge_exp.priors.matrices import ALL, Columns, compact
 from spridge_exp.priors.structure import Structure, parts_of
 from spridge_exp.sites import Sites
 from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.types import Values
 
 DEFAULT_PRIOR = "matern"
 
@@ -213,9 +214,9 @@ def _line(d: int) -> Sites:
     return Sites.from_coords(np.arange(d))
 
 
-def term_params(terms: Any) -> dict[str, Any]:
+def term_params(terms: Any) -> Values:
     """Return the terms' settings under keys such as NAME__prior and NAME__prior__SETTING."""
-    params: dict[str, Any] = {}
+    params: Values = {}
     for term in terms if isinstance(terms, list | tuple) else ():
         if isinstance(term, Term):
             nested = term.prior.get_params() if isinstance(term.prior, Prior) else {}
@@ -224,7 +225,7 @@ def term_params(terms: Any) -> dict[str, Any]:
     return params
 
 
-def with_params(terms: Any, params: dict[str, Any], default: str | Prior) -> list[Term]:
+def with_params(terms: Any, params: Values, default: str | Prior) -> list[Term]:
     """Return new terms with some of their `term_params` changed."""
     changed, left = [], set(params)
     for term in checked_terms(terms):

@@ -5,16 +5,16 @@ A pattern is a path or a glob in the settings of a data source.
 
 import hashlib
 import json
-import sys
 from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment.ownership import is_result
-from spridge_exp.readers.files import list_files, listing
+from spridge_exp.readers.files import list_files
 from spridge_exp.results.records import Content, Inputs, Plan, PlannedJob
 from spridge_exp.support.storage import sha256
+from spridge_exp.support.words import listing, tell
 
 
 class InputChanged(ValueError):
@@ -68,7 +68,10 @@ def reconcile(plan: Plan, now: Inputs, used: set[str], needed: set[str]) -> Inpu
     if plan.inputs is None:
         names = _by_name(select(now, used))
         if names:
-            _warn(f"The finished jobs have no fingerprint: {listing(names)} may have changed.")
+            tell(
+                "Warning: The finished jobs have no fingerprint: "
+                f"{listing(names)} may have changed."
+            )
         return None  # today's files must not vouch for them
     # Results may outlive their data, as long as no job has to read it.
     gone = select(plan.inputs, used - needed - now.keys())
@@ -81,7 +84,7 @@ def reconcile(plan: Plan, now: Inputs, used: set[str], needed: set[str]) -> Inpu
         )
     if gone:
         missing = listing(_by_name(gone))
-        _warn(f"These results were computed earlier, from data that is gone: {missing}.")
+        tell(f"Warning: These results were computed earlier, from data that is gone: {missing}.")
     return now | gone
 
 
@@ -90,11 +93,7 @@ def warn_of_changes(patterns: Iterable[str], earlier: Inputs) -> None:
     now = take(patterns, earlier)
     changed = changes(select(earlier, now), select(now, earlier))  # it may name other files
     if changed:
-        _warn(f"The data is not what the job first read: {changed}.")
-
-
-def _warn(message: str) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+        tell(f"Warning: The data is not what the job first read: {changed}.")
 
 
 def _by_name(inputs: Inputs) -> Mapping[str, Content]:

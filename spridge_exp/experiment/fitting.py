@@ -17,6 +17,8 @@ from spridge_exp.fitters.fitted import Fitted, SeparateModels
 from spridge_exp.results.records import INCOMPARABLE, parameter_column
 from spridge_exp.results.scores import score_target
 from spridge_exp.support import memory
+from spridge_exp.support.types import Values
+from spridge_exp.support.words import first_notes
 
 _MOST_NOTES = 12
 
@@ -27,7 +29,7 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
     if dataset.targets and not (setup.fitter.takes_many_targets and family.takes_many_targets):
         return _fit_separately(setup, dataset, is_large)
     start = time.perf_counter()
-    keywords: dict[str, Any] = {
+    keywords: Values = {
         "terms": setup.terms(dataset.terms),
         "unpenalized": list(dataset.unpenalized) or None,
         "verbose": is_large and "auto",
@@ -69,9 +71,7 @@ def _fit_separately(
         models.append(fitted.model)
         seconds += taken
         notes += [f"{name}: {note}" for note in said]
-    if len(notes) > _MOST_NOTES:
-        notes[_MOST_NOTES:] = [f"there are {len(notes) - _MOST_NOTES:,} more such notes."]
-    return Fitted(SeparateModels(models), d), seconds, notes
+    return Fitted(SeparateModels(models), d), seconds, first_notes(notes, _MOST_NOTES)
 
 
 def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
@@ -129,9 +129,9 @@ def score_targets(
     ]
 
 
-def result_row(fitted: Fitted, scores: Mapping[str, float]) -> dict[str, Any]:
+def result_row(fitted: Fitted, scores: Mapping[str, float]) -> Values:
     """Return the estimates, the scores and the flags of one target. What a model lacks is empty."""
-    row: dict[str, Any] = estimates(fitted)
+    row: Values = estimates(fitted)
     row |= {"log_evidence": float(fitted.number("log_evidence_")), **scores}
     if fitted.get("evidence_comparable_") is False:
         row[INCOMPARABLE] = True
@@ -149,7 +149,7 @@ def estimates(fitted: Fitted) -> dict[str, float]:
     return _parameter_columns(fitted.number("noise_variance_"), fitted.parameters, mean)
 
 
-def true_values(truth: Truth) -> dict[str, Any]:
+def true_values(truth: Truth) -> Values:
     """Return what the data was drawn from, under the estimates' names with `true_` in front."""
     values = _parameter_columns(truth.noise_variance, truth.params, truth.mean)
     return {"truth": truth.prior} | {f"true_{name}": value for name, value in values.items()}

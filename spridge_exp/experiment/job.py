@@ -14,9 +14,10 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from spridge_exp.experiment import fingerprint, ownership
-from spridge_exp.experiment.setups import Size, packages_of
+from spridge_exp.experiment.setups import Size, packages_of, read_setup
 from spridge_exp.results import records
 from spridge_exp.results.records import PROGRESS, Inputs, Outcome, PlannedJob, describe_error
+from spridge_exp.support.words import distinct
 
 _LIBRARIES = ("spridge_exp", "numpy", "scipy", "scikit-learn", "hydra-core")
 
@@ -64,22 +65,21 @@ def run_job(
 ) -> Outcome:
     """Run a job into `folder`. An error becomes its outcome, unless that cannot be written."""
     # The parent imports this module too, and starts the workers sooner without scikit-learn.
-    from spridge_exp.experiment.job_fits import Collected, run_fits
+    from spridge_exp.experiment.job_fits import Collected, Fits
 
-    started, collected = time.time(), Collected()
+    started, collected, progress = time.time(), Collected(), folder / PROGRESS
     ownership.check_bookkeeping(folder)  # the job may have waited for hours
     # An earlier attempt may have been killed, or queued again by Slurm.
-    (folder / PROGRESS).unlink(missing_ok=True)
+    progress.unlink(missing_ok=True)
     ownership.remove_staging(folder)
     # Files move into place together, so the folder never holds half of a job.
     with ownership.staging_folder(folder) as staging:
         with around_fits:
             try:
                 job, inputs = _as_seen_from_here(assignment)
-                is_large, workers = assignment.size.is_large, assignment.workers
-                for _ in run_fits(job, staging, is_large, inputs, collected, workers):
-                    with (folder / PROGRESS).open("ab") as progress:
-                        progress.write(b".")
+                setup, is_large = read_setup(job.config), assignment.size.is_large
+                fits = Fits(job, setup, staging, progress, is_large, inputs, collected)
+                fits.run(assignment.workers)
             except (Exception, SystemExit) as failure:
                 collected.error = describe_error(failure)
                 collected.tracebacks.append(traceback.format_exc())
@@ -94,7 +94,7 @@ def run_job(
     outcome = Outcome(
         error=collected.error,
         parameters=collected.parameters,
-        notes=list(dict.fromkeys(collected.notes)),  # replicates repeat them
+        notes=distinct(collected.notes),  # replicates repeat them
         files=files,
         versions=_versions(assignment.job),
         started=started,
@@ -104,7 +104,7 @@ def run_job(
     )
     ownership.check_bookkeeping(folder)
     records.write_record(folder, outcome)
-    (folder / PROGRESS).unlink(missing_ok=True)
+    progress.unlink(missing_ok=True)
     return outcome
 
 

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -18,26 +17,28 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.estimator.base import FitWarning
 from spridge_exp.experiment import fingerprint, fitting
 from spridge_exp.experiment.folds import divide
-from spridge_exp.experiment.setups import Setup, read_setup
+from spridge_exp.experiment.setups import Setup
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.coefficients import write_coefficients
-from spridge_exp.results.predictions import Columns, predict_rows
+from spridge_exp.results.predictions import predict_rows
 from spridge_exp.results.records import Inputs, PlannedJob, describe_error
 from spridge_exp.results.scores import SCORES, nrmse
+from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Arrays, Notes, Scores, Values
 
 
 @dataclass
 class Collected:
     """This collects what a job has produced so far, so that it outlasts an error."""
 
-    rows: list[dict[str, Any]] = field(default_factory=list)
-    trace: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[Values] = field(default_factory=list)
+    trace: list[Values] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=list)
     tracebacks: list[str] = field(default_factory=list)
     test_values: list[bytes] = field(default_factory=list)  # of each fit to real data
     error: str | None = None
-    pooled: dict[str, float] | None = None
+    pooled: Scores | None = None
     time_ordered: bool = False
 
     @property
@@ -55,22 +56,8 @@ class _Tested:
 
     dataset: Dataset
     fitted: Fitted
-    predicted: Columns
+    predicted: Arrays
     clipped: int
-
-
-def run_fits(
-    job: PlannedJob,
-    staging: Path,
-    is_large: bool,
-    inputs: Inputs,
-    collected: Collected,
-    workers: int = 1,
-) -> Iterator[None]:
-    """Run the fits of a job into `collected` and `staging`, and yield once for each fit."""
-    fits = Fits(job, read_setup(job.config), staging, is_large, inputs, collected)
-    with _fit_context(is_large):
-        yield from fits.run(workers=workers)
 
 
 @contextmanager
@@ -83,45 +70,51 @@ def _fit_context(is_large: bool) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Fits:
-    """The fits of a job add their rows to `into`, and write their files to `staging`."""
+    """The fits of a job add their rows to `into`, and write their files to `staging`.
+
+    Each fit also adds a byte to the file `progress`, from which the parent draws its bar.
+    """
 
     job: PlannedJob
     setup: Setup
     staging: Path
+    progress: Path
     is_large: bool
     inputs: Inputs
     into: Collected
 
-    def run(self, board: object = None, workers: int = 1) -> Iterator[None]:
-        """Make the fits, and yield after each."""
+    def run(self, workers: int) -> None:
+        """Make the fits. Replicates that take long enough are shared among `workers` processes."""
         into, replicates = self.into, range(self.setup.replicates)
-        if self.setup.source.cross_validation:
-            yield from self._cross_validate(*self.setup.source.cross_validation)
-            return
-        for replicate in replicates:
-            if workers > 1 and into.parameters:
-                yield from self._in_parallel(replicates[replicate:], workers)
-                break
-            tested = self._replicate(replicate)
-            if tested and not into.parameters:  # the first fit that worked stands for the job
-                self._write(tested)
-            yield
+        with _fit_context(self.is_large):
+            if self.setup.source.cross_validation:
+                self._cross_validate(*self.setup.source.cross_validation)
+                return
+            for replicate in replicates:
+                rest = replicates[replicate:]
+                if workers > 1 and into.parameters and self._takes_long(len(rest)):
+                    self._in_parallel(rest, workers)
+                    break
+                tested = self._replicate(replicate)
+                if tested and not into.parameters:  # the first fit that worked stands for the job
+                    self._write(tested)
         if all(row["error"] for row in into.rows):
             into.error = into.rows[0]["error"]
 
-    def _in_parallel(self, replicates: range, workers: int) -> Iterator[None]:
+    def _takes_long(self, count: int) -> bool:
+        """Return whether so many fits like the last one would repay the start of new processes."""
+        return count * self.into.rows[-1].get("seconds", 0) > LIMITS.spread_seconds
+
+    def _in_parallel(self, replicates: range, workers: int) -> None:
         """Share out replicates in chunks, so that a source's own caches serve many of them."""
-        chunks = np.array_split(replicates, min(2 * workers, len(replicates)))
-        blank = replace(self, into=Collected(notes=self.into.notes[:]))
-        tasks = (delayed(blank._chunk)(chunk.tolist()) for chunk in chunks)
-        parts = Parallel(n_jobs=workers, return_as="generator")(tasks)
-        for chunk, part in zip(chunks, parts, strict=True):
+        chunks = np.array_split(replicates, 2 * workers)
+        for part in Parallel(workers)(delayed(self._chunk)(chunk.tolist()) for chunk in chunks):
             for name in "rows", "trace", "notes", "tracebacks", "test_values":
                 getattr(self.into, name).extend(getattr(part, name))
-            yield from [None] * len(chunk)
 
     def _chunk(self, replicates: list[int]) -> Collected:
-        alone = replace(self, into=Collected(notes=self.into.notes[:]))
+        """Return what some replicates produce, in a process of their own."""
+        alone = replace(self, into=Collected(notes=self.into.notes))
         with _fit_context(is_large=False):
             for replicate in replicates:
                 alone._replicate(replicate)
@@ -130,7 +123,7 @@ class Fits:
     def _replicate(self, replicate: int) -> _Tested | None:
         return self._attempt(partial(self._load, replicate), {"replicate": replicate})
 
-    def _cross_validate(self, folds: int, repeats: int) -> Iterator[None]:
+    def _cross_validate(self, folds: int, repeats: int) -> None:
         """Test each fold, pool their predictions, and then fit all rows.
 
         The scores of some folds could not be set beside those of all, so a failed fold ends it.
@@ -148,7 +141,6 @@ class Fits:
             labels = {name: np.full(len(rows), number) for name, number in place.items()}
             parts.append(tested.predicted | labels | {"row": rows})
             clipped += tested.clipped
-            yield
         predicted = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         rows = predicted.pop("row")
         scores = fitting.score_targets(predicted, whole.y_train[rows], self.setup.family)
@@ -161,7 +153,6 @@ class Fits:
         order = np.lexsort([rows, predicted["repeat"]])
         in_order = {name: values[order] for name, values in predicted.items()}
         self._write(_Tested(whole, fitted, in_order, clipped), rows[order])
-        yield
 
     def _note(self, note: str) -> None:
         self.into.notes.append(f"{self.job.name}: {note}")
@@ -181,7 +172,7 @@ class Fits:
     def _attempt(self, load: Callable[[], Dataset], which: dict[str, int]) -> _Tested | None:
         """Make one fit, and add its rows whether or not it works. `which` says which fit it is."""
         job, fitter, into = self.job, self.setup.fitter, self.into
-        row: dict[str, Any] = {"job": job.number}
+        row: Values = {"job": job.number}
         row |= {key: job.config[key]["name"] for key in ("prior", "fitter")} | job.swept | which
         if not fitter.uses_prior:
             row["prior"] = fitter.prior_label
@@ -208,6 +199,9 @@ class Fits:
             )
             into.tracebacks.append(f"Replicate {which['replicate']}\n{traceback.format_exc()}")
             return None
+        finally:
+            with self.progress.open("ab") as progress:
+                progress.write(b".")
         targets = [{"target": name, "n": n} for name, n in dataset.counts.items()] or [{}]
         for target, result in zip(targets, results, strict=True):
             into.rows.append(row | target | result | {"seconds": seconds, "error": ""})
@@ -219,7 +213,7 @@ class Fits:
             ]
         return _Tested(dataset, fitted, predicted, clipped)
 
-    def _describe_data(self, dataset: Dataset, row: dict[str, Any]) -> None:
+    def _describe_data(self, dataset: Dataset, row: Values) -> None:
         """Add to a fit's row what is known before the fit, so that a failed one has it too."""
         setup = self.setup
         row["n"], row["d"] = dataset.X_train.shape

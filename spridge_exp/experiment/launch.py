@@ -58,7 +58,7 @@ class HydraJob:
 
 
 @dataclass(eq=False)
-class Batch:
+class JobBatch:
     """A batch holds jobs with consecutive numbers, which go to the launcher in one call.
 
     Hydra counts `hydra.job.num` up from the first of them. At most `width` jobs run at once, those
@@ -102,8 +102,8 @@ class Dispatcher:
             raise ValueError(f"hydra.callbacks: {str(error).splitlines()[0]}") from error
         self._context = HydraContext(loader, callbacks)
         self._last_return = JobReturn(cfg=self._first.config, status=JobStatus.COMPLETED)
-        self._waiting: deque[Batch] = deque()
-        self._running: list[Batch] = []
+        self._waiting: deque[JobBatch] = deque()
+        self._running: list[JobBatch] = []
         self._is_stopped = False
         self.refusals: list[str] = []  # the reasons why some jobs were never started
 
@@ -191,8 +191,8 @@ class Dispatcher:
         """Make sure that nothing is left running."""
         self.stop()
 
-    def _batches(self, assignments: list[Assignment], width: int) -> list[Batch]:
-        return [Batch([assignment], width) for assignment in assignments]
+    def _batches(self, assignments: list[Assignment], width: int) -> list[JobBatch]:
+        return [JobBatch([assignment], width) for assignment in assignments]
 
     def _launch_next(self) -> None:
         """Launch as many batches as there is room for. Those of different widths take turns."""
@@ -202,12 +202,12 @@ class Dispatcher:
                 return
             self._launch(self._waiting.popleft())
 
-    def _launch(self, batch: Batch) -> None:
+    def _launch(self, batch: JobBatch) -> None:
         """Call the launcher in a thread. It is a daemon, as a stopped call may never return."""
         self._running.append(batch)
         threading.Thread(target=self._call_launcher, args=[batch], daemon=True).start()
 
-    def _call_launcher(self, batch: Batch) -> None:
+    def _call_launcher(self, batch: JobBatch) -> None:
         by_number = {each.job.number: each for each in batch.assignments}
         jobs = [self.jobs[number] for number in by_number]
         try:
@@ -219,7 +219,7 @@ class Dispatcher:
     def _create_launcher(self, task: Task, config: DictConfig, width: int) -> Launcher:
         return Plugins.instance().instantiate_launcher(self._context, task, config)
 
-    def _collect(self, batch: Batch, is_over: bool) -> Iterator[Ended]:
+    def _collect(self, batch: JobBatch, is_over: bool) -> Iterator[Ended]:
         """Yield the jobs of a batch that have ended since the last time."""
         if not is_over:
             return
@@ -253,7 +253,7 @@ class InProcessDispatcher(Dispatcher):
             self._is_in_job = False
             raise KeyboardInterrupt
 
-    def _launch(self, batch: Batch) -> None:
+    def _launch(self, batch: JobBatch) -> None:
         self._running.append(batch)
         try:
             self._is_in_job = True

@@ -3,7 +3,6 @@
 Each of these may fail by itself. A failure is kept for the last lines, and stops nothing else.
 """
 
-import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,6 +22,7 @@ from spridge_exp.results.records import (
     read_outcome,
     shown_path,
 )
+from spridge_exp.support.words import tell
 from spridge_exp.tracking.runs import Tracker, store_errors
 
 _RETRY_SECONDS = 60
@@ -68,7 +68,7 @@ class Recorder:
         results = load_results(self._folder, self._unwritten)
         table = results.table if results.rows is None else results.rows
         files = self._write(
-            "results.csv", lambda path: records.write_csv(path, table.to_dict("records"), table)
+            "results.csv", lambda path: records.write_table(path, table, table.itertuples(False))
         )
         report = Report(results)
         if with_report:
@@ -166,4 +166,4 @@ class Recorder:
                 f"To run them: {_COMMAND} resume {folder}"
             )
         for notice in notices:
-            print(notice, file=sys.stderr)
+            tell(notice)

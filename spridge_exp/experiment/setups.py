@@ -1,6 +1,6 @@
 """Before any job starts, check its resolved config, and work out its size and its duration."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -18,8 +18,8 @@ from spridge_exp.priors.base import PRIORS, Prior
 from spridge_exp.results.records import PlannedJob
 from spridge_exp.support import memory
 from spridge_exp.support.limits import LIMITS
-from spridge_exp.support.registry import one_of
 from spridge_exp.support.settings import Settings
+from spridge_exp.support.words import one_of, tell
 
 if TYPE_CHECKING:
     from spridge_exp.estimator.families import Family
@@ -72,9 +72,9 @@ class Setup:
     @property
     def family(self) -> "Family":
         """Return the family. This loads scikit-learn, which the default one is planned without."""
-        from spridge_exp.estimator.families import family_named
+        from spridge_exp.estimator.families import FAMILIES
 
-        return family_named(self.family_name)
+        return FAMILIES[self.family_name]
 
     @property
     def fits(self) -> int:
@@ -238,8 +238,8 @@ def _operations(setup: Setup, n: int, d: int, blocks: int) -> float:
     return rounds * n * d * rank + (10 * rounds + 3 * blocks) * 4 * rank**2 * d
 
 
-def forecasts(jobs: Sequence[PlannedJob], sizes: dict[int, Size]) -> Iterator[str]:
-    """Yield a line on how long the jobs on grids will take, if a user may want to shorten that."""
+def forecast(jobs: Sequence[PlannedJob], sizes: dict[int, Size]) -> None:
+    """Say how long the jobs on grids will take, if a user may want to shorten that."""
     gridded = [job for job in jobs if job.config["data"].keys() >= {"coarsen", "box"}]
     seconds = sum(sizes[job.number].work for job in gridded) / (_CORE_SPEED * cpu_count())
     if seconds <= LIMITS.quiet_seconds:
@@ -251,7 +251,7 @@ def forecasts(jobs: Sequence[PlannedJob], sizes: dict[int, Size]) -> Iterator[st
     if read_setup(longest.config).calibration:
         ways.append("model.calibration=null skips the check of the intervals")
     fits = f"The fits of {len(gridded)} jobs" if len(gridded) > 1 else "The fit"
-    yield (
+    tell(
         f"{fits} on up to {n:,} rows and {d:,} columns will take roughly {in_words(seconds)}. "
         f"To shorten that: {', '.join(ways[:-1])}, and {ways[-1]}."
     )

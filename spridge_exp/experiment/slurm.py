@@ -18,7 +18,7 @@ from typing import Any
 from hydra.core.config_loader import ConfigLoader
 
 from spridge_exp.experiment.job import Assignment, Task
-from spridge_exp.experiment.launch import POLL_SECONDS, Batch, Dispatcher, Ended, HydraJob
+from spridge_exp.experiment.launch import POLL_SECONDS, Dispatcher, Ended, HydraJob, JobBatch
 from spridge_exp.experiment.workers import follow_parent
 
 
@@ -101,7 +101,7 @@ class SlurmDispatcher(SubmititDispatcher):
         while self._running and self._names_in_queue:
             subprocess.run(["scancel", f"--name={self._names_in_queue.pop()}"], check=False)
 
-    def _launch(self, batch: Batch) -> None:
+    def _launch(self, batch: JobBatch) -> None:
         """Submit a job, and wait for the answer of sbatch."""
         settings = self._settings(batch)
         if str(settings) in self._refused_settings:
@@ -117,14 +117,14 @@ class SlurmDispatcher(SubmititDispatcher):
         if _refusal(batch):
             self._refused_settings.add(str(settings))
 
-    def _collect(self, batch: Batch, is_over: bool) -> Iterator[Ended]:
+    def _collect(self, batch: JobBatch, is_over: bool) -> Iterator[Ended]:
         refusal = _refusal(batch)
         if not refusal:
             yield from super()._collect(batch, is_over)
         elif refusal not in self.refusals:  # the job has neither run nor failed
             self.refusals.append(refusal)
 
-    def _settings(self, batch: Batch) -> Any:
+    def _settings(self, batch: JobBatch) -> Any:
         return self.jobs[batch.assignments[0].job.number].config.hydra.launcher
 
 
@@ -136,7 +136,7 @@ def _submitted(submitit_folder: str) -> set[Path]:
     return {*folder.glob("*/"), *folder.glob("*_submitted.pkl")}
 
 
-def _refusal(batch: Batch) -> str | None:
+def _refusal(batch: JobBatch) -> str | None:
     """Return a line with the reason, if sbatch has refused the job of a batch."""
     error = batch.call.exception() if batch.call.done() else None
     if not (error and isinstance(error.__cause__, subprocess.CalledProcessError)):

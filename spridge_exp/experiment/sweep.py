@@ -3,7 +3,6 @@
 import math
 import os
 import signal
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -11,7 +10,6 @@ from contextlib import chdir, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 from filelock import FileLock, Timeout
 from hydra.core.config_loader import ConfigLoader
@@ -21,7 +19,7 @@ from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment import fingerprint, ownership
 from spridge_exp.experiment.job import Assignment
 from spridge_exp.experiment.launch import Dispatcher, HydraJob, InProcessDispatcher
-from spridge_exp.experiment.setups import Size, forecasts, measure
+from spridge_exp.experiment.setups import Size, forecast, measure
 from spridge_exp.experiment.slurm import SlurmDispatcher, SubmititDispatcher
 from spridge_exp.experiment.workers import JoblibDispatcher
 from spridge_exp.fitters.base import FITTERS
@@ -34,6 +32,7 @@ from spridge_exp.results.records import (
     read_plan,
     shown_path,
 )
+from spridge_exp.support.types import Values
 
 _PATIENCE_SECONDS = 3  # after this time, a second Ctrl-C ends the command at once
 # Older plans lack these settings of `model`, and were run as with these values.
@@ -90,7 +89,7 @@ def run(
                 OmegaConf.save(config, staging / ownership.MULTIRUN)
                 ownership.publish(staging, folder)
         if dispatcher.is_local:
-            sys.stderr.writelines(f"{line}\n" for line in forecasts(pending, sizes))
+            forecast(pending, sizes)
         assignments = [
             Assignment(
                 job,
@@ -138,7 +137,7 @@ def _measure(jobs: list[PlannedJob], dispatcher: Dispatcher) -> dict[int, Size]:
     groups = defaultdict(list)
     for job in jobs:
         groups[str(dispatcher.jobs[job.number].environment)].append(job)
-    sizes = {}
+    sizes: dict[int, Size] = {}
     for group in groups.values():
         with dispatcher.as_in_job(group[0]):
             sizes |= measure(group, dispatcher.is_local)
@@ -202,7 +201,7 @@ def _substance(plan: Plan) -> list[tuple[str, dict[str, object]]]:
     """Return what decides the results, with the defaults of settings that came after the plan."""
     substance = []
     for job in plan.jobs:
-        config: dict[str, Any] = job.config | {"tracking": None}
+        config: Values = job.config | {"tracking": None}
         config["model"] = _LATER | config["model"]
         for registry in (SOURCES, FITTERS):
             node = config[registry.key]

@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import psutil
 from hydra.core.hydra_config import HydraConfig
@@ -27,8 +26,9 @@ from omegaconf import DictConfig
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from spridge_exp.experiment.job import Assignment, Task
-from spridge_exp.experiment.launch import POLL_SECONDS, Batch, Dispatcher, Ended
+from spridge_exp.experiment.launch import POLL_SECONDS, Dispatcher, Ended, JobBatch
 from spridge_exp.results.records import OUTCOME
+from spridge_exp.support.types import Values
 
 _LONGEST_BATCH = 100  # each job of a batch is sent with the settings of all the others
 _MOST_WORKERS_FOR_ONE_JOB = 8
@@ -82,20 +82,20 @@ class JoblibDispatcher(Dispatcher):
             time.sleep(POLL_SECONDS)
             _end_workers()  # a call that had only just begun has started another pool
 
-    def _batches(self, assignments: list[Assignment], width: int) -> list[Batch]:
+    def _batches(self, assignments: list[Assignment], width: int) -> list[JobBatch]:
         # The pool has two workers at least, so one at a time means one job to a batch.
         longest = _LONGEST_BATCH if width > 1 else 1
-        batches: list[Batch] = []
+        batches: list[JobBatch] = []
         for assignment in assignments:
             last = batches[-1].assignments if batches else []
             if 0 < len(last) < longest and last[-1].job.number + 1 == assignment.job.number:
                 last.append(assignment)
             else:
-                batches.append(Batch([assignment], width))
+                batches.append(JobBatch([assignment], width))
         return batches
 
     def _create_launcher(self, task: Task, config: DictConfig, width: int) -> Launcher:
-        options: dict[str, Any] = {
+        options: Values = {
             **config.hydra.launcher,
             "n_jobs": max(2, width),  # with 1, joblib would run the job in this process
             "batch_size": 1,
@@ -108,7 +108,7 @@ class JoblibDispatcher(Dispatcher):
         launcher.setup(hydra_context=self._context, task_function=task, config=config)
         return launcher
 
-    def _collect(self, batch: Batch, is_over: bool) -> Iterator[Ended]:
+    def _collect(self, batch: JobBatch, is_over: bool) -> Iterator[Ended]:
         # The pool takes the jobs in order, so only the first few can have ended lately.
         for assignment in batch.unfinished if is_over else batch.unfinished[: batch.width]:
             job = assignment.job

@@ -33,11 +33,12 @@ from spridge_exp.features.plan import (
 from spridge_exp.features.travel import Windows
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
-from spridge_exp.readers.files import listing
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import spans
 from spridge_exp.support.storage import Section, read_archive, write_archive
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import listing
 
 _FORMAT = 4  # raised whenever the same files give other features
 _MATRIX = "X.float32"
@@ -56,7 +57,7 @@ class Features:
     calendar: str
     training_rows: int
     transform: FieldTransform
-    notes: list[str]
+    notes: Notes
     statistics: Statistics | None = None  # of the training rows
     snapshot: Snapshot | None = None
 

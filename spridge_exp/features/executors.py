@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
@@ -16,6 +15,8 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Values
+from spridge_exp.support.words import tell
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -45,7 +46,7 @@ def with_progress(title: str, items: Iterable[Any], count: int, verbose: bool) -
     for done, item in enumerate(items, start=1):
         yield item
         if verbose and (4 * done // count > 4 * (done - 1) // count or time.monotonic() > due):
-            print(f"{title}: {done / count:.0%}", file=sys.stderr, flush=True)
+            tell(f"{title}: {done / count:.0%}")
             due = time.monotonic() + _QUIET_SECONDS
 
 
@@ -149,7 +150,7 @@ def _count_workers(client: "Client", scheduler: str) -> int:
     return len(workers)
 
 
-def _ask(scheduler: str, request: Callable[..., dict[str, Any]]) -> dict[str, Any]:
+def _ask(scheduler: str, request: Callable[..., Values]) -> Values:
     try:
         return request(callback_timeout=LIMITS.patience_seconds)
     except TimeoutError:

@@ -21,13 +21,14 @@ from spridge_exp.features import land, timeline
 from spridge_exp.features.executors import with_progress
 from spridge_exp.features.grids import GridAxes, GridFiles, OpenGrid, ReadOptions
 from spridge_exp.features.timeline import HOUR
-from spridge_exp.features.transform import Arrays, Blocks, ColumnLabels, Note, Transform, Values
+from spridge_exp.features.transform import Blocks, ColumnLabels, Transform
 from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
-from spridge_exp.readers.files import listing
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import course
 from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.types import Arrays, Log, Place, Values
+from spridge_exp.support.words import listing
 
 LOCAL_TERMS = tuple(
     f"speed{power}{when}" for when in ("", " one step back") for power in ("", "^2", "^3")
@@ -36,7 +37,6 @@ _LOCAL_POWERS = 1, 2, 3, 1, 2, 3
 _LOCAL_LAGS = np.repeat([0, 1], 3)
 _FRAME_AXES = ["time", "lat", "lon"]
 
-Place = tuple[float, float]  # a latitude and a longitude
 ChangeOptions = Callable[[ReadOptions], ReadOptions]
 
 
@@ -67,7 +67,7 @@ class FieldTransform(Transform):
         names = [grid.variable for grid in self.grids() if grid.variable] or ["u", "v"]
         return {"time": "datetime"} | dict.fromkeys(["lat", "lon", *names], "double")
 
-    def apply(self, data: pd.DataFrame, note: Note) -> Blocks:
+    def apply(self, data: pd.DataFrame, note: Log) -> Blocks:
         """Yield the rows of a frame that has a line for each time and cell."""
         if data.duplicated(_FRAME_AXES).any():
             raise ValueError("The frame has several rows for one time and cell. Choose one level.")
@@ -112,7 +112,7 @@ class GridTransform(FieldTransform):
 
     @classmethod
     @abstractmethod
-    def propose(cls, axes: GridAxes, target: Any, step: int, note: Note, **settings: Any) -> Values:
+    def propose(cls, axes: GridAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
         """Return `cells` and the subclass's own fields, as they are before any value is read.
 
         The windows must be the longest that `fit` can choose.
@@ -175,7 +175,7 @@ class GridTransform(FieldTransform):
     def sites(self) -> Sites:
         return Sites.from_latlon(*self.centres(), focus=self.target)
 
-    def read(self, paths: list[str], note: Note) -> Blocks:
+    def read(self, paths: list[str], note: Log) -> Blocks:
         """Yield the times and the rows of X for every time that has the history it needs."""
         name, windows, step = listing(paths, limit=3), self.windows(), self.step_seconds
         grid, reach, hours = self._open(paths, name), windows.reach, step / HOUR
@@ -280,7 +280,7 @@ class CellTransform(GridTransform):
     local: int | None  # the position in `cells` of the one whose speed gives the local terms
 
     @classmethod
-    def propose(cls, axes: GridAxes, target: Any, step: int, note: Note, **settings: Any) -> Values:
+    def propose(cls, axes: GridAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
         """Take the settings of `data=wind`. A field has none."""
         cells = np.arange(axes.size)
         if settings.get("land_mask"):
@@ -380,7 +380,7 @@ class JoinedFields(FieldTransform):
             start += len(field.cells)
         return tuple(terms)
 
-    def read(self, paths: list[str], note: Note) -> Blocks:
+    def read(self, paths: list[str], note: Log) -> Blocks:
         """Yield one block, of the times that every field has."""
         times, matrices = [], []
         notes: dict[str, list[str]] = {name: [] for name in self.fields}
@@ -402,7 +402,8 @@ class JoinedFields(FieldTransform):
         return "fields"
 
     def to_data(self) -> tuple[Values, Arrays]:
-        fields, arrays = {}, {}
+        fields = {}
+        arrays: Arrays = {}
         for number, (name, field) in enumerate(self.fields.items()):
             values, own = field.to_data()
             fields[name] = values | {"kind": field.stored_kind()}

@@ -17,6 +17,7 @@ from spridge_exp.readers.grids.fields import open_field
 from spridge_exp.readers.grids.wind import open_wind
 from spridge_exp.readers.time.calendars import DAY, Timing
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Arrays, Notes, Values
 
 _MOST_BLOCKS = 8  # in one read, to reach the end of a chunk
 _SLOW_VALUES = 100_000_000
@@ -35,7 +36,7 @@ class GridAxes:
         """Return the axes of an xarray object, or of the arrays that `to_arrays` gave."""
         return cls(np.asarray(data[f"{prefix}lat"], float), np.asarray(data[f"{prefix}lon"], float))
 
-    def to_arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
+    def to_arrays(self, prefix: str = "") -> Arrays:
         """Return the axes under the keys that a model file has for them."""
         return {f"{prefix}lat": self.lat, f"{prefix}lon": self.lon}
 
@@ -78,7 +79,7 @@ class GridAxes:
                     "It must cover the model's area at the same points."
                 )
             found.append(index)
-        return np.ravel_multi_index(np.ix_(*found), other.shape)
+        return np.arange(other.size).reshape(other.shape)[np.ix_(*found)]
 
     def __str__(self) -> str:
         return (
@@ -108,7 +109,7 @@ class OpenGrid:
     variables: tuple[xr.DataArray, ...]
     seconds: np.ndarray  # the times that name the rows
     timing: Timing  # the times as the files have them
-    notes: list[str]
+    notes: Notes
     chunks: np.ndarray  # for each time, a number that those which are compressed together share
     axes: GridAxes
     members: np.ndarray  # (k, cells): the numbers of the files' cells, or -1 beyond the edge
@@ -168,7 +169,7 @@ class ReadOptions:
     """These are the user's settings for reading a grid, which a model keeps for new files."""
 
     names: dict[str, str] = field(default_factory=dict)
-    select: dict[str, Any] = field(default_factory=dict)
+    select: Values = field(default_factory=dict)
     direction: str | None = None
     stamp: Stamp | None = None
 

@@ -9,8 +9,8 @@ import numpy as np
 from pyproj import Geod
 
 from spridge_exp.features.grids import GridAxes
-from spridge_exp.features.transform import Note
 from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
+from spridge_exp.support.types import Log, Place
 
 COAST_KM = 10.0  # a target this near the sea is a coastal buoy that the mask or rounding put ashore
 ISLET_KM = 4.0  # swell passes round this much land
@@ -31,10 +31,11 @@ def is_sea(lat: np.ndarray | float, lon: np.ndarray | float) -> np.ndarray:
     return (byte >> (7 - (column & 7)) & 1).astype(bool)
 
 
-def viewpoint(target: tuple[float, float]) -> tuple[float, float]:
+def viewpoint(target: Place) -> Place:
     """Return the target if it is at sea, and else the closest sea within `COAST_KM`."""
     distance, azimuth = np.mgrid[: COAST_KM + 0.1 : 0.5, :360:5].reshape(2, -1)
-    lon, lat, _ = _SPHERE.fwd(*np.broadcast_arrays(target[1], target[0], azimuth, distance))
+    lat, lon = np.outer(target, np.ones(len(azimuth)))
+    lon, lat, _ = _SPHERE.fwd(lon, lat, azimuth, distance)
     (found,) = np.nonzero(is_sea(lat, lon))
     if not len(found):
         raise ValueError(
@@ -44,12 +45,12 @@ def viewpoint(target: tuple[float, float]) -> tuple[float, float]:
     return float(lat[found[0]]), float(lon[found[0]])
 
 
-def setting(target: tuple[float, float]) -> str:
+def setting(target: Place) -> str:
     """Return the target as the user would have typed it."""
     return f"data.lat={target[0]:g} data.lon={target[1]:g}"
 
 
-def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
+def in_sight(lat: np.ndarray, lon: np.ndarray, target: Place) -> np.ndarray:
     """Return whether each point's great circle to the target has at most `ISLET_KM` of land."""
     origin = unit_vectors(*target)
     points = unit_vectors(lat, lon)
@@ -73,7 +74,7 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> n
     return land_km <= ISLET_KM
 
 
-def cells_in_sight(axes: GridAxes, target: tuple[float, float], note: Note) -> np.ndarray:
+def cells_in_sight(axes: GridAxes, target: Place, note: Log) -> np.ndarray:
     """Return the sea cells of a grid that have an open path to the target."""
     end = viewpoint(target)
     (sea,) = np.nonzero(is_sea(*axes.locate(np.arange(axes.size))))

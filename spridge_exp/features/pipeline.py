@@ -1,6 +1,5 @@
 """A pipeline holds all that turns a user's files into predictions, and is saved with a model."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +18,7 @@ from spridge_exp.features.transform import TRANSFORMS, Transform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.support.earth import place_name
 from spridge_exp.support.storage import Section, read_archive, reading, write_archive
+from spridge_exp.support.types import Arrays, FilePath, Names
 
 # These kinds are part of the file format. Any other is the name of a plugin's entry point.
 _BUILT_IN: dict[str, type[Transform]] = {
@@ -35,7 +35,7 @@ RESERVED = "kind", "label", "quantity", "wave_height"  # stored beside a transfo
 class Predictands:
     """A model with several targets knows their names, and perhaps where they lie."""
 
-    names: tuple[str, ...]
+    names: Names
     latlon: np.ndarray | None = None  # (2, q)
     grid: tuple[GridAxes, np.ndarray] | None = None  # a gridded variable's axes, and their cells
     attributes: dict[str, str] = field(default_factory=dict)  # of that variable, by CF
@@ -47,7 +47,7 @@ class Predictands:
         return cls(tuple(map(place_name, *latlon.tolist())), latlon, (axes, cells), attributes)
 
     @property
-    def columns(self) -> dict[str, np.ndarray]:
+    def columns(self) -> Arrays:
         """Return the columns by which a table tells the targets apart."""
         places = {} if self.latlon is None else {"lat": self.latlon[0], "lon": self.latlon[1]}
         return {"target": np.array(self.names, object)} | places
@@ -108,7 +108,7 @@ class Origin:
 
 
 def save_pipeline(
-    path: str | os.PathLike[str],
+    path: FilePath,
     pipeline: Pipeline,
     fitted: Fitted,
     preprocessing: Preprocessing | None,
@@ -126,9 +126,7 @@ def save_pipeline(
     write_archive(path, sections)
 
 
-def load_pipeline(
-    path: str | os.PathLike[str], inputs: Sequence[str] = ()
-) -> tuple[Pipeline, Transform, Fitted]:
+def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline, Transform, Fitted]:
     """Return the pipeline of a model file, the transform for the files `inputs`, and the model.
 
     If the model has no transform that takes those files, they are read as a table of its columns.

@@ -1,18 +1,19 @@
 """The cells and the rows of a fit are planned before any gridded value is read."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.features import timeline
-from spridge_exp.features.gridded import GridTransform, Place
+from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridAxes, GridFiles
 from spridge_exp.features.pairing import Pairs, Stamps, pair
 from spridge_exp.features.timeline import HOUR, Stamp
 from spridge_exp.readers.time.calendars import REAL, translate
 from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.support.types import Notes, Place, Values
 
 MIN_TRAINING_ROWS = 10
 MIN_TEST_ROWS = 2
@@ -31,7 +32,7 @@ class Recipe:
     series: TimeSeries
     target: Place | None
     kind: type[GridTransform]
-    settings: dict[str, Any]  # for `kind.propose`
+    settings: Values  # for `kind.propose`
     test_from: str | None = None
     series_stamp: Stamp | None = None
     has_test: bool = True
@@ -53,7 +54,7 @@ class RowPlan:
     seconds: np.ndarray  # those times
     calendar: str
     pairs: Pairs  # whose rows count in `positions`
-    notes: list[str]
+    notes: Notes
     split: float = np.inf  # the first second of the test period
 
     @property

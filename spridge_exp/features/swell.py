@@ -19,16 +19,17 @@ from scipy import sparse
 
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features import land
-from spridge_exp.features.gridded import GridTransform, Place
+from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridAxes, OpenGrid
 from spridge_exp.features.timeline import HOUR
-from spridge_exp.features.transform import Arrays, ColumnLabels, Note, Values
+from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.features.travel import Windows, bearings, projected_energy
 from spridge_exp.priors.swell import Swell
 from spridge_exp.readers.time.calendars import DAY
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
 from spridge_exp.support.memory import spans
+from spridge_exp.support.types import Arrays, Log, Place, Values
 
 LOCAL_KINDS = ("s^2", "u s", "v s", "u^2 - v^2", "2 u v", "10 s", "10 u", "10 v")
 LOCAL_KM = 600.0  # within which the wind raises a local sea
@@ -80,7 +81,7 @@ class SwellTransform(GridTransform):
     layout: Patches
 
     @classmethod
-    def propose(cls, axes: GridAxes, target: Any, step: int, note: Note, **settings: Any) -> Values:
+    def propose(cls, axes: GridAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
         """Take the setting `land_mask`."""
         cells, area = _sample(axes, target)
         lat, lon = axes.locate(cells)
@@ -131,7 +132,7 @@ class SwellTransform(GridTransform):
             "lat": lat,
             "lon": lon,
             "lag": layout.steps.mean(axis=1) * self.step_seconds / HOUR,
-            "distance": course(*layout.centres[layout.series].T, self.target)[1],
+            "distance": course(lat, lon, self.target)[1],
             "kind": np.where(layout.is_swell, "energy", kinds),
         }
 
@@ -145,7 +146,7 @@ class SwellTransform(GridTransform):
         latlon = np.column_stack(self.centres())[columns]
         latlon, place = np.unique(latlon, axis=0, return_inverse=True)
         hours, lag = np.unique(self.places["lag"][columns], return_inverse=True)
-        places = Sites.from_latlon(*latlon.T, focus=self.target)
+        places = Sites.from_latlon(latlon[:, 0], latlon[:, 1], focus=self.target)
         sites = Sites.product(place=places, lag=Sites.from_coords(hours))[place * len(hours) + lag]
         # To a prior that knows distances alone, a lag is as far as swell travels in it.
         sites = replace(sites, coords=sites.coords * [1, 1, 1, SWELL_KM_PER_HOUR])

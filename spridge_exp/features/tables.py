@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spridge_exp.features.transform import Arrays, Blocks, ColumnLabels, Note, Transform, Values
-from spridge_exp.readers.files import counted, listing
+from spridge_exp.features.transform import Blocks, ColumnLabels, Transform
 from spridge_exp.readers.selection import spell
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.text import numbered
+from spridge_exp.support.types import Arrays, Log, Names, Values
+from spridge_exp.support.words import counted, listing
 
 Levels = dict[str, list[str]]  # of each categorical column; the first is the reference
 
@@ -45,7 +46,7 @@ def complete_rows(
     numeric: Sequence[str],
     worded: Sequence[str],
     path: str,
-    note: Note,
+    note: Log,
     targets: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Return these columns, less the rows with an empty cell. Text in a numeric one is an error.
@@ -87,10 +88,10 @@ def complete_rows(
 class TableTransform(Transform):
     """X holds the named columns in order: those of the sites, and then the unpenalised ones."""
 
-    columns: tuple[str, ...]
-    format: dict[str, Any]  # keywords of `read_table`
+    columns: Names
+    format: Values  # keywords of `read_table`
     levels: Levels = field(default_factory=dict)
-    integers: tuple[str, ...] = ()  # the columns that held whole numbers alone
+    integers: Names = ()  # the columns that held whole numbers alone
 
     def matrix(self, values: pd.DataFrame, path: str) -> np.ndarray:
         """Return X for complete rows. A category gives a column for each level but its first."""
@@ -110,7 +111,7 @@ class TableTransform(Transform):
                 blocks.append(labels[:, None] == np.array(known[1:], object))
         return np.hstack(blocks, dtype=float)
 
-    def read(self, paths: list[str], note: Note) -> Blocks:
+    def read(self, paths: list[str], note: Log) -> Blocks:
         """Yield one block, whose labels are the line numbers and any names of the samples."""
         if len(paths) > 1:
             raise ValueError(f"A table's model takes one file at a time, not {listing(paths)}.")
@@ -120,10 +121,10 @@ class TableTransform(Transform):
             note(line)
         yield self._rows(frame, path, note)
 
-    def apply(self, data: pd.DataFrame, note: Note) -> Blocks:
+    def apply(self, data: pd.DataFrame, note: Log) -> Blocks:
         yield self._rows(data.set_axis(pd.RangeIndex(len(data), name="row")), "the frame", note)
 
-    def _rows(self, frame: pd.DataFrame, path: str, note: Note) -> tuple[pd.Index, np.ndarray]:
+    def _rows(self, frame: pd.DataFrame, path: str, note: Log) -> tuple[pd.Index, np.ndarray]:
         """Return the labels of a table's complete rows, and their X."""
         try:
             columns = find_columns(frame, self.columns)
@@ -174,7 +175,7 @@ class UnnamedColumns(TableTransform):
 
     apply = Transform.apply  # in memory, the columns are an array
 
-    def _rows(self, frame: pd.DataFrame, path: str, note: Note) -> tuple[pd.Index, np.ndarray]:
+    def _rows(self, frame: pd.DataFrame, path: str, note: Log) -> tuple[pd.Index, np.ndarray]:
         runs = [run for run in numbered(frame.columns) if len(run) == self.count]
         numeric = [name for name in frame if not is_categorical(frame[name])]
         if len(runs) != 1 and len(numeric) != self.count:

@@ -1,7 +1,7 @@
 """A transform is the step from a user's files or arrays to rows of X. This is its contract."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.support.registry import Registry
+from spridge_exp.support.types import Arrays, Log, Names, Place, Values
 
 if TYPE_CHECKING:
     from spridge_exp.features.grids import GridAxes
 
-Note = Callable[[str], None]
 Blocks = Iterator[tuple[pd.Index, np.ndarray]]
-Values = dict[str, Any]
-Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,10 +25,8 @@ class ColumnLabels:
     unpenalized: Sequence[str] = ()  # or else the names of the unpenalised ones
     places: Arrays = field(default_factory=dict)  # coordinates that replace those of the sites
     extras: Arrays = field(default_factory=dict)  # more numbers for each site, such as travel_time
-    grid: "tuple[GridAxes, np.ndarray] | None" = (
-        None  # if each site is a cell: the axes and the cells
-    )
-    target: tuple[float, float] | None = None  # the latitude and longitude of what is predicted
+    grid: "tuple[GridAxes, np.ndarray] | None" = None  # the axes and cells, if sites are cells
+    target: Place | None = None  # the latitude and longitude of what is predicted
     coef_units: str | None = None  # in the notation of UDUNITS, if the target is in metres
 
 
@@ -69,10 +65,10 @@ class Transform(ABC):
     [[1.0, 2.0]]
     """
 
-    suffixes: ClassVar[tuple[str, ...]] = ()
+    suffixes: ClassVar[Names] = ()
 
     @abstractmethod
-    def read(self, paths: list[str], note: Note) -> Blocks:
+    def read(self, paths: list[str], note: Log) -> Blocks:
         """Read new files, a block of rows at a time. Raise a ValueError if they do not suit.
 
         Parameters
@@ -90,7 +86,7 @@ class Transform(ABC):
             The rows, with the columns of the data set's `X_train`.
         """
 
-    def apply(self, data: Any, note: Note) -> Blocks:
+    def apply(self, data: Any, note: Log) -> Blocks:
         """Turn data in memory into rows of X. By default the data is X itself.
 
         Parameters

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
+from spridge_exp.support.types import Place
 
 _AT_TARGET_KM = 1.0
 _CHUNK = 512  # steps searched at once, so that their arrays stay in the processor's cache
@@ -84,7 +85,7 @@ def projected_energy(
     return share
 
 
-def bearings(lat: np.ndarray, lon: np.ndarray, target: tuple[float, float]) -> np.ndarray:
+def bearings(lat: np.ndarray, lon: np.ndarray, target: Place) -> np.ndarray:
     """Return the bearing in degrees from each point to the target, or NaN for a point at it."""
     bearing, distance = course(lat, lon, target)
     return np.where(distance < _AT_TARGET_KM, np.nan, bearing)

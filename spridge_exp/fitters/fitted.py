@@ -13,6 +13,7 @@ from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.fitters.pls import LinearModel
 from spridge_exp.support.settings import prefixed, under
 from spridge_exp.support.storage import Section
+from spridge_exp.support.types import Arrays, Names, Parameters
 
 _ESTIMATORS = [family.estimator for family in FAMILIES.values()]
 # The field of a `LinearModel` that is stored under each key. The keys belong to the file format.
@@ -59,7 +60,7 @@ class Fitted:
         return [Fitted(model, self.columns) for model in models] or [self]
 
     @property
-    def target_names(self) -> tuple[str, ...]:
+    def target_names(self) -> Names:
         """Return the names of the targets that were fitted together, or none."""
         return base.target_names(self.model)
 
@@ -77,11 +78,11 @@ class Fitted:
         return self.each[0].classes if self._is_separate else self.get("classes_")
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> Parameters:
         """Return the estimates of the family's parameters and of the prior's, for one target."""
         return self.family.parameters(self.model) | self.get("prior_params_", {})
 
-    def predictions(self, X: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:
+    def predictions(self, X: np.ndarray, level: float = 0.95) -> Arrays:
         """Return the family's `columns`, each of shape (n,), or (n, q) for several targets."""
         if not self._is_separate:
             return self.family.predictions(self.model, X, level)

@@ -1,11 +1,11 @@
 """`fitter=oracle` knows the true coefficients, so it is the best that a fitter could hope for."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from spridge_exp.em.fit import fit_evidence
 from spridge_exp.em.grid_search import grid_points
@@ -20,8 +20,9 @@ from spridge_exp.inference.statistics import Statistics
 from spridge_exp.priors.base import fixed_at
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.types import Names, Parameters
 
-_Estimates = tuple[dict[str, float], np.ndarray, tuple[str, ...]]
+_Estimates = tuple[Parameters, np.ndarray, Names]
 
 
 class Oracle(Fitter):
@@ -79,7 +80,7 @@ def _by_m_step(problem: Problem, coef: np.ndarray) -> _Estimates:
     (part,), basis = problem.structure.parts, problem.mean_basis
     on_sites = part.on_sites
 
-    def mean_coef(values: Mapping[str, float]) -> np.ndarray:
+    def mean_coef(values: Parameters) -> np.ndarray:
         if problem.mean_coef is not None:
             return problem.mean_coef
         if not basis.size:
@@ -87,12 +88,12 @@ def _by_m_step(problem: Problem, coef: np.ndarray) -> _Estimates:
         white = whitened(on_sites.at(values), np.column_stack([basis, coef]))[1]
         return np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
 
-    def term(values: Mapping[str, float]) -> tuple[float, float]:
+    def term(values: Parameters) -> tuple[float, float]:
         return prior_term(on_sites, values, (coef - basis @ mean_coef(values))[:, None])
 
     starts = []
     for shape in grid_points(on_sites.axes, 11)[0]:
-        with suppress(np.linalg.LinAlgError):
+        with suppress(LinAlgError):
             starts.append((term(on_sites.fixed | shape)[0], shape))
     if not starts:
         raise ValueError(f"The matrix of {on_sites.prior!r} is not positive definite.")

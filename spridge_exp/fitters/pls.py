@@ -15,6 +15,7 @@ from spridge_exp.fitters.cv import fold_problems
 from spridge_exp.inference.reduction import Reduced, reduce
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support import linalg
+from spridge_exp.support.types import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class LinearModel:
     coef_: np.ndarray
     intercept_: float
     std: float  # of the error of any prediction
-    prior_params_: dict[str, float]  # what its fitter chose
+    prior_params_: Parameters  # what its fitter chose
     at_bounds_: Sequence[str]
     preprocessing: Preprocessing | None = None
 

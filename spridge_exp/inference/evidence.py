@@ -14,13 +14,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from spridge_exp.inference.reduction import Reduced, integrate_out
 from spridge_exp.inference.solvers import Workspace, over_ratios
 from spridge_exp.priors.parameter import SearchAxis, log_axis
 from spridge_exp.priors.structure import Part, Structure
-
-Parameters = dict[str, float]  # values by the name of a hyperparameter
+from spridge_exp.support.types import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class Evidence:
         """Evaluate at x, or return None if rounding leaves no definite matrix to factor."""
         try:
             point = self._point(x)
-        except np.linalg.LinAlgError:
+        except LinAlgError:
             return None
         return point if np.isfinite(point.value) else None
 

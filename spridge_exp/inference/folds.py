@@ -6,11 +6,12 @@ Throughout, `groups` gives the same label to rows that are replicates of one sam
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spridge_exp.inference.statistics import Statistics
 
 
-def sample_numbers(n: int, groups: np.ndarray | None) -> np.ndarray:
+def sample_numbers(n: int, groups: ArrayLike | None) -> np.ndarray:
     """Return the sample of each row, numbered in the order in which the samples first appear."""
     if groups is None:
         return np.arange(n)

@@ -13,12 +13,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
-from spridge_exp.inference.evidence import Derivatives, Evidence, Parameters, Point, Problem
+from spridge_exp.inference.evidence import Derivatives, Evidence, Point, Problem
 from spridge_exp.inference.likelihoods import Likelihood
 from spridge_exp.inference.posterior import Posterior, uncertainty
 from spridge_exp.inference.reduction import FixedEffects, integrate_out, reduce_targets
 from spridge_exp.inference.statistics import Statistics, accumulate, row_blocks
+from spridge_exp.support.types import Parameters
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
 _NEAR = 0.03  # the largest move in eta of a last step
@@ -62,7 +64,7 @@ class Working:
         variance = np.maximum(variance, 1e-9 * np.abs(residual) + 1e-100)  # bounds the response
         self.rows, self.weight = rows, rows.weight * variance
         block = rows.X, eta - rows.offset + residual / variance, self.weight
-        statistics = accumulate(Statistics, [block], keeps_light_rows=False)
+        statistics = accumulate([block], keeps_light_rows=False)
         self.problem, self.fixed_effects = make_problem(statistics, rows.weight.sum())
 
     def eta(self, coef: np.ndarray) -> np.ndarray:
@@ -102,7 +104,7 @@ class Laplace(Evidence):
     def at(self, x: np.ndarray) -> "Mode | None":
         try:
             mode = Mode(self, x)
-        except np.linalg.LinAlgError:
+        except LinAlgError:
             return None
         if self.best is None or mode.value > self.best.value:
             self.best, self.working = mode, mode.working
@@ -167,7 +169,7 @@ class Mode(Point):
             else:
                 break
             state, working = new, Working(rows, new[0], evidence.make_problem)
-        raise np.linalg.LinAlgError("Newton's steps did not reach the posterior mode")
+        raise LinAlgError("Newton's steps did not reach the posterior mode")
 
     @property
     def coef(self) -> np.ndarray:

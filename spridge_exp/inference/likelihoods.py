@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-import scipy
+from scipy.special import expit, gammaln, log_expit, log_ndtr, logit, logsumexp
 
 _NODES = np.linspace(-40, 40, 161)  # on which the trapezoid rule is exact to rounding
 
@@ -28,14 +28,14 @@ class Bernoulli(Likelihood):
     """The target is 0 or 1, and eta is the log odds of a 1."""
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return y * scipy.special.log_expit(eta) + (1 - y) * scipy.special.log_expit(-eta)
+        return y * log_expit(eta) + (1 - y) * log_expit(-eta)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
-        yes, no = scipy.special.expit(eta), scipy.special.expit(-eta)
+        yes, no = expit(eta), expit(-eta)
         return y * no - (1 - y) * yes, yes * no, no - yes
 
     def start(self, y: np.ndarray, typical: np.ndarray) -> np.ndarray:
-        return scipy.special.logit((y + typical) / 2)
+        return logit((y + typical) / 2)
 
 
 class Poisson(Likelihood):
@@ -43,7 +43,7 @@ class Poisson(Likelihood):
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):  # a step that is far too long, and is then halved
-            return y * eta - np.exp(eta) - scipy.special.gammaln(y + 1)
+            return y * eta - np.exp(eta) - gammaln(y + 1)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
         mean = np.exp(eta)
@@ -62,10 +62,8 @@ def averaged_log_odds(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     low, std = -np.abs(mean)[:, None], np.sqrt(variance)[:, None]
     is_narrow, terms = std[:, 0] <= 1, np.empty((len(mean), len(_NODES)))
     normal = -(_NODES**2 + np.log(2 * np.pi)) / 2
-    terms[is_narrow] = scipy.special.log_expit(low[is_narrow] + std[is_narrow] * _NODES) + normal
-    logistic = scipy.special.log_expit(_NODES) + scipy.special.log_expit(-_NODES)
-    terms[~is_narrow] = (
-        scipy.special.log_ndtr((low[~is_narrow] - _NODES) / std[~is_narrow]) + logistic
-    )
-    lesser = scipy.special.logsumexp(terms, axis=1) + np.log(_NODES[1] - _NODES[0])
+    terms[is_narrow] = log_expit(low[is_narrow] + std[is_narrow] * _NODES) + normal
+    logistic = log_expit(_NODES) + log_expit(-_NODES)
+    terms[~is_narrow] = log_ndtr((low[~is_narrow] - _NODES) / std[~is_narrow]) + logistic
+    lesser = logsumexp(terms, axis=1) + np.log(_NODES[1] - _NODES[0])
     return np.sign(mean) * np.abs(np.log1p(-np.exp(lesser)) - lesser)

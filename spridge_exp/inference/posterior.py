@@ -11,17 +11,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg import blas
 
-from spridge_exp.inference.evidence import Evidence, Parameters, Point, Problem
+from spridge_exp.inference.evidence import Evidence, Point, Problem
 from spridge_exp.inference.reduction import FixedEffects
 from spridge_exp.inference.shared_evidence import decompose
-from spridge_exp.inference.solvers import DualSolver, Solver, Workspace, row_squares
+from spridge_exp.inference.solvers import DualSolver, Solver, Workspace
 from spridge_exp.priors.matrices import Matrix
 from spridge_exp.priors.precision import Precision
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.linalg import column_squares, row_squares, sum_of_squares
+from spridge_exp.support.types import Names, Parameters, Values
 
 _HINT = "Predict without return_std, or use fewer sites."
 
@@ -47,7 +50,7 @@ def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -
     It uses (Sigma^-1 + X'X / noise)^-1 = F (I + F'X'X F / noise)^-1 F', so Sigma may be singular.
     """
     seen = design @ prior_root / np.sqrt(noise)
-    if np.einsum("ij,ij->", seen, seen) < 1e9:
+    if sum_of_squares(seen) < 1e9:
         inner = blas.dsyrk(1, seen.T, lower=1)
         inner[np.diag_indices_from(inner)] += 1
         lower = linalg.cholesky(inner)
@@ -66,9 +69,9 @@ def _root_of(matrix: Matrix, scale: float, design: np.ndarray, noise: float) -> 
         total = blas.dsyrk(1 / noise, design.T, lower=1)
         total[rows, columns] += values / scale
         size = total.trace()
-        with suppress(np.linalg.LinAlgError):
+        with suppress(LinAlgError):
             root = linalg.triangle_inverse(linalg.cholesky(total)).T
-            if size * np.einsum("ij,ij->", root, root) < 1e10:  # above its condition number
+            if size * sum_of_squares(root) < 1e10:  # above its condition number
                 return root
     return conditional_root(np.sqrt(scale) * matrix.root, design, noise)
 
@@ -168,7 +171,7 @@ def coef_variances(
     variances = np.empty((len(fixed_effects.centre) - 1, *np.shape(noise)))
     variances[fixed_effects.penalized] = covariance.variances()
     if len(fixed_effects.columns):
-        own = np.multiply.outer(np.sum(fixed_effects.whitener**2, axis=0), noise)
+        own = np.multiply.outer(column_squares(fixed_effects.whitener), noise)
         variances[fixed_effects.columns] = own + covariance.variances(fixed_effects.slopes[:, :-1])
     return variances
 
@@ -184,8 +187,8 @@ class Posterior:
     """
 
     problem: Problem
-    values: dict[str, Any]
-    at_bounds: tuple[str, ...] = ()
+    values: Values
+    at_bounds: Names = ()
     shifts: Parameters = field(default_factory=dict)
     errors: Parameters | None = None
 
@@ -243,7 +246,7 @@ class Posterior:
 def standard_errors(
     evidence: Evidence,
     values: Parameters,
-    at_bounds: tuple[str, ...],
+    at_bounds: Names,
     step: float = 1e-4,
     top: Point | None = None,
 ) -> Parameters:

@@ -21,6 +21,7 @@ from scipy.linalg import lapack, lstsq
 
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support import linalg
+from spridge_exp.support.linalg import column_squares, row_squares, sum_of_squares
 
 # X'X is well conditioned if its least eigenvalue is above this share of its trace.
 _WELL_CONDITIONED = 1e-11
@@ -106,12 +107,12 @@ class Reduced:
     @cached_property
     def column_sizes(self) -> np.ndarray:
         """Return the diagonal of X'X."""
-        return np.einsum("ij,ij->j", self.root, self.root)
+        return column_squares(self.root)
 
     @cached_property
     def size(self) -> float:
         """Return tr(X'X), or 1 if X is zero."""
-        return float(np.einsum("ij,ij->", self.root, self.root)) or 1.0
+        return sum_of_squares(self.root) or 1.0
 
     def log_density(self, noise: Any, log_det: Any, squares: Any) -> Any:
         """Return the log evidence from ln |W| and r' W^-1 r, which are numbers or arrays.
@@ -181,7 +182,7 @@ def reduce(
             scatter = scatter[np.ix_(rest, rest)] - explained.T @ explained
         root, response, residual, pivots = _from_square(scatter, sizes)
     else:
-        sizes = np.einsum("ij,ij->j", scatter, scatter)[rest]
+        sizes = column_squares(scatter)[rest]
         if len(columns):
             scatter = scatter[:, rest] - scatter[:, columns] @ slopes
         (root, response, residual), pivots = _from_rows(scatter, sizes), np.zeros(0, int)
@@ -257,7 +258,7 @@ def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
         reflectors = lapack.dgeqrt(min(rank, 32), lower)[:2]
         rotation = lapack.dgemqrt(*reflectors, rotation, overwrite_c=1)[0]
     root, response = rotation.T @ X, rotation.T @ y
-    seen = np.einsum("ij,ij->i", root, root) > 1e-22 * sizes[:-1].sum()
+    seen = row_squares(root) > 1e-22 * sizes[:-1].sum()
     # A column in far smaller units than the others must not pass for their rounding.
     seen[~seen] = (root[~seen] ** 2 > 1e-12 * sizes[:-1]).any(axis=1)
     residual = float(response[~seen] @ response[~seen])
@@ -299,9 +300,8 @@ def reduce_targets(
     """
     used = weight > 0
     centre = np.zeros(Y.shape[1])
-    if (
-        fixed_effects.intercept_variance
-    ):  # from the first row, so that a constant centres to exact zeros
+    if fixed_effects.intercept_variance:
+        # Measuring from the first row lets a constant centre to exact zeros.
         first = Y[used.argmax()]
         centre = first + weight[used] @ (Y[used] - first) / weight.sum()
     cross, own = (
@@ -320,7 +320,7 @@ def reduce_targets(
         units = np.sqrt(np.where(data.column_sizes > 0, data.column_sizes, 1))[:, None]
         response = lstsq(data.root.T / units, cross / units, 1e-13, lapack_driver="gelsy")[0]
     explained = fixed_effects.whitener @ own
-    residual = total - np.sum(explained**2, axis=0) - np.sum(response**2, axis=0)
+    residual = total - column_squares(explained) - column_squares(response)
     reduced = replace(data, response=response, residual=residual * (residual > 1e-13 * total))
     return Responses(reduced, fixed_effects, centre, fixed_effects.whitener.T @ explained)
 

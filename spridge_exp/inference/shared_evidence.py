@@ -14,18 +14,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg import eigh
 
-from spridge_exp.inference.evidence import (
-    Derivatives,
-    Evidence,
-    Parameters,
-    Point,
-    Problem,
-    kernel_trace,
-)
+from spridge_exp.inference.evidence import Derivatives, Evidence, Point, Problem, kernel_trace
 from spridge_exp.inference.reduction import Reduced, integrate_out
 from spridge_exp.inference.solvers import Workspace
+from spridge_exp.support.types import Parameters
 
 _STEP = 0.5  # between the logs of the ratios that are tried first
 _FINER_STEPS = (0.05, 0.002)  # between the points of each later parabola
@@ -119,7 +114,7 @@ class SharedPoint(Point):
             for each in evidence.workspaces
         ]
         value, dof, squares, traces, information = (
-            sum(terms) / evidence.n_targets for terms in zip(*sums, strict=True)
+            np.sum(terms, axis=0) / evidence.n_targets for terms in zip(*sums, strict=True)
         )
         self.value = float(value - evidence.penalty(x))
         part_dof = dict.fromkeys(structure.variances, dof)
@@ -144,7 +139,7 @@ def decompose(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = eigh(kernel, driver="evd", check_finite=False)
         if values[0] >= -1e-7 * abs(values[-1]):
             return values.clip(0), vectors
-    raise np.linalg.LinAlgError("the prior's covariance is not positive semidefinite")
+    raise LinAlgError("the prior's covariance is not positive semidefinite")
 
 
 class Spectrum:

@@ -14,15 +14,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg import blas, lapack
 
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.matrices import Block, Independent, Matrix, blocks_of
-from spridge_exp.priors.on_sites import Values
 from spridge_exp.priors.precision import Entries, Precision, PrecisionChange, entries
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.linalg import column_squares, row_squares
+from spridge_exp.support.types import Parameters
 
 # The kernels of a prior's blocks may take this many bytes, beyond the two that any fit holds.
 _KERNEL_BYTES = 1e9
@@ -37,11 +39,6 @@ def memory_need(n: float, d: int) -> int:
 def require_memory(n: int, d: int, hint: str) -> None:
     """Refuse a fit to n rows and d columns that the memory cannot hold, and give the hint."""
     memory.require(memory_need(n, d), f"A fit to {n:,} rows and {d:,} columns", hint)
-
-
-def row_squares(rows: np.ndarray) -> np.ndarray:
-    """Return the sum of squares of each row."""
-    return np.einsum("ij,ij->i", rows, rows)
 
 
 class Solver(ABC):
@@ -84,7 +81,7 @@ class Workspace:
             return PrimalSolver if noisy and rank > d / 2 else DualSolver
         return LeastSquaresSolver if noisy and len(data.pivots) > d / 2 else DualSolver
 
-    def matrix(self, values: Values, cached: bool = False) -> Matrix:
+    def matrix(self, values: Parameters, cached: bool = False) -> Matrix:
         """Return the prior's matrix, and from now on keep the kernels of its blocks alone.
 
         A block whose shape has not changed since the last call keeps its kernel. `cached` says that
@@ -110,7 +107,7 @@ class Workspace:
         assert total is not None
         return total
 
-    def part_kernels(self, values: Values) -> Iterator[tuple[str, np.ndarray]]:
+    def part_kernels(self, values: Parameters) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the name of each part's variance, with what that part adds to A Sigma A'."""
         self.matrix(values)
         for part in self.structure.parts:
@@ -124,7 +121,7 @@ class Workspace:
             self._rotated[modes.basis] = block.take(self.data.root) @ modes.basis()
         return Independent(modes.weights()).sandwich(self._rotated[modes.basis])
 
-    def factor(self, values: Values) -> Solver:
+    def factor(self, values: Parameters) -> Solver:
         """Factor W, or raise LinAlgError where rounding has made that impossible."""
         ratio = self.structure.scale(values) / values["noise_variance"]
         return self.solver(self, self.matrix(values), ratio)
@@ -169,7 +166,7 @@ class DualSolver(Solver):
         return self.ratio * self.matrix.apply((self.solve(response) @ self.root)[None])[0]
 
     def effective_dof(self) -> float:
-        return float((1 - np.einsum("ij,ij->j", self._whitener, self._whitener)).sum())
+        return float((1 - column_squares(self._whitener)).sum())
 
     def _white(self) -> np.ndarray:
         """Return B with B B' = A' W^-1 A."""
@@ -421,6 +418,6 @@ def _factors(diagonal: np.ndarray, off: np.ndarray, ratios: np.ndarray) -> tuple
     pivots, multipliers, failed = lapack.dpttrf(main, beside, overwrite_d=1, overwrite_e=1)
     count = (failed - 1) // len(diagonal) if failed else len(ratios)
     if not count:
-        raise np.linalg.LinAlgError("the prior's covariance is not positive semidefinite")
+        raise LinAlgError("the prior's covariance is not positive semidefinite")
     size = count * len(diagonal)
     return pivots[:size].reshape(count, -1), multipliers[: max(size - 1, 1)]

@@ -1,8 +1,8 @@
 """Sufficient statistics summarise X and y, and add up over row blocks, folds and machines."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from scipy.linalg import blas, qr
 
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Arrays, Log
 
 # The key under which each field of `Statistics` is stored. The keys belong to the file format.
 _STORED_FIELDS = {
@@ -64,7 +65,9 @@ class Statistics:
     _weight_range: tuple[float, float]
 
     @classmethod
-    def from_arrays(cls, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def from_arrays(
+        cls, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "Statistics":
         """Summarise X and y, reading X in blocks of rows.
 
         Parameters
@@ -95,7 +98,7 @@ class Statistics:
         return cls.from_blocks([(X, y, sample_weight)])
 
     @classmethod
-    def from_blocks(cls, blocks: Iterable[tuple[Any, ...]]) -> Self:
+    def from_blocks(cls, blocks: Iterable[tuple]) -> "Statistics":
         """Summarise a stream of row blocks, holding one block in memory at a time.
 
         Parameters
@@ -117,7 +120,7 @@ class Statistics:
         >>> Statistics.from_blocks((rng.random((50, 3)), rng.random(50)) for _ in range(4))
         <Statistics of 200 rows and 3 columns>
         """
-        return accumulate(cls, blocks)
+        return accumulate(blocks)
 
     @classmethod
     def _centred(cls, X: np.ndarray, y: np.ndarray, weight: np.ndarray, first: int) -> Self | None:
@@ -210,15 +213,11 @@ class Statistics:
         return replace(self, _scatter=total, _squared=True)
 
 
-S = TypeVar("S", bound=Statistics)
-
-
 def accumulate(
-    cls: type[S],
-    blocks: Iterable[tuple[Any, ...]],
-    report: Callable[[str], None] = lambda message: None,
+    blocks: Iterable[tuple],
+    report: Log = lambda message: None,
     keeps_light_rows: bool = True,
-) -> S:
+) -> Statistics:
     """Do what `Statistics.from_blocks` does, and report the progress after each piece.
 
     Without `keeps_light_rows`, rows of very little weight may be lost to rounding. That is harmless
@@ -226,7 +225,7 @@ def accumulate(
     """
     total, seen = None, 0
     for X, y, weight in (piece for block in blocks for piece in _pieces(*block)):
-        part = cls._centred(X, y, weight, seen)
+        part = Statistics._centred(X, y, weight, seen)
         if part is not None:
             if not keeps_light_rows:
                 part = replace(part, _weight_range=(1, 1))
@@ -243,12 +242,12 @@ def stored_shape(statistics: Statistics) -> tuple[int, ...]:
     return statistics._scatter.shape
 
 
-def pack(statistics: Statistics) -> dict[str, np.ndarray]:
+def pack(statistics: Statistics) -> Arrays:
     """Return the arrays that a model file or the feature cache stores, by their keys."""
     return {key: np.asarray(getattr(statistics, name)) for name, key in _STORED_FIELDS.items()}
 
 
-def unpack(arrays: dict[str, np.ndarray]) -> Statistics:
+def unpack(arrays: Arrays) -> Statistics:
     """Return the statistics that `pack` stored."""
     n, mean, scatter, squared, weight_range = (arrays[key] for key in _STORED_FIELDS.values())
     return Statistics(float(n), mean, scatter, bool(squared), tuple(weight_range.tolist()))

@@ -11,11 +11,12 @@ from scipy import sparse
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.matern import Matern
 from spridge_exp.priors.matrices import Block, Matrix, Total, compact
-from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Shape, Values
+from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Shape
 from spridge_exp.priors.parameter import SearchAxis
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import unit_vectors
 from spridge_exp.support.settings import under
+from spridge_exp.support.types import Parameters
 
 _LEVEL_STD = 2.0  # the prior standard deviation of a level
 _LEVEL_AXIS = SearchAxis(
@@ -79,14 +80,14 @@ class Adaptive(Matern):
             self.levels = levels.astype(float).tolist()
 
     @property
-    def fixed(self) -> dict[str, float]:
+    def fixed(self) -> Parameters:
         """Return the fixed parameters, with any fixed levels as level.0, level.1 and so on."""
         return super().fixed | {f"level.{k}": level for k, level in enumerate(self.levels or ())}
 
     def _on_sites(self, sites: Sites) -> PriorOnSites:
         return _AdaptiveOnSites(self, sites)
 
-    def _fixed_at(self, values: Values) -> Prior:
+    def _fixed_at(self, values: Parameters) -> Prior:
         levels = under("level.", values)
         ordered = [levels[str(k)] for k in range(len(levels))]
         return super()._fixed_at(values).set_params(levels=ordered or self.levels)
@@ -122,10 +123,10 @@ class _AdaptiveOnSites(PriorOnSites):
     def _build(self, shape: Shape) -> Matrix:
         return Total([self._block(shape, name) for name in self._patches], len(self.sites))
 
-    def derivative(self, values: Values, name: str) -> Matrix:
+    def derivative(self, values: Parameters, name: str) -> Matrix:
         return Total([self._block(values, name, _LEVEL_STD)], len(self.sites))
 
-    def _block(self, values: Values, name: str, factor: float = 1.0) -> Block:
+    def _block(self, values: Parameters, name: str, factor: float = 1.0) -> Block:
         """Return the block of the patch whose level has that name, times a factor."""
         patch, columns, hat = self._patches[name]
         return Block(patch.at(values), factor * np.exp(values[name]), columns, hat)

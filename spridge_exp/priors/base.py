@@ -10,17 +10,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from spridge_exp.priors.matrices import projected
-from spridge_exp.priors.on_sites import (
-    FormulaOnSites,
-    PriorOnSites,
-    ProductOnSites,
-    Values,
-    form_of,
-)
+from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, ProductOnSites, form_of
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.sites import Sites
-from spridge_exp.support.registry import Registry, one_of
-from spridge_exp.support.settings import gathered, prefixed, shown, under
+from spridge_exp.support.registry import Registry
+from spridge_exp.support.settings import gathered, prefixed, under
+from spridge_exp.support.types import Parameters, Values
+from spridge_exp.support.words import one_of, shown
 
 # Results give one of these as the prior of a fitter that uses none.
 RIDGE, NO_PRIOR = PRIOR_FREE = ("ridge", "none")
@@ -89,7 +85,7 @@ class Prior:
     covariance: Callable[..., np.ndarray]
     precision: Callable[..., Any]
     derivative: Callable[..., Any]
-    m_step: Callable[..., dict[str, float]]
+    m_step: Callable[..., Parameters]
 
     def __init_subclass__(cls) -> None:
         declared = {name: v for base in reversed(cls.__mro__) for name, v in vars(base).items()}
@@ -108,7 +104,7 @@ class Prior:
                 if name not in vars(cls):
                     setattr(cls, name, False if name == "stationary" else None)
 
-    def __init__(self, *, start: Mapping[str, float] | None = None, **settings: Any) -> None:
+    def __init__(self, *, start: Parameters | None = None, **settings: Any) -> None:
         kind = type(self).__name__
         both = all(getattr(self, name, None) is not None for name in ("covariance", "precision"))
         if both or not form_of(self):
@@ -130,7 +126,7 @@ class Prior:
         self.start = {name: float(value) for name, value in start.items()} if start else None
 
     @property
-    def fixed(self) -> dict[str, float]:
+    def fixed(self) -> Parameters:
         """Return the parameters that are not estimated, with their values.
 
         Examples
@@ -146,7 +142,7 @@ class Prior:
         }
 
     @classmethod
-    def defaults(cls) -> dict[str, Any]:
+    def defaults(cls) -> Values:
         """Return the default setting of each parameter and option, where None means estimated.
 
         Examples
@@ -158,7 +154,7 @@ class Prior:
         parameters = {name: p.default if p.fixed else None for name, p in cls.parameters.items()}
         return parameters | dict(cls.options)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> Values:
         """Return the constructor's arguments, so that `GridSearchCV` can vary `prior__range`.
 
         Parameters
@@ -212,7 +208,7 @@ class Prior:
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
 
-    def values(self, sites: Sites) -> dict[str, float]:
+    def values(self, sites: Sites) -> Parameters:
         """Return the parameter values that `sample` uses: the fixed ones, and else the defaults.
 
         Parameters
@@ -315,7 +311,7 @@ class Prior:
         """Return the prior as inference uses it on some sites."""
         return FormulaOnSites(self, sites)
 
-    def _fixed_at(self, values: Values) -> "Prior":
+    def _fixed_at(self, values: Parameters) -> "Prior":
         """Return a copy in which the parameters among `values` are fixed."""
         own = {name: values[name] for name in self.parameters if name in values}
         return self.__sklearn_clone__().set_params(start=None, **own)
@@ -335,18 +331,18 @@ class Combination(Prior):
         return gathered((f"{name}.", get(part)) for name, part in self.parts.items())
 
     @property
-    def fixed(self) -> dict[str, float]:
+    def fixed(self) -> Parameters:
         return self._merged(lambda part: part.fixed)
 
     @property
-    def start(self) -> dict[str, float]:  # type: ignore[override]
+    def start(self) -> Parameters:  # type: ignore[override]
         return self._merged(lambda part: part.start or {})
 
-    def values(self, sites: Sites) -> dict[str, float]:
+    def values(self, sites: Sites) -> Parameters:
         return self._merged(lambda part: part.values(sites))
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        settings: dict[str, Any] = dict(self.parts)
+    def get_params(self, deep: bool = True) -> Values:
+        settings: Values = dict(self.parts)
         for name, part in self.parts.items() if deep else ():
             settings |= prefixed(f"{name}__", part.get_params())
         return settings
@@ -366,7 +362,7 @@ class Combination(Prior):
     def __sklearn_clone__(self) -> Self:
         return type(self)(self.parts)
 
-    def _fixed_at(self, values: Values) -> Prior:
+    def _fixed_at(self, values: Parameters) -> Prior:
         parts = self.parts.items()
         return type(self)({name: part._fixed_at(under(f"{name}.", values)) for name, part in parts})
 
@@ -411,7 +407,7 @@ class Product(Combination):
         given = [shapes.pop(key) for key in keys if key in shapes]
         return ({"variance": merge(given)} if given else {}) | shapes
 
-    def values(self, sites: Sites) -> dict[str, float]:
+    def values(self, sites: Sites) -> Parameters:
         return self._merged(lambda part: part.values(sites), itemgetter(0)) | self.fixed
 
     def __repr__(self) -> str:
@@ -420,7 +416,7 @@ class Product(Combination):
     def _on_sites(self, sites: Sites) -> PriorOnSites:
         return ProductOnSites(self, sites)
 
-    def _fixed_at(self, values: Values) -> Prior:
+    def _fixed_at(self, values: Parameters) -> Prior:
         first, *others = (f"{name}.variance" for name in self.parts)
         return super()._fixed_at({**values, first: values["variance"], **dict.fromkeys(others, 1)})
 
@@ -439,7 +435,7 @@ class PriorRegistry(Registry[Prior]):
             raise ValueError(f"prior={name} needs the name of a prior on each side of each +.")
         super().check_name(name)
 
-    def defaults(self, name: str) -> dict[str, Any]:
+    def defaults(self, name: str) -> Values:
         parts = self._parts(name)
         if len(parts) == 1:
             return self[name.strip()].defaults() | {"start": {}}
@@ -501,7 +497,7 @@ class PriorRegistry(Registry[Prior]):
 PRIORS = PriorRegistry("prior", Prior, lambda cls: cls(), reserved=PRIOR_FREE)
 
 
-def fixed_at(prior: Prior, values: Values) -> Prior:
+def fixed_at(prior: Prior, values: Parameters) -> Prior:
     """Return a copy of a prior whose parameters are fixed at the values of a fit."""
     return prior._fixed_at(values)
 

@@ -1,5 +1,6 @@
 """The conditional autoregressive prior ties each coefficient to those of its neighbours."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property, lru_cache, partial
 
@@ -9,10 +10,11 @@ from scipy.linalg import eigh
 
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.matrices import Matrix, Modes
-from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Shape, Values
+from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Shape
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.priors.precision import Precision, entries
 from spridge_exp.sites import Sites
+from spridge_exp.support.types import Parameters
 
 _DECOMPOSED_UP_TO = 600  # sites; beyond, the eigendecomposition costs a fit more than it saves
 
@@ -92,44 +94,41 @@ class _CAROnSites(FormulaOnSites):
     null = PriorOnSites.null  # the precision is definite, so there is no null space to look for
 
     @cached_property
-    def _spectrum(self) -> "_Spectrum":
-        return _Spectrum(self.sites)
+    def _basis(self) -> Callable[[], np.ndarray]:
+        """Return one function for all shapes, since products with the basis are kept under it."""
+        return partial(_basis, self.sites)
 
     def _build(self, shape: Shape) -> Matrix:
         matrix = Precision(partial(self.formula, shape, self.sites), len(self.sites))
         if matrix.size <= _DECOMPOSED_UP_TO:
-            matrix.modes = Modes(self._spectrum.basis, partial(self._spectrum.weights, **shape))
+            matrix.modes = Modes(self._basis, partial(_weights, self.sites, **shape))
         return matrix
 
-    def derivative(self, values: Values, name: str) -> Matrix:
+    def derivative(self, values: Parameters, name: str) -> Matrix:
         change, modes = super().derivative(values, name), self.at(values).modes
         if modes:
             jacobian = self.axes[name].jacobian(values[name])
             change.modes = Modes(
-                modes.basis, lambda: jacobian * self._spectrum.parts[0] * modes.weights() ** 2
+                modes.basis, lambda: jacobian * _spectrum(self.sites)[0] * modes.weights() ** 2
             )
         return change
 
 
-class _Spectrum:
-    """This is the eigendecomposition D^-1/2 A D^-1/2 = U diag(l) U', made when it is first used."""
+def _basis(sites: Sites) -> np.ndarray:
+    """Return B = D^-1/2 U, such that the covariance is B diag(weights) B' at every alpha."""
+    return _spectrum(sites)[1]
 
-    def __init__(self, sites: Sites) -> None:
-        self._sites = sites
 
-    @cached_property
-    def parts(self) -> tuple:
-        """Return l and D^-1/2 U."""
-        d, (rows, columns, weights) = len(self._sites), entries(self._sites.adjacency)
-        return _decomposed(d, (rows * d + columns).tobytes(), weights.tobytes())
+def _weights(sites: Sites, alpha: float) -> np.ndarray:
+    """Return 1 / (1 - alpha l)."""
+    return 1 / (1 - alpha * _spectrum(sites)[0])
 
-    def basis(self) -> np.ndarray:
-        """Return B = D^-1/2 U, such that the covariance is B diag(weights) B' at every alpha."""
-        return self.parts[1]
 
-    def weights(self, alpha: float) -> np.ndarray:
-        """Return 1 / (1 - alpha l)."""
-        return 1 / (1 - alpha * self.parts[0])
+@lru_cache(maxsize=4)
+def _spectrum(sites: Sites) -> tuple:
+    """Return l and D^-1/2 U, from the eigendecomposition D^-1/2 A D^-1/2 = U diag(l) U'."""
+    d, (rows, columns, weights) = len(sites), entries(sites.adjacency)
+    return _decomposed(d, (rows * d + columns).tobytes(), weights.tobytes())
 
 
 @lru_cache(maxsize=4)

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
-import scipy
-from scipy import sparse
+from scipy import fft, sparse
 
 from spridge_exp.sites import Sites
 from spridge_exp.sites.neighbours import Lattice, find_lattice
@@ -82,11 +81,11 @@ class Lags:
         lattice, sizes = self._lattice, self._sizes
         matters = np.abs(table) >= _NEGLIGIBLE * np.abs(table).max()
         reach = np.abs(np.argwhere(matters) - (sizes - 1)).max(axis=0)
-        padded = [scipy.fft.next_fast_len(int(size), real=True) for size in sizes + reach]
+        padded = [fft.next_fast_len(int(size), real=True) for size in sizes + reach]
         lags = [np.arange(-far, far + 1) for far in reach]
         circle = np.zeros(padded)
         circle[np.ix_(*lags)] = table[np.ix_(*map(np.add, lags, sizes - 1))]
-        transform = partial(_on_lattice, lattice.shape, padded, scipy.fft.rfftn(circle).real)
+        transform = partial(_on_lattice, lattice.shape, padded, fft.rfftn(circle).real)
         cells = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
         return Convolution(transform, cells, int(sizes.prod()), -(-_CACHED_VALUES // circle.size))
 
@@ -94,14 +93,14 @@ class Lags:
 def _on_lattice(shape: tuple, padded: list, spectrum: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Convolve images one axis at a time, so that no line of the padding is transformed in vain."""
     axes = range(1, len(shape))
-    waves = scipy.fft.rfft(images.reshape(-1, *shape), padded[-1])
+    waves = fft.rfft(images.reshape(-1, *shape), padded[-1])
     for axis in reversed(axes):
-        waves = scipy.fft.fft(waves, padded[axis - 1], axis, overwrite_x=True)
+        waves = fft.fft(waves, padded[axis - 1], axis, overwrite_x=True)
     waves *= spectrum
     for axis in axes:
-        waves = scipy.fft.ifft(waves, axis=axis, overwrite_x=True)
+        waves = fft.ifft(waves, axis=axis, overwrite_x=True)
         waves = waves[(slice(None),) * axis + (slice(shape[axis - 1]),)]
-    return scipy.fft.irfft(waves, padded[-1])[..., : shape[-1]].reshape(len(images), -1)
+    return fft.irfft(waves, padded[-1])[..., : shape[-1]].reshape(len(images), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,8 +151,8 @@ class Rings:
     def convolution(self, table: np.ndarray) -> Convolution:
         """Return the convolution, which has a matrix between the latitudes for each frequency."""
         count, width = self.shape
-        padded, workers = scipy.fft.next_fast_len(len(table), real=True), linalg.thread_count()
-        eastward = scipy.fft.rfft(table[width - 1 :], padded, 0, workers=workers)
+        padded, workers = fft.next_fast_len(len(table), real=True), linalg.thread_count()
+        eastward = fft.rfft(table[width - 1 :], padded, 0, workers=workers)
         if np.abs(table - table[::-1]).max() <= 1e-14 * np.abs(table[width - 1]).max():
             eastward = eastward.real  # it is its own mirror image, as any function of distance is
         matrices = eastward + eastward.mT.conj() - table[width - 1]
@@ -165,11 +164,9 @@ def _round_the_rings(
     shape: tuple, padded: int, matrices: np.ndarray, images: np.ndarray
 ) -> np.ndarray:
     """Convolve images along the longitudes, and multiply each frequency across the latitudes."""
-    waves = np.ascontiguousarray(
-        scipy.fft.rfft(images.T.reshape(*shape, -1).swapaxes(0, 1), padded, 0)
-    )
+    waves = np.ascontiguousarray(fft.rfft(images.T.reshape(*shape, -1).swapaxes(0, 1), padded, 0))
     waves = (matrices @ waves.view(matrices.dtype)).view(complex)
-    products = scipy.fft.irfft(waves, padded, 0)[: shape[1]]
+    products = fft.irfft(waves, padded, 0)[: shape[1]]
     return products.T.reshape(len(images), -1)
 
 

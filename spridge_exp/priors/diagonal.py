@@ -6,6 +6,7 @@ from scipy import sparse
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.sites import Sites
+from spridge_exp.support.types import Parameters
 
 
 class Diagonal(Prior):
@@ -36,6 +37,6 @@ class Diagonal(Prior):
         index = np.arange(len(sites) + 1, dtype=np.int32)  # eye_array takes three times as long
         return sparse.csr_array((np.ones(len(sites)), index[:-1].copy(), index), (len(sites),) * 2)
 
-    def m_step(self, sites: Sites, second_moment: np.ndarray) -> dict[str, float]:
+    def m_step(self, sites: Sites, second_moment: np.ndarray) -> Parameters:
         """Return the variance that maximises Q, given E[beta beta'] of shape (d, d)."""
         return {"variance": float(np.trace(second_moment)) / len(sites)}

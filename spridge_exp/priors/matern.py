@@ -4,13 +4,15 @@ from functools import lru_cache
 
 import numpy as np
 import scipy
+from numpy.linalg import LinAlgError
 
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.matrices import Matrix, Rooted
-from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites, Values
+from spridge_exp.priors.on_sites import FormulaOnSites, PriorOnSites
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.sites import Sites
 from spridge_exp.support import linalg
+from spridge_exp.support.types import Parameters
 
 _CACHED_UP_TO = 450  # sites, which bounds what is cached between fits at 80 MB
 
@@ -102,7 +104,7 @@ class _MaternOnSites(FormulaOnSites):
 
     grid_step = 1.15
 
-    def cached(self, values: Values) -> Matrix:
+    def cached(self, values: Parameters) -> Matrix:
         d = len(self.sites)
         if d > _CACHED_UP_TO or len(self.axes) != 1:
             return self.at(values)
@@ -119,7 +121,7 @@ def _factored(coords: bytes, d: int, range: float, smoothness: float) -> Matrix 
     matrix = _correlation(scipy.spatial.distance.cdist(points, points) / range, smoothness)
     try:
         return Rooted(linalg.cholesky(matrix.T))
-    except np.linalg.LinAlgError:
+    except LinAlgError:
         return None
 
 

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg import blas
 
 from spridge_exp.priors.convolution import Convolution, CovarianceFunction, Lags, Rings, find_grid
@@ -64,7 +65,7 @@ class Matrix(ABC):
         """Return F with F F' = R, even if R is singular."""
         try:
             return linalg.cholesky(self.dense.T.copy(order="F"))
-        except np.linalg.LinAlgError:
+        except LinAlgError:
             return linalg.square_root(self.dense)[0]
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:

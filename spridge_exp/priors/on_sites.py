@@ -6,11 +6,12 @@ this module cannot import that class, and annotates a prior as `Any`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy import sparse
 
 from spridge_exp.priors.matrices import Covariance, Explicit, Independent, Kronecker, Matrix
@@ -27,9 +28,9 @@ from spridge_exp.support import memory
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.linalg import orthonormal
 from spridge_exp.support.settings import gathered, under
+from spridge_exp.support.types import Names, Parameters
 
-Values = Mapping[str, float]
-Shape = dict[str, float]
+Shape = Parameters
 
 _STEP = 1e-4  # of a central difference, along a search axis
 
@@ -58,7 +59,7 @@ class PriorOnSites(ABC):
 
     has_precision = has_local_variance = allows_coarse_grid = False
     grid_step: float | None = None
-    pilot_shapes: tuple[str, ...] = ()
+    pilot_shapes: Names = ()
     faults: Sequence[str] = ()
 
     def __init__(self, prior: Any, sites: Sites) -> None:
@@ -82,7 +83,7 @@ class PriorOnSites(ABC):
         """
 
     @abstractmethod
-    def derivative(self, values: Values, name: str) -> Matrix:
+    def derivative(self, values: Parameters, name: str) -> Matrix:
         """Return the derivative of the matrix along one search axis."""
 
     @cached_property
@@ -100,12 +101,12 @@ class PriorOnSites(ABC):
         names = dict.fromkeys([*self.prior.parameters, *self.fixed, *self.axes])
         return [name for name in names if name != "variance"]
 
-    def shape(self, values: Values) -> Shape:
+    def shape(self, values: Parameters) -> Shape:
         """Return the parameters that the matrix depends on, from `values` or else as fixed."""
         known = self.fixed | values
         return {name: known[name] for name in self._shape_names}
 
-    def at(self, values: Values) -> Matrix:
+    def at(self, values: Parameters) -> Matrix:
         """Return the prior's matrix.
 
         Until the shape changes, every call returns the same object, with its factorisations. So
@@ -116,11 +117,11 @@ class PriorOnSites(ABC):
             self._latest = latest = shape, self._build(shape)
         return latest[1]
 
-    def cached(self, values: Values) -> Matrix:
+    def cached(self, values: Parameters) -> Matrix:
         """Return the matrix at a point of the grid search, which later fits will ask for too."""
         return self.at(values)
 
-    def m_step(self, moment_root: np.ndarray) -> dict[str, float]:
+    def m_step(self, moment_root: np.ndarray) -> Parameters:
         """Return the M-step in closed form, given T with T T' = E[beta beta'], or else nothing."""
         return {}
 
@@ -134,7 +135,7 @@ def form_of(prior: Any) -> str | None:
     return next((form for form in forms if callable(getattr(prior, form, None))), None)
 
 
-def at_shape(shape: Values) -> str:
+def at_shape(shape: Parameters) -> str:
     """Return words such as " at range=4" for a message, or none if there is no shape."""
     settings = ", ".join(f"{name}={value:.6g}" for name, value in shape.items())
     return f" at {settings}" if settings else ""
@@ -158,7 +159,7 @@ class Formula:
             return result
         if not self.faults:
             self.faults.append(f"{self.prior!r} {fault}{at_shape(shape)}.")
-        raise np.linalg.LinAlgError(self.faults[0])
+        raise LinAlgError(self.faults[0])
 
     def call(self, method: str, shape: Shape, *arguments: Any) -> Any:
         """Return what a method gives: a sparse matrix for a precision, and otherwise an array.
@@ -262,7 +263,7 @@ class FormulaOnSites(PriorOnSites):
             return Explicit(function(self.sites, self.sites))
         return Covariance(function, self.sites, self.prior.stationary)
 
-    def derivative(self, values: Values, name: str) -> Matrix:
+    def derivative(self, values: Parameters, name: str) -> Matrix:
         matrix = self.at(values)  # which also settles how a covariance is evaluated
         function = partial(self._derivative, self.shape(values), name)
         if isinstance(matrix, Precision):
@@ -284,12 +285,12 @@ class FormulaOnSites(PriorOnSites):
         for end in (max(x - _STEP, axis.limits[0]), min(x + _STEP, axis.limits[1])):
             try:
                 ends.append((end, self.formula(shape | {name: axis.decode(end)}, *sites)))
-            except np.linalg.LinAlgError:
+            except LinAlgError:
                 ends.append((x, self.formula(shape, *sites)))
         (first, before), (last, after) = ends
         return (after - before) / (last - first or 1)
 
-    def m_step(self, moment_root: np.ndarray) -> dict[str, float]:
+    def m_step(self, moment_root: np.ndarray) -> Parameters:
         # The prior's own M-step knows nothing of the pins of an intrinsic precision.
         if self.null.size or not getattr(self.prior, "m_step", None):
             return {}
@@ -307,14 +308,14 @@ class FormulaOnSites(PriorOnSites):
             try:
                 precisions.append(self._precision_at(share))
                 null = find_null_space(precisions[-1], f"The precision of {self.prior!r}")
-            except np.linalg.LinAlgError:  # it is not finite there, so it is taken to be proper
+            except LinAlgError:  # it is not finite there, so it is taken to be proper
                 return none
             if not null.size:
                 return none
         if not annihilates(precisions[0], null):
             raise ValueError(
                 f"The precision of {self.prior!r} has a null space that changes with its "
-                "parameters, so the evidence cannot compare their values. Hold them at numbers."
+                "parameters, so the evidence cannot compare their values. Fix them at numbers."
             )
         return null
 
@@ -378,7 +379,7 @@ class ProductOnSites(PriorOnSites):
     def _build(self, shape: Shape) -> Matrix:
         return self.derivative(shape, "")
 
-    def derivative(self, values: Values, name: str) -> Matrix:
+    def derivative(self, values: Parameters, name: str) -> Matrix:
         """Return the product in which the factor that owns `name`, if any, is differentiated."""
         matrices = [
             factor.derivative(under(prefix, values), name.removeprefix(prefix))

@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Literal, get_args
 
 from spridge_exp.sites import Sites
+from spridge_exp.support.types import Interval
 
 Scale = Literal["log", "distance", "logit", "linear", "circular", "location"]
-Interval = tuple[float, float]
 Transformation = Callable[[float], float]
 
 _POSITIVE = (0.0, math.inf)
@@ -178,7 +178,7 @@ def search_axis(parameter: Parameter, sites: Sites) -> SearchAxis:
         if low == high:
             raise ValueError(
                 f"A location along axis {parameter.axis} cannot be learned: within its bounds, the "
-                "sites do not vary along that axis. Hold it at a number."
+                "sites do not vary along that axis. Fix it at a number."
             )
     middle, half = (low + high) / 2, (high - low) / 2
     if scale == "logit":

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
+from numpy.linalg import LinAlgError
 from scipy import sparse
 from scipy.linalg import lapack, qr
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -244,7 +245,7 @@ def _factor(band: np.ndarray) -> np.ndarray:
     with linalg.threads_for(len(band), len(band)) if len(band) > _BLOCK else nullcontext():
         factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
     if failed or not np.isfinite(factor[0]).all():
-        raise np.linalg.LinAlgError("the prior's precision is not positive definite")
+        raise LinAlgError("the prior's precision is not positive definite")
     return factor
 
 
@@ -288,7 +289,7 @@ def _shifted(matrix: sparse.csr_array, shift: float) -> Precision | None:
     """Return the inverse of matrix + shift * I, or None if that is not positive definite."""
     try:
         return Precision(matrix + shift * sparse.eye_array(matrix.shape[0]), matrix.shape[0])
-    except np.linalg.LinAlgError:
+    except LinAlgError:
         return None
 
 

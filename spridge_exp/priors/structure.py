@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 
 from spridge_exp.priors.base import Prior, Sum
 from spridge_exp.priors.matrices import ALL, Columns, Matrix, Total, blocks_of, projected
-from spridge_exp.priors.on_sites import PriorOnSites, Values
+from spridge_exp.priors.on_sites import PriorOnSites
 from spridge_exp.priors.parameter import SearchAxis
 from spridge_exp.sites import Sites
 from spridge_exp.support.linalg import orthonormal
 from spridge_exp.support.settings import gathered, under
+from spridge_exp.support.types import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Part:
         """Return the name of the part's variance."""
         return f"{self.prefix}variance"
 
-    def own(self, values: Values) -> dict[str, float]:
+    def own(self, values: Parameters) -> Parameters:
         """Return the part's values, under the names that its prior knows."""
         return under(self.prefix, values)
 
@@ -98,18 +99,18 @@ class Structure:
             terms.setdefault(part.term, []).append(placed)
         return np.hstack([orthonormal(np.hstack(each)) for each in terms.values()])
 
-    def scale(self, values: Values) -> float:
+    def scale(self, values: Parameters) -> float:
         """Return the factor that `at` leaves out of Sigma."""
         return values[self.variances[0]] if self.is_single else 1.0
 
-    def at(self, values: Values, cached: bool = False) -> Matrix:
+    def at(self, values: Parameters, cached: bool = False) -> Matrix:
         """Return Sigma over its scale. `cached` says that later fits will ask for this shape."""
         if not self.is_single:
             return self.total(values, self.parts)
         (part,) = self.parts
         return (part.on_sites.cached if cached else part.on_sites.at)(part.own(values))
 
-    def total(self, values: Values, parts: Sequence[Part]) -> Total:
+    def total(self, values: Parameters, parts: Sequence[Part]) -> Total:
         """Return what some of the parts add to Sigma."""
         blocks = []
         for part in parts:
@@ -117,7 +118,7 @@ class Structure:
             blocks += blocks_of(matrix, values[part.variance], part.columns)
         return Total(blocks, self.size)
 
-    def derivative(self, values: Values, name: str) -> Matrix:
+    def derivative(self, values: Parameters, name: str) -> Matrix:
         """Return the derivative of `at` along an axis, or in the log of one part's variance."""
         part = self.owners[name]
         if name == part.variance:
@@ -127,7 +128,7 @@ class Structure:
             return change
         return Total(blocks_of(change, values[part.variance], part.columns), self.size)
 
-    def proper(self, values: Values) -> Matrix:
+    def proper(self, values: Parameters) -> Matrix:
         """Return `at` without the variance that the pins give to the flat directions."""
         return projected(self.at(values), self.null)
 

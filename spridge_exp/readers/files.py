@@ -1,7 +1,4 @@
-"""A path or a glob is turned here into plain files of a known kind, with archives unpacked.
-
-The helpers that word the readers' messages are here too, since this module loads no library.
-"""
+"""A path or a glob is turned here into plain files of a known kind, with archives unpacked."""
 
 import atexit
 import glob
@@ -19,8 +16,10 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-Notes = list[str]  # A reader appends a sentence for each thing that it chose, converted or dropped.
+from spridge_exp.support.types import FilePath
+from spridge_exp.support.words import distinct
+
+Paths = FilePath | Iterable[FilePath]
 
 _SIGNATURES = {
     b"CDF\x01": "netcdf3",
@@ -53,7 +52,7 @@ class File:
 def list_files(paths: Paths) -> list[Path]:
     """Return the files and Zarr stores that a path, a glob or a list names. Globs are sorted."""
     if not isinstance(paths, str | os.PathLike):
-        files = list(dict.fromkeys(file for path in paths for file in list_files(path)))
+        files = distinct(file for path in paths for file in list_files(path))
         if not files:
             raise ValueError("The list of files is empty.")
         return files
@@ -164,19 +163,6 @@ def naming(file: File) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{file.name}: {error}") from None
-
-
-def listing(names: Iterable[object], limit: int = 12) -> str:
-    """Return distinct names as a list for a message, which is cut short when they are many."""
-    texts = list(map(str, dict.fromkeys(names)))
-    if len(texts) > limit:
-        return f"{', '.join(texts[: limit - 1])}, ... {texts[-1]} ({len(texts)} in all)"
-    return ", ".join(texts) or "none"
-
-
-def counted(count: int, noun: str) -> str:
-    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def reword(message: str, names: Mapping[str, str]) -> str:

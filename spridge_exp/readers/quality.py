@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.files import Notes, counted, listing
 from spridge_exp.readers.selection import BLANK, select_hint
 from spridge_exp.readers.text import bare_name, parse_numbers
 from spridge_exp.readers.waves import TimeSeries, valid_heights
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import counted, listing
 
 # On the scales of Copernicus, OceanSITES and QARTOD: suspect, bad, nominal, filled in or missing.
 USUAL_BAD = (3, 4, 6, 7, 8, 9)
@@ -162,4 +163,4 @@ def _on_usual_scale(codes: np.ndarray, name: str) -> bool:
         return False
     mostly_good = found[counts.argmax()] in (1, 2) and 2 * counts.sum() > len(codes)
     has_bad_codes = np.isin(found, (3, 4, 9)).any()
-    return sum([mostly_good, has_bad_codes, is_qc(name)]) >= 2
+    return int(sum([mostly_good, has_bad_codes, is_qc(name)])) >= 2

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.files import Notes, listing
 from spridge_exp.readers.text import bare_name
 from spridge_exp.support.earth import course
+from spridge_exp.support.types import Notes, Place
+from spridge_exp.support.words import listing
 
 Select = dict[str, list[str]]  # It maps a column or an axis to the labels to keep.
 # A station is the mask of its rows, or None if it has them all, and its name, which may be empty.
@@ -35,7 +36,7 @@ class Request:
 
     variable: str | None
     time: str | None
-    target: tuple[float, float] | None
+    target: Place | None
     dayfirst: bool | None
     decimal: str | None
     encoding: str | None

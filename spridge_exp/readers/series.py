@@ -13,7 +13,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers.files import File, Notes, Paths, counted, listing, naming, open_files
+from spridge_exp.readers.files import File, Paths, naming, open_files
 from spridge_exp.readers.grids.fields import Gridded
 from spridge_exp.readers.grids.points import point_series
 from spridge_exp.readers.quality import drop_implausible
@@ -22,6 +22,8 @@ from spridge_exp.readers.tables.columns import column_readers, table_series
 from spridge_exp.readers.text import decimal_mark
 from spridge_exp.readers.time.calendars import Timing, to_index
 from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.support.types import Notes, Place
+from spridge_exp.support.words import counted, distinct, first_notes, listing
 
 # Each file has a function that reads the series from it and appends to the notes that it is given.
 _Readers = dict[File, Callable[[Notes], TimeSeries]]
@@ -148,9 +150,7 @@ def read_columns(
     names = [part.name for part in parts]
     if len(set(names)) < len(variables or names):
         raise ValueError(f"{', '.join(variables or names)} names a series twice.")
-    notes = list(dict.fromkeys(chain(*remarks)))
-    if len(notes) > _MOST_NOTES:
-        notes[_MOST_NOTES:] = [f"There are {len(notes) - _MOST_NOTES:,} more such notes."]
+    notes = first_notes(distinct(chain(*remarks)), _MOST_NOTES)
     if len(parts) == 1:
         return parts[0], names, notes
     timing = Timing.join([part.timing for part in parts]).distinct()
@@ -184,7 +184,7 @@ def read_grid(opened: Gridded, wave_height: bool) -> tuple[TimeSeries, np.ndarra
     return series, cells[kept], notes
 
 
-def _check_target(lat: float | None, lon: float | None) -> tuple[float, float] | None:
+def _check_target(lat: float | None, lon: float | None) -> Place | None:
     """Return the target as a pair of floats, or None if neither coordinate is given."""
     if lat is None and lon is None:
         return None

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from spridge_exp.readers.files import listing
+from spridge_exp.support.words import listing
 
 _MISSING = re.compile(
     r"|-+|\.|\?|[\u2013\u2014]|[-+]?nan|na|n/a|<na>|nat|null|none|missing|mm|\*+"

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spridge_exp.readers.files import Notes, counted, listing
 from spridge_exp.readers.text import LENGTH_UNIT, METRES, bare_name
 from spridge_exp.readers.time.calendars import Timing
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import counted, listing
 
 # In order of preference: spectral estimates, as wave models give, then zero-crossing ones.
 _NAMES = [

@@ -13,6 +13,7 @@ from spridge_exp.priors.base import PRIOR_FREE, PRIORS, RIDGE
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.results.reading import Job, Results
 from spridge_exp.results.scores import SCORES
+from spridge_exp.support.types import Names
 
 Levels = dict[str, str]  # They hold a value for each of some factors.
 RIDGE_PRIOR = PRIORS.name_of(Diagonal)  # Its posterior mean is plain ridge.
@@ -49,7 +50,7 @@ class Design:
     fits: pd.DataFrame
     levels: pd.DataFrame
     data_factors: list[str]
-    parameters: tuple[str, ...]
+    parameters: Names
     jobs: dict[int, Job]
 
     @property

@@ -156,7 +156,7 @@ def write_job_figures(job: JobView) -> None:
         # Each figure names its data, so that a copy of it still says what is synthetic.
         title = f"{figure.get_suptitle() or job.quantity}: {job.pipeline.label}"
         figure.suptitle(literal(textwrap.fill(title, int(11 * figure.get_figwidth()))), size=10)
-        add_legend(figure, "lower")
+        add_legend(figure, "outside lower center")
         save(figure, job.folder / "figures", name)
 
     for kind in applicable("job", job):

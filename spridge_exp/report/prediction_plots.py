@@ -100,7 +100,9 @@ def draw_pairs(ax: Axes, pairs: np.ndarray, alpha: float = 1) -> None:
     """Draw pairs of shape (n, 2) as points, with the diagonal on which they would agree."""
     is_many = len(pairs) > _FEW_ROWS
     size = 8 if is_many else 22
-    ax.scatter(*pairs.T, size, COLOURS[0], alpha=alpha, linewidths=0, rasterized=is_many)
+    ax.scatter(
+        pairs[:, 0], pairs[:, 1], size, COLOURS[0], alpha=alpha, linewidths=0, rasterized=is_many
+    )
     _draw_diagonal(ax, pairs, "Perfect agreement")
     ax.set_aspect(1)
 

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from spridge_exp.report.style import DIVERGING, INK, literal, subplots
 from spridge_exp.sites.coordinates import unwrapped
 from spridge_exp.sites.neighbours import find_lattice
+from spridge_exp.support.types import Place
 
 if TYPE_CHECKING:  # The report of a simulation does without the readers of grids.
     from spridge_exp.features import grids
@@ -46,7 +47,7 @@ class Places:
     y: np.ndarray | None = None
     is_geographic: bool = False
     cells: np.ndarray | None = None
-    target: tuple[float, float] | None = None
+    target: Place | None = None
 
     @classmethod
     def of_sites(cls, sites: pd.DataFrame) -> Self:
@@ -57,7 +58,7 @@ class Places:
 
     @classmethod
     def of_grid(
-        cls, grid: "grids.GridAxes", cells: np.ndarray, target: tuple[float, float] | None = None
+        cls, grid: "grids.GridAxes", cells: np.ndarray, target: Place | None = None
     ) -> Self:
         """Return the places of some cells of a grid. One row has no height, so it gives points."""
         if min(grid.shape) > 1:
@@ -82,7 +83,9 @@ class Places:
     @property
     def stretch(self) -> float:
         """Return the length of a unit of y in units of x. Longitudes shrink toward the poles."""
-        return 1 / max(np.cos(np.radians(np.mean(self.y))), 0.2) if self.is_geographic else 1
+        if self.y is None or not self.is_geographic:
+            return 1
+        return 1 / max(np.cos(np.radians(self.y.mean())), 0.2)
 
     @property
     def shape(self) -> float:
@@ -180,7 +183,7 @@ def _draw_curve(ax: Axes, x: np.ndarray, layer: Layer) -> None:
     if layer.scale == "linear":
         ax.axhline(0, color=INK, linewidth=0.6)
     ax.set(xlabel="site", ylabel=literal(layer.label), yscale=layer.scale, xmargin=0)
-    ax.set_ylim(layer.limits)
+    ax.set_ylim(*layer.limits)
     ax.grid(axis="y")
 
 
@@ -200,7 +203,7 @@ def add_colour_bar(ax: Axes, image: ScalarMappable, label: str, extend: str = "n
 
 
 def pixels_around(
-    lat: np.ndarray, lon: np.ndarray, target: tuple[float, float] | None
+    lat: np.ndarray, lon: np.ndarray, target: Place | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return even latitudes and longitudes that cover some points and a target, with a margin."""
     if target:
@@ -218,9 +221,7 @@ def _near(longitude: float, others: np.ndarray) -> float:
     return longitude + 360 * round((others.mean() - longitude) / 360)
 
 
-def draw_coast(
-    ax: Axes, lat: np.ndarray, lon: np.ndarray, target: tuple[float, float] | None
-) -> None:
+def draw_coast(ax: Axes, lat: np.ndarray, lon: np.ndarray, target: Place | None) -> None:
     """Draw the land over even latitudes and longitudes, and a star at the `target`."""
     from spridge_exp.features.land import is_sea  # The report of a simulation does without it.
 

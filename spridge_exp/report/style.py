@@ -74,8 +74,8 @@ def subplots(size: tuple[float, float], *shape: int, **options: Any) -> tuple[Fi
     return figure, figure.axes
 
 
-def add_legend(figure: Figure, side: str) -> None:
-    """List each label once, on the "upper" or "lower" side, unless its panel has its own legend."""
+def add_legend(figure: Figure, place: Any) -> None:
+    """List each label once, at a `loc` of matplotlib, unless its panel has its own legend."""
     entries = {
         label: handle
         for ax in figure.axes
@@ -85,7 +85,7 @@ def add_legend(figure: Figure, side: str) -> None:
     if entries:
         entry_width = CHARACTER_WIDTH * max(map(len, entries)) + 0.5
         columns = max(1, int(figure.get_figwidth() / entry_width))
-        figure.legend(entries.values(), entries, loc=f"outside {side} center", ncols=columns)
+        figure.legend(list(entries.values()), list(entries), loc=place, ncols=columns)
 
 
 def lay_out(figure: Figure) -> Bbox:

@@ -74,7 +74,7 @@ def _figure_of(rows: list[_PanelRow], size: tuple[float, float]) -> Figure:
         axes[0].annotate(
             literal(heading), (0, 1), above, "axes fraction", "offset points", weight="bold"
         )
-    add_legend(figure, "upper")
+    add_legend(figure, "outside upper center")
     return figure
 
 
@@ -106,7 +106,7 @@ def draw_boxes(ax: Axes, boxes: Sequence[Box], truths: dict[int, float], label: 
     A variance that is estimated at zero would stretch a log axis over many empty decades, so values
     far from every box are counted at the edge instead.
     """
-    samples = [*(box.values for box in boxes), *([truth] for truth in truths.values())]
+    samples: list[Any] = [*(box.values for box in boxes), *([truth] for truth in truths.values())]
     lower, upper = np.transpose([np.percentile(sample, [25, 75]) for sample in samples])
     low, high = min(map(min, samples)), max(map(max, samples))
     is_log = low > 0 and high > _LOG_FROM_RATIO * lower.min()

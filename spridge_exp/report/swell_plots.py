@@ -36,7 +36,7 @@ def sources(job: JobView) -> Figure:
     layout, target, grid = job.transform.layout, job.transform.target, job.transform.axes
     shares = 100 * variance_shares(job.dataset.X_train, job.fitted.coef)
     used = layout.patch[0] >= 0
-    cells = grid.locate(job.transform.cells[used])
+    cells: tuple[np.ndarray, np.ndarray] = grid.locate(job.transform.cells[used])
 
     # Each pixel of sea takes the share of its patch.
     y, x = pixels_around(*cells, target)

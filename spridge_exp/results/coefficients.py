@@ -6,11 +6,12 @@ import numpy as np
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.records import write_csv
+from spridge_exp.results.records import write_table
 from spridge_exp.sites import Sites
+from spridge_exp.support.types import Arrays
 
 
-def places(dataset: Dataset) -> dict[str, np.ndarray]:
+def places(dataset: Dataset) -> Arrays:
     """Return the coordinates of each penalised column, with NaN where its term has no such axis."""
     columns = dict(dataset.transform.column_labels().places) if dataset.transform else {}
     if columns:
@@ -29,13 +30,13 @@ def term_names(dataset: Dataset) -> np.ndarray:
     return names
 
 
-def _named_axes(sites: Sites) -> dict[str, np.ndarray]:
+def _named_axes(sites: Sites) -> Arrays:
     if sites.latlon is None:
         return dict(zip("xyz", sites.coords.T, strict=False))
     return dict(zip(("lat", "lon"), sites.latlon.T, strict=True))
 
 
-def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarray]:
+def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
     """Return columns of shape (sites,), or (q, sites) where they differ between q targets."""
     values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
     if dataset.truth:
@@ -57,7 +58,5 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> dict[str, np.ndarra
 def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:
     """Write a row for each site and target."""
     columns = coefficient_columns(dataset, fitted)
-    rows = zip(
-        *(each.ravel().tolist() for each in np.broadcast_arrays(*columns.values())), strict=True
-    )
-    write_csv(path, (dict(zip(columns, row, strict=True)) for row in rows))
+    flat = (each.ravel().tolist() for each in np.broadcast_arrays(*columns.values()))
+    write_table(path, columns, zip(*flat, strict=True))

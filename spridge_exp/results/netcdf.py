@@ -14,9 +14,9 @@ from spridge_exp.features.grids import GridAxes
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.coefficients import places, term_names
-from spridge_exp.results.predictions import Columns
 from spridge_exp.support import memory
 from spridge_exp.support.storage import atomic
+from spridge_exp.support.types import Arrays, Values
 
 _MEAN = {"long_name": "posterior mean of the coefficient"}
 _STD = {"long_name": "posterior standard deviation of the coefficient"}
@@ -93,7 +93,7 @@ def write_grids(
     path: Path,
     pipeline: Pipeline,
     index: pd.Index,
-    columns: Columns,
+    columns: Arrays,
     source: str = "spridge_exp",
     level: float = 0.95,
 ) -> None:
@@ -129,7 +129,7 @@ def write_grids(
     _write(path, data, f"Predicted {name}: {pipeline.label}", source)
 
 
-def read_grids(path: Path) -> Columns:
+def read_grids(path: Path) -> Arrays:
     """Return the maps of a file as columns on (time, cell), for the cells that were predicted."""
     with xr.open_dataset(path, decode_times=False) as data:
         maps = {str(k): v.to_numpy().reshape(len(v), -1) for k, v in data.items() if v.ndim == 3}
@@ -143,7 +143,7 @@ def source_of(path: Path) -> str | None:
     return None
 
 
-def _scalars(fitted: Fitted) -> dict[str, Any]:
+def _scalars(fitted: Fitted) -> Values:
     """Return the intercept, the noise variance and the prior's parameters of one target."""
     return {name: fitted.number(f"{name}_") for name in ("intercept", "noise_variance")} | {
         re.sub(r"\W", "_", f"prior_{name}", flags=re.ASCII): value
@@ -151,7 +151,7 @@ def _scalars(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _variables(arrays: dict[str, Any], *dims: str) -> dict[str, tuple[Any, ...]]:
+def _variables(arrays: Values, *dims: str) -> dict[str, tuple[Any, ...]]:
     """Return arrays as variables with their attributes. An axis before `dims` is the targets'."""
     return {
         name: (

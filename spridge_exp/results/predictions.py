@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.records import write_csv
+from spridge_exp.results.records import write_table
+from spridge_exp.support.types import Arrays
 
 if TYPE_CHECKING:  # a simulation's workers do without them
     import pandas as pd
@@ -14,12 +15,10 @@ if TYPE_CHECKING:  # a simulation's workers do without them
     from spridge_exp.features.pipeline import Predictands
     from spridge_exp.features.transform import Blocks
 
-Columns = dict[str, np.ndarray]
-
 
 def predict_rows(
     fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
-) -> tuple[Columns, int]:
+) -> tuple[Arrays, int]:
     """Return the columns of the model's family, and how many wave heights were raised to zero."""
     columns = fitted.predictions(X, level)
     if not wave_height or fitted.family.has_classes:
@@ -30,7 +29,7 @@ def predict_rows(
 
 def predict_blocks(
     fitted: Fitted, blocks: "Blocks", wave_height: bool, level: float = 0.95
-) -> "tuple[pd.Index, Columns, int]":
+) -> "tuple[pd.Index, Arrays, int]":
     """Return the labels of all the rows that a transform yields, and what `predict_rows` does."""
     results = []
     for labels, X in blocks:
@@ -47,7 +46,7 @@ def predict_blocks(
     return first.append(others), columns, sum(clipped)
 
 
-def as_table(columns: Columns, index: "pd.Index", targets: "Predictands | None") -> "pd.DataFrame":
+def as_table(columns: Arrays, index: "pd.Index", targets: "Predictands | None") -> "pd.DataFrame":
     """Return a table with a row for each target in each row of `index`."""
     import pandas as pd
 
@@ -64,5 +63,4 @@ def write_predictions(path: Path, table: "pd.DataFrame") -> None:
     columns = {rows.name or "row": [f"{t:%Y-%m-%dT%H:%M:%SZ}" for t in rows] if dated else rows}
     columns |= dict(table.items())
     columns |= {name: table.index.get_level_values(name) for name in table.index.names[1:]}
-    lines = zip(*columns.values(), strict=True)
-    write_csv(path, (dict(zip(columns, line, strict=True)) for line in lines))
+    write_table(path, columns, zip(*columns.values(), strict=True))

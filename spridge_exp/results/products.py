@@ -9,8 +9,9 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.features.pipeline import Origin, Pipeline, Predictands, save_pipeline
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.netcdf import write_coefficient_netcdf, write_grids
-from spridge_exp.results.predictions import Columns, as_table, write_predictions
+from spridge_exp.results.predictions import as_table, write_predictions
 from spridge_exp.results.records import write_csv
+from spridge_exp.support.types import Arrays, Scores
 
 
 def write_products(
@@ -18,7 +19,7 @@ def write_products(
     label: str,
     dataset: Dataset,
     fitted: Fitted,
-    predicted: Columns,
+    predicted: Arrays,
     out_of_fold: np.ndarray | None = None,
 ) -> Pipeline:
     """Write those files that the fit can give, and return its pipeline.
@@ -40,15 +41,15 @@ def write_products(
     return pipeline
 
 
-def write_skill(folder: Path, targets: Predictands, scores: list[dict[str, float]]) -> None:
+def write_skill(folder: Path, targets: Predictands, scores: list[Scores]) -> None:
     """Write a row for each target, with the scores of all its predictions."""
     known = pd.DataFrame(targets.columns).to_dict("records")
-    write_csv(folder / "skill.csv", (a | b for a, b in zip(known, scores, strict=True)))
+    write_csv(folder / "skill.csv", [a | b for a, b in zip(known, scores, strict=True)])
 
 
 def tested(
-    dataset: Dataset, predicted: Columns, out_of_fold: np.ndarray | None
-) -> tuple[pd.Index, Columns]:
+    dataset: Dataset, predicted: Arrays, out_of_fold: np.ndarray | None
+) -> tuple[pd.Index, Arrays]:
     """Return the labels of the predicted rows, and the columns with what was observed there."""
     observed, index = dataset.y_test, _origin(dataset).test_index
     if out_of_fold is not None:

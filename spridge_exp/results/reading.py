@@ -1,6 +1,5 @@
 """Read a result folder into one table, whether or not all of its jobs have finished."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -23,6 +22,7 @@ from spridge_exp.results.records import (
 )
 from spridge_exp.results.scores import SCORES, losses
 from spridge_exp.support.settings import prefixed
+from spridge_exp.support.types import FilePath, Names, Values
 
 UNFINISHED = "Not finished."
 
@@ -41,7 +41,7 @@ class Job:
     name: str
     folder: Path
     error: str | None
-    estimated: tuple[str, ...] = ()  # the parameters that its config did not hold fixed
+    estimated: Names = ()  # the parameters that its config did not hold fixed
     maximised: bool = False  # whether its fitter maximised the evidence
     outcome: Outcome = field(default_factory=Outcome)
     by_target: pd.DataFrame | None = field(default=None, compare=False)  # its rows, if of several
@@ -62,19 +62,17 @@ class Results:
     """
 
     table: pd.DataFrame
-    swept: tuple[str, ...]
-    parameters: tuple[str, ...]
+    swept: Names
+    parameters: Names
     command: str
     label: str
     title: str
-    notes: tuple[str, ...]
+    notes: Names
     jobs: tuple[Job, ...]
     rows: pd.DataFrame | None = None
 
 
-def load_results(
-    folder: str | os.PathLike[str], unwritten: Mapping[int, Outcome] | None = None
-) -> Results:
+def load_results(folder: FilePath, unwritten: Mapping[int, Outcome] | None = None) -> Results:
     """Read the folder of a run or sweep. `unwritten` holds failures that the disk refused."""
     folder = Path(folder)
     plan = records.read_plan(folder)
@@ -83,7 +81,7 @@ def load_results(
         place = folder / job.folder
         outcome = (unwritten or {}).get(job.number) or records.read_outcome(place)
         outcome = outcome or Outcome(UNFINISHED)
-        estimated: tuple[str, ...] = ()
+        estimated: Names = ()
         by_target = None
         if "results.csv" in outcome.files:
             rows = read_rows(folder, job)
@@ -121,7 +119,7 @@ def load_results(
     )
 
 
-def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> tuple[str, ...]:
+def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> Names:
     """Return the parameters of a job that its config did not fix."""
     prior = {} if fits["prior"].isin(PRIOR_FREE).any() else job.config["prior"]
     given = {parameter_column(key): value for key, value in records.flatten(prior).items()}
@@ -132,7 +130,7 @@ def _estimated(job: PlannedJob, outcome: Outcome, fits: pd.DataFrame) -> tuple[s
     return tuple(name for name in outcome.parameters if given.get(name) is None)
 
 
-def _settings(node: Any) -> dict[str, Any]:
+def _settings(node: Any) -> Values:
     """Return the settings of a term's prior, whose config leaves out the defaults."""
     node, defaults = node if isinstance(node, dict) else {"name": node}, {}
     with suppress(ValueError):  # its package may be gone since the job ran

@@ -10,13 +10,16 @@ import math
 import shlex
 import time
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 from spridge_exp.results.scores import SCORES
 from spridge_exp.support.storage import WRONG_CONTENT, atomic, too_new
+from spridge_exp.support.types import Names, Notes, Scores, Values
+from spridge_exp.support.words import distinct
 
 FORMAT = 1
 PLAN = "plan.json"
@@ -42,8 +45,8 @@ class PlannedJob:
     name: str
     folder: str
     overrides: list[str]
-    swept: dict[str, Any]
-    config: dict[str, Any]
+    swept: Values
+    config: Values
 
 
 @dataclass(frozen=True)
@@ -89,13 +92,13 @@ class Outcome:
 
     error: str | None = None
     parameters: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
     started: float = field(default_factory=time.time)
     ended: float = field(default_factory=time.time)
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    pooled: dict[str, float] | None = None
+    pooled: Scores | None = None
     test_digest: str | None = None
     time_ordered: bool = False
 
@@ -103,7 +106,7 @@ class Outcome:
 # The stored keys of each record, in the order of its fields. A field may be renamed, but a key
 # never changes. A new field goes last and has a default, since older files lack it.
 # fmt: off
-_KEYS: dict[type, tuple[str, ...]] = {
+_KEYS: dict[type, Names] = {
     PlannedJob: ("number", "name", "folder", "overrides", "swept", "config"),
     Content: ("sha256", "stamp"),
     Plan: (
@@ -154,11 +157,11 @@ def _read(path: Path, kind: type[_Stored]) -> _Stored:
     raise too_new(path, found, FORMAT)
 
 
-def _to_stored(record: object) -> dict[str, Any]:
+def _to_stored(record: object) -> Values:
     return dict(zip(_KEYS[type(record)], vars(record).values(), strict=True))
 
 
-def _from_stored(kind: Any, stored: dict[str, Any]) -> Any:
+def _from_stored(kind: Any, stored: Values) -> Any:
     """Return the record of this class that a JSON object holds, with the records inside it."""
     if kind is Plan:
         stored["jobs"] = [_from_stored(PlannedJob, job) for job in stored["jobs"]]
@@ -168,14 +171,18 @@ def _from_stored(kind: Any, stored: dict[str, Any]) -> Any:
     return kind(**{names[key].name: value for key, value in stored.items()})
 
 
-def write_csv(path: Path, rows: Iterable[Mapping[Any, Any]], columns: Iterable[str] = ()) -> None:
-    """Write rows at full precision, under `columns` and then every other key that they hold."""
-    rows = list(rows)
-    header = dict.fromkeys([*columns, *(key for row in rows for key in row)])
+def write_csv(path: Path, rows: Sequence[Values]) -> None:
+    """Write rows under every key that any of them holds."""
+    header = distinct(chain(*rows))
+    write_table(path, header, (map(row.get, header) for row in rows))
+
+
+def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable]) -> None:
+    """Write a CSV file at full precision, with an empty cell for NaN."""
     with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows([_cell(row.get(key)) for key in header] for row in rows)
+        writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: Any) -> Any:
@@ -191,9 +198,9 @@ def parameter_column(name: str) -> str:
     return f"prior_{name}" if name in (*LEADING, *TRAILING, "truth", "data", "seed") else name
 
 
-def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(config: Mapping[str, Any], prefix: str = "") -> Values:
     """Return nested settings under their dotted keys."""
-    flat: dict[str, Any] = {}
+    flat: Values = {}
     for key, value in config.items():
         name = f"{prefix}{key}"
         flat |= flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}

@@ -6,11 +6,13 @@ Add its name to `SHOWN_FOR_REAL_DATA` or `SHOWN_FOR_SIMULATIONS` to have it in t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, xlogy
+
+from spridge_exp.support.types import Names, Scores
 
 if TYPE_CHECKING:  # it loads scikit-learn, which a sweep is planned without
     from spridge_exp.estimator.families import Family
@@ -57,8 +59,6 @@ class Score:
         Its column in results.csv, and its metric in MLflow.
     label : str
         Its name in tables and figures.
-    better : {"lower", "higher"} or None
-        The direction in which it improves. A bias or a coverage has none.
     families : tuple of str
         The names of the families of targets for which `formula` is computed.
     formula : callable or None
@@ -71,8 +71,7 @@ class Score:
 
     name: str
     label: str
-    better: Literal["lower", "higher"] | None
-    families: tuple[str, ...] = ()
+    families: Names = ()
     formula: Callable[[Predicted], float] | None = None
     format: str = ".3f"
     meaning: str = ""
@@ -136,33 +135,33 @@ _REAL, _CLASSES, _COUNTS = ("gaussian",), ("binary",), ("count",)
 _NUMBERS = _REAL + _COUNTS
 # fmt: off
 _TABLE = (
-    Score("log_evidence", "log evidence", "higher", format=".2f"),
-    Score("nrmse_y", "NRMSE of predictions", "lower", _NUMBERS,
+    Score("log_evidence", "log evidence", format=".2f"),
+    Score("nrmse_y", "NRMSE of predictions", _NUMBERS,
           lambda p: nrmse(p.mean, p.observed)),
-    Score("rmse", "RMSE", "lower", _NUMBERS, _rmse, ".4g",
+    Score("rmse", "RMSE", _NUMBERS, _rmse, ".4g",
           "RMSE and bias are in the target's units."),
-    Score("r", "r", "higher", _NUMBERS, _correlation),
-    Score("bias", "bias", None, _NUMBERS, lambda p: p.error.mean(), ".3g"),
-    Score("coverage", "95% coverage", None, _NUMBERS, lambda p: p.covered.mean(), ".3f",
+    Score("r", "r", _NUMBERS, _correlation),
+    Score("bias", "bias", _NUMBERS, lambda p: p.error.mean(), ".3g"),
+    Score("coverage", "95% coverage", _NUMBERS, lambda p: p.covered.mean(), ".3f",
           "Coverage is the share of held-out values inside their 95% prediction interval. The top "
           "tenth is that of the highest predictions."),
-    Score("coverage_top", "in the top tenth", None, _NUMBERS, _coverage_of_top),
-    Score("crps", "CRPS", "lower", _REAL, lambda p: crps(p.error, p.columns["std"]).mean(), ".4g",
+    Score("coverage_top", "in the top tenth", _NUMBERS, _coverage_of_top),
+    Score("crps", "CRPS", _REAL, lambda p: crps(p.error, p.columns["std"]).mean(), ".4g",
           "CRPS judges the whole predicted distribution, in the same units, and lower is better."),
-    Score("scatter_index", "scatter index", "lower", _REAL,
+    Score("scatter_index", "scatter index", _REAL,
           lambda p: _ratio(_rmse(p), p.observed.mean())),
-    Score("nrmse_beta", "NRMSE of coefficients", "lower"),
-    Score("log_loss", "log loss", "lower", _CLASSES,
+    Score("nrmse_beta", "NRMSE of coefficients"),
+    Score("log_loss", "log loss", _CLASSES,
           lambda p: _log_losses(p.observed, p.mean).mean(), ".4g",
           "The log loss and the Brier score judge the probabilities, and lower is better."),
-    Score("brier", "Brier score", "lower", _CLASSES, _mean_square, ".4g"),
-    Score("accuracy", "accuracy", "higher", _CLASSES,
+    Score("brier", "Brier score", _CLASSES, _mean_square, ".4g"),
+    Score("accuracy", "accuracy", _CLASSES,
           lambda p: np.mean((p.mean > 0.5) == p.observed)),
-    Score("auc", "AUC", "higher", _CLASSES, _auc),
-    Score("deviance", "deviance", "lower", _COUNTS,
+    Score("auc", "AUC", _CLASSES, _auc),
+    Score("deviance", "deviance", _COUNTS,
           lambda p: _deviances(p.observed, p.mean).mean(), ".4g",
           "The deviance is Poisson's, and lower is better."),
-    Score("skill", "skill", "higher", _NUMBERS + _CLASSES, _skill, ".3f",
+    Score("skill", "skill", _NUMBERS + _CLASSES, _skill, ".3f",
           "Scores are means over the targets. Skill is the share of the squared error of the "
           "training mean that the model removes."),
 )
@@ -182,7 +181,7 @@ ERRORS = ("log_loss", "deviance", "rmse")
 
 def score_target(
     columns: Mapping[str, np.ndarray], observed: np.ndarray, family: "Family"
-) -> dict[str, float]:
+) -> Scores:
     """Return the scores of one target, over the rows where `observed` is not NaN.
 
     `columns` are the family's predictions, each of the shape (n,) of `observed`. There is a `skill`

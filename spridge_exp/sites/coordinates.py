@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from spridge_exp.sites import neighbours
 from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
+from spridge_exp.support.types import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,7 +253,7 @@ class Sites:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # immutable, so clones of an estimator can share what is cached
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Values:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def distances(self, other: "Sites | None" = None) -> np.ndarray:

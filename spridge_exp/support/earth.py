@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spridge_exp.support.types import Place
+
 EARTH_RADIUS = 6371.0  # km
 
 
@@ -14,7 +16,7 @@ def unit_vectors(lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
 
 
 def course(
-    lat: ArrayLike, lon: ArrayLike, target: tuple[float, float], outward: bool = False
+    lat: ArrayLike, lon: ArrayLike, target: Place, outward: bool = False
 ) -> tuple[np.ndarray, ...]:
     """Return the bearing and the distance in km from each point to the target.
 

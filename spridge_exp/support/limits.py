@@ -34,6 +34,8 @@ class Limits:
 
     # How long a fit runs before it reports its progress.
     quiet_seconds: float = 10.0
+    # A job that runs alone starts more processes if its replicates would otherwise take so long.
+    spread_seconds: float = 3.0
     # How long a Dask scheduler may take to answer at first, and how long it may later be silent
     # or without any worker.
     connect_seconds: float = 10

@@ -6,10 +6,26 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import numpy as np
+from numpy.linalg import LinAlgError
 from scipy.linalg import bandwidth, blas, lapack, orth
 from threadpoolctl import ThreadpoolController
 
 EPSILON = float(np.finfo(float).eps)
+
+
+def row_squares(rows: np.ndarray) -> np.ndarray:
+    """Return the sum of squares of each row."""
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def column_squares(columns: np.ndarray) -> np.ndarray:
+    """Return the sum of squares of each column."""
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+def sum_of_squares(matrix: np.ndarray) -> float:
+    """Return the sum of squares of all entries, without a copy."""
+    return float(np.einsum("ij,ij->", matrix, matrix))
 
 
 def fortran(symmetric: np.ndarray) -> np.ndarray:
@@ -21,7 +37,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Return the lower triangle L with L L' = matrix, whose lower triangle it may overwrite."""
     lower, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
     if failed or not np.isfinite(lower.diagonal()).all():
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
+        raise LinAlgError("the matrix is not positive definite")
     return lower
 
 

@@ -1,12 +1,13 @@
 """Plugins are loaded from entry points. The built-in ones are registered in the same way."""
 
-from collections.abc import Callable, Iterable, Mapping
-from difflib import get_close_matches
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Generic, TypeVar, cast
 
 from spridge_exp.support.settings import Settings
+from spridge_exp.support.types import Names, Values
+from spridge_exp.support.words import one_of
 
 T = TypeVar("T")
 _installed = cache(entry_points)
@@ -46,7 +47,7 @@ class Registry(Generic[T]):
         key: str,
         contract: type,
         trial: Callable[[type[T]], object] | None = None,
-        reserved: tuple[str, ...] = (),
+        reserved: Names = (),
     ) -> None:
         self.key, self.kind = key, contract.__name__.lower()
         self._contract: type[T] = contract
@@ -98,7 +99,7 @@ class Registry(Generic[T]):
         """Return the packages of the working plugins that a name speaks of."""
         return [self.packages[member] for member in self.members(name) if self.get(member)]
 
-    def defaults(self, name: str) -> dict[str, Any]:
+    def defaults(self, name: str) -> Values:
         """Return a plugin's default settings, as the node of a config without its `name`."""
         return self._settings(name).defaults()
 
@@ -139,13 +140,6 @@ class Registry(Generic[T]):
             else:
                 found, self.packages[name] = cls, _package(point)
         return found
-
-
-def one_of(word: str, options: Iterable[str]) -> str:
-    """Return the options as the end of a sentence, and a guess at the one that `word` misspells."""
-    options = list(options)
-    hint = "".join(f" Did you mean {close}?" for close in get_close_matches(word, options, 1))
-    return f"{', '.join(options) or 'none'}.{hint}"
 
 
 def _is_built_in(point: EntryPoint) -> bool:

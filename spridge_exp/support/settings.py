@@ -8,6 +8,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 from pydantic_core import PydanticKnownError, to_jsonable_python
 
+from spridge_exp.support.types import Values
+from spridge_exp.support.words import shown
+
 
 class Settings(BaseModel):
     """A subclass declares its settings as fields, and ties them together in `model_post_init`.
@@ -41,7 +44,7 @@ class Settings(BaseModel):
         return cls(**{key: value for key, value in node.items() if key in cls.model_fields})
 
     @classmethod
-    def defaults(cls) -> dict[str, Any]:
+    def defaults(cls) -> Values:
         """Return a config's node, with the class's own fields first and required ones as None."""
         fields = sorted(cls.model_fields.items(), key=lambda f: f[0] not in cls.__annotations__)
         node = {
@@ -130,15 +133,6 @@ class Settings(BaseModel):
         return f"{setting} must {' or '.join(wanted)}."
 
 
-def shown(value: Any) -> str:
-    """Return a value as one would type it on the command line."""
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(shown, value))}]"
-    if isinstance(value, float):
-        return str(value).removesuffix(".0")
-    return "null" if value is None else str(value)
-
-
 def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
     """Return what a JSON schema allows, in words that follow "must"."""
     if "const" in schema:
@@ -162,16 +156,16 @@ def _wanted(schema: Mapping[str, Any], name: str, meaning: str) -> str:
     return f"{noun} in {start}, {end}"
 
 
-def prefixed(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+def prefixed(prefix: str, mapping: Mapping[str, Any]) -> Values:
     """Return a mapping with a prefix on each of its keys."""
     return {prefix + name: value for name, value in mapping.items()}
 
 
-def gathered(named: Iterable[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
+def gathered(named: Iterable[tuple[str, Mapping[str, Any]]]) -> Values:
     """Return several mappings as one, each under its own prefix."""
     return {prefix + name: value for prefix, each in named for name, value in each.items()}
 
 
-def under(prefix: str, mapping: Mapping[str, Any]) -> dict[str, Any]:
+def under(prefix: str, mapping: Mapping[str, Any]) -> Values:
     """Return the items whose keys have a prefix, with that prefix taken off."""
     return {key[len(prefix) :]: value for key, value in mapping.items() if key.startswith(prefix)}

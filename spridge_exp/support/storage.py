@@ -10,11 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-FilePath = str | os.PathLike[str]
+from spridge_exp.support.types import Arrays, FilePath, Values
 
 FORMAT = 1
 _MANIFEST = "spridge_exp.json"
@@ -26,8 +25,8 @@ WRONG_CONTENT = (LookupError, TypeError, ValueError, AttributeError)
 class Section:
     """A section of an archive holds JSON values, and arrays of numbers or of text."""
 
-    values: dict[str, Any]
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    values: Values
+    arrays: Arrays = field(default_factory=dict)
 
 
 @contextmanager

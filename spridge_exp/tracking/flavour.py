@@ -18,6 +18,7 @@ from spridge_exp.features.pipeline import Pipeline, load_pipeline
 from spridge_exp.features.transform import Transform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.predictions import as_table, predict_blocks
+from spridge_exp.support.types import Values
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _signature(path: Path) -> Any:
     from mlflow.models import ModelSignature
     from mlflow.types.schema import AnyType, ColSpec, Schema, TensorSpec
 
-    def frame(types: dict[str, Any]) -> Schema:
+    def frame(types: Values) -> Schema:
         return Schema([ColSpec(AnyType() if v == "any" else v, k) for k, v in types.items()])
 
     pipeline, transform, fitted = load_pipeline(path)

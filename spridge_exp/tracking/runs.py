@@ -21,6 +21,7 @@ from spridge_exp.fitters.base import FITTERS
 from spridge_exp.results.reading import count_flags, over_targets, read_rows, typical
 from spridge_exp.results.records import Content, Inputs, Outcome, Plan, PlannedJob, flatten
 from spridge_exp.results.scores import SCORES
+from spridge_exp.support.types import Names
 from spridge_exp.tracking import links
 from spridge_exp.tracking.links import JOB_TAG, SWEEP_TAG, short_digest
 from spridge_exp.tracking.store import Store, ignoring, is_server, store_errors
@@ -225,7 +226,7 @@ class Tracker:
             self._client.log_batch(run_id, tags=[RunTag(_DESCRIPTION_TAG, description), digest])
 
 
-def _main_scores(job: PlannedJob) -> tuple[str, ...]:
+def _main_scores(job: PlannedJob) -> Names:
     """Return the scores that the table of the jobs shows. It is sorted by the first of them."""
     family, data = job.config["model"].get("family"), job.config["data"]
     source = SOURCES.get(data["name"])

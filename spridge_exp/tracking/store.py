@@ -8,7 +8,6 @@ import logging
 import os
 import shlex
 import sqlite3
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache, cached_property
@@ -19,6 +18,7 @@ from urllib.parse import quote
 from filelock import FileLock
 
 from spridge_exp.support.storage import atomic
+from spridge_exp.support.words import tell
 from spridge_exp.tracking import adapter
 from spridge_exp.tracking.credentials import public, redact
 
@@ -180,7 +180,7 @@ def _report_retry(record: logging.LogRecord) -> bool:
 
 @cache
 def _print_once(line: str) -> None:
-    print(line, file=sys.stderr)
+    tell(line)
 
 
 def _prepare_embedded(create: bool) -> tuple[str, str]:
@@ -192,7 +192,7 @@ def _prepare_embedded(create: bool) -> tuple[str, str]:
     folder.mkdir(exist_ok=True)
     advice = _conversion_advice(folder)
     if advice:
-        print(f"mlruns also holds runs in MLflow's old file format. {advice}", file=sys.stderr)
+        tell(f"mlruns also holds runs in MLflow's old file format. {advice}")
     with FileLock(folder / ".lock"):
         if database.exists():
             adapter.relocate(database, artifacts)
@@ -217,7 +217,7 @@ def _upgrade(database: Path) -> None:
         _copy_database(backup, draft)
         adapter.migrate(_sqlite_uri(draft))
         _copy_database(draft, database)
-    print(f"Upgraded mlruns for this MLflow. The old database is {backup}.", file=sys.stderr)
+    tell(f"Upgraded mlruns for this MLflow. The old database is {backup}.")
 
 
 def _require_current(uri: str) -> None:

@@ -7,7 +7,7 @@ from builders import random_wind, waves_of
 from joblib import cpu_count
 from project import run_here
 
-from spridge_exp.experiment.setups import forecasts, in_words, measure
+from spridge_exp.experiment.setups import forecast, in_words, measure
 from spridge_exp.results.records import read_plan
 
 FIELD = "data=field data.field=field.nc data.variable=u data.series=series.csv"
@@ -32,13 +32,14 @@ def test_a_long_fit_on_a_grid_says_how_long_and_how_to_shorten_it(limits):
     assert "data.coarsen=4 leaves a quarter of the columns, and data.box a smaller area." in said
 
 
-def test_the_time_follows_the_work_and_short_fits_say_nothing(tmp_path):
+def test_the_time_follows_the_work_and_short_fits_say_nothing(tmp_path, capsys):
     assert "roughly" not in run_here(f"{FIELD} model.calibration=auto,null hydra.sweep.dir=s -m")
     jobs = read_plan(tmp_path / "s").jobs
     sizes = measure(jobs, on_this_machine=True)
     assert sizes[0].work > 2 * sizes[1].work
     long = {job: replace(size, work=90 * 2e10 * cpu_count()) for job, size in sizes.items()}
-    (line,) = forecasts(jobs, long)
+    forecast(jobs, long)
+    (line,) = capsys.readouterr().err.splitlines()
     assert "will take roughly 3 minutes" in line
 
 

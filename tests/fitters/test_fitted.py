@@ -5,10 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from project import run_here
 from sklearn.linear_model import LinearRegression
 
 from spridge_exp import SpatialLogistic, SpatialPoisson, SpatialRidge
-from spridge_exp.estimator.families import family_named
+from spridge_exp.estimator.families import FAMILIES
 from spridge_exp.fitters.fitted import Fitted, SeparateModels
 
 RNG = np.random.default_rng(0)
@@ -32,13 +33,13 @@ def test_predictions_that_cannot_be_scored_are_refused(predict, message):
 
 
 def test_an_unknown_family_is_refused():
-    with pytest.raises(ValueError, match=r"no family 'gamma'\. The families are gaussian, binary"):
-        family_named("gamma")
+    said = run_here("model.family=gamma", code=2)
+    assert f"model.family=gamma must be one of: {', '.join(FAMILIES)}." in said
 
 
 @pytest.mark.parametrize("name", TARGETS)
 def test_separate_models_predict_and_are_stored_as_each_is_alone(name):
-    family = family_named(name)
+    family = FAMILIES[name]
     models = [family.estimator("diagonal").fit(X, y) for y in TARGETS[name].T]
     fitted = Fitted(SeparateModels(models))
     for view in (fitted, Fitted.from_sections(fitted.to_sections(None))):

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spridge_exp.readers.files import listing
 from spridge_exp.readers.grids.datasets import LEAD_TIME, FileVariable, attribute, is_time_variable
 from spridge_exp.readers.text import find_name
 from spridge_exp.readers.time.calendars import (
@@ -21,6 +20,7 @@ from spridge_exp.readers.time.calendars import (
     month_starts,
     translate,
 )
+from spridge_exp.support.words import listing
 
 Box = tuple[float, float, float, float]  # These are south, north, west and east, in degrees.
 

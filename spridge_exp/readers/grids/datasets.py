@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.files import File, Notes, listing, scratch
+from spridge_exp.readers.files import File, scratch
 from spridge_exp.readers.quality import (
     USUAL_BAD,
     Flag,
@@ -38,6 +38,8 @@ from spridge_exp.readers.selection import (
     spell_all,
 )
 from spridge_exp.readers.text import bare_name
+from spridge_exp.support.types import Notes, Values
+from spridge_exp.support.words import listing
 
 # A coordinate with such a name is the lead time of a forecast.
 LEAD_TIME = re.compile(r"step|lead_?time|forecast_(time|period|hour)\d*")
@@ -277,10 +279,10 @@ def several_values(name: Hashable, options: dict[str, list[str]]) -> ValueError:
     return ValueError(f"{name} has several values a time, at {axes}. Choose, as with {ways}.")
 
 
-def _flag_attributes(flag: xr.Variable) -> dict[str, Any]:
+def _flag_attributes(flag: xr.Variable) -> Values:
     """Return CF's attributes for the meanings of a flag's codes or bits, if they fit together."""
     meanings = attribute(flag, "flag_meanings").replace(",", " ").split()
-    found = {}
+    found: Values = {}
     for key in flag.attrs.keys() & {"flag_values", "flag_masks"}:
         codes = flag.attrs[key]
         if isinstance(codes, str):  # An example is "1, 2, 4".

@@ -14,7 +14,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from spridge_exp.readers.files import File, Notes, Paths, counted, listing, naming, open_files
+from spridge_exp.readers.files import File, Paths, naming, open_files
 from spridge_exp.readers.grids.coordinates import Box, RegularGrid, check_box, find_grid, find_time
 from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
@@ -31,6 +31,8 @@ from spridge_exp.readers.text import matching
 from spridge_exp.readers.time.calendars import Timing, to_index
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import require
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import counted, distinct, listing
 
 # These are the datasets of some files. A GRIB file has several.
 Opened = list[tuple[File, xr.Dataset]]
@@ -332,7 +334,7 @@ def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
     options = {}
     for key in keys:
         carried = [piece.labels[key] for piece in pieces if key in piece.labels]
-        labels = list(dict.fromkeys(chain(*carried)))
+        labels = distinct(chain(*carried))
         telling = overlap or max(map(len, carried)) > 1 or _LEVEL.search(key.lower())
         if (len(labels) > 1 and telling) or (unlike and len(carried) < len(pieces)):
             options[key] = labels

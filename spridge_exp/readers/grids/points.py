@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers.files import File, Notes, listing
+from spridge_exp.readers.files import File
 from spridge_exp.readers.grids.coordinates import find_positions, find_time
 from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
@@ -30,6 +30,8 @@ from spridge_exp.readers.selection import (
 from spridge_exp.readers.text import matching
 from spridge_exp.readers.waves import NAME_IT, TimeSeries, height_names
 from spridge_exp.support.earth import course, place_name
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import listing
 
 CHOOSE_A_POINT = "Choose one with `lat` and `lon`, in degrees north and east"
 _Dims = tuple[Hashable, ...]

@@ -9,7 +9,7 @@ from itertools import chain, product
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers.files import Notes, Paths, listing, naming
+from spridge_exp.readers.files import Paths, naming
 from spridge_exp.readers.grids.coordinates import check_box
 from spridge_exp.readers.grids.datasets import FileVariable, attribute, select_from
 from spridge_exp.readers.grids.fields import (
@@ -27,6 +27,8 @@ from spridge_exp.readers.grids.fields import (
 )
 from spridge_exp.readers.selection import Select, check_select
 from spridge_exp.readers.text import matching
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import listing
 
 _STANDARD_NAMES = {
     "eastward_wind": "u",

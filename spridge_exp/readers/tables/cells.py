@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.readers.files import File, Notes
+from spridge_exp.readers.files import File
 from spridge_exp.readers.text import is_number, tidy
 from spridge_exp.readers.time.parsing import is_time
 from spridge_exp.support.memory import require
+from spridge_exp.support.types import Notes
 
 _NumberedRows = Iterator[tuple[int, list[str]]]  # Each row comes with its line number.
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from spridge_exp.readers.files import File, Notes, counted, listing
+from spridge_exp.readers.files import File
 from spridge_exp.readers.quality import FLAG_HINT, Flag, drop_invalid, is_flag, keep_hint
 from spridge_exp.readers.selection import (
     BLANK,
@@ -35,6 +35,8 @@ from spridge_exp.readers.text import (
     split_units,
 )
 from spridge_exp.readers.waves import NAME_IT, TimeSeries, height_names, stated_units
+from spridge_exp.support.types import Arrays, Notes
+from spridge_exp.support.words import counted, listing
 
 ALL = "all"  # In place of a variable this asks for every column, unless one has that name.
 _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|[dam][pw]d|wspd")
@@ -181,7 +183,7 @@ def _guess_column(table: RawTable, others: list[int], wave_height: bool, notes: 
     raise ValueError(f"Cannot tell the {wanted} among {listing(names)}. {NAME_IT}")
 
 
-def _stations(table: RawTable, values_column: int) -> dict[str, np.ndarray]:
+def _stations(table: RawTable, values_column: int) -> Arrays:
     """Return the labels of each column that may name stations, rather than number the rows."""
     found = {}
     for column in table.find(f"{STATION.pattern}|id|name"):

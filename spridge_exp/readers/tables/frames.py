@@ -7,7 +7,7 @@ from itertools import chain, filterfalse
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers.files import Notes, Paths, counted, listing, naming, open_files
+from spridge_exp.readers.files import Paths, naming, open_files
 from spridge_exp.readers.quality import missing_codes
 from spridge_exp.readers.tables.cells import read_cells
 from spridge_exp.readers.tables.layout import (
@@ -26,6 +26,8 @@ from spridge_exp.readers.text import (
     is_number,
     numbered,
 )
+from spridge_exp.support.types import Arrays, Notes
+from spridge_exp.support.words import counted, listing
 
 
 def read_table(
@@ -77,7 +79,8 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     spellings = defaultdict(list)
     for column in frame:
         spellings[folded(column)].append(column)
-    found, absent = [], []
+    found: list[str] = []
+    absent = []
     for name in names:
         matches = [name] if name in frame else spellings[folded(name)]
         found += matches
@@ -90,7 +93,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     return found
 
 
-def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> dict[str, np.ndarray]:
+def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> Arrays:
     """Return each column as numbers without missing codes, or as text if it holds any word."""
     columns, codes = {}, {}
     for column, name in enumerate(table.names):

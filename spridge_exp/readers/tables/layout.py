@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.readers.files import Notes, counted, listing
 from spridge_exp.readers.tables.cells import BLANKS, Cells, is_value, spell_stored
 from spridge_exp.readers.tables.producers import find_producer
 from spridge_exp.readers.text import (
@@ -20,6 +19,8 @@ from spridge_exp.readers.text import (
     parse_numbers,
 )
 from spridge_exp.readers.time.parsing import is_clock, is_time
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import counted, listing
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]|[cmnk]?m|met(er|re)s?|ft|feet|s|sec(onds?)?|hz|deg\w*|°\w?|k?[cfk]|h?pa"

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers.files import Notes, listing
 from spridge_exp.readers.selection import Request
 from spridge_exp.readers.tables.layout import RawTable
 from spridge_exp.readers.text import bare_name
@@ -19,6 +18,8 @@ from spridge_exp.readers.time.parsing import (
     times_from_numbers,
     utc_offsets,
 )
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import listing
 
 # This maps each part of the time, such as "year" and "month" or "date" and "clock", to its column.
 TimeColumns = dict[str, int]

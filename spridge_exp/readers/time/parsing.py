@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers.files import Notes
+from spridge_exp.support.types import Notes
 
 # These are the times as they are written and, if the cells tell, the seconds they are ahead of UTC.
 LocalTimes = tuple[pd.DatetimeIndex, np.ndarray | None]
@@ -249,6 +249,7 @@ def stated_zone(heading: str, preamble: list[str], has_clock: bool) -> str | Non
     lines = [line for line in preamble if not _ABOUT_THE_FILE.search(line.lower())]
     # Open-Meteo names a place too, and yet keeps this one offset through the year.
     shifts = re.findall(r"(?i)utc.offset.seconds\W+?(-?\d+)", "\n".join(lines))
+    found: dict
     for found in (
         {_zone_in(heading, heading.replace("_", " ").upper()): heading},
         {f"UTC{int(shift) / 3600:+g}": shift for shift in shifts},
