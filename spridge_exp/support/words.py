@@ -5,8 +5,6 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
-from spridge_exp.support.types import Notes
-
 T = TypeVar("T")
 
 
@@ -20,7 +18,7 @@ def distinct(items: Iterable[T]) -> list[T]:
     return list(dict.fromkeys(items))
 
 
-def first_notes(notes: Notes, most: int) -> Notes:
+def first_notes(notes: list[str], most: int) -> list[str]:
     """Return at most so many notes, and then one that counts the rest."""
     if len(notes) <= most:
         return notes

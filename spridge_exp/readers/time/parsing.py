@@ -249,12 +249,12 @@ def stated_zone(heading: str, preamble: list[str], has_clock: bool) -> str | Non
     lines = [line for line in preamble if not _ABOUT_THE_FILE.search(line.lower())]
     # Open-Meteo names a place too, and yet keeps this one offset through the year.
     shifts = re.findall(r"(?i)utc.offset.seconds\W+?(-?\d+)", "\n".join(lines))
-    found: dict
-    for found in (
+    statements: list[dict] = [
         {_zone_in(heading, heading.replace("_", " ").upper()): heading},
         {f"UTC{int(shift) / 3600:+g}": shift for shift in shifts},
         {_zone_of_line(line): line for line in lines if _ABOUT_TIMES.search(line.lower())},
-    ):
+    ]
+    for found in statements:
         found.pop(None, None)
         # Zones with one offset count as one, however they are spelled.
         clear = {zone if zone in _places() else _fixed_offset(zone): zone for zone in found if zone}
