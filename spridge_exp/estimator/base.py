@@ -325,10 +325,14 @@ class SpatialModel(BaseEstimator):
             self._labels = column_labels(X)
         elif not (has_names and _has_names(X)):  # or else scikit-learn checks them
             X = in_fitted_order(X, self._labels)
-            if not has_names and _is_plain(X, self.n_features_in_):
+            if not has_names and _is_plain(X) and X.shape[1] == self.n_features_in_:
                 return X  # the checks would take longer than a small prediction
         return validate_data(
-            self, X, reset=reset, skip_check_array=is_lazy(X), ensure_all_finite=False
+            self,
+            X,
+            reset=reset,
+            skip_check_array=is_lazy(X) or _is_plain(X),
+            ensure_all_finite=False,
         )
 
     def _checked_for_fit(self, X: Any, y: Any) -> Any:
@@ -421,9 +425,9 @@ def from_sections(
     return None
 
 
-def _is_plain(X: Any, columns: int) -> bool:
-    """Return whether X is an array of floats with so many columns, which needs no conversion."""
-    return type(X) is np.ndarray and X.dtype == float and X.size > 0 and X.shape[1:] == (columns,)
+def _is_plain(X: Any) -> bool:
+    """Return whether X is a matrix of floats, which needs no conversion."""
+    return type(X) is np.ndarray and X.dtype == float and X.size > 0 and X.ndim == 2
 
 
 def _has_names(X: Any) -> bool:

@@ -7,10 +7,9 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from spridge_exp.experiment import fingerprint, ownership, terminal_summary
-from spridge_exp.report.page import Report
 from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
 from spridge_exp.results.records import (
@@ -23,7 +22,11 @@ from spridge_exp.results.records import (
     shown_path,
 )
 from spridge_exp.support.words import tell
-from spridge_exp.tracking.runs import Tracker, store_errors
+from spridge_exp.tracking.runs import Tracker
+from spridge_exp.tracking.store import store_errors
+
+if TYPE_CHECKING:
+    from spridge_exp.report.page import Report
 
 _RETRY_SECONDS = 60
 _COMMAND = "python -m spridge_exp"
@@ -65,6 +68,8 @@ class Recorder:
 
     def conclude(self, with_report: bool, refusals: Sequence[str] = ()) -> bool:
         """Write and print the summary, with why jobs never started. Return whether all is well."""
+        from spridge_exp.report.page import Report
+
         results = load_results(self._folder, self._unwritten)
         table = results.table if results.rows is None else results.rows
         files = self._write(
@@ -85,7 +90,7 @@ class Recorder:
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
 
-    def _sum_up(self, report: Report) -> tuple[list[str], str]:
+    def _sum_up(self, report: "Report") -> tuple[list[str], str]:
         """Return the verdicts, and the description for MLflow."""
         try:
             return report.verdicts, report.description

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from types import FrameType
 
@@ -101,15 +102,17 @@ def run(
         ]
         with _interruptible(dispatcher) as signals:
             dispatcher.start(assignments)
-            # rich, pandas, MLflow and matplotlib load from here on, while the workers are busy.
+            # rich, pandas and MLflow load from here on, while the workers are busy.
             from spridge_exp.experiment.progress import Progress
 
             with Progress(folder, pending, sizes) as progress:
                 from spridge_exp.experiment.recorder import Recorder
 
                 with Recorder(folder, plan, tracking) as recorder:
-                    for job, cause in dispatcher.as_they_end():
+                    for count, (job, cause) in enumerate(dispatcher.as_they_end(), 1):
                         progress.end(job, recorder.end(job, cause))
+                        if count == len(pending) - 1:  # a core is free while the last job runs
+                            import_module("spridge_exp.report.sweep_plots")
                     progress.stop()
                     succeeded = recorder.conclude(not signals, dispatcher.refusals)
     if signals:

@@ -71,9 +71,7 @@ def _figure_of(rows: list[_PanelRow], size: tuple[float, float]) -> Figure:
             draw(ax)
         lines = max(len(ax.get_title().splitlines()) for ax in axes)
         above = 0, 8 + 12 * lines  # in points, to clear the panels' own titles
-        axes[0].annotate(
-            literal(heading), (0, 1), above, "axes fraction", "offset points", weight="bold"
-        )
+        axes[0].annotate(literal(heading), (0, 1), above, "axes fraction", "offset points", size=11)
     add_legend(figure, "outside upper center")
     return figure
 
