@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import blas
 
-from spridge_exp.priors.convolution import Convolution, CovarianceFunction, Lags, Rings, find_grid
+from spridge_exp.priors.convolution import Convolution, CovarianceFunction, find_grid
 from spridge_exp.sites import Sites
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
@@ -154,8 +154,6 @@ class Covariance(Matrix):
         if grid is None or table is None:
             for rows, columns, block in self._tiles(tile):
                 matrix[rows, columns], matrix[columns, rows] = block, block.T
-        elif d <= tile:
-            table.take(_place_of_each_pair(grid), out=matrix, mode="clip")
         else:
             first, second = grid.offsets
             linalg.parallel_map(
@@ -186,12 +184,6 @@ class Covariance(Matrix):
     def diagonal(self) -> np.ndarray:
         parts = (self._sites[part] for part in memory.spans(self.size, LIMITS.covariance_tile))
         return np.concatenate([self._function(part, part).diagonal() for part in parts])
-
-
-@lru_cache(maxsize=16)
-def _place_of_each_pair(grid: Lags | Rings) -> np.ndarray:
-    """Return where each entry of R lies in the table. On few sites, this is most of the work."""
-    return np.add.outer(*grid.offsets)
 
 
 @dataclass(frozen=True, eq=False)
