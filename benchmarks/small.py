@@ -102,4 +102,4 @@ def mgcv() -> Iterator[Row | str]:
         apart = np.abs(model.coef_ - coef).max() / np.abs(coef).max()
         noise_apart = abs(model.noise_variance_ / noise - 1)
         remark = f"coefficients agree to {apart:.0e}, noise to {noise_apart:.0e}"
-        yield Row(f"800 x 225, {name}, shape held", ours, "mgcv", seconds, remark)
+        yield Row(f"800 x 225, {name}, shape fixed", ours, "mgcv", seconds, remark)

@@ -6,10 +6,12 @@ import inspect
 import pytest
 
 import spridge_exp
-from spridge_exp import testing
+from spridge_exp import data, testing
 
 PUBLIC = {
-    name: getattr(module, name) for module in (spridge_exp, testing) for name in module.__all__
+    name: getattr(module, name)
+    for module in (spridge_exp, data, testing)
+    for name in module.__all__
 }
 
 

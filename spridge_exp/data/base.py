@@ -277,6 +277,12 @@ class Source(Settings):
         -------
         Dataset
             It must depend on the settings and these two numbers alone.
+
+        Examples
+        --------
+        >>> from spridge_exp.data.simulated import Simulated
+        >>> Simulated(n=20, grid=3).load(seed=0, replicate=1).X_train.shape
+        (20, 9)
         """
 
     def check(self) -> tuple[int, int]:
@@ -286,6 +292,12 @@ class Source(Settings):
         -------
         rows, columns : int
             The shape of `X_train`, or upper bounds on it.
+
+        Examples
+        --------
+        >>> from spridge_exp.data.simulated import Simulated
+        >>> Simulated(n=20, grid=3).check()
+        (20, 9)
         """
         dataset = self.load(0, 0)
         require_a_test(self, dataset)
@@ -293,7 +305,18 @@ class Source(Settings):
         return rows, columns
 
     def describe(self) -> str:
-        """Return the data's name in reports and figures, by default that of the class."""
+        """Return the data's name in reports and figures, by default that of the class.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from spridge_exp.data.simulated import Simulated
+        >>> Simulated().describe()
+        'simulated data'
+        """
         return type(self).__name__
 
     def paths_read(self) -> Iterable[str | Path]:
@@ -302,6 +325,16 @@ class Source(Settings):
         By default these are all text in the settings but `cache`, since text that names no file
         adds nothing. A plain word may name both a column and a folder, so it counts only if its
         setting has no description, or speaks of a file or a folder.
+
+        Returns
+        -------
+        iterable of str or path
+
+        Examples
+        --------
+        >>> from spridge_exp.data.table import Table
+        >>> list(Table(path="spectra.csv", target="protein").paths_read())
+        ['spectra.csv']
         """
         for key, field in type(self).model_fields.items():
             is_place = not field.description or _ABOUT_FILES.search(f"{key} {field.description}")

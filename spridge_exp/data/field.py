@@ -75,7 +75,8 @@ class GriddedField(CoarsenableSource):
         if targets.grid:  # cells, unlike columns, were not asked for by name
             (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
             y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], targets.attributes)
-            if lost := np.sum(~kept):
+            lost = np.sum(~kept)
+            if lost:
                 more = [f"Left out {lost:,} cells of the target that have too few training values."]
         else:
             name = Path(self.series).stem

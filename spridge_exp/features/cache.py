@@ -83,7 +83,8 @@ def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]
 
 def require_disk(folder: Path, need: float, hint: str) -> None:
     """Refuse a build that would fill the disk."""
-    if need > (free := shutil.disk_usage(folder).free):
+    free = shutil.disk_usage(folder).free
+    if need > free:
         raise ValueError(
             f"data.cache needs {need / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free. "
             f"Point it at another disk. {hint}"

@@ -25,17 +25,17 @@ _QUIET_SECONDS = 15
 _MAX_THREADS = 8  # beyond this the disk is the limit, and each thread holds a block
 
 
-Task = Callable[[Any], Any]
+Work = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
 class Executor:
     """`map` yields results in order. A task may run twice, so it must give the same each time."""
 
-    map: Callable[[Task, list[Any]], Iterator[Any]]
+    map: Callable[[Work, list[Any]], Iterator[Any]]
     machines: int
 
-    def run(self, title: str, task: Task, items: list[Any], verbose: bool) -> list[Any]:
+    def run(self, title: str, task: Work, items: list[Any], verbose: bool) -> list[Any]:
         """Return the result of the task for each item, and show the progress if `verbose`."""
         return list(with_progress(title, self.map(task, items), len(items), verbose))
 
@@ -74,7 +74,7 @@ def check_cluster(scheduler: str | None, shared: Iterable[Path] = ()) -> None:
         pass
 
 
-def _map_in_threads(task: Task, items: list[Any]) -> Iterator[Any]:
+def _map_in_threads(task: Work, items: list[Any]) -> Iterator[Any]:
     if len(items) == 1:  # a lone task keeps all of the BLAS threads
         yield task(items[0])
         return
@@ -83,7 +83,7 @@ def _map_in_threads(task: Task, items: list[Any]) -> Iterator[Any]:
 
 
 def _map_on_cluster(
-    client: "Client", scheduler: str, task: Task, items: list[Any]
+    client: "Client", scheduler: str, task: Work, items: list[Any]
 ) -> Iterator[Any]:
     loop = client.loop.asyncio_loop  # type: ignore[union-attr]
     futures = client.map(task, items, pure=False)[::-1]

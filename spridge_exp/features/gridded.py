@@ -182,7 +182,8 @@ class GridTransform(FieldTransform):
         for line in grid.notes:
             note(line)
         positions = timeline.on_step(grid.seconds, step if reach else 1, self.phase_seconds)
-        if skipped := len(grid.seconds) - len(positions):
+        skipped = len(grid.seconds) - len(positions)
+        if skipped:
             note(f"Skipped {skipped:,} times that lie between the model's steps of {hours:g} h.")
 
         seconds, is_whole = grid.seconds[positions], np.zeros(len(positions), bool)
@@ -393,7 +394,8 @@ class JoinedFields(FieldTransform):
         shared = reduce(pd.Index.intersection, times)
         if not len(shared):
             raise ValueError(f"{listing(self.fields)} share no time in {listing(paths, 3)}.")
-        if lost := max(map(len, times)) - len(shared):
+        lost = max(map(len, times)) - len(shared)
+        if lost:
             note(f"Skipped {lost:,} times that not every field has.")
         pairs = zip(times, matrices, strict=True)
         yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in pairs])

@@ -148,7 +148,8 @@ class RowPlan:
         ]
         if days < train:
             lines.append(f"The rows of a day count as one in the fit, which leaves {days:,.0f}.")
-        if losses := self.pairs.losses():
+        losses = self.pairs.losses()
+        if losses:
             lines.append(f"Dropped observations: {losses}.")
         return lines
 
@@ -184,7 +185,8 @@ def make_plan(recipe: Recipe) -> RowPlan:
 
     reach = transform.windows().reach
     positions = timeline.on_step(grid.seconds, step if reach else 1)
-    if skipped := len(grid.seconds) - len(positions):
+    skipped = len(grid.seconds) - len(positions)
+    if skipped:
         notes.append(f"Skipped {skipped:,} times of the {noun} that lie between its usual steps.")
     seconds, calendar = grid.seconds[positions], grid.timing.calendar
     transform = replace(transform, phase_seconds=int(seconds[0] % step))
@@ -197,7 +199,8 @@ def make_plan(recipe: Recipe) -> RowPlan:
             f"({timeline.describe(series.timing.seconds, series.timing.calendar)}) do not overlap "
             f"in time: {pairs.losses()}."
         )
-    if unmatched := len(seconds) - len(pairs.rows):
+    unmatched = len(seconds) - len(pairs.rows)
+    if unmatched:
         notes.append(f"{unmatched:,} of the {noun}'s {len(seconds):,} times have no observation.")
 
     plan = RowPlan(recipe, transform, positions, seconds, calendar, pairs, notes).with_history(

@@ -84,6 +84,20 @@ class Transform(ABC):
             The first column of the predictions. Name it "time" if it holds times, and else "row".
         X : ndarray of shape (m, d)
             The rows, with the columns of the data set's `X_train`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import Transform
+        >>> class Npy(Transform):
+        ...     def read(self, paths, note):
+        ...         for path in paths:
+        ...             yield from self.apply(np.load(path), note)
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/new.npy", np.ones((3, 2)))
+        ...     [X.shape for _, X in Npy().read([f"{folder}/new.npy"], print)]
+        [(3, 2)]
         """
 
     def apply(self, data: Any, note: Log) -> Blocks:
@@ -102,6 +116,18 @@ class Transform(ABC):
             The positions of the rows in `data`; a row that is left out is predicted as NaN.
             If `inputs` has a column "time" of type "datetime", they are the rows' times instead.
         X : ndarray of shape (m, d)
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import Transform
+        >>> class Npy(Transform):
+        ...     def read(self, paths, note):
+        ...         for path in paths:
+        ...             yield from self.apply(np.load(path), note)
+        >>> labels, X = next(Npy().apply([[1, 2], [3, 4]], print))
+        >>> labels.tolist(), X.shape
+        ([0, 1], (2, 2))
         """
         yield pd.RangeIndex(len(data), name="row"), np.asarray(data, dtype=float)
 
@@ -113,6 +139,13 @@ class Transform(ABC):
         dict or tuple
             For a data frame, each column's type: "double", "string", "datetime" or "any". For an
             array of floats, the shape of one row. The default, (), means the d columns of X.
+
+        Examples
+        --------
+        >>> from spridge_exp.features.tables import TableTransform
+        >>> table = TableTransform(("900", "902"), {"decimal": None, "encoding": None})
+        >>> table.inputs()
+        {'900': 'double', '902': 'double'}
         """
         return ()
 
@@ -126,6 +159,14 @@ class Transform(ABC):
             reserved.
         arrays : dict of ndarray
             Arrays of numbers or of text.
+
+        Examples
+        --------
+        >>> from spridge_exp.features.tables import TableTransform
+        >>> table = TableTransform(("900", "902"), {"decimal": None, "encoding": None})
+        >>> values, arrays = table.to_data()
+        >>> values["columns"], arrays
+        (('900', '902'), {})
         """
         return {}, {}
 
@@ -134,6 +175,23 @@ class Transform(ABC):
         """Make the transform again from what `to_data` returned.
 
         By default the values and the arrays are the keyword arguments of the class.
+
+        Parameters
+        ----------
+        values : dict
+        arrays : dict of ndarray
+            Both come from a model file, so a tuple among the values has become a list.
+
+        Returns
+        -------
+        Transform
+
+        Examples
+        --------
+        >>> from spridge_exp.features.tables import TableTransform
+        >>> table = TableTransform(("900", "902"), {"decimal": None, "encoding": None})
+        >>> TableTransform.from_data(*table.to_data()) == table
+        True
         """
         return cls(**values, **arrays)
 

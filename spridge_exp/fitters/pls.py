@@ -50,7 +50,8 @@ class PartialLeastSquares(Fitter):
     folds: int = Field(10, ge=2, description="or one for each sample, if those are fewer")
 
     def check(self, rows: int, columns: int) -> None:
-        if self.components and self.components > (most := min(rows - 1, columns)):
+        most = min(rows - 1, columns)
+        if self.components and self.components > most:
             raise self.refusal("components", f"must be at most {most} for data of this size")
 
     def fit(self, training: Training) -> LinearModel:

@@ -21,6 +21,7 @@ from scipy.linalg import lapack, lstsq
 
 from spridge_exp.inference.statistics import Statistics
 from spridge_exp.support import linalg
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.linalg import column_squares, row_squares, sum_of_squares
 
 # X'X is well conditioned if its least eigenvalue is above this share of its trace.
@@ -97,7 +98,7 @@ class Reduced:
     def is_wide(self) -> bool:
         """Return whether forming X R X' takes long, and far longer than the rest of a step."""
         rank, d = self.root.shape
-        return rank**2 * d > 1e9 and d > 8 * rank
+        return rank**2 * d > LIMITS.wide_products and d > LIMITS.wide_ratio * rank
 
     @cached_property
     def total(self) -> float:
@@ -254,7 +255,8 @@ def _from_rows(rows: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     square = X @ X.T
     lower = linalg.square_root(square, np.full(len(square), square.diagonal().max()))[0]
     rotation = np.eye(len(X), order="F")
-    if rank := lower.shape[1]:
+    rank = lower.shape[1]
+    if rank:
         reflectors = lapack.dgeqrt(min(rank, 32), lower)[:2]
         rotation = lapack.dgemqrt(*reflectors, rotation, overwrite_c=1)[0]
     root, response = rotation.T @ X, rotation.T @ y

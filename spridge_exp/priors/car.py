@@ -78,7 +78,18 @@ class CAR(Prior):
         return matrix
 
     def derivative(self, name: str, sites: Sites, alpha: float) -> sparse.csr_array:
-        """Return the derivative of `precision` in alpha, which is -A."""
+        """Return the derivative of `precision` in alpha, which is -A.
+
+        Returns
+        -------
+        sparse array of shape (d, d)
+
+        Examples
+        --------
+        >>> from spridge_exp import CAR, Sites
+        >>> float(CAR().derivative("alpha", Sites.grid(3), alpha=0.5)[0, 1])
+        -1.0
+        """
         return -sites.adjacency
 
     def _on_sites(self, sites: Sites) -> PriorOnSites:

@@ -33,10 +33,25 @@ class Diagonal(Prior):
     variance = Parameter(7.0)
 
     def precision(self, sites: Sites) -> sparse.csr_array:
-        """Return the sparse identity matrix, of shape (d, d) for d sites."""
+        """Return the sparse identity matrix, of shape (d, d) for d sites.
+
+        Examples
+        --------
+        >>> from spridge_exp import Diagonal, Sites
+        >>> Diagonal().precision(Sites.grid(3)).diagonal()
+        array([1., 1., 1.])
+        """
         index = np.arange(len(sites) + 1, dtype=np.int32)  # eye_array takes three times as long
         return sparse.csr_array((np.ones(len(sites)), index[:-1].copy(), index), (len(sites),) * 2)
 
     def m_step(self, sites: Sites, second_moment: np.ndarray) -> Parameters:
-        """Return the variance that maximises Q, given E[beta beta'] of shape (d, d)."""
+        """Return the variance that maximises Q, given E[beta beta'] of shape (d, d).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import Diagonal, Sites
+        >>> Diagonal().m_step(Sites.grid(2), np.diag([1.0, 3.0]))
+        {'variance': 2.0}
+        """
         return {"variance": float(np.trace(second_moment)) / len(sites)}

@@ -85,6 +85,17 @@ class Matern(Prior):
 
         It is ``h^2 correlation(h, s - 1) / (2 (s - 1) range)``. In any other case the result is
         None, and the fit takes differences.
+
+        Returns
+        -------
+        ndarray of shape (len(a), len(b)), or None
+
+        Examples
+        --------
+        >>> from spridge_exp import Matern, Sites
+        >>> sites = Sites.grid(3)
+        >>> Matern().derivative("range", sites[:1], sites, range=1, smoothness=1.5).round(2)
+        array([[0.  , 0.37, 0.54]])
         """
         if name != "range" or smoothness <= 1:
             return None

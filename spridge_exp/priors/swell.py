@@ -54,7 +54,15 @@ class Swell(Prior):
     spread = Parameter(12.0, search=(1, 1000))
 
     def variances(self, sites: Sites, decay: float, speed: float, spread: float) -> np.ndarray:
-        """Return the variance at each site, as an array of shape (d,), for `variance` 1."""
+        """Return the variance at each site, as an array of shape (d,), for `variance` 1.
+
+        Examples
+        --------
+        >>> from spridge_exp import Sites, Swell
+        >>> sites = Sites.from_coords([0, 1, 3], focus=0)
+        >>> Swell().variances(sites, decay=0.5, speed=40, spread=12)
+        array([1.  , 0.5 , 0.25])
+        """
         distance, near, lag = _geometry(sites)
         late = 0 if lag is None else (lag - distance / speed) / (1 + distance / near / 10)
         # A smaller variance would be negligible, and products that underflow are slow.

@@ -129,9 +129,10 @@ def numbered(names: Iterable[str]) -> list[dict[str, float]]:
     bare = {}
     runs: dict[tuple[str, str], dict[str, str]] = {}
     for name in names:
+        found = _NUMBERED.fullmatch(name)
         if as_number(name) is not None or re.fullmatch(r"\d+,\d{3}\.\d+", name):
             bare[name] = name
-        elif found := _NUMBERED.fullmatch(name):
+        elif found:
             runs.setdefault((found[1], found[3]), {})[name] = found[2]
     named = sorted((run for run in runs.values() if len(run) > 2), key=len, reverse=True)
     if len(bare) > 1 or (bare and not named):

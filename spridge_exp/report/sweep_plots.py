@@ -250,7 +250,7 @@ def _joined(*parts: str) -> str:
 
 def parameters(design: Design) -> Captioned:
     """Draw boxplots of the estimates. Priors differ in their parameters, so they get no colours."""
-    caption = "Parameters that were held fixed are left out."
+    caption = "Parameters that were fixed are left out."
     if design.has("truth"):
         caption += " The true value is dashed; under a wrong prior only the noise has one."
     return _BoxLayout(design, never_coloured="prior").figures(design.estimated, caption)

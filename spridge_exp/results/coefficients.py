@@ -43,7 +43,8 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
         values["true_coef"] = dataset.truth.coef
     columns = places(dataset)
     columns |= {name: np.delete(each, dataset.unpenalized, -1) for name, each in values.items()}
-    if names := dataset.transform and dataset.transform.column_labels().names:
+    names = dataset.transform and dataset.transform.column_labels().names
+    if names:
         columns["column"] = np.array(names[: len(dataset.sites)])
     if dataset.terms:
         columns["term"] = term_names(dataset)

@@ -19,6 +19,10 @@ class Limits:
     sparse_ratio: int = 400
     # The bytes of X that are centred at once for the sufficient statistics.
     statistics_block_bytes: float = 200e6
+    # A problem is wide beyond this many products in a kernel, and this many columns for each row.
+    # The optimiser then spares derivatives in the shape.
+    wide_products: float = 1e9
+    wide_ratio: float = 8
     # From this many reduced rows, the optimiser starts from a fit to a part of the data.
     preview_rows: int = 2000
     # At most this many groups of targets choose a shared shape, since each costs an

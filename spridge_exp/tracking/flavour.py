@@ -101,7 +101,8 @@ def _requirement(package: str, version: str) -> str:
         text = found.read_text("direct_url.json")
         if text and found.version == version:
             origin = json.loads(text)
-            if repository := origin.get("vcs_info"):
+            repository = origin.get("vcs_info")
+            if repository:
                 return f"{package} @ {repository['vcs']}+{origin['url']}@{repository['commit_id']}"
             return f"{package} @ {origin['url']}"
     return f"{package}=={version}"

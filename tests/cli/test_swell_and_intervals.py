@@ -13,7 +13,6 @@ from project import run_here
 
 from spridge_exp import Sites, SpatialRidge
 from spridge_exp.cli.app import App
-from spridge_exp.report import job_figures
 from spridge_exp.report.swell_plots import variance_shares
 
 SWELL = "data=swell data.wind=wind.nc data.waves=waves.csv data.lat=45 data.lon=-20"
@@ -30,11 +29,6 @@ def files(tmp_path, monkeypatch):
     table.iloc[20:23, 0] = np.nan
     table.to_csv("table.csv", index=False)
     return table.dropna()
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(job_figures, "write_job_figures", lambda *_: None)
 
 
 @pytest.mark.parametrize(

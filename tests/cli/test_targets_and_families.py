@@ -13,7 +13,6 @@ from scipy import special
 from sklearn import metrics
 
 from spridge_exp import SpatialLogistic, SpatialPoisson, SpatialRidge
-from spridge_exp.report import job_figures
 from spridge_exp.report.comparisons import pairs
 from spridge_exp.report.design import read_design
 from spridge_exp.results.reading import load_results
@@ -26,13 +25,9 @@ SWEEP = "hydra.sweep.dir=sweep -m"
 
 
 @pytest.fixture(autouse=True)
-def figures(tmp_path, monkeypatch):
-    """Those that jobs draw. Saving them would take most of the time."""
-    drawn = {}
+def figures(tmp_path, monkeypatch, drawn_figures):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(job_figures, "save", lambda figure, _, name: drawn.update({name: figure}))
-    monkeypatch.setattr("spridge_exp.report.page._drawings", lambda design: ())
-    return drawn
+    return drawn_figures
 
 
 @pytest.fixture

@@ -35,10 +35,10 @@ def test_a_coarse_run_is_a_run_on_the_means_of_squares(side, tmp_path):
 
 
 @pytest.mark.parametrize("variable", ["u", "[u,v]"])
-def test_a_coarse_model_reads_fine_files_of_a_larger_area(variable, tmp_path, monkeypatch):
+def test_a_coarse_model_reads_fine_files_of_a_larger_area(variable, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if "," in variable:  # one field's figures will do
-        monkeypatch.setattr("spridge_exp.report.job_figures.write_job_figures", lambda *_: None)
+        request.getfixturevalue("no_figures")
     wind = random_wind(60, lat=LAT, lon=LON)
     wind.to_netcdf("field.nc")
     waves_of(wind).to_csv("series.csv")

@@ -11,7 +11,6 @@ from scipy.stats import qmc
 
 from spridge_exp import CAR, FitWarning, Matern, Sites, SpatialRidge
 from spridge_exp.em.grid_search import grid_points
-from spridge_exp.inference.reduction import Reduced
 from spridge_exp.priors.parameter import log_axis
 
 NAMES = list(dense.TRUTHS)
@@ -75,7 +74,7 @@ def test_a_local_maximum_on_a_flat_top_is_found(name, side, seed):
 
 @pytest.mark.parametrize("name", ["matern", "car"])
 @pytest.mark.parametrize("way", ["wide", "tall"])
-def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, limits, monkeypatch):
+def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, limits):
     problems = [dense.awkward_problem(seed, side=8)[1:] for seed in range(14)]
     problems.append(dense.simulate(0, name, dense.grid(13, 13), 900, noise=1)[:2])
 
@@ -86,7 +85,8 @@ def test_the_ways_of_large_problems_reach_the_same_maxima(name, way, limits, mon
         ]
 
     usual = maxima()
-    monkeypatch.setattr(Reduced, "is_wide", way == "wide")
+    if way == "wide":
+        limits.wide_products = limits.wide_ratio = 0
     limits.preview_rows = 100
     assert maxima() == pytest.approx(usual, abs=1e-3)
 

@@ -1,5 +1,4 @@
 import os
-import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,6 +6,7 @@ import numpy as np
 import pytest
 from builders import random_wind, waves_of, wind_source
 
+from spridge_exp.data.wind import Wind
 from spridge_exp.features import build, cache
 
 
@@ -92,10 +92,8 @@ def test_an_interrupted_build_leaves_no_entry(tmp_path):
     assert built == ["a"]
 
 
-def test_an_unusable_or_full_cache_is_named(folder, monkeypatch):
+def test_an_unusable_or_full_cache_is_named(folder):
     with pytest.raises(ValueError, match=r"data.cache=.*waves.csv must be a folder"):
         wind_source(folder, cache=folder / "waves.csv").load(0, 0)
-    usage = shutil.disk_usage(folder)._replace(free=1000)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with pytest.raises(ValueError, match=r"data.cache needs .* GB free"):
-        wind_source(folder).load(0, 0)
+        Wind(cache=str(folder / "cache"), synthetic_steps=10**14).load(0, 0)

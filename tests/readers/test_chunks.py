@@ -25,7 +25,6 @@ def test_a_pass_unpacks_no_chunk_twice(tmp_path, monkeypatch, limits, chunk):
 
     monkeypatch.setattr(fields.Piece, "read", counted)
     limits.grid_block_values = 150
-    monkeypatch.setattr(grids, "_BLOCK_VALUES", 150, raising=False)
     grid = grids.GridFiles.find(tmp_path / "*.nc", "wind").open()
     times, cells = np.arange(0, 100, 2), np.array([0, 5, 11, 50, 53, 107])
     periods = grid.blocks(times, cells)
