@@ -165,7 +165,7 @@ def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> 
     if has_bar:
         add_colour_bar(ax, image, literal(layer.label), layer.extend)
     ax.set_facecolor(_SEA)
-    ax.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     if places.is_geographic or places.cells is not None:
         ax.set_aspect(places.stretch)
     if places.is_geographic:
