@@ -14,10 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spridge_exp.report.comparisons import choose, evidence_choices
+from spridge_exp.report.comparisons import choose, evidence_choices, significant
 from spridge_exp.report.design import read_design, read_traces
 from spridge_exp.report.differences import paired_difference
-from spridge_exp.report.tables import significant
 from spridge_exp.results.reading import Results, load_results
 
 STUDIES = sorted(p.stem for p in (Path(__file__).parents[1] / "conf/experiment").glob("*.yaml"))

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measure import Row, once
-from spridge_exp.features.blocks import DiskMatrix
-from spridge_exp.features.grid_files import GridFiles
-from spridge_exp.features.grid_predictor import Signal
-from spridge_exp.features.passes import write_features
 
 from spridge_exp.data import ocean
-from spridge_exp.features.executors import start_workers
+from spridge_exp.features.build import write_features
+from spridge_exp.features.cache import DiskMatrix
+from spridge_exp.features.executors import start_executor
+from spridge_exp.features.gridded import CellTransform
+from spridge_exp.features.grids import GridFiles
 from spridge_exp.features.plan import Recipe, make_plan
 from spridge_exp.readers.selection import Request
 from spridge_exp.readers.series import read_record
@@ -30,11 +30,11 @@ REQUEST = Request(*[None] * 7, select={}, wave_height=True)
 
 
 def write(wind: Path, series: TimeSeries, path: Path) -> None:
-    recipe = Recipe(Signal(ocean.TARGET, exponent=1), None, None, TRAVEL_HOURS, WINDOW_HOURS)
+    settings = {"exponent": 1, "max_travel_hours": TRAVEL_HOURS, "max_window_hours": WINDOW_HOURS}
+    recipe = Recipe(GridFiles.find(wind, "wind"), series, ocean.TARGET, CellTransform, settings)
     path.unlink(missing_ok=True)
-    files = GridFiles.find(wind, wind=True)
-    with start_workers(None) as workers:
-        write_features(files, make_plan(recipe, files.open(), None, series), path, workers)
+    with start_executor(None) as executor:
+        write_features(make_plan(recipe), path, executor)
 
 
 def rows() -> Iterator[Row]:
