@@ -27,7 +27,8 @@ class Assignment:
     """An assignment holds all that a worker needs to run one job.
 
     Relative paths in the job's settings start from `directory`, and `inputs` is the fingerprint
-    of what they name. The job may spread its replicates over `workers` processes.
+    of what they name. The job may spread its replicates over `workers` processes. A large job
+    uses as many BLAS `threads` as the parent has, if the parent is on the same machine.
     """
 
     job: PlannedJob
@@ -35,6 +36,7 @@ class Assignment:
     inputs: Inputs
     directory: Path
     workers: int = 1
+    threads: int | None = None
 
 
 @dataclass(frozen=True)

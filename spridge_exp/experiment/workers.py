@@ -12,7 +12,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -34,21 +34,14 @@ _LONGEST_BATCH = 100  # each job of a batch is sent with the settings of all the
 _MOST_WORKERS_FOR_ONE_JOB = 8
 
 
-def _thread_count() -> int:
-    return max((library["num_threads"] for library in threadpool_info()), default=1)
-
-
-@dataclass(frozen=True)
 class _PoolTask(Task):
-    """The parent creates this task, so `threads` counts those of the parent's BLAS."""
-
-    threads: int = field(default_factory=_thread_count)
+    """This task gives a large job all the cores, and a lone job a pool of its own."""
 
     @contextmanager
     def around_fits(self, assignment: Assignment) -> Iterator[None]:
         with ExitStack() as stack:
             if assignment.size.is_large:  # joblib gave each worker only a share of the cores
-                stack.enter_context(threadpool_limits(self.threads))
+                stack.enter_context(threadpool_limits(assignment.threads))
             if assignment.workers > 1:  # within a worker, joblib would otherwise use threads
                 pool = {"initializer": _join_job, "initargs": (os.getpid(), HydraConfig.get())}
                 stack.enter_context(parallel_config(backend="loky", **pool))
@@ -63,6 +56,10 @@ class JoblibDispatcher(Dispatcher):
     task_type = _PoolTask
 
     def start(self, assignments: list[Assignment]) -> None:
+        # Count before a launcher's thread starts. threadpoolctl holds the lock of the system's
+        # loader while it counts, and deadlocks with a thread that imports a compiled module.
+        threads = max((library["num_threads"] for library in threadpool_info()), default=1)
+        assignments = [replace(assignment, threads=threads) for assignment in assignments]
         if len(assignments) == 1 and not assignments[0].size.is_large:
             size = assignments[0].size
             workers = self.width([size] * min(size.replicates, _MOST_WORKERS_FOR_ONE_JOB))

@@ -1,14 +1,17 @@
 """How many jobs run at once, and how one job spreads its replicates, changes only the time."""
 
 import json
+import threading
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import threadpoolctl
 from project import SMALL, assert_same_fits, planned
 
 from spridge_exp.cli.app import App
 from spridge_exp.cli.planning import hydra_job
+from spridge_exp.experiment import workers
 from spridge_exp.experiment.setups import Size
 from spridge_exp.experiment.sweep import dispatcher_for
 
@@ -32,6 +35,19 @@ def test_large_jobs_run_one_at_a_time_unless_the_user_says_otherwise():
 def test_no_more_workers_start_than_memory_allows(monkeypatch, size, expected):
     monkeypatch.setenv("SPRIDGE_MEMORY_GB", "0.5")
     assert width(["hydra.launcher.n_jobs=8"], Size(1, size, is_large=True)) == expected
+
+
+def test_the_parent_counts_its_blas_threads_in_the_main_thread(project, monkeypatch):
+    """In any other thread, the count can deadlock with the import of MLflow."""
+    callers = []
+
+    def count():
+        callers.append(threading.current_thread())
+        return threadpoolctl.threadpool_info()
+
+    monkeypatch.setattr(workers, "threadpool_info", count)
+    project.run_here("prior=diagonal", *SMALL, "tracking=false", "hydra.launcher.n_jobs=1")
+    assert callers == [threading.main_thread()]
 
 
 def test_a_lone_job_spreads_its_replicates_whoever_wrote_its_prior(project):
