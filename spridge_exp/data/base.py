@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from inspect import get_annotations
 from pathlib import Path
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -187,10 +186,8 @@ class Dataset:
     @cached_property
     def placed(self) -> list[ResolvedTerm]:
         """Return the terms with their sites. Data without terms has one, which has no name."""
-        model = SimpleNamespace(terms=self.terms or None, prior=DEFAULT_PRIOR, sites=self.sites)
-        return resolve_terms(
-            model.terms, model.prior, model.sites, np.shape(self.X_train)[1], self.unpenalized
-        )
+        d = self.X_train.shape[1]
+        return resolve_terms(self.terms or None, DEFAULT_PRIOR, self.sites, d, self.unpenalized)
 
     def labelled(self, y: np.ndarray) -> np.ndarray:
         """Return values of y as the user knows them, with each class under its own label."""

@@ -44,7 +44,7 @@ class ModelSettings(Settings):
 
     def model_post_init(self, context: Any) -> None:
         if self.noise_variance and self.noise_start:
-            reason = f"has no use while {self.config_prefix}noise_variance is held"
+            reason = f"has no use while {self.config_prefix}noise_variance is fixed"
             raise self.refusal("noise_start", reason)
 
 

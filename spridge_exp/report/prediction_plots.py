@@ -161,11 +161,8 @@ def calibration(job: JobView) -> Figure:
     figure, (above, below) = subplots((5.2, 7), 2, sharex=True, height_ratios=(3, 1))
     draw_class_calibration(above, probability, is_second)
     above.set_ylabel(f"Observed share of {names[1]}")
-    both, labels = (
-        [probability[~is_second], probability[is_second]],
-        map("Observed {}".format, names),
-    )
-    below.hist(both, _MOST_BINS, range=(0, 1), label=list(labels))
+    by_class = [probability[~is_second], probability[is_second]]
+    below.hist(by_class, _MOST_BINS, range=(0, 1), label=[f"Observed {name}" for name in names])
     below.set(xlabel=f"Predicted probability of {names[1]}", ylabel="Rows", ymargin=0.3)
     below.legend(loc="upper center", ncols=2)
     return figure

@@ -179,9 +179,8 @@ class _BoxLayout:
         self.x = sorted(design.factors, key=rank)[:1]
         others = design.factors_but(*self.x, never_coloured)
         others.sort(key=lambda factor: (factor != "fitter", factor in design.data_factors))
-        self.colour = [factor for factor in others if len(design.labels(factor)) <= len(COLOURS)][
-            :1
-        ]
+        colourable = [factor for factor in others if len(design.labels(factor)) <= len(COLOURS)]
+        self.colour = colourable[:1]
         self.positions = design.combinations(self.x)
         self.shades = design.combinations(self.colour)
         self.ticks = ["".join(design.shortened(levels).values()) for levels in self.positions]
