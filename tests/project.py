@@ -1,6 +1,7 @@
 """Commands run in this process with `run_here`, or as real processes in a `Project`."""
 
 import io
+import logging
 import os
 import shlex
 import socket
@@ -93,8 +94,12 @@ def run_here(command, code=0):
 
 
 def _call_main(arguments, code):
+    level = logging.root.level  # Hydra lowers it for --info, and later tests would inherit that
     with redirect_stdout(io.StringIO()) as output, redirect_stderr(io.StringIO()) as errors:
-        returned = main(arguments)
+        try:
+            returned = main(arguments)
+        finally:
+            logging.root.setLevel(level)
     said = output.getvalue() + errors.getvalue()
     assert returned == code, said
     return said

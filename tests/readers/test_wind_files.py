@@ -1,6 +1,5 @@
 """One synthetic wind, saved in each way that producers save theirs."""
 
-import logging
 import shutil
 import zipfile
 
@@ -130,7 +129,7 @@ def test_grib(tmp_path, caplog):
     (tmp_path / "cut.grib").write_bytes((tmp_path / "wind.grib").read_bytes()[:-30])
     with pytest.raises(ValueError, match=r"cut.grib: The file is damaged or incomplete"):
         read_wind(tmp_path / "cut.grib")
-    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    assert not caplog.records
 
 
 @pytest.mark.parametrize("files", [["both", "both"], ["low", "high"]])
