@@ -16,6 +16,8 @@ from spridge_exp.priors.structure import Structure, parts_of
 
 COORDS, SITES = dense.grid(5, 5), Sites.grid(5, 5)
 TERMS = [Term("a", slice(15), "matern"), Term("b", slice(15, 25), "car")]
+# In this problem, ranges of 9 and 465 are within 1.5e-4 in log evidence, and the two fits differ.
+NEAR_TIE = ("matern", 27)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +31,6 @@ TERMS = [Term("a", slice(15), "matern"), Term("b", slice(15, 25), "car")]
     ids=["matern", "car", "diagonal", "terms"],
 )
 def test_two_copies_of_a_target_have_its_maximum_and_its_estimates_on_a_bound(settings, count):
-    """In one problem two distinct maxima nearly tie, and each fit ends at another of them."""
     single, double = {}, {}
     for seed in range(count):
         _, X, y = dense.awkward_problem(seed, side=5)
@@ -37,9 +38,8 @@ def test_two_copies_of_a_target_have_its_maximum_and_its_estimates_on_a_bound(se
         two = SpatialRidge(**settings).fit(X, np.column_stack([y, -3 * y]))
         assert two.converged_
         assert two.log_evidence_[0] == pytest.approx(one.log_evidence_, abs=2e-3)
-        if abs(two.log_evidence_[0] - one.log_evidence_) < 1e-4:
+        if (settings.get("prior"), seed) != NEAR_TIE:
             single[seed], double[seed] = one.at_bounds_, two.at_bounds_
-    assert len(single) >= count - 1
     assert any(single.values())
     assert double == single
 
