@@ -27,8 +27,8 @@ class Assignment:
     """An assignment holds all that a worker needs to run one job.
 
     Relative paths in the job's settings start from `directory`, and `inputs` is the fingerprint
-    of what they name. The job may spread its replicates over `workers` processes. A large job
-    uses as many BLAS `threads` as the parent has, if the parent is on the same machine.
+    of what they name. The job may spread its replicates over `workers` processes. In joblib's
+    pool, a large job uses as many BLAS `threads` as the parent has.
     """
 
     job: PlannedJob
