@@ -3,8 +3,10 @@
 The fixtures are synthetic, and must never be written again. These tests use public names only.
 """
 
+import itertools
 import json
 import os
+import re
 import shutil
 import sqlite3
 import zipfile
@@ -42,6 +44,13 @@ RUNS = {
 }
 
 
+# These optional keys of format 1 are newer than the stored files, which must open without them.
+ADDED = re.compile(
+    r"arrays(\..+)?|sections\.(training(\.nonnegative)?|predictands\.cycle(\.\w+)?"
+    r"|pipeline\.(spellings|(fields\.\w+\.)?level(\.\w+)?))"
+)
+
+
 def keys(value, prefix=""):
     """Return the dotted name of every key in nested JSON."""
     if isinstance(value, list):
@@ -56,7 +65,8 @@ def layout(path):
     """Return the format of a model file, its sections and keys, and the names of its arrays."""
     with zipfile.ZipFile(path) as archive:
         manifest = json.loads(archive.read("spridge_exp.json"))
-        return {f"format {manifest['format']}", *keys(manifest), *archive.namelist()}
+        older = itertools.filterfalse(ADDED.fullmatch, keys(manifest))
+        return {f"format {manifest['format']}", *older, *archive.namelist()}
 
 
 def assert_same(found, expected, name):

@@ -14,7 +14,7 @@ from pydantic import BaseModel, Field
 
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, ResolvedTerm, Term, resolve_terms
 from spridge_exp.inference.folds import count_samples, sample_numbers
-from spridge_exp.inference.statistics import Statistics, check_finite
+from spridge_exp.inference.statistics import Statistics, check_finite, unmasked
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
 from spridge_exp.support.settings import Settings
@@ -155,7 +155,9 @@ class Dataset:
                     f"have (n, {d}) and (n,{f' {q}' if q else ''}): a column for each site, and "
                     "at least 2 rows."
                 )
-            values = np.asarray(y, dtype=float)
+            values: np.ndarray = np.ma.asarray(y, dtype=float).filled(np.nan)
+            if np.ma.isMaskedArray(X):
+                X = unmasked(f"X_{part}", X)
             check_finite(f"y_{part}", np.where(np.isnan(values), 0, values) if q else values, 0)
             object.__setattr__(self, f"X_{part}", np.asanyarray(X))  # a data frame aligns by label
             object.__setattr__(self, f"y_{part}", values)

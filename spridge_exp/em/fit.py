@@ -165,10 +165,10 @@ def _with_pilot_shapes(evidence: Evidence, options: OptimiserOptions) -> Evidenc
     estimates: dict[tuple[Part, ...], Parameters] = {}
     for part in structure.parts:
         names = {part.prefix + name for name in part.on_sites.pilot_shapes} - fixed.keys()
-        parts = tuple(structure.without_siblings(part).parts)
+        alone = structure.without_siblings(part)
+        parts = tuple(alone.parts)
         if names and parts not in estimates:
-            simpler = [replace(each, on_sites=each.on_sites.pilot) for each in parts]
-            pilot = evidence.changed(structure=Structure(simpler, structure.size))
+            pilot = evidence.changed(structure=alone.as_pilot())
             estimates[parts] = pilot.decode(_found(pilot, highest_maximum(pilot, options)).x)
         fixed = fixed | {name: estimates[parts][name] for name in sorted(names)}
     return evidence.changed(fixed=fixed) if estimates else evidence

@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,12 +14,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from spridge_exp.estimator import persistence
-from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
+from spridge_exp.estimator.preprocessing import (
+    Preprocessing,
+    column_labels,
+    in_fitted_order,
+    warn_of_unlike_rows,
+    without_masked_rows,
+)
 from spridge_exp.estimator.problem import ResolvedSettings, resolve
 from spridge_exp.estimator.result import FitResult, internal, name_tuples, union
 from spridge_exp.estimator.summary import cautions, summarise
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, term_params, with_params
-from spridge_exp.inference.statistics import check_finite, is_lazy, row_blocks
+from spridge_exp.inference.statistics import check_finite, is_lazy, loaded, row_blocks, unmasked
 from spridge_exp.priors.base import Prior
 from spridge_exp.sites import Sites
 from spridge_exp.support import storage
@@ -241,7 +247,7 @@ class SpatialModel(BaseEstimator):
         >>> SpatialRidge().fit(X, y).summary().splitlines()[0]
         'SpatialRidge with prior matern: 100 rows, 20 sites'
         """
-        return summarise(self, self._fitted)
+        return summarise(self._as_fitted(), self._result)
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model to a file, which every later release can `load`.
@@ -320,6 +326,8 @@ class SpatialModel(BaseEstimator):
         """Return X with its columns checked against those of the fit, which `reset` records."""
         if is_lazy(X) and len(X.shape) != 2:
             raise ValueError(f"X must have shape (n, d), not {X.shape}. Stack its spatial axes.")
+        if not (is_lazy(X) or hasattr(X, "columns")):
+            unmasked("X", X)  # scikit-learn would drop the mask
         has_names = hasattr(self, "feature_names_in_")
         if reset:
             self._labels = column_labels(X)
@@ -335,6 +343,15 @@ class SpatialModel(BaseEstimator):
             ensure_all_finite=False,
         )
 
+    def _paired(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        """Return X, y and the weights, after applying a mask on y and comparing their indexes."""
+        warn_of_unlike_rows(X, y)
+        y, weight = without_masked_rows(loaded(y), sample_weight)
+        if np.ma.is_masked(X) and np.shape(weight) == X.shape[:1]:
+            X = X.copy()
+            X[np.asarray(weight) == 0] = 0  # a row without weight may have gaps
+        return X, y, weight
+
     def _checked_for_fit(self, X: Any, y: Any) -> Any:
         """Return X as `fit` uses it, and record its columns."""
         X = self._checked(X, reset=True)
@@ -348,9 +365,23 @@ class SpatialModel(BaseEstimator):
         self.__dict__.pop("_result", None)
         self._section = self._preprocessing = None
         self.n_features_in_ = d
-        # `save` stores these as they are now, whatever is set later.
-        self._fitted_priors = clone((self.prior, self.sites, self.terms), safe=False)
+        self._keep_settings()
         return resolve(self, n, d), progress_of(self)
+
+    def _keep_settings(self) -> None:
+        """Keep the settings of the fit for `save` and `summary`, whatever is set later."""
+        self._settings = {each.name: getattr(self, each.name) for each in fields(self) if each.init}
+        # The others cannot change in place, except a splitter, which may be a generator.
+        for name in "prior", "sites", "terms", "unpenalized", "prior_mean", "prior_mean_coef":
+            self._settings[name] = clone(self._settings[name], safe=False)
+
+    def _as_fitted(self) -> Self:
+        """Return a copy of the model that has the settings of its fit."""
+        check_is_fitted(self)
+        model = copy(self)
+        for name, value in self._settings.items():
+            setattr(model, name, value)
+        return model
 
     def _end_fit(self, result: FitResult) -> Self:
         """Keep the result. Any warning points at the line that called the caller of this method."""
@@ -408,7 +439,9 @@ def of_target(model: SpatialModel, target: int) -> SpatialModel:
 def to_section(model: SpatialModel) -> tuple[str, storage.Section]:
     """Return a model's kind and its section of a file. A loaded one stays as it was read."""
     kind = model._KINDS[model._fitted.has_many_targets]
-    return kind, model._section or persistence.describe_model(model, model._result, kind)
+    if model._section:
+        return kind, model._section
+    return kind, persistence.describe_model(model._as_fitted(), model._result, kind)
 
 
 def from_sections(
@@ -421,6 +454,7 @@ def from_sections(
             model = estimator()
             model._section = sections[kind]
             model._result = persistence.read_model(sections[kind], kind, model)
+            model._keep_settings()
             return model
     return None
 

@@ -20,7 +20,7 @@ from spridge_exp.estimator.result import FitResult
 from spridge_exp.inference.laplace import Laplace, Mode, Observed
 from spridge_exp.inference.likelihoods import Bernoulli, Likelihood, Poisson, averaged_log_odds
 from spridge_exp.inference.posterior import Posterior, standard_errors
-from spridge_exp.inference.statistics import accumulate, check_finite
+from spridge_exp.inference.statistics import accumulate, check_finite, unmasked
 from spridge_exp.support import linalg
 from spridge_exp.support.types import Log
 
@@ -85,6 +85,8 @@ def _unbounded_count(rows: Observed, settings: ResolvedSettings) -> int:
     count = len(settings.unpenalized) + settings.structure.null.shape[1] + estimated
     if not count:
         return 0
+    # The variances are held near zero, so the shapes that a pilot fit would give do not matter.
+    settings = replace(settings, structure=settings.structure.as_pilot())
     laplace = Laplace(rows, settings.problem, settings.search.tol)
     start = default_start(laplace)
     laplace.fix({name: 1e-6 * start[name] for name in laplace.structure.variances})
@@ -167,6 +169,7 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         >>> SpatialLogistic().fit(X, y).converged_
         True
         """
+        X, y, sample_weight = self._paired(X, y, sample_weight)
         X = self._checked_for_fit(X, y)
         y = column_or_1d(y, warn=True)
         assert_all_finite(y, input_name="y")
@@ -258,6 +261,34 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         """
         is_second = self._linear_predictor(X, with_variance=False)[0][:, 0] > 0
         return self.classes_[is_second.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Return the accuracy, which is the share of the rows whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The rows to predict.
+        y : array-like of shape (n,)
+            The observed classes. A mask marks a gap.
+        sample_weight : array-like of shape (n,), optional
+            The weight of each row.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialLogistic
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(300, 10))
+        >>> y = X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300)
+        >>> bool(SpatialLogistic().fit(X, y).score(X, y) > 0.75)
+        True
+        """
+        return super().score(*self._paired(X, y, sample_weight))
 
 
 def check_classes(classes: list[Any], name: str = "y") -> None:
@@ -353,6 +384,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         >>> round(SpatialPoisson().fit(X, y, exposure=2).intercept_)
         0
         """
+        X, y, sample_weight = self._paired(X, y, sample_weight)
         X = self._checked_for_fit(X, y)
         y = column_or_1d(y, dtype=float, warn=True)
         settings, report = self._begin_fit(*X.shape)
@@ -446,7 +478,8 @@ class SpatialPoisson(RegressorMixin, Generalized):
         sample_weight : array-like of shape (n,), optional
             The weight of each row.
         exposure : float or array-like of shape (n,), default=1
-            The exposure of each count.
+            The exposure of each count. scikit-learn's cross-validation passes it here only under
+            metadata routing, after ``set_score_request(exposure=True)``.
 
         Returns
         -------
@@ -463,6 +496,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         >>> bool(SpatialPoisson().fit(X, y).score(X, y) > 0.3)
         True
         """
+        X, y, sample_weight = self._paired(X, y, sample_weight)
         rate, y = self.predict(X), column_or_1d(y, dtype=float)
         exposure = _exposure(exposure, len(y))
         weight = exposure * (1 if sample_weight is None else np.asarray(sample_weight))
@@ -480,7 +514,7 @@ def check_counts(y: np.ndarray, name: str = "y") -> None:
 
 def _exposure(given: ArrayLike | None, rows: int) -> np.ndarray:
     """Return a checked exposure for each row, which is 1 unless it is given."""
-    exposure = np.asarray(1 if given is None else given, dtype=float)
+    exposure = np.asarray(unmasked("exposure", 1 if given is None else given), dtype=float)
     if exposure.shape not in ((), (rows,)):
         raise ValueError(f"exposure has shape {exposure.shape}, and there are {rows:,} rows.")
     exposure = np.broadcast_to(exposure, rows)

@@ -177,17 +177,16 @@ def read_coefficients(section: Section) -> tuple[np.ndarray, Preprocessing | Non
 
 def describe_model(model: BaseEstimator, result: FitResult, kind: str) -> Section:
     """Return the section that holds all that a fitted model's methods and attributes need."""
-    prior, sites, terms = model._fitted_priors
-    values, arrays = _describe_sites(sites)
+    values, arrays = _describe_sites(model.sites)
     values |= {name: getattr(model, name) for name in _ATTRIBUTES if hasattr(model, name)}
     values |= {
-        "prior": _describe_prior(prior),
+        "prior": _describe_prior(model.prior),
         "n_features_in_": model.n_features_in_,
         "feature_names_in_": feature_names(model) or None,
         "column_labels": model._labels,
     }
-    if terms:
-        values["terms"], term_arrays = _describe_terms(terms)
+    if model.terms:
+        values["terms"], term_arrays = _describe_terms(model.terms)
         arrays |= term_arrays
     for row in _FIELDS:
         value = result.public(row.name)
@@ -263,6 +262,8 @@ def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
         result = replace(result, batches=[Batch(StoredPosterior(covariance, errors), effects)])
         calibration = under("calibration_", arrays)
         calibrations = [calibration] if calibration else []
+    if values.get("calibration") and len(calibrations) != len(result.coef):
+        raise ValueError("its calibration is missing")
     return replace(result, calibrations=list(map(_read_calibration, calibrations)))
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
 from spridge_exp.em.multistart import OptimiserOptions
+from spridge_exp.estimator.preprocessing import row_index
 from spridge_exp.estimator.terms import (
     ResolvedTerm,
     checked_sites,
@@ -20,7 +21,7 @@ from spridge_exp.estimator.terms import (
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.reduction import FixedEffects, reduce
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_shape
+from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_shape, unmasked
 from spridge_exp.priors.structure import Structure, mean_basis
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import Settings
@@ -132,7 +133,7 @@ class TrainingRows:
 
 def times_of(X: Any) -> Any:
     """Return the dates that label the rows of a data frame or an xarray array, or None."""
-    index = X.indexes.get(X.dims[0]) if hasattr(X, "indexes") else getattr(X, "index", None)
+    index = row_index(X)
     return index if hasattr(index, "asi8") else None
 
 
@@ -142,7 +143,7 @@ def _steps(times: Any, count: int) -> np.ndarray:
     times = getattr(times, "array", times) if hasattr(times, "dt") else times  # of a Series
     if hasattr(times, "asi8"):  # dates of any calendar, periods and durations
         times = times.asi8.astype("m8")
-    times = np.asarray(times)
+    times = unmasked("times", times)
     if times.dtype == object:  # such as a list of dates
         with suppress(ValueError, TypeError):
             times = times.astype("M8[us]")

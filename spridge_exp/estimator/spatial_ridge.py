@@ -1,7 +1,7 @@
 """`SpatialRidge` is the estimator for one or many targets with Gaussian noise."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import sklearn
@@ -124,6 +124,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
     """
 
     _KINDS = ("model", "targets")
+    # Under metadata routing, `groups` are for the cross-validation unless a user asks for them.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     noise_variance: float | None = None
     noise_start: float | None = None
@@ -157,7 +159,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
             The predictors. They are read in blocks of rows, so X may be a memory map, or a Dask or
             xarray array.
         y : array-like of shape (n,) or (n, q)
-            One target or several. With several, NaN or a mask marks a gap.
+            One target or several. A mask marks a gap, and with several targets so does NaN.
         sample_weight : array-like of shape (n,), optional
             A weight of 2 counts the row twice.
         times : array-like of shape (n,), optional
@@ -174,6 +176,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         -----
         FitWarning
             If the fit did not converge, or an estimate lies on a bound.
+        UserWarning
+            If X and y are indexed by different dates or names. Rows are paired by position.
 
         Examples
         --------
@@ -187,6 +191,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         >>> SpatialRidge().fit(X, np.column_stack([y, 2 * y])).coef_.shape
         (2, 20)
         """
+        X, y, sample_weight = self._paired(X, y, sample_weight)
         dates = next((d for d in (times, times_of(X), times_of(y)) if d is not None), None)
         X, columns = self._checked_for_fit(X, y), getattr(y, "columns", None)
         Y = _many_targets(y, X.shape[0])
@@ -286,7 +291,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         X : array-like of shape (n, d)
             The rows to predict.
         y : array-like of shape (n,) or (n, q)
-            The observed targets. With several, NaN or a mask marks a gap.
+            The observed targets, with any gaps marked as for `fit`.
         sample_weight : array-like of shape (n,), optional
             The weight of each row.
 
@@ -305,6 +310,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         >>> round(SpatialRidge().fit(X, y).score(X, y), 1)
         0.9
         """
+        X, y, sample_weight = self._paired(X, y, sample_weight)
         predicted = self.predict(X)
         Y = _many_targets(y, len(predicted))
         if Y is None or not np.isnan(Y).any():
@@ -339,7 +345,7 @@ def calibrate(
     rows = TrainingRows.of(X, Y[:, 0], weight, bool(model.noise), times)
     splits = calibration_splits(blocks, rows, groups)
     model._result = calibrated(result, rows, Y, splits, progress_of(model))
-    model.calibration = blocks
+    model.calibration = model._settings["calibration"] = blocks
 
 
 def _many_targets(y: Any, rows: int) -> np.ndarray | None:

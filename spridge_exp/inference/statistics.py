@@ -256,7 +256,7 @@ def unpack(arrays: Arrays) -> Statistics:
 def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield X in blocks of bounded size, each with its slice. Only a block is ever in memory."""
     for rows in memory.spans(X.shape[0], _block_rows(X)):
-        yield rows, np.asarray(X[rows])
+        yield rows, unmasked("X", X[rows], rows.start)
 
 
 def chosen_rows(X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -278,10 +278,10 @@ def _pieces(
     X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Check the shapes of one block, and yield its X, y and weights in pieces of bounded size."""
-    X, y = X if is_lazy(X) else np.asarray(X), np.asarray(y, dtype=float)
+    X, y = X if is_lazy(X) else unmasked("X", X), np.asarray(unmasked("y", y), dtype=float)
     if len(X.shape) != 2 or y.shape != X.shape[:1]:
         raise ValueError(f"X must have shape (n, d) and y (n,), not {X.shape} and {y.shape}.")
-    weight = np.asarray(1 if sample_weight is None else sample_weight, dtype=float)
+    weight = unmasked("sample_weight", 1 if sample_weight is None else sample_weight).astype(float)
     if weight.shape not in ((), y.shape):
         raise ValueError(f"sample_weight has shape {weight.shape}, and y has {y.shape}.")
     # The rows of a wide X are all kept, so joining its blocks would only copy them again.
@@ -289,6 +289,31 @@ def _pieces(
     is_whole = is_wide and 16 * X.size < memory.available()
     for rows, block in [(slice(None), X)] if is_whole else row_blocks(X):
         yield block, y[rows], np.broadcast_to(weight, y.shape)[rows]
+
+
+def loaded(values: Any) -> Any:
+    """Return the values of a Dask array or a netCDF4 variable, with any mask. Others stay as is."""
+    if hasattr(values, "dask"):
+        return values.compute()
+    return values[:] if hasattr(values, "set_auto_mask") else values
+
+
+def unmasked(name: str, values: Any, first: int = 0) -> np.ndarray:
+    """Return values as a plain array, or refuse a masked one. The rows begin at `first`.
+
+    netCDF4 returns masked arrays, and NumPy would uncover the fill values beneath the mask.
+    """
+    if type(values) is np.ndarray:
+        return values
+    values = np.ma.asarray(loaded(values))
+    if np.ma.is_masked(values):
+        place = np.argwhere(np.atleast_1d(values.mask))[0]
+        column = f", column {place[1]}" if values.ndim == 2 else ""
+        raise ValueError(
+            f"{name} is masked in row {first + place[0]}{column}, counting from 0. Fill its gaps, "
+            "or leave out the rows or the columns that have them."
+        )
+    return np.asarray(values)
 
 
 def check_finite(name: str, values: np.ndarray, first: int) -> None:

@@ -6,7 +6,7 @@ One plain prior, a sum of priors and a model of several terms are all of this fo
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -141,6 +141,10 @@ class Structure:
         summed = [p for p in self.parts if sum(q.term == p.term for q in self.parts) > 1]
         is_one_sum = len({part.term for part in summed}) == 1
         return [self.without_siblings(part) for part in summed] if is_one_sum else []
+
+    def as_pilot(self) -> "Structure":
+        """Return the structure in which each part has the simpler prior of its pilot fit."""
+        return Structure([replace(p, on_sites=p.on_sites.pilot) for p in self.parts], self.size)
 
     def without_siblings(self, part: Part) -> "Structure":
         """Return the structure in which a part has the columns of its term to itself."""

@@ -54,6 +54,8 @@ def sha256(path: Path) -> str:
 def write_archive(path: FilePath, sections: dict[str, Section]) -> None:
     """Write a ZIP file of one JSON manifest and one `.npy` member for each array."""
     manifest = {"format": FORMAT, "sections": {name: s.values for name, s in sections.items()}}
+    # Many arrays are optional, so only a list of them can show that one is lost.
+    manifest["arrays"] = {name: list(section.arrays) for name, section in sections.items()}
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
         for label, section in sections.items():
@@ -73,6 +75,10 @@ def read_archive(path: FilePath) -> dict[str, Section]:
                 with archive.open(entry) as member:
                     array = np.lib.format.read_array(member, allow_pickle=False)
                 sections[section].arrays[name] = array
+            for section, names in manifest.get("arrays", {}).items():
+                lost = set(names) - sections[section].arrays.keys()
+                if lost:
+                    raise ValueError(f"it lacks the array {min(lost)}")
             return sections
     raise too_new(path, manifest["format"], FORMAT)
 
