@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from spridge_exp.cli.overrides import brief, parse, with_new_keys_allowed
 from spridge_exp.cli.plugin_options import REGISTRIES, PluginOptions, address_of_plugins
 from spridge_exp.experiment import hydra_adapter
+from spridge_exp.support.system import install_hint
 from spridge_exp.support.types import Names
 from spridge_exp.support.words import one_of
 
@@ -196,7 +197,7 @@ def _read_flags(argv: list[str]) -> Namespace:
 def _check_option(group: str, name: str, options: list[str]) -> None:
     needs_submitit = group == "hydra/launcher" and name in _SUBMITIT_LAUNCHERS
     if needs_submitit and "submitit_slurm" not in options:
-        raise ValueError(f"{group}={name} needs an extra: pip install '.[slurm]' in the checkout.")
+        raise ValueError(f"{group}={name} needs an extra: {install_hint('slurm')}")
     if name in options:
         return
     if group == "hydra/sweeper":

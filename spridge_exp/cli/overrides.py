@@ -11,10 +11,11 @@ from hydra.errors import HydraException
 _OPEN = re.compile(
     r"(data\.(params|names|select|series_select)|prior(\.[\w-]+)?\.start|model\.terms)[.=]"
 )
+_SHARE = re.compile(r"(^|[,\[])\\\\[\w?.]")  # Hydra would read \\server\share with one backslash
 
 
 def parse(text: str, sweeping: bool = False) -> Override:
-    """Parse KEY=VALUE. Text that Hydra's grammar refuses, such as an accent, is taken as typed."""
+    """Parse KEY=VALUE. Text that Hydra's grammar refuses or misreads is taken as typed."""
     key, _, value = text.partition("=")
     attempts = [text]
     if value and not value.startswith(("{", "'", '"')):
@@ -24,6 +25,8 @@ def parse(text: str, sweeping: bool = False) -> Override:
         elif not re.match(r"(range|choice|glob|sort|shuffle|interval)\(", value):
             pieces = value.split(",") if sweeping else [value]
             attempts.append(f"{key}={','.join(map(_quoted, pieces))}")
+    if _SHARE.search(value):
+        attempts.reverse()
     parser = OverridesParser.create()
     for attempt in attempts:
         try:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -26,6 +25,7 @@ from spridge_exp.experiment.setups import read_setup
 from spridge_exp.fitters.base import Fitter
 from spridge_exp.priors.base import NO_PRIOR
 from spridge_exp.results.records import Plan, PlannedJob, flatten
+from spridge_exp.support.system import quoted
 from spridge_exp.support.types import Values
 
 _MOST_JOBS = 10_000
@@ -111,7 +111,7 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
     if len(title) > _LONGEST_TITLE:  # as with long paths; the whole command is shown beside it
         title = ", by ".join([labels[0], *swept])
     plan = Plan(
-        command=shlex.join(["python", "-m", "spridge_exp", *command]),
+        command=" ".join(["python -m spridge_exp", *map(quoted, command)]),
         arguments=app.argv,
         title=str(jobs[0].config["title"] or (is_sweep and title) or jobs[0].name),
         label=", ".join(dict.fromkeys(labels)),

@@ -13,7 +13,9 @@ _OPTIONS = {
     "select.": "--select ",
     "box": "data.box",
     "names": "data.names",
-    "variable": "data.variable",
+    "variable": "--variable",
+    "first_line": "--first-line",
+    "columns": "--columns",
 }
 _OWN_HEADER = re.compile(
     rb"(time|line|column|row),(target,(lat,lon,)?)?"
@@ -34,7 +36,12 @@ def main(argv: list[str]) -> int:
     from spridge_exp.features.pipeline import load_pipeline
     from spridge_exp.readers.files import reword
     from spridge_exp.results.netcdf import write_grids
-    from spridge_exp.results.predictions import as_table, predict_blocks, write_predictions
+    from spridge_exp.results.predictions import (
+        as_table,
+        negative_note,
+        predict_blocks,
+        write_predictions,
+    )
 
     with _model_file(arguments.model) as path:
         pipeline, transform, fitted = load_pipeline(path, inputs)
@@ -55,6 +62,9 @@ def main(argv: list[str]) -> int:
         write_predictions(output, as_table(columns, index, targets))
     if clipped:
         print(f"Clipped {clipped:,} wave heights that were below zero.")
+    negative = negative_note(pipeline, columns)
+    if negative:
+        print(negative)
     extent = f" of {len(targets.names):,} targets" if targets else ""
     uncertainty = f"{100 * level:g}% intervals"
     if fitted.classes is not None:
@@ -86,6 +96,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--level", type=float, default=0.95, help="of the prediction intervals (default: 0.95)")
     add("--decimal", metavar="MARK", help="a table's decimal mark: comma or point")
     add("--encoding", help="a table's text encoding")
+    add("--first-line", metavar="N", type=int, help="the line at which a table starts")
+    add("--columns", metavar="NAME", nargs="+", help="a table's columns, in place of any header")
+    add(
+        "--variable",
+        metavar="NAME",
+        nargs="+",
+        action="extend",
+        help="what these files call the model's field; OWN=NAME if it has several",
+    )
     add("--direction", choices=("from", "to"), help="overrules what a wind file says of its own")
     add("--select", metavar="AXIS=LABEL", nargs="*", type=_label, help="in place of the run's")
     return parser

@@ -14,7 +14,7 @@ from spridge_exp.data.gridded_source import CoarsenableSource
 from spridge_exp.features.build import join_features
 from spridge_exp.features.gridded import CellTransform
 from spridge_exp.features.grids import GridAxes, GridFiles
-from spridge_exp.features.pairing import pair_each
+from spridge_exp.features.pairing import cycle_of_rows, pair_each
 from spridge_exp.features.pipeline import Predictands
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
 from spridge_exp.features.timeline import usual_step
@@ -23,6 +23,7 @@ from spridge_exp.readers.files import open_files
 from spridge_exp.readers.grids.datasets import NoAxis
 from spridge_exp.readers.grids.fields import Gridded, open_field
 from spridge_exp.readers.grids.points import CHOOSE_A_POINT
+from spridge_exp.readers.missing import note_far_repeats
 from spridge_exp.readers.series import read_columns, read_grid, read_record
 from spridge_exp.readers.tables.columns import ALL
 from spridge_exp.readers.waves import TimeSeries
@@ -30,6 +31,7 @@ from spridge_exp.support.types import Notes
 
 # The observations come with their notes, and with their targets if there are several.
 _Observations = tuple[TimeSeries, Notes, Predictands | None]
+_SCREENED_VALUES = 2_000_000  # of a field, which are searched for unknown missing codes
 
 
 class GriddedField(CoarsenableSource):
@@ -64,6 +66,9 @@ class GriddedField(CoarsenableSource):
         recipes, (series, notes, targets) = self._prepare()
         each = {name: self.features(recipe) for name, recipe in recipes.items()}
         features = each.get("") or join_features(each)
+        for own in each.values():
+            sample = own.X[:: own.X.size // _SCREENED_VALUES + 1]
+            notes += note_far_repeats({str(own.transform.grids()[0].variable): sample})
         if not targets:
             return self.dataset(features, series.name, notes, self.wave_height)
 
@@ -74,7 +79,12 @@ class GriddedField(CoarsenableSource):
         y, name, more = y[np.searchsorted(grid.seconds, features.seconds)], series.name, []
         if targets.grid:  # cells, unlike columns, were not asked for by name
             (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
-            y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], targets.attributes)
+            cycle, is_averaged = cycle_of_rows(grid, series, recipe.stamps)
+            attributes = dict(targets.attributes)
+            methods = attributes.get("cell_methods", "")
+            if is_averaged and not methods.endswith("time: mean"):
+                attributes["cell_methods"] = f"{methods} time: mean".strip()
+            y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], attributes, cycle)
             lost = np.sum(~kept)
             if lost:
                 more = [f"Left out {lost:,} cells of the target that have too few training values."]
@@ -158,7 +168,8 @@ class GriddedField(CoarsenableSource):
             return None
         axes = {"time": self.time_column} if self.time_column else {}
         try:
-            opened = open_field(self.series, variable, self.series_box, axes, self.series_select)
+            choices = self.series_box, axes, self.series_select, self.timezone
+            opened = open_field(self.series, variable, *choices)
         except ValueError as as_a_grid:
             try:
                 read_record(self.series, self.request(variable, self.wave_height))

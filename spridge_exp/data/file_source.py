@@ -15,13 +15,14 @@ from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.readers.files import reword
 from spridge_exp.readers.selection import spell
 from spridge_exp.readers.tables.frames import find_columns, read_table
+from spridge_exp.readers.tables.layout import SAY_WHERE
 from spridge_exp.sites import Sites
-from spridge_exp.support.types import Names, Notes
+from spridge_exp.support.types import Names, Notes, Values
 from spridge_exp.support.words import listing
 
 _REFUSALS = FileNotFoundError, MemoryError, ValueError
 _SAME_NAME = ["box", "dayfirst", "decimal", "direction", "encoding", "lat", "lon", "names"]
-_SAME_NAME += ["select", "timezone", "wave_height"]
+_SAME_NAME += ["select", "timezone", "wave_height", "first_line", "columns"]
 
 _COORDINATES = ["lat", "lon"], ["latitude", "longitude"], ["x", "y", "z"], ["x", "y"], ["x"]
 _AXES = {axis for axes in _COORDINATES for axis in axes}
@@ -35,6 +36,13 @@ class FileSource(Source):
 
     decimal: Literal["comma", "point", ",", "."] | None = Field(None, description="comma or point")
     encoding: str | None = Field(None, description="the name of an encoding")
+    first_line: int | None = Field(None, ge=1, description="the line at which a table starts")
+    columns: tuple[str, ...] | None = Field(None, description="a table's names, for its header")
+
+    @property
+    def table_format(self) -> Values:
+        """Return the settings that are the keywords of a `TableFormat`."""
+        return self.model_dump(include={"decimal", "encoding", "first_line", "columns"})
 
     def reworded(self, notes: Notes) -> Names:
         """Return a reader's notes with settings in place of its keywords."""
@@ -92,9 +100,17 @@ def read_stations(path: str, names: Sequence[str]) -> np.ndarray:
     return rows[axes].to_numpy(float).T
 
 
+def read_aside(path: str, wanted: Sequence[str] = (), **options: Any) -> pd.DataFrame:
+    """Read a table beside the data's own, to which `first_line` and `columns` do not apply."""
+    try:
+        return read_table(path, wanted, **options)
+    except ValueError as error:
+        raise ValueError(str(error).replace(SAY_WHERE, "").strip()) from None
+
+
 def _read_places(path: str, **options: Any) -> tuple[pd.DataFrame, list[str], list[str]]:
     """Return a file of places, the headers of its coordinates, and its other headers."""
-    frame = read_table(path, **options).rename(columns=lambda header: header.strip().lower())
+    frame = read_aside(path, **options).rename(columns=lambda header: header.strip().lower())
     axes = _axes(frame)
     return frame, axes, [header for header in frame if header not in axes]
 

@@ -15,8 +15,7 @@ from spridge_exp.features.grids import GridFiles, ReadOptions
 from spridge_exp.features.pipeline import Origin, Predictands
 from spridge_exp.features.plan import Recipe
 from spridge_exp.features.timeline import Stamp
-from spridge_exp.readers.selection import Request, check_select
-from spridge_exp.readers.text import decimal_mark
+from spridge_exp.readers.selection import Request, TableFormat, check_select
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.support.types import Notes, Place
@@ -100,11 +99,11 @@ class GriddedSource(FileSource):
     def request(self, variable: str | None, wave_height: bool) -> Request:
         """Return what the readers need to know to find the observations in their file."""
         return Request(
-            **self.model_dump(include={"dayfirst", "encoding", "timezone"}),
+            **self.model_dump(include={"dayfirst", "timezone"}),
             variable=variable,
             time=self.time_column,
             target=self.target,
-            decimal=decimal_mark(self.decimal),
+            format=TableFormat(**self.table_format),
             select=check_select(self.series_select),
             wave_height=wave_height,
         )

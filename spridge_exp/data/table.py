@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from spridge_exp.data.base import FEWEST_TO_TRAIN, Dataset
-from spridge_exp.data.file_source import FileSource, read_sites
+from spridge_exp.data.file_source import FileSource, read_aside, read_sites
 from spridge_exp.estimator.preprocessing import DERIVATIVES, SNV, Preprocessing
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
@@ -22,7 +22,7 @@ from spridge_exp.features.tables import (
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.readers.tables.frames import find_columns, read_table
+from spridge_exp.readers.tables.frames import find_columns, join_references, read_table
 from spridge_exp.readers.text import as_number, numbered
 from spridge_exp.sites import Sites
 from spridge_exp.support.types import Notes
@@ -45,6 +45,7 @@ class Table(FileSource):
     target: str | tuple[str, ...] = Field(
         description="the name of the column to predict; or a list"
     )
+    references: str | None = Field(None, description="another file, which holds the target")
     test_size: float = Field(
         _TEST_SIZE, description="the last rows: a count, or a fraction below 1; 0 fits all rows"
     )
@@ -100,7 +101,11 @@ class Table(FileSource):
         wanted = (self.target,) if isinstance(self.target, str) else self.target
         text_format = self.model_dump(include={"decimal", "encoding"})
         with self.error_context("path"):
-            frame = read_table(self.path, wanted, **text_format)
+            frame = read_table(self.path, () if self.references else wanted, **self.table_format)
+        if self.references:
+            with self.error_context("references"):
+                references = read_aside(self.references, wanted, **text_format)
+                frame = join_references(frame, references, wanted, [*self.unpenalized, self.groups])
         notes = list(frame.attrs["notes"])
         targets, unpenalized, grouping = self._named_columns(frame, wanted)
         others = frame.drop(columns=[*targets, *unpenalized, *grouping])
@@ -130,7 +135,8 @@ class Table(FileSource):
                 "reference."
             )
         integers = tuple(values[numeric].mod(1).eq(0).all().loc[lambda whole: whole].index)
-        transform = TableTransform((*columns, *unpenalized), text_format, levels, integers)
+        used, spellings = (*columns, *unpenalized), frame.attrs["spellings"]
+        transform = TableTransform(used, text_format, levels, integers, spellings)
         X, y = transform.matrix(values, self.path), values[targets].to_numpy()
         classes = find_levels(y.ravel(), labels[0]) if labels else []
         if classes:
@@ -179,7 +185,11 @@ class Table(FileSource):
     ) -> tuple[list[str], list[str], list[str]]:
         """Return the targets, the unpenalised columns, and any column that names the samples."""
         with self.error_context("target"):
-            targets = find_columns(frame, wanted)
+            try:
+                targets = find_columns(frame, wanted)
+            except ValueError as error:
+                hint = "If it is in another file, name that with data.references."
+                raise ValueError(f"{error} {hint}") from None
         if len(set(targets)) < len(targets):
             raise self.refusal("target", "must not repeat a column")
         with self.error_context("unpenalized"):

@@ -14,6 +14,7 @@ from spridge_exp.experiment.ownership import is_result
 from spridge_exp.readers.files import list_files
 from spridge_exp.results.records import Content, Inputs, Plan, PlannedJob
 from spridge_exp.support.storage import sha256
+from spridge_exp.support.system import change_stamp
 from spridge_exp.support.words import listing, tell
 
 
@@ -109,12 +110,13 @@ def _names(pattern: str) -> list[str]:
         found = list_files(path)
     except (OSError, RuntimeError, ValueError):  # the text names nothing, or is no path at all
         return []
-    return [str(file if path.is_absolute() else file.relative_to(Path.cwd())) for file in found]
+    # On Windows, a path that starts at a drive or at its root need not be absolute.
+    return [str(file if path.anchor else file.relative_to(Path.cwd())) for file in found]
 
 
 def _content(path: Path, known: Content | None) -> Content:
     """Return what a file holds. A folder, such as a Zarr store, counts as one file."""
-    stamps = {file: _stamp(file) for file in _files(path)}
+    stamps = {file: change_stamp(file) for file in _files(path)}
     stamp = _digest({str(file): each for file, each in stamps.items()})[:20]
     if known and known.stamp == stamp:
         return known
@@ -132,12 +134,6 @@ def _files(path: Path) -> Iterator[Path]:
         for child in path.iterdir():
             if not (child.is_symlink() and path.resolve().is_relative_to(child.resolve())):
                 yield from _files(child)
-
-
-def _stamp(file: Path) -> tuple[int, ...]:
-    """Return a file's size and times. A tool can put mtime back after a change, but not ctime."""
-    status = file.stat()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 @cache

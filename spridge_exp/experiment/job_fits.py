@@ -20,7 +20,7 @@ from spridge_exp.experiment.folds import divide
 from spridge_exp.experiment.setups import Setup
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.coefficients import write_coefficients
-from spridge_exp.results.predictions import predict_rows
+from spridge_exp.results.predictions import negative_note, predict_rows
 from spridge_exp.results.records import Inputs, PlannedJob, describe_error
 from spridge_exp.results.scores import SCORES, nrmse
 from spridge_exp.support.limits import LIMITS
@@ -257,5 +257,8 @@ class Fits:
         write_job_figures(JobView(staging, pipeline, dataset, fitted, *rows))
         if tested.clipped:
             self._note(f"{tested.clipped} predictions below zero were clipped.")
+        negative = negative_note(pipeline, shown)
+        if negative:
+            self._note(negative)
         if not (staging / "model.spridge").exists():
             self._note("the model is no SpatialRidge, so it was not saved.")

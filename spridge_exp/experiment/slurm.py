@@ -20,6 +20,7 @@ from hydra.core.config_loader import ConfigLoader
 from spridge_exp.experiment.job import Assignment, Task
 from spridge_exp.experiment.launch import POLL_SECONDS, Dispatcher, Ended, HydraJob, JobBatch
 from spridge_exp.experiment.workers import follow_parent
+from spridge_exp.readers.files import scratch
 
 
 class _Signalled(BaseException):
@@ -58,9 +59,10 @@ class _SubmititTask(Task):
 @dataclass(frozen=True)
 class _LocalTask(_SubmititTask):
     parent: int = field(default_factory=os.getpid)
+    folder: str = field(default_factory=scratch)
 
     def __call__(self, config: Any) -> None:
-        follow_parent(self.parent)
+        follow_parent(self.parent, self.folder)
         super().__call__(config)
 
 

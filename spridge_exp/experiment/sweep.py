@@ -33,6 +33,7 @@ from spridge_exp.results.records import (
     read_plan,
     shown_path,
 )
+from spridge_exp.support.system import path_from
 from spridge_exp.support.types import Values
 
 _PATIENCE_SECONDS = 3  # after this time, a second Ctrl-C ends the command at once
@@ -164,7 +165,7 @@ def _begin(
         inputs = fingerprint.take(used | needed, plan.inputs)
     recorded = fingerprint.reconcile(plan, inputs, used, needed) if finished else inputs
     dispatcher.call_start_callbacks()
-    plan = replace(plan, directory=os.path.relpath(dispatcher.directory, folder), inputs=recorded)
+    plan = replace(plan, directory=path_from(folder, dispatcher.directory), inputs=recorded)
     records.write_record(folder, plan)
     if finished:
         print(

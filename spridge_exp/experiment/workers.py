@@ -7,6 +7,7 @@ that were running are then launched again one at a time, so that only the guilty
 import os
 import re
 import signal
+import tempfile
 import threading
 import time
 import warnings
@@ -20,16 +21,20 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import configure_log, setup_globals
 from hydra.plugins.launcher import Launcher
 from hydra_plugins.hydra_joblib_launcher.joblib_launcher import JoblibLauncher
-from joblib import parallel_config
+from joblib import cpu_count, parallel_config
 from joblib.externals.loky import BrokenProcessPool, get_reusable_executor
 from omegaconf import DictConfig
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from spridge_exp.experiment.job import Assignment, Task
 from spridge_exp.experiment.launch import POLL_SECONDS, Dispatcher, Ended, JobBatch
+from spridge_exp.readers.files import scratch
 from spridge_exp.results.records import OUTCOME
 from spridge_exp.support.types import Values
 
+# Apple's Accelerate is the BLAS of NumPy on macOS. threadpoolctl cannot see it, and it reads its
+# limit from this variable, once, when a process starts.
+ACCELERATE_THREADS = "VECLIB_MAXIMUM_THREADS"
 _LONGEST_BATCH = 100  # each job of a batch is sent with the settings of all the others
 _MOST_WORKERS_FOR_ONE_JOB = 8
 
@@ -43,7 +48,8 @@ class _PoolTask(Task):
             if assignment.size.is_large:  # joblib gave each worker only a share of the cores
                 stack.enter_context(threadpool_limits(assignment.threads))
             if assignment.workers > 1:  # within a worker, joblib would otherwise use threads
-                pool = {"initializer": _join_job, "initargs": (os.getpid(), HydraConfig.get())}
+                arguments = os.getpid(), tempfile.gettempdir(), HydraConfig.get()
+                pool = {"initializer": _join_job, "initargs": arguments}
                 stack.enter_context(parallel_config(backend="loky", **pool))
                 stack.callback(_end_workers)
             yield
@@ -54,6 +60,7 @@ class JoblibDispatcher(Dispatcher):
 
     is_local = True
     task_type = _PoolTask
+    _sets_threads = False
 
     def start(self, assignments: list[Assignment]) -> None:
         # Count before a launcher's thread starts. threadpoolctl holds the lock of the system's
@@ -66,6 +73,8 @@ class JoblibDispatcher(Dispatcher):
             assignments = [replace(assignments[0], workers=workers)]
         # joblib replaces a worker whose memory has grown, as it does when a job imports a library.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        self._has_large_job = any(each.size.is_large for each in assignments)
+        self._sets_threads = ACCELERATE_THREADS not in os.environ
         super().start(assignments)
         self._launch_next()  # the workers start while the parent loads MLflow
 
@@ -78,6 +87,16 @@ class JoblibDispatcher(Dispatcher):
         while not all(batch.call.done() for batch in self._running):
             time.sleep(POLL_SECONDS)
             _end_workers()  # a call that had only just begun has started another pool
+        if self._sets_threads:
+            os.environ.pop(ACCELERATE_THREADS, None)
+
+    def _launch(self, batch: JobBatch) -> None:
+        # joblib passes this on, and starts new workers when it changes. Batches that run at the
+        # same time have the same width, so they agree on it.
+        if self._sets_threads:
+            threads = max(1, cpu_count() // batch.width) if self._has_large_job else 1
+            os.environ[ACCELERATE_THREADS] = str(threads)
+        super()._launch(batch)
 
     def _batches(self, assignments: list[Assignment], width: int) -> list[JobBatch]:
         # The pool has two workers at least, so one at a time means one job to a batch.
@@ -98,7 +117,7 @@ class JoblibDispatcher(Dispatcher):
             "batch_size": 1,
             "pre_dispatch": "all",
             "initializer": follow_parent,
-            "initargs": (os.getpid(),),
+            "initargs": (os.getpid(), scratch()),
         }
         del options["_target_"]
         launcher = JoblibLauncher(**options)
@@ -128,8 +147,12 @@ class JoblibDispatcher(Dispatcher):
         return f"WorkerDied: The worker was killed: {cause}.{hint}"
 
 
-def follow_parent(parent: int) -> None:
-    """Make this worker leave Ctrl-C to its parent, and end when the parent does, in any way."""
+def follow_parent(parent: int, folder: str) -> None:
+    """Make this worker leave Ctrl-C to its parent, and end when the parent does, in any way.
+
+    A worker is ended by force, so it keeps its temporary files in a `folder` that the parent of
+    the sweep removes.
+    """
 
     def watch() -> None:
         with suppress(psutil.Error):
@@ -138,13 +161,14 @@ def follow_parent(parent: int) -> None:
                 time.sleep(0.2)
         os._exit(1)
 
+    tempfile.tempdir = folder
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _join_job(parent: int, hydra: DictConfig) -> None:
+def _join_job(parent: int, folder: str, hydra: DictConfig) -> None:
     """Give a process that fits some of a job's replicates the Hydra config and the job's logs."""
-    follow_parent(parent)
+    follow_parent(parent, folder)
     setup_globals()
     HydraConfig.instance().set_config(DictConfig({"hydra": hydra}))
     configure_log(hydra.job_logging, hydra.verbose)

@@ -40,7 +40,7 @@ from spridge_exp.support.storage import Section, read_archive, write_archive
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 
-_FORMAT = 4  # raised whenever the same files give other features
+_FORMAT = 5  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
 

@@ -9,8 +9,10 @@ from typing import Self, TypeVar
 import numpy as np
 from filelock import FileLock
 
+from spridge_exp.support.system import change_stamp
+
 T = TypeVar("T")
-FileStamp = tuple[str, int, int, int]  # a path, a size and two times
+FileStamp = tuple[str, int, int, int]  # a path, and the numbers of `change_stamp`
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,10 @@ class DiskMatrix:
 
 
 def file_stamp(path: Path) -> FileStamp:
-    """Return what tells a changed file without reading it. A copy can keep mtime, but not ctime."""
-    parts = [each.stat() for each in (path, *path.rglob("*"))]  # a Zarr store is a folder
-    times = max(part.st_mtime_ns for part in parts), max(part.st_ctime_ns for part in parts)
-    return str(path.parent.resolve() / path.name), sum(part.st_size for part in parts), *times
+    """Return what tells a changed file without reading it all. A Zarr store is a folder."""
+    stamps = map(change_stamp, (path, *path.rglob("*")))
+    size, modified, changed = map(sum, zip(*stamps, strict=True))
+    return str(path.parent.resolve() / path.name), size, modified, changed
 
 
 def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]) -> T:

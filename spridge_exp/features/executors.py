@@ -15,6 +15,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.system import install_hint
 from spridge_exp.support.types import Values
 from spridge_exp.support.words import tell
 
@@ -104,9 +105,7 @@ def _connect(scheduler: str) -> Iterator["Client"]:
         from distributed import Client
         from distributed.comm import CommClosedError
     except ImportError:
-        raise ValueError(
-            f"data.scheduler={scheduler} needs Dask: pip install '.[dask]' in the checkout."
-        ) from None
+        raise ValueError(f"data.scheduler={scheduler} needs Dask: {install_hint('dask')}") from None
 
     class Impatient(Client):
         def start(self, **options: Any) -> None:

@@ -23,7 +23,10 @@ from spridge_exp.features.grids import GridAxes, GridFiles, OpenGrid, ReadOption
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import Blocks, ColumnLabels, Transform
 from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
+from spridge_exp.readers.grids.levels import compare_levels
+from spridge_exp.readers.missing import note_far_repeats
 from spridge_exp.readers.time.calendars import to_index
+from spridge_exp.readers.units import same_unit
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import course
 from spridge_exp.support.settings import prefixed, under
@@ -84,11 +87,22 @@ class FieldTransform(Transform):
     def with_options(self, options: Mapping[str, Any]) -> Self:
         selected = {axis for grid in self.grids() for axis in grid.options.select}
 
+        variables, renamed = [grid.variable for grid in self.grids() if grid.variable], {}
+        for text in options["variable"] or ():
+            own, _, other = text.rpartition("=")
+            if own not in variables and (own or len(variables) != 1):
+                raise ValueError(
+                    f"--variable {text} must be OWN=NAME, where OWN is one of the model's fields: "
+                    f"{listing(variables)}."
+                )
+            renamed[own or variables[0]] = other
+
         def change(own: ReadOptions) -> ReadOptions:
             select = own.select
             if options["select"] is not None:  # leave out an axis that only other fields have
                 select = {k: v for k, v in options["select"] if k in select or k not in selected}
-            return replace(own, direction=options["direction"] or own.direction, select=select)
+            direction = options["direction"] or own.direction
+            return replace(own, direction=direction, select=select, renamed=renamed)
 
         return self.reread(change)
 
@@ -109,6 +123,7 @@ class GridTransform(FieldTransform):
     variable: str | None  # None for wind
     units: str
     options: ReadOptions
+    level: dict[str, str]  # of the training files; models from before it was stored have none
 
     @classmethod
     @abstractmethod
@@ -178,7 +193,7 @@ class GridTransform(FieldTransform):
     def read(self, paths: list[str], note: Log) -> Blocks:
         """Yield the times and the rows of X for every time that has the history it needs."""
         name, windows, step = listing(paths, limit=3), self.windows(), self.step_seconds
-        grid, reach, hours = self._open(paths, name), windows.reach, step / HOUR
+        grid, reach, hours = self._open(paths, name, note), windows.reach, step / HOUR
         for line in grid.notes:
             note(line)
         positions = timeline.on_step(grid.seconds, step if reach else 1, self.phase_seconds)
@@ -192,6 +207,9 @@ class GridTransform(FieldTransform):
         for block in with_progress("Predicting", blocks, len(blocks), grid.is_large):
             values, missing = self.series(grid, positions[block])
             is_whole[block] = ~missing.any(axis=1)
+            if self.variable and not block.start:
+                for line in note_far_repeats({self.variable: values[~missing]}):
+                    note(line)
             # With the last `reach` steps of earlier blocks in front, only new rows have history.
             held = slice(block.start - len(history), block.stop)
             values = np.vstack([history, values])
@@ -210,9 +228,10 @@ class GridTransform(FieldTransform):
         if count < len(positions):
             note(f"Skipped {len(positions) - count:,} times that lack {need}.")
 
-    def _open(self, paths: list[str], name: str) -> OpenGrid:
-        """Open new files, and return them on the model's own grid."""
-        files = GridFiles.find(paths, self.noun, self.variable, self.options)
+    def _open(self, paths: list[str], name: str, note: Log) -> OpenGrid:
+        """Open new files, check their units and level, and return them on the model's grid."""
+        variable = self.options.renamed.get(self.variable or "", self.variable)
+        files = GridFiles.find(paths, self.noun, variable, self.options)
         try:
             grid = files.open()
         except ValueError:
@@ -221,10 +240,15 @@ class GridTransform(FieldTransform):
             # The names that the training files needed may be usual ones in these.
             grid = replace(files, options=replace(self.options, names={})).open()
         units = grid.variables[0].attrs.get("units")
-        if not self.is_wind and units and self.units and units != self.units:
+        if units and self.units and not (self.is_wind or same_unit(units, self.units)):
             raise ValueError(
-                f"{name} has {self.variable} in {units}, and the model was fitted in {self.units}."
+                f"{name} has {variable} in {units}, and the model was fitted in {self.units}."
             )
+        if not units:
+            note(f"{name} states no unit for {variable}. The model's is {self.units or 'unknown'}.")
+        elif not self.units:
+            note(f"{name} has {variable} in {units}. The model's own files stated no unit.")
+        compare_levels(self.level, grid.level, self.options.select, name, note)
         cells = self.file_axes.cells_in(grid.axes, name)
         return grid.regridded(self.file_axes, cells, self.coarsen)
 
@@ -240,6 +264,7 @@ class GridTransform(FieldTransform):
             "select": options.select,
             "direction": options.direction,
             "stamp": options.stamp,
+            "level": self.level,
         }
         arrays = self.axes.to_arrays() | {"cells": self.cells}
         if self.coarsen > 1:
@@ -261,6 +286,7 @@ class GridTransform(FieldTransform):
             values["variable"],
             values["units"],
             ReadOptions(get("names", {}), get("select", {}), get("direction"), get("stamp")),
+            get("level", {}),
             *own,
         )
 

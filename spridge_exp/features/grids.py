@@ -113,6 +113,7 @@ class OpenGrid:
     chunks: np.ndarray  # for each time, a number that those which are compressed together share
     axes: GridAxes
     members: np.ndarray  # (k, cells): the numbers of the files' cells, or -1 beyond the edge
+    level: dict[str, str]  # the label and the unit on every other axis
 
     @property
     def is_large(self) -> bool:
@@ -172,6 +173,7 @@ class ReadOptions:
     select: Values = field(default_factory=dict)
     direction: str | None = None
     stamp: Stamp | None = None
+    renamed: dict[str, str] = field(default_factory=dict)  # what new files call some variables
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -218,5 +220,6 @@ class GridFiles:
             coarse = axes.coarsened(side)
             notes.append(f"Averaged squares of {side} x {side} cells, which leaves {coarse}.")
         variables, cells = tuple(data.values()), np.arange(axes.size)
-        grid = OpenGrid(variables, seconds.astype(int), timing, notes, opened.chunks, axes, cells)
+        seconds = seconds.astype(int)
+        grid = OpenGrid(variables, seconds, timing, notes, opened.chunks, axes, cells, opened.level)
         return grid.regridded(axes, cells, side)

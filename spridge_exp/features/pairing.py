@@ -4,16 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spridge_exp.features.grids import OpenGrid
 from spridge_exp.features.timeline import (
     HOUR,
+    Cycle,
     Periods,
     Stamp,
     duration,
     find_periods,
     may_end_months,
     spacing,
+    usual_step,
 )
-from spridge_exp.readers.time.calendars import DAY, Timing, translate
+from spridge_exp.readers.time.calendars import DAY, REAL, UNPLACED, Timing, translate
 from spridge_exp.readers.waves import TimeSeries
 
 Stamps = tuple[Stamp | None, Stamp | None]
@@ -21,7 +24,7 @@ Stamps = tuple[Stamp | None, Stamp | None]
 _GRACE = 1800  # buoys report at minute 40 or 50, which stands for the hour that follows
 _ALIKE = 1.25  # steps within this ratio are the same, as those of a short and a long month are
 # The longest step at which unplaced values pass for instants. Unmarked ones are instants by CF.
-_AS_INSTANTS = {"mean": HOUR, "": _ALIKE * DAY, "point": np.inf}
+_AS_INSTANTS = {"mean": HOUR, UNPLACED: HOUR, "": _ALIKE * DAY, "point": np.inf}
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,27 @@ def pair_each(grid: Timing, step: int, series: TimeSeries, stamps: Stamps, noun:
     return paired
 
 
+def cycle_of_rows(grid: OpenGrid, series: TimeSeries, stamps: Stamps) -> tuple[Cycle | None, bool]:
+    """Return the periods that the rows' targets stand for, and whether each is a mean of several.
+
+    The cycle is None if the targets are instants, or if their periods are unknown or irregular.
+    """
+    timing, step = series.timing, usual_step(grid.seconds)
+    ours, theirs = _periods(grid.timing, timing, stamps, "field")
+    is_averaged = ours is not None and ours.length > _ALIKE * spacing(timing.seconds)
+    own = theirs or find_periods(timing, stamps[1])
+    periods, calendar = (ours, grid.timing.calendar) if is_averaged else (own, timing.calendar)
+    cycle = Cycle.of(periods, calendar) if periods and periods.sure else None
+    if not cycle:
+        return None, is_averaged
+    # The observations' times are paired as their values are, which shows whose period a row has.
+    middles = translate(own.middle if own else timing.seconds, timing.calendar, REAL)[0]
+    pairs = _paired(grid.timing, step, replace(series, values=middles), ours, theirs, "field")
+    rows = translate(grid.seconds[pairs.rows], grid.timing.calendar, REAL)[0]
+    shift = np.median(cycle.numbers(pairs.y, REAL) - cycle.numbers(rows, REAL))
+    return replace(cycle, shift=int(shift)), is_averaged
+
+
 def _paired(
     grid: Timing,
     step: int,
@@ -129,6 +153,14 @@ def _periods(
     observed = translate(series.seconds, series.calendar, grid.calendar)[0]
     shared = np.isin(observed, grid.seconds)
     same_span = (observed[[0, -1]] == grid.seconds[[0, -1]]).all()
+    unplaced_days = [
+        timing.method == UNPLACED and timing.bounds is None and step == DAY and not stamp
+        for timing, step, stamp in zip((grid, series), (our_step, their_step), stamps, strict=True)
+    ]
+    if unplaced_days[0] != unplaced_days[1]:
+        whose, key = (noun, "stamp") if unplaced_days[0] else ("series", "series_stamp")
+        problem = f"The {whose} has daily accumulations or statistics that may end at their times"
+        raise _unknown(f"{problem}, as ECMWF's do, or start there", key)
     if same_span and shared.all() and alike and not any(stamps) and series.bounds is None:
         return None, None  # stamped alike, wherever that is in the period
 

@@ -1,7 +1,7 @@
 """A pipeline holds all that turns a user's files into predictions, and is saved with a model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from spridge_exp.features.gridded import CellTransform, JoinedFields
 from spridge_exp.features.grids import GridAxes
 from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.tables import TableTransform, UnnamedColumns
+from spridge_exp.features.timeline import Cycle
 from spridge_exp.features.transform import TRANSFORMS, Transform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.support.earth import place_name
@@ -39,12 +40,20 @@ class Predictands:
     latlon: np.ndarray | None = None  # (2, q)
     grid: tuple[GridAxes, np.ndarray] | None = None  # a gridded variable's axes, and their cells
     attributes: dict[str, str] = field(default_factory=dict)  # of that variable, by CF
+    cycle: Cycle | None = None  # the periods that its values stand for
 
     @classmethod
-    def on_grid(cls, axes: GridAxes, cells: np.ndarray, attributes: dict[str, str]) -> Self:
+    def on_grid(
+        cls,
+        axes: GridAxes,
+        cells: np.ndarray,
+        attributes: dict[str, str],
+        cycle: Cycle | None = None,
+    ) -> Self:
         """Return a target for each of some cells, named by its place."""
         latlon = np.array(axes.locate(cells))
-        return cls(tuple(map(place_name, *latlon.tolist())), latlon, (axes, cells), attributes)
+        names = tuple(map(place_name, *latlon.tolist()))
+        return cls(names, latlon, (axes, cells), attributes, cycle)
 
     @property
     def columns(self) -> Arrays:
@@ -56,13 +65,15 @@ class Predictands:
         arrays = {} if self.latlon is None else {"latlon": self.latlon}
         if self.grid:
             arrays |= self.grid[0].to_arrays() | {"cells": self.grid[1]}
-        return Section({"names": self.names, "attributes": self.attributes}, arrays)
+        cycle = self.cycle and asdict(self.cycle)
+        return Section({"names": self.names, "attributes": self.attributes, "cycle": cycle}, arrays)
 
     @classmethod
     def from_section(cls, section: Section) -> Self:
         values, arrays = section.values, section.arrays
         grid = (GridAxes.of(arrays), arrays["cells"]) if "cells" in arrays else None
-        return cls(tuple(values["names"]), arrays.get("latlon"), grid, values["attributes"])
+        cycle = Cycle(**values["cycle"]) if values.get("cycle") else None
+        return cls(tuple(values["names"]), arrays.get("latlon"), grid, values["attributes"], cycle)
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,7 @@ class Pipeline:
     quantity: str
     wave_height: bool  # the quantity is in metres, and cannot be negative
     targets: Predictands | None = None  # if there are several
+    nonnegative: Sequence[bool] = (False,)  # for each target, whether no training value was below 0
 
     @property
     def coef_units(self) -> str | None:
@@ -123,6 +135,7 @@ def save_pipeline(
         sections["pipeline"] = Section(values | dict(zip(RESERVED, own, strict=True)), arrays)
     if pipeline.targets:
         sections["predictands"] = pipeline.targets.to_section()
+    sections["training"] = Section({"nonnegative": pipeline.nonnegative})
     write_archive(path, sections)
 
 
@@ -137,8 +150,11 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
         targets = Predictands(fitted.target_names) if fitted.target_names else None
         if "predictands" in sections:
             targets = Predictands.from_section(sections["predictands"])
+        nonnegative = [False]
+        if "training" in sections:
+            nonnegative = sections["training"].values["nonnegative"]
         if "pipeline" not in sections:
-            pipeline = Pipeline(None, Path(path).name, "y", False, targets)
+            pipeline = Pipeline(None, Path(path).name, "y", False, targets, nonnegative)
             return pipeline, _table_transform(fitted, column_names(sections)), fitted
         saved = sections["pipeline"]
         kind, label, quantity, wave_height = map(saved.values.pop, RESERVED)
@@ -150,7 +166,7 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
             f"{path} reads its files with the transform {kind!r}, which no working package has "
             f"in the entry-point group spridge_exp.transforms. {problem}"
         )
-    pipeline = Pipeline(transform, label, quantity, wave_height, targets)
+    pipeline = Pipeline(transform, label, quantity, wave_height, targets, nonnegative)
     if not all(name.lower().endswith(transform.suffixes or "") for name in inputs):
         transform = _table_transform(fitted, None)
     return pipeline, transform, fitted

@@ -180,6 +180,7 @@ def make_plan(recipe: Recipe) -> RowPlan:
         variable=None if noun == "wind" else str(first.name),
         units="m2 s-2" if noun == "wind" else str(first.attrs.get("units", "")),
         options=files.options,
+        level=grid.level,
         **recipe.kind.propose(grid.axes, target, step, notes.append, **recipe.settings),
     )
 

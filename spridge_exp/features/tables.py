@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.features.transform import Blocks, ColumnLabels, Transform
-from spridge_exp.readers.selection import spell
+from spridge_exp.readers.selection import TableFormat, spell
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.text import numbered
 from spridge_exp.support.types import Arrays, Log, Names, Values
@@ -18,6 +18,10 @@ from spridge_exp.support.words import counted, listing
 Levels = dict[str, list[str]]  # of each categorical column; the first is the reference
 
 _NO_LEVEL = ("", "nan", "NaN", "NA", "N/A", "#N/A")  # but "none" may well be a treatment
+
+
+class NoCompleteRow(ValueError):
+    """Every row of a table has a gap."""
 
 
 def categories(column: pd.Series) -> pd.Series:
@@ -74,7 +78,7 @@ def complete_rows(
     if not complete.any():
         empty = list(values.columns[values.isna().all()])
         cause = f" These columns are empty: {listing(empty)}." if empty else ""
-        raise ValueError(f"No row of {path} has a number in every column that is used.{cause}")
+        raise NoCompleteRow(f"No row of {path} has a number in every column that is used.{cause}")
     lost = lines[~complete]
     if len(lost):
         note(
@@ -92,6 +96,7 @@ class TableTransform(Transform):
     format: Values  # keywords of `read_table`
     levels: Levels = field(default_factory=dict)
     integers: Names = ()  # the columns that held whole numbers alone
+    spellings: dict[str, str] = field(default_factory=dict)  # of names, as the file wrote them
 
     def matrix(self, values: pd.DataFrame, path: str) -> np.ndarray:
         """Return X for complete rows. A category gives a column for each level but its first."""
@@ -138,10 +143,17 @@ class TableTransform(Transform):
     def inputs(self) -> dict[str, str]:
         # MLflow takes no 64-bit integers for doubles, and pandas reads whole numbers as those.
         loose = {*self.integers, *self.levels}
-        return {name: "any" if name in loose else "double" for name in self.columns}
+        types: dict[str, str] = {}
+        for name in self.columns:
+            kind = "any" if name in loose else "double"
+            written = self.spellings.get(name)
+            # A frame may have a name as the file writes it, or as the results do.
+            types |= dict.fromkeys([written, name], f"optional {kind}") if written else {name: kind}
+        return types
 
     def with_options(self, options: Mapping[str, Any]) -> Self:
-        return replace(self, format={key: options[key] or own for key, own in self.format.items()})
+        given = {key: options[key] for key in vars(TableFormat()) if options[key]}
+        return replace(self, format=self.format | given)
 
     def column_labels(self) -> ColumnLabels:
         coded = {
@@ -154,13 +166,13 @@ class TableTransform(Transform):
 
     def to_data(self) -> tuple[Values, Arrays]:
         values = {"columns": self.columns, "levels": self.levels, "integers": self.integers}
-        return values | self.format, {}
+        return values | {"spellings": self.spellings} | self.format, {}
 
     @classmethod
     def from_data(cls, values: Values, arrays: Arrays) -> Self:
         keywords = {key: values[key] for key in ("decimal", "encoding")}
         optional = values.get("levels", {}), tuple(values.get("integers", ()))
-        return cls(tuple(values["columns"]), keywords, *optional)
+        return cls(tuple(values["columns"]), keywords, *optional, values.get("spellings", {}))
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,42 @@ class Periods:
         return np.where(seconds < self.end[rows], rows, -1)
 
 
+@dataclass(frozen=True)
+class Cycle:
+    """A cycle of periods follow one another without end, so it gives any new time its period.
+
+    Each is `length` months or seconds long, and begins `phase` of them past a multiple of that.
+    A time stands for the period that holds it, moved on by `shift` periods. The names of these
+    fields are part of the file format.
+    """
+
+    in_months: bool
+    length: int
+    phase: int
+    shift: int = 0
+
+    @classmethod
+    def of(cls, periods: Periods, calendar: str) -> "Cycle | None":
+        """Return the cycle that some periods are part of, if there is one."""
+        in_months, first = periods.length >= 28 * DAY, np.array([periods.start[0], periods.end[0]])
+        start, end = map(int, months_of(first, calendar) if in_months else first)
+        length = max(end - start, 1)
+        cycle = cls(in_months, length, start % length)
+        bounds = np.column_stack([periods.start, periods.end])
+        return cycle if (cycle.bounds(periods.middle, calendar) == bounds).all() else None
+
+    def numbers(self, seconds: np.ndarray, calendar: str) -> np.ndarray:
+        """Return the number of the period that holds each time."""
+        counts = months_of(seconds, calendar) if self.in_months else seconds
+        return (counts - self.phase) // self.length
+
+    def bounds(self, seconds: np.ndarray, calendar: str) -> np.ndarray:
+        """Return a row for each time, with the start and the end of its period in seconds."""
+        numbers = self.numbers(seconds, calendar)[:, None] + self.shift + [0, 1]
+        edges = numbers * self.length + self.phase
+        return month_starts(edges, calendar) if self.in_months else edges
+
+
 def spacing(seconds: np.ndarray) -> float:
     """Return the step within a record's runs of times, however long its gaps."""
     return float(np.quantile(np.diff(seconds), 0.25, method="lower")) if len(seconds) > 1 else 1.0

@@ -16,6 +16,8 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.system import change_stamp, quoted
 from spridge_exp.support.types import FilePath
 from spridge_exp.support.words import distinct
 
@@ -33,6 +35,8 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "xls",
 }
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
+_BLOCK_BYTES = 2**20
+_MEMBER_BYTES = 4096  # Even an empty member takes so much room.
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,24 @@ class File:
         return self.kind in ("netcdf3", "netcdf4", "grib", "zarr")
 
 
+@dataclass
+class _Allowance:
+    """An archive, with all the archives inside it, may expand to `limit` bytes."""
+
+    name: str
+    limit: float
+    used: int = 0
+
+    def use(self, size: int) -> None:
+        """Count more bytes, and refuse the archive once they pass its limit."""
+        self.used += size
+        if self.used > self.limit:
+            raise ValueError(
+                f"{self.name} expands to more than {self.limit / 1e9:,.1f} GB, which is the limit "
+                "for a file of its size. If you trust it, unpack it yourself, or save it as CSV."
+            )
+
+
 def list_files(paths: Paths) -> list[Path]:
     """Return the files and Zarr stores that a path, a glob or a list names. Globs are sorted."""
     if not isinstance(paths, str | os.PathLike):
@@ -60,8 +82,9 @@ def list_files(paths: Paths) -> list[Path]:
     if _is_file(path):  # This is tried first, as a real name may hold [ or *.
         return [path.absolute()]
     if path.is_dir():
-        raise ValueError(f"{paths} is a folder. Give a file, or a glob such as '{path / '*.nc'}'.")
-    root = next(filter(Path.is_dir, path.parents), Path())
+        example = quoted(str(path / "*.nc"))
+        raise ValueError(f"{paths} is a folder. Give a file, or a glob such as {example}.")
+    root = next(filter(Path.is_dir, path.parents), Path(path.anchor))
     matches = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
     files = [(root / match).absolute() for match in sorted(matches)]
     # Other GRIB tools leave .idx files beside the data.
@@ -73,7 +96,7 @@ def list_files(paths: Paths) -> list[Path]:
 
 def open_files(paths: Paths) -> list[File]:
     """Return every file behind `paths`. Its content tells its kind, as suffixes often mislead."""
-    return [file for path in list_files(paths) for file in _unpack(path.name, path)]
+    return [file for path in list_files(paths) for file in _files_in(path, change_stamp(path))]
 
 
 @cache
@@ -102,38 +125,48 @@ def _kind(path: Path) -> str:
     return "grib" if re.search(b"(?s)GRIB...[\x01\x02]", start) else "text"
 
 
-def _unpack(name: str, path: Path) -> list[File]:
-    """Return the file itself or, if it is an archive, the files in it at any depth."""
+@cache
+def _files_in(path: Path, stamp: tuple[int, int, int]) -> list[File]:
+    """Return the files in a file. Each version of an archive is unpacked once."""
+    limit = max(LIMITS.expanded_bytes, LIMITS.expansion_ratio * stamp[0])
+    return _unpack(path.name, path, _Allowance(path.name, limit), depth=0)
+
+
+def _unpack(name: str, path: Path, allowance: _Allowance, depth: int) -> list[File]:
+    """Return the file itself or, if it is an archive, the files in it. `depth` archives hold it."""
     try:
         kind = _kind(path)
         if kind == "zip":
             with zipfile.ZipFile(path) as archive:
+                # zipfile never reads more of a member than the size that it declares.
+                allowance.use(sum(each.file_size + _MEMBER_BYTES for each in archive.infolist()))
                 if "xl/workbook.xml" in archive.namelist():
                     kind = "xlsx"
         if kind == "xls" or (kind == "zip" and path.suffix.lower() == ".ods"):
             raise ValueError(f"{name} is an .xls, .ods or locked workbook. Save it as xlsx or CSV.")
         if kind not in ("zip", "gzip"):
             return [File(name, path, kind)]
-        status = path.stat()
-        members = _extract(path, kind, status.st_mtime_ns, status.st_size)
+        if depth == LIMITS.nested_archives:
+            raise ValueError(
+                f"{allowance.name} nests more archives than the limit of {depth}. Unpack it first."
+            )
+        members = _unzip(path) if kind == "zip" else [("", _gunzip(path, allowance))]
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{name} cannot be opened; it may be incomplete ({error}).") from None
-    files = [file for member, copy in members for file in _unpack(name + member, copy)]
+    files = []
+    for member, copy in members:
+        files += _unpack(name + member, copy, allowance, depth + 1)
     if not files:
         raise ValueError(f"{name} is an empty archive.")
     # Text beside arrays is a licence or a manifest.
     return [file for file in files if file.is_array] or files
 
 
-@cache
-def _extract(path: Path, kind: str, *version: int) -> list[tuple[str, Path]]:
-    """Unpack each version of an archive once, and return the name and the copy of each member.
+def _unzip(path: Path) -> list[tuple[str, Path]]:
+    """Unpack a ZIP archive, and return the name and the copy of each member.
 
     No member can be written outside the scratch folder, whatever its name.
     """
-    if kind == "gzip":
-        with gzip.open(path) as stream:
-            return [("", _copy(stream))]
     members = []
     with zipfile.ZipFile(path) as archive:
         names = sorted(archive.namelist())
@@ -144,16 +177,24 @@ def _extract(path: Path, kind: str, *version: int) -> list[tuple[str, Path]]:
             return [("", store) for store in stores if store.is_dir() and _is_file(store)]
         for name in names:
             if not name.endswith("/") and not PurePosixPath(name).name.startswith("."):
-                with archive.open(name) as content:
-                    members.append((f"/{name}", _copy(content)))
+                with archive.open(name) as content, _new_file() as copy:
+                    shutil.copyfileobj(content, copy)
+                members.append((f"/{name}", Path(copy.name)))
     return members
 
 
-def _copy(stream: IO[bytes] | gzip.GzipFile) -> Path:
-    """Write a stream to a new file in the scratch folder, and return its path."""
-    with tempfile.NamedTemporaryFile(dir=scratch(), delete=False) as copy:
-        shutil.copyfileobj(stream, copy)
+def _gunzip(path: Path, allowance: _Allowance) -> Path:
+    """Unpack a gzip file, whose size shows only as it is read, and return the copy."""
+    with gzip.open(path) as content, _new_file() as copy:
+        while block := content.read(_BLOCK_BYTES):
+            allowance.use(len(block))
+            copy.write(block)
     return Path(copy.name)
+
+
+def _new_file() -> IO[bytes]:
+    """Return a new open file in the scratch folder."""
+    return tempfile.NamedTemporaryFile(dir=scratch(), delete=False)
 
 
 @contextmanager
@@ -163,6 +204,8 @@ def naming(file: File) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{file.name}: {error}") from None
+    except MemoryError as error:
+        raise MemoryError(f"{file.name} is too large for the memory at hand. {error}") from None
 
 
 def reword(message: str, names: Mapping[str, str]) -> str:

@@ -2,7 +2,7 @@
 
 A reader only collects what its file states: a `Flag` for each column or variable of flags, and
 perhaps a valid range. `drop_invalid` applies them, in the same way for every format.
-`drop_implausible` then finds the missing codes that a file does not declare.
+`drop_implausible` then drops the missing codes that `missing` finds.
 """
 
 import re
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spridge_exp.readers.missing import missing_codes, note_far_repeats
 from spridge_exp.readers.selection import BLANK, select_hint
 from spridge_exp.readers.text import bare_name, parse_numbers
 from spridge_exp.readers.waves import TimeSeries, valid_heights
@@ -21,12 +22,10 @@ from spridge_exp.support.words import counted, listing
 
 # On the scales of Copernicus, OceanSITES and QARTOD: suspect, bad, nominal, filled in or missing.
 USUAL_BAD = (3, 4, 6, 7, 8, 9)
-FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this.
+BAD_POSITION = (3, 4)  # A mooring's position is often nominal, and that is no fault.
 # A bare name of this pattern may be that of a flag.
 FLAG_HINT = ".*(flag|qc|qartod|qualit|calidad).*|status|valid"
 
-_CODES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 32767]
-_CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 32768]]
 _MOST_CODES = 16  # A column with more holds scores, such as a percentage of good samples.
 _FLAG = (
     r"(q[ac]?|quality|qartod|status)?(flags?|q[acf]|quality|qartod)"
@@ -35,9 +34,13 @@ _FLAG = (
 _BAD = re.compile(
     "bad|fail|missing|questionable|suspect|doubtful|interpolated|nominal|invalid|erroneous|error"
     "|wrong|reject|poor|unusable|outlier|spike|out.?of.?(range|bounds)|not.?(good|valid|us(e|able))"
+    "|not.?pass"
 )
 _GOOD = re.compile("good|pass|ok|valid|accept|unchecked|not.?(evaluated|checked)|no.?qc")
-_CLEARED = re.compile(r"^(no|not|non)\W?(?!.?(good|valid|us))|pass")
+# A negation is a word of its own or stands right before a fault, so "nominal" is none.
+_CLEARED = re.compile(
+    rf"^no[tn]?([\W_](?!good|valid|us|pass)|({_BAD.pattern}))|(?<!not.)(?<!not)pass"
+)
 
 
 @dataclass(frozen=True)
@@ -107,23 +110,9 @@ def drop_implausible(series: TimeSeries, wave_height: bool, notes: Notes) -> np.
         notes.append(
             f"Dropped {counted(coded.sum(), 'missing code')}, such as {values[coded][0]:g}."
         )
-    return np.where(coded, np.nan, values)
-
-
-def missing_codes(values: np.ndarray) -> np.ndarray:
-    """Return the mask of codes such as -999, which are judged within each column.
-
-    A code counts only far from the column's other values: 999 is a code among directions and a
-    measurement among pressures.
-    """
-    suspect = np.isin(values.round(3), _CODES) | ((abs(values) > FILL) & (abs(values) < 1e39))
-    if not suspect.any():
-        return suspect
-    others = np.where(suspect | np.isinf(values), np.nan, values)
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
-    margin = np.maximum(high - low, np.fmax.reduce(abs(others)) / 2)
-    # In a column of nothing but codes these limits are NaN, so that no value is within them.
-    return suspect & ~((values >= low - margin) & (values <= high + margin))
+    values = np.where(coded, np.nan, values)
+    notes += note_far_repeats({series.name: values})
+    return values
 
 
 def is_flag(name: str, variable: Hashable) -> bool:

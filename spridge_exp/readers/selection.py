@@ -1,14 +1,15 @@
 """A request says which station, level or member to take from a file that holds several."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.text import bare_name
+from spridge_exp.readers.text import bare_name, decimal_mark
 from spridge_exp.support.earth import course
 from spridge_exp.support.types import Notes, Place
 from spridge_exp.support.words import listing
@@ -30,6 +31,25 @@ class NotInFile(ValueError):
     """A file holds none of the series, which is no fault if other files do."""
 
 
+@dataclass
+class TableFormat:
+    """This is what a user says about a table, where the readers would otherwise find it out."""
+
+    decimal: str | None = None
+    encoding: str | None = None
+    first_line: int | None = None
+    columns: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        self.decimal = decimal_mark(self.decimal)
+        line = self.first_line
+        if line is not None and not (isinstance(line, Integral) and line > 0):
+            raise ValueError(f"`first_line={line}` must be the number of a line, counted from 1.")
+        if isinstance(self.columns, str):
+            raise ValueError(f"`columns={self.columns}` must be a list of names.")
+        self.columns = () if self.columns is None else tuple(map(str, self.columns))
+
+
 @dataclass(frozen=True)
 class Request:
     """A request holds the checked keywords of `read_series`. `target` is its `lat` and `lon`."""
@@ -38,8 +58,7 @@ class Request:
     time: str | None
     target: Place | None
     dayfirst: bool | None
-    decimal: str | None
-    encoding: str | None
+    format: TableFormat
     timezone: str | None
     select: Select
     wave_height: bool

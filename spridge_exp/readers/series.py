@@ -17,9 +17,8 @@ from spridge_exp.readers.files import File, Paths, naming, open_files
 from spridge_exp.readers.grids.fields import Gridded
 from spridge_exp.readers.grids.points import point_series
 from spridge_exp.readers.quality import drop_implausible
-from spridge_exp.readers.selection import NotInFile, Request, check_select
+from spridge_exp.readers.selection import NotInFile, Request, TableFormat, check_select
 from spridge_exp.readers.tables.columns import column_readers, table_series
-from spridge_exp.readers.text import decimal_mark
 from spridge_exp.readers.time.calendars import Timing, to_index
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.support.types import Notes, Place
@@ -44,6 +43,8 @@ def read_series(
     timezone: str | None = None,
     select: Mapping[str, object] | None = None,
     wave_height: bool = True,
+    first_line: int | None = None,
+    columns: Sequence[str] | None = None,
 ) -> pd.Series:
     r"""Read the valid significant wave heights, in metres, on sorted and unique UTC times.
 
@@ -64,12 +65,18 @@ def read_series(
     encoding : str, optional
         The encoding of a text file, such as "cp1251".
     timezone : str, optional
-        The zone of a table's times, such as "UTC+10" or "Europe/Paris".
+        The zone of the times, such as "UTC+10" or "Europe/Paris". It has no effect where each time,
+        or the origin of a NetCDF file's times, is written with a zone.
     select : mapping, optional
         The label, or the list of labels, to keep in a column or along an axis, as in
         ``{"station_id": "Bay"}``.
     wave_height : bool, default=True
         If false, the series may be any quantity, and keeps its units and its sign.
+    first_line : int, optional
+        The line at which a table starts, counted from 1, if it is not found rightly. That is the
+        line of its header, or of its first values if it has no header.
+    columns : list of str, optional
+        The name of each of a table's columns, in order, in place of any header.
 
     Returns
     -------
@@ -100,15 +107,13 @@ def read_series(
     """
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst={dayfirst} must be true or false.")
-    decimal = decimal_mark(decimal)
     target = _check_target(lat, lon)
     request = Request(
         variable,
         time,
         target,
         dayfirst,
-        decimal,
-        encoding,
+        TableFormat(decimal, encoding, first_line, columns),
         timezone,
         check_select(select),
         wave_height,
@@ -217,7 +222,10 @@ def _read_files(readers: _Readers, wave_height: bool) -> tuple[TimeSeries, Notes
     notes += [f"Left out {problem}" for problem in absent]
     kept = _same_place(parts, notes)
     _check_stations(kept, notes)
-    return _join(kept, notes), notes
+    joined = _join(kept, notes)
+    if len(kept) > 1 and not wave_height:  # A code may show only among the values of all files.
+        joined = _valid_part(joined, wave_height, notes)
+    return joined, notes
 
 
 def _valid_part(series: TimeSeries, wave_height: bool, notes: Notes) -> TimeSeries:

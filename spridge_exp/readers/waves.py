@@ -16,7 +16,7 @@ _NAMES = [
     "v?hm[0o]",
     "hs|swh|wvht|hsig|hsign|sigwaveheight|wavehs|htsgw(sfc|surface)?|vcar|vghs",
     "(seasurface)?(wave)?significant(wave)?height(ofcombinedwindwavesandswell(surface)?)?",
-    "vavh|h13d?",
+    "vavh|h13d?|alturasignif(icante|icativa)?(deloleaje|deola)?",
     "waveheight|height|hauteur(significative)?",
 ]
 _HIGHEST = 30.0  # This is in metres. The highest significant height ever measured is about 20.

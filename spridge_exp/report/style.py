@@ -6,18 +6,22 @@ matplotlib settings are left as they were.
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.rcsetup import cycler
+from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
 from spridge_exp.support.storage import atomic
+from spridge_exp.support.words import tell
 
 # The Okabe-Ito palette stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
@@ -57,7 +61,7 @@ _SETTINGS: dict[Any, Any] = {
 def styled() -> Iterator[None]:
     """Apply the shared style within a block, or within a function decorated by `@styled()`."""
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
-        # A label in a script that the font lacks would warn once for each character and drawing.
+        # Matplotlib would warn for each character and drawing, and `save` warns once.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         yield
 
@@ -97,9 +101,50 @@ def lay_out(figure: Figure) -> Bbox:
     return figure.get_tightbbox().padded(0.1)
 
 
+def _add_fallback_fonts(figure: Figure) -> None:
+    """Let installed fonts draw the characters that the usual one lacks, such as Chinese ones."""
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            usual = font_manager.findfont(text.get_fontproperties())
+            lacking = set(map(ord, text.get_text().replace("\n", ""))) - _characters(usual)
+            text.set_fontfamily([*text.get_fontfamily(), *_fonts_for(frozenset(lacking))])
+
+
+@cache
+def _fonts_for(characters: frozenset[int]) -> list[str]:
+    """Return the names of fonts that together have these characters, or warn that none has."""
+    names = []
+    for font in font_manager.fontManager.ttflist:
+        # The font of last resort has every character, and draws each as a box.
+        if characters and "Last" not in font.name and characters & _characters(font.fname):
+            names.append(font.name)
+            characters -= _characters(font.fname)
+    if characters:
+        _warn_of_boxes()
+    return names
+
+
+@cache
+def _characters(font: str) -> set[int]:
+    """Return the characters that the file of a font has, or none if it cannot be read."""
+    with suppress(OSError, RuntimeError):
+        return set(font_manager.get_font(font).get_charmap())
+    return set()
+
+
+@cache
+def _warn_of_boxes() -> None:
+    tell(
+        "Warning: No installed font has all the characters of your names, so the figures show some "
+        "as boxes. Install one, such as Noto Sans CJK for Chinese, and delete the font list in "
+        f"{matplotlib.get_cachedir()}."
+    )
+
+
 @styled()
 def save(figure: Figure, folder: Path, name: str) -> list[Path]:
     """Write `folder/name.png` and `folder/name.pdf`, and return their paths in that order."""
+    _add_fallback_fonts(figure)
     extent = lay_out(figure)  # It is the slow part of drawing, so it serves both files.
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{name}.png", folder / f"{name}.pdf"]

@@ -13,6 +13,7 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.features.grids import GridAxes
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.readers.time.calendars import REAL, count_seconds
 from spridge_exp.results.coefficients import places, term_names
 from spridge_exp.support import memory
 from spridge_exp.support.storage import atomic
@@ -79,6 +80,8 @@ def write_coefficient_netcdf(
         for key, values in pipeline.targets.columns.items():
             name = "name" if key == "target" else key
             attributes = _ATTRIBUTES.get(key, {}) | {"long_name": f"{name} of the target"}
+            if key in data.coords:  # a variable can have only one latitude and one longitude
+                attributes = {"long_name": attributes["long_name"], "units": "degrees"}
             data.coords[f"target_{name}"] = "target", values, attributes
         for name, each in pd.DataFrame(map(_scalars, fitted.each)).items():
             data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
@@ -106,7 +109,7 @@ def write_grids(
     )
     name = known.get("long_name", pipeline.quantity)
     units = {"units": known["units"]} if "units" in known else {}
-    same = {key: known[key] for key in ("units", "standard_name") if key in known}
+    same = {key: known[key] for key in ("units", "standard_name", "cell_methods") if key in known}
     end = f"end of the {100 * level:g}% prediction interval of {name}"
     attributes = {
         "observed": same | {"long_name": f"observed {name}"},
@@ -121,6 +124,11 @@ def write_grids(
     times = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
     data = xr.Dataset(coords=_variables({"time": times}, "time") | _grid_coordinates(axes))
     data["time"].encoding.update(units="seconds since 1970-01-01", dtype="f8", _FillValue=None)
+    if pipeline.targets.cycle:
+        calendar = getattr(times, "calendar", REAL)
+        bounds = pipeline.targets.cycle.bounds(count_seconds(times, calendar), calendar)
+        data["time_bnds"] = ("time", "bnds"), bounds, {}, {"_FillValue": None}
+        data["time"].attrs["bounds"] = "time_bnds"
     for key, values in columns.items():
         if values.ndim == 2:
             data[key] = ("time", "lat", "lon"), axes.spread(cells, values), attributes[key]

@@ -12,7 +12,7 @@ from spridge_exp.support.types import Arrays
 if TYPE_CHECKING:  # a simulation's workers do without them
     import pandas as pd
 
-    from spridge_exp.features.pipeline import Predictands
+    from spridge_exp.features.pipeline import Pipeline, Predictands
     from spridge_exp.features.transform import Blocks
 
 
@@ -44,6 +44,20 @@ def predict_blocks(
     (first, *others), parts, clipped = zip(*results, strict=True)
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return first.append(others), columns, sum(clipped)
+
+
+def negative_note(pipeline: "Pipeline", columns: Arrays) -> str:
+    """Return a note on predictions below zero of a quantity that never was, such as rain, or ""."""
+    if "std" not in columns:  # The target is a class.
+        return ""
+    predicted = columns["predicted"]
+    negative = predicted[(predicted < 0) & pipeline.nonnegative]
+    if not negative.size:
+        return ""
+    return (
+        f"{negative.size:,} of {predicted.size:,} predictions are negative, down to "
+        f"{negative.min():.3g}, though no training value was. They were not clipped at zero."
+    )
 
 
 def as_table(columns: Arrays, index: "pd.Index", targets: "Predictands | None") -> "pd.DataFrame":

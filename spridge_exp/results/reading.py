@@ -208,7 +208,10 @@ def read_losses(folder: Path, score: str, targets: int) -> np.ndarray | None:
 def _read_csv(path: Path) -> pd.DataFrame:
     """Read a table of a result folder. Only an empty cell is missing: a term may be called NA."""
     text = dict.fromkeys(_TEXT, str)
-    return pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])
+    table = pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(records.unguarded, na_action="ignore")
+    return table
 
 
 def shown_target(count: int) -> int:

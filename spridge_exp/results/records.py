@@ -7,7 +7,7 @@ files, so a job without one has not finished, whatever else its folder holds.
 import csv
 import json
 import math
-import shlex
+import re
 import time
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 from spridge_exp.results.scores import SCORES
 from spridge_exp.support.storage import WRONG_CONTENT, atomic, too_new
+from spridge_exp.support.system import quoted
 from spridge_exp.support.types import Names, Notes, Scores, Values
 from spridge_exp.support.words import distinct
 
@@ -34,6 +35,7 @@ _FIRST_SCORES = ("log_evidence", "nrmse_beta", "nrmse_y", "rmse", "r", "bias", "
 TRAILING = tuple(dict.fromkeys([*_FIRST_SCORES, *SCORES, *FLAGS]))
 INCOMPARABLE = "evidence_incomparable"  # a column that only fits with such a prior have
 
+_FORMULA = re.compile(r"'*[-=+@\t\r]")  # text that looks guarded is guarded too, to read back alike
 _Stored = TypeVar("_Stored")
 
 
@@ -188,9 +190,14 @@ def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable]) -> 
 def _cell(value: Any) -> Any:
     if isinstance(value, float) and math.isnan(value):
         return None
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+    if isinstance(value, str) and _FORMULA.match(value):
         return f"'{value}"  # a spreadsheet would run it as a formula
     return value
+
+
+def unguarded(cell: Any) -> Any:
+    """Return a cell as it was before `write_table` guarded it against being run as a formula."""
+    return cell.removeprefix("'") if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def parameter_column(name: str) -> str:
@@ -215,4 +222,4 @@ def describe_error(error: BaseException) -> str:
 def shown_path(path: Path) -> str:
     """Return a path as one would type it in the current folder."""
     inside = path.is_relative_to(Path.cwd())
-    return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))
+    return quoted(str(path.relative_to(Path.cwd()) if inside else path))

@@ -1,7 +1,7 @@
 """Limits say at what size work changes its method or is cut into blocks, and how long it waits.
 
-None of them changes a result beyond rounding, except where its comment says so. Tests lower them,
-so that small data takes the same path as large data.
+Some say at what size a file is refused. None of the others changes a result beyond rounding, except
+where its comment says so. Tests lower them, so that small data takes the same path as large data.
 """
 
 from dataclasses import dataclass
@@ -35,6 +35,16 @@ class Limits:
     strip_cells: int = 128
     # The values of X that are written at once.
     row_block_values: int = 8_000_000
+
+    # An archive may expand to so many bytes, or to so many times its own size if that is more.
+    expanded_bytes: float = 1e9
+    expansion_ratio: int = 100
+    # So many archives may lie one inside another.
+    nested_archives: int = 5
+    # A table may have so many cells, counted as its rows times the length of the longest.
+    table_cells: float = 250e6
+    # Beyond so many, at least a tenth of those cells must be in the file.
+    padded_cells: float = 5e6
 
     # How long a fit runs before it reports its progress.
     quiet_seconds: float = 10.0

@@ -21,6 +21,11 @@ def available() -> float:
     with suppress(OSError, ValueError, KeyError):  # no control group, or one without a limit
         usage = dict(line.split() for line in (_CGROUP / "memory.stat").read_text().splitlines())
         limits.append(float((_CGROUP / "memory.max").read_text()) - float(usage["anon"]))
+    with suppress(AttributeError):  # macOS and Windows have no `ulimit -v`
+        process = psutil.Process()
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space != psutil.RLIM_INFINITY:
+            limits.append(address_space - process.memory_info().vms)
     setting = os.environ.get("SPRIDGE_MEMORY_GB")
     if setting:
         try:

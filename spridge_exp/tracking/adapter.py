@@ -84,10 +84,18 @@ def revisions(uri: str) -> tuple[str | None, list[str]]:
 
 
 def migrate(uri: str) -> None:
-    """Bring a database's schema up to date, which MLflow offers only as a shell command."""
-    from mlflow import db
+    """Bring a database's schema up to date.
 
-    db.upgrade([uri], standalone_mode=False)
+    MLflow offers that only as a shell command, which leaves the file open. Windows could then not
+    remove it.
+    """
+    from mlflow.store.db.utils import _upgrade_db, create_sqlalchemy_engine_with_retry
+
+    engine = create_sqlalchemy_engine_with_retry(uri)
+    try:
+        _upgrade_db(engine)
+    finally:
+        engine.dispose()
 
 
 def relocate(database: Path, artifacts: str) -> None:

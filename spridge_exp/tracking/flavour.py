@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.features.pipeline import Pipeline, load_pipeline
+from spridge_exp.features.tables import NoCompleteRow
 from spridge_exp.features.transform import Transform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.predictions import as_table, predict_blocks
@@ -31,9 +32,16 @@ class _Served:
 
     def predict(self, model_input: Any, params: None = None) -> pd.DataFrame:
         """Return a row for each target in each row of the input, or at each time that it covers."""
+        is_timed = _is_timed(self.transform)
+        if is_timed:
+            model_input = model_input.assign(time=_in_utc(model_input["time"]))
         blocks = self.transform.apply(model_input, logging.getLogger(__name__).info)
-        index, columns, _ = predict_blocks(self.fitted, blocks, self.pipeline.wave_height)
-        if _is_timed(self.transform):
+        try:
+            index, columns, _ = predict_blocks(self.fitted, blocks, self.pipeline.wave_height)
+        except NoCompleteRow:
+            index = pd.Index([])
+            columns = dict.fromkeys(self.fitted.family.columns, np.zeros((0, 1)))
+        if is_timed:
             return as_table(columns, index.tz_localize(None), self.pipeline.targets).reset_index()
         # A row that the transform left out, such as one with an empty cell, is NaN.
         rows = pd.RangeIndex(len(model_input))
@@ -45,6 +53,13 @@ def _is_timed(transform: Transform) -> bool:
     """Return whether the transform labels its rows by time, and not by their place in the input."""
     inputs = transform.inputs()
     return isinstance(inputs, dict) and inputs.get("time") == "datetime"
+
+
+def _in_utc(times: pd.Series) -> pd.Series:
+    """Return dates, or their text in ISO 8601, as naive times in UTC."""
+    if pd.api.types.is_numeric_dtype(times):
+        raise ValueError("time must hold dates, or text such as 2024-01-31T15:00:00Z.")
+    return pd.to_datetime(times, utc=True, format="ISO8601").dt.tz_localize(None)
 
 
 def _load_pyfunc(path: str) -> _Served:
@@ -76,7 +91,11 @@ def _signature(path: Path) -> Any:
     from mlflow.types.schema import AnyType, ColSpec, Schema, TensorSpec
 
     def frame(types: Values) -> Schema:
-        return Schema([ColSpec(AnyType() if v == "any" else v, k) for k, v in types.items()])
+        columns: list[Any] = []
+        for name, described in types.items():
+            kind = described.removeprefix("optional ")
+            columns.append(ColSpec(AnyType() if kind == "any" else kind, name, kind == described))
+        return Schema(columns)
 
     pipeline, transform, fitted = load_pipeline(path)
     outputs = {"time": "datetime"} if _is_timed(transform) else {}
@@ -87,6 +106,8 @@ def _signature(path: Path) -> Any:
         outputs["predicted"] = "string" if fitted.classes.dtype.kind in "OU" else "any"
     inputs = transform.inputs() or (fitted.columns,)
     if isinstance(inputs, dict):
+        if _is_timed(transform):  # MLflow's own type for times refuses any that have a zone
+            inputs = inputs | {"time": "any"}
         return ModelSignature(frame(inputs), frame(outputs))
     return ModelSignature(Schema([TensorSpec(np.dtype(float), (-1, *inputs))]), frame(outputs))
 
@@ -101,8 +122,10 @@ def _requirement(package: str, version: str) -> str:
         text = found.read_text("direct_url.json")
         if text and found.version == version:
             origin = json.loads(text)
-            repository = origin.get("vcs_info")
+            url, repository = origin["url"], origin.get("vcs_info")
             if repository:
-                return f"{package} @ {repository['vcs']}+{origin['url']}@{repository['commit_id']}"
-            return f"{package} @ {origin['url']}"
+                url = f"{repository['vcs']}+{url}@{repository['commit_id']}"
+            if origin.get("subdirectory"):
+                url += f"#subdirectory={origin['subdirectory']}"
+            return f"{package} @ {url}"
     return f"{package}=={version}"

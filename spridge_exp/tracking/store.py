@@ -6,18 +6,17 @@ embedded store is ours to create and upgrade. A named store may be shared, so it
 
 import logging
 import os
-import shlex
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache, cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from urllib.parse import quote
 
 from filelock import FileLock
 
 from spridge_exp.support.storage import atomic
+from spridge_exp.support.system import is_windows, quoted
 from spridge_exp.support.words import tell
 from spridge_exp.tracking import adapter
 from spridge_exp.tracking.credentials import public, redact
@@ -115,7 +114,10 @@ class Store:
                 "Unset one of them."
             )
         if experiment.lifecycle_stage != "active":
-            where = "MLFLOW_TRACKING_URI=sqlite:///mlruns/mlflow.db " if self.artifacts else ""
+            where = ""
+            if self.artifacts:
+                where = "MLFLOW_TRACKING_URI=sqlite:///mlruns/mlflow.db "
+                where = f"set {where.strip()}&& " if is_windows() else where
             raise StoreError(
                 f"{setting} is a deleted experiment. Unset it, or restore the experiment:\n"
                 f"  {where}python -m mlflow experiments restore -x {given}"
@@ -230,7 +232,7 @@ def _require_current(uri: str) -> None:
             f"needs MLFLOW_ALLOW_FILE_STORE=true. {advice}"
         )
     if adapter.is_database(uri) and _older_revision(uri):
-        command = f"python -m mlflow db upgrade {shlex.quote(uri)}"
+        command = f"python -m mlflow db upgrade {quoted(uri)}"
         if location() != uri:  # that command would show the password to `ps`
             command = (
                 'python -c "import os, mlflow.db; '
@@ -247,12 +249,19 @@ def _conversion_advice(folder: Path) -> str | None:
     converted = folder.resolve() / "converted.db"
     if converted.exists() or not any(folder.glob("[0-9]*/meta.yaml")):
         return None
-    source, target = shlex.quote(str(folder)), shlex.quote(f"sqlite:///{converted}")
+    source, target = quoted(str(folder)), _sqlite_uri(converted)
     return (
         "To convert its runs to a database, keep the folder and run:\n"
-        f"  python -m mlflow migrate-filestore --source {source} --target {target} "
-        f"&& export MLFLOW_TRACKING_URI={target}"
+        f"  python -m mlflow migrate-filestore --source {source} --target {quoted(target)} "
+        f"&& {_setting_store(target)}"
     )
+
+
+def _setting_store(uri: str) -> str:
+    """Return the command that names a store for later commands. Windows' is for its cmd.exe."""
+    if is_windows():
+        return f'set "MLFLOW_TRACKING_URI={uri}"'
+    return f"export MLFLOW_TRACKING_URI={quoted(uri)}"
 
 
 def _older_revision(uri: str) -> str | None:
@@ -273,4 +282,13 @@ def _copy_database(source: Path, target: Path) -> None:
 
 
 def _sqlite_uri(database: Path) -> str:
-    return f"sqlite:///{quote(database.as_posix(), safe='/:')}"
+    """Return the URI of a file. SQLAlchemy writes it, as only from 2.1 on does it decode a path."""
+    from sqlalchemy import URL, make_url
+
+    uri = URL.create("sqlite", database=database.as_posix()).render_as_string()
+    if make_url(uri).database != database.as_posix():
+        raise StoreError(
+            f"This SQLAlchemy cannot open {database}. Use a folder with a plainer name, or run: "
+            "pip install --upgrade sqlalchemy"
+        )
+    return uri

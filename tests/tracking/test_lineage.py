@@ -134,3 +134,41 @@ def test_a_stored_mlflow_model_still_predicts_what_it_did(tmp_path):
     sweep = tests / "cli" / "fixtures" / "synthetic_folds"
     found = mlflow.pyfunc.load_model(stored).predict(pd.read_csv(sweep / "table.csv"))
     assert_allclose(found, pd.read_csv(sweep / "expected_0.csv")[OUTPUTS])
+
+
+def test_a_served_model_takes_its_own_names_and_a_lone_row_with_a_gap(here, frame):
+    frame = frame.assign(**{"area (m²)": np.linspace(0, 1, 40) ** 2, "size µm": frame.day**0.5})
+    frame.to_csv("table.csv", index=False)
+    run_here(f"""{TABLE} "data.unpenalized=['area (m²)','size µm']" hydra.run.dir=run""")
+    model, own = load(here.runs()[0]), pd.read_csv("run/predictions.csv")[OUTPUTS]
+    assert_allclose(model.predict(frame.tail(8)), own)
+    assert_allclose(model.predict(frame.tail(8).rename(columns={"area (m²)": "area (m2)"})), own)
+    with pytest.raises(ValueError, match="There is no column area"):
+        model.predict(frame.drop(columns="area (m²)"))
+    found = model.predict(frame.iloc[[5]].assign(**{"900": np.nan}))
+    pd.testing.assert_frame_equal(found, pd.DataFrame(np.nan, [5], OUTPUTS))
+
+
+def test_a_served_model_takes_times_in_any_zone(here, frame):
+    wind = random_wind(60)
+    wind.to_netcdf("wind.nc")
+    waves_of(wind).to_csv("waves.csv")
+    run_here("data=field data.field=wind.nc data.variable=u data.series=waves.csv tracking=true")
+    model, rows = load(here.runs()[0]), wind.to_dataframe().reset_index()
+    expected, utc = model.predict(rows), rows.time.dt.tz_localize("UTC")
+    for times in utc, utc.dt.tz_convert("Asia/Tokyo"), utc.dt.strftime("%Y-%m-%dT%H:%M:%SZ"):
+        pd.testing.assert_frame_equal(model.predict(rows.assign(time=times)), expected)
+
+
+def test_a_plugin_from_a_subdirectory_keeps_it_in_the_requirements(frame, tmp_path, monkeypatch):
+    record = tmp_path / "site" / "mine-1.0.dist-info"
+    record.mkdir(parents=True)
+    (record / "METADATA").write_text("Name: mine\nVersion: 1.0\n")
+    origin = {"url": "https://example.org/all.git", "subdirectory": "plugins/mine"}
+    origin["vcs_info"] = {"vcs": "git", "commit_id": "abc123"}
+    (record / "direct_url.json").write_text(json.dumps(origin))
+    monkeypatch.syspath_prepend(record.parent)
+    SpatialRidge().fit(frame.iloc[:, 1:13], frame.octane).save("own.spridge")
+    flavour.save(Path("own.spridge"), tmp_path / "model", {"mine": "1.0"}, "0" * 32, None)
+    wanted = "mine @ git+https://example.org/all.git@abc123#subdirectory=plugins/mine"
+    assert wanted in (tmp_path / "model" / "requirements.txt").read_text().splitlines()

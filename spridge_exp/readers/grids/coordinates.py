@@ -15,11 +15,15 @@ from spridge_exp.readers.text import find_name
 from spridge_exp.readers.time.calendars import (
     DAY,
     REAL,
+    UNPLACED,
     Timing,
     count_seconds,
+    from_decimal_years,
     month_starts,
     translate,
 )
+from spridge_exp.readers.time.parsing import OWN_ZONE, origin_offset, utc_offsets
+from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 
 Box = tuple[float, float, float, float]  # These are south, north, west and east, in degrees.
@@ -34,10 +38,15 @@ _CALENDARS = {
     **dict.fromkeys(["365", "365_day", "no_leap"], "noleap"),
     **{"366_day": "all_leap", "360": "360_day"},
 }
+_ZONED_ORIGIN = re.compile(
+    r"(?i)(.* since +\d+(?>[-/]\d+){2}(?>[T ]+\d+(?::\d+)*(?:\.\d*)?)?+) *([-+(\w].*)"
+)
+_ZONED_TIME = re.compile(r"[T ]\d.*[-+Z]")
 _METHODS = (  # an attribute, what it may say, and what the values then are; the first match counts
     ("cell_methods", r"\b\w*(time|\bt): (\w+: )*point", "point"),
+    ("GRIB_stepType", "^(accum|avg|max|min)$", UNPLACED),
     ("cell_methods", r"\b\w*(time|\bt): ", "mean"),
-    ("GRIB_stepType", "avg|accum", "mean"),
+    ("GRIB_stepType", "avg", "mean"),
     ("statistic", "^mean", "mean"),
     ("long_name", r"(?<!x )(?<!times )(?<!twice )(?<!-)\b(daily|monthly|annual|yearly)\b", "mean"),
 )
@@ -87,10 +96,13 @@ class RegularGrid:
         )
 
 
-def find_time(source: FileVariable, name: str | None, hint: str) -> TimeAxes:
+def find_time(
+    source: FileVariable, name: str | None, hint: str, zone: str | None, notes: Notes
+) -> TimeAxes:
     """Return the times at which a variable is valid, in UTC and rounded to the second.
 
-    `name` is the user's name for them, and `hint` tells the user how to give one.
+    `name` is the user's name for them, and `hint` tells the user how to give one. `zone` is the
+    user's time zone, for times that have none.
     """
     data, variables = source.data, source.dataset.variables
     own = {
@@ -117,11 +129,11 @@ def find_time(source: FileVariable, name: str | None, hint: str) -> TimeAxes:
     coordinate = own[key]
     calendar = attribute(coordinate, "calendar").lower()
     calendar = _CALENDARS.get(calendar, calendar)
-    times, bounds = _decode(key, coordinate, coordinate, calendar), None
+    (times, ahead), bounds = _in_utc(key, coordinate, coordinate, calendar, zone, notes), None
     ends = variables.get(attribute(coordinate, "bounds"))
     if ends is not None and set(times.dims) < set(ends.dims) and ends.size == 2 * times.size:
         described = ends if is_time_variable("", ends) else coordinate
-        ends = _decode(key, ends.transpose(*times.dims, ...), described, calendar)
+        ends = _in_utc(key, ends.transpose(*times.dims, ...), described, calendar, zone, [])[0]
         periods = np.sort(ends.to_numpy().reshape(-1, 2))
         if (np.diff(periods) > 0).all():  # Some files only repeat the time.
             bounds = periods
@@ -133,14 +145,40 @@ def find_time(source: FileVariable, name: str | None, hint: str) -> TimeAxes:
     methods = (
         method for key, words, method in _METHODS if re.search(words, attribute(data, key).lower())
     )
-    timing = Timing(times.to_numpy().ravel().round(), calendar, bounds, next(methods, ""))
+    timing = Timing(times.to_numpy().ravel().round(), calendar, bounds, next(methods, ""), ahead)
     return TimeAxes(dict(times.sizes), timing)
 
 
-def _decode(name: str, variable: xr.Variable, described: xr.Variable, calendar: str) -> xr.Variable:
-    """Return the seconds since 1970 of a variable that has the attributes of `described`."""
+def _in_utc(
+    name: str,
+    variable: xr.Variable,
+    described: xr.Variable,
+    calendar: str,
+    zone: str | None,
+    notes: Notes,
+) -> tuple[xr.Variable, float]:
+    """Return the seconds since 1970 of a variable that has the attributes of `described`.
+
+    With them come the seconds by which its clock is ahead of UTC. xarray misreads several
+    spellings of an origin's zone, so it gets the origin without one.
+    """
     units, stated = attribute(described, "units"), attribute(described, "calendar") or "standard"
-    values, seconds = variable.to_numpy(), np.full(variable.shape, np.nan)
+    zoned, values = _ZONED_ORIGIN.fullmatch(units), variable.to_numpy()
+    seconds = _decode(name, values.ravel(), zoned[1] if zoned else units, stated, calendar)
+    ahead = np.full(len(seconds), origin_offset(zoned[2]) if zoned else 0.0)
+    if zone and (zoned or _ZONED_TIME.search(str(values.flat[0]))):
+        notes.append(OWN_ZONE)
+    elif zone:
+        ahead = utc_offsets(pd.to_datetime(seconds, unit="s"), zone)
+    if ahead.any():
+        notes.append(f"Converted the times from {zoned[2] if zoned else zone} to UTC.")
+    in_utc = xr.Variable(variable.dims, (seconds - ahead).reshape(variable.shape))
+    return in_utc, np.nanmax(ahead) if ahead.any() else 0
+
+
+def _decode(name: str, values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
+    """Return the seconds since 1970 of some values, with NaN for the missing ones."""
+    seconds = np.full(values.shape, np.nan)
     known = pd.notna(values)
     try:
         # xarray warns of origins such as the year 1, which it gets right.
@@ -152,7 +190,7 @@ def _decode(name: str, variable: xr.Variable, described: xr.Variable, calendar: 
             f"{name} (units {units!r}, calendar {stated}) does not give dates. It needs units such "
             "as 'hours since 1900-01-01'."
         ) from None
-    return xr.Variable(variable.dims, seconds)
+    return seconds
 
 
 def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
@@ -172,8 +210,8 @@ def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -
         counted_in = stated if dates.dtype == object else calendar
         return translate(count_seconds(dates, counted_in), counted_in, calendar)[0]
     if values.dtype.kind in "fiu":
-        if ((values > 1000) & (values < 3000) & (values % 1 == 0)).all():
-            return month_starts(12 * values.astype(int), calendar)
+        if ((values > 1000) & (values < 3000)).all():
+            return from_decimal_years(values.astype(float), calendar)
         if values.min() <= 18_000_000:
             raise ValueError
         if values.max() < 1e8:  # CDO writes noon as 20240131.5.

@@ -1,10 +1,12 @@
 """NetCDF, GRIB and Zarr are opened here lazily, and their variables are selected and screened."""
 
 import logging
+import mmap
 import re
 import tempfile
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,9 +18,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from spridge_exp.readers.files import File, scratch
+from spridge_exp.readers.missing import codes_in_attributes, is_stated
 from spridge_exp.readers.quality import (
+    BAD_POSITION,
     USUAL_BAD,
     Flag,
     drop_invalid,
@@ -38,6 +43,7 @@ from spridge_exp.readers.selection import (
     spell_all,
 )
 from spridge_exp.readers.text import bare_name
+from spridge_exp.support.system import install_hint
 from spridge_exp.support.types import Notes, Values
 from spridge_exp.support.words import listing
 
@@ -105,13 +111,19 @@ class FileVariable:
         declared = attribute(data, "ancillary_variables").split()
         for key, flag in self.dataset.variables.items():
             name = str(key)
-            named = is_flag(name, self.name) or name.lower() == "time_qc"
+            if _is_position_flag(name):
+                flag = _along_time(flag, data)
+            named = is_flag(name, self.name) or name.lower() == "time_qc" or _is_position_flag(name)
             explained = _flag_attributes(flag) and (named or name in declared)
             fits = key != self.name and set(flag.dims) <= set(data.dims)
             done = bare_name(name) in map(bare_name, selected_by)
             if (explained or (named and is_qc(name))) and fits and not done:
                 flags[name] = flag
-        return CheckedVariable(data.variable, _valid_range(data), flags)
+        # xarray has applied CF's own attributes, and others may state a code in other words.
+        codes = codes_in_attributes(self.dataset.attrs | data.attrs)
+        scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
+        codes = [code * scale + offset for code in codes]
+        return CheckedVariable(data.variable, _valid_range(data), flags, codes)
 
 
 @dataclass(frozen=True)
@@ -121,6 +133,7 @@ class CheckedVariable:
     variable: xr.Variable
     valid_range: tuple[float, float] | None
     flags: dict[str, xr.Variable]
+    missing_codes: list[float]
 
     def isel(self, key: Mapping[Any, Any]) -> "CheckedVariable":
         """Return the part at some positions. Axes that the variable lacks are ignored."""
@@ -132,13 +145,20 @@ class CheckedVariable:
         dims, flags = self.variable.dims, []
         for name, flag in self.flags.items():
             codes = flag_codes(flag.compute().set_dims(dims).to_numpy())
-            flags.append(Flag(name, codes, _bad_codes(flag, codes)))
-        values = drop_invalid(self.variable.to_numpy(), flags, notes, self.valid_range)
+            bad = BAD_POSITION if _is_position_flag(name) else _bad_codes(flag, codes)
+            flags.append(Flag(name, codes, bad))
+        values = self.variable.to_numpy()
+        if self.missing_codes:
+            values = np.where(is_stated(values, self.missing_codes), np.nan, values)
+        values = drop_invalid(values, flags, notes, self.valid_range)
         return xr.Variable(dims, values)
 
 
 def open_datasets(file: File) -> list[xr.Dataset]:
-    """Return a file's datasets. Times are not decoded, as one odd one must not stop the rest."""
+    """Return a file's datasets. Whoever reads from one must `close` it.
+
+    Times are not decoded, as one odd one must not stop the rest.
+    """
     if not file.is_array:
         raise ValueError("It is not NetCDF, GRIB, Zarr or an archive of them.")
     # xarray warns if there are two fill values, though both then count.
@@ -146,12 +166,11 @@ def open_datasets(file: File) -> list[xr.Dataset]:
         if file.kind == "grib":
             return _open_grib(file.path)
         try:
-            raw = _open_zarr(file.path) if file.kind == "zarr" else _open_netcdf(file.path)
-            dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+            with _open_zarr(file.path) if file.kind == "zarr" else _open_netcdf(file) as raw:
+                dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
         except (OSError, RuntimeError, KeyError) as error:
             reason = getattr(error, "strerror", error)
             raise ValueError(f"The file is damaged or incomplete ({reason}).") from None
-    dataset.close()  # It opens again when it is read, and a glob may name thousands of files.
     if file.kind == "netcdf3":
         # The library reads the missing end of an interrupted download as zeros.
         size = sum(each.nbytes for each in raw.variables.values() if each.dtype.kind in "fiu")
@@ -160,9 +179,23 @@ def open_datasets(file: File) -> list[xr.Dataset]:
     return [dataset]
 
 
-def _open_netcdf(path: Path) -> xr.Dataset:
+def close(dataset: xr.Dataset) -> None:
+    """Close the file of a dataset, which opens again whenever it is read.
+
+    xarray's own `close` works only once.
+    """
+    store = dataset.encoding.get("store")
+    if store is not None:
+        with store.lock:  # Another thread may be reading.
+            store.close()
+
+
+def _open_netcdf(file: File) -> xr.Dataset:
     """Return a NetCDF file as it is stored, with a fill value wherever one may be needed."""
-    raw = xr.open_dataset(path, engine="netcdf4", cache=False, decode_cf=False)
+    opener = _open_mapped if file.kind == "netcdf4" and _has_text(file.path) else netCDF4.Dataset
+    store = NetCDF4DataStore(CachingFileManager(opener, str(file.path)), mode="r")
+    raw = xr.open_dataset(store, cache=False, decode_cf=False)
+    raw.encoding["store"] = store
     for name, variable in raw.variables.items():
         # What was never written holds the library's own fill value, of which xarray knows nothing.
         # In a grid of floats it shows by its size, which spares the masking.
@@ -173,10 +206,29 @@ def _open_netcdf(path: Path) -> xr.Dataset:
     return raw
 
 
+def _open_mapped(path: Path | str) -> netCDF4.Dataset:
+    """Open a file through a memory map, which HDF5 does not recognise as that file.
+
+    Otherwise HDF5 shares a file among its handles. If it has a variable of text, closing one
+    handle then corrupts the others, and the next opening ends the process with a segmentation
+    fault. One of those handles may be the user's own, in a notebook.
+    """
+    with Path(path).open("rb") as file:
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return netCDF4.Dataset("mapped.nc", memory=mapped)
+
+
+def _has_text(path: Path) -> bool:
+    """Return whether a NetCDF file has a variable of strings."""
+    with suppress(OSError), _open_mapped(path) as dataset:  # `ulimit -v` may leave no room to map.
+        return any(variable.dtype is str for variable in dataset.variables.values())
+    return False
+
+
 def _open_zarr(path: Path) -> xr.Dataset:
     """Return a Zarr store as it is stored."""
     if not find_spec("zarr"):
-        raise ValueError("Zarr needs an extra: pip install '.[zarr]' in the checkout.")
+        raise ValueError(f"Zarr needs an extra: {install_hint('zarr')}")
     return xr.open_dataset(path, engine="zarr", cache=False, decode_cf=False, consolidated=False)
 
 
@@ -186,7 +238,7 @@ def _open_grib(path: Path) -> list[xr.Dataset]:
         import cfgrib
         from eccodes import CodesInternalError
     except (ImportError, RuntimeError):
-        raise ValueError("GRIB needs an extra: pip install '.[grib]' in the checkout.") from None
+        raise ValueError(f"GRIB needs an extra: {install_hint('grib')}") from None
     # The index spares a scan for each variable, and stays out of the user's folder.
     index = Path(tempfile.mkdtemp(dir=scratch())) / "{short_hash}.idx"
     options = {"indexpath": str(index), "time_dims": ("valid_time",), "errors": "raise"}
@@ -277,6 +329,18 @@ def several_values(name: Hashable, options: dict[str, list[str]]) -> ValueError:
     axes = "; ".join(f"{key} {listing(labels)}" for key, labels in options.items())
     ways = " or ".join(select_hint(key, labels[0]) for key, labels in options.items())
     return ValueError(f"{name} has several values a time, at {axes}. Choose, as with {ways}.")
+
+
+def _is_position_flag(name: str) -> bool:
+    """Return whether a flag says if a buoy was where it should be, as Copernicus's does."""
+    return name.lower() == "position_qc"
+
+
+def _along_time(flag: xr.Variable, data: xr.DataArray) -> xr.Variable:
+    """Return a flag on a variable's first axis, if it runs along an equal one of its own."""
+    if flag.shape == data.shape[:1] and set(flag.dims).isdisjoint(data.dims):
+        return xr.Variable(data.dims[:1], flag.to_numpy(), flag.attrs)
+    return flag
 
 
 def _flag_attributes(flag: xr.Variable) -> Values:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, product
@@ -20,17 +21,19 @@ from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
     FileVariable,
     attribute,
+    close,
     open_datasets,
     quantities,
     select_from,
     several_values,
 )
-from spridge_exp.readers.quality import FILL
+from spridge_exp.readers.missing import FILL, is_usual_code, missing_codes
 from spridge_exp.readers.selection import check_select
 from spridge_exp.readers.text import matching
 from spridge_exp.readers.time.calendars import Timing, to_index
+from spridge_exp.readers.units import same_unit
 from spridge_exp.support.limits import LIMITS
-from spridge_exp.support.memory import require
+from spridge_exp.support.memory import require, spans
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, distinct, listing
 
@@ -49,6 +52,7 @@ class Gridded:
     data: xr.Dataset
     timing: Timing
     chunks: np.ndarray  # Times that a file compresses together have the same number here.
+    level: dict[str, str]  # It has the label and the unit on every other axis, as in "850 hPa".
 
 
 @dataclass(frozen=True)
@@ -142,27 +146,52 @@ class Stack:
             try:
                 for block, down, across in piece.tiles(steps[places], lats, lons):
                     values = piece.read(steps[places[block]], lats[down], lons[across])
-                    filled = abs(values) > self.limit
-                    if filled.any():
-                        values = np.where(filled, np.nan, values)
-                    result[places[block], _span(down), _span(across)] = values
+                    result[places[block], _span(down), _span(across)] = self._screened(values)
             except (OSError, RuntimeError) as error:
                 name = piece.source.file.name
                 raise ValueError(f"{name} is damaged or gone ({error}).") from None
             finally:
-                piece.source.dataset.close()  # Each open file would keep a cache of its own.
+                close(piece.source.dataset)  # Each open file would keep a cache of its own.
         return result
+
+    def times_unlike(self, piece: Piece, times: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield those of some times at which a piece has other values, a block at a time."""
+        rows, columns = map(np.arange, self.shape[1:])
+        for span in spans(len(times), LIMITS.grid_block_values // (rows.size * columns.size) + 1):
+            block = times[span]
+            ours = self.read(block, rows, columns)
+            theirs = Stack([piece], self.timing[block]).read(np.arange(len(block)), rows, columns)
+            # Each file may be packed to a precision of its own.
+            precision = 1e-3 * np.nan_to_num(np.ptp(_extremes(ours)))
+            is_alike = np.isclose(ours, theirs, 1e-6, precision, equal_nan=True).all(axis=(1, 2))
+            if not is_alike.all():
+                yield block[~is_alike]
+
+    def _screened(self, values: np.ndarray) -> np.ndarray:
+        """Return a block with NaN for fill values and undeclared codes. Its extremes show both."""
+        extremes = _extremes(values)
+        if (abs(extremes) > self.limit).any():
+            return self._screened(np.where(abs(values) > self.limit, np.nan, values))
+        if is_usual_code(extremes).any():
+            coded = missing_codes(values.ravel().astype(float)).reshape(values.shape)
+            return np.where(coded, np.nan, values)
+        return values
 
     def gridded(self, variables: dict[Hashable, xr.Variable], notes: Notes) -> Gridded:
         """Return some variables with the times and the grid of this stack."""
-        grid = self.pieces[0].grid
+        first = self.pieces[0]
+        grid, dataset = first.grid, first.source.dataset
+        level = {
+            name: f"{labels[0]} {attribute(dataset[name], 'units')}".strip()
+            for name, labels in first.labels.items()
+        }
         coordinates = {
             "time": to_index(self.timing.seconds, self.timing.calendar),
             "lat": ("lat", grid.lat.values, {"units": "degrees_north"}),
             "lon": ("lon", grid.lon.values, {"units": "degrees_east"}),
         }
         data = xr.Dataset(variables, coordinates, {"notes": "\n".join(dict.fromkeys(notes))})
-        return Gridded(data, self.timing, self.chunks)
+        return Gridded(data, self.timing, self.chunks, level)
 
 
 class _LazyArray(BackendArray):
@@ -200,12 +229,31 @@ def open_field(
     box: Sequence[float] | None = None,
     names: Mapping[str, str] | None = None,
     select: Mapping[str, object] | None = None,
+    timezone: str | None = None,
 ) -> Gridded:
     """Open a variable lazily on (time, lat, lon), with the conventions of `read_wind`.
 
     `variable` may be left out where the files hold only one gridded variable.
     """
-    bounds, names, opened = check_box(box), check_names(names), open_all(path)
+    bounds, names = check_box(box), check_names(names)
+    with open_all(path) as opened:
+        sources = select_from(_find_variable(opened, variable), check_select(select))
+        first = sources[0].data
+        units = sorted({attribute(source.data, "units") for source in sources} - {""})
+        if not all(same_unit(units[0], other) for other in units):
+            raise ValueError(f"The files give {first.name} in different units: {listing(units)}.")
+        pieces, notes = [], note_unused(opened, sources, first.name)
+        for source in sources:
+            with naming(source.file):
+                pieces += make_pieces(source, names, bounds, notes, timezone=timezone)
+        stack = Stack(pieces, shared_timing([pieces], notes))
+    kept = ("units", "long_name", "standard_name", "cell_methods")
+    attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
+    return stack.gridded({first.name: lazy_variable(stack.read, stack, **attrs)}, notes)
+
+
+def _find_variable(opened: Opened, variable: str | None) -> list[FileVariable]:
+    """Return the variable of this name, or else the only gridded one, in each file that has it."""
     gridded = [name for _, dataset in opened for name in quantities([dataset])]
     contents = describe(opened, gridded)
     if variable is None:
@@ -218,23 +266,8 @@ def open_field(
         for name in matching(dataset, str(variable))[:1]
     ]
     if not sources:
-        raise ValueError(f"There is no variable {variable!r}. {contents}")
-    sources = select_from(sources, check_select(select))
-    first = sources[0].data
-    units = {attribute(source.data, "units") for source in sources} - {""}
-    if len({re.sub(r"\*\*|\^", "", unit) for unit in units}) > 1:
-        raise ValueError(
-            f"The files give {first.name} in different units: {listing(sorted(units))}."
-        )
-    pieces = []
-    for source in sources:
-        with naming(source.file):
-            pieces += make_pieces(source, names, bounds)
-    notes = note_unused(opened, sources, first.name)
-    stack = Stack(pieces, shared_timing([pieces], notes))
-    kept = ("units", "long_name", "standard_name")
-    attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
-    return stack.gridded({first.name: lazy_variable(stack.read, stack, **attrs)}, notes)
+        raise ValueError(f"There is no variable {variable!r}. {contents} Name one with `variable`.")
+    return sources
 
 
 def check_names(names: Mapping[str, str] | None) -> dict[str, str]:
@@ -249,13 +282,18 @@ def check_names(names: Mapping[str, str] | None) -> dict[str, str]:
     return {role: str(name) for role, name in names.items() if name is not None}
 
 
-def open_all(path: Paths) -> Opened:
-    """Return the datasets of every file behind a path."""
+@contextmanager
+def open_all(path: Paths) -> Iterator[Opened]:
+    """Yield the datasets of every file behind a path, and close them however the block ends."""
     opened = []
-    for file in open_files(path):
-        with naming(file):
-            opened += [(file, dataset) for dataset in open_datasets(file)]
-    return opened
+    try:
+        for file in open_files(path):
+            with naming(file):
+                opened += [(file, dataset) for dataset in open_datasets(file)]
+        yield opened
+    finally:
+        for _, dataset in opened:
+            close(dataset)
 
 
 def describe(opened: Opened, variables: Iterable[Hashable]) -> str:
@@ -272,16 +310,22 @@ def note_unused(opened: Opened, used: list[FileVariable], wanted: Hashable) -> N
 
 
 def make_pieces(
-    source: FileVariable, names: Mapping[str, str], box: Box | None, scale: float = 1.0
+    source: FileVariable,
+    names: Mapping[str, str],
+    box: Box | None,
+    notes: Notes,
+    scale: float = 1.0,
+    timezone: str | None = None,
 ) -> list[Piece]:
     """Return a variable as one piece, or as one for each lead time of an archive of forecasts."""
     grid = find_grid(source, names, box)
-    times = find_time(source, names.get("time"), "Name them with `names.time=NAME`.")
+    hint = "Name them with `names.time=NAME`."
+    times = find_time(source, names.get("time"), hint, timezone, notes)
     sizes = times.sizes
     used = {*sizes, grid.lat.dim, grid.lon.dim, "expver"}
     labels = source.extra_axes(used)
     values = source.checked().isel(dict.fromkeys(set(source.data.dims) - used, 0))
-    source.dataset.close()
+    close(source.dataset)  # A glob may name thousands of files.
     time_dim = max(sizes, key=sizes.__getitem__, default=None)
     stored = {} if source.file.kind == "grib" else source.data.encoding.get("preferred_chunks", {})
     chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, grid.lat.dim, grid.lon.dim))
@@ -316,6 +360,8 @@ def shared_timing(groups: list[list[Piece]], notes: Notes) -> Timing:
         _refuse_several(group, repeats > 0)
     if repeats:
         notes.append(f"Dropped {counted(repeats, 'repeated time')}, keeping the first of each.")
+        for group in groups:
+            _compare_repeats(group, notes)
     shared = np.all([np.isin(whole.seconds, each) for each in stamps], axis=0)
     if not shared.any():
         problem = "its two wind variables share no time" if shared.size else "it holds no times"
@@ -341,6 +387,32 @@ def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
     if options:
         with naming(pieces[0].source.file):
             raise several_values(pieces[0].source.name, options)
+
+
+def _compare_repeats(pieces: list[Piece], notes: Notes) -> None:
+    """Refuse files that disagree at most times, as members of an ensemble do, or note a few."""
+    timing = Timing.join([piece.timing for piece in pieces]).distinct()
+    kept = Stack(pieces, timing[~np.isnan(timing.seconds)])
+    files = np.array([piece.source.file for piece in pieces])
+    differ = np.zeros(kept.shape[0], bool)
+    for piece, file in zip(pieces, files, strict=True):
+        is_repeated = np.isin(kept.timing.seconds, piece.timing.seconds)
+        is_repeated &= (files != file)[kept.owners]
+        for times in kept.times_unlike(piece, np.flatnonzero(is_repeated)):
+            differ[times] = True
+            problem = f"{files[kept.owners[times[0]]].name} and {file.name} disagree"
+            if differ.sum() > max(10, len(differ) / 2):
+                raise ValueError(
+                    f"{problem} on {piece.source.name} at the same times. Give the files of one "
+                    "run or member."
+                )
+    if differ.any():
+        notes.append(f"Files such as {problem}, at {counted(differ.sum(), 'time')} in all.")
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """Return the least and the greatest value, which are NaN if there are none."""
+    return np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)], float)
 
 
 def _split_after(cuts: np.ndarray) -> list[np.ndarray]:

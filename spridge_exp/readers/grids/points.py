@@ -11,13 +11,15 @@ from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
     FileVariable,
     attribute,
+    close,
     is_station,
     open_datasets,
     quantities,
     select_from,
     several_values,
 )
-from spridge_exp.readers.quality import FILL, Flag, drop_invalid, is_flag
+from spridge_exp.readers.missing import FILL
+from spridge_exp.readers.quality import Flag, drop_invalid, is_flag
 from spridge_exp.readers.selection import (
     REACH_KM,
     NotInFile,
@@ -50,7 +52,7 @@ def point_series(file: File, request: Request, notes: Notes) -> TimeSeries:
             found.append((series, remarks, np.sum(~np.isnan(series.values))))
     finally:
         for dataset in datasets:
-            dataset.close()
+            close(dataset)
     (series, remarks, _), *others = sorted(found, key=lambda each: not each[2])
     rivals = [f"{other.name} ({count:,} values)" for other, _, count in others if count]
     if rivals:
@@ -105,7 +107,7 @@ def _candidates(file: File, datasets: list[xr.Dataset], request: Request) -> lis
 def _read_point(source: FileVariable, request: Request, notes: Notes) -> TimeSeries:
     """Return a variable's series at one station or cell, with NaN for its invalid values."""
     name = str(source.name)
-    times = find_time(source, request.time, "Name them with `time=NAME`.")
+    times = find_time(source, request.time, "Name them with `time=NAME`.", request.timezone, notes)
     time_dims, timing = tuple(times.sizes), times.timing
     checked, positions = source.checked(request.select), find_positions(source, {})
     along = source.labels(time_dims)

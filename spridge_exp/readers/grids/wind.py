@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, product
 
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from spridge_exp.readers.files import Paths, naming
-from spridge_exp.readers.grids.coordinates import check_box
+from spridge_exp.readers.grids.coordinates import Box, check_box
 from spridge_exp.readers.grids.datasets import FileVariable, attribute, select_from
 from spridge_exp.readers.grids.fields import (
     Gridded,
@@ -25,6 +25,7 @@ from spridge_exp.readers.grids.fields import (
     open_all,
     shared_timing,
 )
+from spridge_exp.readers.grids.levels import is_height
 from spridge_exp.readers.selection import Select, check_select
 from spridge_exp.readers.text import matching
 from spridge_exp.support.types import Notes
@@ -171,8 +172,16 @@ def open_wind(
     """Return what `read_wind` reads, with the periods of its values."""
     if direction not in (None, "from", "to"):
         raise ValueError(f"`direction={direction}` must be from or to.")
-    bounds, names, opened = check_box(box), check_names(names), open_all(path)
-    pair = _choose_pair(opened, names, check_select(select))
+    bounds, names = check_box(box), check_names(names)
+    with open_all(path) as opened:
+        return _join_wind(opened, bounds, names, check_select(select), direction)
+
+
+def _join_wind(
+    opened: Opened, box: Box | None, names: dict[str, str], select: Select, direction: str | None
+) -> Gridded:
+    """Return the best wind of some datasets as lazy components."""
+    pair = _choose_pair(opened, names, select)
     level, used = pair[0][0].level, [each.source for each in chain(*pair)]
     notes = note_unused(opened, used, f"{level.label} wind".strip())
     if level not in (_TEN_METRES, _UNSTATED):
@@ -184,7 +193,7 @@ def open_wind(
             with naming(each.source.file):
                 data = each.source.data
                 scale = _to_degrees(data) if each.role == "direction" else _speed_scale(data, notes)
-                pieces += make_pieces(each.source, names, bounds, scale)
+                pieces += make_pieces(each.source, names, box, notes, scale)
     timing = shared_timing(groups, notes)
     first = Stack(groups[0], timing, _FASTEST)
     read_u: Callable[..., np.ndarray]
@@ -199,7 +208,12 @@ def open_wind(
         read_u, read_v = partial(component, np.sin), partial(component, np.cos)
     u = lazy_variable(read_u, first, units="m s-1", standard_name="eastward_wind")
     v = lazy_variable(read_v, first, units="m s-1", standard_name="northward_wind")
-    return first.gridded({"u": u, "v": v}, notes)
+    wind = first.gridded({"u": u, "v": v}, notes)
+    # A height among the coordinates may be that of another variable.
+    labels = {name: label for name, label in wind.level.items() if not is_height(name, label)}
+    if level.label:
+        labels["level"] = level.label.removesuffix(" (neutral)")
+    return replace(wind, level=labels)
 
 
 def _choose_pair(opened: Opened, names: dict[str, str], select: Select) -> list[list[_Candidate]]:
@@ -241,7 +255,7 @@ def _choose_pair(opened: Opened, names: dict[str, str], select: Select) -> list[
             return pair
     if len(found) == 1:  # Its grid may be the greater obstacle.
         with naming(found[0].source.file):
-            make_pieces(found[0].source, names, None)
+            make_pieces(found[0].source, names, None, [])
     raise ValueError(f"Only half of the wind is there. {contents}\n{_NAME_THEM}")
 
 

@@ -6,16 +6,19 @@ import datetime
 import re
 import warnings
 import zipfile
+from bisect import bisect
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
 
 from spridge_exp.readers.files import File
+from spridge_exp.readers.selection import TableFormat
 from spridge_exp.readers.text import is_number, tidy
 from spridge_exp.readers.time.parsing import is_time
+from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import require
 from spridge_exp.support.types import Notes
 
@@ -30,7 +33,12 @@ _BYTE_ORDER_MARKS = {  # UTF-32 comes first, as its little-endian mark starts wi
 }
 _BYTES_PER_CHARACTER = 10  # The text, its lines, the cells and the numbers are all alive at once.
 _FROM_PYTHON = "Fit it from Python as a memory-mapped array."
+_BYTES_PER_LINE = 200  # A line takes so many, however short it is.
+_SHEET_ROWS = 2**20  # Excel has no more. A file may claim any number of empty ones.
 _BLOCK_ROWS = 256
+_HEADER_ROWS = 100  # The names of the columns are looked for in so many.
+_USUAL_COLUMNS = 100  # Beyond so many, a sheet's empty columns are left out.
+_LINE_END = re.compile("\r\n?|\n")
 _SOME_NUMBER = "0e0"  # This reads as a number under either decimal mark.
 
 
@@ -47,6 +55,8 @@ class Cells:
     widths: np.ndarray  # Each row had this length before it was padded.
     separator: str | None  # This is None unless the file is text.
     stored: list[Any]  # Each column has an Arrow array of its numbers, or None.
+    above: list[str] = field(default_factory=list)  # These lines come before the user's first line.
+    spellings: dict[str, str] = field(default_factory=dict)  # They give a name as it was written.
 
     def turned(self, decimal: str) -> "Cells":
         """Return the cells with columns for rows, less titles and notes, which fill few cells."""
@@ -59,27 +69,55 @@ class Cells:
         return _rectangle(text, [None] * text.shape[1])
 
 
-def read_cells(file: File, decimal: str | None, encoding: str | None, notes: Notes) -> Cells:
-    """Return the cells of a file. The numbers of a workbook are spelled with the `decimal` mark."""
+def read_cells(file: File, form: TableFormat, notes: Notes) -> Cells:
+    """Return the cells of a file, from the first line of its table on if the user gives that."""
     if file.is_array:
         raise ValueError("It is NetCDF, GRIB or Zarr, and a table must be text, xlsx or Parquet.")
-    if file.kind == "xlsx":
-        return _pack(_sheet_rows(file, decimal or ".", notes), None)
+    decimal, skipped = form.decimal or ".", (form.first_line or 1) - 1
     if file.kind == "parquet":
-        return _read_parquet(file, decimal or ".")
-    require(_BYTES_PER_CHARACTER * file.path.stat().st_size, f"Reading {file.name}", _FROM_PYTHON)
-    lines = re.split("\r\n?|\n", _decode(file.path.read_bytes(), encoding, notes))
+        return _read_parquet(file, decimal)
+    if file.kind == "xlsx":
+        rows = _sheet_rows(file, decimal, notes)
+        above, written = [" ".join(row) for row in rows[:skipped]], rows[skipped:][:_HEADER_ROWS]
+        tidied = ([tidy(cell) for cell in row] for row in rows[skipped:])
+        cells = _pack(enumerate(tidied, start=skipped + 1), None)
+        return replace(cells, above=above, spellings=_spellings(written))
+    require(_BYTES_PER_CHARACTER * file.path.stat().st_size, "Reading it", _FROM_PYTHON)
+    text = _decode(file.path.read_bytes(), form.encoding, notes)
+    line_count = max(map(text.count, "\r\n"))
+    _check_cell_count(line_count + max(map(text.count, ",;\t|")))
+    require(_BYTES_PER_LINE * line_count, "Reading it", _FROM_PYTHON)
+    lines = _LINE_END.split(tidy(text))
     declared = re.fullmatch(r'(?i)"?sep=(.)"?\W*', lines[0])  # Excel obeys such a line.
     if declared:
         lines[0] = ""
+    above, lines[:skipped] = lines[:skipped], [""] * len(lines[:skipped])
     separator = declared[1] if declared else _find_separator(lines)
-    return _pack(_split(lines, separator), separator)
+    top = _LINE_END.split(text.lstrip("\ufeff"), skipped + _HEADER_ROWS)[: skipped + _HEADER_ROWS]
+    written = [[cell.strip('"') for cell in line.split(separator)] for line in top[skipped:]]
+    cells = _pack(_split(lines, separator), separator)
+    return replace(cells, above=above, spellings=_spellings(written))
+
+
+def _spellings(rows: list[list[str]]) -> dict[str, str]:
+    """Return the cells that tidying changes, such as m² and µm, by their tidy text."""
+    return {
+        " ".join(tidy(cell).split()): cell
+        for cell in chain(*rows)
+        if not cell.isascii() or " " in cell
+    }
+
+
+def _check_cell_count(count: int) -> None:
+    """Refuse a table that has more cells than the limit."""
+    if count > LIMITS.table_cells:
+        raise ValueError(f"It has over {LIMITS.table_cells:,.0f} cells, the limit. {_FROM_PYTHON}")
 
 
 def spell_stored(column: Any, lines: np.ndarray, decimal: str = ".") -> np.ndarray:
     """Return the text of a Parquet column at some lines, where line 1 is the header."""
     values = column.take(lines - 2).to_pylist()
-    return np.array([_spell(value, decimal).strip() for value in values], _TEXT)
+    return np.array([tidy(_spell(value, decimal)).strip() for value in values], _TEXT)
 
 
 def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
@@ -114,7 +152,7 @@ def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
             )
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 2:
         raise ValueError("It is not text, xlsx, Parquet, NetCDF, GRIB or Zarr.")
-    return tidy(text)
+    return text
 
 
 def _split(lines: Iterable[str], separator: str) -> _NumberedRows:
@@ -146,10 +184,19 @@ def _find_separator(lines: list[str]) -> str:
         return int(0.9 * length) if separator == BLANKS else length
 
     best = max(_SEPARATORS, key=score)
+    if best == BLANKS and score("\t") and _has_blanks_in_cells(filled):
+        return "\t"
     if score(best):
         return best
     # There are words alone, as in a file of columns and their terms.
     return max(",;\t|", key=lambda separator: sum(separator in line for line in sample))
+
+
+def _has_blanks_in_cells(lines: list[str]) -> bool:
+    """Return whether tabs give a header as many cells as its rows, and blanks do not."""
+    tabs = lines[len(lines) // 2].count("\t")
+    alike = [line for line in lines[:_HEADER_ROWS] if line.count("\t") == tabs]
+    return tabs > 0 and len({len(line.split()) for line in alike}) > 1
 
 
 def is_value(cell: str) -> bool:
@@ -163,7 +210,7 @@ def _spell(value: object, decimal: str) -> str:
         return repr(value).replace(".", decimal)
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    return "" if value is None else tidy(str(value))
+    return "" if value is None else str(value)
 
 
 def _read_parquet(file: File, decimal: str) -> Cells:
@@ -173,7 +220,8 @@ def _read_parquet(file: File, decimal: str) -> Cells:
     try:
         with parquet.ParquetFile(file.path) as source:
             count = source.metadata.num_rows * source.metadata.num_columns
-            require(20 * _BYTES_PER_CHARACTER * count, f"Reading {file.name}", _FROM_PYTHON)
+            _check_cell_count(count)
+            require(20 * _BYTES_PER_CHARACTER * count, "Reading it", _FROM_PYTHON)
             table = source.read()
     except (ArrowException, OSError) as error:
         raise ValueError(f"The file is damaged or incomplete ({error}).") from None
@@ -190,10 +238,10 @@ def _read_parquet(file: File, decimal: str) -> Cells:
         if is_numeric and index:
             lines = lines[(lines == 2) | np.isnan(column)]
         text[lines - 1, index] = spell_stored(column, lines, decimal)
-    return _rectangle(text, stored)
+    return replace(_rectangle(text, stored), spellings=_spellings([table.column_names]))
 
 
-def _sheet_rows(file: File, decimal: str, notes: Notes) -> _NumberedRows:
+def _sheet_rows(file: File, decimal: str, notes: Notes) -> list[list[str]]:
     """Return the rows of the first visible sheet that holds numbers."""
     import openpyxl
 
@@ -204,15 +252,32 @@ def _sheet_rows(file: File, decimal: str, notes: Notes) -> _NumberedRows:
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             for sheet in sheets:
                 sheet.reset_dimensions()  # Some programs declare too small a sheet.
-                rows = [[_spell(value, decimal) for value in row] for row in sheet.values]
+                rows = _used_columns(sheet.values, decimal)
                 if len(sheets) > 1:
                     if sum(any(map(is_number, row)) for row in rows) < 2:
                         continue
                     notes.append(f"Read the sheet {sheet.title!r}, the first with numbers.")
-                return enumerate(rows, start=1)
+                return rows
         except (OSError, KeyError, SyntaxError, zipfile.BadZipFile) as error:
             raise ValueError(f"The workbook is damaged ({error}).") from None
     raise ValueError("No sheet holds a table of numbers.")
+
+
+def _used_columns(sheet: Iterable[tuple], decimal: str) -> list[list[str]]:
+    """Return the text of a sheet's rows, without the empty columns before a far stray cell."""
+    rows = []
+    used: set[int] = set()
+    for values in sheet:
+        row = {i: _spell(value, decimal) for i, value in enumerate(values) if value is not None}
+        rows.append(row)
+        used.update(row)
+        if len(rows) > _SHEET_ROWS:
+            raise ValueError(f"A sheet has over {_SHEET_ROWS:,} rows, the limit. Save it as CSV.")
+    columns = sorted(used.union(range(min(max(used, default=0), _USUAL_COLUMNS))))
+    _check_cell_count(sum(map(bool, rows)) * len(columns))
+    # A row ends at its last cell, so that one long row does not lengthen the others.
+    ends = (bisect(columns, max(row, default=-1)) for row in rows)
+    return [[row.get(i, "") for i in columns[:end]] for row, end in zip(rows, ends, strict=True)]
 
 
 def _rectangle(text: np.ndarray, stored: list[Any]) -> Cells:
@@ -227,15 +292,24 @@ def _pack(rows: _NumberedRows, separator: str | None) -> Cells:
     """Pack rows a block at a time, as NumPy's strings take a quarter of the room of Python's."""
     filled = ((line, row) for line, row in rows if any(map(str.strip, row)))
     blocks, lines, widths = [], [], []
+    widest = cell_count = 0
     while block := dict(islice(filled, _BLOCK_ROWS)):
+        lengths = list(map(len, block.values()))
         lines += list(block)
-        widths += list(map(len, block.values()))
+        widths += lengths
+        widest, cell_count = max(widest, *lengths), cell_count + sum(lengths)
+        if len(lines) * widest > max(LIMITS.padded_cells, 10 * cell_count):
+            raise ValueError(
+                f"Line {lines[widths.index(widest)]} has {widest:,} cells, and the others have far "
+                "fewer. Remove its stray cells or separators."
+            )
+        _check_cell_count(len(lines) * widest)
         columns = np.array(list(zip_longest(*block.values(), fillvalue="")), _TEXT)
         blocks.append(np.strings.strip(columns.T))
     if not blocks:
         raise ValueError("The file is empty.")
-    text = np.zeros((len(lines), max(widths)), _TEXT)
+    text = np.zeros((len(lines), widest), _TEXT)
     for start in range(0, len(lines), _BLOCK_ROWS):
         packed = blocks.pop(0)  # Each block is freed as soon as it has been copied.
         text[start : start + _BLOCK_ROWS, : packed.shape[1]] = packed
-    return Cells(text, np.array(lines), np.array(widths), separator, [None] * max(widths))
+    return Cells(text, np.array(lines), np.array(widths), separator, [None] * widest)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from spridge_exp.readers.files import File
+from spridge_exp.readers.missing import is_stated, stated_codes
 from spridge_exp.readers.quality import FLAG_HINT, Flag, drop_invalid, is_flag, keep_hint
 from spridge_exp.readers.selection import (
     BLANK,
@@ -22,7 +23,7 @@ from spridge_exp.readers.selection import (
     spell_all,
 )
 from spridge_exp.readers.tables.cells import read_cells
-from spridge_exp.readers.tables.layout import RawTable, align_header, find_table
+from spridge_exp.readers.tables.layout import SAY_WHERE, RawTable, align_header, find_table
 from spridge_exp.readers.tables.producers import Producer, find_producer, for_column
 from spridge_exp.readers.tables.times import find_time_columns, read_times
 from spridge_exp.readers.text import (
@@ -43,9 +44,7 @@ _NOT_HEIGHT = re.compile(r".*(period|dir|wind|speed|temp|pres|max).*|t[pzem]\d*|
 _POSITION = ("lat|latitude|latitud", "lon|long|longitude|longitud|lng")
 # Columns of these names say something about the values, and are not quantities themselves.
 _BESIDE = "|".join([STATION.pattern, *_POSITION, ".*(flag|qc|qcagg)"])
-_STATED_CODE = re.compile(
-    r"(?i)(?:missing|no.?data|fill|nul[lo])[^:=\d]*[:=]\s*(-\d+\.?\d*|9\.?9[9.0]*)\s*$"
-)
+_MARKED = re.compile(r"[-+]?[\d.,]+[A-Z]")  # A letter says that a value is null, doubtful or such.
 
 
 def table_series(file: File, request: Request, notes: Notes) -> TimeSeries:
@@ -63,7 +62,8 @@ def column_readers(
     shared: Notes = []
     table = _open_table(file, request, shared)
     names = table.names
-    request = replace(request, decimal=request.decimal or find_decimal(table.text, table.lines))
+    decimal = request.format.decimal or find_decimal(table.text, table.lines)
+    request = replace(request, format=replace(request.format, decimal=decimal))
     others = [*find_time_columns(table, request.time, []).values(), *_select(table, request)[1]]
     if variables is not None:
         columns = [_named_column(table, variable) for variable in variables]
@@ -87,8 +87,8 @@ def column_readers(
 
 def _open_table(file: File, request: Request, notes: Notes) -> RawTable:
     """Return the table in a file."""
-    cells = read_cells(file, request.decimal, request.encoding, notes)
-    return find_table(align_header(cells, notes), notes)
+    cells = read_cells(file, request.format, notes)
+    return find_table(align_header(cells, notes), request.format, notes)
 
 
 def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
@@ -113,7 +113,8 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
         notes.append(f"Dropped {counted(untimed.sum(), 'row')} without a time.")
     table = table[~untimed]
     units = _units(table, column, request.wave_height)
-    decimal = request.decimal or _decimal(table, column, request.wave_height and "mm" not in units)
+    below_thousand = request.wave_height and "mm" not in units
+    decimal = request.format.decimal or _decimal(table, column, below_thousand)
     timing = read_times(table, parts, request, decimal, notes)
 
     positions = [table.parse(i, decimal)[0] for axis in _POSITION for i in table.find(axis)[:1]]
@@ -123,14 +124,25 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
         # The times are read again, since the order of the rows settles the hour that comes twice.
         timing = read_times(table, parts, request, decimal, [])
 
-    values = table.numbers(column, decimal)
-    stated = [float(found[1]) for found in map(_STATED_CODE.search, table.preamble) if found]
-    values[np.isin(values, [*stated, for_column(producer.missing, name, np.nan)])] = np.nan
+    values = _unmarked_numbers(table, column, decimal, notes)
+    codes = [*stated_codes(table.preamble), for_column(producer.missing, name, np.nan)]
+    values[is_stated(values, codes)] = np.nan
     # A flag that the user selects by has done its work.
     others = [i for i in range(len(table.names)) if i not in (column, *selecting)]
     values = drop_invalid(values, _flags(table, others, name, producer), notes)
     _note_unused_flags(table[~np.isnan(values)], others, name, notes)
     return TimeSeries(name, values, timing, units, station)
+
+
+def _unmarked_numbers(table: RawTable, column: int, decimal: str, notes: Notes) -> np.ndarray:
+    """Return a column's numbers, with NaN for the few that bear a letter, as -99.000N does."""
+    values, is_text = table.parse(column, decimal)
+    if is_text.any():
+        words = table.text[is_text, column].tolist()
+        if is_text.mean() >= 0.5 or not all(map(_MARKED.fullmatch, words)):
+            return table.numbers(column, decimal)  # which refuses them
+        notes.append(f"Dropped {counted(len(words), 'value')} with a letter, such as {words[0]}.")
+    return values
 
 
 def _labels(table: RawTable, column: int) -> np.ndarray:
@@ -180,7 +192,7 @@ def _guess_column(table: RawTable, others: list[int], wave_height: bool, notes: 
             notes.append(f"Took the values from {name}, the only column of numbers.")
             return numeric[0]
     wanted = "wave height" if wave_height else "target"
-    raise ValueError(f"Cannot tell the {wanted} among {listing(names)}. {NAME_IT}")
+    raise ValueError(f"Cannot tell the {wanted} among {listing(names)}. {NAME_IT} {SAY_WHERE}")
 
 
 def _stations(table: RawTable, values_column: int) -> Arrays:

@@ -3,15 +3,18 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, filterfalse
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.files import Paths, naming, open_files
-from spridge_exp.readers.quality import missing_codes
+from spridge_exp.readers.missing import is_stated, missing_codes, note_far_repeats, stated_codes
+from spridge_exp.readers.selection import TableFormat
 from spridge_exp.readers.tables.cells import read_cells
 from spridge_exp.readers.tables.layout import (
     SAMPLE,
+    SAY_WHERE,
     RawTable,
     align_header,
     find_table,
@@ -19,7 +22,6 @@ from spridge_exp.readers.tables.layout import (
     table_below,
 )
 from spridge_exp.readers.text import (
-    decimal_mark,
     find_decimal,
     folded,
     is_missing,
@@ -34,26 +36,26 @@ def read_table(
     path: Paths,
     wanted: Sequence[str] = (),
     *,
-    decimal: str | None = None,
-    encoding: str | None = None,
     is_header: Callable[[list[str]], bool] | None = None,
+    **keywords: Any,
 ) -> pd.DataFrame:
     """Read one table, indexed by line number, with remarks on the file in `attrs["notes"]`.
 
     A column of numbers becomes floats, with NaN where missing. One that holds any other text stays
     text. The table is turned if the `wanted` columns are rows in it. If another column names the
     samples, it is the second level of the index. A row that `is_header` accepts settles where the
-    table is.
+    table is. The `keywords` are those of `TableFormat`. `attrs["spellings"]` gives the names that
+    the file writes in another way.
     """
-    decimal = decimal_mark(decimal)
+    form = TableFormat(**keywords)
     files = open_files(path)
     if len(files) > 1:
         raise ValueError(f"{path} is {len(files)} files, and a table must be one.")
     notes: Notes = []
     asked = set(map(folded, wanted))
     with naming(files[0]):
-        cells = align_header(read_cells(files[0], decimal, encoding, notes), notes)
-        turned = _is_turned(cells.text, asked)
+        cells = align_header(read_cells(files[0], form, notes), notes)
+        turned = not form.columns and _is_turned(cells.text, asked)
         if turned:
             notes.append("Took each column as a sample, and the first as the variables' names.")
         headers = (i for i, row in enumerate(cells.text) if is_header and is_header(row.tolist()))
@@ -61,16 +63,19 @@ def read_table(
         if header is not None:
             table = table_below(cells, header, notes)
         else:
-            table = find_table(cells.turned(decimal or ".") if turned else cells, notes)
+            table = find_table(cells.turned(form.decimal or ".") if turned else cells, form, notes)
         twice = [name for name, count in Counter(table.names).items() if count > 1]
         if twice:
-            raise ValueError(f"More than one column is named {listing(twice)}.")
-        columns = _parse_columns(table, decimal or find_decimal(table.text, table.lines), notes)
+            raise ValueError(f"More than one column is named {listing(twice)}. {SAY_WHERE}")
+        decimal = form.decimal or find_decimal(table.text, table.lines)
+        columns = _parse_columns(table, decimal, notes)
     frame = pd.DataFrame(columns, pd.Index(table.lines, name="column" if turned else "line"))
     samples = _sample_column(table, asked)
     if samples is not None:
         frame = frame.set_index(pd.Index(table.cells(samples).tolist(), name="sample"), append=True)
     frame.attrs["notes"] = [f"{files[0].name}: {note}" for note in notes]
+    written = {name: cells.spellings.get(name, name) for name in columns}
+    frame.attrs["spellings"] = {name: each for name, each in written.items() if each != name}
     return frame
 
 
@@ -89,13 +94,53 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     if absent:
         problem = f"There is no column {listing(absent)}. The columns are {listing(frame)}."
         hints = [note for note in frame.attrs.get("notes", ()) if "`encoding" in note]
+        if frame.attrs and len(absent) > len(found):
+            hints.append(SAY_WHERE)
         raise ValueError(" ".join([problem, *hints]))
     return found
 
 
+def join_references(
+    frame: pd.DataFrame,
+    references: pd.DataFrame,
+    targets: Sequence[str],
+    others: Sequence[str | None],
+) -> pd.DataFrame:
+    """Return a table with the `targets` of another, and any of the `others` that only that has.
+
+    Rows are matched by the samples' names if both tables have them, and otherwise by position.
+    """
+    notes = frame.attrs["notes"] + references.attrs["notes"]
+    references.attrs = {}
+    own, asked = set(map(folded, frame)), set(map(folded, filter(None, others)))
+    names = find_columns(references, targets)
+    if own.intersection(map(folded, names)):
+        raise ValueError(f"Both tables have {listing(names)}. Keep it in one of them.")
+    names += [name for name in references if folded(name) in asked - own]
+    values = references[names]
+    if frame.index.nlevels > 1 and references.index.nlevels > 1:
+        samples, known = frame.index.get_level_values(1), references.index.get_level_values(1)
+        if known.has_duplicates and not known.equals(samples):
+            raise ValueError(f"It has several rows for {listing(known[known.duplicated()])}.")
+        if not samples.isin(known).any():
+            raise ValueError(f"Its samples, {listing(known, 4)}, are not {listing(samples, 4)}.")
+        values = values.set_axis(known).reindex(samples)
+        notes.append("Matched the reference values to the rows by the samples' names.")
+    elif len(references) == len(frame):
+        notes.append("Matched the reference values to the rows by position, for want of names.")
+    else:
+        raise ValueError(
+            f"It has {len(references):,} rows, and the table has {len(frame):,}. Give each file a "
+            "column of the samples' names, or the same rows in the same order."
+        )
+    joined = pd.concat([frame, values.set_axis(frame.index)], axis=1)
+    joined.attrs = frame.attrs | {"notes": notes}
+    return joined
+
+
 def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> Arrays:
     """Return each column as numbers without missing codes, or as text if it holds any word."""
-    columns, codes = {}, {}
+    columns, codes, stated = {}, {}, stated_codes(table.preamble)
     for column, name in enumerate(table.names):
         values, is_text = table.parse(column, decimal)
         if is_text.any():
@@ -104,7 +149,7 @@ def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> Arrays:
                 # The numbers are spelled plainly, so that whoever needs them trips on the word.
                 columns[name] = np.where(is_text, columns[name], values.astype(str))
         else:
-            coded = missing_codes(values)
+            coded = missing_codes(values) | is_stated(values, stated)
             columns[name] = np.where(coded, np.nan, values)
             if coded.any():
                 codes[name] = values[coded]
@@ -114,6 +159,7 @@ def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> Arrays:
             f"Took {listing(f'{code:g}' for code in found)} for missing in "
             f"{counted(len(found), 'cell')} of {listing(codes)}."
         )
+    notes += note_far_repeats({name: each for name, each in columns.items() if each.dtype == float})
     return columns
 
 
@@ -123,6 +169,9 @@ def _is_turned(text: np.ndarray, asked: set[str]) -> bool:
     rows = [row for row, cell in enumerate(first) if folded(cell) in asked]
     if len(asked) > 1 or not rows:
         return 2 * len({first[row] for row in rows}) > len(asked)
+    names = list(filter(None, first))
+    if 2 * len(set(names)) <= len(names):  # Variables' names differ, and classes are repeated.
+        return False
     values = list(filterfalse(is_missing, text[rows[0], 1:]))
     if 2 * sum(map(is_number, values)) <= len(values):
         return False

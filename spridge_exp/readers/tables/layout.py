@@ -1,13 +1,14 @@
 """The table is found here among a file's rows: below titles and units, above totals and notes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, filterfalse
 from typing import Any
 
 import numpy as np
 
+from spridge_exp.readers.selection import TableFormat
 from spridge_exp.readers.tables.cells import BLANKS, Cells, is_value, spell_stored
 from spridge_exp.readers.tables.producers import find_producer
 from spridge_exp.readers.text import (
@@ -37,6 +38,9 @@ SAMPLE = re.compile(
     r"(sample|specimen|spectrum|echantillon|probe|file|row)?(s|id|names?|no|nr|number|code|label)?"
 )
 _LONGEST_PREAMBLE = 500
+_STATEMENT = re.compile(r"[:=] |^\D* [-+]?[\d.]+$")  # Examples are "Site: Bay" and "Depth 12.5".
+_LISTED_COLUMN = re.compile(r"(?i)\W*col(?:umn)?\W*(\d+)\W+(\w.*)")  # as in "# Column 3: Level"
+SAY_WHERE = "If the table is misread, give its `first_line`, or name its `columns`."
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,10 @@ class RawTable:
 
     def column(self, name: object) -> int:
         """Return the position of the column that the user means by a name."""
-        return self.names.index(find_name(self.names, name, "column"))
+        try:
+            return self.names.index(find_name(self.names, name, "column"))
+        except ValueError as error:
+            raise ValueError(f"{error} {SAY_WHERE}") from None
 
     def find(self, pattern: str) -> list[int]:
         """Return the positions of the columns whose bare names match a pattern."""
@@ -113,7 +120,7 @@ class RawTable:
         return values
 
 
-def find_table(cells: Cells, notes: Notes) -> RawTable:
+def find_table(cells: Cells, form: TableFormat, notes: Notes) -> RawTable:
     """Return the table in a file's cells, by finding its first row of data and then its header."""
     text, middle = cells.text, len(cells.text) // 2
     # The lower half of the file shows which columns are in use, and which hold values or dates.
@@ -121,7 +128,7 @@ def find_table(cells: Cells, notes: Notes) -> RawTable:
     used = (sample != "").mean(axis=0) > 0.5
     valued = np.array(list(map(_mostly_values, sample.T.tolist())))
     if not valued.any():
-        raise ValueError("It has no rows of numbers.")
+        raise ValueError(f"It has no rows of numbers. {SAY_WHERE}")
     dated = [
         column
         for column in np.flatnonzero(valued)[:50]
@@ -153,15 +160,22 @@ def find_table(cells: Cells, notes: Notes) -> RawTable:
 
     top = range(min(len(text), _LONGEST_PREAMBLE))
     start = next(filter(is_data, top), len(top))
-    full = {row: text[row].tolist() for row in range(start) if is_full(row) or len(used) == 1}
-    header = _choose_header(full, count)
-    if header is None and start < len(text) and is_axis(text[start].tolist()):
-        header = start
+    columns = form.columns or _listed_columns(list(map(" ".join, text[:start])), used.sum())
+    if columns:
+        header = None
+    elif form.first_line and start:
+        header = 0
+    else:
+        full = {row: text[row].tolist() for row in range(start) if is_full(row) or len(used) == 1}
+        fitting = {row for row in full if _fits_the_data(cells, row, start)}
+        header = _choose_header(full, fitting, count)
+        if header is None and start < len(text) and is_axis(text[start].tolist()):
+            header = start
     keep = np.arange(len(text)) >= (start if header is None else header + 1)
     has_units = False
-    if header is None:
+    if header is None and not columns:
         notes.append("There is no header, so the columns are named by position.")
-    else:
+    if header is not None:
         has_units = header + 1 < start and _is_units(text[header + 1].tolist())
         for row in range(header, start):  # These rows come again where files were joined.
             if row == header or not count(row)[0]:
@@ -177,8 +191,8 @@ def find_table(cells: Cells, notes: Notes) -> RawTable:
         keep[row] = False
         notes.append(f"Left out line {cells.lines[row]} ({label[:40]!r}), below the data.")
     if not keep.any():
-        raise ValueError("It has no rows of numbers.")
-    return _cut_out(cells, header, has_units, keep, notes)
+        raise ValueError(f"It has no rows of numbers. {SAY_WHERE}")
+    return _cut_out(cells, header, has_units, keep, notes, columns)
 
 
 def table_below(cells: Cells, header: int, notes: Notes) -> RawTable:
@@ -246,10 +260,31 @@ def _is_units(row: list[str]) -> bool:
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
 
 
+def _listed_columns(lines: list[str], width: int) -> list[str]:
+    """Return the names from lines that number all the columns, or none if there are no such."""
+    listed = list(filter(None, map(_LISTED_COLUMN.fullmatch, lines)))
+    is_whole = [int(line[1]) for line in listed] == list(range(1, width + 1))
+    return [line[2].strip() for line in listed] if is_whole else []
+
+
+def _fits_the_data(cells: Cells, row: int, start: int) -> bool:
+    """Return whether a row can name the columns of the data, which begins at the row `start`."""
+    if _is_comment(cells.text[[row]])[0] and _STATEMENT.search(" ".join(cells.text[row]).strip()):
+        return False
+    if cells.separator != BLANKS or start == len(cells.text):
+        return True
+    # One name may stand over a date and its time of day.
+    unnamed = cells.widths[start] - sum(map(bool, _labels(cells, row)))
+    return unnamed in (0, is_clock(cells.text[start, 1]))
+
+
 def _choose_header(
-    rows: dict[int, list[str]], count: Callable[[int], tuple[int, int]]
+    rows: dict[int, list[str]], fitting: set[int], count: Callable[[int], tuple[int, int]]
 ) -> int | None:
-    """Return the likeliest header among the full rows above the data, if there is one."""
+    """Return the likeliest header among the full rows above the data, if there is one.
+
+    A comment can be the header only if it is one of the rows that are `fitting`.
+    """
     named = [row for row in rows if re.search(r"\w", "".join(rows[row]))]
     known = [row for row in named if " " in find_producer(rows[row]).signature]
 
@@ -257,6 +292,7 @@ def _choose_header(
         values, words = count(row)
         filled = list(filter(None, rows[row]))
         return (
+            row in fitting,
             row in known,
             2 * len(set(filled)) > len(filled),  # Repeated names are those of groups of columns.
             not rows[row][0].startswith("#"),
@@ -267,19 +303,35 @@ def _choose_header(
         )
 
     others = [row for row in named if not (row - 1 in rows and _is_units(rows[row]))]
+    others = [row for row in others if row in fitting or not rows[row][0].startswith(("#", "%"))]
     return max(known + others, key=merit, default=None)
 
 
 def _cut_out(
-    cells: Cells, header: int | None, has_units: bool, keep: np.ndarray, notes: Notes
+    cells: Cells,
+    header: int | None,
+    has_units: bool,
+    keep: np.ndarray,
+    notes: Notes,
+    columns: Sequence[str] | None = None,
 ) -> RawTable:
-    """Return the rows to keep as a table, less the columns with neither a name nor a cell."""
+    """Return the rows to keep as a table, less the columns with neither a name nor a cell.
+
+    The names are those of the `header`, or else the `columns` if there are any.
+    """
     text = cells.text[keep]
     names = units = [""] * text.shape[1]
-    if header is not None:
+    filled = (text != "").any(axis=0)
+    if columns:
+        if len(columns) > len(names) or (not cells.separator and filled[len(columns) :].any()):
+            raise ValueError(f"`columns` has {len(columns)} names for {filled.sum()} columns.")
+        names = [*columns, *names[len(columns) :]]
+    elif header is not None:
         names = _labels(cells, header)
-        if has_units:
+        # Between blanks, units that outnumber the names cannot be lined up with them.
+        if has_units and (cells.separator != BLANKS or np.diff(cells.widths)[header] <= 0):
             units = _labels(cells, header + 1)
+    if any(names):
         width = max((column + 1 for column, name in enumerate(names) if name), default=0)
         one_more = (cells.widths[keep] == width + 1).all()
         if cells.separator == BLANKS and one_more and is_clock(text[0, 1]):
@@ -287,11 +339,13 @@ def _cut_out(
             names, units = ([row[0], "", *row[1:-1]] for row in (names, units))
         elif cells.separator:
             _check_widths(cells, keep, names, width, notes)
-    filled = (text != "").any(axis=0)
     empty = {column for column, name in enumerate(names) if not (name or filled[column])}
     names = [name or f"Unnamed: {column}" for column, name in enumerate(names)]
-    above = [cells.text[row] for row in range(keep.argmax()) if row != header]
-    table = RawTable(names, units, text, cells.stored, cells.lines[keep], _statements(above))
+    # A comment between blanks may be a remark that only happens to have a word for each column.
+    is_doubtful = cells.separator == BLANKS and _is_comment(cells.text)[header or 0]
+    above = [cells.text[row] for row in range(keep.argmax()) if row != header or is_doubtful]
+    preamble = cells.above + _statements(above)
+    table = RawTable(names, units, text, cells.stored, cells.lines[keep], preamble)
     return table.without(empty)
 
 
@@ -322,7 +376,7 @@ def _check_widths(
         )
         if cells.separator == ",":
             problem += " With decimal commas, separate the cells by semicolons."
-        raise ValueError(problem)
+        raise ValueError(f"{problem} {SAY_WHERE}")
     if short.any():
         notes.append(
             f"Lines shorter than the header lack its last cells: {listing(cells.lines[short])}."

@@ -42,8 +42,9 @@ PRODUCERS = (
         "datetime flag hshm0 hmax",
         missing={".*": 9999},
         flag="flag",
-        # Inferred from records: the other flags fail a period, a direction or the temperature.
-        bad={"h.*|tz.*": (1, 9), ".*": tuple(range(1, 10))},
+        # 7 and 9 fail a whole row, 1 its waves, and 8 its temperature. The flags from 2 to 6 fail
+        # a period or a direction.
+        bad={"h.*|tz.*": (1, 7, 9), "sst.*": (7, 8, 9), ".*": (1, 2, 3, 4, 5, 6, 7, 9)},
     ),
     Producer("CDIP", "waveflagprimary", flag="waveflagprimary", bad={"wave.*": USUAL_BAD}),
     Producer("MEDS", "date qflag v(car|wh)", flag="qflag", bad={"v.*": (3, 4, 9)}, dayfirst=False),

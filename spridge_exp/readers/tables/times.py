@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.selection import Request
-from spridge_exp.readers.tables.layout import RawTable
+from spridge_exp.readers.tables.layout import SAY_WHERE, RawTable
 from spridge_exp.readers.text import bare_name
 from spridge_exp.readers.time.calendars import DAY, Timing, count_seconds, month_starts
 from spridge_exp.readers.time.parsing import (
+    OWN_ZONE,
     LocalTimes,
     full_year,
     is_zone,
@@ -33,7 +34,7 @@ _PARTS = {  # in this order, so that the first "mm" is the month and the second 
     "minute": "mm|mn|mi|min|minute|minuto",
     "second": "ss|sec|second",
 }
-_TIME = re.compile(r".*(time(?!zone)|date|epoch).*|t|day|datum|zeit|fecha|data|utc|gmt")
+_TIME = re.compile(r".*(time(?!zone)|date|epoch|yymm).*|t|day|datum|zeit|fecha|data|utc|gmt")
 _HOUR = re.compile(r"h|hh|hr|hour|hhmm|hrmn|time|heure|hora|uhrzeit")
 _ZONE = "timezone|tz(cd|name)|utcoffset|tz|zone"
 _LONG_FEBRUARY = re.compile(r"\d{4}-02-30")
@@ -55,13 +56,15 @@ def find_time_columns(table: RawTable, time: str | None, notes: Notes) -> TimeCo
         ]
     if not candidates:
         raise ValueError(
-            f"No column of times is among {listing(table.names)}. Name it with `time=NAME`."
+            f"No column of times is among {listing(table.names)}. Name it with `time=NAME`. "
+            f"{SAY_WHERE}"
         )
 
     def demerit(column: int) -> tuple[bool, ...]:
         sample = table.sample(column)
         return (
             not re.search("(?i)utc|gmt", table.names[column]),
+            names[column] == "t",  # It may be a temperature.
             len(set(sample)) == 1,
             ":" not in "".join(sample),
             bool(_HOUR.fullmatch(names[column])),
@@ -89,6 +92,8 @@ def read_times(
 ) -> Timing:
     """Return the time of each row in UTC."""
     heading = " ".join(f"{table.names[i]} {table.units[i]}".strip() for i in parts.values())
+    if list(parts) == ["year"] and (table.numbers(parts["year"], decimal) % 1).any():
+        parts = {"date": parts["year"]}
     if "date" in parts:
         timing = _in_360_days(table.text[:, parts["date"]].tolist())
         if timing:
@@ -98,6 +103,8 @@ def read_times(
         local, ahead = _from_parts(table, parts, decimal), None
     if ahead is None:
         ahead = _offsets(table, local, heading, request.timezone, notes)
+    elif request.timezone:
+        notes.append(OWN_ZONE)
     return Timing(count_seconds(local) - ahead, ahead=np.nanmax(ahead))
 
 

@@ -12,6 +12,9 @@ import pandas as pd
 
 REAL = "proleptic_gregorian"
 DAY = 86_400
+# GRIB stamps a statistic at the end of its period, but a daily one that is made from such values
+# keeps their attributes, and is often stamped at the start.
+UNPLACED = "unplaced"
 _EPOCH = "seconds since 1970-01-01"
 _NANOSECOND_RANGE = 9.2e9  # Every release of pandas holds so many seconds to either side of 1970.
 
@@ -23,7 +26,8 @@ class Timing:
     seconds: np.ndarray  # A time that is missing is NaN.
     calendar: str = REAL
     bounds: np.ndarray | None = None  # Each of its rows is the start and the end of a period.
-    method: str = ""  # It is "point" for instants, "mean" for any statistic of a period, or empty.
+    # It is "point" for instants, "mean" or `UNPLACED` for a statistic of a period, or empty.
+    method: str = ""
     ahead: float = 0  # The clock that the times were written by is so many seconds ahead of UTC.
 
     def __getitem__(self, index: np.ndarray) -> "Timing":
@@ -79,6 +83,21 @@ def months_of(seconds: np.ndarray, calendar: str) -> np.ndarray:
     days, which = np.unique(seconds // DAY, return_inverse=True)
     dates = cftime.num2date(days * DAY, _EPOCH, calendar)
     return np.array([12 * date.year + date.month - 1 for date in dates])[which]
+
+
+def from_decimal_years(years: np.ndarray, calendar: str) -> np.ndarray:
+    """Return the seconds of years such as 1990.125.
+
+    A monthly record counts each month as a twelfth, so that 1990.083 is the first of February.
+    """
+    hundredths = (100 * (years % 1)).round(6)
+    if np.isin(hundredths, range(1, 13)).all():
+        raise ValueError(f"{years[0]:.2f} may be a year and its month. Write it like 1990-01.")
+    halves = (24 * years).round()
+    months = 1 if (abs(24 * years - halves) < 0.13).all() else 12
+    periods = halves / 2 if months == 1 else years
+    start, end = (month_starts(months * (periods // 1 + later), calendar) for later in (0, 1))
+    return (start + periods % 1 * (end - start)).round()
 
 
 def translate(seconds: np.ndarray, source: str, target: str) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from spridge_exp.readers.time.calendars import REAL, from_decimal_years
 from spridge_exp.support.types import Notes
 
 # These are the times as they are written and, if the cells tell, the seconds they are ahead of UTC.
@@ -35,6 +36,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _DASHED = re.compile(r"(\d{4}-\d\d-\d\d)[-_](\d\d)(?:[-_]?(\d\d))?(?:-(\d\d))?")
+_SPACED = re.compile(r"(\d{4}) +(\d\d?) +(\d\d?)(?: +(\d\d?))?(?:[ :](\d\d))?(?:[ :](\d\d))?")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COUNTS = {  # what a bare number may count: (lowest, highest, seconds in a unit, value at 1970)
     "spreadsheet serial days": (29_221, 51_000, 86_400, 25_569),
@@ -66,7 +68,14 @@ _ABOUT_TIMES = re.compile(r"time|date|zone|\btz\b|hour|hora|heure|zeit|fecha|per
 _ABOUT_THE_FILE = re.compile(  # when it was made, by some other clock
     r"(generat|creat|download|export|retriev|issued|print|updat|modif|access).*(19|20)\d\d"
 )
-_NAMED = re.compile(r"(?:time.?zone|\btz|utc.?offset)[^:=]*[:=]\s*(\S.*)", re.IGNORECASE)
+_NAMED = re.compile(  # The colon of +10:00 is not the one that ends a label.
+    r"(?i)(?:time.?zone|\btz|utc.?offset)[^:=]*(?:=|(?<!\d):|:(?!\d))\s*(\S.*)"
+)
+_NAMED_BARELY = re.compile(
+    r"(?i)(?:time.?zone|utc.?offset|^\W*tz(?= [-+]?\d+$))"
+    r"(?:[\s_()\[\]]|(?:hours?|h|offset|is|in)\b)*([-+\w].*)"
+)
+OWN_ZONE = "The times have a zone of their own, so `timezone` has no effect."
 _SET_IT = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
 
 
@@ -131,9 +140,13 @@ def times_from_numbers(values: np.ndarray, heading: str, notes: Notes) -> LocalT
             notes.append(f"Read the times as {meaning}: the first is {times[0]}.")
             # Counts since 1970 are in UTC, and a spreadsheet's days are in any zone.
             return times, None if origin else 0 * values
+    if ((values > 1700) & (values < 2200)).all():
+        times = pd.to_datetime(from_decimal_years(values, REAL), unit="s")
+        notes.append(f"Read the times as decimal years: the first is {times[0]}.")
+        return times, None
     raise ValueError(
-        f"The times in {heading!r} are numbers such as {values[0]:g}. Write dates, or give the "
-        "origin in the header, as in 'time (days since 1950-01-01)'."
+        f"The times in {heading!r} are numbers such as {values[0]:g}. Write dates, give the origin "
+        "in the header, as in 'time (days since 1950-01-01)', or name another with `time=NAME`."
     )
 
 
@@ -142,6 +155,9 @@ def _split(cell: str) -> tuple[str, re.Match[str] | None]:
     dashed = _DASHED.fullmatch(cell)
     if dashed:
         cell = "{} {}:{}:{}".format(*dashed.groups("00"))
+    spaced = _SPACED.fullmatch(cell)
+    if spaced:
+        cell = "{}-{}-{} {}:{}:{}".format(*spaced.groups("00"))
     clock = None if _DATE.fullmatch(cell) else _CLOCK.search(cell)
     if not clock:
         return cell, None
@@ -283,11 +299,30 @@ def _fixed_offset(zone: str) -> float | None:
 
 def _zone_of_line(line: str) -> str | None:
     """Return the zone that a line above a table gives, with the conventions of `_zone_in`."""
+    if re.search(r"(?i)(zone|offset)[\W_]+(in )?(min|sec)", line):
+        return ""
     named = _NAMED.search(line)
+    if named:
+        return _zone_named(named[1])
+    in_line, named = _zone_in(line, line.replace("_", " ")), _NAMED_BARELY.search(line)
     if not named:
-        return _zone_in(line, line.replace("_", " "))
-    said = named[1].strip("\"' ")
-    hours = re.fullmatch(r"([-+]?)([\d:.]+) ?(h|hours?)?", said)
+        return in_line
+    return _zone_named(named[1]) or in_line or ""
+
+
+def origin_offset(zone: str) -> float:
+    """Return the seconds by which the zone that ends a NetCDF origin is ahead of UTC."""
+    for spelling in zone, _zone_named(zone):
+        offset = _fixed_offset(spelling)
+        if offset is not None:
+            return offset
+    raise ValueError(f"The zone {zone!r} of the times' origin is unclear. Write it like +01:00.")
+
+
+def _zone_named(said: str) -> str:
+    """Return the zone that some text names, or "" if it is unclear. Bare hours are east of UTC."""
+    said = said.strip("\"' ")
+    hours = re.fullmatch(r"(?i)([-+]?)([\d:.]+) ?(h|hours?|utc|gmt)?", said)
     if hours:
         return f"UTC{hours[1] or '+'}{hours[2]}"
     if re.match("(?i)z$|zulu|(coordinated )?universal|greenwich", said):
