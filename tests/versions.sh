@@ -15,12 +15,17 @@ install() { # the Python, a name for the environment, then what to install
     python="$scratch/$2/bin/python"
     "$uv" pip install --quiet --python "$python" "${@:3}"
 }
-sweep() {
+sweep() { # SQLAlchemy reads a blank in a path in one way up to 2.0, and in another after it
+    mkdir "My Project"
+    cd "My Project"
     "$python" -m spridge_exp prior=diagonal,matern,car fitter=em,cv n=40 data.grid=5 replicates=2 \
         hydra.sweep.dir=sweep -m
     test "$(wc -l <sweep/results.csv)" -eq 13
     test -s sweep/figures/nrmse.png
-    rm -r sweep mlruns
+    test -s mlruns/mlflow.db
+    cd ..
+    rm -r "My Project"
+    test ! -e "My%20Project"
 }
 find_python() { # PATH may hold a version manager's shim that does not run
     python3.13 -c "import sys; print(sys.executable)" 2>/dev/null && return

@@ -25,7 +25,7 @@ from spridge_exp.report.design import label_of, shorten
 from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, site_figure
 from spridge_exp.report.style import INK, add_legend, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
-from spridge_exp.results.reading import by_term, shown_target
+from spridge_exp.results.reading import by_term, read_csv, shown_target
 from spridge_exp.results.scores import ERRORS
 
 ROWS_IN_A_BIN = 20  # A share or a mean of fewer rows would say little.
@@ -228,7 +228,7 @@ def travel_times(job: JobView) -> Figure:
 
 def skill(job: JobView) -> Figure:
     """Draw the skill and the error of each of several targets, on maps if they have places."""
-    scores = pd.read_csv(job.skill_file, dtype={"target": str}, keep_default_na=False, na_values="")
+    scores = read_csv(job.skill_file)
     scores = scores if "lat" in scores else scores.sort_values("skill", na_position="first")
     targets, error = job.pipeline.targets, next(name for name in ERRORS if name in scores)
     assert targets

@@ -142,7 +142,7 @@ def read_rows(folder: Path, job: PlannedJob) -> pd.DataFrame:
     """Return the rows of one finished job of the result folder `folder`."""
     path = folder / job.folder / "results.csv"
     try:
-        table = _read_csv(path)
+        table = read_csv(path)
     except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}).") from error
     table = table.fillna({"at_bounds": "", "error": ""})
@@ -186,7 +186,7 @@ def read_coefficients(folder: Path) -> pd.DataFrame | None:
     path = folder / "coefficients.csv"
     if not path.is_file():
         return None
-    table = _read_csv(path)
+    table = read_csv(path)
     if "target" not in table:
         return table
     names = table["target"].unique()
@@ -201,11 +201,11 @@ def read_losses(folder: Path, score: str, targets: int) -> np.ndarray | None:
             from spridge_exp.results.netcdf import read_grids
 
             return losses(score, read_grids(path))
-        return losses(score, _read_csv(folder / "predictions.csv")).reshape(-1, targets)
+        return losses(score, read_csv(folder / "predictions.csv")).reshape(-1, targets)
     return None
 
 
-def _read_csv(path: Path) -> pd.DataFrame:
+def read_csv(path: Path) -> pd.DataFrame:
     """Read a table of a result folder. Only an empty cell is missing: a term may be called NA."""
     text = dict.fromkeys(_TEXT, str)
     table = pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])

@@ -7,7 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import threadpoolctl
-from project import SMALL, assert_same_fits, planned
+from builders import spectra
+from project import SMALL, SWEEP, assert_same_fits, planned
 
 from spridge_exp.cli.app import App
 from spridge_exp.cli.planning import hydra_job
@@ -60,3 +61,21 @@ def test_a_lone_job_spreads_its_replicates_whoever_wrote_its_prior(project):
     project.run(*settings, "tracking=false", "hydra.launcher.n_jobs=1", "hydra.run.dir=alone")
     for name in ("results.csv", "trace.csv"):
         assert_same_fits(*(pd.read_csv(project.folder / run / name) for run in ("spread", "alone")))
+
+
+def test_unpacked_files_are_gone_after_a_sweep_in_workers(project, tmp_path):
+    (tmp_path / "temporary").mkdir()
+    project.environment["TMPDIR"] = str(tmp_path / "temporary")
+    spectra().to_csv(project.folder / "table.csv.gz", index=False)
+    table = "data=table", "data.path=table.csv.gz", "data.target=octane", "tracking=false"
+    project.run(*table, "prior=diagonal,car", *SWEEP)
+    assert len(project.results()) == 2
+    assert not list((tmp_path / "temporary").iterdir())
+
+
+@pytest.mark.parametrize("own", [None, "3"])
+def test_workers_start_with_a_thread_limit_that_accelerate_reads(project, own):
+    (project.folder / "data.txt").write_text("data")
+    project.environment |= {"PROBE": ""} | ({workers.ACCELERATE_THREADS: own} if own else {})
+    said = project.run("data=probe", "data.path=data.txt", "prior=diagonal", "tracking=false")
+    assert f"with {own or 1} threads of Accelerate" in said

@@ -15,4 +15,6 @@ class Probe(Source):
         seen = f"{os.environ['PROBE']} read {Path(self.path).read_text()} in {Path.cwd()}"
         X = np.random.default_rng(seed).normal(size=(30, 3))
         y = X.sum(axis=1) + np.sin(range(30))
-        return Dataset(X[:24], y[:24], X[24:], y[24:], Sites.from_coords([0, 1, 2]), notes=[seen])
+        threads = f"It ran with {os.getenv('VECLIB_MAXIMUM_THREADS')} threads of Accelerate."
+        sites = Sites.from_coords([0, 1, 2])
+        return Dataset(X[:24], y[:24], X[24:], y[24:], sites, notes=[seen, threads])

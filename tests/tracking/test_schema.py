@@ -6,6 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import psutil
 import pytest
 
 from spridge_exp.tracking.store import Store, store_errors
@@ -110,3 +111,9 @@ def test_runs_kept_as_files_are_pointed_out_and_the_advice_works(here, capsys):
     migrate_filestore(words[4 : words.index("&&")], standalone_mode=False)
     os.environ.update([words[-1].split("=", 1)])
     assert [file.path for file in Store().client.list_artifacts(run_id)] == ["note.txt"]
+
+
+def test_an_upgrade_leaves_its_draft_closed_so_that_windows_can_remove_it(older):
+    Store()
+    assert not [each for each in psutil.Process().open_files() if ".upgrade-" in each.path]
+    assert not list(DATABASE.parent.glob(".upgrade-*"))
