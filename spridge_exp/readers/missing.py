@@ -19,14 +19,16 @@ _CODES = [*_PRESSURES, 9999, 9999.9, 9999.99, 9999.999, 999999, 9999999, 32767, 
 _CODES += [7777, 8888, 88888, 888.8]
 _CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 99.999, 32768]]
 _FEW_ROWS = 2
-_FAR = 5  # A far value lies so many times the spread of the others beyond them.
+_FAR = 3  # A far value lies so many times the spread of the others beyond them.
 _MISSING = re.compile(
     r"(?i)missing|no.?(?:data|value)|not.available|(?<![a-z])(?:fill|nul[lo])|undef|absent|dummy"
     r"|invalid|(?:bad|error).?(?:value|data|code)|manquant|fehl(?:wert|end)|faltante|sin.dato"
-    r"|mancant|ontbre"
+    r"|mancant|ontbre|\bnan\b"
 )
 # The digits of a date, a time of day or a percentage are no number.
-_NUMBER = re.compile(r"(?<![\w./-])(?<!\d:)-?\d++(?:[.,]\d++)?+(?:[eE][-+]?\d+)?(?![\w/-]|:\d| ?%)")
+_NUMBER = re.compile(
+    r"(?<![\w./-])(?<!\d:)-?\d++(?:\.\d*+|,\d++)?+(?:[eE][-+]?\d+)?(?![\w/-]|:\d| ?%)"
+)
 _LABELLED = re.compile(r"(?i)[^\d:=]{0,24}(value|code|wert|flag|indicator)\W*(is )?\d")
 
 

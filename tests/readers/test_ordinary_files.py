@@ -73,6 +73,8 @@ def record(units="hours since 2020-08-01", values=LEVELS, **attrs):
         "2020-08-01 10:00:00 AEST",
         "2020-07-31 19:00:00 EST",
         "2020-08-01 01:00:00 (GMT+1)",
+        "20200801 080000 UTC+8",
+        "2020-08-01_00:00:00",
     ],
 )
 def test_the_zone_of_an_origin_is_applied(tmp_path, origin):
@@ -104,6 +106,10 @@ def test_timezone_applies_to_netcdf_unless_it_has_a_zone(tmp_path, zone, hour):
         ("# TIME_ZONE aest", 10),
         ("# Time zone is UTC+10", 10),
         ("# TZ 9", 9),
+        ("# TZ +10:00", 10),
+        ("# GMT offset 10", 10),
+        ("# Offset from UTC -4 hours", -4),
+        ("# No time zone conversion was applied", 0),
         ("# The UTC time zone is used throughout", 0),
     ],
 )
@@ -127,6 +133,7 @@ def test_an_unclear_zone_without_a_colon_is_refused(tmp_path, line):
         ("NODATA_value -3", -3),
         ("# missing value code 4", 4),
         ("# Fehlwert = -2", -2),
+        ("# bad value flag -1.e3", -1000),
         ("# no remark", -8888),
         ("# no remark", 7777),
         ("# no remark", -99.9999),
@@ -213,6 +220,7 @@ LAYOUTS = {
         "# Times are AEST",
         *rows("{iso}:00 {v}", hours=10),
     ],
+    "a remark over packed times": ["# Station Dover", *rows("{t:%Y%m%d%H%M} {v}")],
     "a remark with a comma": ["# Site: Dover, Kent", *rows("{iso},{v}")],
     "numbered columns": [
         "# SITE NAME Example",

@@ -38,8 +38,9 @@ _CALENDARS = {
     **dict.fromkeys(["365", "365_day", "no_leap"], "noleap"),
     **{"366_day": "all_leap", "360": "360_day"},
 }
-_ZONED_ORIGIN = re.compile(
-    r"(?i)(.* since +\d+(?>[-/]\d+){2}(?>[T ]+\d+(?::\d+)*(?:\.\d*)?)?+) *([-+(\w].*)"
+_ZONED_ORIGIN = re.compile(  # A zone follows a date and a time in digits, or else is like UTC+8.
+    r"(?i)(.* since +\d+(?>[-/]\d+){2}(?>[T _]+\d+(?::\d+)*(?:\.\d*)?(?: ?[ap]m\b)?)?+"
+    r"|.* since .*\d(?= *(?:utc|gmt) ?[-+])) *([-+(\w].*)"
 )
 _ZONED_TIME = re.compile(r"[T ]\d.*[-+Z]")
 _METHODS = (  # an attribute, what it may say, and what the values then are; the first match counts

@@ -118,7 +118,8 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
     timing = read_times(table, parts, request, decimal, notes)
 
     positions = [table.parse(i, decimal)[0] for axis in _POSITION for i in table.find(axis)[:1]]
-    rows, station = one_station(_stations(table, column), positions, timing.seconds, request, notes)
+    stations = _stations(table, [column, *time_columns])
+    rows, station = one_station(stations, positions, timing.seconds, request, notes)
     if rows is not None:
         table = table[rows]
         # The times are read again, since the order of the rows settles the hour that comes twice.
@@ -195,12 +196,12 @@ def _guess_column(table: RawTable, others: list[int], wave_height: bool, notes: 
     raise ValueError(f"Cannot tell the {wanted} among {listing(names)}. {NAME_IT} {SAY_WHERE}")
 
 
-def _stations(table: RawTable, values_column: int) -> Arrays:
+def _stations(table: RawTable, others: list[int]) -> Arrays:
     """Return the labels of each column that may name stations, rather than number the rows."""
     found = {}
     for column in table.find(f"{STATION.pattern}|id|name"):
         labels = _labels(table, column)
-        if column != values_column and 2 * len(set(labels)) <= len(labels):
+        if column not in others and 2 * len(set(labels)) <= len(labels):
             found[table.names[column]] = labels
     return found
 

@@ -54,6 +54,8 @@ def find_time_columns(table: RawTable, time: str | None, notes: Notes) -> TimeCo
         candidates = dated or [
             i for i in table.find(f"{_TIME.pattern}|unnamed0") if kinds[i] != "clock"
         ]
+    if not candidates and re.fullmatch(r"(19|20)\d{6,12}", table.text[0, 0]):
+        candidates = [0]  # Its name may be a word of some remark above the table.
     if not candidates:
         raise ValueError(
             f"No column of times is among {listing(table.names)}. Name it with `time=NAME`. "

@@ -64,16 +64,19 @@ _LOCAL = re.compile(  # matched in capitals
 _UNCLEAR = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL)})\b")
 _UNKNOWN = re.compile(r"(?i:time|date)\w*\W*\((?!ISO|DOY|MJD|[YMDHS]+\))[A-Z][A-Za-z][A-Z]{1,2}\)")
 _SHIFT = re.compile(r"(?i)(?:(?:utc|gmt) ?[-+] ?|\([-+])\d\d?(?::?\d\d|\.\d+)?(?![\d-])")
-_ABOUT_TIMES = re.compile(r"time|date|zone|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
+_ABOUT_TIMES = re.compile(r"time|date|zon[ae]|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
 _ABOUT_THE_FILE = re.compile(  # when it was made, by some other clock
     r"(generat|creat|download|export|retriev|issued|print|updat|modif|access).*(19|20)\d\d"
 )
-_NAMED = re.compile(  # The colon of +10:00 is not the one that ends a label.
-    r"(?i)(?:time.?zone|\btz|utc.?offset)[^:=]*(?:=|(?<!\d):|:(?!\d))\s*(\S.*)"
+_ZONE_LABEL = (
+    r"time.?zone|(?:utc|gmt).?offset|offset.(?:from|to).(?:utc|gmt)|zeitzone|fuseau.horaire"
+    r"|zona.horaria"
 )
-_NAMED_BARELY = re.compile(
-    r"(?i)(?:time.?zone|utc.?offset|^\W*tz(?= [-+]?\d+$))"
-    r"(?:[\s_()\[\]]|(?:hours?|h|offset|is|in)\b)*([-+\w].*)"
+# The colon of +10:00 is not the one that ends a label.
+_NAMED = re.compile(rf"(?i)(?:{_ZONE_LABEL}|\btz)[^:=]*(?:=|(?<!\d):|:(?!\d))\s*(\S.*)")
+_NAMED_BARELY = re.compile(  # Up to two words follow the label. Tz is also a wave period.
+    rf"(?i)(?:{_ZONE_LABEL}|^\W*tz(?= [-+]|\s\d+$))"
+    r"(?:[\s_()\[\]]|(?:hours?|h|offset|is|in)\b)*([-+\w]\S*(?: \S+)?)$"
 )
 OWN_ZONE = "The times have a zone of their own, so `timezone` has no effect."
 _SET_IT = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
@@ -305,8 +308,9 @@ def _zone_of_line(line: str) -> str | None:
     if named:
         return _zone_named(named[1])
     in_line, named = _zone_in(line, line.replace("_", " ")), _NAMED_BARELY.search(line)
-    if not named:
-        return in_line
+    if not named:  # A longer line about the zone with a number in it may give an offset.
+        is_unclear = re.search(rf"(?i)({_ZONE_LABEL}).*[ (][-+]?\d", line)
+        return "" if is_unclear and in_line is None else in_line
     return _zone_named(named[1]) or in_line or ""
 
 
