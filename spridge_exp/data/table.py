@@ -22,7 +22,8 @@ from spridge_exp.features.tables import (
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.readers.tables.frames import find_columns, join_references, read_table
+from spridge_exp.readers.tables.frames import find_columns, read_table
+from spridge_exp.readers.tables.references import join_references
 from spridge_exp.readers.text import as_number, numbered
 from spridge_exp.sites import Sites
 from spridge_exp.support.types import Notes

@@ -142,7 +142,7 @@ def row_index(X: Any) -> Any:
 
 def without_masked_rows(y: Any, sample_weight: Any) -> tuple[Any, Any]:
     """Return one target and its weights, such that a row where y is masked has no weight."""
-    if not np.ma.is_masked(y) or y.size != len(y):
+    if not (np.ma.isMaskedArray(y) and y.mask.any()) or y.size != len(y):
         return y, sample_weight
     if y.mask.all():
         raise ValueError("Every value of y is masked.")

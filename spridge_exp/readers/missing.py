@@ -68,6 +68,8 @@ def is_stated(values: np.ndarray, codes: Iterable[float]) -> np.ndarray:
 
 def is_usual_code(values: np.ndarray) -> np.ndarray:
     """Return the mask of the values that producers often use as codes."""
+    if not (abs(values) >= 99).any():  # This spares most columns of spectra the search.
+        return np.zeros(values.shape, bool)
     is_fill = (abs(values) > FILL) & (abs(values) < 1e39)
     return np.isin(values.round(3), _CODES) | is_fill | (values.round(4) == -99.9999)
 

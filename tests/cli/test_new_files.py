@@ -1,5 +1,6 @@
 """Runs and `predict` on ordinary files: levels, units, names, periods, signs and references."""
 
+import shutil
 from pathlib import Path
 
 import cf_xarray  # noqa: F401
@@ -10,6 +11,8 @@ import xarray as xr
 from builders import random_wind, spectra, waves_of
 from numpy.testing import assert_allclose, assert_array_equal
 from project import run_here
+
+from spridge_exp.features.pipeline import load_pipeline
 
 FIELD = "prior=diagonal data=field data.field=field.nc hydra.run.dir=run"
 TABLE = "prior=diagonal data=table data.path=table.csv data.target=octane hydra.run.dir=run"
@@ -215,3 +218,15 @@ def test_a_table_without_a_header_is_fitted_and_predicted_by_its_columns():
     run_here(f"predict run table.csv -o out.csv --first-line 2 --columns {' '.join(frame)}")
     own = pd.read_csv("run/predictions.csv").predicted
     assert_allclose(pd.read_csv("out.csv").predicted[-len(own) :], own)
+
+
+def test_stored_models_keep_their_level_periods_sign_and_spellings():
+    """The fixtures are of synthetic data, and must never be written again."""
+    stored = Path(__file__).parent / "fixtures" / "synthetic_checked"
+    shutil.copy(stored / "rain.spridge", "run")
+    assert "fitted to plev = 850 hPa" in predict(field(plev=level(500)), code=2)[0]
+    field(plev=level(850)).to_netcdf("field.nc")
+    assert "predictions are negative" in run_here("predict run field.nc -o out.nc")
+    with xr.open_dataset("out.nc") as out:
+        assert_array_equal(out.time_bnds.T, [out.time, out.time + pd.Timedelta(days=1)])
+    assert "900 µm" in load_pipeline(stored / "table.spridge")[1].inputs()

@@ -1,7 +1,9 @@
 """Ordinary files give their right values: zones, missing codes, layouts, flags and repeats."""
 
+import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -394,6 +396,18 @@ with xr.open_dataset(path):
     assert (
         subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["3.0"] * 3
     )
+
+
+@pytest.mark.parametrize("coords", [{}, {"source": ("time", np.array(["a"] * 8, object))}])
+def test_lazy_wind_is_pickled_opened_and_read_in_threads(tmp_path, coords):
+    wind = random_wind(8).assign_coords(coords)
+    wind.to_netcdf(tmp_path / "wind.nc")
+    lazy = pickle.loads(pickle.dumps(read_wind(tmp_path / "wind.nc")))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda step: lazy.u[step % 8].to_numpy(), range(80)))
+        opened = list(pool.map(lambda _: read_wind(tmp_path / "wind.nc").u.to_numpy(), range(10)))
+    for values in found, np.vstack(opened):
+        np.testing.assert_array_equal(values, np.tile(wind.u, (10, 1, 1)))
 
 
 def test_no_file_stays_open_after_a_reading_or_a_refusal(stations):

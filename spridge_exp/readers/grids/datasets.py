@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import cf_xarray  # noqa: F401  (It gives arrays their `cf`.)
 import netCDF4
@@ -19,6 +19,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from spridge_exp.readers.files import File, scratch
 from spridge_exp.readers.missing import codes_in_attributes, is_stated
@@ -166,8 +167,11 @@ def open_datasets(file: File) -> list[xr.Dataset]:
         if file.kind == "grib":
             return _open_grib(file.path)
         try:
-            with _open_zarr(file.path) if file.kind == "zarr" else _open_netcdf(file) as raw:
+            raw = _open_zarr(file.path) if file.kind == "zarr" else _open_netcdf(file)
+            try:
                 dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+            finally:
+                close(raw)
         except (OSError, RuntimeError, KeyError) as error:
             reason = getattr(error, "strerror", error)
             raise ValueError(f"The file is damaged or incomplete ({reason}).") from None
@@ -184,17 +188,24 @@ def close(dataset: xr.Dataset) -> None:
 
     xarray's own `close` works only once.
     """
-    store = dataset.encoding.get("store")
-    if store is not None:
-        with store.lock:  # Another thread may be reading.
-            store.close()
+    if "store" in dataset.encoding:
+        with NETCDF4_PYTHON_LOCK:
+            dataset.encoding["store"].close()
 
 
 def _open_netcdf(file: File) -> xr.Dataset:
     """Return a NetCDF file as it is stored, with a fill value wherever one may be needed."""
-    opener = _open_mapped if file.kind == "netcdf4" and _has_text(file.path) else netCDF4.Dataset
-    store = NetCDF4DataStore(CachingFileManager(opener, str(file.path)), mode="r")
-    raw = xr.open_dataset(store, cache=False, decode_cf=False)
+    # The library is not safe in threads, so every use of it takes the lock that xarray reads under.
+    with NETCDF4_PYTHON_LOCK:
+        opener: Any = netCDF4.Dataset
+        if file.kind == "netcdf4" and _has_text(file.path):
+            opener = _open_mapped
+        store = NetCDF4DataStore(CachingFileManager(opener, str(file.path), mode="r"), mode="r")
+        try:
+            variables, attrs = store.load()
+        finally:
+            store.close()
+    raw = xr.Dataset(variables, attrs=attrs)
     raw.encoding["store"] = store
     for name, variable in raw.variables.items():
         # What was never written holds the library's own fill value, of which xarray knows nothing.
@@ -206,7 +217,7 @@ def _open_netcdf(file: File) -> xr.Dataset:
     return raw
 
 
-def _open_mapped(path: Path | str) -> netCDF4.Dataset:
+def _open_mapped(path: Path | str, mode: Literal["r"] = "r") -> netCDF4.Dataset:
     """Open a file through a memory map, which HDF5 does not recognise as that file.
 
     Otherwise HDF5 shares a file among its handles. If it has a variable of text, closing one
@@ -215,12 +226,13 @@ def _open_mapped(path: Path | str) -> netCDF4.Dataset:
     """
     with Path(path).open("rb") as file:
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    return netCDF4.Dataset("mapped.nc", memory=mapped)
+    return netCDF4.Dataset("mapped.nc", mode, memory=mapped)
 
 
 def _has_text(path: Path) -> bool:
     """Return whether a NetCDF file has a variable of strings."""
-    with suppress(OSError), _open_mapped(path) as dataset:  # `ulimit -v` may leave no room to map.
+    # `ulimit -v` may leave no room to map it.
+    with suppress(OSError), _open_mapped(path) as dataset:
         return any(variable.dtype is str for variable in dataset.variables.values())
     return False
 

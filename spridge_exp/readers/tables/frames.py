@@ -100,44 +100,6 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     return found
 
 
-def join_references(
-    frame: pd.DataFrame,
-    references: pd.DataFrame,
-    targets: Sequence[str],
-    others: Sequence[str | None],
-) -> pd.DataFrame:
-    """Return a table with the `targets` of another, and any of the `others` that only that has.
-
-    Rows are matched by the samples' names if both tables have them, and otherwise by position.
-    """
-    notes = frame.attrs["notes"] + references.attrs["notes"]
-    references.attrs = {}
-    own, asked = set(map(folded, frame)), set(map(folded, filter(None, others)))
-    names = find_columns(references, targets)
-    if own.intersection(map(folded, names)):
-        raise ValueError(f"Both tables have {listing(names)}. Keep it in one of them.")
-    names += [name for name in references if folded(name) in asked - own]
-    values = references[names]
-    if frame.index.nlevels > 1 and references.index.nlevels > 1:
-        samples, known = frame.index.get_level_values(1), references.index.get_level_values(1)
-        if known.has_duplicates and not known.equals(samples):
-            raise ValueError(f"It has several rows for {listing(known[known.duplicated()])}.")
-        if not samples.isin(known).any():
-            raise ValueError(f"Its samples, {listing(known, 4)}, are not {listing(samples, 4)}.")
-        values = values.set_axis(known).reindex(samples)
-        notes.append("Matched the reference values to the rows by the samples' names.")
-    elif len(references) == len(frame):
-        notes.append("Matched the reference values to the rows by position, for want of names.")
-    else:
-        raise ValueError(
-            f"It has {len(references):,} rows, and the table has {len(frame):,}. Give each file a "
-            "column of the samples' names, or the same rows in the same order."
-        )
-    joined = pd.concat([frame, values.set_axis(frame.index)], axis=1)
-    joined.attrs = frame.attrs | {"notes": notes}
-    return joined
-
-
 def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> Arrays:
     """Return each column as numbers without missing codes, or as text if it holds any word."""
     columns, codes, stated = {}, {}, stated_codes(table.preamble)
