@@ -22,33 +22,42 @@ _FEW_ROWS = 2
 _FAR = 3  # A far value lies so many times the spread of the others beyond them.
 _MISSING = re.compile(
     r"(?i)missing|no.?(?:data|value)|not.available|(?<![a-z])(?:fill|nul[lo])|undef|absent|dummy"
-    r"|invalid|(?:bad|error).?(?:value|data|code)|manquant|fehl(?:wert|end)|faltante|sin.dato"
+    r"|invalid|bad.?(?:value|data)|error.?value|manquant|fehl(?:wert|end)|faltante|sin.dato"
     r"|mancant|ontbre|\bnan\b"
 )
 # The digits of a date, a time of day or a percentage are no number.
 _NUMBER = re.compile(
     r"(?<![\w./-])(?<!\d:)-?\d++(?:\.\d*+|,\d++)?+(?:[eE][-+]?\d+)?(?![\w/-]|:\d| ?%)"
 )
-_LABELLED = re.compile(r"(?i)[^\d:=]{0,24}(value|code|wert|flag|indicator)\W*(is )?\d")
+_CLAUSE_END = re.compile(r";|[,.] (?=[A-Za-z])")
+_LABELLED = re.compile(r"(?i)[^\d:=]{0,24}(value|code|wert|nodata|flag|indicator)\W*(is )?\d")
+_CODE_LIKE = re.compile(r"-.*|9[.,]?9[9.,0]*|(\d)\1{3,}")
 
 
 def stated_codes(lines: Iterable[str]) -> list[float]:
-    """Return the numbers that some lines give for missing values, in whatever words.
-
-    They follow the word for missing within its clause, or else one comes right before it.
-    "Missing values: 12" may give a count. So a number must be negative, be made of nines, or be
-    called a value or a code.
-    """
+    """Return the numbers that some lines give for missing values, in whatever words."""
     codes = []
-    for clause in re.split(r"[;\n]|[,.] (?=[A-Za-z])", "\n".join(lines)):
-        word = _MISSING.search(clause)
-        if word:
-            is_labelled = _LABELLED.match(clause, word.start())
-            after, before = clause[word.end() :], clause[: word.start()]
-            for number in _NUMBER.findall(after) or _NUMBER.findall(before)[-1:]:
-                if is_labelled or re.fullmatch(r"-.*|9[.,]?9[9.,0]*|(\d)\1{3,}", number):
-                    codes.append(float(number.replace(",", ".")))
+    for line in lines:
+        found = [code for clause in _CLAUSE_END.split(line) for code in _codes_of(clause)]
+        # In "QC: 0 good, -1 missing", the digit is one of a flag, and may well be a true value.
+        is_about_flags = re.search("(?i)flag|qc", line)
+        codes += [code for code in found if abs(code) > 9 or not is_about_flags]
     return codes
+
+
+def _codes_of(clause: str) -> list[float]:
+    """Return the codes that follow a word for missing, or else the one that comes before it.
+
+    "Missing values: 12" may give a count. So a number must be negative, be a run of one digit, or
+    be called a value or a code.
+    """
+    word = _MISSING.search(clause)
+    if not word:
+        return []
+    numbers = _NUMBER.findall(clause[word.end() :]) or _NUMBER.findall(clause[: word.start()])[-1:]
+    if not _LABELLED.match(clause, word.start()):
+        numbers = list(filter(_CODE_LIKE.fullmatch, numbers))
+    return [float(number.replace(",", ".")) for number in numbers]
 
 
 def codes_in_attributes(attributes: Mapping[str, object]) -> list[float]:

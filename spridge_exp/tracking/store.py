@@ -249,11 +249,11 @@ def _conversion_advice(folder: Path) -> str | None:
     converted = folder.resolve() / "converted.db"
     if converted.exists() or not any(folder.glob("[0-9]*/meta.yaml")):
         return None
-    source, target = quoted(str(folder)), _sqlite_uri(converted)
+    source, target = quoted(str(folder)), quoted(f"sqlite:///{converted}")
     return (
         "To convert its runs to a database, keep the folder and run:\n"
-        f"  python -m mlflow migrate-filestore --source {source} --target {quoted(target)} "
-        f"&& {_setting_store(target)}"
+        f"  python -m mlflow migrate-filestore --source {source} --target {target} "
+        f"&& {_setting_store(_sqlite_uri(converted))}"
     )
 
 

@@ -154,6 +154,9 @@ def test_missing_codes_are_dropped(tmp_path, line, code):
     [
         "Missing values: 12",
         "Missing: 3 %",
+        "QC flag: 0 good, -1 missing",
+        "Missing data flag = 9",
+        "Error code: 0",
         "Missing from 2020-08-01 to 2020-08-09 10:30",
         "Landfill site at longitude -1.5",
         "Longitude -1.5; nothing is missing",
@@ -291,7 +294,7 @@ def test_errors_name_the_settings_that_place_any_table(tmp_path):
     ("keywords", "message"),
     [
         ({"first_line": 0}, "must be the number of a line"),
-        ({"first_line": 99}, "is empty|no line 99"),
+        ({"first_line": 99}, "ends before its `first_line`"),
         ({"columns": "time"}, "must be a list of names"),
         ({"columns": ["time"]}, "has 2 cells, but the header names 1"),
         ({"columns": ["time", "a", "b"]}, "has 3 names for 2 columns"),

@@ -80,7 +80,7 @@ def read_cells(file: File, form: TableFormat, notes: Notes) -> Cells:
         rows = _sheet_rows(file, decimal, notes)
         above, written = [" ".join(row) for row in rows[:skipped]], rows[skipped:][:_HEADER_ROWS]
         tidied = ([tidy(cell) for cell in row] for row in rows[skipped:])
-        cells = _pack(enumerate(tidied, start=skipped + 1), None)
+        cells = _pack(enumerate(tidied, start=skipped + 1), None, skipped)
         return replace(cells, above=above, spellings=_spellings(written))
     require(_BYTES_PER_CHARACTER * file.path.stat().st_size, "Reading it", _FROM_PYTHON)
     text = _decode(file.path.read_bytes(), form.encoding, notes)
@@ -95,7 +95,7 @@ def read_cells(file: File, form: TableFormat, notes: Notes) -> Cells:
     separator = declared[1] if declared else _find_separator(lines)
     top = _LINE_END.split(text.lstrip("\ufeff"), skipped + _HEADER_ROWS)[: skipped + _HEADER_ROWS]
     written = [[cell.strip('"') for cell in line.split(separator)] for line in top[skipped:]]
-    cells = _pack(_split(lines, separator), separator)
+    cells = _pack(_split(lines, separator), separator, skipped)
     return replace(cells, above=above, spellings=_spellings(written))
 
 
@@ -288,7 +288,7 @@ def _rectangle(text: np.ndarray, stored: list[Any]) -> Cells:
     return Cells(text[kept], kept + 1, np.full(len(kept), len(stored)), None, stored)
 
 
-def _pack(rows: _NumberedRows, separator: str | None) -> Cells:
+def _pack(rows: _NumberedRows, separator: str | None, skipped: int) -> Cells:
     """Pack rows a block at a time, as NumPy's strings take a quarter of the room of Python's."""
     filled = ((line, row) for line, row in rows if any(map(str.strip, row)))
     blocks, lines, widths = [], [], []
@@ -307,7 +307,7 @@ def _pack(rows: _NumberedRows, separator: str | None) -> Cells:
         columns = np.array(list(zip_longest(*block.values(), fillvalue="")), _TEXT)
         blocks.append(np.strings.strip(columns.T))
     if not blocks:
-        raise ValueError("The file is empty.")
+        raise ValueError("It ends before its `first_line`." if skipped else "The file is empty.")
     text = np.zeros((len(lines), widest), _TEXT)
     for start in range(0, len(lines), _BLOCK_ROWS):
         packed = blocks.pop(0)  # Each block is freed as soon as it has been copied.

@@ -126,8 +126,11 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
         timing = read_times(table, parts, request, decimal, [])
 
     values = _unmarked_numbers(table, column, decimal, notes)
-    codes = [*stated_codes(table.preamble), for_column(producer.missing, name, np.nan)]
-    values[is_stated(values, codes)] = np.nan
+    stated = is_stated(values, stated_codes(table.preamble))
+    if stated.any():
+        dropped = counted(stated.sum(), "stated missing code")
+        notes.append(f"Dropped {dropped}, such as {values[stated][0]:g}.")
+    values[stated | (values == for_column(producer.missing, name, np.nan))] = np.nan
     # A flag that the user selects by has done its work.
     others = [i for i in range(len(table.names)) if i not in (column, *selecting)]
     values = drop_invalid(values, _flags(table, others, name, producer), notes)
