@@ -204,6 +204,7 @@ class GridTransform(FieldTransform):
         seconds, is_whole = grid.seconds[positions], np.zeros(len(positions), bool)
         count, history = 0, np.zeros((0, windows.series_count), np.float32)
         blocks = grid.blocks(positions, self.cells)
+        times = to_index(seconds, grid.timing.calendar, "UTC")  # of one type, in every block
         for block in with_progress("Predicting", blocks, len(blocks), grid.is_large):
             values, missing = self.series(grid, positions[block])
             is_whole[block] = ~missing.any(axis=1)
@@ -217,8 +218,7 @@ class GridTransform(FieldTransform):
             rows = np.flatnonzero(timeline.has_history(seconds[held], step, reach, is_whole[held]))
             count += len(rows)
             if len(rows):
-                times = to_index(seconds[held][rows], grid.timing.calendar, "UTC")
-                yield times, windows.means(values, rows)
+                yield times[held][rows], windows.means(values, rows)
 
         need = "a value in every cell of the model"
         if reach:

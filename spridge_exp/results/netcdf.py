@@ -125,7 +125,7 @@ def write_grids(
     data = xr.Dataset(coords=_variables({"time": times}, "time") | _grid_coordinates(axes))
     data["time"].encoding.update(units="seconds since 1970-01-01", dtype="f8", _FillValue=None)
     if pipeline.targets.cycle:
-        calendar = getattr(times, "calendar", REAL)
+        calendar = getattr(times[0], "calendar", REAL)
         bounds = pipeline.targets.cycle.bounds(count_seconds(times, calendar), calendar)
         data["time_bnds"] = ("time", "bnds"), bounds, {}, {"_FillValue": None}
         data["time"].attrs["bounds"] = "time_bnds"

@@ -167,6 +167,26 @@ def test_gridded_predictions_keep_their_periods(freq, at_end):
         assert set(found.target_lat.values) == set(values.lat.values)
 
 
+def test_hourly_totals_that_were_averaged_over_days_say_so():
+    field().assign_attrs(cell_methods="time: mean").to_netcdf("field.nc")
+    rain(field()).resample(time="h").ffill().to_netcdf("rain.nc")
+    run_here(f"{FIELD} data.series=rain.nc")
+    with xr.open_dataset("run/predictions.nc") as out:
+        assert out.predicted.cell_methods == "time: sum time: mean"
+        assert_array_equal(out.time_bnds.T, [out.time, out.time + pd.Timedelta(days=1)])
+
+
+def test_bounds_are_in_the_calendar_of_the_times(limits):
+    limits.grid_block_values = 60  # some blocks have no 30 February
+    months = xr.date_range("2000-01-01", periods=61, freq="MS", calendar="360_day")
+    values = field().assign_coords(time=months[:-1].shift(29, "D"))
+    values.to_netcdf("field.nc")
+    run_here(f"{FIELD} data.series=field.nc")
+    run_here("predict run field.nc -o out.nc")
+    with xr.open_dataset("out.nc") as out:
+        assert_array_equal(out.time_bnds.T, [months[:-1], months[1:]])
+
+
 def test_a_gridded_target_takes_the_timezone():
     values = field("h")
     values.to_netcdf("field.nc")

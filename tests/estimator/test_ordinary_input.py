@@ -16,7 +16,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
-from spridge_exp import SpatialLogistic, SpatialPoisson, SpatialRidge, Statistics, Term
+from spridge_exp import (
+    Dataset,
+    Sites,
+    SpatialLogistic,
+    SpatialPoisson,
+    SpatialRidge,
+    Statistics,
+    Term,
+)
 
 ESTIMATORS = [SpatialRidge, SpatialLogistic, SpatialPoisson]
 GAPS = np.isin(range(60), [3, 20, 41])
@@ -77,6 +85,9 @@ def test_any_other_mask_is_refused():
             lambda: SpatialRidge().fit(X, y).predict(holed),
             lambda: Statistics.from_arrays(holed, y),
         ],
+        "X_train is masked": [lambda: Dataset(holed, y, X, y, Sites.grid(10))],
+        "y_test holds NaN in row 3": [lambda: Dataset(X, y, X, masked(y, GAPS), Sites.grid(10))],
+        "times is masked": [lambda: SpatialRidge(noise="ar1").fit(X, y, times=ones.cumsum())],
         "y is masked in row 3": [lambda: Statistics.from_arrays(X, masked(y, GAPS))],
         "Every value of y is masked": [lambda: SpatialRidge().fit(X, masked(y, True))],
         "sample_weight is masked": [lambda: SpatialRidge().fit(X, y, ones)],
