@@ -14,18 +14,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from spridge_exp.estimator import persistence
-from spridge_exp.estimator.preprocessing import (
-    Preprocessing,
-    column_labels,
-    in_fitted_order,
-    warn_of_unlike_rows,
-    without_masked_rows,
-)
+from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
 from spridge_exp.estimator.problem import ResolvedSettings, resolve
 from spridge_exp.estimator.result import FitResult, internal, name_tuples, union
 from spridge_exp.estimator.summary import cautions, summarise
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, term_params, with_params
-from spridge_exp.inference.statistics import check_finite, is_lazy, loaded, row_blocks, unmasked
+from spridge_exp.inference.statistics import check_finite, is_lazy, row_blocks, unmasked
 from spridge_exp.priors.base import Prior
 from spridge_exp.sites import Sites
 from spridge_exp.support import storage
@@ -342,15 +336,6 @@ class SpatialModel(BaseEstimator):
             skip_check_array=is_lazy(X) or _is_plain(X),
             ensure_all_finite=False,
         )
-
-    def _paired(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-        """Return X, y and the weights, after applying a mask on y and comparing their indexes."""
-        warn_of_unlike_rows(X, y)
-        y, weight = without_masked_rows(loaded(y), sample_weight)
-        if np.ma.is_masked(X) and np.shape(weight) == X.shape[:1]:
-            X = X.copy()
-            X[np.asarray(weight) == 0] = 0  # a row without weight may have gaps
-        return X, y, weight
 
     def _checked_for_fit(self, X: Any, y: Any) -> Any:
         """Return X as `fit` uses it, and record its columns."""

@@ -17,6 +17,7 @@ from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.fitting import result_of
 from spridge_exp.estimator.problem import ModelSettings, ResolvedSettings
 from spridge_exp.estimator.result import FitResult
+from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.laplace import Laplace, Mode, Observed
 from spridge_exp.inference.likelihoods import Bernoulli, Likelihood, Poisson, averaged_log_odds
 from spridge_exp.inference.posterior import Posterior, standard_errors
@@ -169,7 +170,7 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         >>> SpatialLogistic().fit(X, y).converged_
         True
         """
-        X, y, sample_weight = self._paired(X, y, sample_weight)
+        X, y, sample_weight = paired_rows(X, y, sample_weight)
         X = self._checked_for_fit(X, y)
         y = column_or_1d(y, warn=True)
         assert_all_finite(y, input_name="y")
@@ -288,7 +289,7 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         >>> bool(SpatialLogistic().fit(X, y).score(X, y) > 0.75)
         True
         """
-        return super().score(*self._paired(X, y, sample_weight))
+        return super().score(*paired_rows(X, y, sample_weight))
 
 
 def check_classes(classes: list[Any], name: str = "y") -> None:
@@ -384,7 +385,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         >>> round(SpatialPoisson().fit(X, y, exposure=2).intercept_)
         0
         """
-        X, y, sample_weight = self._paired(X, y, sample_weight)
+        X, y, sample_weight = paired_rows(X, y, sample_weight)
         X = self._checked_for_fit(X, y)
         y = column_or_1d(y, dtype=float, warn=True)
         settings, report = self._begin_fit(*X.shape)
@@ -496,7 +497,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         >>> bool(SpatialPoisson().fit(X, y).score(X, y) > 0.3)
         True
         """
-        X, y, sample_weight = self._paired(X, y, sample_weight)
+        X, y, sample_weight = paired_rows(X, y, sample_weight)
         rate, y = self.predict(X), column_or_1d(y, dtype=float)
         exposure = _exposure(exposure, len(y))
         weight = exposure * (1 if sample_weight is None else np.asarray(sample_weight))

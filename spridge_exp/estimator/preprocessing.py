@@ -7,15 +7,12 @@ The filters and the spelling of the labels are part of the file format. No filte
 other rows, so none can carry a test row into a fit.
 """
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from math import factorial
 from typing import Any
 
 import numpy as np
-
-from spridge_exp.inference.statistics import unmasked
 
 SNV = "snv"
 DERIVATIVES = {"savgol": 0, "savgol1": 1, "savgol2": 2}
@@ -114,40 +111,6 @@ def in_fitted_order(X: Any, fitted: list[str] | None) -> Any:
         f"The columns of X have other labels than at fit: column {column} is {given[column]!r}, "
         f"and was {fitted[column]!r}. Relabel them, or pass X.to_numpy() to go by position."
     )
-
-
-def warn_of_unlike_rows(X: Any, y: Any) -> None:
-    """Warn if X and y label their rows with other dates or names. Row numbers do not count."""
-    ours, theirs = row_index(X), row_index(y)
-    if ours is None or theirs is None or len(ours) != len(theirs):
-        return
-    if ours.dtype.kind in "iu" or theirs.dtype.kind in "iu" or ours.equals(theirs):
-        return
-    unlike = ours.to_numpy(object) != theirs.to_numpy(object)
-    if unlike.any():
-        row = unlike.argmax()
-        warnings.warn(
-            f"X and y have different indexes: row {row} is {ours[row]} in X, and {theirs[row]} in "
-            "y. Rows are paired by position. Align them first or, if you mean to shift y, pass "
-            "y.to_numpy().",
-            stacklevel=4,
-        )
-
-
-def row_index(X: Any) -> Any:
-    """Return the pandas index of the rows of a data frame, a series or an xarray array, or None."""
-    index = X.indexes.get(X.dims[0]) if hasattr(X, "indexes") else getattr(X, "index", None)
-    return index if hasattr(index, "equals") else None
-
-
-def without_masked_rows(y: Any, sample_weight: Any) -> tuple[Any, Any]:
-    """Return one target and its weights, such that a row where y is masked has no weight."""
-    if not (np.ma.isMaskedArray(y) and y.mask.any()) or y.size != len(y):
-        return y, sample_weight
-    if y.mask.all():
-        raise ValueError("Every value of y is masked.")
-    weight = unmasked("sample_weight", 1.0 if sample_weight is None else sample_weight)
-    return y.filled(y.compressed()[0]), np.where(y.mask.ravel(), 0, weight)
 
 
 def _levels(index: Any) -> dict[Any, np.ndarray]:

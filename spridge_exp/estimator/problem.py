@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
 from spridge_exp.em.multistart import OptimiserOptions
-from spridge_exp.estimator.preprocessing import row_index
+from spridge_exp.estimator.rows import row_index
 from spridge_exp.estimator.terms import (
     ResolvedTerm,
     checked_sites,

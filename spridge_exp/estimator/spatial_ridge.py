@@ -13,6 +13,7 @@ from spridge_exp.estimator.base import FittedAttribute, SpatialModel, progress_o
 from spridge_exp.estimator.calibration import calibration_splits
 from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
 from spridge_exp.estimator.problem import TrainingRows, times_of
+from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
 from spridge_exp.support import linalg
 
@@ -191,7 +192,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         >>> SpatialRidge().fit(X, np.column_stack([y, 2 * y])).coef_.shape
         (2, 20)
         """
-        X, y, sample_weight = self._paired(X, y, sample_weight)
+        X, y, sample_weight = paired_rows(X, y, sample_weight)
         dates = next((d for d in (times, times_of(X), times_of(y)) if d is not None), None)
         X, columns = self._checked_for_fit(X, y), getattr(y, "columns", None)
         Y = _many_targets(y, X.shape[0])
@@ -310,7 +311,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         >>> round(SpatialRidge().fit(X, y).score(X, y), 1)
         0.9
         """
-        X, y, sample_weight = self._paired(X, y, sample_weight)
+        X, y, sample_weight = paired_rows(X, y, sample_weight)
         predicted = self.predict(X)
         Y = _many_targets(y, len(predicted))
         if Y is None or not np.isnan(Y).any():

@@ -292,7 +292,7 @@ def _pieces(
 
 
 def loaded(values: Any) -> Any:
-    """Return the values of a Dask array or a netCDF4 variable, with any mask. Others stay as is."""
+    """Read a Dask array or a netCDF4 variable with its mask. Anything else is returned as it is."""
     if hasattr(values, "dask"):
         return values.compute()
     return values[:] if hasattr(values, "set_auto_mask") else values
