@@ -168,8 +168,9 @@ class GriddedField(CoarsenableSource):
             return None
         axes = {"time": self.time_column} if self.time_column else {}
         try:
-            choices = self.series_box, axes, self.series_select, self.timezone
-            opened = open_field(self.series, variable, *choices)
+            opened = open_field(
+                self.series, variable, self.series_box, axes, self.series_select, self.timezone
+            )
         except ValueError as as_a_grid:
             try:
                 read_record(self.series, self.request(variable, self.wave_height))

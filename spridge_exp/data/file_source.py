@@ -100,17 +100,19 @@ def read_stations(path: str, names: Sequence[str]) -> np.ndarray:
     return rows[axes].to_numpy(float).T
 
 
-def read_aside(path: str, wanted: Sequence[str] = (), **options: Any) -> pd.DataFrame:
-    """Read a table beside the data's own, to which `first_line` and `columns` do not apply."""
+@contextmanager
+def without_layout_hint() -> Iterator[None]:
+    """Keep errors from naming `first_line` and `columns`, which apply to the main table alone."""
     try:
-        return read_table(path, wanted, **options)
+        yield
     except ValueError as error:
         raise ValueError(str(error).replace(SAY_WHERE, "").strip()) from None
 
 
 def _read_places(path: str, **options: Any) -> tuple[pd.DataFrame, list[str], list[str]]:
     """Return a file of places, the headers of its coordinates, and its other headers."""
-    frame = read_aside(path, **options).rename(columns=lambda header: header.strip().lower())
+    with without_layout_hint():
+        frame = read_table(path, **options).rename(columns=lambda header: header.strip().lower())
     axes = _axes(frame)
     return frame, axes, [header for header in frame if header not in axes]
 

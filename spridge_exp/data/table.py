@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from spridge_exp.data.base import FEWEST_TO_TRAIN, Dataset
-from spridge_exp.data.file_source import FileSource, read_aside, read_sites
+from spridge_exp.data.file_source import FileSource, read_sites, without_layout_hint
 from spridge_exp.estimator.preprocessing import DERIVATIVES, SNV, Preprocessing
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
@@ -104,8 +104,8 @@ class Table(FileSource):
         with self.error_context("path"):
             frame = read_table(self.path, () if self.references else wanted, **self.table_format)
         if self.references:
-            with self.error_context("references"):
-                references = read_aside(self.references, wanted, **text_format)
+            with self.error_context("references"), without_layout_hint():
+                references = read_table(self.references, wanted, **text_format)
                 frame = join_references(frame, references, wanted, [*self.unpenalized, self.groups])
         notes = list(frame.attrs["notes"])
         targets, unpenalized, grouping = self._named_columns(frame, wanted)

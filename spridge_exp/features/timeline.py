@@ -88,9 +88,9 @@ class Periods:
 
 @dataclass(frozen=True)
 class Cycle:
-    """A cycle of periods follow one another without end, so it gives any new time its period.
+    """A cycle is an endless run of equal periods, so it gives any new time its period.
 
-    Each is `length` months or seconds long, and begins `phase` of them past a multiple of that.
+    A period is `length` months or seconds long, and starts at `phase` plus a multiple of that.
     A time stands for the period that holds it, moved on by `shift` periods. The names of these
     fields are part of the file format.
     """

@@ -115,10 +115,11 @@ def note_far_repeats(columns: Mapping[str, np.ndarray]) -> Notes:
 
 
 def _far_repeats(values: np.ndarray) -> np.ndarray:
-    """Return the values that are repeated far outside the rest, or that are alone and code-like."""
+    """Return the values that are repeated far outside the rest, and a lone pressure like 999."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if len(distinct) < 4:
-        return distinct[np.isin(distinct, _PRESSURES).all() & (distinct > 0)]
+    if len(distinct) < 4:  # They are too few to have a spread.
+        are_all_doubtful = np.isin(distinct, _PRESSURES).all()
+        return distinct if are_all_doubtful else np.zeros(0)
     ends = min(3, len(distinct) // 4)  # So many values at either end may be codes.
     low, high = distinct[ends], distinct[-1 - ends]
     is_far = abs(distinct - distinct.clip(low, high)) > _FAR * (high - low)

@@ -1,8 +1,8 @@
 """Quality control replaces bad values with NaN, and notes how many it dropped and why.
 
 A reader only collects what its file states: a `Flag` for each column or variable of flags, and
-perhaps a valid range. `drop_invalid` applies them, in the same way for every format.
-`drop_implausible` then drops the missing codes that `missing` finds.
+perhaps a valid range and missing codes. `drop_invalid` applies them, in the same way for every
+format. `drop_implausible` then finds the missing codes that a file does not declare.
 """
 
 import re
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.missing import missing_codes, note_far_repeats
+from spridge_exp.readers.missing import is_stated, missing_codes, note_far_repeats
 from spridge_exp.readers.selection import BLANK, select_hint
 from spridge_exp.readers.text import bare_name, parse_numbers
 from spridge_exp.readers.waves import TimeSeries, valid_heights
@@ -82,8 +82,9 @@ def drop_invalid(
     flags: Iterable[Flag],
     notes: Notes,
     valid_range: tuple[float, float] | None = None,
+    codes: Iterable[float] = (),
 ) -> np.ndarray:
-    """Return the values with NaN for those that lie outside the range or are flagged as bad."""
+    """Return the values with NaN for missing `codes`, and for those out of range or flagged bad."""
 
     def drop(bad: np.ndarray, reason: str) -> np.ndarray:
         if not bad.any():
@@ -91,6 +92,8 @@ def drop_invalid(
         notes.append(f"Dropped {counted(bad.sum(), 'value')} {reason}.")
         return np.where(bad, np.nan, values)
 
+    for code in codes:
+        values = drop(is_stated(values, [code]), f"of {code:g}, the stated missing code")
     if valid_range:
         low, high = valid_range
         values = drop((values < low) | (values > high), "outside the declared valid range")

@@ -33,7 +33,7 @@ class NotInFile(ValueError):
 
 @dataclass
 class TableFormat:
-    """This is what a user says about a table, where the readers would otherwise find it out."""
+    """A format holds what a user says about a table. The readers find out whatever is unset."""
 
     decimal: str | None = None
     encoding: str | None = None

@@ -16,12 +16,16 @@ _RESPELLINGS = {  # from the notation of UDUNITS and of producers to that of Pin
     r"(?<=[A-Za-z\d])\.(?=[A-Za-z])": " ",
     r"(?<=[A-Za-z])(-?\d+)\b": r"**\1",
 }
+_POWER_SIGN = re.compile(r"\*\*|\^")
 _TOWER = re.compile(r"\d\W*(\*\*|\^)")  # Pint would work out a power of a number, however large.
 
 
 def same_unit(first: str, second: str) -> bool:
     """Return whether two units are the same, as K and degK are. K and degC are not."""
-    return first == second or all(same_amount(value, first, value, second) for value in (0, 1))
+    # This needs no library, and so holds for units that Pint does not know.
+    if _POWER_SIGN.sub("", first) == _POWER_SIGN.sub("", second):
+        return True
+    return all(same_amount(value, first, value, second) for value in (0, 1))
 
 
 def same_amount(value: float, units: str, other_value: float, other_units: str) -> bool:

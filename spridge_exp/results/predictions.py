@@ -47,7 +47,7 @@ def predict_blocks(
 
 
 def negative_note(pipeline: "Pipeline", columns: Arrays) -> str:
-    """Return a note on predictions below zero of a quantity that never was, such as rain, or ""."""
+    """Return a note that counts negative predictions of a quantity such as rain, or else ""."""
     if "std" not in columns:  # The target is a class.
         return ""
     predicted = columns["predicted"]

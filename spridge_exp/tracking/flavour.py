@@ -94,7 +94,8 @@ def _signature(path: Path) -> Any:
         columns: list[Any] = []
         for name, described in types.items():
             kind = described.removeprefix("optional ")
-            columns.append(ColSpec(AnyType() if kind == "any" else kind, name, kind == described))
+            is_required = not described.startswith("optional ")
+            columns.append(ColSpec(AnyType() if kind == "any" else kind, name, is_required))
         return Schema(columns)
 
     pipeline, transform, fitted = load_pipeline(path)

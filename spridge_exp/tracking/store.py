@@ -116,8 +116,10 @@ class Store:
         if experiment.lifecycle_stage != "active":
             where = ""
             if self.artifacts:
-                where = "MLFLOW_TRACKING_URI=sqlite:///mlruns/mlflow.db "
-                where = f"set {where.strip()}&& " if is_windows() else where
+                uri = "sqlite:///mlruns/mlflow.db"
+                where = (
+                    f"{_setting_store(uri)} && " if is_windows() else f"MLFLOW_TRACKING_URI={uri} "
+                )
             raise StoreError(
                 f"{setting} is a deleted experiment. Unset it, or restore the experiment:\n"
                 f"  {where}python -m mlflow experiments restore -x {given}"

@@ -168,7 +168,9 @@ def test_other_numbers_are_no_codes(line):
 
 @pytest.mark.parametrize("name", ["NoDataValue", "fill_value", "missing", "null_value"])
 def test_a_code_in_an_attribute_of_any_name_is_dropped(tmp_path, name):
-    assert_is_the_record(read(tmp_path, record(values=coded(-7), **{name: "-7"})), GAPS)
+    series = read(tmp_path, record(values=coded(-7), **{name: "-7"}))
+    assert_is_the_record(series, GAPS)
+    assert "file: Dropped 3 values of -7, the stated missing code." in series.attrs["notes"]
 
 
 def test_an_unknown_repeated_value_far_outside_the_rest_is_named(tmp_path):
@@ -365,6 +367,7 @@ def test_files_that_disagree_at_the_same_times(tmp_path):
         ("m2 s-2", "m**2 s**-2", "m^2/s^2", "J kg-1"),
         ("1", "kg kg-1", "kg/kg"),
         ("%", "percent"),
+        ("PVU m**2", "PVU m^2", "PVU m2"),
     ],
 )
 def test_spellings_of_one_unit(spellings):

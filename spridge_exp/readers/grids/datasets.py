@@ -1,16 +1,14 @@
 """NetCDF, GRIB and Zarr are opened here lazily, and their variables are selected and screened."""
 
 import logging
-import mmap
 import re
 import tempfile
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import cf_xarray  # noqa: F401  (It gives arrays their `cf`.)
 import netCDF4
@@ -18,11 +16,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from xarray.backends import CachingFileManager, NetCDF4DataStore
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from spridge_exp.readers.files import File, scratch
-from spridge_exp.readers.missing import codes_in_attributes, is_stated
+from spridge_exp.readers.grids.netcdf_adapter import close, open_stored
+from spridge_exp.readers.missing import codes_in_attributes
 from spridge_exp.readers.quality import (
     BAD_POSITION,
     USUAL_BAD,
@@ -149,9 +146,7 @@ class CheckedVariable:
             bad = BAD_POSITION if _is_position_flag(name) else _bad_codes(flag, codes)
             flags.append(Flag(name, codes, bad))
         values = self.variable.to_numpy()
-        if self.missing_codes:
-            values = np.where(is_stated(values, self.missing_codes), np.nan, values)
-        values = drop_invalid(values, flags, notes, self.valid_range)
+        values = drop_invalid(values, flags, notes, self.valid_range, self.missing_codes)
         return xr.Variable(dims, values)
 
 
@@ -183,30 +178,9 @@ def open_datasets(file: File) -> list[xr.Dataset]:
     return [dataset]
 
 
-def close(dataset: xr.Dataset) -> None:
-    """Close the file of a dataset, which opens again whenever it is read.
-
-    xarray's own `close` works only once.
-    """
-    if "store" in dataset.encoding:
-        with NETCDF4_PYTHON_LOCK:
-            dataset.encoding["store"].close()
-
-
 def _open_netcdf(file: File) -> xr.Dataset:
     """Return a NetCDF file as it is stored, with a fill value wherever one may be needed."""
-    # The library is not safe in threads, so every use of it takes the lock that xarray reads under.
-    with NETCDF4_PYTHON_LOCK:
-        opener: Any = netCDF4.Dataset
-        if file.kind == "netcdf4" and _has_text(file.path):
-            opener = _open_mapped
-        store = NetCDF4DataStore(CachingFileManager(opener, str(file.path), mode="r"), mode="r")
-        try:
-            variables, attrs = store.load()
-        finally:
-            store.close()
-    raw = xr.Dataset(variables, attrs=attrs)
-    raw.encoding["store"] = store
+    raw = open_stored(file)
     for name, variable in raw.variables.items():
         # What was never written holds the library's own fill value, of which xarray knows nothing.
         # In a grid of floats it shows by its size, which spares the masking.
@@ -215,26 +189,6 @@ def _open_netcdf(file: File) -> xr.Dataset:
         if packed or (kind in ("f4", "f8") and variable.ndim < 3):
             variable.attrs.setdefault("_FillValue", np.array(netCDF4.default_fillvals[kind], kind))
     return raw
-
-
-def _open_mapped(path: Path | str, mode: Literal["r"] = "r") -> netCDF4.Dataset:
-    """Open a file through a memory map, which HDF5 does not recognise as that file.
-
-    Otherwise HDF5 shares a file among its handles. If it has a variable of text, closing one
-    handle then corrupts the others, and the next opening ends the process with a segmentation
-    fault. One of those handles may be the user's own, in a notebook.
-    """
-    with Path(path).open("rb") as file:
-        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    return netCDF4.Dataset("mapped.nc", mode, memory=mapped)
-
-
-def _has_text(path: Path) -> bool:
-    """Return whether a NetCDF file has a variable of strings."""
-    # `ulimit -v` may leave no room to map it.
-    with suppress(OSError), _open_mapped(path) as dataset:
-        return any(variable.dtype is str for variable in dataset.variables.values())
-    return False
 
 
 def _open_zarr(path: Path) -> xr.Dataset:

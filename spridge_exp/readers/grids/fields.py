@@ -21,12 +21,12 @@ from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
     FileVariable,
     attribute,
-    close,
     open_datasets,
     quantities,
     select_from,
     several_values,
 )
+from spridge_exp.readers.grids.netcdf_adapter import close
 from spridge_exp.readers.missing import FILL, is_usual_code, missing_codes
 from spridge_exp.readers.selection import check_select
 from spridge_exp.readers.text import matching
@@ -393,12 +393,13 @@ def _compare_repeats(pieces: list[Piece], notes: Notes) -> None:
     """Refuse files that disagree at most times, as members of an ensemble do, or note a few."""
     timing = Timing.join([piece.timing for piece in pieces]).distinct()
     kept = Stack(pieces, timing[~np.isnan(timing.seconds)])
-    files = np.array([piece.source.file for piece in pieces])
+    files = [piece.source.file for piece in pieces]
     differ = np.zeros(kept.shape[0], bool)
     for piece, file in zip(pieces, files, strict=True):
-        is_repeated = np.isin(kept.timing.seconds, piece.timing.seconds)
-        is_repeated &= (files != file)[kept.owners]
-        for times in kept.times_unlike(piece, np.flatnonzero(is_repeated)):
+        own = piece.timing.seconds
+        steps = np.searchsorted(kept.timing.seconds, np.unique(own[~np.isnan(own)]))
+        is_repeated = np.array([files[owner] != file for owner in kept.owners[steps]], bool)
+        for times in kept.times_unlike(piece, steps[is_repeated]):
             differ[times] = True
             problem = f"{files[kept.owners[times[0]]].name} and {file.name} disagree"
             if differ.sum() > max(10, len(differ) / 2):

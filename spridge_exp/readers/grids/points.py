@@ -11,13 +11,13 @@ from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
     FileVariable,
     attribute,
-    close,
     is_station,
     open_datasets,
     quantities,
     select_from,
     several_values,
 )
+from spridge_exp.readers.grids.netcdf_adapter import close
 from spridge_exp.readers.missing import FILL
 from spridge_exp.readers.quality import Flag, drop_invalid, is_flag
 from spridge_exp.readers.selection import (

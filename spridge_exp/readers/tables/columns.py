@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from spridge_exp.readers.files import File
-from spridge_exp.readers.missing import is_stated, stated_codes
+from spridge_exp.readers.missing import stated_codes
 from spridge_exp.readers.quality import FLAG_HINT, Flag, drop_invalid, is_flag, keep_hint
 from spridge_exp.readers.selection import (
     BLANK,
@@ -126,14 +126,11 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
         timing = read_times(table, parts, request, decimal, [])
 
     values = _unmarked_numbers(table, column, decimal, notes)
-    stated = is_stated(values, stated_codes(table.preamble))
-    if stated.any():
-        dropped = counted(stated.sum(), "stated missing code")
-        notes.append(f"Dropped {dropped}, such as {values[stated][0]:g}.")
-    values[stated | (values == for_column(producer.missing, name, np.nan))] = np.nan
+    values[values == for_column(producer.missing, name, np.nan)] = np.nan
     # A flag that the user selects by has done its work.
     others = [i for i in range(len(table.names)) if i not in (column, *selecting)]
-    values = drop_invalid(values, _flags(table, others, name, producer), notes)
+    flags = _flags(table, others, name, producer)
+    values = drop_invalid(values, flags, notes, codes=stated_codes(table.preamble))
     _note_unused_flags(table[~np.isnan(values)], others, name, notes)
     return TimeSeries(name, values, timing, units, station)
 

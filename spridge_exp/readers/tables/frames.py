@@ -94,7 +94,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     if absent:
         problem = f"There is no column {listing(absent)}. The columns are {listing(frame)}."
         hints = [note for note in frame.attrs.get("notes", ()) if "`encoding" in note]
-        if frame.attrs and len(absent) > len(found):
+        if "notes" in frame.attrs and len(absent) > len(found):  # It was read from a file.
             hints.append(SAY_WHERE)
         raise ValueError(" ".join([problem, *hints]))
     return found

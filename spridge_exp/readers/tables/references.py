@@ -15,12 +15,11 @@ def join_references(
     targets: Sequence[str],
     others: Sequence[str | None],
 ) -> pd.DataFrame:
-    """Return a table with the `targets` of another, and any of the `others` that only that has.
+    """Return a table with the `targets` of the references, and any of the `others` that it lacks.
 
     Rows are matched by the samples' names if both tables have them, and otherwise by position.
     """
     notes = frame.attrs["notes"] + references.attrs["notes"]
-    references.attrs = {}
     own, asked = set(map(folded, frame)), set(map(folded, filter(None, others)))
     names = find_columns(references, targets)
     if own.intersection(map(folded, names)):
