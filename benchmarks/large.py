@@ -69,6 +69,18 @@ def tall() -> Iterator[Row]:
         del run
 
 
+def kernel() -> Iterator[Row]:
+    """Time a fit with a kernel term beside the linear fit, as the rows grow."""
+    for rows in ROWS // 4, ROWS // 2, ROWS:
+        X, y = tall_data(rows)
+        y += (y - y.mean()) ** 2 / y.std() / 2
+        linear = once(SpatialRidge("matern", ocean(), verbose=False).fit, X, y)
+        run = once(SpatialRidge("matern", ocean(), nonlinear=True, verbose=False).fit, X, y)
+        remark = f"{run.gigabytes:.1f} GB beyond X; {run.result.nonlinear_share_:.0%} not linear"
+        yield Row(f"{rows} x {COLUMNS}, kernel term", run.seconds, "linear", linear.seconds, remark)
+        del run, linear
+
+
 def intervals() -> Iterator[Row]:
     """Time what calibration and autocorrelated noise add to a Matérn fit."""
     for rows, shape in (20_000, (40, 40)), (400, (100, 100)):

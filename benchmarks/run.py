@@ -1,4 +1,7 @@
-"""Print the tables of docs/performance.md. Usage: python benchmarks/run.py [PART ...]"""
+"""Print the tables of docs/performance.md.
+
+Usage: python benchmarks/run.py [PART ...]. The part `real` can name its sets, as in real:corn,beer.
+"""
 
 import sys
 import warnings
@@ -18,6 +21,7 @@ PARTS = {
     "logistic": ("families", "times"),
     "command": ("command", "rows"),
     "tall": ("large", "tall"),
+    "kernel": ("large", "kernel"),
     "streamed": ("large", "streamed"),
     "intervals": ("large", "intervals"),
     "wide": ("large", "wide"),
@@ -37,14 +41,16 @@ ALIASES = {"priors": "real"}
 
 def run(part: str) -> None:
     warnings.simplefilter("ignore", FitWarning)
-    module, function = PARTS[part]
-    for row in getattr(import_module(module), function)():
+    name, _, chosen = part.partition(":")
+    module, function = PARTS[name]
+    arguments = chosen.split(",") if chosen else []
+    for row in getattr(import_module(module), function)(*arguments):
         print(row, flush=True)
 
 
 if __name__ == "__main__":
     parts = [ALIASES.get(part, part) for part in sys.argv[1:]] or list(PARTS)
-    unknown = set(parts) - set(PARTS)
+    unknown = {part for part in parts if not part.startswith("real:")} - set(PARTS)
     if unknown:
         sys.exit(f"{min(unknown)} is not one of {', '.join(PARTS)}.")
     for part in parts:

@@ -17,6 +17,7 @@ model:
   family: gaussian # or binary for two classes, or count
   fit_intercept: true
   prior_mean: null # or constant, or linear in the sites' coordinates
+  nonlinear: false # true: add a kernel term, which vanishes if it does not help
   noise_variance: null # a number fixes it
   noise_start: null
   noise: null # or ar1, for rows in time order

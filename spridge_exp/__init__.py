@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spridge_exp.data.base import Dataset, Source, Truth
+    from spridge_exp.estimator.auto import AutoRidge
     from spridge_exp.estimator.base import FitWarning
     from spridge_exp.estimator.generalized import SpatialLogistic, SpatialPoisson
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CAR",
     "Adaptive",
+    "AutoRidge",
     "Dataset",
     "Diagonal",
     "FitWarning",
@@ -47,6 +49,7 @@ __all__ = [
 # Loaded on first use, so that the command line starts without scikit-learn.
 _HOMES = {
     "data.base": ("Dataset", "Source", "Truth"),
+    "estimator.auto": ("AutoRidge",),
     "estimator.base": ("FitWarning",),
     "estimator.generalized": ("SpatialLogistic", "SpatialPoisson"),
     "estimator.spatial_ridge": ("SpatialRidge",),

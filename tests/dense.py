@@ -48,6 +48,38 @@ def posterior(X, y, sigma, noise, flat):
     return np.concatenate([gain @ (y - flat @ g), g]), joint
 
 
+def kernel(A, B, sigma, length):
+    """Return Matérn's 5/2 correlation between rows, at the distance sqrt(d' Sigma d) / length."""
+    h = np.sqrt(5) * prior_distances(A, B, sigma) / length
+    return (1 + h + h**2 / 3) * np.exp(-h)
+
+
+def prior_distances(A, B, sigma):
+    differences = A[:, None] - B[None]
+    return np.sqrt(np.einsum("ijk,ijk->ij", differences @ sigma, differences).clip(0))
+
+
+def median_distance(X, sigma):
+    """Return the lower median of the distances between different rows."""
+    apart = np.sort(prior_distances(X, X, sigma)[np.triu_indices(len(X), 1)])
+    return apart[(len(apart) - 1) // 2]
+
+
+def gaussian_process(whole, y, noise, flat):
+    """Return the log evidence, and the mean and covariance of the rows after the first len(y).
+
+    `whole` is the prior covariance of all rows, and `flat` their columns with a flat prior.
+    """
+    n = len(y)
+    lower = np.linalg.cholesky(whole[:n, :n] + noise * np.eye(n))  # an inverse would lose digits
+    cross, columns, target = (np.linalg.solve(lower, each) for each in (whole[:n, n:], flat[:n], y))
+    left = flat[n:] - cross.T @ columns
+    link = np.linalg.solve(columns.T @ columns, left.T).T
+    mean = cross.T @ target + link @ (columns.T @ target)
+    covariance = whole[n:, n:] - cross.T @ cross + link @ left.T
+    return log_evidence(np.eye(n), y, whole[:n, :n], noise, flat[:n]), mean, covariance
+
+
 def log_likelihood(family, y, eta):
     """Return the log likelihood, summed over the last axis."""
     if family == "binary":

@@ -5,6 +5,7 @@ of fit. Otherwise grid searches supply further starts. The same driver serves on
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -35,6 +36,8 @@ class OptimiserOptions:
     max_iter: int = 200
     tol: float = 1e-6
     report: Log = ignore
+    # If any of these are given, the steps begin from each in turn, and there is no other search.
+    only_starts: Sequence[Parameters] = ()
 
     # A grid search gives at most this many starts, none of them further than this below the best.
     max_starts: int = 4
@@ -79,6 +82,10 @@ class _Multistart:
     def run(self) -> Maximum | None:
         """Maximise from the first start and from each submodel, and then search if in doubt."""
         evidence, options, policy = self.evidence, self.options, self.policy
+        if options.only_starts:
+            for start in options.only_starts:
+                self.start_from(default_start(evidence) | start | options.start)
+            return self.best
         structure = evidence.structure
         is_simple = structure.is_single and not evidence.hyperprior.any()
         first = default_start(evidence) | options.start
@@ -272,6 +279,8 @@ def highest_laplace_maximum(
     doubt, the Gaussian working problem at its mode is searched instead, and any higher maximum of
     that problem is a second start.
     """
+    if options.only_starts:
+        return highest_maximum(laplace, options, record)
     limits = options.max_iter, options.tol
     first = maximise(
         laplace, laplace.encode(default_start(laplace) | options.start), *limits, record

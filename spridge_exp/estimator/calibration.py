@@ -14,7 +14,7 @@ resembles one of those. Few rows cannot show that, so its mean squared error is 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -154,7 +154,34 @@ def calibration_splits(
     return splits
 
 
-def calibrate_targets(
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """These are the predictions of one target's rows, each by a fit that did not see the row."""
+
+    rows: np.ndarray
+    distances: np.ndarray  # in steps, from the nearest row of that fit
+    predicted: np.ndarray
+    variances: np.ndarray
+
+    def only(self, mask: np.ndarray) -> "HeldOut":
+        """Return the predictions that a mask picks."""
+        return HeldOut(*(values[mask] for values in astuple(self)))
+
+    def calibration(self, y: np.ndarray, weight: np.ndarray, noise: float) -> Calibration:
+        """Return the calibration that suits the errors. `y` and `weight` are those of all rows."""
+        rows, distances, errors = self.rows, self.distances, y[self.rows] - self.predicted
+        weight = weight[rows] / np.bincount(rows)[rows]
+        # Autocorrelated errors are fewer than they seem, and too small next to the training rows.
+        link = _lag_correlation(rows, errors / np.sqrt(self.variances))
+        kept = (link**distances < _NEGLIGIBLE_CORRELATION) | (distances >= np.median(distances))
+        total = weight[kept].sum()
+        count = min(total, len(np.unique(rows[kept])) * (1 - link**2) / (1 + link**2))
+        worth = weight[kept] * (max(count, 2) / total)
+        moments = self.predicted[kept], errors[kept], self.variances[kept]
+        return Calibration.fit(*moments, noise, worth)
+
+
+def predict_held_out(
     posterior: Posterior,
     whole: FixedEffects,
     autocorrelation: float,
@@ -162,8 +189,8 @@ def calibrate_targets(
     Y: np.ndarray,
     splits: list[Split],
     report: Log,
-) -> list[Calibration]:
-    """Return a calibration for each column of Y, which holds the targets of one posterior.
+) -> list[HeldOut]:
+    """Return the held-out predictions of each column of Y, the targets of one posterior.
 
     `rows` has the y of the first target, and `whole` the fixed effects of the fit to all rows.
     """
@@ -207,22 +234,7 @@ def calibrate_targets(
             f"and needs {_LEAST_ERRORS}. Each split must leave rows to fit, with every "
             "unpenalised column among them."
         )
-    weight = rows.weight[held_out] / np.bincount(held_out)[held_out]
-    targets = zip(np.hstack(moments).T, Y[held_out].T, np.ravel(noise), strict=True)
-    calibrations = []
-    for own_moments, y, own_noise in targets:
-        predicted, variances = own_moments.T
-        errors = y - predicted
-        # Autocorrelated errors are fewer than they seem, and too small next to the training rows.
-        link = _lag_correlation(held_out, errors / np.sqrt(variances))
-        kept = (link**distances < _NEGLIGIBLE_CORRELATION) | (distances >= np.median(distances))
-        total = weight[kept].sum()
-        count = min(total, len(np.unique(held_out[kept])) * (1 - link**2) / (1 + link**2))
-        worth = weight[kept] * (max(count, 2) / total)
-        calibrations.append(
-            Calibration.fit(predicted[kept], errors[kept], variances[kept], own_noise, worth)
-        )
-    return calibrations
+    return [HeldOut(held_out, distances, *own.T) for own in np.hstack(moments).T]
 
 
 def _posterior_mean(

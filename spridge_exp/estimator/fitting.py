@@ -9,19 +9,21 @@ every target, and computes a posterior again whenever one is needed.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
-from spridge_exp.estimator.calibration import Calibration, Split, TooFewRows, calibrate_targets
+from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows, predict_held_out
+from spridge_exp.estimator.nonlinear import KernelFit
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import Batch, FitResult, map_arrays, name_tuples, union
 from spridge_exp.inference.evidence import Problem
+from spridge_exp.inference.kernel import VARIANCE, ExpandedRows
 from spridge_exp.inference.posterior import Posterior
 from spridge_exp.inference.reduction import FixedEffects, Responses, reduce_targets
-from spridge_exp.inference.statistics import Statistics, chosen_rows
+from spridge_exp.inference.statistics import Statistics, chosen_rows, row_blocks
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
@@ -328,22 +330,88 @@ def _joined(parts: Sequence[FitResult], order: np.ndarray) -> FitResult:
     )
 
 
-def calibrated(
-    result: FitResult, rows: TrainingRows, Y: np.ndarray, splits: list[Split], report: Log
+def with_kernel_terms(
+    settings: ResolvedSettings, linear: FitResult, rows: TrainingRows, Y: np.ndarray, report: Log
 ) -> FitResult:
-    """Return the result with a calibration for each column of Y (n, q), its training targets."""
-    found: dict[int, Calibration] = {}
+    """Add a kernel term to a linear fit of Y (n, q). Targets that share a shape share the term."""
+    if settings.model.shared_shape or not linear.has_many_targets:
+        return _with_kernel_term(settings, linear, rows, Y, report)
+    (n, d), count = rows.X.shape, Y.shape[1]
+    width = d + min(n, LIMITS.pivots)
+    hint = "Use fewer targets, or let them share the term with shared_shape=True."
+    memory.require(32 * count * min(n, width) * width, f"A kernel term for {count:,} targets", hint)
+    parts, expansions = [], []
+    for target in range(count):
+        with _naming_target(linear.target_names, target):
+            own = _with_kernel_term(
+                settings, linear.of_target(target), rows, Y[:, [target]], report
+            )
+        parts.append(own)
+        expansions += [replace(each, targets=np.array([target])) for each in own.expansions]
+    result = _joined(parts, np.arange(count))
+    shared = {name: getattr(linear, name) for name in ("target_names", "trace", "trace_seconds")}
+    return replace(result, batches=linear.batches, expansions=expansions, **shared)
+
+
+def _with_kernel_term(
+    settings: ResolvedSettings, linear: FitResult, rows: TrainingRows, Y: np.ndarray, report: Log
+) -> FitResult:
+    """Add one kernel term for all the columns of Y."""
+    rows = rows.only(~np.isnan(Y).all(axis=1))
+    names = np.array(linear.target_names)
+
+    def refit(settings: ResolvedSettings, X: Any, at: np.ndarray) -> FitResult:
+        if linear.has_many_targets:
+            own = rows.at(at, X)
+            # A sample of the rows may leave too little of a target that has many gaps.
+            counts = np.sum(~np.isnan(Y[at]), axis=0)
+            is_kept = counts >= (0 if len(at) == len(Y) else counts.max() / 4)
+            statistics, targets = own.summarise(own.present), Y[at][:, is_kept]
+            return fit_targets(settings, own, statistics, targets, tuple(names[is_kept]), report)
+        own = rows.with_target(Y[:, 0]).at(at, X)
+        data = own if settings.model.noise else settings.problem(own.summarise(own.present))
+        return fit_target(settings, data, report)
+
+    return KernelFit(settings, linear, rows.X, Y[:, 0], rows.weight, refit).run()
+
+
+def held_out_predictions(
+    result: FitResult, rows: TrainingRows, Y: np.ndarray, splits: list[Split], report: Log
+) -> list[HeldOut]:
+    """Return the held-out predictions of each column of Y (n, q), the result's training targets."""
+    found: dict[int, HeldOut] = {}
+    for expansion in result.expansions:
+        kernel, whole, targets = expansion.kernel, expansion.result, expansion.targets
+        X = ExpandedRows(kernel, rows.X).held()
+        remainder = np.concatenate([kernel.remainder(block) for _, block in row_blocks(X)])
+        each = held_out_predictions(whole, replace(rows, X=X), Y[:, targets], splits, report)
+        for target, one, variance in zip(
+            targets, each, whole.hyperparameters[VARIANCE], strict=True
+        ):
+            found[target] = replace(one, variances=one.variances + variance * remainder[one.rows])
     for batch in result.batches:
         assert isinstance(batch.posterior, Posterior)
         targets = np.atleast_1d(batch.targets)
         first = targets[0]
+        if first in found:
+            continue
         fitted = batch.posterior, batch.effects, result.autocorrelation[first]
         with _naming_target(result.target_names, first, TooFewRows):
-            own = calibrate_targets(
+            own = predict_held_out(
                 *fitted, rows.with_target(Y[:, first]), Y[:, targets], splits, report
             )
         found.update(zip(targets, own, strict=True))
-    return replace(result, calibrations=[found[target] for target in sorted(found)])
+    return [found[target] for target in sorted(found)]
+
+
+def calibrated(
+    result: FitResult, rows: TrainingRows, Y: np.ndarray, splits: list[Split], report: Log
+) -> FitResult:
+    """Return the result with a calibration for each column of Y (n, q), its training targets."""
+    held_out = held_out_predictions(result, rows, Y, splits, report)
+    targets = zip(held_out, Y.T, result.noise_variance, strict=True)
+    calibrations = [own.calibration(y, rows.weight, noise) for own, y, noise in targets]
+    return replace(result, calibrations=calibrations)
 
 
 @contextmanager

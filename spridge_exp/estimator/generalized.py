@@ -15,6 +15,7 @@ from spridge_exp.em.fit import fit_laplace
 from spridge_exp.em.grid_search import default_start
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.fitting import result_of
+from spridge_exp.estimator.nonlinear import KernelFit
 from spridge_exp.estimator.problem import ModelSettings, ResolvedSettings
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.estimator.rows import paired_rows
@@ -48,6 +49,29 @@ class Generalized(SpatialModel):
     _likelihood: ClassVar[Likelihood]
 
     tol: float = 1e-4
+
+    def _fit_rows(
+        self,
+        settings: ResolvedSettings,
+        report: Log,
+        X: Any,
+        y: np.ndarray,
+        weight: np.ndarray,
+        offset: np.ndarray,
+    ) -> FitResult:
+        """Fit the linear predictor, and then any kernel term."""
+
+        def fit(settings: ResolvedSettings, X: Any, at: np.ndarray | slice) -> FitResult:
+            with linalg.threads_for(X.shape[1], max(X.shape)):
+                rows = X, y[at], weight[at], offset[at]
+                return self._completed(*self._fit_mode(settings, report, *rows))
+
+        linear = fit(settings, X, slice(None))
+        return KernelFit(settings, linear, X, y, weight, fit).run() if self.nonlinear else linear
+
+    def _completed(self, result: FitResult, mode: Mode) -> FitResult:
+        """Add to a result what the family needs to predict."""
+        raise NotImplementedError
 
     def _fit_mode(
         self,
@@ -108,6 +132,8 @@ class SpatialLogistic(ClassifierMixin, Generalized):
     ----------
     prior, sites, fit_intercept, terms, unpenalized, prior_mean, prior_mean_coef, max_iter, verbose
         These mean what they do for `SpatialRidge`.
+    nonlinear : bool, default=False
+        Whether to add a kernel term to the linear predictor, as for `SpatialRidge`.
     tol : float, default=1e-4
         The optimiser stops once a Newton step promises less than this in log evidence.
 
@@ -180,11 +206,12 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         weight = _checked_weights(X, codes, sample_weight)
         check_classes(classes.tolist())
         check_classes(np.unique(y[weight > 0]).tolist())
-        with linalg.threads_for(X.shape[1], max(X.shape)):
-            rows = X, codes.astype(float), weight, np.zeros(len(y))
-            result, mode = self._fit_mode(settings, report, *rows)
-            factor = _MOST_LOG_ODDS_VARIANCE / max(mode.median_variance, _MOST_LOG_ODDS_VARIANCE)
-        return self._end_fit(replace(result, classes=classes, variance_factor=factor))
+        result = self._fit_rows(settings, report, X, codes.astype(float), weight, np.zeros(len(y)))
+        return self._end_fit(replace(result, classes=classes))
+
+    def _completed(self, result: FitResult, mode: Mode) -> FitResult:
+        factor = _MOST_LOG_ODDS_VARIANCE / max(mode.median_variance, _MOST_LOG_ODDS_VARIANCE)
+        return replace(result, variance_factor=factor)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the log odds of ``classes_[1]``, from the probabilities of `predict_proba`.
@@ -313,6 +340,8 @@ class SpatialPoisson(RegressorMixin, Generalized):
     ----------
     prior, sites, fit_intercept, terms, unpenalized, prior_mean, prior_mean_coef, max_iter, verbose
         These mean what they do for `SpatialRidge`.
+    nonlinear : bool, default=False
+        Whether to add a kernel term to the linear predictor, as for `SpatialRidge`.
     tol : float, default=1e-4
         The optimiser stops once a Newton step promises less than this in log evidence.
 
@@ -395,12 +424,10 @@ class SpatialPoisson(RegressorMixin, Generalized):
             raise ValueError(f"Row {wrong.argmax()} has a count and no exposure, counting from 0.")
         weight *= exposure > 0
         check_counts(np.where((weight > 0) | (y < 0), y, 0))
-        with linalg.threads_for(X.shape[1], max(X.shape)):
-            offset = np.log(np.where(exposure > 0, exposure, 1))
-            result = self._with_dispersion(*self._fit_mode(settings, report, X, y, weight, offset))
-        return self._end_fit(result)
+        offset = np.log(np.where(exposure > 0, exposure, 1))
+        return self._end_fit(self._fit_rows(settings, report, X, y, weight, offset))
 
-    def _with_dispersion(self, result: FitResult, mode: Mode) -> FitResult:
+    def _completed(self, result: FitResult, mode: Mode) -> FitResult:
         """Add the dispersion and the shift of the log rate, and a warning if counts vary more."""
         rows = mode.evidence.rows
         y, weight, eta, variances = (

@@ -1,16 +1,16 @@
 """A fitted model is stored as one section of an archive, in format 1.
 
 Results are stored and not recomputed, so a model predicts the same in later releases and without
-its prior's package. Only the uncertainty of a wide model, or of a model of many targets, needs the
-prior, since it has no d x d form.
+its prior's package. What has no d x d form needs the prior: the uncertainty of a wide model or of a
+model of many targets, and a kernel term on very many sites or in an average of models.
 
 Every quoted key in this module belongs to the file format, and stays as it is when the code
 around it changes.
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -21,15 +21,33 @@ from sklearn.base import BaseEstimator
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.fitting import KeptRows, RecomputedBatches
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.estimator.problem import TrainingRows, feature_names, resolve, terms_of
-from spridge_exp.estimator.result import Batch, FitResult, StoredPosterior, internal, name_tuples
+from spridge_exp.estimator.problem import (
+    ResolvedSettings,
+    TrainingRows,
+    feature_names,
+    resolve,
+    terms_of,
+    unpenalized_columns,
+)
+from spridge_exp.estimator.result import (
+    Batch,
+    Expansion,
+    FitResult,
+    StoredPosterior,
+    internal,
+    name_tuples,
+    union,
+)
 from spridge_exp.estimator.terms import Term, structure_of
+from spridge_exp.inference.kernel import KernelTerm, Metric
 from spridge_exp.inference.posterior import DenseCovariance, ImplicitCovariance, PosteriorCovariance
 from spridge_exp.inference.reduction import FixedEffects
 from spridge_exp.inference.statistics import pack, unpack
 from spridge_exp.priors.base import PRIORS, Combination, Prior, Product, Sum, own_prior
+from spridge_exp.priors.matrices import Explicit, Matrix
+from spridge_exp.priors.structure import SecondMoment, Structure
 from spridge_exp.sites.coordinates import Factor, Sites, upright_adjacency
-from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.settings import gathered, prefixed, under
 from spridge_exp.support.storage import Section
 from spridge_exp.support.types import Arrays, Names, Values
 
@@ -40,6 +58,7 @@ KINDS = {
     "targets": "a SpatialRidge",
     "logistic": "a SpatialLogistic",
     "poisson": "a SpatialPoisson",
+    "average": "an AutoRidge",
     "linear": f"a linear model without a prior. {_ELSEWHERE}",
     "each": f"a model for each of several targets. {_ELSEWHERE}",
 }
@@ -71,6 +90,7 @@ _FIELDS = (
     _Field("log_evidence_", "log_evidence"),
     _Field("effective_dof_", "effective_dof"),
     _Field("rows", "rows"),
+    _Field("nonlinear_share_", "nonlinear_share"),
     _Field("n_iter_", "n_iter", int),
     _Field("evidence_comparable_", "evidence_comparable", bool),
     _Field("notes_", "notes", tuple),
@@ -104,6 +124,7 @@ _ATTRIBUTES = (
 # A file may lack these keys, which then have these values.
 _DEFAULTS: Values = {
     "prior_variance_": None,
+    "nonlinear_share_": None,
     "part_dof_": {},
     "evidence_comparable_": True,
     "notes_": (),
@@ -121,6 +142,14 @@ _FIXED_EFFECTS = {
     "flat_whitener": "whitener",
 }
 _CALIBRATION = {"knots": "knots", "factors": "factors", "added": "added"}
+_KERNEL_TERM = {
+    "kernel_pivots": "pivots",
+    "kernel_pivot_norms": "pivot_norms",
+    "kernel_lower": "lower",
+    "kernel_slopes": "slopes",
+    "kernel_offsets": "offsets",
+    "kernel_slope_remainder": "slope_remainder",
+}
 _PREPROCESSING = {
     "steps": "steps",
     "window": "window",
@@ -129,8 +158,9 @@ _PREPROCESSING = {
     "positions": "positions",
 }
 _COMBINATIONS: dict[str, type[Combination]] = {"sum": Sum, "product": Product}
-# This key replaces "coef_", so that a release which cannot preprocess refuses the file.
-_PREPROCESSED = "preprocessed_coef_"
+# These keys replace "coef_", so that a release which cannot preprocess, or has no kernel terms,
+# refuses the file.
+_PREPROCESSED, _MEAN_SLOPE = "preprocessed_coef_", "mean_slope_"
 
 
 def by_key(stored: object, table: Mapping[str, str]) -> Values:
@@ -170,17 +200,28 @@ def with_preprocessing(section: Section, preprocessing: Preprocessing | None) ->
 def read_coefficients(section: Section) -> tuple[np.ndarray, Preprocessing | None]:
     """Return a model's coefficients, and the preprocessing that X needs before they apply."""
     steps = section.values.get("preprocessing")
-    if steps:
-        return section.arrays[_PREPROCESSED], Preprocessing(**by_name(steps, _PREPROCESSING))
-    return section.arrays["coef_"], None
+    key = _MEAN_SLOPE if _MEAN_SLOPE in section.arrays else _PREPROCESSED if steps else "coef_"
+    return section.arrays[key], Preprocessing(**by_name(steps, _PREPROCESSING)) if steps else None
 
 
-def describe_model(model: BaseEstimator, result: FitResult, kind: str) -> Section:
-    """Return the section that holds all that a fitted model's methods and attributes need."""
+def nested(name: str, sections: Sequence[Section]) -> Section:
+    """Return a section that holds a list of others under a name."""
+    arrays = gathered((f"{name}{k}.", section.arrays) for k, section in enumerate(sections))
+    return Section({name: [section.values for section in sections]}, arrays)
+
+
+def unnested(name: str, section: Section) -> list[Section]:
+    """Return the sections that `nested` stored."""
+    stored = enumerate(section.values[name])
+    return [Section(values, under(f"{name}{k}.", section.arrays)) for k, values in stored]
+
+
+def describe_settings(model: BaseEstimator) -> Section:
+    """Return a model's settings, and what it knows of the columns of X."""
     values, arrays = _describe_sites(model.sites)
     values |= {name: getattr(model, name) for name in _ATTRIBUTES if hasattr(model, name)}
     values |= {
-        "prior": _describe_prior(model.prior),
+        "prior": None if model.prior is None else _describe_prior(model.prior),
         "n_features_in_": model.n_features_in_,
         "feature_names_in_": feature_names(model) or None,
         "column_labels": model._labels,
@@ -188,101 +229,178 @@ def describe_model(model: BaseEstimator, result: FitResult, kind: str) -> Sectio
     if model.terms:
         values["terms"], term_arrays = _describe_terms(model.terms)
         arrays |= term_arrays
+    return Section(values, arrays)
+
+
+def read_settings(section: Section, model: BaseEstimator) -> None:
+    """Give a new model what `describe_settings` stored. Nothing is imported."""
+    values, arrays = _DEFAULTS | section.values, section.arrays
+    model.set_params(**{name: values[name] for name in _ATTRIBUTES if hasattr(model, name)})
+    model.sites = _read_sites(values, arrays)
+    model.prior = values["prior"] and _prior_setting(values["prior"])
+    model.terms = _read_terms(values["terms"], arrays) or None
+    model.n_features_in_, model._labels = values["n_features_in_"], values["column_labels"]
+    if values["feature_names_in_"] is not None:
+        model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
+
+
+def describe_model(model: BaseEstimator, result: FitResult, kind: str) -> Section:
+    """Return the section that holds all that a fitted model's methods and attributes need."""
+    section = describe_settings(model) | _describe_result(result, kind)
+    if result.calibrations:
+        setting = model.calibration  # a splitter is code, so only its name is kept
+        is_count = isinstance(setting, Integral)
+        section.values["calibration"] = setting if is_count else type(setting).__name__
+    if result.expansions:
+        section.arrays[_MEAN_SLOPE] = section.arrays.pop("coef_")
+        section |= nested("expansions", list(map(_describe_expansion, result.expansions)))
+    return Section(as_json(section.values), section.arrays)
+
+
+def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
+    """Give a new model its stored settings, and return its result."""
+    read_settings(section, model)
+    values, (coef, model._preprocessing) = section.values, read_coefficients(section)
+    model.nonlinear = "nonlinear_share_" in values
+    if "calibration" in values:
+        model.calibration = values["calibration"]
+    reader = _ResultReader(model, values)
+    result = reader.result(section | Section({}, {"coef_": coef}), kind)
+    if values.get("calibration") and len(result.calibrations) != len(result.coef):
+        raise ValueError("its calibration is missing")
+    if _MEAN_SLOPE not in section.arrays:
+        return result
+    return replace(result, expansions=list(map(reader.expansion, unnested("expansions", section))))
+
+
+def _describe_result(result: FitResult, kind: str) -> Section:
+    """Return the estimates of a fit, its calibrations, and the posterior that its batches hold."""
+    values: Values = {}
+    arrays: Arrays = {}
     for row in _FIELDS:
         value = result.public(row.name)
         if kind in row.kinds and value is not None:
             (arrays if row.is_array else values)[row.key] = value
-    calibrations = [by_key(calibration, _CALIBRATION) for calibration in result.calibrations]
-    if calibrations:
-        setting = model.calibration  # a splitter is code, so only its name is kept
-        values["calibration"] = setting if isinstance(setting, Integral) else type(setting).__name__
-    if isinstance(result.batches, RecomputedBatches):
+    if result.has_many_targets:
         values |= {
-            "converged_": model.converged_,
-            "at_bounds_": model.at_bounds_,
-            "are_scaled": result.batches.are_scaled,
-            "calibrations": calibrations or None,
+            "converged_": result.converged.all(),
+            "at_bounds_": union(result.at_bounds),
+            "calibrations": [by_key(each, _CALIBRATION) for each in result.calibrations] or None,
         }
+    elif result.calibrations:
+        arrays |= describe_calibration(result.calibrations[0])
+    if isinstance(result.batches, RecomputedBatches):
+        values["are_scaled"] = result.batches.are_scaled
         arrays |= _describe_rows(result.batches.rows)
-    else:
+    elif result.batches:
         (batch,) = result.batches
-        errors = {k: None if np.isnan(v) else v for k, v in model.param_std_.items()}
-        values["standard_errors"] = errors
+        errors = batch.posterior.standard_errors
+        values["standard_errors"] = {k: None if np.isnan(v) else v for k, v in errors.items()}
         values["intercept_variance"] = batch.effects.intercept_variance
         arrays |= by_key(batch.effects, _FIXED_EFFECTS)
-        arrays |= prefixed("calibration_", calibrations[0] if calibrations else {})
         covariance = batch.posterior.covariance
         if isinstance(covariance, ImplicitCovariance):
             arrays |= {"design": covariance.design, "mean_basis": covariance.mean_basis}
         elif isinstance(covariance, DenseCovariance):
             arrays["posterior_root"] = covariance.root
-    return Section(as_json(values), arrays)
+    return Section(values, arrays)
 
 
-def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
-    """Give a new model its stored settings, and return its result. Nothing is imported."""
-    coef, model._preprocessing = read_coefficients(section)
-    values, arrays = section.values, section.arrays
-    stored: Values = (
-        _DEFAULTS | {"fitted": values["prior_params_"], "coef_": coef} | values | arrays
-    )
-    model.set_params(**{name: stored[name] for name in _ATTRIBUTES if hasattr(model, name)})
-    model.sites = _read_sites(values, arrays)
-    model.prior = _prior_setting(values["prior"])
-    model.terms = _read_terms(stored["terms"], arrays) or None
-    model.n_features_in_, model._labels = values["n_features_in_"], stored["column_labels"]
-    if values["feature_names_in_"] is not None:
-        model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
-    if "calibration" in values:
-        model.calibration = values["calibration"]
-    has_many = kind == "targets"
-    result = FitResult(
-        **{
-            row.name: internal(row.name, stored[row.key], has_many, row.convert)
-            for row in _FIELDS
-            if kind in row.kinds
-        }
-    )
-    missing = _missing_priors(stored)
-    if has_many:
-        settings = missing or resolve(model, 1, model.n_features_in_)
-        state = result.hyperparameters, result.autocorrelation, values["are_scaled"]
-        result = replace(result, batches=RecomputedBatches(settings, _read_rows(arrays), *state))
-        calibrations = values["calibrations"] or []
+def _describe_expansion(expansion: Expansion) -> Section:
+    """Return a kernel term, and the fit to X with its columns."""
+    kernel, result, matrix = expansion.kernel, expansion.result, expansion.kernel.metric.matrix
+    values: Values = {"targets": expansion.targets, "kernel_unit": kernel.unit}
+    arrays = by_key(kernel, _KERNEL_TERM) | {"metric_centre": kernel.metric.centre}
+    if isinstance(matrix, SecondMoment):
+        values["metric_parameters"], arrays["metric_mean"] = matrix.values, matrix.mean
     else:
-        errors = {k: np.nan if v is None else v for k, v in values["standard_errors"].items()}
-        covariance: PosteriorCovariance | str
+        arrays["metric"] = matrix.dense
+    kind = "targets" if result.has_many_targets else "model"
+    return _describe_result(result, kind) | Section(values, arrays)
+
+
+@dataclass(frozen=True)
+class _ResultReader:
+    """It reads the results of a model that has its settings. `values` are those of its section."""
+
+    model: BaseEstimator
+    values: Values
+
+    def result(self, section: Section, kind: str, pivots: int = 0) -> FitResult:
+        """Return a fit to X, or to X with so many columns of a kernel term."""
+        values, arrays, has_many = section.values, section.arrays, kind == "targets"
+        stored = _DEFAULTS | {"fitted": values["prior_params_"]} | values | arrays
+        result = FitResult(
+            **{
+                row.name: internal(row.name, stored[row.key], has_many, row.convert)
+                for row in _FIELDS
+                if kind in row.kinds
+            },
+            calibrations=read_calibrations(section),
+        )
+        if _MEAN_SLOPE in arrays and "are_scaled" not in values:
+            return result  # the posterior is that of its expansion
+        missing = _missing_priors(self.values)
+        if has_many:
+            settings = missing or self._settings(pivots)
+            state = result.hyperparameters, result.autocorrelation, values["are_scaled"]
+            return replace(result, batches=RecomputedBatches(settings, _read_rows(arrays), *state))
+        covariance: PosteriorCovariance | str = missing
         if "posterior_root" in arrays:
             covariance = DenseCovariance(arrays["posterior_root"])
-        else:
-            covariance = missing or _read_implicit_covariance(section, model, result)
+        elif not missing:  # a wide model's is computed from its prior
+            fitted = result.public("hyperparameters") | {"noise_variance": result.noise_variance[0]}
+            data = arrays["design"], arrays["mean_basis"]
+            covariance = ImplicitCovariance(self._structure(pivots), fitted, *data)
+        errors = {k: np.nan if v is None else v for k, v in values["standard_errors"].items()}
         effects = FixedEffects(
             intercept_variance=values["intercept_variance"], **by_name(arrays, _FIXED_EFFECTS)
         )
-        result = replace(result, batches=[Batch(StoredPosterior(covariance, errors), effects)])
-        calibration = under("calibration_", arrays)
-        calibrations = [calibration] if calibration else []
-    if values.get("calibration") and len(calibrations) != len(result.coef):
-        raise ValueError("its calibration is missing")
-    return replace(result, calibrations=list(map(_read_calibration, calibrations)))
+        return replace(result, batches=[Batch(StoredPosterior(covariance, errors), effects)])
+
+    def expansion(self, section: Section) -> Expansion:
+        """Return what `_describe_expansion` stored."""
+        values, arrays, model = section.values, section.arrays, self.model
+        centre, targets = arrays["metric_centre"], np.array(values["targets"])
+        if "metric" in arrays:
+            matrix: Matrix = Explicit(arrays["metric"].T)  # which it transposes again
+        else:
+            structure = _missing_priors(self.values, "kernel term") or self._structure(0)
+            matrix = SecondMoment(structure, values["metric_parameters"], arrays["metric_mean"])
+        metric = Metric.of(matrix, unpenalized_columns(model, model.n_features_in_), centre)
+        kernel = KernelTerm(metric, values["kernel_unit"], **by_name(arrays, _KERNEL_TERM))
+        kind = "targets" if len(targets) > 1 else "model"
+        return Expansion(kernel, self.result(section, kind, len(kernel.pivots)), targets)
+
+    def _settings(self, pivots: int) -> ResolvedSettings:
+        settings = resolve(self.model, 1, self.model.n_features_in_)
+        return settings.with_kernel(pivots) if pivots else settings
+
+    def _structure(self, pivots: int) -> Structure:
+        if pivots:
+            return self._settings(pivots).structure
+        terms = terms_of(self.model, self.model.n_features_in_)
+        sites = terms[0].sites
+        if "fitted" not in self.values and sites.given_adjacency is None:
+            # Such a model was fitted without looking for a tilted lattice.
+            sites = replace(sites, given_adjacency=upright_adjacency(sites))
+            terms = [replace(terms[0], sites=sites)]
+        return structure_of(terms)
 
 
-def _read_implicit_covariance(
-    section: Section, model: BaseEstimator, result: FitResult
-) -> ImplicitCovariance:
-    """Return the posterior covariance of a wide model, which is computed from its prior."""
-    terms = terms_of(model, model.n_features_in_)
-    sites = terms[0].sites
-    if "fitted" not in section.values and sites.given_adjacency is None:
-        # Such a model was fitted without looking for a tilted lattice.
-        terms = [replace(terms[0], sites=replace(sites, given_adjacency=upright_adjacency(sites)))]
-    values = result.public("hyperparameters") | {"noise_variance": result.noise_variance[0]}
-    design, mean_basis = section.arrays["design"], section.arrays["mean_basis"]
-    return ImplicitCovariance(structure_of(terms), values, design, mean_basis)
+def describe_calibration(calibration: Calibration) -> Arrays:
+    """Return the arrays that hold the calibration of a single target."""
+    return prefixed("calibration_", by_key(calibration, _CALIBRATION))
 
 
-def _read_calibration(stored: Values) -> Calibration:
-    return Calibration(**{name: np.asarray(stored[key]) for key, name in _CALIBRATION.items()})
+def read_calibrations(section: Section) -> list[Calibration]:
+    """Return the calibration of each target of a section, or none."""
+    stored = section.values.get("calibrations") or [under("calibration_", section.arrays)]
+    return [
+        Calibration(**{name: np.asarray(each[key]) for key, name in _CALIBRATION.items()})
+        for each in stored
+        if each
+    ]
 
 
 def _describe_rows(kept: KeptRows) -> Arrays:
@@ -305,13 +423,13 @@ def _read_rows(arrays: Arrays) -> KeptRows:
     return KeptRows(unpack(common) if common else None, others, arrays["present"], arrays["group"])
 
 
-def _missing_priors(stored: Values) -> str:
+def _missing_priors(stored: Values, part: str = "uncertainty") -> str:
     """Return the message that names the priors of the file that this program lacks, or ""."""
-    priors = [stored["prior"], *(term["prior"] for term in stored["terms"])]
+    priors = [stored["prior"], *(term["prior"] for term in stored.get("terms", ()))]
     names = ", ".join(p["class"] for p in priors if p and _read_prior(p) is None)
     return names and (
-        f"The uncertainty of this model needs its prior, {names}. Install or import it, and load "
-        "the model again."
+        f"The {part} of this model needs its prior, {names}. Install or import it, and load the "
+        "model again."
     )
 
 

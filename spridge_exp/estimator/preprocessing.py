@@ -8,7 +8,7 @@ other rows, so none can carry a test row into a fit.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import factorial
 from typing import Any
 
@@ -44,6 +44,28 @@ class Preprocessing:
                     X[:, columns] = savitzky_golay(X[:, columns], np.array(positions), *shape)
         return X
 
+    def raw_slopes(self, X: np.ndarray, weight: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Return the slopes in the columns of X, given those in the preprocessed columns.
+
+        Each step is taken as linear, with its mean derivative over the weighted rows of X.
+        """
+        slopes = slopes.copy()
+        for count, step in reversed(list(enumerate(self.steps))):
+            before = replace(self, steps=self.steps[:count]).apply(X)
+            for columns, positions in zip(self.spectra, self.positions, strict=True):
+                own = slopes[columns]
+                if step == SNV:
+                    spectra = before[:, columns]
+                    scaled = standard_normal_variate(spectra)
+                    gains = weight / weight.sum() / spectra.std(axis=1, ddof=1)
+                    along = gains * (scaled @ own) @ scaled / (len(own) - 1)
+                    slopes[columns] = gains.sum() * (own - own.mean()) - along
+                else:
+                    shape = self.window, self.degree, DERIVATIVES[step]
+                    near, weights = _windows(np.array(positions), *shape)
+                    slopes[columns] = np.bincount(near.ravel(), (weights * own[:, None]).ravel())
+        return slopes
+
 
 def standard_normal_variate(X: np.ndarray) -> np.ndarray:
     """Subtract each row's own mean, and divide by its own sample standard deviation."""
@@ -63,17 +85,24 @@ def savitzky_golay(
 
     SciPy's filter would take the positions for evenly spaced. Where they are, the two agree.
     """
+    near, weights = _windows(positions, window, degree, derivative)
+    filtered = np.zeros(X.shape)
+    for columns, weight in zip(near.T, weights.T, strict=True):
+        filtered += X[:, columns] * weight
+    return filtered
+
+
+def _windows(
+    positions: np.ndarray, window: int, degree: int, derivative: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns in the window of each position, and the filter's weights on them."""
     order = positions.argsort()
     first = np.clip(order.argsort() - window // 2, 0, len(order) - window)
     near = order[first[:, None] + np.arange(window)]
     offsets = positions[near] - positions[:, None]
     reach = np.abs(offsets).max(axis=1, keepdims=True)
     powers = (offsets / reach)[:, :, None] ** np.arange(degree + 1)
-    weights = np.linalg.pinv(powers)[:, derivative] * factorial(derivative) / reach**derivative
-    filtered = np.zeros(X.shape)
-    for columns, weight in zip(near.T, weights.T, strict=True):
-        filtered += X[:, columns] * weight
-    return filtered
+    return near, np.linalg.pinv(powers)[:, derivative] * factorial(derivative) / reach**derivative
 
 
 def column_labels(X: Any) -> list[str] | None:

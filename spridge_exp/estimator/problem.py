@@ -1,6 +1,6 @@
 """An estimator's settings and its training rows are checked here, and turned into a `Problem`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -19,10 +19,12 @@ from spridge_exp.estimator.terms import (
     structure_of,
 )
 from spridge_exp.inference.evidence import Problem
+from spridge_exp.inference.kernel import KERNEL
 from spridge_exp.inference.reduction import FixedEffects, reduce
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_shape, unmasked
-from spridge_exp.priors.structure import Structure, mean_basis
+from spridge_exp.priors.diagonal import Diagonal
+from spridge_exp.priors.structure import Structure, mean_basis, parts_of
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import Settings
 from spridge_exp.support.types import Log, Parameters
@@ -42,6 +44,7 @@ class ModelSettings(Settings):
     noise_start: PositiveFloat | None = None
     noise: Literal["ar1"] | None = None
     shared_shape: bool = True
+    nonlinear: bool = False
 
     def model_post_init(self, context: Any) -> None:
         if self.noise_variance and self.noise_start:
@@ -102,6 +105,11 @@ class TrainingRows:
     def with_target(self, y: np.ndarray) -> Self:
         """Return the same X with another target. Rows where that is NaN lose their weight."""
         return replace(self, y=np.nan_to_num(y)).only(~np.isnan(y))
+
+    def at(self, rows: np.ndarray, X: Any) -> Self:
+        """Return some of the rows, with another X in place of theirs."""
+        steps = None if self.steps is None else self.steps[rows]
+        return type(self)(X, self.y[rows], self.weight[rows], steps)
 
     def summarise(self, rows: np.ndarray) -> Statistics:
         """Return the statistics of some ascending rows, whose noise is taken as independent."""
@@ -177,7 +185,20 @@ class ResolvedSettings:
     mean_coef: np.ndarray | None
     model: ModelSettings
     search: SearchSettings
-    fixed: Parameters = field(default_factory=dict)  # a shape that several targets share
+    fixed: Parameters = field(default_factory=dict)  # a shape that an earlier fit has found
+    starts: Sequence[Parameters] = ()  # if there are any, the optimiser makes no other search
+    is_compact: bool = False  # whether to compute from the prior what a d x d array would hold
+
+    def with_kernel(self, count: int) -> Self:
+        """Return the settings for an X that has so many columns of a kernel term after its own."""
+        d = self.structure.size
+        parts = parts_of(Diagonal(), checked_sites(None, count), slice(d, d + count), KERNEL)
+        return replace(
+            self,
+            structure=self.structure.followed_by(parts, count),
+            mean_basis=np.pad(self.mean_basis, [(0, count), (0, 0)]),
+            search=self.search.model_copy(update={"accelerate": True}),
+        )
 
     def problem(
         self, statistics: Statistics, rows: float | None = None
@@ -185,8 +206,8 @@ class ResolvedSettings:
         """Return the reduced problem for some data, and the fixed effects that were taken out."""
         with linalg.threads_for(*stored_shape(statistics)):
             data, effects = reduce(statistics, self.model.fit_intercept, self.unpenalized, rows)
-        mean = self.mean_basis, self.mean_coef
-        return Problem(data, self.structure, *mean, self.model.noise_variance, self.fixed), effects
+        assumed = self.mean_basis, self.mean_coef, self.model.noise_variance, self.fixed
+        return Problem(data, self.structure, *assumed, self.is_compact), effects
 
     def whitened_problem(
         self, rows: TrainingRows, autocorrelation: float
@@ -204,7 +225,8 @@ class ResolvedSettings:
         if self.model.noise_start:
             start["noise_variance"] = self.model.noise_start
         max_iter = self.search.max_iter or (200 if self.search.accelerate else 5000)
-        return OptimiserOptions(start, self.search.accelerate, max_iter, self.search.tol, report)
+        options = OptimiserOptions(start, self.search.accelerate, max_iter, self.search.tol, report)
+        return replace(options, start={}, only_starts=self.starts) if self.starts else options
 
 
 def resolve(model: "BaseEstimator", rows: int, columns: int) -> ResolvedSettings:
@@ -227,7 +249,13 @@ def resolve(model: "BaseEstimator", rows: int, columns: int) -> ResolvedSettings
                 f"prior_mean_coef={coef.tolist()} must hold {basis.shape[1]} finite numbers: one "
                 "for each term of prior_mean, the constant first."
             )
-    return ResolvedSettings(terms, structure_of(terms), unpenalized, basis, coef, own, search)
+    structure = structure_of(terms)
+    if own.nonlinear and any(name.startswith(f"{KERNEL}.") for name in structure.variances):
+        raise ValueError(
+            f"nonlinear=True adds the term {KERNEL!r}, so no other can have that name."
+        )
+    assumed = terms, structure, unpenalized, basis, coef
+    return ResolvedSettings(*assumed, own, search, is_compact=model._is_compact)
 
 
 def unpenalized_columns(model: "BaseEstimator", columns: int) -> list[int]:

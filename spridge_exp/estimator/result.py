@@ -9,12 +9,14 @@ To save one more field, declare it here and give it a row in the table of `persi
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 
 from spridge_exp.estimator.calibration import Calibration
+from spridge_exp.inference.kernel import VARIANCE, ExpandedRows, KernelTerm
 from spridge_exp.inference.posterior import (
     Posterior,
     PosteriorCovariance,
@@ -22,6 +24,7 @@ from spridge_exp.inference.posterior import (
     uncertainty,
 )
 from spridge_exp.inference.reduction import FixedEffects
+from spridge_exp.inference.statistics import row_blocks
 from spridge_exp.support import linalg
 from spridge_exp.support.types import Arrays, Names, Parameters
 from spridge_exp.support.words import distinct
@@ -62,6 +65,36 @@ class Batch:
             yield Batch(replace(self.posterior, values=values), self.effects, target)
 
 
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """An expansion is the fit of some targets to X with the columns of a kernel term after it."""
+
+    kernel: KernelTerm
+    result: "FitResult"
+    targets: np.ndarray  # their places along the axis of targets
+
+    def moments(self, X: np.ndarray, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the term adds to the line of the mean slope, and the whole variance."""
+        kernel, result = self.kernel, self.result
+        coef = result.coef[:, X.shape[1] :].T
+        means, variances = np.zeros((2, len(X), len(self.targets)))
+        for rows, expanded in row_blocks(ExpandedRows(kernel, X)):
+            means[rows] = expanded[:, X.shape[1] :] @ coef
+            if with_variance:
+                left_out = np.outer(kernel.remainder(expanded), result.hyperparameters[VARIANCE])
+                variances[rows] = result.variances(expanded) + left_out
+        return means - X @ (kernel.slopes @ coef) - kernel.offsets @ coef, variances
+
+    def draw_moves(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Return posterior draws of the mean slopes less their means, as `sample_coef` needs."""
+        kernel, result = self.kernel, self.result
+        moves = result.sample_coef(rng, size) - result.coef
+        of_X, of_kernel = np.split(moves, [len(kernel.slopes)], axis=2)
+        left_out = kernel.draw_slope_remainder(rng, size * len(self.targets)).reshape(of_X.shape)
+        left_out *= np.sqrt(result.hyperparameters[VARIANCE])[:, None]
+        return of_X + of_kernel @ kernel.slopes.T + left_out
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimates:
     """These fields differ between targets. Every array has a first axis of length q."""
@@ -79,6 +112,7 @@ class Estimates:
     rows: np.ndarray  # the sum of the weights of the rows that were fitted
     converged: np.ndarray
     at_bounds: np.ndarray  # of objects: a tuple of names for each target
+    nonlinear_share: np.ndarray | None = None  # if a kernel term was tried
     # For classes and counts, these two are those of the Gaussian problem at the mode.
     noise_variance: np.ndarray = field(default_factory=lambda: np.ones(1))
     autocorrelation: np.ndarray = field(default_factory=lambda: np.zeros(1))
@@ -98,7 +132,8 @@ class FitResult(Estimates):
     notes: Names
     warnings: Names = ()  # the notes that `fit` also warns of
     target_names: Names = ()  # a single target has no name
-    batches: Iterable[Batch] = ()  # between them they hold each target once
+    batches: Iterable[Batch] = ()  # between them they hold each target once, or none
+    expansions: Sequence[Expansion] = ()  # for their targets, they take the place of the batches
     calibrations: Sequence[Calibration] = ()  # one for each target, or none
 
     # Two classes have these.
@@ -111,6 +146,12 @@ class FitResult(Estimates):
     @property
     def has_many_targets(self) -> bool:
         return len(self.coef) > 1
+
+    @property
+    def only_batch(self) -> Batch:
+        """Return the posterior of a single target, which includes any kernel term."""
+        (batch,) = self.expansions[0].result.batches if self.expansions else self.batches
+        return batch
 
     def squeezed(self, values: np.ndarray, axis: int = 0) -> Any:
         """Return an array without its axis of targets, if there is only one target."""
@@ -135,30 +176,47 @@ class FitResult(Estimates):
     def of_target(self, target: int) -> Self:
         """Return the estimates of one target, without their uncertainty."""
         own = self.map_targets(lambda values: values[target, None])
-        return replace(own, target_names=(), batches=(), calibrations=())
+        return replace(own, target_names=(), batches=(), expansions=(), calibrations=())
 
     def warning_of(self, message: str) -> Self:
         """Return the result with one more note, which `fit` also warns of."""
         return replace(self, notes=(*self.notes, message), warnings=(*self.warnings, message))
 
-    def variances(self, X: np.ndarray | None = None) -> np.ndarray:
-        """Return the posterior variances of the linear predictor of X, or of the coefficients.
+    def moments(self, X: np.ndarray, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the posterior mean (n, q) of the predictor of X, and its variance if asked."""
+        means = X @ self.coef.T + self.intercept
+        variances = self.variances(X) if with_variance else np.zeros(means.shape)
+        for expansion in self.expansions:
+            added, variances[:, expansion.targets] = expansion.moments(X, with_variance)
+            means[:, expansion.targets] += added
+        return means, variances
 
-        The result has a row for each row of X or for each coefficient, and a column for each
-        target.
-        """
+    def variances(self, X: np.ndarray) -> np.ndarray:
+        """Return the posterior variances (n, q) that the batches give the predictor of X."""
+        return self._of_batches(partial(uncertainty, X=X), len(X))
+
+    def coef_variances(self) -> np.ndarray:
+        """Return the posterior variances (d, q) of the coefficients."""
+        d = self.coef.shape[1]
+        variances = self._of_batches(coef_variances, d)
+        for expansion in self.expansions:
+            kernel, whole = expansion.kernel, expansion.result
+            of_slopes = whole._of_batches(partial(coef_variances, kernel_slopes=kernel.slopes), d)
+            left_out = np.outer(kernel.slope_remainder, whole.hyperparameters[VARIANCE])
+            variances[:, expansion.targets] = of_slopes + left_out
+        return variances
+
+    def _of_batches(self, compute: Callable[..., np.ndarray], length: int) -> np.ndarray:
+        """Return a column for each target, from its fixed effects, covariance and noise."""
         count, d = self.coef.shape
-        variances = np.full((d if X is None else len(X), count), np.nan)
+        columns = np.full((length, count), np.nan)
         with linalg.threads_for(d, d) if self.has_many_targets else nullcontext():
             for batch in self.batches:
-                parts = (
-                    batch.effects,
-                    batch.posterior.covariance,
-                    self.noise_variance[batch.targets],
+                noise = self.noise_variance[batch.targets]
+                columns[:, batch.targets] = compute(
+                    batch.effects, batch.posterior.covariance, noise
                 )
-                found = coef_variances(*parts) if X is None else uncertainty(*parts, X)
-                variances[:, batch.targets] = found
-        return variances
+        return columns
 
     def predictive_variances(self, mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Return the variances (n, q) of new observations, from the moments of their means."""
@@ -177,6 +235,8 @@ class FitResult(Estimates):
             noise_std = self.noise_variance[batch.targets] ** 0.5
             free = rng.normal(0, noise_std, (size, len(effects.whitener))) @ effects.whitener
             own[:, effects.columns] = free - penalized @ effects.slopes[:, :-1].T
+        for expansion in self.expansions:
+            moves[:, expansion.targets] = expansion.draw_moves(rng, size)
         return self.coef + moves
 
 

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_array, column_or_1d
 
-from spridge_exp.estimator.base import FittedAttribute, SpatialModel, progress_of
+from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.calibration import calibration_splits
-from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
+from spridge_exp.estimator.common import progress_of
+from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets, with_kernel_terms
 from spridge_exp.estimator.problem import TrainingRows, times_of
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
@@ -43,6 +44,10 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         sites. By default it is zero.
     prior_mean_coef : array-like, optional
         Fixed coefficients of the prior mean, the constant first. By default they are estimated.
+    nonlinear : bool, default=False
+        Whether to add a kernel term, which is a Gaussian process of the distance that the prior
+        puts between two rows. It vanishes if it does not raise the evidence. `coef_` is then the
+        mean slope over the training rows.
     noise_variance : float, optional
         A fixed noise variance. By default it is estimated.
     noise_start : float, optional
@@ -72,10 +77,13 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         The posterior mean and standard deviation of the coefficient of each column.
     intercept_, noise_variance_ : float
         The intercept and the variance of the noise.
+    nonlinear_share_ : float
+        The share of the variance of the fitted values that a straight fit to them leaves.
     autocorrelation_ : float
         The correlation of the noise from one step to the next. It is 0 unless `noise` is "ar1".
     prior_params_ : dict of float
         The parameters of the prior. In a sum or a model of terms, their names are PART.NAME.
+        A kernel term adds "kernel.variance" and "kernel.length".
     part_dof_ : dict of float
         The effective degrees of freedom of each such part.
     param_std_ : dict of float
@@ -209,6 +217,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         else:
             names = tuple(map(str, range(Y.shape[1]) if columns is None else columns))
             result = fit_targets(settings, rows, statistics, Y, names, report)
+        if self.nonlinear:
+            result = with_kernel_terms(settings, result, rows, Y, report)
         if self.calibration is not None:
             result = calibrated(result, rows, Y, splits, report)
         return self._end_fit(result)
@@ -216,8 +226,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit one target from its sufficient statistics, without its rows.
 
-        Several models can share the statistics, which may come from a stream. `noise` and
-        `calibration` need the rows themselves, and are refused.
+        Several models can share the statistics, which may come from a stream. `noise`,
+        `calibration` and `nonlinear` need the rows themselves, and are refused.
 
         Parameters
         ----------
@@ -243,7 +253,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         self.__dict__.pop("feature_names_in_", None)
         self._labels = None
         settings, report = self._begin_fit(stored_shape(statistics)[0], statistics.n_features)
-        for name, value in ("noise", self.noise), ("calibration", self.calibration):
+        given = {"noise": self.noise, "calibration": self.calibration}
+        for name, value in (given | {"nonlinear": self.nonlinear or None}).items():
             if value is not None:
                 raise ValueError(f"{name}={value!r} needs the rows themselves, not their sums.")
         return self._end_fit(fit_target(settings, settings.problem(statistics), report))
@@ -339,7 +350,7 @@ def calibrate(
     A model that was loaded from a file, or is calibrated already, stays as it is.
     """
     result = model._fitted
-    if model._section or result.calibrations:
+    if model._stored or result.calibrations:
         return
     Y = np.asarray(y, dtype=float).reshape(len(y), -1)
     weight = None if np.allclose(result.rows, np.sum(~np.isnan(Y), axis=0)) else weight

@@ -1,12 +1,13 @@
 """These functions put a fitted model into words, for `summary` and for the warnings of `fit`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from spridge_exp.em.autocorrelation import AUTOCORRELATION
+from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.problem import feature_names
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.support.types import Names, Values
@@ -22,6 +23,21 @@ def summarise(model: BaseEstimator, result: FitResult) -> str:
     title = f"{type(model).__name__} with {kind}: {size}, {result.prior_mean.shape[1]} sites"
     paragraphs += [*cautions(model, result), *result.notes]
     return "\n\n".join(["\n".join([title, *lines]), *paragraphs])
+
+
+def summarise_average(
+    model: BaseEstimator, results: Mapping[str, FitResult], calibrations: Sequence[Calibration]
+) -> str:
+    """Return the text of `summary` for an average of models, which have these results."""
+    rows = [("", "weight", "log evidence", "effective dof")]
+    for name, weight in sorted(model.weights_.items(), key=lambda item: -item[1]):
+        own = results[name]
+        if weight:
+            figures = f"{own.log_evidence[0]:.1f}", f"{own.effective_dof[0]:.1f}"
+            rows.append((name, f"{weight:.1%}", *figures))
+    size = f"{own.rows[0]:g} rows, {own.prior_mean.shape[1]} sites"
+    lines = [f"AutoRidge over {len(results)} models: {size}", *_table(rows, (6, 12, 13))]
+    return "\n\n".join(["\n".join(lines), *map(_describe_calibration, calibrations), *model.notes_])
 
 
 def cautions(model: BaseEstimator, result: FitResult) -> list[str]:
@@ -79,7 +95,7 @@ def _notable_bounds(result: FitResult, target: int) -> list[str]:
 
 def _describe_one(model: BaseEstimator, result: FitResult) -> tuple[str, list[str], list[str]]:
     """Return the size of a fit of one target, the lines of its table, and some paragraphs."""
-    (batch,), errors = result.batches, model.param_std_
+    batch, errors = result.only_batch, model.param_std_
     rows = [("", "estimate", "std. error")]
     for name, value in _estimates(model).items():
         if name in model.at_bounds_:
@@ -111,19 +127,31 @@ def _describe_one(model: BaseEstimator, result: FitResult) -> tuple[str, list[st
         f"The data has no use for {name}: its variance is zero."
         for name in _vanished_parts(result, 0)
     ]
-    for calibration in result.calibrations:
-        ends = dict.fromkeys(f"{pick(calibration.factors):.3g}" for pick in (min, max))
-        text = f"Calibration scales the standard deviation of predictions by {' to '.join(ends)}."
-        if calibration.added[0]:
-            text += f" As the fit found no noise, it adds a variance of {calibration.added[0]:.3g}."
-        paragraphs.append(text)
+    if result.expansions:
+        paragraphs.append(
+            f"Of the variance of the fitted values, {model.nonlinear_share_:.1%} is not linear. "
+            "`coef_` is the mean slope over the training rows."
+        )
+    elif model.nonlinear:
+        paragraphs.append("The kernel term does not raise the evidence, so the model is linear.")
+    paragraphs += map(_describe_calibration, result.calibrations)
     return f"{result.rows[0]:g} rows", lines, paragraphs
+
+
+def _describe_calibration(calibration: Calibration) -> str:
+    ends = dict.fromkeys(f"{pick(calibration.factors):.3g}" for pick in (min, max))
+    text = f"Calibration scales the standard deviation of predictions by {' to '.join(ends)}."
+    if calibration.added[0]:
+        text += f" As the fit found no noise, it adds a variance of {calibration.added[0]:.3g}."
+    return text
 
 
 def _describe_many(model: BaseEstimator, result: FitResult) -> tuple[str, list[str], list[str]]:
     """Return the same for many targets, whose table gives the range of each estimate."""
     values = _estimates(model) | {"rows": result.rows, "effective dof": result.effective_dof}
     values |= {f"  {name}": dof for name, dof in result.part_dof.items()}
+    if model.nonlinear:
+        values["nonlinear share"] = result.nonlinear_share
     rows: list[Names] = [("", "least", "median", "most")]
     rows += [(k, *(f"{x:.6g}" for x in np.quantile(v, (0, 0.5, 1)))) for k, v in values.items()]
     lines = [f"log evidence {result.log_evidence.sum():.3f} in all", *_table(rows, (12, 12, 12))]

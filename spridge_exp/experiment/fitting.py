@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth
-from spridge_exp.estimator.base import SpatialModel
+from spridge_exp.estimator.auto import AutoRidge
+from spridge_exp.estimator.averaging import heaviest
 from spridge_exp.estimator.calibration import TooFewRows
+from spridge_exp.estimator.common import Estimator
 from spridge_exp.estimator.families import Family
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
 from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup
@@ -43,6 +45,7 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
         target = pd.DataFrame(y, columns=list(dataset.targets))
     coef = dataset.truth.coef if setup.fitter.needs_truth and dataset.truth else None
     known = {name: getattr(dataset, name) for name in ("statistics", "time_ordered", *ROW_FIELDS)}
+    known["source_prior"] = setup.source.default_prior
     training = Training(X, target, dataset.sites, model, setup.seed, true_coef=coef, **known)
     fitted = Fitted(setup.fitter.fit(training), X.shape[1])
     seconds = time.perf_counter() - start
@@ -86,6 +89,8 @@ def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
             if blocks != "auto":
                 raise
             yield f"the intervals are not calibrated: {error}"
+    elif isinstance(blocks, int) and isinstance(fitted.model, AutoRidge):
+        yield "fitter=auto calibrates its own intervals, and does not use model.calibration."
     elif isinstance(blocks, int):
         yield "the model is no SpatialRidge, so it was not calibrated."
 
@@ -94,15 +99,37 @@ def _notes(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
     """Yield what a user should know about a fit."""
     if setup.model.get("noise") and not fitted.get("noise"):
         yield f"the fitter does not use model.noise={setup.model['noise']}."
+    may_bend = fitted.get("nonlinear") or isinstance(fitted.model, AutoRidge)
+    if setup.model.get("nonlinear") and not may_bend:
+        yield "the fitter does not use model.nonlinear=true."
     if fitted.get("noise") and dataset.groups is not None and dataset.sample_weight is not None:
         yield "model.noise takes the place of the weights that count replicates as one sample."
-    if isinstance(fitted.model, SpatialModel):
+    if isinstance(fitted.model, Estimator):
         yield from fitted.get("notes_", ())
     if dataset.unpenalized and _has_unseen_effects(dataset):
         yield (
             "some test rows have an unpenalised effect that their training rows do not show, such "
             "as a rare level. They are predicted without it."
         )
+
+
+def final_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
+    """Return what is said only of the fit that stands for a job: its weights, or how it bends."""
+    notes = []
+    for name, one in zip(dataset.targets or [dataset.quantity], fitted.each, strict=True):
+        if isinstance(one.model, AutoRidge):
+            shares = (
+                f"{weight:.0%} to {key}" for key, weight in heaviest(one.model.weights_).items()
+            )
+            notes.append(f"for {name}, the average gives {'; '.join(shares)}.")
+        elif one.get("nonlinear") and one.number("nonlinear_share_") > 0:
+            notes.append(
+                f"for {name}, {one.model.nonlinear_share_:.1%} of the fitted variance is not "
+                "linear, and the coefficients are mean slopes."
+            )
+        elif one.get("nonlinear"):
+            notes.append(f"for {name}, the kernel term does not help, so the model is linear.")
+    return first_notes(notes, _MOST_NOTES)
 
 
 def _has_unseen_effects(dataset: Dataset) -> bool:

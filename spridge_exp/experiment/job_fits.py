@@ -235,6 +235,8 @@ class Fits:
         """
         dataset, fitted, staging = tested.dataset, tested.fitted, self.staging
         self.into.parameters = list(fitting.estimates(fitted.each[0]))
+        for note in fitting.final_notes(dataset, fitted):
+            self._note(note)
         origin = dataset.origin
         # On a grid, coefficients.nc and predictions.nc stand in for tables that would be huge.
         if fitted.has_coef and not (origin and origin.targets and origin.targets.grid):

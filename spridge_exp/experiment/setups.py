@@ -231,11 +231,13 @@ def _operations(setup: Setup, n: int, d: int, blocks: int) -> float:
     """Return a crude count of the operations of one fit, with its calibration in `blocks`.
 
     A fit sums the data once. It then tries about ten values of the prior's parameters, and three
-    for each block. Correlated noise and other families repeat the search about ten times.
+    for each block. Correlated noise and other families repeat the search about ten times. A kernel
+    term makes the whole about five times as long.
     """
     rank = min(n, d)
     rounds = 10 if setup.model.get("noise") or setup.family_name != _DEFAULT_FAMILY else 1
-    return rounds * n * d * rank + (10 * rounds + 3 * blocks) * 4 * rank**2 * d
+    linear = rounds * n * d * rank + (10 * rounds + 3 * blocks) * 4 * rank**2 * d
+    return 5 * linear if setup.model.get("nonlinear") else linear
 
 
 def forecast(jobs: Sequence[PlannedJob], sizes: dict[int, Size]) -> None:

@@ -45,6 +45,8 @@ class Training:
         The weight of each row. A fitter of the evidence should use it.
     groups : ndarray of shape (n,), or None
         A label for each row, which the replicates of a sample share.
+    source_prior : str or None
+        The name of the prior that the source brings, if it brings one.
 
     Examples
     --------
@@ -69,6 +71,7 @@ class Training:
     times: np.ndarray | None = None
     sample_weight: np.ndarray | None = None
     groups: np.ndarray | None = None
+    source_prior: str | None = None
 
     @property
     def group_weight(self) -> np.ndarray | None:

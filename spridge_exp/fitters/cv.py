@@ -35,7 +35,7 @@ class CrossValidation(Fitter):
         X, y, model = training.X, training.y, training.model
         self.check(count_samples(len(y), training.groups), X.shape[1])
         model.set_params(prior=Diagonal(), prior_mean=None, prior_mean_coef=None, noise_start=None)
-        model.set_params(terms=None, noise=None)
+        model.set_params(terms=None, noise=None, nonlinear=False)
         settings = resolve(model, *X.shape)
         rows, folds = TrainingRows.of(X, y, training.group_weight), training.folds(self.folds)
         with linalg.threads_for(*X.shape):

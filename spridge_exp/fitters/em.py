@@ -30,7 +30,7 @@ class EM(Fitter, SearchSettings):
         model.set_params(**dict(self))
         if model.noise:  # which takes the place of weights for rows that repeat one another
             return model.fit(training.X, training.y, times=training.times)
-        if training.statistics:
+        if training.statistics and not model.nonlinear:
             return model.fit_statistics(training.statistics)
         model.fit(training.X, training.y, training.sample_weight)
         if training.y.ndim > 1 or not _lost_to_replicates(training):

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from spridge_exp.estimator import base, persistence
+from spridge_exp.estimator import base, common, persistence
+from spridge_exp.estimator.auto import AutoRidge
 from spridge_exp.estimator.families import FAMILIES, Family, Model, family_of
 from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.fitters.pls import LinearModel
@@ -15,7 +16,8 @@ from spridge_exp.support.settings import prefixed, under
 from spridge_exp.support.storage import Section
 from spridge_exp.support.types import Arrays, Names, Parameters
 
-_ESTIMATORS = [family.estimator for family in FAMILIES.values()]
+_ESTIMATORS: list[type[common.Estimator]] = [family.estimator for family in FAMILIES.values()]
+_ESTIMATORS.append(AutoRidge)
 # The field of a `LinearModel` that is stored under each key. The keys belong to the file format.
 _LINEAR_FIELDS = {
     "intercept_": "intercept_",
@@ -149,7 +151,7 @@ class Fitted:
             values = persistence.as_json(persistence.by_key(self.model, _LINEAR_FIELDS))
             kind, section = "linear", Section(values, {"coef_": self.model.coef_})
         else:
-            kind, section = base.to_section(self.model)
+            kind, section = common.to_section(self.model)
         return {kind: persistence.with_preprocessing(section, preprocessing)}
 
     @classmethod
@@ -164,4 +166,4 @@ class Fitted:
             coef, preprocessing = persistence.read_coefficients(sections[kind])
             fields = persistence.by_name(values, _LINEAR_FIELDS)
             return cls(LinearModel(coef, preprocessing=preprocessing, **fields))
-        return cls(base.from_sections(sections, _ESTIMATORS))
+        return cls(common.from_sections(sections, _ESTIMATORS))

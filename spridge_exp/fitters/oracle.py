@@ -38,6 +38,7 @@ class Oracle(Fitter):
             problem, effects = settings.problem(statistics)
             values, mean_coef, at_bounds = maximise_likelihood(problem, coef[effects.penalized])
         model.set_params(noise_variance=values["noise_variance"], noise_start=None, noise=None)
+        model.set_params(nonlinear=False)
         if model.terms is None:
             model.set_params(prior=fixed_at(settings.terms[0].prior, values))
         else:

@@ -33,6 +33,7 @@ class Problem:
     mean_coef: np.ndarray | None = None  # (q,), if it is given and not estimated
     noise_variance: float | None = None
     fixed: Parameters = field(default_factory=dict)  # besides those that the priors fix
+    is_compact: bool = False  # whether a posterior of few rows is kept implicit, on any sites
 
 
 class Evidence:
@@ -105,8 +106,9 @@ class Evidence:
         standardise = np.zeros((len(owners), len(owners)))
         for number, part in enumerate(terms):
             own = np.flatnonzero(owners == number)
-            unit = np.sqrt(self.data.size / self.size_of(part))
-            standardise[np.ix_(own, own)] = unit * _standardiser(basis[part.columns][:, own])
+            if len(own):  # a kernel term has no mean
+                unit = np.sqrt(self.data.size / self.size_of(part))
+                standardise[np.ix_(own, own)] = unit * _standardiser(basis[part.columns][:, own])
         seen = self.data.root @ (basis @ standardise)
         _, sizes, directions = np.linalg.svd(seen, full_matrices=False)
         keep = sizes > 1e-7 * np.sqrt(self.data.size)

@@ -30,13 +30,36 @@ _HINT = "Predict without return_std, or use fewer sites."
 
 
 @dataclass(frozen=True, eq=False)
+class MeanSlopes:
+    """These are the rows [I J], which give mean slopes from the coefficients of X and of a kernel.
+
+    The identity is never formed, as X may have very many columns.
+    """
+
+    of_kernel: np.ndarray  # J
+
+    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
+        d = len(self.of_kernel)
+        return columns[:d] + self.of_kernel @ columns[d:]
+
+    def prior_variances(self, matrix: Matrix) -> np.ndarray:
+        """Return the diagonal of rows @ R @ rows'. The kernel's coefficients are independent."""
+        return MeanSlopes(self.of_kernel**2) @ matrix.diagonal()
+
+
+Rows = np.ndarray | MeanSlopes | None  # None stands for the identity
+
+
+@dataclass(frozen=True, eq=False)
 class DenseCovariance:
     """The posterior covariance is kept as a root, C = root @ root'."""
 
     root: np.ndarray
 
-    def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
+    def variances(self, rows: Rows = None) -> np.ndarray:
         """Return the diagonal of rows @ C @ rows', or that of C itself."""
+        if isinstance(rows, MeanSlopes):
+            return row_squares(rows @ self.root)
         return row_squares(self.root if rows is None else linalg.times(rows, self.root))
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
@@ -77,11 +100,13 @@ def _root_of(matrix: Matrix, scale: float, design: np.ndarray, noise: float) -> 
 
 
 def _prior_and_learned(
-    matrix: Matrix, gain: np.ndarray, rows: np.ndarray | None
+    matrix: Matrix, gain: np.ndarray, rows: Rows
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the diagonal of rows @ R @ rows', and rows @ gain'. None stands for the identity."""
+    """Return the diagonal of rows @ R @ rows', and rows @ gain'."""
     if rows is None:
         return matrix.diagonal(), gain.T
+    if isinstance(rows, MeanSlopes):
+        return rows.prior_variances(matrix), rows @ gain.T
     return np.einsum("ij,ij->i", matrix.apply(rows), rows), rows @ gain.T
 
 
@@ -112,7 +137,7 @@ class ImplicitCovariance:
         gain, white = whitener @ cross, whitener @ (self.design @ self.mean_basis)
         return matrix, whitener, gain, _mean_root(self.mean_basis - gain.T @ white, white.T @ white)
 
-    def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
+    def variances(self, rows: Rows = None) -> np.ndarray:
         """Return the diagonal of rows @ C @ rows', or that of C itself."""
         matrix, _, gain, mean = self._parts
         prior, learned = _prior_and_learned(matrix, gain, rows)
@@ -145,7 +170,7 @@ class ScaledCovariances:
         """Return the posterior means, with a row for each target."""
         return (self._vectors.T @ response * self._weights).T @ self._gain
 
-    def variances(self, rows: np.ndarray | None = None) -> np.ndarray:
+    def variances(self, rows: Rows = None) -> np.ndarray:
         """Return the diagonal of rows @ C @ rows', or of C, with a column for each target."""
         prior, learned = _prior_and_learned(self._matrix, self._gain, rows)
         return self._scales * np.maximum(prior[:, None] - learned**2 @ self._weights, 0)
@@ -165,11 +190,20 @@ def uncertainty(
 
 
 def coef_variances(
-    fixed_effects: FixedEffects, covariance: PosteriorCovariance, noise: Any
+    fixed_effects: FixedEffects,
+    covariance: PosteriorCovariance,
+    noise: Any,
+    kernel_slopes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the posterior variance of the coefficient of each column of X."""
-    variances = np.empty((len(fixed_effects.centre) - 1, *np.shape(noise)))
-    variances[fixed_effects.penalized] = covariance.variances()
+    """Return the posterior variance of the coefficient of each column of X.
+
+    If the last columns are those of a kernel term with these slopes, it is that of the mean slope.
+    """
+    d = len(fixed_effects.centre) - 1 if kernel_slopes is None else len(kernel_slopes)
+    penalized = np.delete(np.arange(d), fixed_effects.columns)
+    rows = None if kernel_slopes is None else MeanSlopes(kernel_slopes[penalized])
+    variances = np.empty((d, *np.shape(noise)))
+    variances[penalized] = covariance.variances(rows)
     if len(fixed_effects.columns):
         own = np.multiply.outer(column_squares(fixed_effects.whitener), noise)
         variances[fixed_effects.columns] = own + covariance.variances(fixed_effects.slopes[:, :-1])
@@ -213,7 +247,7 @@ class Posterior:
         if basis.size or structure.null.size:
             evidence = Evidence(problem)
             basis = np.hstack([basis @ evidence.mean_map, evidence.flat_directions.seen])
-        if d > max(LIMITS.dense_sites, 2 * rank):
+        if d > 2 * rank and (d > LIMITS.dense_sites or problem.is_compact):
             return ImplicitCovariance(structure, self.values, design, basis)
         memory.require(5 * 8 * d**2, "The posterior covariance", _HINT)
         with linalg.threads_for(d, d):

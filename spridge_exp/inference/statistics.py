@@ -242,6 +242,11 @@ def stored_shape(statistics: Statistics) -> tuple[int, ...]:
     return statistics._scatter.shape
 
 
+def mean_row(statistics: Statistics) -> np.ndarray:
+    """Return the weighted mean of each column of X, and then that of y."""
+    return statistics._mean
+
+
 def pack(statistics: Statistics) -> Arrays:
     """Return the arrays that a model file or the feature cache stores, by their keys."""
     return {key: np.asarray(getattr(statistics, name)) for name, key in _STORED_FIELDS.items()}

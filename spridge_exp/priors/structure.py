@@ -44,6 +44,10 @@ class Part:
         return under(self.prefix, values)
 
 
+def _is_all(part: Part) -> bool:
+    return isinstance(part.columns, slice) and part.columns == ALL
+
+
 def parts_of(prior: Prior, sites: Sites, columns: Columns = ALL, term: str = "") -> list[Part]:
     """Return the parts that a prior gives to a whole model, or to the term of that name."""
     named = prior.parts if isinstance(prior, Sum) else {"": prior}
@@ -99,6 +103,11 @@ class Structure:
             terms.setdefault(part.term, []).append(placed)
         return np.hstack([orthonormal(np.hstack(each)) for each in terms.values()])
 
+    def penalty(self, values: Parameters) -> float:
+        """Return what the hyperpriors take from the log evidence at some values."""
+        axes = self.axes.items()
+        return sum(axis.encode(values[name]) ** 2 / 2 for name, axis in axes if axis.has_hyperprior)
+
     def scale(self, values: Parameters) -> float:
         """Return the factor that `at` leaves out of Sigma."""
         return values[self.variances[0]] if self.is_single else 1.0
@@ -146,9 +155,45 @@ class Structure:
         """Return the structure in which each part has the simpler prior of its pilot fit."""
         return Structure([replace(p, on_sites=p.on_sites.pilot) for p in self.parts], self.size)
 
+    def followed_by(self, parts: Sequence[Part], size: int) -> "Structure":
+        """Return the structure with more parts, which lie on `size` columns after its own."""
+        own = [replace(p, columns=slice(0, self.size)) if _is_all(p) else p for p in self.parts]
+        return Structure([*own, *parts], self.size + size)
+
     def without_siblings(self, part: Part) -> "Structure":
         """Return the structure in which a part has the columns of its term to itself."""
         return Structure([p for p in self.parts if p is part or p.term != part.term], self.size)
+
+
+@dataclass(eq=False)
+class SecondMoment(Matrix):
+    """This is a structure's proper matrix at some values, plus mean mean'. It can be pickled.
+
+    A text in place of the structure is the message that names a missing prior.
+    """
+
+    structure: Structure | str
+    values: Parameters
+    mean: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.size = len(self.mean)
+
+    @property
+    def _proper(self) -> Matrix:
+        if isinstance(self.structure, str):
+            raise ValueError(self.structure)
+        return self.structure.proper(self.values)
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        product = self._proper.apply(rows)
+        return product + np.outer(rows @ self.mean, self.mean) if self.mean.any() else product
+
+    def diagonal(self) -> np.ndarray:
+        return self._proper.diagonal() + self.mean**2
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self._proper.draw(rng, size) + np.outer(rng.standard_normal(size), self.mean)
 
 
 def mean_basis(sites: Sites, kind: str | ArrayLike | None) -> np.ndarray:

@@ -113,7 +113,9 @@ def through_time(job: JobView) -> Figure:
     constant = np.nan_to_num(job.fitted.number("intercept_"))
     above.axhline(constant, color=COLOURS[-1], linewidth=0.8, linestyle="--", label="Constant")
     smoothed = f", in running means of {window} rows" if window > 1 else ""
-    above.set(title=f"What each adds to the prediction{smoothed}", ylabel="Hs (m)", xmargin=0.015)
+    is_linear = not (job.fitted.get("nonlinear_share_") or job.fitted.get("weights_"))
+    whole = "the prediction" if is_linear else "the straight part of the prediction"
+    above.set(title=f"What each adds to {whole}{smoothed}", ylabel="Hs (m)", xmargin=0.015)
 
     positive = means.clip(lower=0)
     share = 100 * positive["swell"] / (positive["swell"] + positive["local"])

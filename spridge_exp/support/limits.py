@@ -28,6 +28,10 @@ class Limits:
     # At most this many groups of targets choose a shared shape, since each costs an
     # eigendecomposition at every step. This limit does change the estimates.
     shape_groups: int = 32
+    # A kernel term learns its length from at most so many rows. It has at most so many pivots,
+    # which it chooses among twice as many rows. Both limits change the estimates.
+    length_rows: int = 1000
+    pivots: int = 2000
 
     # The values of a grid that are read at once, which bounds the memory beside the result.
     grid_block_values: int = 4_000_000

@@ -28,6 +28,9 @@ class Section:
     values: Values
     arrays: Arrays = field(default_factory=dict)
 
+    def __or__(self, other: "Section") -> "Section":
+        return Section(self.values | other.values, self.arrays | other.arrays)
+
 
 @contextmanager
 def atomic(path: FilePath) -> Iterator[Path]:

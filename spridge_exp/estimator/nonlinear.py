@@ -1,0 +1,256 @@
+"""A kernel term is added here to a linear fit, of any family and any number of targets.
+
+The linear fit gives the metric, and the shapes of its prior then stay fixed. Two more fits follow,
+both by the estimator's own method. The first learns the length from some rows, with the exact
+Gaussian process. The second learns the variances from all rows, with the columns of the pivots.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spridge_exp.estimator.problem import ResolvedSettings
+from spridge_exp.estimator.result import Expansion, FitResult, map_arrays, name_tuples, union
+from spridge_exp.inference import kernel
+from spridge_exp.inference.kernel import KERNEL, LENGTH, VARIANCE, ExpandedRows, KernelTerm, Metric
+from spridge_exp.inference.solvers import require_memory
+from spridge_exp.inference.statistics import chosen_rows
+from spridge_exp.priors.base import Prior
+from spridge_exp.priors.diagonal import Diagonal
+from spridge_exp.priors.matrices import Explicit, Matrix
+from spridge_exp.priors.parameter import Parameter
+from spridge_exp.priors.structure import SecondMoment, Structure, parts_of
+from spridge_exp.sites import Sites
+from spridge_exp.support import linalg
+from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.types import Parameters
+
+# It fits some of the training rows, given by their indices, with another X in place of theirs.
+Refit = Callable[[ResolvedSettings, Any, np.ndarray], FitResult]
+
+# Lengths are in median distances. At a long one the kernel acts as a polynomial of low degree.
+_LENGTHS, _FIRST_LENGTHS = (0.15, 50), (1.0, 7.0)
+_SEARCH_TOL = 1e-3  # in log evidence, which is all that a length needs
+# The term has two parameters, so by chance alone it gains a little log evidence. It must gain this.
+_LEAST_GAIN = 2.0
+_LINEAR = "linear.variance"
+
+
+class _RowPrior(Prior):
+    """This prior is the Gaussian process itself, with a coefficient for each distinct row."""
+
+    length = Parameter(1.0, search=_LENGTHS)
+    options: ClassVar[Mapping[str, Any]] = {"distances": None}
+    distances: np.ndarray  # h at a length of 1, between all the rows
+
+    def __repr__(self) -> str:
+        return "the kernel term"
+
+    def covariance(self, a: Sites, b: Sites, length: float) -> np.ndarray:
+        return kernel.correlation(self.distances / length)
+
+    def derivative(self, name: str, a: Sites, b: Sites, length: float) -> np.ndarray:
+        h = self.distances / length
+        return h * h * kernel.steepness(h) / length
+
+
+@dataclass(frozen=True, eq=False)
+class KernelFit:
+    """This holds what the two further fits need: the linear fit, and a way to fit again."""
+
+    settings: ResolvedSettings
+    linear: FitResult
+    X: Any
+    y: np.ndarray  # one of the targets
+    weight: np.ndarray
+    refit: Refit
+
+    def run(self) -> FitResult:
+        """Return the result with the kernel term, or the linear one if the term does not help."""
+        at, sample = self._sample(LIMITS.length_rows)
+        with linalg.threads_for(*sample.shape):
+            metric = self._metric(np.average(sample, 0, self.weight[at]))
+            found, unit = self._search(metric, at, sample)
+        if not found:
+            return self._without_kernel(length=1.0)
+        length = float(found.hyperparameters[LENGTH][0])
+
+        at, sample = self._sample(2 * LIMITS.pivots)
+        shape = len(self.y), sample.shape[1] + min(len(sample), LIMITS.pivots)
+        require_memory(*shape, "Use fewer columns, or no kernel term.")
+        with linalg.threads_for(*shape):
+            rows = ExpandedRows(KernelTerm.on_pivots(metric, unit * length, sample), self.X)
+            whole = self._fit_all_rows(rows, found)
+            if np.sum(whole.log_evidence - self.linear.log_evidence) < _LEAST_GAIN:
+                return self._without_kernel(length)
+            term = rows.averaged(self.weight).with_slope_remainder(sample, self.weight[at])
+            if not self.settings.model.fit_intercept:
+                term = replace(term, offsets=0 * term.offsets)
+            result = self._with_kernel(Expansion(term, whole, np.arange(len(whole.coef))), length)
+            return replace(result, nonlinear_share=self._share(result, sample, self.weight[at]))
+
+    @cached_property
+    def _strongest(self) -> FitResult:
+        """Return the linear fit of the target that says most, which stands for all of them."""
+        return self.linear.of_target(self.linear.effective_dof.argmax())
+
+    @property
+    def _linear_values(self) -> Parameters:
+        return self._strongest.public("hyperparameters")
+
+    @property
+    def _variances(self) -> list[str]:
+        return ["noise_variance", *self.settings.structure.variances]
+
+    def _metric(self, centre: np.ndarray) -> Metric:
+        """Return the metric of the prior's second moment, at the linear fit's parameters.
+
+        Its mean is any prior mean, plus what was fitted in the directions that have a flat prior.
+        """
+        settings, structure, values = self.settings, self.settings.structure, self._linear_values
+        coef, mean = (
+            np.delete(self._strongest.coef[0], settings.unpenalized),
+            self._strongest.prior_mean[0],
+        )
+        mean = mean + structure.null @ ((coef - mean) @ structure.null)
+        matrix: Matrix = SecondMoment(structure, values, mean / np.sqrt(structure.scale(values)))
+        if matrix.size <= LIMITS.dense_sites and not settings.is_compact:
+            matrix = Explicit(matrix.dense)  # a file then holds it, and predicts without the prior
+        return Metric.of(matrix, settings.unpenalized, np.delete(centre, settings.unpenalized))
+
+    def _sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of at most so many rows, at even steps.
+
+        Neighbours in time repeat each other's errors, which would pass for a short length. The
+        highest and the lowest y are added, so that the sample has both of two classes.
+        """
+        at = np.flatnonzero(self.weight)
+        if len(at) > most:
+            steps = np.linspace(0, len(at) - 1, most - 2).round().astype(int)
+            at = at[np.union1d(steps, [self.y[at].argmin(), self.y[at].argmax()])]
+        return at, np.vstack([block for _, block in chosen_rows(self.X, at)])
+
+    def _search(
+        self, metric: Metric, at: np.ndarray, X: np.ndarray
+    ) -> tuple[FitResult | None, float]:
+        """Return the exact fit to some rows, and the distance at which h is 1 for a length of 1.
+
+        Equal rows share a coefficient. There is no fit if the metric cannot tell any rows apart.
+        """
+        settings, structure = self.settings, self.settings.structure
+        distinct, which = np.unique(
+            X[:, metric.penalized], axis=0, return_index=True, return_inverse=True
+        )[1:]
+        applied, apart = metric.among(X[distinct])
+        weight = np.bincount(which.ravel(), self.weight[at])
+        pairs = np.nonzero(np.triu(apart, 1))
+        if not len(pairs[0]):
+            return None, 0.0
+        pair_weight = weight[pairs[0]] * weight[pairs[1]]
+        median = np.quantile(apart[pairs], 0.5, method="inverted_cdf", weights=pair_weight)
+        unit = float(median / np.sqrt(5))
+
+        # A root of the products stands for the penalised columns, however many they are.
+        root = linalg.square_root(applied @ metric.centred(X[distinct]).T)[0]
+        columns = np.hstack([root, np.eye(len(root))])[which.ravel()]
+        flat = X[:, metric.penalized] @ np.hstack([structure.null, settings.mean_basis])
+        design = np.hstack([columns, flat, X[:, settings.unpenalized]])
+        rank, size = root.shape[1], columns.shape[1]
+        scale = structure.scale(self._linear_values)
+        is_fixed = set(structure.variances) <= structure.fixed.keys()
+        linear = Diagonal(variance=scale if is_fixed else None)
+        process = _RowPrior(distances=apart / unit)
+        parts = parts_of(linear, Sites.grid(rank), slice(0, rank), "linear")
+        parts += parts_of(process, Sites.grid(size - rank), slice(rank, size), KERNEL)
+        search = replace(
+            settings,
+            structure=Structure(parts, size),
+            unpenalized=list(range(size, design.shape[1])),
+            mean_basis=np.zeros((size, 0)),
+            mean_coef=None,
+            search=settings.search.model_copy(update={"accelerate": True, "tol": _SEARCH_TOL}),
+            starts=[self._first_values(length, scale) for length in _FIRST_LENGTHS],
+        )
+        return self.refit(search, design, at), unit
+
+    def _first_values(self, length: float, scale: float) -> Parameters:
+        """Return a start at which the kernel term explains about as much as the noise."""
+        if self.linear.has_many_targets:  # no variance suits them all
+            return {LENGTH: length}
+        noise = self._linear_values["noise_variance"]
+        variances = {"noise_variance": noise, _LINEAR: scale, VARIANCE: noise * (1 + length**2)}
+        return variances | {LENGTH: length}
+
+    def _fit_all_rows(self, rows: ExpandedRows, found: FitResult) -> FitResult:
+        """Fit the variances at the linear fit's shapes, from those that the search has found."""
+        structure, values = self.settings.structure, self._linear_values
+        start: Parameters = {}
+        if not found.has_many_targets:
+            start = found.public("hyperparameters")
+            factor = start[_LINEAR] / structure.scale(values)
+            start |= {name: values[name] * factor for name in structure.variances}
+        shapes = values.keys() - self._variances - structure.fixed.keys()
+        settings = replace(
+            self.settings, fixed={k: values[k] for k in sorted(shapes)}, starts=[start]
+        )
+        settings = settings.with_kernel(len(rows.kernel.pivots))
+        whole = self.refit(settings, rows.held(), np.arange(len(self.y)))
+        # The shapes are fixed now, and still owe what their hyperpriors took from the linear fit.
+        penalty = structure.penalty(values) / len(whole.coef)
+        return replace(whole, log_evidence=whole.log_evidence - penalty)
+
+    def _without_kernel(self, length: float) -> FitResult:
+        """Return the linear fit, with the estimates of a kernel term that has vanished."""
+        linear, zeros = self.linear, np.zeros(len(self.linear.coef))
+        estimates = {VARIANCE: zeros, LENGTH: zeros + length}
+        return replace(
+            linear,
+            hyperparameters=linear.hyperparameters | estimates,
+            prior_params=linear.prior_params | estimates,
+            part_dof=linear.part_dof | {KERNEL: zeros},
+            nonlinear_share=zeros,
+        )
+
+    def _with_kernel(self, expansion: Expansion, length: float) -> FitResult:
+        """Return the fit to the expanded rows as one to X, whose coefficients are mean slopes."""
+        linear, whole, term = self.linear, expansion.result, expansion.kernel
+        own, size = whole.coef[:, len(term.slopes) :], linear.prior_mean.shape[1]
+        lengths = {LENGTH: np.full(len(own), length)}
+        # It is no fault if the kernel term has taken the place of the prior's only variance.
+        bounds = [
+            union([(k for k in before if k not in self._variances), set(after) - {"variance"}])
+            for before, after in zip(linear.at_bounds, whole.at_bounds, strict=True)
+        ]
+        return replace(
+            whole,
+            coef=whole.coef[:, : len(term.slopes)] + own @ term.slopes.T,
+            intercept=whole.intercept + own @ term.offsets,
+            hyperparameters=whole.hyperparameters | lengths,
+            prior_params=whole.prior_params | lengths,
+            prior_variance=map_arrays(lambda values: values[:, :size], whole.prior_variance),
+            prior_mean=whole.prior_mean[:, :size],
+            converged=whole.converged & linear.converged,
+            at_bounds=name_tuples(bounds),
+            notes=union([linear.notes, whole.notes]),
+            batches=(),
+            expansions=[expansion],
+        )
+
+    def _share(self, result: FitResult, X: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Return the share of the variance of the fitted values that a straight fit leaves.
+
+        With as many columns as rows, least squares on X would leave nothing. So the straight fit is
+        to two directions, the mean slope and the linear model's coefficients.
+        """
+        shares, root = [], np.sqrt(weight)[:, None]
+        fitted = result.moments(X, with_variance=False)[0]
+        for slope, linear, values in zip(result.coef, self.linear.coef, fitted.T, strict=True):
+            columns = np.column_stack([X @ slope, X @ linear, values])
+            columns = root * (columns - np.average(columns, 0, weight))
+            basis, values = linalg.orthonormal(columns[:, :2]), columns[:, 2]
+            left = values - basis @ (values @ basis)
+            shares.append(left @ left / (values @ values or 1))
+        return np.array(shares)
