@@ -71,7 +71,7 @@ def tall() -> Iterator[Row]:
 
 def kernel() -> Iterator[Row]:
     """Time a fit with a kernel term beside the linear fit, as the rows grow."""
-    for rows in ROWS // 4, ROWS // 2, ROWS:
+    for rows in ROWS // 4, ROWS:
         X, y = tall_data(rows)
         y += (y - y.mean()) ** 2 / y.std() / 2
         linear = once(SpatialRidge("matern", ocean(), verbose=False).fit, X, y)

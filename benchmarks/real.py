@@ -116,13 +116,13 @@ def rows(*chosen: str) -> Iterator[str]:
 def _test(data: DataSet, y: np.ndarray, test: np.ndarray) -> Tested:
     """Fit the peer and our models to the rows outside a fold, and predict the fold."""
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        began = time.perf_counter()
+        began = time.process_time()
         model = AutoRidge(data.sites, verbose=False)
         model.fit(data.X[~test], y[~test], groups=data.groups[~test])
         mean, std = model.predict(data.X[test], return_std=True)
-        halfway = time.perf_counter()
+        halfway = time.process_time()
         peer, pls = _peer(data, y, test)
-        seconds = halfway - began, time.perf_counter() - halfway
+        seconds = halfway - began, time.process_time() - halfway
     single = [model.models_[name].predict(data.X[test]) for name in SINGLE]
     errors = np.column_stack([peer, pls, *single, mean]) - y[test, None]
     return Tested(errors, np.abs(mean - y[test]) < 1.96 * std, seconds)

@@ -31,7 +31,7 @@ def rows() -> Iterator[str]:
     if not SAMPLE_DATA:
         yield NO_SAMPLE_DATA
         return
-    yield "| Record | Rows | Columns | Model | " + " | ".join(SCORES) + " |"
+    yield "| Record | Rows | Columns | Model | " + " | ".join(SCORES) + " | bias of top 5% |"
     for record, (waves, lat, lon, test_from) in RECORDS.items():
         files = {"wind": str(Path(SAMPLE_DATA, WIND)), "waves": str(Path(SAMPLE_DATA, waves))}
         with tempfile.TemporaryDirectory() as cache:
@@ -46,13 +46,19 @@ def rows() -> Iterator[str]:
                 scores = score_target(columns, data.y_test, GAUSSIAN)
                 cells = [record, f"{len(data.y_train)} + {len(mean)}", str(len(data.sites)), name]
                 cells += [format(scores[k], f) if scores[k] >= 0 else "" for k, f in SCORES.items()]
+                is_storm = data.y_test >= np.quantile(data.y_test, 0.95)
+                cells.append(f"{np.mean((mean - data.y_test)[is_storm]):+.2f}")
                 yield f"| {' | '.join(cells)} |"
 
 
 def _models(swell: Dataset, wind: Dataset) -> Iterator[tuple[str, Dataset, Any]]:
     X, y = np.array(swell.X_train, float), swell.y_train
-    for name, blocks in ("swell", 8), ("swell, not calibrated", None):
-        model = SpatialRidge("swell", terms=swell.terms, calibration=blocks, verbose=False)
+    for name, settings in [
+        ("swell, nonlinear", {"calibration": 8, "nonlinear": True}),
+        ("swell", {"calibration": 8}),
+        ("swell, not calibrated", {}),
+    ]:
+        model = SpatialRidge("swell", terms=swell.terms, verbose=False, **settings)
         yield name, swell, model.fit(X, y)
     alphas = np.linalg.norm(X - X.mean(axis=0), 2) ** 2 * np.logspace(-12, 2, 57)
     yield "RidgeCV", swell, RidgeCV(alphas).fit(X, y)

@@ -36,8 +36,8 @@ class OptimiserOptions:
     max_iter: int = 200
     tol: float = 1e-6
     report: Log = ignore
-    # If any of these are given, the steps begin from each in turn, and there is no other search.
-    only_starts: Sequence[Parameters] = ()
+    # The steps begin from each of these. Only if none can be evaluated is there another search.
+    known_starts: Sequence[Parameters] = ()
 
     # A grid search gives at most this many starts, none of them further than this below the best.
     max_starts: int = 4
@@ -82,9 +82,9 @@ class _Multistart:
     def run(self) -> Maximum | None:
         """Maximise from the first start and from each submodel, and then search if in doubt."""
         evidence, options, policy = self.evidence, self.options, self.policy
-        if options.only_starts:
-            for start in options.only_starts:
-                self.start_from(default_start(evidence) | start | options.start)
+        for start in options.known_starts:
+            self.start_from(default_start(evidence) | start | options.start)
+        if self.best:
             return self.best
         structure = evidence.structure
         is_simple = structure.is_single and not evidence.hyperprior.any()
@@ -279,7 +279,7 @@ def highest_laplace_maximum(
     doubt, the Gaussian working problem at its mode is searched instead, and any higher maximum of
     that problem is a second start.
     """
-    if options.only_starts:
+    if options.known_starts:
         return highest_maximum(laplace, options, record)
     limits = options.max_iter, options.tol
     first = maximise(

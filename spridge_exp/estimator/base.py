@@ -236,5 +236,5 @@ def target_names(model: object) -> Names:
 def of_target(model: SpatialModel, target: int) -> SpatialModel:
     """Return a model that has the estimates of one of the targets, without their uncertainty."""
     own = copy(model)
-    own._result, own._stored = model._result.of_target(target), None
+    own._result, own._stored = model._result.of_targets([target]), None
     return own

@@ -9,6 +9,8 @@ every target, and computes a posterior again whenever one is needed.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +18,7 @@ import numpy as np
 from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
 from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows, predict_held_out
-from spridge_exp.estimator.nonlinear import KernelFit
+from spridge_exp.estimator.nonlinear import KernelFit, without_kernel
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import Batch, FitResult, map_arrays, name_tuples, union
 from spridge_exp.inference.evidence import Problem
@@ -308,7 +310,7 @@ def _fit_one_by_one(
     if shared:
         variances = *settings.structure.variances, "noise_variance"
         shape = {name: value for name, value in shared.values.items() if name not in variances}
-        settings = replace(settings, fixed=shape)
+        settings = replace(settings, fixed=shape, starts=())  # no start suits every target
     for target, y in enumerate(Y.T):
 
         def report_target(message: str, number: int = target + 1) -> None:
@@ -333,46 +335,58 @@ def _joined(parts: Sequence[FitResult], order: np.ndarray) -> FitResult:
 def with_kernel_terms(
     settings: ResolvedSettings, linear: FitResult, rows: TrainingRows, Y: np.ndarray, report: Log
 ) -> FitResult:
-    """Add a kernel term to a linear fit of Y (n, q). Targets that share a shape share the term."""
-    if settings.model.shared_shape or not linear.has_many_targets:
-        return _with_kernel_term(settings, linear, rows, Y, report)
-    (n, d), count = rows.X.shape, Y.shape[1]
-    width = d + min(n, LIMITS.pivots)
-    hint = "Use fewer targets, or let them share the term with shared_shape=True."
-    memory.require(32 * count * min(n, width) * width, f"A kernel term for {count:,} targets", hint)
+    """Add a kernel term to a linear fit of Y (n, q).
+
+    Targets that share a shape share the term. Any that it does not help stay linear, and the others
+    are then fitted again without them.
+    """
+    (n, d), every = rows.X.shape, np.arange(Y.shape[1])
+    sharing = len(every) if settings.model.shared_shape else 1
+
+    def fit(linear: FitResult, Y: np.ndarray) -> FitResult:
+        own = rows.only(~np.isnan(Y).all(axis=1))
+        refit = partial(_refit, own, Y, linear.target_names, report)
+        return KernelFit(settings, linear, own.X, Y[:, 0], own.weight, refit, sharing).run()
+
+    if sharing == len(every):
+        result = fit(linear, Y)
+        groups = [every[result.log_evidence >= linear.log_evidence]]
+        if len(groups[0]) == len(every):
+            return result
+    else:
+        width, groups = d + min(n, LIMITS.pivots), list(every[:, None])
+        hint = "Use fewer targets, or let them share the term with shared_shape=True."
+        memory.require(32 * len(every) * min(n, width) * width, "A kernel for each target", hint)
     parts, expansions = [], []
-    for target in range(count):
-        with _naming_target(linear.target_names, target):
-            own = _with_kernel_term(
-                settings, linear.of_target(target), rows, Y[:, [target]], report
-            )
-        parts.append(own)
-        expansions += [replace(each, targets=np.array([target])) for each in own.expansions]
-    result = _joined(parts, np.arange(count))
-    shared = {name: getattr(linear, name) for name in ("target_names", "trace", "trace_seconds")}
-    return replace(result, batches=linear.batches, expansions=expansions, **shared)
+    for targets in groups:
+        parts.append(fit(linear.of_targets(targets), Y[:, targets]))
+        expansions += [replace(each, targets=targets) for each in parts[-1].expansions]
+    others = np.setdiff1d(every, groups)
+    parts.append(without_kernel(linear.of_targets(others)))
+    result = _joined(parts, np.concatenate([*groups, others]).argsort())
+    kept = {name: getattr(linear, name) for name in ("target_names", "batches")}
+    return replace(result, expansions=expansions, **kept)
 
 
-def _with_kernel_term(
-    settings: ResolvedSettings, linear: FitResult, rows: TrainingRows, Y: np.ndarray, report: Log
+def _refit(
+    rows: TrainingRows,
+    Y: np.ndarray,
+    names: Names,
+    report: Log,
+    settings: ResolvedSettings,
+    X: Any,
+    at: np.ndarray,
 ) -> FitResult:
-    """Add one kernel term for all the columns of Y."""
-    rows = rows.only(~np.isnan(Y).all(axis=1))
-    names = np.array(linear.target_names)
-
-    def refit(settings: ResolvedSettings, X: Any, at: np.ndarray) -> FitResult:
-        if linear.has_many_targets:
-            own = rows.at(at, X)
-            # A sample of the rows may leave too little of a target that has many gaps.
-            counts = np.sum(~np.isnan(Y[at]), axis=0)
-            is_kept = counts >= (0 if len(at) == len(Y) else counts.max() / 4)
-            statistics, targets = own.summarise(own.present), Y[at][:, is_kept]
-            return fit_targets(settings, own, statistics, targets, tuple(names[is_kept]), report)
+    """Fit the rows `at` of Y (n, q), with another X in place of theirs."""
+    if not names:
         own = rows.with_target(Y[:, 0]).at(at, X)
         data = own if settings.model.noise else settings.problem(own.summarise(own.present))
         return fit_target(settings, data, report)
-
-    return KernelFit(settings, linear, rows.X, Y[:, 0], rows.weight, refit).run()
+    # A sample of the rows may leave too little of a target that has many gaps.
+    counts, own = np.sum(~np.isnan(Y[at]), axis=0), rows.at(at, X)
+    is_kept = counts >= (0 if len(at) == len(Y) else counts.max() / 4)
+    targets = Y[at][:, is_kept], tuple(compress(names, is_kept))
+    return fit_targets(settings, own, own.summarise(own.present), *targets, report)
 
 
 def held_out_predictions(
@@ -393,14 +407,14 @@ def held_out_predictions(
         assert isinstance(batch.posterior, Posterior)
         targets = np.atleast_1d(batch.targets)
         first = targets[0]
-        if first in found:
+        if found.keys() >= set(targets):
             continue
         fitted = batch.posterior, batch.effects, result.autocorrelation[first]
         with _naming_target(result.target_names, first, TooFewRows):
             own = predict_held_out(
                 *fitted, rows.with_target(Y[:, first]), Y[:, targets], splits, report
             )
-        found.update(zip(targets, own, strict=True))
+        found = dict(zip(targets, own, strict=True)) | found
     return [found[target] for target in sorted(found)]
 
 

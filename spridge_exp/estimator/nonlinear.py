@@ -7,20 +7,19 @@ Gaussian process. The second learns the variances from all rows, with the column
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from spridge_exp.estimator.problem import ResolvedSettings
-from spridge_exp.estimator.result import Expansion, FitResult, map_arrays, name_tuples, union
+from spridge_exp.estimator.result import Expansion, FitResult, map_arrays, name_tuples
 from spridge_exp.inference import kernel
 from spridge_exp.inference.kernel import KERNEL, LENGTH, VARIANCE, ExpandedRows, KernelTerm, Metric
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import chosen_rows
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.diagonal import Diagonal
-from spridge_exp.priors.matrices import Explicit, Matrix
+from spridge_exp.priors.matrices import Explicit, Independent, Matrix
 from spridge_exp.priors.parameter import Parameter
 from spridge_exp.priors.structure import SecondMoment, Structure, parts_of
 from spridge_exp.sites import Sites
@@ -33,9 +32,10 @@ Refit = Callable[[ResolvedSettings, Any, np.ndarray], FitResult]
 
 # Lengths are in median distances. At a long one the kernel acts as a polynomial of low degree.
 _LENGTHS, _FIRST_LENGTHS = (0.15, 50), (1.0, 7.0)
-_SEARCH_TOL = 1e-3  # in log evidence, which is all that a length needs
 # The term has two parameters, so by chance alone it gains a little log evidence. It must gain this.
 _LEAST_GAIN = 2.0
+# A part of the prior with fewer degrees of freedom may have taken its shape from the noise.
+_CLEAR_DOF = 5.0
 _LINEAR = "linear.variance"
 
 
@@ -57,6 +57,29 @@ class _RowPrior(Prior):
         return h * h * kernel.steepness(h) / length
 
 
+def _strongest(result: FitResult) -> FitResult:
+    """Return the fit of the target that says most, which stands for all that share its shape."""
+    return result.of_targets([result.effective_dof.argmax()])
+
+
+def _gains(result: FitResult, simpler: FitResult) -> bool:
+    return bool(np.sum(result.log_evidence - simpler.log_evidence) > _LEAST_GAIN)
+
+
+def without_kernel(linear: FitResult, length: float = 1.0) -> FitResult:
+    """Return a linear fit, with the estimates of a kernel term that has vanished."""
+    zeros = np.zeros(len(linear.coef))
+    estimates = {VARIANCE: zeros, LENGTH: zeros + length}
+    return replace(
+        linear,
+        hyperparameters=linear.hyperparameters | estimates,
+        prior_params=linear.prior_params | estimates,
+        part_dof=linear.part_dof | {KERNEL: zeros},
+        at_bounds=name_tuples((*names, VARIANCE) for names in linear.at_bounds),
+        nonlinear_share=zeros,
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class KernelFit:
     """This holds what the two further fits need: the linear fit, and a way to fit again."""
@@ -67,6 +90,7 @@ class KernelFit:
     y: np.ndarray  # one of the targets
     weight: np.ndarray
     refit: Refit
+    sharing: int = 1  # the number of targets that the linear fit's shapes came from
 
     def run(self) -> FitResult:
         """Return the result with the kernel term, or the linear one if the term does not help."""
@@ -74,8 +98,13 @@ class KernelFit:
         with linalg.threads_for(*sample.shape):
             metric = self._metric(np.average(sample, 0, self.weight[at]))
             found, unit = self._search(metric, at, sample)
+            if found and self._has_unknown_shape:
+                plain = self._plain_metric(metric, sample, self.weight[at])
+                other, its_unit = self._search(plain, at, sample)
+                if other and _gains(other, found):
+                    metric, found, unit = plain, other, its_unit
         if not found:
-            return self._without_kernel(length=1.0)
+            return without_kernel(self.linear)
         length = float(found.hyperparameters[LENGTH][0])
 
         at, sample = self._sample(2 * LIMITS.pivots)
@@ -84,22 +113,17 @@ class KernelFit:
         with linalg.threads_for(*shape):
             rows = ExpandedRows(KernelTerm.on_pivots(metric, unit * length, sample), self.X)
             whole = self._fit_all_rows(rows, found)
-            if np.sum(whole.log_evidence - self.linear.log_evidence) < _LEAST_GAIN:
-                return self._without_kernel(length)
+            if not _gains(whole, self.linear):
+                return without_kernel(self.linear, length)
             term = rows.averaged(self.weight).with_slope_remainder(sample, self.weight[at])
             if not self.settings.model.fit_intercept:
                 term = replace(term, offsets=0 * term.offsets)
             result = self._with_kernel(Expansion(term, whole, np.arange(len(whole.coef))), length)
             return replace(result, nonlinear_share=self._share(result, sample, self.weight[at]))
 
-    @cached_property
-    def _strongest(self) -> FitResult:
-        """Return the linear fit of the target that says most, which stands for all of them."""
-        return self.linear.of_target(self.linear.effective_dof.argmax())
-
     @property
     def _linear_values(self) -> Parameters:
-        return self._strongest.public("hyperparameters")
+        return _strongest(self.linear).public("hyperparameters")
 
     @property
     def _variances(self) -> list[str]:
@@ -111,15 +135,30 @@ class KernelFit:
         Its mean is any prior mean, plus what was fitted in the directions that have a flat prior.
         """
         settings, structure, values = self.settings, self.settings.structure, self._linear_values
-        coef, mean = (
-            np.delete(self._strongest.coef[0], settings.unpenalized),
-            self._strongest.prior_mean[0],
-        )
+        linear = _strongest(self.linear)
+        coef, mean = np.delete(linear.coef[0], settings.unpenalized), linear.prior_mean[0]
         mean = mean + structure.null @ ((coef - mean) @ structure.null)
         matrix: Matrix = SecondMoment(structure, values, mean / np.sqrt(structure.scale(values)))
         if matrix.size <= LIMITS.dense_sites and not settings.is_compact:
             matrix = Explicit(matrix.dense)  # a file then holds it, and predicts without the prior
         return Metric.of(matrix, settings.unpenalized, np.delete(centre, settings.unpenalized))
+
+    @property
+    def _has_unknown_shape(self) -> bool:
+        """Return whether the linear fit says too little of the metric, as if y were even in X."""
+        structure, linear = self.settings.structure, _strongest(self.linear)
+        dofs = linear.part_dof.values() or [linear.effective_dof - len(self.settings.unpenalized)]
+        has_shape = structure.axes or not structure.is_single
+        return bool(has_shape and min(dofs) < _CLEAR_DOF)
+
+    def _plain_metric(self, metric: Metric, X: np.ndarray, weight: np.ndarray) -> Metric:
+        """Return the Euclidean metric in which all terms count alike, at the size of another."""
+        centred, parts = metric.centred(X), self.settings.structure.parts
+        squares, variances = weight @ centred**2, np.zeros(metric.matrix.size)
+        size = weight @ metric.matrix.squared_norms(centred) / len(parts)
+        for part in parts:
+            variances[part.columns] += size / (squares[part.columns].sum() or np.inf)
+        return replace(metric, matrix=Independent(variances))
 
     def _sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and the values of at most so many rows, at even steps.
@@ -141,9 +180,8 @@ class KernelFit:
         Equal rows share a coefficient. There is no fit if the metric cannot tell any rows apart.
         """
         settings, structure = self.settings, self.settings.structure
-        distinct, which = np.unique(
-            X[:, metric.penalized], axis=0, return_index=True, return_inverse=True
-        )[1:]
+        centred = metric.centred(X)
+        _, distinct, which = np.unique(centred, axis=0, return_index=True, return_inverse=True)
         applied, apart = metric.among(X[distinct])
         weight = np.bincount(which.ravel(), self.weight[at])
         pairs = np.nonzero(np.triu(apart, 1))
@@ -154,10 +192,9 @@ class KernelFit:
         unit = float(median / np.sqrt(5))
 
         # A root of the products stands for the penalised columns, however many they are.
-        root = linalg.square_root(applied @ metric.centred(X[distinct]).T)[0]
+        root = linalg.square_root(applied @ centred[distinct].T)[0]
         columns = np.hstack([root, np.eye(len(root))])[which.ravel()]
-        flat = X[:, metric.penalized] @ np.hstack([structure.null, settings.mean_basis])
-        design = np.hstack([columns, flat, X[:, settings.unpenalized]])
+        design = np.hstack([columns, X[:, settings.unpenalized]])
         rank, size = root.shape[1], columns.shape[1]
         scale = structure.scale(self._linear_values)
         is_fixed = set(structure.variances) <= structure.fixed.keys()
@@ -171,15 +208,13 @@ class KernelFit:
             unpenalized=list(range(size, design.shape[1])),
             mean_basis=np.zeros((size, 0)),
             mean_coef=None,
-            search=settings.search.model_copy(update={"accelerate": True, "tol": _SEARCH_TOL}),
+            search=settings.search.for_kernel(),
             starts=[self._first_values(length, scale) for length in _FIRST_LENGTHS],
         )
         return self.refit(search, design, at), unit
 
     def _first_values(self, length: float, scale: float) -> Parameters:
         """Return a start at which the kernel term explains about as much as the noise."""
-        if self.linear.has_many_targets:  # no variance suits them all
-            return {LENGTH: length}
         noise = self._linear_values["noise_variance"]
         variances = {"noise_variance": noise, _LINEAR: scale, VARIANCE: noise * (1 + length**2)}
         return variances | {LENGTH: length}
@@ -187,41 +222,28 @@ class KernelFit:
     def _fit_all_rows(self, rows: ExpandedRows, found: FitResult) -> FitResult:
         """Fit the variances at the linear fit's shapes, from those that the search has found."""
         structure, values = self.settings.structure, self._linear_values
-        start: Parameters = {}
-        if not found.has_many_targets:
-            start = found.public("hyperparameters")
-            factor = start[_LINEAR] / structure.scale(values)
-            start |= {name: values[name] * factor for name in structure.variances}
+        start = _strongest(found).public("hyperparameters")
+        factor = start[_LINEAR] / structure.scale(values)
+        if np.count_nonzero(self.weight) > LIMITS.length_rows and not found.has_many_targets:
+            factor = max(factor, 1)  # all rows may show a linear part that the sample did not
+        start |= {name: values[name] * factor for name in structure.variances}
         shapes = values.keys() - self._variances - structure.fixed.keys()
-        settings = replace(
-            self.settings, fixed={k: values[k] for k in sorted(shapes)}, starts=[start]
-        )
-        settings = settings.with_kernel(len(rows.kernel.pivots))
+        fixed = {name: values[name] for name in sorted(shapes)}
+        settings = self.settings.with_kernel(len(rows.kernel.pivots))
+        settings = replace(settings, fixed=fixed, starts=[start])
         whole = self.refit(settings, rows.held(), np.arange(len(self.y)))
         # The shapes are fixed now, and still owe what their hyperpriors took from the linear fit.
-        penalty = structure.penalty(values) / len(whole.coef)
+        penalty = structure.penalty(values) / self.sharing
         return replace(whole, log_evidence=whole.log_evidence - penalty)
-
-    def _without_kernel(self, length: float) -> FitResult:
-        """Return the linear fit, with the estimates of a kernel term that has vanished."""
-        linear, zeros = self.linear, np.zeros(len(self.linear.coef))
-        estimates = {VARIANCE: zeros, LENGTH: zeros + length}
-        return replace(
-            linear,
-            hyperparameters=linear.hyperparameters | estimates,
-            prior_params=linear.prior_params | estimates,
-            part_dof=linear.part_dof | {KERNEL: zeros},
-            nonlinear_share=zeros,
-        )
 
     def _with_kernel(self, expansion: Expansion, length: float) -> FitResult:
         """Return the fit to the expanded rows as one to X, whose coefficients are mean slopes."""
         linear, whole, term = self.linear, expansion.result, expansion.kernel
         own, size = whole.coef[:, len(term.slopes) :], linear.prior_mean.shape[1]
         lengths = {LENGTH: np.full(len(own), length)}
-        # It is no fault if the kernel term has taken the place of the prior's only variance.
+        # The shapes were fixed in the last fit, so only the linear one knows of their bounds.
         bounds = [
-            union([(k for k in before if k not in self._variances), set(after) - {"variance"}])
+            [*(name for name in before if name not in self._variances), *after]
             for before, after in zip(linear.at_bounds, whole.at_bounds, strict=True)
         ]
         return replace(
@@ -234,7 +256,6 @@ class KernelFit:
             prior_mean=whole.prior_mean[:, :size],
             converged=whole.converged & linear.converged,
             at_bounds=name_tuples(bounds),
-            notes=union([linear.notes, whole.notes]),
             batches=(),
             expansions=[expansion],
         )

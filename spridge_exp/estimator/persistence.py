@@ -35,6 +35,7 @@ from spridge_exp.estimator.result import (
     FitResult,
     StoredPosterior,
     internal,
+    map_arrays,
     name_tuples,
     union,
 )
@@ -44,7 +45,7 @@ from spridge_exp.inference.posterior import DenseCovariance, ImplicitCovariance,
 from spridge_exp.inference.reduction import FixedEffects
 from spridge_exp.inference.statistics import pack, unpack
 from spridge_exp.priors.base import PRIORS, Combination, Prior, Product, Sum, own_prior
-from spridge_exp.priors.matrices import Explicit, Matrix
+from spridge_exp.priors.matrices import Explicit, Independent, Matrix
 from spridge_exp.priors.structure import SecondMoment, Structure
 from spridge_exp.sites.coordinates import Factor, Sites, upright_adjacency
 from spridge_exp.support.settings import gathered, prefixed, under
@@ -292,6 +293,8 @@ def _describe_result(result: FitResult, kind: str) -> Section:
     if isinstance(result.batches, RecomputedBatches):
         values["are_scaled"] = result.batches.are_scaled
         arrays |= _describe_rows(result.batches.rows)
+        if result.expansions:  # which have changed the estimates of their targets
+            values["linear_fitted"] = result.batches.hyperparameters
     elif result.batches:
         (batch,) = result.batches
         errors = batch.posterior.standard_errors
@@ -314,7 +317,7 @@ def _describe_expansion(expansion: Expansion) -> Section:
     if isinstance(matrix, SecondMoment):
         values["metric_parameters"], arrays["metric_mean"] = matrix.values, matrix.mean
     else:
-        arrays["metric"] = matrix.dense
+        arrays["metric"] = matrix.diagonal() if matrix.is_diagonal else matrix.dense
     kind = "targets" if result.has_many_targets else "model"
     return _describe_result(result, kind) | Section(values, arrays)
 
@@ -343,7 +346,8 @@ class _ResultReader:
         missing = _missing_priors(self.values)
         if has_many:
             settings = missing or self._settings(pivots)
-            state = result.hyperparameters, result.autocorrelation, values["are_scaled"]
+            linear = map_arrays(np.asarray, values.get("linear_fitted", result.hyperparameters))
+            state = linear, result.autocorrelation, values["are_scaled"]
             return replace(result, batches=RecomputedBatches(settings, _read_rows(arrays), *state))
         covariance: PosteriorCovariance | str = missing
         if "posterior_root" in arrays:
@@ -363,7 +367,8 @@ class _ResultReader:
         values, arrays, model = section.values, section.arrays, self.model
         centre, targets = arrays["metric_centre"], np.array(values["targets"])
         if "metric" in arrays:
-            matrix: Matrix = Explicit(arrays["metric"].T)  # which it transposes again
+            stored = arrays["metric"].T  # which `Explicit` transposes again
+            matrix: Matrix = Explicit(stored) if stored.ndim == 2 else Independent(stored)
         else:
             structure = _missing_priors(self.values, "kernel term") or self._structure(0)
             matrix = SecondMoment(structure, values["metric_parameters"], arrays["metric_mean"])

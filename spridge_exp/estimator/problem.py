@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 
+_KERNEL_TOL = 1e-3
 _STEP_TOLERANCE = 0.15  # as a share of a step, so that months count as one step each
 
 
@@ -58,6 +59,10 @@ class SearchSettings(Settings):
     accelerate: bool = Field(True, description="false: the paper's plain iteration")
     max_iter: int | None = Field(None, ge=1, description="null: 200, or 5000 for plain EM")
     tol: float = Field(1e-6, gt=0, description="stop once a step promises less log evidence")
+
+    def for_kernel(self) -> Self:
+        """Return the settings of a fit with a kernel term, whose steps are too dear to waste."""
+        return self.model_copy(update={"accelerate": True, "tol": max(self.tol, _KERNEL_TOL)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +202,7 @@ class ResolvedSettings:
             self,
             structure=self.structure.followed_by(parts, count),
             mean_basis=np.pad(self.mean_basis, [(0, count), (0, 0)]),
-            search=self.search.model_copy(update={"accelerate": True}),
+            search=self.search.for_kernel(),
         )
 
     def problem(
@@ -226,7 +231,7 @@ class ResolvedSettings:
             start["noise_variance"] = self.model.noise_start
         max_iter = self.search.max_iter or (200 if self.search.accelerate else 5000)
         options = OptimiserOptions(start, self.search.accelerate, max_iter, self.search.tol, report)
-        return replace(options, start={}, only_starts=self.starts) if self.starts else options
+        return replace(options, start={}, known_starts=self.starts) if self.starts else options
 
 
 def resolve(model: "BaseEstimator", rows: int, columns: int) -> ResolvedSettings:

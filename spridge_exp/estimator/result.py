@@ -173,10 +173,11 @@ class FitResult(Estimates):
         }
         return replace(self, **mapped)
 
-    def of_target(self, target: int) -> Self:
-        """Return the estimates of one target, without their uncertainty."""
-        own = self.map_targets(lambda values: values[target, None])
-        return replace(own, target_names=(), batches=(), expansions=(), calibrations=())
+    def of_targets(self, targets: Any) -> Self:
+        """Return the estimates of a list of targets, without their uncertainty."""
+        own = self.map_targets(lambda values: values[targets])
+        names = tuple(self.target_names[j] for j in targets) if own.has_many_targets else ()
+        return replace(own, target_names=names, batches=(), expansions=(), calibrations=())
 
     def warning_of(self, message: str) -> Self:
         """Return the result with one more note, which `fit` also warns of."""

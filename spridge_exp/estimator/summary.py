@@ -84,12 +84,15 @@ def _vanished_parts(result: FitResult, target: int) -> list[str]:
         for name, dof in result.part_dof.items()
         if f"{name}.variance" in result.at_bounds[target] and dof[target] < 0.5
     ]
-    return vanished if len(vanished) < len(result.part_dof) else []
+    is_last = len(vanished) == len(result.part_dof) and "variance" not in result.prior_params
+    return [] if is_last else vanished
 
 
 def _notable_bounds(result: FitResult, target: int) -> list[str]:
     """Return the estimates on a bound that are worth a warning."""
     ordinary = [f"{name}.variance" for name in _vanished_parts(result, target)]
+    if result.nonlinear_share is not None and result.nonlinear_share[target]:
+        ordinary.append("variance")  # the kernel term has taken the place of the only other part
     return [name for name in result.at_bounds[target] if name not in ordinary]
 
 
@@ -132,8 +135,6 @@ def _describe_one(model: BaseEstimator, result: FitResult) -> tuple[str, list[st
             f"Of the variance of the fitted values, {model.nonlinear_share_:.1%} is not linear. "
             "`coef_` is the mean slope over the training rows."
         )
-    elif model.nonlinear:
-        paragraphs.append("The kernel term does not raise the evidence, so the model is linear.")
     paragraphs += map(_describe_calibration, result.calibrations)
     return f"{result.rows[0]:g} rows", lines, paragraphs
 

@@ -204,7 +204,9 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
             raise ValueError(
                 f"model.calibration={blocks} must be from 2 to the {fewest} training rows."
             )
-        need = _WORKER_BYTES + 16 * n * d + memory_need(n, d)  # with the rows, and a block of them
+        pivots = min(n, LIMITS.pivots) if setup.model.get("nonlinear") else 0
+        # That is with the rows, and a block of them.
+        need = _WORKER_BYTES + 16 * n * d + memory_need(n, d + pivots)
         is_large = n * d * min(n, d) > _CORE_SPEED  # one pass over the data takes over a second
         work = setup.fits * _operations(setup, n, d, blocks)
         sizes[job.number] = Size(setup.fits, need, is_large, (n, d), setup.replicates, work)

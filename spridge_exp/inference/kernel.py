@@ -68,11 +68,6 @@ class Metric:
         """Return the penalised columns of some rows, measured from the centre."""
         return X[:, self.penalized] - self.centre
 
-    def norms(self, X: np.ndarray) -> np.ndarray:
-        """Return x' R x for each centred row x."""
-        centred = self.centred(X)
-        return np.einsum("ij,ij->i", self.matrix.apply(centred), centred)
-
     def among(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return R x for each centred row x, and the distances between the rows."""
         centred = self.centred(X)
@@ -162,7 +157,8 @@ class ExpandedRows:
     def __init__(self, kernel: KernelTerm, X: Any) -> None:
         self.kernel, self.X = kernel, X
         self.shape = X.shape[0], sum(kernel.slopes.shape)
-        self._norms = np.concatenate([kernel.metric.norms(block) for _, block in row_blocks(X)])
+        blocks = (kernel.metric.centred(block) for _, block in row_blocks(X))
+        self._norms = np.concatenate([kernel.metric.matrix.squared_norms(each) for each in blocks])
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         X, h = self._with_distances(rows)

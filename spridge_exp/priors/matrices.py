@@ -50,6 +50,13 @@ class Matrix(ABC):
         """Return rows @ R @ rows'."""
         return linalg.symmetric_product(self.apply(rows), rows)
 
+    def squared_norms(self, rows: np.ndarray) -> np.ndarray:
+        """Return the diagonal of rows @ R @ rows'. One triangle of a dense R halves the work."""
+        if "dense" not in vars(self):
+            return np.einsum("ij,ij->i", self.apply(rows), rows)
+        half = blas.dtrmm(1, linalg.fortran(self.dense), rows.T).T
+        return np.einsum("ij,ij->i", 2 * half - rows * self.dense.diagonal(), rows)
+
     @cached_property
     def dense(self) -> np.ndarray:
         """Return R as an array. Callers must not change it."""

@@ -189,6 +189,9 @@ class SecondMoment(Matrix):
         product = self._proper.apply(rows)
         return product + np.outer(rows @ self.mean, self.mean) if self.mean.any() else product
 
+    def squared_norms(self, rows: np.ndarray) -> np.ndarray:
+        return self._proper.squared_norms(rows) + (rows @ self.mean) ** 2
+
     def diagonal(self) -> np.ndarray:
         return self._proper.diagonal() + self.mean**2
 

@@ -221,6 +221,20 @@ def test_targets_with_shapes_of_their_own_get_the_fits_that_they_have_alone():
         assert_allclose(both.coef_std_[target], alone.coef_std_, rtol=1e-5)
 
 
+@pytest.mark.parametrize("bent", [1, 2])
+def test_a_target_that_a_shared_term_does_not_help_stays_linear(bent, tmp_path):
+    straight = ALONG + np.random.default_rng(0).normal(0, 0.3, len(X))
+    y = np.column_stack([TWO[:, :bent], straight])
+    linear = SpatialRidge(terms=TERMS, calibration=4).fit(X, y)
+    model = clone(linear).set_params(nonlinear=True).fit(X, y)
+    model.save(tmp_path / "model.spridge")
+    assert (model.nonlinear_share_ > 0).tolist() == [True] * bent + [False]
+    for each in model, SpatialRidge.load(tmp_path / "model.spridge"):
+        found, expected = (np.array(m.predict(X + 0.1, True)) for m in (each, linear))
+        assert_allclose(found[..., -1], expected[..., -1], rtol=1e-9)
+        assert found[1, :, 0].mean() < expected[1, :, 0].mean() / 2
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(4))
 def test_the_term_vanishes_on_a_linear_target(seed, tmp_path):
@@ -230,9 +244,19 @@ def test_the_term_vanishes_on_a_linear_target(seed, tmp_path):
     assert model.nonlinear_share_ == linear.nonlinear_share_ == 0
     assert model.prior_params_["kernel.variance"] == 0
     assert_array_equal(model.predict(X, True), linear.predict(X, True))
-    assert "so the model is linear" in model.summary()
+    assert "The data has no use for kernel" in model.summary()
     model.save(tmp_path / "model.spridge")
     assert SpatialRidge.load(tmp_path / "model.spridge").summary() == model.summary()
+
+
+@pytest.mark.parametrize("settings", [{"prior": "matern"}, {"terms": TERMS}])
+@pytest.mark.parametrize("seed", [2, 7])
+def test_a_target_that_the_linear_fit_cannot_see_is_still_learned(seed, settings, tmp_path):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(500, 8))
+    y = X[:, 1] * X[:, 6] + rng.normal(0, 0.2, 500)
+    SpatialRidge(nonlinear=True, **settings).fit(X[:150], y[:150]).save(tmp_path / "model.spridge")
+    assert np.std(SpatialRidge.load(tmp_path / "model.spridge").predict(X[150:]) - y[150:]) < 0.35
 
 
 def test_the_share_is_what_least_squares_leaves_of_the_fitted_values():
