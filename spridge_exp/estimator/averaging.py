@@ -40,7 +40,6 @@ _PREPROCESSINGS = ["savgol1"], [SNV], ["savgol1", SNV]
 _WINDOW, _DEGREE = 11, 2  # of the Savitzky-Golay filter
 _BLOCKS = 8  # of calibration
 _LEAST_WEIGHT = 1e-3  # a model with less is not worth its time in a prediction
-_SHOWN_WEIGHT = 0.9  # the models that a note names have this much of the weight between them
 
 Models = dict[str, SpatialRidge]
 
@@ -81,13 +80,6 @@ class Average:
         if not self.calibrations:
             return mean, self.noise_variance + uncertainty
         return mean, self.calibrations[0].variances(mean, self.noise_variance, uncertainty)
-
-
-def heaviest(weights: Parameters) -> Parameters:
-    """Return the fewest models that carry most of the weight, the heaviest first."""
-    ranked = sorted(weights.items(), key=lambda item: -item[1])
-    count = np.searchsorted(np.cumsum([weight for _, weight in ranked]), _SHOWN_WEIGHT) + 1
-    return dict(ranked[:count])
 
 
 @dataclass(frozen=True, eq=False)

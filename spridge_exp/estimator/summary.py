@@ -10,9 +10,10 @@ from spridge_exp.em.autocorrelation import AUTOCORRELATION
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.problem import feature_names
 from spridge_exp.estimator.result import FitResult
-from spridge_exp.support.types import Names, Values
+from spridge_exp.support.types import Names, Parameters, Values
 
 _NOT_CONVERGED = "The fit stopped short of a maximum"
+_NAMED_MODELS = 5
 
 
 def summarise(model: BaseEstimator, result: FitResult) -> str:
@@ -30,14 +31,25 @@ def summarise_average(
 ) -> str:
     """Return the text of `summary` for an average of models, which have these results."""
     rows = [("", "weight", "log evidence", "effective dof")]
-    for name, weight in sorted(model.weights_.items(), key=lambda item: -item[1]):
+    for name, weight in _heaviest_first(model.weights_):
         own = results[name]
-        if weight:
-            figures = f"{own.log_evidence[0]:.1f}", f"{own.effective_dof[0]:.1f}"
-            rows.append((name, f"{weight:.1%}", *figures))
+        figures = f"{own.log_evidence[0]:.1f}", f"{own.effective_dof[0]:.1f}"
+        rows.append((name, f"{weight:.1%}", *figures))
     size = f"{own.rows[0]:g} rows, {own.prior_mean.shape[1]} sites"
     lines = [f"AutoRidge over {len(results)} models: {size}", *_table(rows, (6, 12, 13))]
     return "\n\n".join(["\n".join(lines), *map(_describe_calibration, calibrations), *model.notes_])
+
+
+def describe_weights(weights: Parameters) -> str:
+    """Return words such as "70% to matern; 30% to diagonal" on the weights of an average."""
+    shares = [f"{weight:.0%} to {name}" for name, weight in _heaviest_first(weights)]
+    if len(shares) > _NAMED_MODELS + 1:
+        shares[_NAMED_MODELS:] = [f"the rest to {len(shares) - _NAMED_MODELS} more models"]
+    return "; ".join(shares)
+
+
+def _heaviest_first(weights: Parameters) -> list[tuple[str, float]]:
+    return sorted((item for item in weights.items() if item[1]), key=lambda item: -item[1])
 
 
 def cautions(model: BaseEstimator, result: FitResult) -> list[str]:

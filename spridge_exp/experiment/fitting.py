@@ -8,11 +8,11 @@ import numpy as np
 
 from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth
 from spridge_exp.estimator.auto import AutoRidge
-from spridge_exp.estimator.averaging import heaviest
 from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.common import Estimator
 from spridge_exp.estimator.families import Family
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
+from spridge_exp.estimator.summary import describe_weights
 from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup
 from spridge_exp.fitters.base import Training
 from spridge_exp.fitters.fitted import Fitted, SeparateModels
@@ -118,10 +118,7 @@ def final_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
     notes = []
     for name, one in zip(dataset.targets or [dataset.quantity], fitted.each, strict=True):
         if isinstance(one.model, AutoRidge):
-            shares = (
-                f"{weight:.0%} to {key}" for key, weight in heaviest(one.model.weights_).items()
-            )
-            notes.append(f"for {name}, the average gives {'; '.join(shares)}.")
+            notes.append(f"for {name}, the average gives {describe_weights(one.model.weights_)}.")
         elif one.get("nonlinear") and one.number("nonlinear_share_") > 0:
             notes.append(
                 f"for {name}, {one.model.nonlinear_share_:.1%} of the fitted variance is not "
@@ -198,6 +195,8 @@ def describe_fit(fitted: Fitted) -> str:
     if fitted.has_many_targets:
         words = "its estimates in coefficients.nc"
         return f"{words}, and {unconverged} did not converge" if unconverged else words
+    if isinstance(fitted.model, AutoRidge):
+        return f"{np.count_nonzero(list(fitted.model.weights_.values()))} models with any weight"
     bounded = dict.fromkeys(map(parameter_column, fitted.get("at_bounds_", ())), " (on a bound)")
     known = [(name, value) for name, value in estimates(fitted).items() if np.isfinite(value)]
     words = ", ".join(f"{k} = {v:.4g}{bounded.get(k, '')}" for k, v in known) or "no estimates"
