@@ -5,7 +5,6 @@ of fit. Otherwise grid searches supply further starts. The same driver serves on
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -36,8 +35,8 @@ class OptimiserOptions:
     max_iter: int = 200
     tol: float = 1e-6
     report: Log = ignore
-    # The steps begin from each of these. Only if none can be evaluated is there another search.
-    known_starts: Sequence[Parameters] = ()
+    # If an earlier fit gives this start, there is no other search unless it cannot be evaluated.
+    known_start: Parameters | None = None
 
     # A grid search gives at most this many starts, none of them further than this below the best.
     max_starts: int = 4
@@ -82,8 +81,8 @@ class _Multistart:
     def run(self) -> Maximum | None:
         """Maximise from the first start and from each submodel, and then search if in doubt."""
         evidence, options, policy = self.evidence, self.options, self.policy
-        for start in options.known_starts:
-            self.start_from(default_start(evidence) | start | options.start)
+        if options.known_start:
+            self.start_from(default_start(evidence) | options.known_start | options.start)
         if self.best:
             return self.best
         structure = evidence.structure
@@ -279,7 +278,7 @@ def highest_laplace_maximum(
     doubt, the Gaussian working problem at its mode is searched instead, and any higher maximum of
     that problem is a second start.
     """
-    if options.known_starts:
+    if options.known_start:
         return highest_maximum(laplace, options, record)
     limits = options.max_iter, options.tol
     first = maximise(

@@ -39,6 +39,7 @@ from spridge_exp.support.types import Log, Names, Parameters
 _PREPROCESSINGS = ["savgol1"], [SNV], ["savgol1", SNV]
 _WINDOW, _DEGREE = 11, 2  # of the Savitzky-Golay filter
 _BLOCKS = 8  # of calibration
+_CALIBRATED_WEIGHT = 0.75  # models with this much weight stand for all in calibration
 _LEAST_WEIGHT = 1e-3  # a model with less is not worth its time in a prediction
 
 Models = dict[str, SpatialRidge]
@@ -156,7 +157,9 @@ def fit_average(
     ]
     try:
         splits = calibration_splits(np.clip(len(np.unique(samples)), 2, _BLOCKS), rows, samples)
-        held_out = _mixed(average, list(parallel(delayed(m.held_out)(splits) for m in used)))
+        heaviest = replace(average, weights=_heaviest(average.weights))
+        tasks = (delayed(m.held_out)(splits) for m in used if heaviest.weights[m.name])
+        held_out = _mixed(heaviest, list(parallel(tasks)))
         found = held_out.calibration(rows.y, rows.weight, average.noise_variance)
         # The hyperparameters have seen the held-out rows. As in Akaike's criterion, p of them make
         # the squared errors too small by a factor of about exp(2 p / n).
@@ -221,6 +224,13 @@ def _weights(models: Models, n: float) -> Parameters:
     weights = special.softmax(np.array(log_evidences) / np.sqrt(n))
     weights[weights < _LEAST_WEIGHT] = 0
     return dict(zip(models, (weights / weights.sum()).tolist(), strict=True))
+
+
+def _heaviest(weights: Parameters) -> Parameters:
+    """Return the weights of the fewest models that have most of the weight, and 0 for the rest."""
+    ranked = np.sort(list(weights.values()))[::-1]
+    least = ranked[np.searchsorted(ranked.cumsum(), _CALIBRATED_WEIGHT)]
+    return {name: weight if weight >= least else 0.0 for name, weight in weights.items()}
 
 
 def _raw_slopes(model: SpatialRidge, rows: TrainingRows) -> np.ndarray:

@@ -310,7 +310,7 @@ def _fit_one_by_one(
     if shared:
         variances = *settings.structure.variances, "noise_variance"
         shape = {name: value for name, value in shared.values.items() if name not in variances}
-        settings = replace(settings, fixed=shape, starts=())  # no start suits every target
+        settings = replace(settings, fixed=shape, known_start=None)  # none suits every target
     for target, y in enumerate(Y.T):
 
         def report_target(message: str, number: int = target + 1) -> None:

@@ -31,7 +31,9 @@ from spridge_exp.support.types import Parameters
 Refit = Callable[[ResolvedSettings, Any, np.ndarray], FitResult]
 
 # Lengths are in median distances. At a long one the kernel acts as a polynomial of low degree.
-_LENGTHS, _FIRST_LENGTHS = (0.15, 50), (1.0, 7.0)
+_LENGTHS = 0.15, 50
+# Steps from a short length reach a long one. From a long one, fine detail would pass for noise.
+_FIRST_LENGTH = 0.5
 # The term has two parameters, so by chance alone it gains a little log evidence. It must gain this.
 _LEAST_GAIN = 2.0
 # A part of the prior with fewer degrees of freedom may have taken its shape from the noise.
@@ -196,7 +198,7 @@ class KernelFit:
         columns = np.hstack([root, np.eye(len(root))])[which.ravel()]
         design = np.hstack([columns, X[:, settings.unpenalized]])
         rank, size = root.shape[1], columns.shape[1]
-        scale = structure.scale(self._linear_values)
+        scale, noise = structure.scale(self._linear_values), self._linear_values["noise_variance"]
         is_fixed = set(structure.variances) <= structure.fixed.keys()
         linear = Diagonal(variance=scale if is_fixed else None)
         process = _RowPrior(distances=apart / unit)
@@ -209,15 +211,14 @@ class KernelFit:
             mean_basis=np.zeros((size, 0)),
             mean_coef=None,
             search=settings.search.for_kernel(),
-            starts=[self._first_values(length, scale) for length in _FIRST_LENGTHS],
+            known_start={
+                "noise_variance": noise,
+                _LINEAR: scale,
+                VARIANCE: noise,
+                LENGTH: _FIRST_LENGTH,
+            },
         )
         return self.refit(search, design, at), unit
-
-    def _first_values(self, length: float, scale: float) -> Parameters:
-        """Return a start at which the kernel term explains about as much as the noise."""
-        noise = self._linear_values["noise_variance"]
-        variances = {"noise_variance": noise, _LINEAR: scale, VARIANCE: noise * (1 + length**2)}
-        return variances | {LENGTH: length}
 
     def _fit_all_rows(self, rows: ExpandedRows, found: FitResult) -> FitResult:
         """Fit the variances at the linear fit's shapes, from those that the search has found."""
@@ -230,7 +231,7 @@ class KernelFit:
         shapes = values.keys() - self._variances - structure.fixed.keys()
         fixed = {name: values[name] for name in sorted(shapes)}
         settings = self.settings.with_kernel(len(rows.kernel.pivots))
-        settings = replace(settings, fixed=fixed, starts=[start])
+        settings = replace(settings, fixed=fixed, known_start=start)
         whole = self.refit(settings, rows.held(), np.arange(len(self.y)))
         # The shapes are fixed now, and still owe what their hyperpriors took from the linear fit.
         penalty = structure.penalty(values) / self.sharing

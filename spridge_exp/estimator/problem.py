@@ -1,6 +1,6 @@
 """An estimator's settings and its training rows are checked here, and turned into a `Problem`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 
-_KERNEL_TOL = 1e-3
+_KERNEL_TOL = 0.01  # in log evidence
 _STEP_TOLERANCE = 0.15  # as a share of a step, so that months count as one step each
 
 
@@ -191,7 +191,7 @@ class ResolvedSettings:
     model: ModelSettings
     search: SearchSettings
     fixed: Parameters = field(default_factory=dict)  # a shape that an earlier fit has found
-    starts: Sequence[Parameters] = ()  # if there are any, the optimiser makes no other search
+    known_start: Parameters | None = None  # from an earlier fit, in place of the user's starts
     is_compact: bool = False  # whether to compute from the prior what a d x d array would hold
 
     def with_kernel(self, count: int) -> Self:
@@ -231,7 +231,9 @@ class ResolvedSettings:
             start["noise_variance"] = self.model.noise_start
         max_iter = self.search.max_iter or (200 if self.search.accelerate else 5000)
         options = OptimiserOptions(start, self.search.accelerate, max_iter, self.search.tol, report)
-        return replace(options, start={}, known_starts=self.starts) if self.starts else options
+        if self.known_start:
+            return replace(options, start={}, known_start=self.known_start)
+        return options
 
 
 def resolve(model: "BaseEstimator", rows: int, columns: int) -> ResolvedSettings:
