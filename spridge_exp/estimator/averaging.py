@@ -27,7 +27,8 @@ from spridge_exp.estimator.calibration import (
     calibration_splits,
 )
 from spridge_exp.estimator.common import Moments
-from spridge_exp.estimator.fitting import fit_target, held_out_predictions, with_kernel_terms
+from spridge_exp.estimator.fitting import fit_target, held_out_predictions
+from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
 from spridge_exp.estimator.preprocessing import SNV, Preprocessing
 from spridge_exp.estimator.problem import TrainingRows, terms_of, unpenalized_columns
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
@@ -157,14 +158,7 @@ def fit_average(
     ]
     try:
         splits = calibration_splits(np.clip(len(np.unique(samples)), 2, _BLOCKS), rows, samples)
-        heaviest = replace(average, weights=_heaviest(average.weights))
-        tasks = (delayed(m.held_out)(splits) for m in used if heaviest.weights[m.name])
-        held_out = _mixed(heaviest, list(parallel(tasks)))
-        found = held_out.calibration(rows.y, rows.weight, average.noise_variance)
-        # The hyperparameters have seen the held-out rows. As in Akaike's criterion, p of them make
-        # the squared errors too small by a factor of about exp(2 p / n).
-        optimism = np.exp(average.mean([m.estimated_parameters for m in used]) / rows.weight.sum())
-        calibrations = [replace(found, factors=found.factors * optimism)]
+        calibrations = [_calibration(average, used, splits, parallel)]
     except TooFewRows as error:
         calibrations = []
         notes.append(f"The intervals are not calibrated: {error}")
@@ -226,22 +220,27 @@ def _weights(models: Models, n: float) -> Parameters:
     return dict(zip(models, (weights / weights.sum()).tolist(), strict=True))
 
 
-def _heaviest(weights: Parameters) -> Parameters:
-    """Return the weights of the fewest models that have most of the weight, and 0 for the rest."""
-    ranked = np.sort(list(weights.values()))[::-1]
-    least = ranked[np.searchsorted(ranked.cumsum(), _CALIBRATED_WEIGHT)]
-    return {name: weight if weight >= least else 0.0 for name, weight in weights.items()}
-
-
 def _raw_slopes(model: SpatialRidge, rows: TrainingRows) -> np.ndarray:
     """Return a model's mean slopes in the columns of the raw rows."""
     view = model._preprocessing
     return view.raw_slopes(rows.X, rows.weight, model.coef_) if view else model.coef_
 
 
-def _mixed(average: Average, each: list[HeldOut]) -> HeldOut:
-    """Return the held-out predictions of the mixture, of the rows that every model predicted."""
+def _calibration(
+    average: Average, used: list[_Member], splits: list[Split], parallel: Parallel
+) -> Calibration:
+    """Return the calibration of the mixture, from the held-out errors of its heaviest models."""
+    ranked = np.sort(list(average.weights.values()))[::-1]
+    least = ranked[np.searchsorted(ranked.cumsum(), _CALIBRATED_WEIGHT)]
+    heaviest = replace(average, weights={k: w for k, w in average.weights.items() if w >= least})
+    each = list(parallel(delayed(m.held_out)(splits) for m in used if m.name in heaviest.weights))
+    # Rounding may have kept one model from predicting a block.
     common = reduce(np.intersect1d, (own.rows for own in each))
     each = [own.only(np.isin(own.rows, common)) for own in each]
-    mean, variances = average.mixed([e.predicted for e in each], [e.variances for e in each])
-    return replace(each[0], predicted=mean, variances=variances)
+    mean, variances = heaviest.mixed([e.predicted for e in each], [e.variances for e in each])
+    mixture, rows = replace(each[0], predicted=mean, variances=variances), used[0].rows
+    found = mixture.calibration(rows.y, rows.weight, average.noise_variance)
+    # The hyperparameters have seen the held-out rows. As in Akaike's criterion, p of them make the
+    # squared errors too small by a factor of about exp(2 p / n).
+    optimism = np.exp(average.mean([m.estimated_parameters for m in used]) / rows.weight.sum())
+    return replace(found, factors=found.factors * optimism)

@@ -9,16 +9,13 @@ every target, and computes a posterior again whenever one is needed.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import compress
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
 from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows, predict_held_out
-from spridge_exp.estimator.nonlinear import KernelFit, without_kernel
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import Batch, FitResult, map_arrays, name_tuples, union
 from spridge_exp.inference.evidence import Problem
@@ -270,10 +267,10 @@ def fit_targets(
                 fits = fit_scaled(problem, shared)
                 coef, intercept = responses.complete(np.array([fit.coef for fit in fits]))
                 parts.append(_result_of_scaled(fits, responses.fixed_effects, coef, intercept))
-            result = _joined(parts, np.concatenate(members).argsort())
+            result = joined(parts, np.concatenate(members).argsort())
         else:
             parts = list(_fit_one_by_one(settings, rows, Y, names, report, shared))
-            result = _joined(parts, np.arange(len(names)))
+            result = joined(parts, np.arange(len(names)))
             if not shared:
                 trace(sum(part.trace[0] for part in parts))
             trace(sum(result.log_evidence))
@@ -322,7 +319,7 @@ def _fit_one_by_one(
             yield replace(fit_target(settings, data, report_target, shared), batches=())
 
 
-def _joined(parts: Sequence[FitResult], order: np.ndarray) -> FitResult:
+def joined(parts: Sequence[FitResult], order: np.ndarray) -> FitResult:
     """Return one result that has the targets of all the parts, rearranged in this order."""
     return replace(
         parts[0].map_targets(lambda *arrays: np.concatenate(arrays)[order], *parts[1:]),
@@ -330,63 +327,6 @@ def _joined(parts: Sequence[FitResult], order: np.ndarray) -> FitResult:
         notes=union(part.notes for part in parts),
         warnings=union(part.warnings for part in parts),
     )
-
-
-def with_kernel_terms(
-    settings: ResolvedSettings, linear: FitResult, rows: TrainingRows, Y: np.ndarray, report: Log
-) -> FitResult:
-    """Add a kernel term to a linear fit of Y (n, q).
-
-    Targets that share a shape share the term. Any that it does not help stay linear, and the others
-    are then fitted again without them.
-    """
-    (n, d), every = rows.X.shape, np.arange(Y.shape[1])
-    sharing = len(every) if settings.model.shared_shape else 1
-
-    def fit(linear: FitResult, Y: np.ndarray) -> FitResult:
-        own = rows.only(~np.isnan(Y).all(axis=1))
-        refit = partial(_refit, own, Y, linear.target_names, report)
-        return KernelFit(settings, linear, own.X, Y[:, 0], own.weight, refit, sharing).run()
-
-    if sharing == len(every):
-        result = fit(linear, Y)
-        groups = [every[result.log_evidence >= linear.log_evidence]]
-        if len(groups[0]) == len(every):
-            return result
-    else:
-        width, groups = d + min(n, LIMITS.pivots), list(every[:, None])
-        hint = "Use fewer targets, or let them share the term with shared_shape=True."
-        memory.require(32 * len(every) * min(n, width) * width, "A kernel for each target", hint)
-    parts, expansions = [], []
-    for targets in groups:
-        parts.append(fit(linear.of_targets(targets), Y[:, targets]))
-        expansions += [replace(each, targets=targets) for each in parts[-1].expansions]
-    others = np.setdiff1d(every, groups)
-    parts.append(without_kernel(linear.of_targets(others)))
-    result = _joined(parts, np.concatenate([*groups, others]).argsort())
-    kept = {name: getattr(linear, name) for name in ("target_names", "batches")}
-    return replace(result, expansions=expansions, **kept)
-
-
-def _refit(
-    rows: TrainingRows,
-    Y: np.ndarray,
-    names: Names,
-    report: Log,
-    settings: ResolvedSettings,
-    X: Any,
-    at: np.ndarray,
-) -> FitResult:
-    """Fit the rows `at` of Y (n, q), with another X in place of theirs."""
-    if not names:
-        own = rows.with_target(Y[:, 0]).at(at, X)
-        data = own if settings.model.noise else settings.problem(own.summarise(own.present))
-        return fit_target(settings, data, report)
-    # A sample of the rows may leave too little of a target that has many gaps.
-    counts, own = np.sum(~np.isnan(Y[at]), axis=0), rows.at(at, X)
-    is_kept = counts >= (0 if len(at) == len(Y) else counts.max() / 4)
-    targets = Y[at][:, is_kept], tuple(compress(names, is_kept))
-    return fit_targets(settings, own, own.summarise(own.present), *targets, report)
 
 
 def held_out_predictions(
@@ -399,10 +339,9 @@ def held_out_predictions(
         X = ExpandedRows(kernel, rows.X).held()
         remainder = np.concatenate([kernel.remainder(block) for _, block in row_blocks(X)])
         each = held_out_predictions(whole, replace(rows, X=X), Y[:, targets], splits, report)
-        for target, one, variance in zip(
-            targets, each, whole.hyperparameters[VARIANCE], strict=True
-        ):
-            found[target] = replace(one, variances=one.variances + variance * remainder[one.rows])
+        left_out = np.outer(whole.hyperparameters[VARIANCE], remainder)
+        for target, one, more in zip(targets, each, left_out, strict=True):
+            found[target] = replace(one, variances=one.variances + more[one.rows])
     for batch in result.batches:
         assert isinstance(batch.posterior, Posterior)
         targets = np.atleast_1d(batch.targets)

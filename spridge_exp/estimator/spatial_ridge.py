@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_array, column_or_1d
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.calibration import calibration_splits
 from spridge_exp.estimator.common import progress_of
-from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets, with_kernel_terms
+from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
+from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
 from spridge_exp.estimator.problem import TrainingRows, times_of
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
