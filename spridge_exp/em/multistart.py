@@ -82,7 +82,9 @@ class _Multistart:
         """Maximise from the first start and from each submodel, and then search if in doubt."""
         evidence, options, policy = self.evidence, self.options, self.policy
         if options.known_start:
-            self.start_from(default_start(evidence) | options.known_start | options.start)
+            known = default_start(evidence) | options.known_start | options.start
+            has_subsets = evidence.is_gaussian and not policy.is_shared
+            self.start_from(self._start_from_subset(known) if has_subsets else known)
         if self.best:
             return self.best
         structure = evidence.structure

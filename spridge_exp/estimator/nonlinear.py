@@ -117,7 +117,9 @@ class KernelFit:
             whole = self._fit_all_rows(rows, found)
             if not _gains(whole, self.linear):
                 return without_kernel(self.linear, length)
-            term = rows.averaged(self.weight).with_slope_remainder(sample, self.weight[at])
+            is_averaged = np.isin(np.arange(len(self.y)), self._spread_rows(LIMITS.slope_rows))
+            term = rows.averaged(self.weight * is_averaged)
+            term = term.with_slope_remainder(sample, self.weight[at])
             if not self.settings.model.fit_intercept:
                 term = replace(term, offsets=0 * term.offsets)
             result = self._with_kernel(Expansion(term, whole, np.arange(len(whole.coef))), length)
@@ -162,16 +164,21 @@ class KernelFit:
             variances[part.columns] += size / (squares[part.columns].sum() or np.inf)
         return replace(metric, matrix=Independent(variances))
 
-    def _sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the indices and the values of at most so many rows, at even steps.
+    def _spread_rows(self, most: int) -> np.ndarray:
+        """Return the indices of at most so many rows, at even steps.
 
         Neighbours in time repeat each other's errors, which would pass for a short length. The
         highest and the lowest y are added, so that the sample has both of two classes.
         """
         at = np.flatnonzero(self.weight)
-        if len(at) > most:
-            steps = np.linspace(0, len(at) - 1, most - 2).round().astype(int)
-            at = at[np.union1d(steps, [self.y[at].argmin(), self.y[at].argmax()])]
+        if len(at) <= most:
+            return at
+        steps = np.linspace(0, len(at) - 1, most - 2).round().astype(int)
+        return at[np.union1d(steps, [self.y[at].argmin(), self.y[at].argmax()])]
+
+    def _sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of those rows."""
+        at = self._spread_rows(most)
         return at, np.vstack([block for _, block in chosen_rows(self.X, at)])
 
     def _search(

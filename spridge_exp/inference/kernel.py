@@ -12,12 +12,13 @@ holds for the uncertainty of the mean slope.
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from spridge_exp.inference.statistics import row_blocks
+from spridge_exp.inference.statistics import chosen_rows, row_blocks
 from spridge_exp.priors.matrices import Columns, Matrix, compact
 from spridge_exp.support import memory
 from spridge_exp.support.limits import LIMITS
@@ -161,12 +162,9 @@ class ExpandedRows:
         self._norms = np.concatenate([kernel.metric.matrix.squared_norms(each) for each in blocks])
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        X, h = self._with_distances(rows)
-        return np.hstack([X, self.kernel.whitened(correlation(h))])
-
-    def _with_distances(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         X = np.asarray(self.X[rows], dtype=float)
-        return X, self.kernel.scaled_distances(X, self._norms[rows])
+        h = self.kernel.scaled_distances(X, self._norms[rows])
+        return np.hstack([X, self.kernel.whitened(correlation(h))])
 
     def held(self) -> Any:
         """Return the array itself if it is small, so that it is not computed at every reading."""
@@ -174,7 +172,7 @@ class ExpandedRows:
         return self[:] if is_small else self
 
     def averaged(self, weight: np.ndarray) -> KernelTerm:
-        """Return the kernel term with its mean slopes and offsets over these rows.
+        """Return the kernel term with its mean slopes and offsets over the rows that have weight.
 
         The slope of k(x, p) in x is -steepness(h) R (x - p) / unit^2.
         """
@@ -183,8 +181,10 @@ class ExpandedRows:
         pulls, totals, means = np.zeros((count, d)), np.zeros(count), np.zeros(count)
         mean_row = np.zeros(len(kernel.slopes))
         size = max(1, int(LIMITS.statistics_block_bytes / 8 / self.shape[1]))
-        for rows in memory.spans(len(shares), size):
-            X, h = self._with_distances(rows)
+        used = np.flatnonzero(weight)
+        blocks = (chosen_rows(self.X, used[span]) for span in memory.spans(len(used), size))
+        for rows, X in chain.from_iterable(blocks):
+            h = kernel.scaled_distances(X, self._norms[rows])
             weighted = shares[rows, None] * steepness(h)
             pulls += weighted.T @ metric.centred(X)
             totals += weighted.sum(axis=0)

@@ -32,6 +32,8 @@ class Limits:
     # which it chooses among twice as many rows. Both limits change the estimates.
     length_rows: int = 1000
     pivots: int = 2000
+    # Its mean slope is over at most so many rows. This changes `coef_`, and no prediction.
+    slope_rows: int = 20_000
 
     # The values of a grid that are read at once, which bounds the memory beside the result.
     grid_block_values: int = 4_000_000

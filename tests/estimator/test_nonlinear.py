@@ -147,6 +147,15 @@ def test_rows_in_blocks_give_the_fit_of_the_whole(limits):
     assert_allclose(blocks.coef_, whole.coef_, atol=1e-6)
 
 
+def test_a_slope_over_fewer_rows_changes_no_prediction(limits):
+    whole = SpatialRidge(nonlinear=True).fit(X, Y)
+    limits.slope_rows = 50
+    fewer = clone(whole).fit(X, Y)
+    rows = np.union1d(np.linspace(0, len(X) - 1, 48).round(), [Y.argmin(), Y.argmax()]).astype(int)
+    assert_allclose(fewer.coef_, numerical_slope(whole.predict, X[rows]), atol=1e-5)
+    assert_allclose(fewer.predict(X, True), whole.predict(X, True), atol=1e-7)
+
+
 TERMS = [Term("a", slice(0, 5), "matern"), Term("b", slice(5, 8), "diagonal")]
 PRODUCT = Sites.product(p=Sites.grid(2), q=Sites.grid(4))
 MODELS = {
