@@ -116,7 +116,7 @@ def test_a_resumed_job_keeps_its_number(here):
     ("flags", "expected"),
     [
         ("prior=car data.params.alpha=0.5 --cfg job --package prior --resolve", "name: car"),
-        ("--help", "fitter: boosting, cv, em, oracle, pls"),
+        ("--help", "fitter: auto, boosting, cv, em, oracle, pls"),
         ("--hydra-help", "--config-dir"),
         ("prior=car --info defaults", "prior/car"),
     ],
