@@ -146,7 +146,9 @@ class _Multistart:
             return start
         kept, no_pivots = rank // 6, np.zeros(0, int)
         data = replace(data, root=data.root[:kept], response=data.response[:kept], pivots=no_pivots)
-        subset = self.evidence.changed(data=replace(data, dof=data.dof - rank + kept))
+        # Each row that goes takes one degree of freedom, or its share if weights leave fewer.
+        dof = data.dof - (rank - kept) * min(1, data.dof / rank)
+        subset = self.evidence.changed(data=replace(data, dof=dof))
         maximum = maximise(subset, subset.encode(start), 12, 0.1)
         if maximum and maximum.derivatives.effective_dof > self.options.clear_dof:
             return subset.decode(maximum.x)

@@ -289,6 +289,19 @@ def test_weights_count_rows_and_units_do_not_matter(seed, log_x, log_y):
     assert_allclose(weighted.coef_ * x_unit / y_unit, repeated.coef_, atol=1e-3)
 
 
+@pytest.mark.parametrize("preview_rows", [2000, 50])
+def test_rows_that_count_as_an_eighth_have_eight_times_the_dense_noise(preview_rows, limits):
+    """The weights add up to less than the number of pivots, as with hourly waves."""
+    limits.preview_rows = preview_rows
+    X, y, _ = curved(0, 412)
+    model = SpatialRidge(nonlinear=True).fit(X[:400], y[:400], np.full(400, 1 / 8))
+    whole = prior_covariance("matern", model.prior_params_, X, train=400)
+    noise, flat = 8 * model.noise_variance_, np.ones((412, 1))
+    assert model.prior_params_["kernel.variance"] > 0
+    expected = dense.gaussian_process(whole, y[:400], noise, flat)[1]
+    assert_allclose(model.predict(X[400:]), expected, atol=1e-4)
+
+
 def test_calibrated_intervals_cover_new_rows_when_pivots_are_few(limits):
     limits.pivots, limits.length_rows = 40, 150
     X, y, _ = curved(rows=2400, d=5)
