@@ -83,8 +83,7 @@ class _Multistart:
         evidence, options, policy = self.evidence, self.options, self.policy
         if options.known_start:
             known = default_start(evidence) | options.known_start | options.start
-            has_subsets = evidence.is_gaussian and not policy.is_shared
-            self.start_from(self._start_from_subset(known) if has_subsets else known)
+            self.start_from(known if policy.is_shared else self._start_from_subset(known))
         if self.best:
             return self.best
         structure = evidence.structure
@@ -282,12 +281,12 @@ def highest_laplace_maximum(
     doubt, the Gaussian working problem at its mode is searched instead, and any higher maximum of
     that problem is a second start.
     """
+    limits, start = (options.max_iter, options.tol), default_start(laplace)
     if options.known_start:
-        return highest_maximum(laplace, options, record)
-    limits = options.max_iter, options.tol
-    first = maximise(
-        laplace, laplace.encode(default_start(laplace) | options.start), *limits, record
-    )
+        x = laplace.encode(start | options.known_start | options.start)
+        known = maximise(laplace, x, *limits, record)
+        return known or highest_laplace_maximum(laplace, replace(options, known_start=None), record)
+    first = maximise(laplace, laplace.encode(start | options.start), *limits, record)
     if first is None or _trusts_laplace(laplace, first, options):
         return first
     assert laplace.best

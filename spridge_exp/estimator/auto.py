@@ -175,7 +175,7 @@ class AutoRidge(RegressorMixin, Estimator):
         y = column_or_1d(y, warn=True)
         *centre, level = mean_row(Statistics.from_arrays(X, y, sample_weight))
         rows = TrainingRows.of(X, y, sample_weight)
-        samples = sample_numbers(len(rows.y), groups)
+        rows, samples = rows.without_copies(rows.y), sample_numbers(len(rows.y), groups)
         if not rows.weight.all():  # such a row may be blank, which no filter should see
             kept = np.vstack([block for _, block in chosen_rows(X, rows.present)])
             rows, samples = rows.at(rows.present, kept), samples[rows.present]

@@ -62,8 +62,10 @@ class Generalized(SpatialModel):
         """Fit the linear predictor, and then any kernel term."""
 
         def fit(settings: ResolvedSettings, X: Any, at: np.ndarray | slice) -> FitResult:
+            # Light rows of a sample also have the weight of those passed over, up to 1 on average.
+            factor = max(1, min(weight.sum(), X.shape[0]) / weight[at].sum())
             with linalg.threads_for(X.shape[1], max(X.shape)):
-                rows = X, y[at], weight[at], offset[at]
+                rows = X, y[at], factor * weight[at], offset[at]
                 return self._completed(*self._fit_mode(settings, report, *rows))
 
         linear = fit(settings, X, slice(None))

@@ -65,12 +65,15 @@ def _refit(
     at: np.ndarray,
 ) -> FitResult:
     """Fit the rows `at` of Y (n, q), with another X in place of theirs."""
+    own = rows.at(at, X)
+    if len(at) < len(Y):  # a row of the sample also has the weight of those that were passed over
+        own = own.without_copies(Y[at], total=rows.weight.sum())
     if not names:
-        own = rows.with_target(Y[:, 0]).at(at, X)
+        own = own.with_target(Y[at, 0])
         data = own if settings.model.noise else settings.problem(own.summarise(own.present))
         return fit_target(settings, data, report)
     # A sample of the rows may leave too little of a target that has many gaps.
-    counts, own = np.sum(~np.isnan(Y[at]), axis=0), rows.at(at, X)
+    counts = np.sum(~np.isnan(Y[at]), axis=0)
     is_kept = counts >= (0 if len(at) == len(Y) else counts.max() / 4)
     targets = Y[at][:, is_kept], tuple(compress(names, is_kept))
     return fit_targets(settings, own, own.summarise(own.present), *targets, report)

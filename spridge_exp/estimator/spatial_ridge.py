@@ -210,6 +210,9 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate([(X, y, sample_weight)], report)
         rows = TrainingRows.of(X, y, sample_weight, bool(self.noise), dates)
+        counted = rows.without_copies(rows.y if Y is None else Y) if self.nonlinear else rows
+        if counted is not rows:
+            rows, statistics = counted, counted.summarise(counted.present)
         splits = calibration_splits(self.calibration, rows, groups)
         if Y is None:
             data = rows if self.noise else settings.problem(statistics)

@@ -209,3 +209,12 @@ def test_it_beats_the_published_error_on_wheat_kernels(sample_data):
     X, y, test = data["X"], data["Y"][:, 0], data["test"]
     model = AutoRidge(Sites.from_coords(data["coords"])).fit(X[~test], y[~test])
     assert np.sqrt(np.mean((model.predict(X[test]) - y[test]) ** 2)) < 0.425
+
+
+def test_heavy_weights_do_not_pass_for_an_absence_of_noise():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 4))
+    y = X.sum(axis=1) + X[:, 0] ** 2 + rng.normal(0, 0.3, 50)
+    once, heavy = (AutoRidge().fit(X[:40], y[:40], np.full(40, weight)) for weight in (1, 30))
+    expected = once.predict(X[40:], return_std=True)
+    assert_allclose(heavy.predict(X[40:], return_std=True), expected, atol=1e-3)

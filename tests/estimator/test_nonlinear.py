@@ -25,6 +25,7 @@ from spridge_exp import (
     Statistics,
     Term,
 )
+from spridge_exp.inference.laplace import Laplace
 
 N, COORDS = 90, dense.grid(1, 8)
 
@@ -300,6 +301,40 @@ def test_rows_that_count_as_an_eighth_have_eight_times_the_dense_noise(preview_r
     assert model.prior_params_["kernel.variance"] > 0
     expected = dense.gaussian_process(whole, y[:400], noise, flat)[1]
     assert_allclose(model.predict(X[400:]), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("target", [Y, TWO], ids=["one", "two"])
+def test_copies_of_the_rows_do_not_pass_for_an_absence_of_noise(target):
+    model, rows = SpatialRidge(nonlinear=True), (X[:N], target[:N])
+    expected = model.fit(*rows).predict(X[N:], return_std=True)
+    for copies in (*rows, np.full(N, 30)), [each.repeat(3, axis=0) for each in rows]:
+        assert_allclose(model.fit(*copies).predict(X[N:], return_std=True), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", [SpatialRidge, SpatialLogistic])
+def test_a_sample_of_light_rows_learns_the_length_as_whole_rows_do(estimator, limits):
+    limits.length_rows = limits.pivots = 100
+    X, y, along = curved(0, 2400, 3)
+    y = y if estimator is SpatialRidge else (y - along > 0.3).astype(int)
+    whole, light = (
+        estimator("diagonal", nonlinear=True).fit(X, y, np.full(2400, weight)).prior_params_
+        for weight in (1, 1 / 24)
+    )
+    assert light["kernel.length"] == pytest.approx(whole["kernel.length"], rel=0.1)
+
+
+def test_classes_are_fitted_from_the_usual_start_if_the_known_one_has_no_mode(monkeypatch):
+    model, rows = SpatialLogistic(nonlinear=True), (X, np.abs(ALONG) + Y / 9 > 0.8)
+    expected = model.fit(*rows).predict_proba(X)
+    usual, evaluated = Laplace.at, []
+
+    def failing_at_first(laplace, x):
+        is_first = laplace not in evaluated and len(laplace.structure.parts) > 1
+        evaluated.append(laplace)
+        return None if is_first else usual(laplace, x)
+
+    monkeypatch.setattr(Laplace, "at", failing_at_first)
+    assert_allclose(model.fit(*rows).predict_proba(X), expected, atol=0.05)
 
 
 def test_calibrated_intervals_cover_new_rows_when_pivots_are_few(limits):
