@@ -142,7 +142,8 @@ class AutoRidge(RegressorMixin, Estimator):
         y : array-like of shape (n,)
             The target. A mask marks a gap.
         sample_weight : array-like of shape (n,), optional
-            A weight of 2 counts the row twice.
+            A weight of 2 counts the row twice. Weights that add up to more than the number of
+            distinct rows are scaled down to that number.
         groups : array-like of shape (n,), optional
             A label for each row. Calibration keeps the rows of a group together.
 
@@ -175,7 +176,7 @@ class AutoRidge(RegressorMixin, Estimator):
         y = column_or_1d(y, warn=True)
         *centre, level = mean_row(Statistics.from_arrays(X, y, sample_weight))
         rows = TrainingRows.of(X, y, sample_weight)
-        rows, samples = rows.without_copies(rows.y), sample_numbers(len(rows.y), groups)
+        rows, samples = rows.with_capped_weight(rows.y), sample_numbers(len(rows.y), groups)
         if not rows.weight.all():  # such a row may be blank, which no filter should see
             kept = np.vstack([block for _, block in chosen_rows(X, rows.present)])
             rows, samples = rows.at(rows.present, kept), samples[rows.present]

@@ -67,7 +67,7 @@ def _refit(
     """Fit the rows `at` of Y (n, q), with another X in place of theirs."""
     own = rows.at(at, X)
     if len(at) < len(Y):  # a row of the sample also has the weight of those that were passed over
-        own = own.without_copies(Y[at], total=rows.weight.sum())
+        own = own.with_capped_weight(Y[at], total=rows.weight.sum())
     if not names:
         own = own.with_target(Y[at, 0])
         data = own if settings.model.noise else settings.problem(own.summarise(own.present))

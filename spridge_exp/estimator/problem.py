@@ -116,19 +116,20 @@ class TrainingRows:
         steps = None if self.steps is None else self.steps[rows]
         return type(self)(X, self.y[rows], self.weight[rows], steps)
 
-    def without_copies(self, Y: np.ndarray, total: float | None = None) -> Self:
-        """Scale the weights to their sum, or to `total`, but not beyond the number of unlike rows.
+    def with_capped_weight(self, Y: np.ndarray, total: float | None = None) -> Self:
+        """Return the rows with weights that add up to at most the number of distinct rows.
 
         Copies of a row agree exactly, and a weight above 1 stands for copies. A model that can pass
-        through every row would take that as proof that there is no noise.
+        through every row would take that as proof that there is no noise. Below the cap, the
+        weights add up to `total`, which is by default their own sum.
         """
-        unlike: set[int] = set()
-        for at, X in chosen_rows(self.X, self.present):
-            unlike.update(hash(row.tobytes()) for row in np.column_stack([X, Y[at]]))
-        factor = min(total or self.weight.sum(), len(unlike)) / self.weight.sum()
-        if factor == 1 or self.steps is not None:  # autocorrelated noise allows no weights
+        if self.steps is not None:  # autocorrelated noise allows no weights but 0 and 1
             return self
-        return replace(self, weight=self.weight * factor)
+        distinct: set[int] = set()
+        for at, X in chosen_rows(self.X, self.present):
+            distinct.update(hash(row.tobytes()) for row in np.column_stack([X, Y[at]]))
+        factor = min(total or self.weight.sum(), len(distinct)) / self.weight.sum()
+        return self if factor == 1 else replace(self, weight=self.weight * factor)
 
     def summarise(self, rows: np.ndarray) -> Statistics:
         """Return the statistics of some ascending rows, whose noise is taken as independent."""

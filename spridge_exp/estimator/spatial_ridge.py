@@ -171,7 +171,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         y : array-like of shape (n,) or (n, q)
             One target or several. A mask marks a gap, and with several targets so does NaN.
         sample_weight : array-like of shape (n,), optional
-            A weight of 2 counts the row twice.
+            A weight of 2 counts the row twice. With `nonlinear`, weights that add up to more than
+            the number of distinct rows are scaled down to that number.
         times : array-like of shape (n,), optional
             Ascending numbers or dates, which tell ``noise="ar1"`` where the gaps are. By default
             they are the dates that index X or y, or else the rows follow one another.
@@ -210,9 +211,9 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate([(X, y, sample_weight)], report)
         rows = TrainingRows.of(X, y, sample_weight, bool(self.noise), dates)
-        counted = rows.without_copies(rows.y if Y is None else Y) if self.nonlinear else rows
-        if counted is not rows:
-            rows, statistics = counted, counted.summarise(counted.present)
+        capped = rows.with_capped_weight(rows.y if Y is None else Y) if self.nonlinear else rows
+        if capped is not rows:
+            rows, statistics = capped, capped.summarise(capped.present)
         splits = calibration_splits(self.calibration, rows, groups)
         if Y is None:
             data = rows if self.noise else settings.problem(statistics)
