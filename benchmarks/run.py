@@ -1,6 +1,7 @@
 """Print the tables of docs/performance.md.
 
-Usage: python benchmarks/run.py [PART ...]. The part `real` can name its sets, as in real:corn,beer.
+Usage: python benchmarks/run.py [PART ...]. The part `real` can name its sets, as in real:corn,beer,
+and `robust` its models, as in robust:matern,auto.
 """
 
 import sys
@@ -30,6 +31,9 @@ PARTS = {
     "era5": ("era5", "rows"),
     "optimum": ("accuracy", "optimum"),
     "coverage": ("accuracy", "coverage"),
+    "bands": ("trust", "bands"),
+    "robust": ("trust", "robust"),
+    "novelty": ("trust", "novelty"),
     "real": ("real", "rows"),
     "iberia": ("targets", "iberia"),
     "families": ("families", "errors"),
@@ -50,7 +54,7 @@ def run(part: str) -> None:
 
 if __name__ == "__main__":
     parts = [ALIASES.get(part, part) for part in sys.argv[1:]] or list(PARTS)
-    unknown = {part for part in parts if not part.startswith("real:")} - set(PARTS)
+    unknown = {part for part in parts if not part.startswith(("real:", "robust:"))} - set(PARTS)
     if unknown:
         sys.exit(f"{min(unknown)} is not one of {', '.join(PARTS)}.")
     for part in parts:

@@ -20,7 +20,7 @@ model:
   nonlinear: false # true: add a kernel term, which vanishes if it does not help
   noise_variance: null # a number fixes it
   noise_start: null
-  noise: null # or ar1, for rows in time order
+  noise: null # or ar1, for rows in time order; or robust, which sets outliers aside
   calibration: auto # contiguous blocks, or null; auto: 8 on real data, and none on simulated
   shared_shape: true # of several targets; false: fit each alone
   terms: {} # if the data has terms: model.terms.NAME=PRIOR; the others take `prior`

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from spridge_exp.priors.diagonal import Diagonal
     from spridge_exp.priors.matern import Matern
     from spridge_exp.priors.parameter import Parameter
+    from spridge_exp.priors.random_walk import RandomWalk
     from spridge_exp.priors.swell import Swell
     from spridge_exp.sites import Sites
 
@@ -33,6 +34,7 @@ __all__ = [
     "Matern",
     "Parameter",
     "Prior",
+    "RandomWalk",
     "Sites",
     "Source",
     "SpatialLogistic",
@@ -63,6 +65,7 @@ _HOMES = {
     "priors.diagonal": ("Diagonal",),
     "priors.matern": ("Matern",),
     "priors.parameter": ("Parameter",),
+    "priors.random_walk": ("RandomWalk",),
     "priors.swell": ("Swell",),
     "sites": ("Sites",),
 }

@@ -42,13 +42,17 @@ RUNS = {
     "npz": "bare.csv",
     "folds/0": "table.csv",
 }
+UNCALIBRATED = {"targets_by_pls", "many_classes", "many_counts"}
 
 
 # These optional keys of format 1 are newer than the stored files, which must open without them.
 ADDED = re.compile(
     r"arrays(\..+)?|sections\.(training(\.nonnegative)?|predictands\.cycle(\.\w+)?"
-    r"|pipeline\.(spellings|(fields\.\w+\.)?level(\.\w+)?))"
+    r"|pipeline\.(spellings|(fields\.\w+\.)?level(\.\w+)?)|[\w.]+\.sum_of_squares)"
+    r"|[\w.]+/(cross_products|novelty_\w+)\.npy"
 )
+# These columns follow those that the stored tables have.
+ADDED_COLUMNS = {"coefficients.csv": ["coef_lower", "coef_upper"], "predictions.csv": ["novelty"]}
 
 
 def keys(value, prefix=""):
@@ -65,8 +69,11 @@ def layout(path):
     """Return the format of a model file, its sections and keys, and the names of its arrays."""
     with zipfile.ZipFile(path) as archive:
         manifest = json.loads(archive.read("spridge_exp.json"))
-        older = itertools.filterfalse(ADDED.fullmatch, keys(manifest))
-        return {f"format {manifest['format']}", *older, *archive.namelist()}
+        names = set(archive.namelist())
+        # Beside the root of a posterior, the design is newer too.
+        names -= {name.replace("posterior_root", "design") for name in names if "_root" in name}
+        older = itertools.filterfalse(ADDED.fullmatch, keys(manifest) | names)
+        return {f"format {manifest['format']}", *older}
 
 
 def assert_same(found, expected, name):
@@ -131,6 +138,17 @@ def test_a_new_fit_with_the_stored_settings_is_saved_with_the_same_keys(name, tm
     assert np.sum(model.log_evidence_) == pytest.approx(np.sum(stored.log_evidence_), abs=1e-3)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_without_the_newer_sums_has_the_band_of_known_hyperparameters(name):
+    model, X, _ = open_model(name)
+    with pytest.warns(spridge_exp.FitWarning, match="file lacks the sums"):
+        lower, upper = model.coef_interval()
+    assert_allclose(upper - lower, 2 * 1.959964 * model.coef_std_, rtol=1e-6, atol=1e-12)
+    if hasattr(model, "novelty"):
+        with pytest.raises(ValueError, match="no measure of novelty"):
+            model.novelty(X)
+
+
 @pytest.fixture
 def old(tmp_path, monkeypatch, no_figures):
     """Work in a copy of the stored project, which has thereby moved."""
@@ -166,10 +184,12 @@ def test_a_run_predicts_what_it_did_and_is_repeated_with_the_same_keys(old, fold
         written = {key for key in written if "pipeline" not in key}
     assert written == layout(f"{folder}/model.spridge")
     new, stored = (json.loads(Path(each, "outcome.json").read_text()) for each in ("again", folder))
-    assert keys(new) == keys(stored)
+    assert keys(new) == keys(stored) | {"cautions"}
     tables = [name for name in stored["files"] if name.endswith(".csv")]
     for name in tables:
         found, expected = (list(pd.read_csv(Path(each, name))) for each in ("again", folder))
+        if name == "coefficients.csv" or (name == "predictions.csv" and folder not in UNCALIBRATED):
+            expected += ADDED_COLUMNS[name]
         if (folder, name) == ("folds/0", "results.csv"):
             # A lone run writes the summary's table here, which has another order than a job's.
             found, expected = sorted(found), sorted(expected)

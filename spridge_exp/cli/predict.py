@@ -19,7 +19,7 @@ _OPTIONS = {
 }
 _OWN_HEADER = re.compile(
     rb"(time|line|column|row),(target,(lat,lon,)?)?"
-    rb"predicted,(std,lower,upper|probability)(,sample)?\r?\n"
+    rb"predicted,(std,lower,upper|probability)(,sample)?(,novelty)?\r?\n"
 )
 _SOURCE = "spridge_exp predict"  # the attribute by which it knows its NetCDF files
 
@@ -53,7 +53,7 @@ def main(argv: list[str]) -> int:
     transform = transform.with_options(vars(arguments))
     try:
         blocks = transform.read(inputs, lambda note: print(reword(note, _OPTIONS)))
-        index, columns, clipped = predict_blocks(fitted, blocks, pipeline.wave_height, level)
+        index, columns, clipped = predict_blocks(fitted, blocks, pipeline.wave_height, _warn, level)
     except ValueError as error:
         raise ValueError(reword(str(error), _OPTIONS)) from error
     if _is_netcdf(output):
@@ -71,6 +71,10 @@ def main(argv: list[str]) -> int:
         uncertainty = f"the probability of {fitted.classes[1]}"
     print(f"Wrote {len(index):,} predictions{extent} with {uncertainty} to {output}")
     return 0
+
+
+def _warn(caution: str) -> None:
+    print(f"Warning: {caution}")
 
 
 def _is_netcdf(output: Path) -> bool:

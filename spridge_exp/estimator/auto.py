@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -14,14 +15,16 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from spridge_exp.estimator import persistence
 from spridge_exp.estimator.averaging import Average, Models, fit_average
 from spridge_exp.estimator.base import FitWarning
-from spridge_exp.estimator.common import Estimator, from_sections, progress_of, to_section
-from spridge_exp.estimator.problem import TrainingRows
+from spridge_exp.estimator.common import MeasuresNovelty, from_sections, progress_of, to_section
+from spridge_exp.estimator.outliers import find_outliers
+from spridge_exp.estimator.problem import TrainingRows, resolve
+from spridge_exp.estimator.result import name_tuples
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.estimator.summary import summarise_average
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, checked_terms
 from spridge_exp.inference.folds import sample_numbers
-from spridge_exp.inference.statistics import Statistics, chosen_rows, mean_row
+from spridge_exp.inference.statistics import Statistics, mean_row
 from spridge_exp.priors.adaptive import Adaptive
 from spridge_exp.priors.base import Prior
 from spridge_exp.sites import Sites
@@ -38,7 +41,7 @@ _PRIORS: dict[str, str | Prior] = {
 
 
 @dataclass(eq=False, repr=False)
-class AutoRidge(RegressorMixin, Estimator):
+class AutoRidge(RegressorMixin, MeasuresNovelty):
     """Average several `SpatialRidge` models of one target, each weighted by its evidence.
 
     The models have the diagonal prior, the Matérn prior, and the adaptive prior with 32 or with 8
@@ -56,6 +59,9 @@ class AutoRidge(RegressorMixin, Estimator):
         Groups of columns. A term that has a prior of its own keeps it in every model.
     fit_intercept, unpenalized, verbose
         These mean what they do for `SpatialRidge`.
+    noise : {"robust"}, optional
+        With "robust", outliers are set aside as `SpatialRidge` does with the Matérn prior and a
+        kernel term, or with `prior`. All the models are then fitted to the other rows.
     n_jobs : int, optional
         The number of processes that fit the models, as in scikit-learn.
 
@@ -70,6 +76,8 @@ class AutoRidge(RegressorMixin, Estimator):
         that has both a kernel term and the standard normal variate.
     intercept_ : float
         The intercept of the line that has those slopes, and passes through the means of X and y.
+    outliers_ : ndarray of int
+        The rows that ``noise="robust"`` set aside, counted from 0.
     notes_ : tuple of str
         What else there is to know of the fit.
 
@@ -95,6 +103,7 @@ class AutoRidge(RegressorMixin, Estimator):
     terms: Sequence[Term] | None = None
     fit_intercept: bool = True
     unpenalized: Sequence[int | str] | None = None
+    noise: str | None = None
     n_jobs: int | None = None
     verbose: bool | str = "auto"
 
@@ -121,6 +130,11 @@ class AutoRidge(RegressorMixin, Estimator):
         return self._fitted.intercept
 
     @property
+    def outliers_(self) -> np.ndarray:
+        """These are the rows that a robust fit has set aside, counted from 0."""
+        return self._fitted.used[0].outliers_
+
+    @property
     def notes_(self) -> Names:
         """These are the cautions that `fit` warned of."""
         return self._fitted.notes
@@ -145,7 +159,8 @@ class AutoRidge(RegressorMixin, Estimator):
             A weight of 2 counts the row twice. Weights that add up to more than the number of
             distinct rows are scaled down to that number.
         groups : array-like of shape (n,), optional
-            A label for each row. Calibration keeps the rows of a group together.
+            A label for each row. Calibration, ``noise="robust"`` and `inspection.residuals` leave
+            out the rows of a group together.
 
         Returns
         -------
@@ -165,26 +180,37 @@ class AutoRidge(RegressorMixin, Estimator):
         >>> len(AutoRidge().fit(X, X.sum(axis=1) + rng.normal(size=50)).models_)
         8
         """
+        given = {"sample_weight": copy(sample_weight), "groups": copy(groups)}
         X, y, sample_weight = paired_rows(X, y, sample_weight)
         X = self._checked_for_fit(X, y)
         self._reset(X.shape[1])
+        self._row_arguments = given
+        if self.noise not in (None, "robust"):
+            raise ValueError(f"noise={self.noise!r} must be None or 'robust' for AutoRidge.")
         if np.prod(np.asarray(y).shape[1:]) > 1:
             raise ValueError(
                 "AutoRidge fits one target, and y has several columns. Fit each alone, as "
                 "scikit-learn's MultiOutputRegressor(AutoRidge(sites)) does."
             )
         y = column_or_1d(y, warn=True)
-        *centre, level = mean_row(Statistics.from_arrays(X, y, sample_weight))
+        means = mean_row(Statistics.from_arrays(X, y, sample_weight))
         rows = TrainingRows.of(X, y, sample_weight)
         rows, samples = rows.with_capped_weight(rows.y), sample_numbers(len(rows.y), groups)
+        models, report = self._unfitted_models(), progress_of(self)
+        outliers: tuple[int, ...] = ()
+        if self.noise:
+            searching = copy(models.get("matern") or next(iter(models.values())))
+            settings = resolve(searching.set_params(nonlinear=True), *X.shape)
+            outliers = find_outliers(settings, rows, samples, report)
+            rows = rows.without(outliers)
+            means = mean_row(rows.summarise(rows.present))
         if not rows.weight.all():  # such a row may be blank, which no filter should see
-            kept = np.vstack([block for _, block in chosen_rows(X, rows.present)])
-            rows, samples = rows.at(rows.present, kept), samples[rows.present]
+            rows, samples = rows.at(rows.present, rows.read(rows.present)), samples[rows.present]
 
-        average = fit_average(
-            self._unfitted_models(), rows, samples, self.n_jobs, progress_of(self)
-        )
-        intercept = float(level - average.coef @ centre) if self.fit_intercept else 0.0
+        average = fit_average(models, rows, samples, self.n_jobs, report)
+        for model in average.models.values() if outliers else ():
+            model._result = replace(model._result, outliers=name_tuples([outliers]))
+        intercept = float(means[-1] - average.coef @ means[:-1]) if self.fit_intercept else 0.0
         self._result = replace(average, intercept=intercept)
         if average.notes:
             warnings.warn(" ".join(average.notes), FitWarning, stacklevel=2)
@@ -299,6 +325,7 @@ class AutoRidge(RegressorMixin, Estimator):
         section = persistence.describe_settings(self)
         section |= Section(values | {"notes_": average.notes}, {"coef_": average.coef})
         section |= persistence.nested("models", [to_section(m)[1] for m in average.models.values()])
+        section.arrays.update(persistence.describe_novelty(average.novelty))
         for calibration in average.calibrations:
             section.arrays.update(persistence.describe_calibration(calibration))
         return "average", Section(persistence.as_json(section.values), section.arrays)
@@ -310,5 +337,6 @@ class AutoRidge(RegressorMixin, Estimator):
         each: list[Any] = [from_sections({"model": own}, [SpatialRidge]) for own in stored]
         models = dict(zip(values["weights_"], each, strict=True))
         calibrations = persistence.read_calibrations(section)
+        notes, novelty = tuple(values["notes_"]), persistence.read_novelty(section)
         fitted = values["weights_"], coef, values["intercept_"]
-        self._result = Average(models, *fitted, calibrations, tuple(values["notes_"]))
+        self._result = Average(models, *fitted, calibrations, notes, novelty)

@@ -29,6 +29,7 @@ from spridge_exp.estimator.calibration import (
 from spridge_exp.estimator.common import Moments
 from spridge_exp.estimator.fitting import fit_target, held_out_predictions
 from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import SNV, Preprocessing
 from spridge_exp.estimator.problem import TrainingRows, terms_of, unpenalized_columns
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
@@ -56,6 +57,7 @@ class Average:
     intercept: float = 0.0
     calibrations: Sequence[Calibration] = ()  # one, or none if the rows were too few
     notes: Names = ()
+    novelty: Novelty | None = None  # if it is calibrated
 
     @property
     def used(self) -> list[SpatialRidge]:
@@ -158,13 +160,14 @@ def fit_average(
     ]
     try:
         splits = calibration_splits(np.clip(len(np.unique(samples)), 2, _BLOCKS), rows, samples)
-        calibrations = [_calibration(average, used, splits, parallel)]
+        average = replace(
+            average,
+            calibrations=[_calibration(average, used, splits, parallel)],
+            novelty=Novelty.fit(used[0].model._resolved(), rows, splits),
+        )
     except TooFewRows as error:
-        calibrations = []
         notes.append(f"The intervals are not calibrated: {error}")
-    return replace(
-        average, coef=average.mean(slopes), calibrations=calibrations, notes=tuple(notes)
-    )
+    return replace(average, coef=average.mean(slopes), notes=tuple(notes))
 
 
 def _views(model: SpatialRidge, rows: TrainingRows) -> Iterator[tuple[Any, TrainingRows]]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from spridge_exp.estimator import persistence
+from spridge_exp.estimator import bands, persistence
 from spridge_exp.estimator.common import Estimator, progress_of
 from spridge_exp.estimator.problem import ResolvedSettings, resolve
 from spridge_exp.estimator.result import FitResult, internal, name_tuples, union
@@ -148,6 +148,50 @@ class SpatialModel(Estimator):
         share = self._fitted.nonlinear_share
         return self._result.squeezed(np.zeros(len(self._result.coef)) if share is None else share)
 
+    def coef_interval(
+        self, level: float = 0.95, simultaneous: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a band for the coefficients that allows for the unknown hyperparameters.
+
+        `coef_std_` takes the hyperparameters as known, so a band from it is far too narrow where
+        the data says little of them. This one averages the posterior over them. It is computed
+        when it is asked for, is the same at every call, and always holds `coef_`.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The posterior probability that the band holds the truth.
+        simultaneous : bool, default=False
+            Whether that probability is for all coefficients of a target at once, or for each alone.
+
+        Returns
+        -------
+        lower, upper : ndarray in the shape of `coef_`
+
+        Warns
+        -----
+        FitWarning
+            If the band takes some hyperparameters as known, as it does for a very large fit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialRidge
+        >>> rng, coef = np.random.default_rng(0), np.sin(np.arange(20) / 3)
+        >>> X = rng.normal(size=(100, 20))
+        >>> model = SpatialRidge().fit(X, X @ coef + rng.normal(size=100))
+        >>> lower, upper = model.coef_interval(simultaneous=True)
+        >>> bool(np.all((lower < coef) & (coef < upper)))
+        True
+        """
+        result = self._fitted
+        if not 0 < level < 1:
+            raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+        (lower, upper), caution = bands.coef_interval(self._resolved(), result, level, simultaneous)
+        if caution:
+            warnings.warn(caution, FitWarning, stacklevel=2)
+        return result.squeezed(lower), result.squeezed(upper)
+
     def sample_coef(self, size: int = 1, random_state: Any = None) -> np.ndarray:
         """Draw coefficients from their posterior, at the fitted hyperparameters.
 
@@ -202,6 +246,10 @@ class SpatialModel(Estimator):
         check_is_fitted(self)
         return self._result
 
+    def _resolved(self) -> ResolvedSettings:
+        """Return the settings of the fit, as those of a Gaussian problem."""
+        return resolve(self._as_fitted(), 1, self.n_features_in_)
+
     def _begin_fit(self, n: int, d: int) -> tuple[ResolvedSettings, Log]:
         """Forget any earlier fit, and return the checked settings and a way to report progress."""
         self._reset(d)
@@ -225,6 +273,12 @@ class SpatialModel(Estimator):
 
     def _read(self, kind: str, section: Section) -> None:
         self._result = persistence.read_model(section, kind, self)
+
+
+def band_with_notes(model: SpatialModel) -> tuple[np.ndarray, list[str]]:
+    """Return the ends of the pointwise 95% band, and what `coef_interval` would warn of."""
+    ends, caution = bands.coef_interval(model._resolved(), model._result, 0.95, simultaneous=False)
+    return model._result.squeezed(ends, axis=1), [caution] if caution else []
 
 
 def target_names(model: object) -> Names:

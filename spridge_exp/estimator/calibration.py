@@ -123,8 +123,6 @@ def calibration_splits(
 ) -> list[Split]:
     """Return the splits of the rows that the setting `calibration` asks for."""
     if calibration is None:
-        if groups is not None:
-            raise ValueError("groups is for calibration, such as calibration=8 or GroupKFold(8).")
         return []
     is_count = isinstance(calibration, Integral)
     is_splitter = hasattr(calibration, "split") or np.iterable(calibration)

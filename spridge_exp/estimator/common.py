@@ -1,9 +1,10 @@
 """Every estimator checks the columns of X, keeps the settings of its fit, and can be saved."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import fields
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from spridge_exp.estimator import persistence
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, term_params, with_params
 from spridge_exp.inference.statistics import check_finite, is_lazy, row_blocks, unmasked
@@ -33,6 +35,8 @@ class Estimator(BaseEstimator):
     _KINDS: ClassVar[Names]  # its sections in a file: for one target, then for many
 
     terms: Any
+    _result: Any
+    _row_arguments: Mapping[str, Any] = MappingProxyType({})  # of `fit`, for the residuals
     _stored: tuple[str, Section] | None = None  # the kind and the section that it was loaded from
     _preprocessing: Preprocessing | None = None  # that the rows of its fit had been through
 
@@ -204,6 +208,7 @@ class Estimator(BaseEstimator):
         """Forget any earlier fit, and begin one to an X with so many columns."""
         self.__dict__.pop("_result", None)
         self._stored = self._preprocessing = None
+        self._row_arguments = {}
         self.n_features_in_ = columns
         self._keep_settings()
 
@@ -221,6 +226,54 @@ class Estimator(BaseEstimator):
         for name, value in self._settings.items():
             setattr(model, name, value)
         return model
+
+
+class MeasuresNovelty(Estimator):
+    """A calibrated estimator knows its training rows well enough to tell when new ones differ."""
+
+    def novelty(self, X: Any) -> np.ndarray:
+        """Say how unlike the training rows each new row is. The model must be calibrated.
+
+        The intervals of `predict` can be trusted only for rows like those of the fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            New rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            A row with a value above 1 is unlike the training rows. About 1% of the rows that come
+            from the same source have such a value.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from spridge_exp import SpatialRidge
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(100, 20))
+        >>> model = SpatialRidge(calibration=8).fit(X, X.sum(axis=1) + rng.normal(size=100))
+        >>> (model.novelty([X[0], X[0] + 3]) > 1).tolist()
+        [False, True]
+        """
+        check_is_fitted(self)
+        if not novelty_of(self):
+            raise ValueError(
+                "This model has no measure of novelty, which is learned during calibration and "
+                "which an older file lacks. Fit it again, a SpatialRidge with calibration=8."
+            )
+        return measure_novelty(self, X)[0]
+
+
+def novelty_of(model: object) -> Novelty | None:
+    """Return the measure of novelty of any fitted model, if it has one."""
+    return model._result.novelty if isinstance(model, MeasuresNovelty) else None
+
+
+def measure_novelty(model: Estimator, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the novelty of each row, and its scores on the components of the training rows."""
+    return model._in_blocks(X, model._result.novelty.measure)
 
 
 def progress_of(model: Estimator) -> Log:

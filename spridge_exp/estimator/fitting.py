@@ -16,6 +16,7 @@ import numpy as np
 from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
 from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows, predict_held_out
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import Batch, FitResult, map_arrays, name_tuples, union
 from spridge_exp.inference.evidence import Problem
@@ -74,6 +75,7 @@ def _result_of_scaled(
         scales = values[structure.variances[0]]
         diagonal = structure.scale(first.values) * structure.proper(first.values).diagonal()
         prior_variance = np.outer(scales / scales[0], diagonal)
+    responses = np.atleast_2d(problem.data.response.T)
     limits, warnings = _evidence_limits(structure), _warnings(structure, first.unseen)
     return FitResult(
         coef=coef,
@@ -93,6 +95,8 @@ def _result_of_scaled(
         log_evidence=np.array([fit.log_evidence for fit in fits]),
         effective_dof=np.array([fit.effective_dof for fit in fits]) + effects.rank,
         rows=np.full(len(fits), problem.data.dof + effects.rank),
+        cross_products=responses @ problem.data.root,
+        sum_of_squares=problem.data.residual + linalg.row_squares(responses),
         converged=np.array([fit.converged for fit in fits]),
         at_bounds=name_tuples(fit.at_bounds for fit in fits),
         n_iter=max(len(first.trace) - 1, 1),
@@ -291,7 +295,7 @@ def _differ_in_scale_alone(settings: ResolvedSettings) -> bool:
     """Return whether targets that share a shape differ only in their noise and prior scale."""
     structure = settings.structure
     has_fixed_part = not structure.is_single and structure.fixed.keys() & structure.variances
-    has_more = structure.null.size or settings.mean_basis.size or settings.model.noise
+    has_more = structure.null.size or settings.mean_basis.size or settings.model.is_autocorrelated
     return settings.search.accelerate and not (has_fixed_part or has_more)
 
 
@@ -315,7 +319,7 @@ def _fit_one_by_one(
 
         own = rows.with_target(y)
         with _naming_target(names, target):
-            data = own if settings.model.noise else settings.problem(own.summarise(own.present))
+            data = settings.data_of(own)
             yield replace(fit_target(settings, data, report_target, shared), batches=())
 
 
@@ -358,13 +362,18 @@ def held_out_predictions(
 
 
 def calibrated(
-    result: FitResult, rows: TrainingRows, Y: np.ndarray, splits: list[Split], report: Log
+    settings: ResolvedSettings,
+    result: FitResult,
+    rows: TrainingRows,
+    Y: np.ndarray,
+    splits: list[Split],
+    report: Log,
 ) -> FitResult:
-    """Return the result with a calibration for each column of Y (n, q), its training targets."""
+    """Return the result with its novelty, and a calibration for each column of Y (n, q)."""
     held_out = held_out_predictions(result, rows, Y, splits, report)
     targets = zip(held_out, Y.T, result.noise_variance, strict=True)
     calibrations = [own.calibration(y, rows.weight, noise) for own, y, noise in targets]
-    return replace(result, calibrations=calibrations)
+    return replace(result, calibrations=calibrations, novelty=Novelty.fit(settings, rows, splits))
 
 
 @contextmanager

@@ -71,6 +71,9 @@ class Generalized(SpatialModel):
         linear = fit(settings, X, slice(None))
         return KernelFit(settings, linear, X, y, weight, fit).run() if self.nonlinear else linear
 
+    def _resolved(self) -> ResolvedSettings:
+        return _working(super()._resolved())
+
     def _completed(self, result: FitResult, mode: Mode) -> FitResult:
         """Add to a result what the family needs to predict."""
         raise NotImplementedError
@@ -85,8 +88,7 @@ class Generalized(SpatialModel):
         offset: np.ndarray,
     ) -> tuple[FitResult, Mode]:
         """Maximise the approximate evidence, and return the result and the posterior mode."""
-        working = ModelSettings(fit_intercept=self.fit_intercept, noise_variance=1.0)
-        settings = replace(settings, model=working)
+        settings = _working(settings)
         rows = Observed(X, y, weight, offset, self._likelihood)
         count = _unbounded_count(rows, settings)
         if count:
@@ -98,6 +100,12 @@ class Generalized(SpatialModel):
         posterior = Posterior(fit.problem, fit.values, fit.at_bounds, errors=errors)
         result = result_of(fit, mode.working.fixed_effects, posterior)
         return result.warning_of(_SPREAD_ROWS.format(count=count)) if count else result, mode
+
+
+def _working(settings: ResolvedSettings) -> ResolvedSettings:
+    """Return the settings of the Gaussian problem of a Newton step."""
+    model = ModelSettings(fit_intercept=settings.model.fit_intercept, noise_variance=1.0)
+    return replace(settings, model=model)
 
 
 def _checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:

@@ -256,10 +256,12 @@ class KernelFit:
         ]
         return replace(
             whole,
-            coef=whole.coef[:, : len(term.slopes)] + own @ term.slopes.T,
+            coef=expansion.mean_slopes,
             intercept=whole.intercept + own @ term.offsets,
             hyperparameters=whole.hyperparameters | lengths,
             prior_params=whole.prior_params | lengths,
+            cross_products=linear.cross_products,
+            sum_of_squares=linear.sum_of_squares,
             prior_variance=map_arrays(lambda values: values[:, :size], whole.prior_variance),
             prior_mean=whole.prior_mean[:, :size],
             converged=whole.converged & linear.converged,

@@ -70,8 +70,7 @@ def _refit(
         own = own.with_capped_weight(Y[at], total=rows.weight.sum())
     if not names:
         own = own.with_target(Y[at, 0])
-        data = own if settings.model.noise else settings.problem(own.summarise(own.present))
-        return fit_target(settings, data, report)
+        return fit_target(settings, settings.data_of(own), report)
     # A sample of the rows may leave too little of a target that has many gaps.
     counts = np.sum(~np.isnan(Y[at]), axis=0)
     is_kept = counts >= (0 if len(at) == len(Y) else counts.max() / 4)

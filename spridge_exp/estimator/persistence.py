@@ -20,6 +20,7 @@ from sklearn.base import BaseEstimator
 
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.fitting import KeptRows, RecomputedBatches
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.problem import (
     ResolvedSettings,
@@ -40,6 +41,7 @@ from spridge_exp.estimator.result import (
     union,
 )
 from spridge_exp.estimator.terms import Term, structure_of
+from spridge_exp.inference.hyperposterior import is_affordable
 from spridge_exp.inference.kernel import KernelTerm, Metric
 from spridge_exp.inference.posterior import DenseCovariance, ImplicitCovariance, PosteriorCovariance
 from spridge_exp.inference.reduction import FixedEffects
@@ -82,6 +84,8 @@ _FIELDS = (
     _Field("prior_mean_", "prior_mean", is_array=True),
     _Field("prior_mean_coef_", "prior_mean_coef", is_array=True),
     _Field("prior_variance_", "prior_variance", is_array=True),
+    _Field("cross_products", "cross_products", is_array=True),
+    _Field("sum_of_squares", "sum_of_squares"),
     _Field("trace_", "trace", is_array=True),
     _Field("trace_seconds_", "trace_seconds", is_array=True),
     _Field("intercept_", "intercept"),
@@ -92,6 +96,7 @@ _FIELDS = (
     _Field("effective_dof_", "effective_dof"),
     _Field("rows", "rows"),
     _Field("nonlinear_share_", "nonlinear_share"),
+    _Field("outliers_", "outliers", name_tuples),
     _Field("n_iter_", "n_iter", int),
     _Field("evidence_comparable_", "evidence_comparable", bool),
     _Field("notes_", "notes", tuple),
@@ -126,6 +131,9 @@ _ATTRIBUTES = (
 _DEFAULTS: Values = {
     "prior_variance_": None,
     "nonlinear_share_": None,
+    "outliers_": None,
+    "cross_products": None,
+    "sum_of_squares": None,
     "part_dof_": {},
     "evidence_comparable_": True,
     "notes_": (),
@@ -143,6 +151,14 @@ _FIXED_EFFECTS = {
     "flat_whitener": "whitener",
 }
 _CALIBRATION = {"knots": "knots", "factors": "factors", "added": "added"}
+_NOVELTY = {
+    "novelty_scales": "scales",
+    "novelty_centre": "centre",
+    "novelty_components": "components",
+    "novelty_deviations": "deviations",
+    "novelty_limits": "limits",
+    "novelty_shift_limits": "shift_limits",
+}
 _KERNEL_TERM = {
     "kernel_pivots": "pivots",
     "kernel_pivot_norms": "pivot_norms",
@@ -277,7 +293,7 @@ def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
 def _describe_result(result: FitResult, kind: str) -> Section:
     """Return the estimates of a fit, its calibrations, and the posterior that its batches hold."""
     values: Values = {}
-    arrays: Arrays = {}
+    arrays = describe_novelty(result.novelty)
     for row in _FIELDS:
         value = result.public(row.name)
         if kind in row.kinds and value is not None:
@@ -306,6 +322,9 @@ def _describe_result(result: FitResult, kind: str) -> Section:
             arrays |= {"design": covariance.design, "mean_basis": covariance.mean_basis}
         elif isinstance(covariance, DenseCovariance):
             arrays["posterior_root"] = covariance.root
+            design = batch.posterior.design
+            if design is not None and is_affordable(design.shape):
+                arrays["design"] = design
     return Section(values, arrays)
 
 
@@ -340,6 +359,7 @@ class _ResultReader:
                 if kind in row.kinds
             },
             calibrations=read_calibrations(section),
+            novelty=read_novelty(section),
         )
         if _MEAN_SLOPE in arrays and "are_scaled" not in values:
             return result  # the posterior is that of its expansion
@@ -360,7 +380,8 @@ class _ResultReader:
         effects = FixedEffects(
             intercept_variance=values["intercept_variance"], **by_name(arrays, _FIXED_EFFECTS)
         )
-        return replace(result, batches=[Batch(StoredPosterior(covariance, errors), effects)])
+        posterior = StoredPosterior(covariance, errors, arrays.get("design"))
+        return replace(result, batches=[Batch(posterior, effects)])
 
     def expansion(self, section: Section) -> Expansion:
         """Return what `_describe_expansion` stored."""
@@ -406,6 +427,17 @@ def read_calibrations(section: Section) -> list[Calibration]:
         for each in stored
         if each
     ]
+
+
+def describe_novelty(novelty: Novelty | None) -> Arrays:
+    """Return the arrays that hold a model's measure of novelty, if it has one."""
+    return by_key(novelty, _NOVELTY) if novelty else {}
+
+
+def read_novelty(section: Section) -> Novelty | None:
+    """Return what `describe_novelty` stored."""
+    is_stored = section.arrays.keys() & _NOVELTY
+    return Novelty(**by_name(section.arrays, _NOVELTY)) if is_stored else None
 
 
 def _describe_rows(kept: KeptRows) -> Arrays:

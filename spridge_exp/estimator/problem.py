@@ -20,7 +20,7 @@ from spridge_exp.estimator.terms import (
 )
 from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.kernel import KERNEL
-from spridge_exp.inference.reduction import FixedEffects, reduce
+from spridge_exp.inference.reduction import FixedEffects, Reduced, reduce
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_shape, unmasked
 from spridge_exp.priors.diagonal import Diagonal
@@ -43,9 +43,13 @@ class ModelSettings(Settings):
     fit_intercept: bool = True
     noise_variance: PositiveFloat | None = None
     noise_start: PositiveFloat | None = None
-    noise: Literal["ar1"] | None = None
+    noise: Literal["ar1", "robust"] | None = None
     shared_shape: bool = True
     nonlinear: bool = False
+
+    @property
+    def is_autocorrelated(self) -> bool:
+        return self.noise == "ar1"
 
     def model_post_init(self, context: Any) -> None:
         if self.noise_variance and self.noise_start:
@@ -107,6 +111,10 @@ class TrainingRows:
         """Return the same rows, where those outside the mask have lost their weight."""
         return replace(self, weight=self.weight * mask)
 
+    def without(self, rows: ArrayLike) -> Self:
+        """Return the same rows, where those with these indices have lost their weight."""
+        return self.only(~np.isin(np.arange(len(self.y)), rows))
+
     def with_target(self, y: np.ndarray) -> Self:
         """Return the same X with another target. Rows where that is NaN lose their weight."""
         return replace(self, y=np.nan_to_num(y)).only(~np.isnan(y))
@@ -130,6 +138,10 @@ class TrainingRows:
             distinct.update(hash(row.tobytes()) for row in np.column_stack([X, Y[at]]))
         factor = min(total or self.weight.sum(), len(distinct)) / self.weight.sum()
         return self if factor == 1 else replace(self, weight=self.weight * factor)
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """Return some ascending rows of X as one array."""
+        return np.vstack([block for _, block in chosen_rows(self.X, rows)])
 
     def summarise(self, rows: np.ndarray) -> Statistics:
         """Return the statistics of some ascending rows, whose noise is taken as independent."""
@@ -159,10 +171,11 @@ class TrainingRows:
         return Statistics.from_blocks(blocks()), float(np.log1p(-(links**2)).sum())
 
 
-def times_of(X: Any) -> Any:
-    """Return the dates that label the rows of a data frame or an xarray array, or None."""
-    index = row_index(X)
-    return index if hasattr(index, "asi8") else None
+def dates_of(times: Any, X: Any, y: Any) -> Any:
+    """Return the given times, or else the dates that label the rows of X or of y, or None."""
+    if times is not None:
+        return times
+    return next((index for index in map(row_index, (X, y)) if hasattr(index, "asi8")), None)
 
 
 def _steps(times: Any, count: int) -> np.ndarray:
@@ -226,8 +239,20 @@ class ResolvedSettings:
         """Return the reduced problem for some data, and the fixed effects that were taken out."""
         with linalg.threads_for(*stored_shape(statistics)):
             data, effects = reduce(statistics, self.model.fit_intercept, self.unpenalized, rows)
+        return self.problem_of(data), effects
+
+    def problem_of(self, data: Reduced) -> Problem:
+        """Return the problem for data that is already reduced."""
         assumed = self.mean_basis, self.mean_coef, self.model.noise_variance, self.fixed
-        return Problem(data, self.structure, *assumed, self.is_compact), effects
+        return Problem(data, self.structure, *assumed, self.is_compact)
+
+    def data_of(self, rows: TrainingRows) -> tuple[Problem, FixedEffects] | TrainingRows:
+        """Return what a fit needs of some rows, which with AR(1) noise is the rows themselves."""
+        if self.model.is_autocorrelated:
+            return rows
+        with linalg.threads_for(rows.X.shape[1], max(rows.X.shape)):
+            statistics = rows.summarise(rows.present)
+        return self.problem(statistics)
 
     def whitened_problem(
         self, rows: TrainingRows, autocorrelation: float

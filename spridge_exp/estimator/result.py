@@ -16,6 +16,7 @@ from typing import Any, Self
 import numpy as np
 
 from spridge_exp.estimator.calibration import Calibration
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.inference.kernel import VARIANCE, ExpandedRows, KernelTerm
 from spridge_exp.inference.posterior import (
     Posterior,
@@ -37,6 +38,7 @@ class StoredPosterior:
     # A text in place of the covariance is the message that names a missing prior.
     stored: PosteriorCovariance | str
     standard_errors: Parameters
+    design: np.ndarray | None = None  # the reduced X, unless no band could be averaged with it
 
     @property
     def covariance(self) -> PosteriorCovariance:
@@ -72,6 +74,12 @@ class Expansion:
     kernel: KernelTerm
     result: "FitResult"
     targets: np.ndarray  # their places along the axis of targets
+
+    @property
+    def mean_slopes(self) -> np.ndarray:
+        """Return the mean slopes (targets, columns of X) of the linear part and the term."""
+        of_X, of_kernel = np.split(self.result.coef, [len(self.kernel.slopes)], axis=1)
+        return of_X + of_kernel @ self.kernel.slopes.T
 
     def moments(self, X: np.ndarray, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return what the term adds to the line of the mean slope, and the whole variance."""
@@ -113,6 +121,10 @@ class Estimates:
     converged: np.ndarray
     at_bounds: np.ndarray  # of objects: a tuple of names for each target
     nonlinear_share: np.ndarray | None = None  # if a kernel term was tried
+    outliers: np.ndarray | None = None  # of a robust fit: a tuple of row numbers for each target
+    # These are X'y (q, sites) and y'y without the fixed effects. An older file lacks them.
+    cross_products: np.ndarray | None = None
+    sum_of_squares: np.ndarray | None = None
     # For classes and counts, these two are those of the Gaussian problem at the mode.
     noise_variance: np.ndarray = field(default_factory=lambda: np.ones(1))
     autocorrelation: np.ndarray = field(default_factory=lambda: np.zeros(1))
@@ -135,6 +147,7 @@ class FitResult(Estimates):
     batches: Iterable[Batch] = ()  # between them they hold each target once, or none
     expansions: Sequence[Expansion] = ()  # for their targets, they take the place of the batches
     calibrations: Sequence[Calibration] = ()  # one for each target, or none
+    novelty: Novelty | None = None  # of a calibrated fit, unless it comes from an older file
 
     # Two classes have these.
     classes: np.ndarray | None = None
@@ -152,6 +165,23 @@ class FitResult(Estimates):
         """Return the posterior of a single target, which includes any kernel term."""
         (batch,) = self.expansions[0].result.batches if self.expansions else self.batches
         return batch
+
+    def each_batch(self) -> Iterator[Batch]:
+        """Yield a batch for each target alone."""
+        return chain.from_iterable(map(Batch.one_by_one, self.batches))
+
+    def kernel_of(self, target: int) -> KernelTerm | None:
+        """Return a target's kernel term, if it has one."""
+        return next((each.kernel for each in self.expansions if target in each.targets), None)
+
+    def outliers_of(self, target: int) -> tuple[int, ...]:
+        """Return the rows that a robust fit has set aside for one target."""
+        return () if self.outliers is None else self.outliers[target]
+
+    def values_of(self, target: int) -> Parameters:
+        """Return the values of all the hyperparameters of one target."""
+        values = self.hyperparameters | {"noise_variance": self.noise_variance}
+        return {name: float(each[target]) for name, each in values.items()}
 
     def squeezed(self, values: np.ndarray, axis: int = 0) -> Any:
         """Return an array without its axis of targets, if there is only one target."""
@@ -229,7 +259,7 @@ class FitResult(Estimates):
     def sample_coef(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Return posterior draws of the coefficients, with shape (size, q, columns of X)."""
         moves = np.zeros((size, *self.coef.shape))
-        for batch in chain.from_iterable(map(Batch.one_by_one, self.batches)):
+        for batch in self.each_batch():
             effects, own = batch.effects, moves[:, batch.targets]
             covariance: Any = batch.posterior.covariance  # that of one target can be drawn from
             own[:, effects.penalized] = penalized = covariance.draw(rng, size)
@@ -255,8 +285,8 @@ def internal(name: str, value: Any, has_many_targets: bool, convert: Callable[[A
     return map_arrays(lambda each: convert(each if has_many_targets else [each]), value)
 
 
-def name_tuples(names: Iterable[Iterable[str]]) -> np.ndarray:
-    """Return an array that holds a tuple of names for each target."""
+def name_tuples(names: Iterable[Iterable[Any]]) -> np.ndarray:
+    """Return an array that holds a tuple of names, or of row numbers, for each target."""
     return np.fromiter(map(tuple, names), dtype=object)
 
 

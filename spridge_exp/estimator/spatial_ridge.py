@@ -1,6 +1,7 @@
 """`SpatialRidge` is the estimator for one or many targets with Gaussian noise."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,17 +12,20 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.calibration import calibration_splits
-from spridge_exp.estimator.common import progress_of
+from spridge_exp.estimator.common import MeasuresNovelty, progress_of
 from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
 from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
-from spridge_exp.estimator.problem import TrainingRows, times_of
+from spridge_exp.estimator.outliers import find_outliers
+from spridge_exp.estimator.problem import TrainingRows, dates_of
+from spridge_exp.estimator.result import name_tuples
 from spridge_exp.estimator.rows import paired_rows
+from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
 from spridge_exp.support import linalg
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class SpatialRidge(RegressorMixin, SpatialModel):
+class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
     """Fit a linear regression whose coefficients have a spatial Gaussian prior.
 
     The parameters of the prior and the noise variance maximise the evidence, which is the
@@ -53,12 +57,13 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         A fixed noise variance. By default it is estimated.
     noise_start : float, optional
         A starting value for the noise variance.
-    noise : {"ar1"}, optional
-        With "ar1" the noise is autocorrelated, and the rows must be in time order. By default it
-        is independent.
+    noise : {"ar1", "robust"}, optional
+        With "ar1" the noise is autocorrelated, and the rows must be in time order. With "robust",
+        up to a tenth of the rows are set aside if the others cannot explain their y. By default
+        the noise is independent, and every row counts.
     calibration : int or scikit-learn splitter, optional
         A number of contiguous blocks, or a splitter. The standard deviations of `predict` then
-        follow the errors on held-out rows.
+        follow the errors on held-out rows, and the model gains a measure of `novelty`.
     shared_shape : bool, default=True
         Whether several targets share the shape of the prior and the proportions of its parts. If
         False, each target is fitted alone.
@@ -82,6 +87,9 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         The share of the variance of the fitted values that a straight fit to them leaves.
     autocorrelation_ : float
         The correlation of the noise from one step to the next. It is 0 unless `noise` is "ar1".
+    outliers_ : ndarray of int
+        The rows that ``noise="robust"`` set aside, counted from 0. For several targets it is a list
+        of such arrays.
     prior_params_ : dict of float
         The parameters of the prior. In a sum or a model of terms, their names are PART.NAME.
         A kernel term adds "kernel.variance" and "kernel.length".
@@ -147,6 +155,13 @@ class SpatialRidge(RegressorMixin, SpatialModel):
     noise_variance_ = FittedAttribute()
     autocorrelation_ = FittedAttribute()
 
+    @property
+    def outliers_(self) -> Any:
+        """These are the rows that a robust fit has set aside, counted from 0."""
+        result = self._fitted
+        each = [np.array(result.outliers_of(j), int) for j in range(len(result.coef))]
+        return each if result.has_many_targets else each[0]
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -177,7 +192,8 @@ class SpatialRidge(RegressorMixin, SpatialModel):
             Ascending numbers or dates, which tell ``noise="ar1"`` where the gaps are. By default
             they are the dates that index X or y, or else the rows follow one another.
         groups : array-like of shape (n,), optional
-            A label for each row. `calibration` keeps the rows of a group together.
+            A label for each row. `calibration`, ``noise="robust"`` and `inspection.residuals` leave
+            out the rows of a group together.
 
         Returns
         -------
@@ -202,31 +218,45 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         >>> SpatialRidge().fit(X, np.column_stack([y, 2 * y])).coef_.shape
         (2, 20)
         """
+        given = {"sample_weight": copy(sample_weight), "groups": copy(groups)}
         X, y, sample_weight = paired_rows(X, y, sample_weight)
-        dates = next((d for d in (times, times_of(X), times_of(y)) if d is not None), None)
+        dates = dates_of(times, X, y) if self.noise == "ar1" else None
         X, columns = self._checked_for_fit(X, y), getattr(y, "columns", None)
-        Y = _many_targets(y, X.shape[0])
+        Y = many_targets(y, X.shape[0])
         y = column_or_1d(y, warn=True) if Y is None else np.zeros(len(Y))
         settings, report = self._begin_fit(*X.shape)
+        self._row_arguments = given | {"times": copy(dates)}
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate([(X, y, sample_weight)], report)
-        rows = TrainingRows.of(X, y, sample_weight, bool(self.noise), dates)
-        capped = rows.with_capped_weight(rows.y if Y is None else Y) if self.nonlinear else rows
-        if capped is not rows:
-            rows, statistics = capped, capped.summarise(capped.present)
-        splits = calibration_splits(self.calibration, rows, groups)
-        if Y is None:
-            data = rows if self.noise else settings.problem(statistics)
+        rows = TrainingRows.of(X, y, sample_weight, self.noise == "ar1", dates)
+        summed, Y = rows, rows.y[:, None] if Y is None else Y
+        rows = rows.with_capped_weight(Y) if self.nonlinear else rows
+        if groups is not None and self.calibration is None and self.noise != "robust":
+            raise ValueError(
+                "groups is for calibration, such as calibration=8 or GroupKFold(8), or for "
+                "noise='robust'."
+            )
+        splits, outliers = calibration_splits(self.calibration, rows, groups), None
+        if self.noise == "robust":
+            samples = sample_numbers(len(Y), groups)
+            outliers = name_tuples(
+                find_outliers(settings, rows.with_target(each), samples, report) for each in Y.T
+            )
+            rows, Y = _without_outliers(rows, Y, outliers)
+        if rows is not summed:
+            statistics = rows.summarise(rows.present)
+        if Y.shape[1] == 1:
+            data = rows if self.noise == "ar1" else settings.problem(statistics)
             del statistics  # a d x d array that the optimiser has no use for
-            result, Y = fit_target(settings, data, report), rows.y[:, None]
+            result = fit_target(settings, data, report)
         else:
             names = tuple(map(str, range(Y.shape[1]) if columns is None else columns))
             result = fit_targets(settings, rows, statistics, Y, names, report)
         if self.nonlinear:
             result = with_kernel_terms(settings, result, rows, Y, report)
         if self.calibration is not None:
-            result = calibrated(result, rows, Y, splits, report)
-        return self._end_fit(result)
+            result = calibrated(settings, result, rows, Y, splits, report)
+        return self._end_fit(result if outliers is None else replace(result, outliers=outliers))
 
     def fit_statistics(self, statistics: Statistics) -> Self:
         """Fit one target from its sufficient statistics, without its rows.
@@ -329,7 +359,7 @@ class SpatialRidge(RegressorMixin, SpatialModel):
         """
         X, y, sample_weight = paired_rows(X, y, sample_weight)
         predicted = self.predict(X)
-        Y = _many_targets(y, len(predicted))
+        Y = many_targets(y, len(predicted))
         if Y is None or not np.isnan(Y).any():
             return sklearn.metrics.r2_score(y, predicted, sample_weight=sample_weight)
         weight = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
@@ -358,14 +388,29 @@ def calibrate(
     if model._stored or result.calibrations:
         return
     Y = np.asarray(y, dtype=float).reshape(len(y), -1)
-    weight = None if np.allclose(result.rows, np.sum(~np.isnan(Y), axis=0)) else weight
-    rows = TrainingRows.of(X, Y[:, 0], weight, bool(model.noise), times)
+    outliers = [result.outliers_of(target) for target in range(Y.shape[1])]
+    counts = np.sum(~np.isnan(Y), axis=0) - list(map(len, outliers))
+    weight = None if np.allclose(result.rows, counts) else weight
+    rows = TrainingRows.of(X, Y[:, 0], weight, model.noise == "ar1", times)
     splits = calibration_splits(blocks, rows, groups)
-    model._result = calibrated(result, rows, Y, splits, progress_of(model))
+    rows, Y = _without_outliers(rows, Y, outliers)
+    model._result = calibrated(model._resolved(), result, rows, Y, splits, progress_of(model))
     model.calibration = model._settings["calibration"] = blocks
 
 
-def _many_targets(y: Any, rows: int) -> np.ndarray | None:
+def _without_outliers(
+    rows: TrainingRows, Y: np.ndarray, outliers: Any
+) -> tuple[TrainingRows, np.ndarray]:
+    """Take the weight from the outliers of a single target, or make gaps of those of several."""
+    if len(outliers) == 1:
+        return rows.without(outliers[0]), Y
+    Y = Y.copy()
+    for y, own in zip(Y.T, outliers, strict=True):
+        y[list(own)] = np.nan
+    return rows, Y
+
+
+def many_targets(y: Any, rows: int) -> np.ndarray | None:
     """Return y as floats with NaN in its gaps, or None unless it has several columns."""
     shape = getattr(y, "shape", None) or np.asarray(y).shape
     if len(shape) != 2 or shape[1] < 2:

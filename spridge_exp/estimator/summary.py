@@ -11,6 +11,7 @@ from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.problem import feature_names
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.support.types import Names, Parameters, Values
+from spridge_exp.support.words import counted, listing
 
 _NOT_CONVERGED = "The fit stopped short of a maximum"
 _NAMED_MODELS = 5
@@ -22,6 +23,8 @@ def summarise(model: BaseEstimator, result: FitResult) -> str:
     describe = _describe_many if result.has_many_targets else _describe_one
     size, lines, paragraphs = describe(model, result)
     title = f"{type(model).__name__} with {kind}: {size}, {result.prior_mean.shape[1]} sites"
+    for target, name in enumerate(result.target_names or ["y"]):
+        paragraphs += describe_outliers(result.outliers_of(target), name)
     paragraphs += [*cautions(model, result), *result.notes]
     return "\n\n".join(["\n".join([title, *lines]), *paragraphs])
 
@@ -37,7 +40,16 @@ def summarise_average(
         rows.append((name, f"{weight:.1%}", *figures))
     size = f"{own.rows[0]:g} rows, {own.prior_mean.shape[1]} sites"
     lines = [f"AutoRidge over {len(results)} models: {size}", *_table(rows, (6, 12, 13))]
-    return "\n\n".join(["\n".join(lines), *map(_describe_calibration, calibrations), *model.notes_])
+    paragraphs = [*map(_describe_calibration, calibrations), *describe_outliers(model.outliers_)]
+    return "\n\n".join(["\n".join(lines), *paragraphs, *model.notes_])
+
+
+def describe_outliers(rows: Sequence[int], name: str = "y") -> list[str]:
+    """Return a sentence on the rows that a robust fit has set aside, if there are any."""
+    if not len(rows):
+        return []
+    count = counted(len(rows), "row")
+    return [f"The robust fit set aside {count} of {name}, counting from 0: {listing(rows)}."]
 
 
 def describe_weights(weights: Parameters) -> str:
@@ -84,7 +96,7 @@ def _cautions_of_many(result: FitResult) -> list[str]:
 def _estimates(model: BaseEstimator) -> Values:
     """Return the hyperparameters that a summary lists, those of the noise first."""
     noise = {"noise_variance": model.noise_variance_} if hasattr(model, "noise") else {}
-    if noise and model.noise:
+    if noise and model.noise == "ar1":
         noise[AUTOCORRELATION] = model.autocorrelation_
     return noise | model.prior_params_
 

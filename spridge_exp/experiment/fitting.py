@@ -102,7 +102,11 @@ def _notes(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
     may_bend = fitted.get("nonlinear") or isinstance(fitted.model, AutoRidge)
     if setup.model.get("nonlinear") and not may_bend:
         yield "the fitter does not use model.nonlinear=true."
-    if fitted.get("noise") and dataset.groups is not None and dataset.sample_weight is not None:
+    if (
+        fitted.get("noise") == "ar1"
+        and dataset.groups is not None
+        and dataset.sample_weight is not None
+    ):
         yield "model.noise takes the place of the weights that count replicates as one sample."
     if isinstance(fitted.model, Estimator):
         yield from fitted.get("notes_", ())

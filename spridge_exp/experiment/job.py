@@ -103,6 +103,7 @@ def run_job(
         pooled=collected.pooled,
         test_digest=collected.test_digest,
         time_ordered=collected.time_ordered,
+        cautions=collected.cautions,
     )
     ownership.check_bookkeeping(folder)
     records.write_record(folder, outcome)

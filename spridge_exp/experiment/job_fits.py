@@ -25,6 +25,9 @@ from spridge_exp.results.records import Inputs, PlannedJob, describe_error
 from spridge_exp.results.scores import SCORES, nrmse
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.types import Arrays, Notes, Scores, Values
+from spridge_exp.support.words import first_notes
+
+_MOST_CAUTIONS = 12
 
 
 @dataclass
@@ -35,6 +38,7 @@ class Collected:
     trace: list[Values] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
     notes: Notes = field(default_factory=list)
+    cautions: Notes = field(default_factory=list)
     tracebacks: list[str] = field(default_factory=list)
     test_values: list[bytes] = field(default_factory=list)  # of each fit to real data
     error: str | None = None
@@ -238,14 +242,17 @@ class Fits:
         for note in fitting.final_notes(dataset, fitted):
             self._note(note)
         origin = dataset.origin
+        for note in fitted.coef_band[1]:
+            self._note(note[0].lower() + note[1:])
+        is_gridded = origin and origin.targets and origin.targets.grid
         # On a grid, coefficients.nc and predictions.nc stand in for tables that would be huge.
-        if fitted.has_coef and not (origin and origin.targets and origin.targets.grid):
+        if fitted.has_coef and not is_gridded:
             write_coefficients(staging / "coefficients.csv", dataset, fitted)
         if dataset.truth and out_of_fold is None:
             return
         # A simulation's workers do without xarray and matplotlib.
         from spridge_exp.report.job_figures import JobView, write_job_figures
-        from spridge_exp.results import products
+        from spridge_exp.results import products, residuals
 
         shown = {name: each for name, each in tested.predicted.items() if name != "baseline"}
         label = self.setup.source.describe()
@@ -256,7 +263,17 @@ class Fits:
                 scores = fitting.score_targets(tested.predicted, observed, self.setup.family)
                 products.write_skill(staging, pipeline.targets, scores)
         rows = products.tested(dataset, shown, out_of_fold)
-        write_job_figures(JobView(staging, pipeline, dataset, fitted, *rows))
+        checked = None
+        if self.setup.family.is_gaussian and not is_gridded:
+            checked = residuals.check_rows(staging, dataset, fitted, *rows, self._note)
+        cautions = first_notes(
+            [*residuals.outlier_cautions(dataset, fitted, checked)], _MOST_CAUTIONS
+        )
+        if fitted.novelty and len(dataset.y_test):
+            novel = fitted.novelty.cautions(*fitted.measure_novelty(dataset.X_test))
+            cautions += [f"Of the test rows: {caution}" for caution in novel]
+        self.into.cautions = cautions
+        write_job_figures(JobView(staging, pipeline, dataset, fitted, *rows, checked))
         if tested.clipped:
             self._note(f"{tested.clipped} predictions below zero were clipped.")
         negative = negative_note(pipeline, shown)

@@ -50,6 +50,7 @@ _JOB = {
 }
 _JOB_ON_REAL_DATA = {
     "predictions.csv": rb"\A.*,observed,predicted,std,",
+    "residuals.csv": rb"\A.*,observed,loo_predicted,",
     "model.spridge": b"spridge_exp",
     "coefficients.nc": b"spridge_exp",
     "predictions.nc": b"spridge_exp",

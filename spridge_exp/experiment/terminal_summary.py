@@ -4,6 +4,7 @@ import pandas as pd
 
 from spridge_exp.results.reading import UNFINISHED, Results, count_flags, typical
 from spridge_exp.results.scores import SCORES, SHOWN_FOR_REAL_DATA, SHOWN_FOR_SIMULATIONS
+from spridge_exp.support.words import first_notes
 
 _MOST_ROWS = 30
 _FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
@@ -30,6 +31,8 @@ def summary_table(results: Results, verdicts: list[str]) -> str:
         listed = ", ".join(f"{name} = {value:.4g}" for name, value in estimates.items())
         lines.append(f"Medians: {listed}" if has_targets else listed)
     lines += [f"Note: {note}" for note in results.notes]
+    cautions = [f"{job.name}: {text}" for job in results.jobs for text in job.outcome.cautions]
+    lines += [f"Warning: {caution}" for caution in first_notes(cautions, _MOST_ROWS)]
     lines += [f"Verdict: {verdict}" for verdict in verdicts[:_MOST_ROWS]]
     return "\n".join(lines)
 

@@ -16,5 +16,6 @@ class Auto(Fitter):
     def fit(self, training: Training) -> AutoRidge:
         given = training.model.get_params(deep=False)
         kept = {name: given[name] for name in ("fit_intercept", "terms", "unpenalized", "verbose")}
+        kept["noise"] = "robust" if given["noise"] == "robust" else None
         model = AutoRidge(training.sites, prior=training.source_prior, n_jobs=self.n_jobs, **kept)
         return model.fit(training.X, training.y, training.sample_weight, groups=training.groups)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from numbers import Real
 from typing import Any, Self
 
@@ -10,11 +11,13 @@ import numpy as np
 from spridge_exp.estimator import base, common, persistence
 from spridge_exp.estimator.auto import AutoRidge
 from spridge_exp.estimator.families import FAMILIES, Family, Model, family_of
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.fitters.pls import LinearModel
 from spridge_exp.support.settings import prefixed, under
 from spridge_exp.support.storage import Section
 from spridge_exp.support.types import Arrays, Names, Parameters
+from spridge_exp.support.words import distinct
 
 _ESTIMATORS: list[type[common.Estimator]] = [family.estimator for family in FAMILIES.values()]
 _ESTIMATORS.append(AutoRidge)
@@ -60,6 +63,11 @@ class Fitted:
             return [Fitted(model, self.columns) for model in self.model.models]
         models = (base.of_target(self.model, j) for j in range(len(self.target_names)))
         return [Fitted(model, self.columns) for model in models] or [self]
+
+    @property
+    def models(self) -> list[Model]:
+        """Return the model of each target if they were fitted apart, and else the one model."""
+        return self.model.models if self._is_separate else [self.model]
 
     @property
     def target_names(self) -> Names:
@@ -117,6 +125,25 @@ class Fitted:
     @cached_property
     def coef_std(self) -> np.ndarray:
         return self._vectors("coef_std_", self.columns)
+
+    @cached_property
+    def coef_band(self) -> tuple[np.ndarray, list[str]]:
+        """Return both ends of the 95% band of the coefficients, and notes on what it leaves out."""
+        if self._is_separate:
+            bands, notes = zip(*(one.coef_band for one in self.each), strict=True)
+            return np.stack(bands, axis=1), distinct(chain(*notes))
+        if isinstance(self.model, base.SpatialModel):
+            return base.band_with_notes(self.model)
+        return self.coef + np.multiply.outer([-1.96, 1.96], self.coef_std), []
+
+    @property
+    def novelty(self) -> Novelty | None:
+        """Return the measure of novelty. Models of separate targets all have the same X."""
+        return common.novelty_of(self.models[0])
+
+    def measure_novelty(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the novelty of each row, and the scores that `Novelty.cautions` takes."""
+        return common.measure_novelty(self.models[0], X)
 
     def prior_variance(self, sites: int) -> np.ndarray | None:
         """Return the prior's variance at each site, if every target has learned one."""

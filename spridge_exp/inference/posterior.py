@@ -226,6 +226,10 @@ class Posterior:
     shifts: Parameters = field(default_factory=dict)
     errors: Parameters | None = None
 
+    @property
+    def design(self) -> np.ndarray:
+        return self.problem.data.root
+
     @cached_property
     def covariance(self) -> PosteriorCovariance:
         """Return the posterior covariance of the penalised coefficients.
@@ -234,7 +238,7 @@ class Posterior:
         """
         problem, noise = self.problem, self.values["noise_variance"]
         structure, scale = problem.structure, problem.structure.scale(self.values)
-        design = problem.data.root
+        design = self.design
         rank, d = design.shape
         if np.ndim(noise):
             first = {name: float(values[0]) for name, values in self.values.items()}

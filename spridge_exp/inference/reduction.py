@@ -115,6 +115,20 @@ class Reduced:
         """Return tr(X'X), or 1 if X is zero."""
         return sum_of_squares(self.root) or 1.0
 
+    def with_response(self, cross: np.ndarray, total: Any, explained: Any = 0) -> "Reduced":
+        """Return the same rows with other targets, from their X'y without Z, and their y'y.
+
+        `explained` is what Z explains of that y'y.
+        """
+        if self.invertible:
+            response = linalg.solve_triangular(self.root.T, cross)
+        else:
+            units = np.sqrt(np.where(self.column_sizes > 0, self.column_sizes, 1))
+            scaled = (self.root / units).T, (cross.T / units).T
+            response = lstsq(*scaled, 1e-13, lapack_driver="gelsy")[0]
+        residual = total - explained - np.sum(response**2, axis=0)
+        return replace(self, response=response, residual=residual * (residual > 1e-13 * total))
+
     def log_density(self, noise: Any, log_det: Any, squares: Any) -> Any:
         """Return the log evidence from ln |W| and r' W^-1 r, which are numbers or arrays.
 
@@ -316,14 +330,8 @@ def reduce_targets(
         cross += fixed_effects.remove(X).T @ weighted
         own += fixed_effects.centred(X).T @ weighted
         total += np.einsum("ij,ij->j", deviation, weighted)
-    if data.invertible:
-        response = linalg.solve_triangular(data.root.T, cross)
-    else:
-        units = np.sqrt(np.where(data.column_sizes > 0, data.column_sizes, 1))[:, None]
-        response = lstsq(data.root.T / units, cross / units, 1e-13, lapack_driver="gelsy")[0]
     explained = fixed_effects.whitener @ own
-    residual = total - column_squares(explained) - column_squares(response)
-    reduced = replace(data, response=response, residual=residual * (residual > 1e-13 * total))
+    reduced = data.with_response(cross, total, column_squares(explained))
     return Responses(reduced, fixed_effects, centre, fixed_effects.whitener.T @ explained)
 
 

@@ -87,6 +87,11 @@ class Adaptive(Matern):
     def _on_sites(self, sites: Sites) -> PriorOnSites:
         return _AdaptiveOnSites(self, sites)
 
+    def _for_bands(self) -> Prior:
+        if self.levels is not None:
+            return self
+        return _EvenAdaptive(**{key: getattr(self, key) for key in Adaptive().get_params()})
+
     def _fixed_at(self, values: Parameters) -> Prior:
         levels = under("level.", values)
         ordered = [levels[str(k)] for k in range(len(levels))]
@@ -130,6 +135,29 @@ class _AdaptiveOnSites(PriorOnSites):
         """Return the block of the patch whose level has that name, times a factor."""
         patch, columns, hat = self._patches[name]
         return Block(patch.at(values), factor * np.exp(values[name]), columns, hat)
+
+
+class _EvenAdaptive(Adaptive):
+    """This is the adaptive prior as a band uses it."""
+
+    def _on_sites(self, sites: Sites) -> PriorOnSites:
+        return _EvenOnSites(self, sites)
+
+
+class _EvenOnSites(_AdaptiveOnSites):
+    """The range is free, and the hats are scaled so that their squares add to one.
+
+    Plain hats halve the variance midway between their peaks, which would give a band a sawtooth.
+    """
+
+    def __init__(self, prior: Adaptive, sites: Sites) -> None:
+        super().__init__(prior, sites)
+        self.axes = self.pilot.axes | self.axes
+        squares = np.zeros(len(sites))
+        for _, columns, hat in self._patches.values():
+            squares[columns] += hat**2
+        for _, columns, hat in self._patches.values():
+            hat /= np.sqrt(squares[columns])
 
 
 def hats(sites: Sites, count: int) -> list[tuple[np.ndarray, np.ndarray]]:

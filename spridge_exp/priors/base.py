@@ -311,6 +311,10 @@ class Prior:
         """Return the prior as inference uses it on some sites."""
         return FormulaOnSites(self, sites)
 
+    def _for_bands(self) -> "Prior":
+        """Return the prior over whose parameters a band is averaged."""
+        return self
+
     def _fixed_at(self, values: Parameters) -> "Prior":
         """Return a copy in which the parameters among `values` are fixed."""
         own = {name: values[name] for name in self.parameters if name in values}
@@ -415,6 +419,9 @@ class Product(Combination):
 
     def _on_sites(self, sites: Sites) -> PriorOnSites:
         return ProductOnSites(self, sites)
+
+    def _for_bands(self) -> Prior:
+        return Product({axis: part._for_bands() for axis, part in self.parts.items()})
 
     def _fixed_at(self, values: Parameters) -> Prior:
         first, *others = (f"{name}.variance" for name in self.parts)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal, get_args
 
@@ -134,6 +134,8 @@ class SearchAxis:
         Whether the evidence may have many narrow local maxima along the axis.
     has_hyperprior : bool
         Whether x has a standard normal prior of its own, so that no grid search covers it.
+    plausible : tuple of two floats
+        The interval of x beyond which the vague prior of a band falls off.
     """
 
     encode: Transformation
@@ -143,6 +145,7 @@ class SearchAxis:
     core: Interval
     is_multimodal: bool = False
     has_hyperprior: bool = False
+    plausible: Interval = (-math.inf, math.inf)
 
     def is_remote(self, x: float) -> bool:
         """Return whether x lies beyond the core, on the way to a limit."""
@@ -171,7 +174,8 @@ def search_axis(parameter: Parameter, sites: Sites) -> SearchAxis:
     if scale == "distance":
         least, typical, extent = sites.length_scales
         limits = (low or min(least, high) / 50, min(high, max(extent, low) * 1e4))
-        return log_axis(limits, (min(least, typical / 2) / 4, extent * 5))
+        axis = log_axis(limits, (min(least, typical / 2) / 4, extent * 5))
+        return replace(axis, plausible=(math.log(typical / 2), math.log(2 * extent)))
     if scale == "location":
         places = sites.axes[:, parameter.axis].clip(low, high)
         low, high = float(places.min()), float(places.max())

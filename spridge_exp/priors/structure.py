@@ -155,6 +155,14 @@ class Structure:
         """Return the structure in which each part has the simpler prior of its pilot fit."""
         return Structure([replace(p, on_sites=p.on_sites.pilot) for p in self.parts], self.size)
 
+    def for_bands(self) -> "Structure":
+        """Return the structure over whose parameters a band is averaged."""
+        parts = []
+        for part in self.parts:
+            prior, sites = part.on_sites.prior, part.on_sites.sites
+            parts.append(replace(part, on_sites=prior._for_bands()._on_sites(sites)))
+        return Structure(parts, self.size)
+
     def followed_by(self, parts: Sequence[Part], size: int) -> "Structure":
         """Return the structure with more parts, which lie on `size` columns after its own."""
         own = [replace(p, columns=slice(0, self.size)) if _is_all(p) else p for p in self.parts]

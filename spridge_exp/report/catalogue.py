@@ -120,6 +120,12 @@ FIGURES = (
         "interval_coverage", "job", "prediction_plots:coverage", lambda job: job.has_coverage
     ),
     FigureKind(
+        "residuals",
+        "job",
+        "residual_plots:residuals",
+        lambda job: job.residuals is not None and len(job.residuals),
+    ),
+    FigureKind(
         "calibration",
         "job",
         "prediction_plots:calibration",

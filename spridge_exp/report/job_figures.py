@@ -22,7 +22,7 @@ from spridge_exp.features.swell import SwellTransform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.report.catalogue import applicable
 from spridge_exp.report.design import label_of, shorten
-from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, site_figure
+from spridge_exp.report.site_plots import Layer, Places, band_of, coefficient_layers, site_figure
 from spridge_exp.report.style import INK, add_legend, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
 from spridge_exp.results.reading import by_term, read_csv, shown_target
@@ -57,6 +57,7 @@ class JobView:
     fitted: Fitted
     index: pd.Index
     columns: Mapping[str, np.ndarray]
+    residuals: pd.DataFrame | None = None  # of all targets, as `check_rows` gives them
 
     @property
     def shown(self) -> int:
@@ -177,8 +178,9 @@ def coefficients(term: TermView) -> Figure:
     if term.places.y is None:
         layers = [replace(layers[0], limits=(None, None))]  # Alone, it need not centre on zero.
     elif std.count():
-        title = "Their uncertainty (posterior standard deviation)"
-        layers.append(Layer(title, f"Standard deviation{term.units}", std))
+        lower, upper = band_of(term.sites)
+        title = "Their uncertainty (half the width of the 95% band)"
+        layers.append(Layer(title, f"Half width{term.units}", (upper - lower) / 2))
     return site_figure(term.places, *layers)
 
 

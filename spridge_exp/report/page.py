@@ -94,11 +94,13 @@ def _alerts(results: Results) -> list[str]:
     flags = count_flags(results.table)
     errors = [job.error for job in results.jobs if job.error]
     unfinished, jobs, fits = errors.count(UNFINISHED), len(results.jobs), len(results.table)
+    cautioned = sum(bool(job.outcome.cautions) for job in results.jobs)
     counts = [
         (len(errors) - unfinished, jobs, "jobs failed"),
         (unfinished, jobs, "jobs did not finish"),
         (flags["failed_fits"], fits, "fits failed"),
         (flags["unconverged_fits"], fits, "fits did not converge"),
+        (cautioned, jobs, "jobs have outliers or unusual test rows"),
     ]
     return [f"{count} of {total} {what}" for count, total, what in counts if count]
 

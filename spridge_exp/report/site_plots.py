@@ -105,8 +105,8 @@ class Layer:
         This names the scale, which is the colour bar of a map or the vertical axis of a curve.
     limits
         These are the ends of the scale. None follows the values.
-    margin
-        This is the half width of the 95% band that a curve gets.
+    band
+        These are the lower and the upper end of the 95% band that a curve gets.
     extend
         If it is "both", the colour bar says that some values pass its ends.
     """
@@ -116,22 +116,29 @@ class Layer:
     values: ArrayLike
     limits: tuple[float | None, float | None] = (None, None)
     colours: str = "viridis"
-    margin: ArrayLike = np.nan
+    band: Any = (np.nan, np.nan)
     extend: str = "neither"
     scale: str = "linear"
 
 
+def band_of(sites: pd.DataFrame) -> np.ndarray:
+    """Return the ends (2, sites) of the band in coefficients.csv. An older file has `coef_std`."""
+    if "coef_lower" in sites:
+        return sites[["coef_lower", "coef_upper"]].to_numpy().T
+    return sites["coef"].to_numpy() + np.outer([-1.96, 1.96], sites["coef_std"])
+
+
 def coefficient_layers(tables: Sequence[tuple[str, pd.DataFrame]], label: str) -> list[Layer]:
-    """Return layers on one scale, from titles and tables with the columns `coef` and `coef_std`."""
+    """Return layers on one scale, from titles and tables with the columns of coefficients.csv."""
     sizes = [sites["coef"].abs().fillna(0) for _, sites in tables]
-    margins = [1.96 * sites["coef_std"] for _, sites in tables]
+    bands = [band_of(sites) for _, sites in tables]
     limit = max(map(_colour_limit, sizes))
     if Places.of_sites(tables[0][1]).y is None:
-        limit = 1.05 * np.max(np.hstack(sizes) + np.nan_to_num(np.hstack(margins))) or 1
+        limit = 1.05 * np.nanmax(np.abs([np.hstack(sizes), *np.hstack(bands)])) or 1
     extend = "both" if np.hstack(sizes).max() > limit else "neither"
     return [
-        Layer(title, label, sites["coef"], (-limit, limit), DIVERGING, margin, extend)
-        for (title, sites), margin in zip(tables, margins, strict=True)
+        Layer(title, label, sites["coef"], (-limit, limit), DIVERGING, band, extend)
+        for (title, sites), band in zip(tables, bands, strict=True)
     ]
 
 
@@ -176,10 +183,11 @@ def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> 
 
 
 def _draw_curve(ax: Axes, x: np.ndarray, layer: Layer) -> None:
-    x, values, margin = np.array(np.broadcast_arrays(x, layer.values, layer.margin))[:, x.argsort()]
+    columns = np.array(np.broadcast_arrays(x, layer.values, *layer.band))
+    x, values, lower, upper = columns[:, x.argsort()]
     ax.plot(x, values)
-    if np.isfinite(margin).any():
-        ax.fill_between(x, values - margin, values + margin, alpha=0.25, lw=0, label="95% band")
+    if np.isfinite(lower).any():
+        ax.fill_between(x, lower, upper, alpha=0.25, lw=0, label="95% band")
     if layer.scale == "linear":
         ax.axhline(0, color=INK, linewidth=0.6)
     ax.set(xlabel="site", ylabel=literal(layer.label), yscale=layer.scale, xmargin=0)

@@ -291,11 +291,12 @@ def coefficients(design: Design) -> Captioned:
     if design.has("truth"):
         caption += " The first replicate is shown."
     if any(has_std) and not all({"y", "lat"} & set(sites) for sites in tables):
-        caption += " Bands are 95% posterior intervals."
+        caption += " Bands are 95% posterior intervals, each for one site."
     for _, estimates in groups:
         first = estimates[0][1]
         if "true_coef" in first:
-            estimates.insert(0, ("true", first.assign(coef=first["true_coef"], coef_std=np.nan)))
+            true = first.assign(coef=first["true_coef"], coef_lower=np.nan, coef_upper=np.nan)
+            estimates.insert(0, ("true", true))
     return caption, _site_figures(groups, partial(coefficient_layers, label="coefficient"))
 
 

@@ -169,8 +169,10 @@ def choices(design: Design) -> PageTable:
 
 
 def problems(results: Results) -> PageTable:
-    """Return the table of the jobs and fits that failed, did not converge or ended on a bound."""
+    """Return the table of the jobs and fits that failed, or that a reader should beware of."""
     rows = [_text(job.name, "job", job.error) for job in results.jobs if job.error]
+    for job in results.jobs:
+        rows += [_text(job.name, "", caution) for caution in job.outcome.cautions]
     names = {job.number: job.name for job in results.jobs}
     for number, fits in results.table.groupby("job"):
         failed = fits["error"] != ""
@@ -188,6 +190,12 @@ def problems(results: Results) -> PageTable:
         "Failed jobs and fits are left out of the tables and figures. Fits that did not converge, "
         "or whose estimate lies on a bound, are kept in. A bound can be the right answer."
     )
+    if any(job.outcome.cautions for job in results.jobs):
+        caption += (
+            " An outlier has an error too large for chance, and the worst is named first. It may "
+            "be a wrong value, or as real as a storm. With model.noise=robust, a fit sets such "
+            "training rows aside. Every test row counts in the scores."
+        )
     return PageTable("Failed and flagged fits", caption, ["job", "fits", "what happened"], rows, 3)
 
 

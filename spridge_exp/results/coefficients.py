@@ -53,7 +53,8 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
         columns["prior_variance"] = variances
     if dataset.targets:
         columns["target"] = np.array(dataset.targets)[:, None]
-    return columns
+    lower, upper = np.delete(fitted.coef_band[0], dataset.unpenalized, -1)
+    return columns | {"coef_lower": lower, "coef_upper": upper}
 
 
 def write_coefficients(path: Path, dataset: Dataset, fitted: Fitted) -> None:

@@ -21,6 +21,9 @@ from spridge_exp.support.types import Arrays, Values
 
 _MEAN = {"long_name": "posterior mean of the coefficient"}
 _STD = {"long_name": "posterior standard deviation of the coefficient"}
+_LOWER = {"long_name": "lower end of the pointwise 95% band of the coefficient"}
+_UPPER = {"long_name": "upper end of the pointwise 95% band of the coefficient"}
+_NOVELTY = {"long_name": "novelty of the predictors, which is unusual above 1", "units": "1"}
 _ATTRIBUTES = {
     "time": {"standard_name": "time", "axis": "T"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -32,6 +35,8 @@ _ATTRIBUTES = {
     "site_term": {"long_name": "term of the column"},
     "coef": _MEAN | {"ancillary_variables": "coef_std"},
     "coef_std": _STD,
+    "coef_lower": _LOWER,
+    "coef_upper": _UPPER,
     "prior_variance": {"long_name": "learned variance of the prior"},
     "travel_time": {"long_name": "travel time to the target", "units": "h"},
     "window": {"long_name": "span of the averaging window", "units": "h"},
@@ -39,6 +44,8 @@ _ATTRIBUTES = {
     "term_name": {"long_name": "unpenalised column"},
     "term_coef": _MEAN,
     "term_coef_std": _STD,
+    "term_coef_lower": _LOWER,
+    "term_coef_upper": _UPPER,
 }
 
 
@@ -49,6 +56,7 @@ def write_coefficient_netcdf(
     assert pipeline.transform
     labels, free = pipeline.transform.column_labels(), list(dataset.unpenalized)
     d, estimates = len(dataset.sites), {"coef": fitted.coef, "coef_std": fitted.coef_std}
+    estimates["coef_lower"], estimates["coef_upper"] = fitted.coef_band[0]
     per_site = {name: np.delete(values, free, -1) for name, values in estimates.items()}
     variances = fitted.prior_variance(d)
     if variances is not None:
@@ -132,6 +140,8 @@ def write_grids(
     for key, values in columns.items():
         if values.ndim == 2:
             data[key] = ("time", "lat", "lon"), axes.spread(cells, values), attributes[key]
+        elif key == "novelty":
+            data[key] = "time", values, _NOVELTY
         else:
             data[key] = "time", values.astype(np.int32), {"long_name": key}
     _write(path, data, f"Predicted {name}: {pipeline.label}", source)

@@ -7,7 +7,7 @@ import numpy as np
 
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.records import write_table
-from spridge_exp.support.types import Arrays
+from spridge_exp.support.types import Arrays, Log
 
 if TYPE_CHECKING:  # a simulation's workers do without them
     import pandas as pd
@@ -19,8 +19,10 @@ if TYPE_CHECKING:  # a simulation's workers do without them
 def predict_rows(
     fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
 ) -> tuple[Arrays, int]:
-    """Return the columns of the model's family, and how many wave heights were raised to zero."""
+    """Return the family's columns and any novelty, and how many wave heights were raised to 0."""
     columns = fitted.predictions(X, level)
+    if fitted.novelty and len(X):
+        columns["novelty"] = fitted.measure_novelty(X)[0]
     if not wave_height or fitted.family.has_classes:
         return columns, 0
     clipped = int(np.sum(columns["predicted"] < 0))
@@ -28,10 +30,13 @@ def predict_rows(
 
 
 def predict_blocks(
-    fitted: Fitted, blocks: "Blocks", wave_height: bool, level: float = 0.95
+    fitted: Fitted, blocks: "Blocks", wave_height: bool, warn: Log, level: float = 0.95
 ) -> "tuple[pd.Index, Arrays, int]":
-    """Return the labels of all the rows that a transform yields, and what `predict_rows` does."""
-    results = []
+    """Return the labels of all the rows that a transform yields, and what `predict_rows` does.
+
+    `warn` is told if the rows are unlike those of the fit.
+    """
+    results, scores = [], []
     for labels, X in blocks:
         if np.shape(X) != (len(labels), fitted.columns):
             raise ValueError(
@@ -39,10 +44,16 @@ def predict_blocks(
                 f"model has {fitted.columns:,} columns."
             )
         results.append((labels, *predict_rows(fitted, X, wave_height, level)))
+        if fitted.novelty and len(X):
+            scores.append(fitted.measure_novelty(X)[1])
     if not results:
         raise ValueError("The input has no row to predict.")
     (first, *others), parts, clipped = zip(*results, strict=True)
+    parts = [part for part in parts if len(part["predicted"])] or parts
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if fitted.novelty and scores:
+        for caution in fitted.novelty.cautions(columns["novelty"], np.vstack(scores)):
+            warn(caution)
     return first.append(others), columns, sum(clipped)
 
 
@@ -71,10 +82,12 @@ def as_table(columns: Arrays, index: "pd.Index", targets: "Predictands | None") 
 
 
 def write_predictions(path: Path, table: "pd.DataFrame") -> None:
-    """Write a CSV file. The time or line of each row comes first, and its sample's name last."""
+    """Write a CSV file. Each row's time or line is first, and its sample and novelty are last."""
     rows = table.index.get_level_values(0)
     dated = rows.name == "time"
     columns = {rows.name or "row": [f"{t:%Y-%m-%dT%H:%M:%SZ}" for t in rows] if dated else rows}
     columns |= dict(table.items())
     columns |= {name: table.index.get_level_values(name) for name in table.index.names[1:]}
+    if "novelty" in columns:
+        columns["novelty"] = columns.pop("novelty")
     write_table(path, columns, zip(*columns.values(), strict=True))

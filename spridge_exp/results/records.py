@@ -90,6 +90,7 @@ class Outcome:
 
     Only a job with folds has `pooled`: the scores of all its out-of-fold predictions together.
     Jobs on real data with the same `test_digest` predicted the same values, fold by fold.
+    `cautions` are the reasons not to trust the fit that stands for the job, such as its outliers.
     """
 
     error: str | None = None
@@ -103,6 +104,7 @@ class Outcome:
     pooled: Scores | None = None
     test_digest: str | None = None
     time_ordered: bool = False
+    cautions: Notes = field(default_factory=list)
 
 
 # The stored keys of each record, in the order of its fields. A field may be renamed, but a key
@@ -116,7 +118,7 @@ _KEYS: dict[type, Names] = {
     ),
     Outcome: (
         "error", "parameters", "notes", "files", "versions", "started", "ended", "id", "pooled",
-        "test_digest", "time_ordered",
+        "test_digest", "time_ordered", "cautions",
     ),
 }
 # fmt: on

@@ -34,6 +34,13 @@ class Limits:
     pivots: int = 2000
     # Its mean slope is over at most so many rows. This changes `coef_`, and no prediction.
     slope_rows: int = 20_000
+    # A band averages over the hyperparameters if that takes at most so many products. This changes
+    # the band, which then warns.
+    band_products: float = 6e11
+    # Novelty takes its components and limits from at most so many rows, which changes it a little.
+    novelty_rows: int = 3000
+    # A run looks for outliers among its training rows if that takes at most so many products.
+    residual_products: float = 2e11
 
     # The values of a grid that are read at once, which bounds the memory beside the result.
     grid_block_values: int = 4_000_000

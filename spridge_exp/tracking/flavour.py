@@ -35,18 +35,26 @@ class _Served:
         is_timed = _is_timed(self.transform)
         if is_timed:
             model_input = model_input.assign(time=_in_utc(model_input["time"]))
-        blocks = self.transform.apply(model_input, logging.getLogger(__name__).info)
+        logger = logging.getLogger(__name__)
+        blocks = self.transform.apply(model_input, logger.info)
         try:
-            index, columns, _ = predict_blocks(self.fitted, blocks, self.pipeline.wave_height)
+            index, columns, _ = predict_blocks(
+                self.fitted, blocks, self.pipeline.wave_height, logger.warning
+            )
         except NoCompleteRow:
             index = pd.Index([])
-            columns = dict.fromkeys(self.fitted.family.columns, np.zeros((0, 1)))
+            columns = dict.fromkeys(_columns(self.fitted), np.zeros((0, 1)))
         if is_timed:
             return as_table(columns, index.tz_localize(None), self.pipeline.targets).reset_index()
         # A row that the transform left out, such as one with an empty cell, is NaN.
         rows = pd.RangeIndex(len(model_input))
         columns = {k: pd.DataFrame(v, index).reindex(rows).to_numpy() for k, v in columns.items()}
         return as_table(columns, getattr(model_input, "index", rows), self.pipeline.targets)
+
+
+def _columns(fitted: Fitted) -> list[str]:
+    """Return the names of the columns that a model predicts."""
+    return [*fitted.family.columns, "novelty"] if fitted.novelty else [*fitted.family.columns]
 
 
 def _is_timed(transform: Transform) -> bool:
@@ -102,7 +110,7 @@ def _signature(path: Path) -> Any:
     outputs = {"time": "datetime"} if _is_timed(transform) else {}
     if pipeline.targets:
         outputs |= dict.fromkeys(pipeline.targets.columns, "double") | {"target": "string"}
-    outputs |= dict.fromkeys(fitted.family.columns, "double")
+    outputs |= dict.fromkeys(_columns(fitted), "double")
     if fitted.classes is not None:
         outputs["predicted"] = "string" if fitted.classes.dtype.kind in "OU" else "any"
     inputs = transform.inputs() or (fitted.columns,)

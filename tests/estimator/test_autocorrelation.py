@@ -102,7 +102,7 @@ def test_it_is_off_by_default():
 @pytest.mark.parametrize(
     ("noise", "keywords", "message"),
     [
-        ("ar2", {}, "noise=ar2 must be ar1"),
+        ("ar2", {}, "noise=ar2 must be one of: ar1, robust"),
         ("ar1", {"times": range(149)}, "a number or a date for each of the 150 rows"),
         ("ar1", {"times": np.arange(150) // 2}, "time of row 1 is not after"),
         ("ar1", {"times": pd.DatetimeIndex([None, *range(149)])}, "time of row 1 is not after"),

@@ -12,6 +12,7 @@ def test_each_field_of_an_outcome_is_stored_under_its_key(tmp_path):
     stored = {"error": "e", "parameters": ["p"], "notes": ["n"], "files": ["f"]}
     stored |= {"versions": {"v": "1"}, "started": 1.0, "ended": 2.0, "id": "i"}
     stored |= {"pooled": {"rmse": 3.0}, "test_digest": "t", "time_ordered": True}
+    stored |= {"cautions": ["c"]}
     records.write_record(tmp_path, Outcome(**stored))
     assert json.loads((tmp_path / "outcome.json").read_text()) == {"format": 1} | stored
     assert records.read_outcome(tmp_path) == Outcome(**stored)

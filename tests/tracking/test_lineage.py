@@ -61,7 +61,8 @@ def test_a_table_run_has_its_data_set_and_a_model_without_pickle(here, frame):
         assert (used.dataset.name, used.dataset.digest) == ("table.csv", digest[:32])
         model = load(run)
         assert model.metadata.get_input_schema().input_names() == list(frame)[1:]
-        own = pd.read_csv(f"s/{run.data.tags['spridge_job']}/predictions.csv")[OUTPUTS]
+        own = pd.read_csv(f"s/{run.data.tags['spridge_job']}/predictions.csv")
+        own = own[OUTPUTS if run.data.params["fitter"] == "pls" else [*OUTPUTS, "novelty"]]
         found = model.predict(frame.iloc[-8:, ::-1])
         pd.testing.assert_frame_equal(found, own.set_axis(frame.index[-8:]))
     frame.loc[3, "900"] = np.nan
@@ -140,13 +141,15 @@ def test_a_served_model_takes_its_own_names_and_a_lone_row_with_a_gap(here, fram
     frame = frame.assign(**{"area (m²)": np.linspace(0, 1, 40) ** 2, "size µm": frame.day**0.5})
     frame.to_csv("table.csv", index=False)
     run_here(f"""{TABLE} "data.unpenalized=['area (m²)','size µm']" hydra.run.dir=run""")
-    model, own = load(here.runs()[0]), pd.read_csv("run/predictions.csv")[OUTPUTS]
+    columns = [*OUTPUTS, "novelty"]
+    model, own = load(here.runs()[0]), pd.read_csv("run/predictions.csv")[columns]
+    assert model.metadata.get_output_schema().input_names() == columns
     assert_allclose(model.predict(frame.tail(8)), own)
     assert_allclose(model.predict(frame.tail(8).rename(columns={"area (m²)": "area (m2)"})), own)
     with pytest.raises(ValueError, match="There is no column area"):
         model.predict(frame.drop(columns="area (m²)"))
     found = model.predict(frame.iloc[[5]].assign(**{"900": np.nan}))
-    pd.testing.assert_frame_equal(found, pd.DataFrame(np.nan, [5], OUTPUTS))
+    pd.testing.assert_frame_equal(found, pd.DataFrame(np.nan, [5], columns))
 
 
 def test_a_served_model_takes_times_in_any_zone(here, frame):

@@ -1,0 +1,52 @@
+"""This figure shows which rows of a job have errors that are too large for chance."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spridge_exp.report.job_figures import JobView
+from spridge_exp.report.style import COLOURS, INK, literal, subplots
+from spridge_exp.results.residuals import TEST, TRAINING, row_names
+
+_LABELLED = 4
+_PARTS = {
+    TRAINING: ("Training rows, each predicted from the others", COLOURS[0]),
+    TEST: ("Test rows", COLOURS[2]),
+}
+
+
+def residuals(job: JobView) -> Figure:
+    """Draw the studentised errors of all targets in the order of the rows, and by leverage."""
+    assert job.residuals is not None
+    rows = job.residuals.assign(position=pd.factorize(job.residuals.index)[0] + 1)
+    if not job.dataset.origin:  # its training and its test rows are both counted from 0
+        rows["position"] += np.where(rows["part"] == TEST, len(job.dataset.y_train), 0)
+    views = {"position": "Row, counted from the first", "leverage": "Leverage"}
+    views = {column: label for column, label in views.items() if column in rows}
+    figure, panels = subplots((7.2, 0.9 + 2.7 * len(views)), len(views))
+    for ax, (column, label) in zip(panels, views.items(), strict=True):
+        draw_residuals(ax, rows.dropna(subset=column), column)
+        ax.set_xlabel(label)
+    panels[0].set_title("Each error, in its own standard deviations")
+    figure.suptitle(job.pipeline.quantity)
+    return figure
+
+
+def draw_residuals(ax: Axes, rows: pd.DataFrame, x: str) -> None:
+    """Draw studentised errors against a column, with a ring round each outlier."""
+    is_many = len(rows) > 500
+    for part, own in rows.groupby("part", sort=False):
+        label, colour = _PARTS[str(part)]
+        size = 4 if is_many else 16
+        ax.scatter(own[x], own["studentized"], size, colour, lw=0, label=label, rasterized=is_many)
+    outliers = rows[rows["outlier"]].sort_values("studentized", key=abs, ascending=False)
+    label = "Outliers" if len(outliers) else ""
+    ax.plot(outliers[x], outliers["studentized"], "o", mfc="none", mec=COLOURS[1], label=label)
+    worst = outliers.head(_LABELLED)
+    for name, (_, row) in zip(row_names(worst.index), worst.iterrows(), strict=True):
+        text = f"{name}, {row['target']}" if rows["target"].nunique() > 1 else name
+        align = "right" if row[x] > (rows[x].min() + rows[x].max()) / 2 else "left"
+        ax.text(row[x], row["studentized"], literal(f"   {text}   "), size=7, ha=align, va="center")
+    ax.axhline(0, color=INK, linewidth=0.6)
+    ax.set(ylabel="Studentised error", ymargin=0.1)
