@@ -58,6 +58,8 @@ def coef_interval(
                 ends[:, [target]] = band(components, _CURVES // DRAWS)
     except _CannotAverage as reason:
         caution = f"The band takes the hyperparameters as known, and may be too narrow: {reason}."
+        if structure.levels:
+            caution += " Its even ripple comes from the prior's patches, and not from the data."
         return band(lambda: [result], _CURVES), caution
     # The estimate is that of the likeliest hyperparameters, so a band should not exclude it.
     ends = np.array([np.minimum(ends[0], result.coef), np.maximum(ends[1], result.coef)])

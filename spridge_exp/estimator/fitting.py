@@ -117,7 +117,7 @@ def _evidence_limits(structure: Structure) -> list[str]:
             "log evidence is not comparable with that of another prior. Compare them by their "
             "held-out errors."
         )
-    levels = sum(axis.has_hyperprior for axis in structure.axes.values())
+    levels = len(structure.levels)
     if levels:
         limits.append(
             f"The log evidence is maximised over {levels} local variances, which flatters this "

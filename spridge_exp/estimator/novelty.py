@@ -27,6 +27,7 @@ _COMPONENTS = 20
 _QUANTILE = 0.99
 _ROUNDING = 1e-12  # of the variance of a term, which is scaled to 1
 _MANY = 0.1  # the share of novel rows that is worth a warning
+_LENGTHS_PER_DOUBLING = 8  # so many that one is close to a whole year, whose mean has no season
 _LEAST_SHIFT = 0.25  # the T squared of a mean that has moved by half a standard deviation
 
 
@@ -39,7 +40,7 @@ class Novelty:
     components: np.ndarray  # (k, d)
     deviations: np.ndarray  # (k,)
     limits: np.ndarray  # of T squared and of Q
-    shift_limits: np.ndarray  # of the T squared of the mean of 1, 2, 4, ... rows
+    shift_limits: np.ndarray  # of the T squared of the mean of as many rows as `_lengths` gives
 
     @classmethod
     def fit(cls, settings: ResolvedSettings, rows: TrainingRows, splits: list[Split]) -> Self:
@@ -91,28 +92,33 @@ class Novelty:
         """Yield a sentence if many of the rows that were measured are novel, or if they shifted."""
         count, novel = len(novelty), np.count_nonzero(novelty > 1)
         shift = np.sum(scores.mean(axis=0) ** 2)
-        usual = np.interp(np.log2(count), range(len(self.shift_limits)), self.shift_limits)
+        usual = np.interp(count, _lengths(len(self.shift_limits)), self.shift_limits)
         if novel > _MANY * count:
             yield (
                 f"{novel:,} of {count:,} rows are unlike the training rows: their novelty is above "
                 "1, as that of 1% should be. Their predictions and intervals may be far off."
             )
-        elif shift > usual:
+        if shift > usual:
             yield (
-                f"The mean of these rows has shifted by {shift**0.5:.2g} standard deviations from "
-                f"that of the training rows, where up to {usual**0.5:.2g} is usual. The "
+                f"The mean of these rows has shifted by {shift**0.5:.3g} standard deviations from "
+                f"that of the training rows, where up to {usual**0.5:.3g} is usual. The "
                 "predictions may be biased. Check the units, and if the rows come from a climate "
                 "model, adjust their bias first."
             )
 
 
+def _lengths(count: int) -> np.ndarray:
+    """Return lengths of stretches of rows. Stored models rely on them."""
+    return np.rint(2 ** (np.arange(count) / _LENGTHS_PER_DOUBLING)).astype(int)
+
+
 def _shift_limits(scores: np.ndarray) -> Iterator[float]:
-    """Yield the limit for the mean of 1, 2, 4, ... rows, up to at most half of the training rows.
+    """Yield the limit for the mean of more and more rows, up to half of the training rows.
 
     It is twice the most that any stretch has, and never less than chance gives independent rows.
     """
     n, k = scores.shape
     sums = np.vstack([np.zeros(k), scores.cumsum(axis=0)])
-    for length in 2 ** np.arange(int(np.log2(n))):
+    for length in _lengths(1 + int(_LENGTHS_PER_DOUBLING * np.log2(n / 2))):
         most = row_squares(sums[length:] - sums[:-length]).max() / length**2
         yield max(2 * most, special.chdtri(max(k, 1), 0.001) * (1 / length + 1 / n), _LEAST_SHIFT)

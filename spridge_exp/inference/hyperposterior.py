@@ -5,6 +5,7 @@ variance. For a length it falls off quickly below half the spacing of the sites,
 their extent. With t = tr(X Sigma X') / noise variance for one part of the prior, ln t has the
 density sqrt(t / (1 + t)). That is flat in the logarithm wherever the data could see the part, and
 flat in its standard deviation below that, so that the stretch toward zero has a finite weight.
+The same holds for the noise, by a factor sqrt(r / (1 + r)) for its r degrees of freedom.
 
 One factorisation gives the evidence at every ratio of the prior's scale to the noise. So with one
 shape parameter, a grid over both covers the whole posterior. With more, a Gibbs sampler takes that
@@ -27,11 +28,12 @@ from spridge_exp.priors.structure import Structure
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.types import Parameters
 
-DRAWS = 64
+DRAWS = 128
 _LOG_SIGNALS = np.arange(-8, 28, 0.1)  # the grid of ln t
 _FIRST_POINTS, _POINTS = 8, 20  # of the grid along an axis, before and after it is refined
 _GIBBS_STEPS = 12
-_REPEATS = 3  # draws of the levels, for each draw of the other shapes
+_REPEATS = 2  # draws of the levels, for each draw of the other shapes
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any stretch of the draws
 _FALL = 4.0  # of the log density of the prior, at one unit beyond the plausible interval
 
 
@@ -47,10 +49,10 @@ class _Profile:
 
 def _scheme(structure: Structure) -> tuple[list[str], int]:
     """Return the axes that the grids run along, and the number of steps of the sampler."""
-    axes = [name for name, axis in structure.axes.items() if not axis.has_hyperprior]
+    axes = [name for name in structure.axes if name not in structure.levels]
     if len(structure.parts) > 1:
         axes += [name for name in structure.variances if name not in structure.fixed]
-    is_one_grid = len(axes) <= 1 and structure.axes.keys() <= {*axes}
+    is_one_grid = len(axes) <= 1 and not structure.levels
     return axes, 1 if is_one_grid else max(_GIBBS_STEPS, 2 * len(axes))
 
 
@@ -61,11 +63,12 @@ def is_affordable(
 
     Without a structure, the answer is for the cheapest prior.
     """
-    (rank, d), evaluations = shape, 2 * DRAWS
+    (rank, d), evaluations = shape, DRAWS
     width = min(d, LIMITS.dense_sites)  # beyond, an FFT applies the prior on a lattice
     if structure:
         axes, steps = _scheme(structure)
         evaluations += steps * _POINTS if axes else 0
+        evaluations *= 2 * _REPEATS if structure.levels else 1
         if d > width and not all(part.on_sites.sites.lattice for part in structure.parts):
             width = d
     # The constants stand for the overhead of a call, and for filling the prior's matrix.
@@ -80,7 +83,7 @@ class HyperPosterior:
         self.evidence, structure = evidence, evidence.structure
         self._variances = [name for name in structure.variances if name in evidence.axes]
         self._has_free_scale = self._variances == structure.variances
-        self._levels = [name for name, axis in structure.axes.items() if axis.has_hyperprior]
+        self._levels = structure.levels
         self._axes, self._steps = _scheme(structure)
 
     def draws(self, estimates: Parameters, rng: np.random.Generator) -> Iterator[Parameters]:
@@ -135,6 +138,9 @@ class HyperPosterior:
         log_density[valid] = data.log_density(noises[valid], log_det, squares)
         for name in self._variances:
             log_density[valid] -= np.log1p(1 / (ratios * kernel_trace(kernels[name]))) / 2
+        if not noise and len(log_det) > 1:
+            spare = data.dof - np.gradient(log_det, _LOG_SIGNALS[valid])
+            log_density[valid] -= np.log1p(1 / spare.clip(1e-12)) / 2
         for name in self._axes:
             axis = evidence.axes[name]
             x = axis.encode(values[name])
@@ -163,7 +169,7 @@ class HyperPosterior:
         # At a given ratio, the noise variance is its estimate times dof over a chi-square.
         spreads = np.ones(count)
         if self._has_free_scale and not self.evidence.problem.noise_variance:
-            spreads = dof / special.chdtri(dof, rng.permutation(shares))
+            spreads = dof / special.chdtri(dof, (rng.random() + _GOLDEN * np.arange(count)) % 1)
         for i, j, spread in zip(*np.unravel_index(cells, log_mass.shape), spreads, strict=True):
             profile = profiles[i]
             factor = spread * profile.factors[j]

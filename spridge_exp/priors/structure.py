@@ -88,6 +88,11 @@ class Structure:
         """Return the search axis of each shape parameter that is estimated."""
         return self._gathered(lambda part: part.on_sites.axes)
 
+    @property
+    def levels(self) -> list[str]:
+        """Return the shapes that have a hyperprior, which are the levels of an adaptive prior."""
+        return [name for name, axis in self.axes.items() if axis.has_hyperprior]
+
     @cached_property
     def owners(self) -> dict[str, Part]:
         """Return the part that each variance and each estimated shape parameter belongs to."""

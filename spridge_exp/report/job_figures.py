@@ -5,7 +5,7 @@ The figures of its predictions are in `prediction_plots`, and those of swell in 
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -41,6 +41,7 @@ class TermView:
     sites: pd.DataFrame
     places: Places
     units: str  # of the coefficients, as the end of a label
+    band_notes: Sequence[str] = ()  # on what their band leaves out
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class JobView:
             places = Places.of_sites(sites)
             if isinstance(grid, CellTransform):
                 places = Places.of_grid(grid.axes, grid.cells, grid.target)
-            yield TermView(name, sites, places, units)
+            yield TermView(name, sites, places, units, self.fitted.coef_band[1])
 
     @property
     def transform(self) -> Any:
@@ -181,6 +182,8 @@ def coefficients(term: TermView) -> Figure:
         lower, upper = band_of(term.sites)
         title = "Their uncertainty (half the width of the 95% band)"
         layers.append(Layer(title, f"Half width{term.units}", (upper - lower) / 2))
+    notes = [textwrap.fill(note, 95) for note in term.band_notes]
+    layers[-1] = replace(layers[-1], title="\n".join([layers[-1].title, *notes]))
     return site_figure(term.places, *layers)
 
 

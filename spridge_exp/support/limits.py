@@ -36,7 +36,7 @@ class Limits:
     slope_rows: int = 20_000
     # A band averages over the hyperparameters if that takes at most so many products. This changes
     # the band, which then warns.
-    band_products: float = 6e11
+    band_products: float = 7e11
     # Novelty takes its components and limits from at most so many rows, which changes it a little.
     novelty_rows: int = 3000
     # A run looks for outliers among its training rows if that takes at most so many products.
