@@ -198,9 +198,9 @@ class AutoRidge(RegressorMixin, MeasuresNovelty):
         rows, samples = rows.with_capped_weight(rows.y), sample_numbers(len(rows.y), groups)
         models, report = self._unfitted_models(), progress_of(self)
         outliers: tuple[int, ...] = ()
+        searching = copy(models.get("matern") or next(iter(models.values())))
+        settings = resolve(searching.set_params(nonlinear=True), *X.shape)
         if self.noise:
-            searching = copy(models.get("matern") or next(iter(models.values())))
-            settings = resolve(searching.set_params(nonlinear=True), *X.shape)
             outliers = find_outliers(settings, rows, samples, report)
             rows = rows.without(outliers)
             means = mean_row(rows.summarise(rows.present))

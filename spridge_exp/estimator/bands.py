@@ -61,8 +61,10 @@ def coef_interval(
         if structure.levels:
             caution += " Its even ripple comes from the prior's patches, and not from the data."
         return band(lambda: [result], _CURVES), caution
-    # The estimate is that of the likeliest hyperparameters, so a band should not exclude it.
-    ends = np.array([np.minimum(ends[0], result.coef), np.maximum(ends[1], result.coef)])
+    # A band holds the estimate. A working problem understates the variance of classes that are
+    # nearly separate, so its band also holds that of the fitted hyperparameters.
+    least = band(lambda: [result], _CURVES) if settings.is_working else [result.coef] * 2
+    ends = np.array([np.minimum(ends[0], least[0]), np.maximum(ends[1], least[1])])
     return ends, f"The band takes {' and '.join(known)} as known." if known else ""
 
 

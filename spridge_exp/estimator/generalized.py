@@ -105,7 +105,7 @@ class Generalized(SpatialModel):
 def _working(settings: ResolvedSettings) -> ResolvedSettings:
     """Return the settings of the Gaussian problem of a Newton step."""
     model = ModelSettings(fit_intercept=settings.model.fit_intercept, noise_variance=1.0)
-    return replace(settings, model=model)
+    return replace(settings, model=model, is_working=True)
 
 
 def _checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:

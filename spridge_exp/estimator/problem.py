@@ -221,6 +221,7 @@ class ResolvedSettings:
     fixed: Parameters = field(default_factory=dict)  # a shape that an earlier fit has found
     known_start: Parameters | None = None  # from an earlier fit, in place of the user's starts
     is_compact: bool = False  # whether to compute from the prior what a d x d array would hold
+    is_working: bool = False  # whether the problem stands for classes or counts, near one mode
 
     def with_kernel(self, count: int) -> Self:
         """Return the settings for an X that has so many columns of a kernel term after its own."""

@@ -17,11 +17,17 @@ from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
 from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
 from spridge_exp.estimator.outliers import find_outliers
 from spridge_exp.estimator.problem import TrainingRows, dates_of
-from spridge_exp.estimator.result import name_tuples
+from spridge_exp.estimator.result import FitResult, name_tuples
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
 from spridge_exp.support import linalg
+
+_COPIES = (
+    "The fit found no noise, because it passes through every row, and a weight above 1 or a "
+    "repeated row counts as copies that agree exactly. Its predictions may be wild. Scale the "
+    "weights to add up to the number of distinct rows."
+)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -254,6 +260,8 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
             result = fit_targets(settings, rows, statistics, Y, names, report)
         if self.nonlinear:
             result = with_kernel_terms(settings, result, rows, Y, report)
+        elif _is_misled_by_copies(result, rows, Y):
+            result = result.warning_of(_COPIES)
         if self.calibration is not None:
             result = calibrated(settings, result, rows, Y, splits, report)
         return self._end_fit(result if outliers is None else replace(result, outliers=outliers))
@@ -396,6 +404,15 @@ def calibrate(
     rows, Y = _without_outliers(rows, Y, outliers)
     model._result = calibrated(model._resolved(), result, rows, Y, splits, progress_of(model))
     model.calibration = model._settings["calibration"] = blocks
+
+
+def _is_misled_by_copies(result: FitResult, rows: TrainingRows, Y: np.ndarray) -> bool:
+    """Return whether a fit found no noise because it passes through rows that have copies."""
+    is_exact = result.noise_variance * result.rows < 1e-6 * result.sum_of_squares
+    if not is_exact.any():
+        return False
+    distinct = rows.with_capped_weight(Y).weight.sum()
+    return distinct < rows.weight.sum() and result.effective_dof[is_exact].max() > distinct - 1
 
 
 def _without_outliers(

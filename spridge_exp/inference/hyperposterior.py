@@ -34,6 +34,9 @@ _FIRST_POINTS, _POINTS = 8, 20  # of the grid along an axis, before and after it
 _GIBBS_STEPS = 12
 _REPEATS = 2  # draws of the levels, for each draw of the other shapes
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any stretch of the draws
+# An intrinsic prior puts nearly all of t into its smoothest directions, so the data can see detail
+# only at a far larger t. For such a part, t in the vague prior is measured in this unit.
+_INTRINSIC_KNEE = 1e6
 _FALL = 4.0  # of the log density of the prior, at one unit beyond the plausible interval
 
 
@@ -126,8 +129,9 @@ class HyperPosterior:
             kernels = dict(evidence.workspace.part_kernels(values))
             kernel = np.sum(list(kernels.values()), axis=0)
             ratios = np.exp(_LOG_SIGNALS) / kernel_trace(kernel)
-            if noise and scale:
-                ratios = np.array([scale / noise])
+            if scale:  # the grid is then of the noise alone, and its estimate is in the middle
+                ratios = np.exp(_LOG_SIGNALS - _LOG_SIGNALS.mean()) / values["noise_variance"]
+                ratios = np.array([1 / noise]) if noise else ratios
             log_det, squares = over_ratios(kernel, evidence.response, evidence.mean_design, ratios)
         except LinAlgError:  # the prior has no valid matrix at this shape
             return _Profile(values, log_density, noises, factors)
@@ -137,7 +141,8 @@ class HyperPosterior:
         factors[valid] = ratios * noises[valid]
         log_density[valid] = data.log_density(noises[valid], log_det, squares)
         for name in self._variances:
-            log_density[valid] -= np.log1p(1 / (ratios * kernel_trace(kernels[name]))) / 2
+            knee = _INTRINSIC_KNEE if evidence.structure.owners[name].on_sites.null.size else 1
+            log_density[valid] -= np.log1p(knee / (ratios * kernel_trace(kernels[name]))) / 2
         if not noise and len(log_det) > 1:
             spare = data.dof - np.gradient(log_det, _LOG_SIGNALS[valid])
             log_density[valid] -= np.log1p(1 / spare.clip(1e-12)) / 2

@@ -68,6 +68,9 @@ def leave_out(
     """
     flat = linalg.orthonormal(whitening @ flat)
     n, p = flat.shape
+    errors, variances, dof, leverage = np.full((4, n), np.nan)
+    if n == p:
+        return LeftOut(errors, variances, dof, np.ones(n))
     basis, upper = qr(np.hstack([flat, whitening @ X]), overwrite_a=True, mode="economic")
     values, vectors = decompose(matrix.sandwich(np.ascontiguousarray(upper[p:, p:])))
     shrunk = basis[:, p:] @ (vectors / np.sqrt(1 + ratio * values))
@@ -77,7 +80,6 @@ def leave_out(
     solved = shrunk @ (y @ shrunk)
     if not is_square:
         solved += precision @ y - basis @ (y @ basis)
-    errors, variances, dof, leverage = np.full((4, n), np.nan)
     for rows in _groups_by_size(samples):
         own = _blocks(precision, rows)
         block = _products(shrunk[rows]) + (0 if is_square else own - _products(basis[rows]))
@@ -90,6 +92,7 @@ def leave_out(
         dof[rows] = weight.sum() - p - weight[rows].sum(axis=1, keepdims=True)
         noise = squares.clip(1e-14 * (y @ solved) + 1e-300) / dof[rows].clip(1e-9)
         variances[rows] = noise * (np.einsum("kii->ki", inverse) + 1 - 1 / weight[rows])
+    variances[variances <= 0] = np.nan  # rounding has left nothing of such a group
     return LeftOut(errors, variances, dof, leverage)
 
 

@@ -115,6 +115,22 @@ def test_with_known_hyperparameters_it_is_the_gaussian_band():
     assert np.all((lower < draws) & (draws < upper), axis=1).mean() == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_a_fixed_variance_far_from_the_data_leaves_the_noise_its_own_size(unit):
+    X, y = curves(0, 200)
+    X[:, 1:] *= unit
+    model = quietly(SpatialRidge(Diagonal(variance=1), unpenalized=[0]), X, y)
+    lower, upper = model.coef_interval()
+    assert (upper - lower)[0] == pytest.approx(3.92 * model.coef_std_[0], rel=0.05)
+
+
+def test_separate_classes_get_no_narrower_band_than_the_known_one():
+    X, eta = curves(0, 30, noise=0)
+    model = quietly(SpatialLogistic("diagonal"), X, eta > 0)
+    lower, upper = model.coef_interval()
+    assert np.all(upper - lower > 3.919 * model.coef_std_)
+
+
 def test_a_weak_bump_is_covered_although_the_known_band_misses_it():
     known, averaged = [], []
     for seed in range(30):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from spridge_exp import CAR, Diagonal, Matern, Sites, SpatialRidge
+from spridge_exp import CAR, Diagonal, FitWarning, Matern, Sites, SpatialRidge
 
 NAMES = list(dense.TRUTHS)
 COORDS, SITES = dense.grid(4, 5), Sites.grid(4, 5)
@@ -156,3 +156,14 @@ def test_car_with_an_isolated_site_and_two_components():
 def test_an_improper_alpha_is_named(alpha):
     with pytest.raises(ValueError, match=rf"alpha={alpha} must be a number in \(-1, 1\)"):
         CAR(alpha=alpha)
+
+
+def test_a_wide_fit_warns_if_copies_of_its_rows_hide_the_noise():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 40))
+    y = X.mean(axis=1) + rng.normal(size=30)
+    for rows, weight in (np.arange(30), 30), (np.repeat(np.arange(30), 2), 1):
+        with pytest.warns(FitWarning, match="copies that agree exactly"):
+            SpatialRidge().fit(X[rows], y[rows], np.full(len(rows), weight))
+    exact = SpatialRidge("diagonal").fit(X[:, :5], X[:, 0], np.full(30, 30))
+    assert not exact.notes_
