@@ -408,6 +408,7 @@ def calibrate(
 
 def _is_misled_by_copies(result: FitResult, rows: TrainingRows, Y: np.ndarray) -> bool:
     """Return whether a fit found no noise because it passes through rows that have copies."""
+    assert result.sum_of_squares is not None
     is_exact = result.noise_variance * result.rows < 1e-6 * result.sum_of_squares
     if not is_exact.any():
         return False

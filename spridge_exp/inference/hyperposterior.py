@@ -75,7 +75,7 @@ def is_affordable(
         if d > width and not all(part.on_sites.sites.lattice for part in structure.parts):
             width = d
     # The constants stand for the overhead of a call, and for filling the prior's matrix.
-    products = 1e7 + d * (2 * rank**2 + (rank + 100) * width)
+    products = 3e7 + d * (2 * rank**2 + (rank + 100) * width)
     return count * evaluations * products <= LIMITS.band_products
 
 

@@ -1,5 +1,7 @@
 """This figure shows which rows of a job have errors that are too large for chance."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,7 +11,7 @@ from spridge_exp.report.job_figures import JobView
 from spridge_exp.report.style import COLOURS, INK, literal, subplots
 from spridge_exp.results.residuals import TEST, TRAINING, row_names
 
-_LABELLED = 4
+_MARKERS = "sD^v"  # of the worst outliers, which the legend names
 _PARTS = {
     TRAINING: ("Training rows, each predicted from the others", COLOURS[0]),
     TEST: ("Test rows", COLOURS[2]),
@@ -26,7 +28,7 @@ def residuals(job: JobView) -> Figure:
     views = {column: label for column, label in views.items() if column in rows}
     figure, panels = subplots((7.2, 0.9 + 2.7 * len(views)), len(views))
     for ax, (column, label) in zip(panels, views.items(), strict=True):
-        draw_residuals(ax, rows.dropna(subset=column), column)
+        draw_residuals(ax, rows, column)
         ax.set_xlabel(label)
     panels[0].set_title("Each error, in its own standard deviations")
     figure.suptitle(job.pipeline.quantity)
@@ -34,19 +36,22 @@ def residuals(job: JobView) -> Figure:
 
 
 def draw_residuals(ax: Axes, rows: pd.DataFrame, x: str) -> None:
-    """Draw studentised errors against a column, with a ring round each outlier."""
+    """Draw studentised errors against a column, with a frame round each outlier."""
     is_many = len(rows) > 500
     for part, own in rows.groupby("part", sort=False):
         label, colour = _PARTS[str(part)]
         size = 4 if is_many else 16
         ax.scatter(own[x], own["studentized"], size, colour, lw=0, label=label, rasterized=is_many)
     outliers = rows[rows["outlier"]].sort_values("studentized", key=abs, ascending=False)
-    label = "Outliers" if len(outliers) else ""
-    ax.plot(outliers[x], outliers["studentized"], "o", mfc="none", mec=COLOURS[1], label=label)
-    worst = outliers.head(_LABELLED)
-    for name, (_, row) in zip(row_names(worst.index), worst.iterrows(), strict=True):
-        text = f"{name}, {row['target']}" if rows["target"].nunique() > 1 else name
-        align = "right" if row[x] > (rows[x].min() + rows[x].max()) / 2 else "left"
-        ax.text(row[x], row["studentized"], literal(f"   {text}   "), size=7, ha=align, va="center")
+    ring: Any = {"mfc": "none", "mec": COLOURS[1], "ms": 8, "ls": "none"}
+    worst, others = outliers[: len(_MARKERS)], outliers[len(_MARKERS) :]
+    for name, marker, (_, row) in zip(
+        row_names(worst.index), _MARKERS, worst.iterrows(), strict=False
+    ):
+        name = f"{name}, {row['target']}" if rows["target"].nunique() > 1 else name
+        label = literal(f"Outlier: {name:.50}")
+        ax.plot(row[x], row["studentized"], marker=marker, label=label, **ring)
+    if len(others):
+        ax.plot(others[x], others["studentized"], marker="o", label="Other outliers", **ring)
     ax.axhline(0, color=INK, linewidth=0.6)
     ax.set(ylabel="Studentised error", ymargin=0.1)

@@ -34,8 +34,8 @@ def test_outliers_are_named_in_the_terminal_the_report_a_table_and_a_figure(tabl
     assert "&lt;b&gt;75&lt;/b&gt;$ (line 77)" in page
     assert "1 of 1 jobs have outliers" in page
     assert "Every fit converged" not in page
-    labels = [text.get_text() for text in drawn_figures["residuals"].axes[0].texts]
-    assert sorted(label.split()[-1] for label in labels) == ["12)", "77)"]
+    labels = [text.get_text() for text in drawn_figures["residuals"].legends[0].get_texts()]
+    assert sorted(label.split()[-1] for label in labels if "Outlier" in label) == ["12)", "77)"]
 
     model, written = SpatialRidge.load("run/model.spridge"), pd.read_csv("run/residuals.csv")
     expected = inspection.residuals(model, table.iloc[:64, 2:].to_numpy(), table["octane"][:64])
