@@ -56,7 +56,7 @@ def coef_interval(
                 draws = HyperPosterior(evidence).draws(own.values_of(0), np.random.default_rng(0))
                 components = partial(_components, evidence, list(draws), own, batch, kernel)
                 ends[:, [target]] = band(components, _CURVES // DRAWS)
-    except _CannotAverage as reason:
+    except (_CannotAverage, LinAlgError) as reason:
         caution = f"The band takes the hyperparameters as known, and may be too narrow: {reason}."
         if structure.levels:
             caution += " Its even ripple comes from the prior's patches, and not from the data."
@@ -130,6 +130,8 @@ def _band(
 ) -> np.ndarray:
     """Return the ends of the band of a mixture. Each component gives `size` simultaneous draws."""
     moments = [(each.coef, np.sqrt(each.coef_variances().T)) for each in components()]
+    if not moments:
+        raise _CannotAverage("rounding spoils the posterior at every other value of them")
     means, deviations = map(np.array, zip(*moments, strict=True))
     tail = (1 - level) / 2
     lower, upper = _quantile(means, deviations, tail), -_quantile(-means, deviations, tail)

@@ -54,11 +54,13 @@ class Novelty:
             columns = penalized[term.columns]
             scales[columns] = (variances[columns].sum() or 1) ** -0.5
         count = max(1, min(_COMPONENTS, len(X) // 4, len(penalized) // 2))
+        masks = [(train[at], test[at]) for train, test in splits]
+        masks = [(train, test) for train, test in masks if train.sum() > 1 and test.any()]
+        half = np.arange(len(X)) < len(X) / 2  # in case the sample has missed every test row
         with linalg.threads_for(*X.shape):
             held_out = [
-                cls._of_rows(X[train[at]], scales, count)._distances(X[test[at]])[0]
-                for train, test in splits
-                if train[at].sum() > 1
+                cls._of_rows(X[train], scales, count)._distances(X[test])[0]
+                for train, test in masks or [(half, ~half)]
             ]
             novelty = cls._of_rows(X, scales, count)
         limits = np.quantile(np.vstack(held_out), _QUANTILE, axis=0).clip(_ROUNDING)

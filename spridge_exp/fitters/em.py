@@ -28,13 +28,14 @@ class EM(Fitter, SearchSettings):
             model.set_params(max_iter=self.max_iter, tol=self.tol)
             return model.fit(training.X, training.y, sample_weight=training.sample_weight)
         model.set_params(**dict(self))
-        if model.noise == "robust":
-            return model.fit(training.X, training.y, training.sample_weight, groups=training.groups)
-        if model.noise:  # which takes the place of weights for rows that repeat one another
+        if (
+            model.noise == "ar1"
+        ):  # which takes the place of weights for rows that repeat one another
             return model.fit(training.X, training.y, times=training.times)
-        if training.statistics and not model.nonlinear:
+        if training.statistics and not (model.nonlinear or model.noise):
             return model.fit_statistics(training.statistics)
-        model.fit(training.X, training.y, training.sample_weight)
+        groups = training.groups if model.noise else None
+        model.fit(training.X, training.y, training.sample_weight, groups=groups)
         if training.y.ndim > 1 or not _lost_to_replicates(training):
             return model
         ridge = CrossValidation(folds=len(training.folds(_FOLDS))).fit(training)

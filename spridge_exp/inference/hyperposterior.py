@@ -160,7 +160,8 @@ class HyperPosterior:
             kernel = dict(self.evidence.workspace.part_kernels(values))[name]
             log_signal = np.log(kernel_trace(kernel) / values["noise_variance"])
             low, high = x - log_signal + _LOG_SIGNALS[[0, -1]]
-        first = {*np.linspace(low, high, _FIRST_POINTS - 1), np.clip(x, low, high)}
+            x = np.clip(x, low, high)
+        first = {*np.linspace(low, high, _FIRST_POINTS - 1), np.clip(x, *axis.plausible)}
         return _refined(lambda x: self._profile(values | {name: axis.decode(x)}), first)
 
     def _stratified(

@@ -1,5 +1,6 @@
 """Runs and `predict` say when not to trust a fit: by bands, outliers and novelty."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from project import run_here
 from spridge_exp import SpatialRidge, inspection
 
 TABLE = "data=table data.path=synthetic.csv data.target=octane hydra.run.dir=run"
+FIXTURES = Path(__file__).parent / "fixtures" / "synthetic_robust"
 
 
 @pytest.fixture(autouse=True)
@@ -119,6 +121,19 @@ def test_a_gridded_prediction_has_a_novelty_for_each_time(tmp_path, no_figures):
     with xr.open_dataset("out.nc") as found:
         assert found["novelty"].dims == ("time",)
         assert 0.1 < found["novelty"].median() < 1
+
+
+def test_a_stored_robust_run_keeps_its_outliers_its_band_and_its_novelty(no_figures):
+    """The fixtures are synthetic, and must never be written again."""
+    shutil.copytree(FIXTURES, "stored")
+    run_here("predict stored/run stored/synthetic.csv -o out.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("stored/expected.csv"))
+    model = SpatialRidge.load("stored/run/model.spridge")
+    assert model.outliers_.tolist() == [10]
+    band = pd.read_csv("stored/run/coefficients.csv")[["coef_lower", "coef_upper"]].T
+    assert_allclose(model.coef_interval(), band, atol=0.1 * model.coef_std_.min())
+    run_here("report stored/run")
+    assert "set aside 1 row of octane" in Path("stored/run/report.html").read_text()
 
 
 def test_the_random_walk_takes_its_options_from_the_command_line(no_figures):

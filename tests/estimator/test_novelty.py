@@ -48,6 +48,12 @@ def test_few_ordinary_rows_are_novel_and_those_far_along_any_direction_are(most_
         assert "of 2,000 rows are unlike the training rows" in cautions(model, new + move)
 
 
+def test_a_splitter_may_test_only_rows_that_the_sample_lacks(limits):
+    limits.novelty_rows = 100
+    model = SpatialRidge(calibration=[(np.arange(150), [151, 153, 155, 157])]).fit(*rows(0, 200))
+    assert np.mean(model.novelty(rows(1, 200)[0]) > 1) < 0.1
+
+
 def test_a_shifted_mean_is_told_from_a_season():
     X, y = rows(0, 365 * 8)
     X += 15 * np.outer(np.cos(2 * np.pi * np.arange(len(X)) / 365), MIXING[0])
