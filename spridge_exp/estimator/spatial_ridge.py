@@ -234,9 +234,9 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
         self._row_arguments = given | {"times": copy(dates)}
         with linalg.threads_for(X.shape[1], max(X.shape)):
             statistics = accumulate([(X, y, sample_weight)], report)
-        rows = TrainingRows.of(X, y, sample_weight, self.noise == "ar1", dates)
-        summed, Y = rows, rows.y[:, None] if Y is None else Y
-        rows = rows.with_capped_weight(Y) if self.nonlinear else rows
+        summed = TrainingRows.of(X, y, sample_weight, self.noise == "ar1", dates)
+        Y = summed.y[:, None] if Y is None else Y
+        rows = summed.with_capped_weight(Y) if self.nonlinear else summed
         if groups is not None and self.calibration is None and self.noise != "robust":
             raise ValueError(
                 "groups is for calibration, such as calibration=8 or GroupKFold(8), or for "
@@ -249,7 +249,7 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
                 find_outliers(settings, rows.with_target(each), samples, report) for each in Y.T
             )
             rows, Y = _without_outliers(rows, Y, outliers)
-        if rows is not summed:
+        if rows is not summed:  # some weights have changed
             statistics = rows.summarise(rows.present)
         if Y.shape[1] == 1:
             data = rows if self.noise == "ar1" else settings.problem(statistics)
