@@ -24,7 +24,7 @@ from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.estimator.summary import summarise_average
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, checked_terms
 from spridge_exp.inference.folds import sample_numbers
-from spridge_exp.inference.statistics import Statistics, mean_row
+from spridge_exp.inference.statistics import Statistics, mean_row, read_rows
 from spridge_exp.priors.adaptive import Adaptive
 from spridge_exp.priors.base import Prior
 from spridge_exp.sites import Sites
@@ -205,7 +205,8 @@ class AutoRidge(RegressorMixin, MeasuresNovelty):
             rows = rows.without(outliers)
             means = mean_row(rows.summarise(rows.present))
         if not rows.weight.all():  # such a row may be blank, which no filter should see
-            rows, samples = rows.at(rows.present, rows.read(rows.present)), samples[rows.present]
+            at = rows.present
+            rows, samples = rows.at(at, read_rows(X, at)), samples[at]
 
         average = fit_average(models, rows, samples, self.n_jobs, report)
         for model in average.models.values() if outliers else ():

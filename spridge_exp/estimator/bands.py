@@ -39,13 +39,14 @@ def coef_interval(
 ) -> tuple[np.ndarray, str]:
     """Return the ends (2, q, d) of the band, and a sentence on what it leaves out, or ""."""
     band, count = partial(_band, level=level, simultaneous=simultaneous), len(result.coef)
+    at_estimates = partial(band, lambda: [result], _CURVES)  # with the hyperparameters as known
     structure = settings.structure
     is_fixed = settings.model.noise_variance and structure.fixed.keys() >= {*structure.names}
     known = ["the kernel term's length and metric"] if result.expansions else []
     if result.autocorrelation.any():
         known.append("the autocorrelation of the noise")
     if is_fixed and not (known or structure.axes or result.dispersion > 1):
-        return band(lambda: [result], _CURVES), ""
+        return at_estimates(), ""
 
     settings = replace(settings, structure=structure.for_bands(), is_compact=True)
     ends = np.empty((2, *result.coef.shape))
@@ -60,10 +61,10 @@ def coef_interval(
         caution = f"The band takes the hyperparameters as known, and may be too narrow: {reason}."
         if structure.levels:
             caution += " Its even ripple comes from the prior's patches, and not from the data."
-        return band(lambda: [result], _CURVES), caution
+        return at_estimates(), caution
     # A band holds the estimate. A working problem understates the variance of classes that are
     # nearly separate, so its band also holds that of the fitted hyperparameters.
-    least = band(lambda: [result], _CURVES) if settings.is_working else [result.coef] * 2
+    least = at_estimates() if settings.is_working else [result.coef] * 2
     ends = np.array([np.minimum(ends[0], least[0]), np.maximum(ends[1], least[1])])
     return ends, f"The band takes {' and '.join(known)} as known." if known else ""
 
@@ -131,7 +132,7 @@ def _band(
     """Return the ends of the band of a mixture. Each component gives `size` simultaneous draws."""
     moments = [(each.coef, np.sqrt(each.coef_variances().T)) for each in components()]
     if not moments:
-        raise _CannotAverage("rounding spoils the posterior at every other value of them")
+        raise _CannotAverage("rounding spoils the posterior at all the values that were drawn")
     means, deviations = map(np.array, zip(*moments, strict=True))
     tail = (1 - level) / 2
     lower, upper = _quantile(means, deviations, tail), -_quantile(-means, deviations, tail)

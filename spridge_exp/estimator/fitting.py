@@ -23,7 +23,7 @@ from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.kernel import VARIANCE, ExpandedRows
 from spridge_exp.inference.posterior import Posterior
 from spridge_exp.inference.reduction import FixedEffects, Responses, reduce_targets
-from spridge_exp.inference.statistics import Statistics, chosen_rows, row_blocks
+from spridge_exp.inference.statistics import Statistics, chosen_rows, read_rows, row_blocks
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
@@ -160,7 +160,7 @@ class KeptRows:
             common = rows.summarise(np.flatnonzero(is_common)) if is_common.any() else None
         d, hint = rows.X.shape[1], "Fit the targets one by one."
         memory.require(16 * len(at) * d, f"Keeping the {len(at):,} rows that have gaps", hint)
-        X = np.vstack([X for _, X in chosen_rows(rows.X, at)]) if len(at) else np.zeros((0, d))
+        X = read_rows(rows.X, at) if len(at) else np.zeros((0, d))
         steps = None if rows.steps is None else rows.steps[at]
         others = TrainingRows(X, np.zeros(len(at)), rows.weight[at], steps)
         seen: dict[bytes, int] = {}

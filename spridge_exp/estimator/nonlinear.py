@@ -16,7 +16,7 @@ from spridge_exp.estimator.result import Expansion, FitResult, map_arrays, name_
 from spridge_exp.inference import kernel
 from spridge_exp.inference.kernel import KERNEL, LENGTH, VARIANCE, ExpandedRows, KernelTerm, Metric
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.inference.statistics import chosen_rows
+from spridge_exp.inference.statistics import read_rows
 from spridge_exp.priors.base import Prior
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.priors.matrices import Explicit, Independent, Matrix
@@ -179,7 +179,7 @@ class KernelFit:
     def _sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and the values of those rows."""
         at = self._spread_rows(most)
-        return at, np.vstack([block for _, block in chosen_rows(self.X, at)])
+        return at, read_rows(self.X, at)
 
     def _search(
         self, metric: Metric, at: np.ndarray, X: np.ndarray

@@ -18,7 +18,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from spridge_exp.estimator.calibration import Split
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
-from spridge_exp.inference.statistics import chosen_rows
+from spridge_exp.inference.statistics import chosen_rows, read_rows
 from spridge_exp.support import linalg
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.linalg import row_squares
@@ -33,7 +33,7 @@ _LEAST_SHIFT = 0.25  # the T squared of a mean that has moved by half a standard
 
 @dataclass(frozen=True, eq=False)
 class Novelty:
-    """This holds the principal components of the training rows, and the limits of the usual."""
+    """This holds the principal components of the training rows, and the limits of each test."""
 
     scales: np.ndarray  # (d,): they give each term the same variance, and other columns none
     centre: np.ndarray  # (d,)
@@ -47,7 +47,7 @@ class Novelty:
         """Learn from some of the rows, at even steps. The splits are those of calibration."""
         present = rows.present
         at = present[:: -(-len(present) // LIMITS.novelty_rows)]
-        X = rows.read(at)
+        X = read_rows(rows.X, at)
         penalized = np.delete(np.arange(X.shape[1]), settings.unpenalized)
         scales, variances = np.zeros(X.shape[1]), X.var(axis=0)
         for term in settings.terms:
@@ -98,7 +98,8 @@ class Novelty:
         if novel > _MANY * count:
             yield (
                 f"{novel:,} of {count:,} rows are unlike the training rows: their novelty is above "
-                "1, as that of 1% should be. Their predictions and intervals may be far off."
+                "1, which should happen to about 1% of rows. Their predictions and intervals may "
+                "be far off."
             )
         if shift > usual:
             yield (

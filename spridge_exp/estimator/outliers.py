@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.inference.kernel import ExpandedRows
 from spridge_exp.inference.leave_out import LEVEL, LeftOut, bonferroni, leave_out
+from spridge_exp.inference.statistics import read_rows
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.types import Log
 
@@ -55,18 +57,30 @@ def find_outliers(
         kept = rows.without(outliers)
         curved = with_kernel_terms(settings, _fit(settings, kept), kept, kept.y[:, None], ignore)
         if curved.expansions:
-            found = predicted(curved, 0, rows, outliers)
+            found = errors_of_unseen(curved, 0, rows, outliers)
             outliers = outliers[bonferroni(found.studentized, found.dof, len(rows.present)) < LEVEL]
     return tuple(outliers.tolist())
+
+
+def without_outliers(
+    rows: TrainingRows, Y: np.ndarray, outliers: Any
+) -> tuple[TrainingRows, np.ndarray]:
+    """Take the weight from the outliers of a single target, or make gaps of those of several."""
+    if len(outliers) == 1:
+        return rows.without(outliers[0]), Y
+    Y = Y.copy()
+    for y, own in zip(Y.T, outliers, strict=True):
+        y[list(own)] = np.nan
+    return rows, Y
 
 
 def _fit(settings: ResolvedSettings, rows: TrainingRows) -> FitResult:
     return fit_target(settings, settings.data_of(rows), ignore)
 
 
-def predicted(result: FitResult, target: int, rows: TrainingRows, at: np.ndarray) -> LeftOut:
+def errors_of_unseen(result: FitResult, target: int, rows: TrainingRows, at: np.ndarray) -> LeftOut:
     """Return the errors of some ascending rows that a fit has not seen."""
-    mean, uncertainty = (each[:, target] for each in result.moments(rows.read(at), True))
+    mean, uncertainty = (each[:, target] for each in result.moments(read_rows(rows.X, at), True))
     variances, zeros = result.noise_variance[target] + uncertainty, np.zeros(len(at))
     return LeftOut(rows.y[at] - mean, variances, zeros + result.rows[target] - 1, zeros)
 
@@ -83,7 +97,7 @@ def left_out(
     settings = settings.with_kernel(len(kernel.pivots)) if kernel else settings
     structure, basis = settings.structure, settings.mean_basis
     memory.require(48 * len(at) * structure.size, "Leaving out each row", "Use fewer rows.")
-    X, y, weight = rows.read(at), rows.y[at], rows.weight[at]
+    X, y, weight = read_rows(rows.X, at), rows.y[at], rows.weight[at]
     X = ExpandedRows(kernel, X)[:] if kernel else X
     intercept = np.ones((len(at), int(settings.model.fit_intercept)))
     if settings.model.fit_intercept:  # so that no digits are lost to the means

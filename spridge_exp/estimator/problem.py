@@ -139,10 +139,6 @@ class TrainingRows:
         factor = min(total or self.weight.sum(), len(distinct)) / self.weight.sum()
         return self if factor == 1 else replace(self, weight=self.weight * factor)
 
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        """Return some ascending rows of X as one array."""
-        return np.vstack([block for _, block in chosen_rows(self.X, rows)])
-
     def summarise(self, rows: np.ndarray) -> Statistics:
         """Return the statistics of some ascending rows, whose noise is taken as independent."""
         blocks = chosen_rows(self.X, rows)

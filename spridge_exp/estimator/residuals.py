@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.utils.validation import column_or_1d
 
 from spridge_exp.estimator.auto import AutoRidge
-from spridge_exp.estimator.outliers import left_out, predicted
+from spridge_exp.estimator.outliers import errors_of_unseen, left_out
 from spridge_exp.estimator.problem import TrainingRows, dates_of
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, many_targets
 from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.leave_out import LEVEL, LeftOut
-from spridge_exp.inference.statistics import accumulate
+from spridge_exp.inference.statistics import accumulate, read_rows
 from spridge_exp.support.types import Arrays
 
 
@@ -67,7 +67,7 @@ def residual_products(model: object, n: int, d: int) -> float:
 def _of_target(
     model: SpatialRidge, target: int, rows: TrainingRows, samples: np.ndarray
 ) -> tuple[LeftOut, np.ndarray]:
-    """Return the errors of all rows, and which are outliers, as those that were set aside are."""
+    """Return the errors of all rows, and a mask of the outliers and of the rows set aside."""
     result = model._result
     aside = np.array(result.outliers_of(target), int)
     kept = rows.without(aside)
@@ -79,7 +79,7 @@ def _of_target(
     values = np.full((4, len(rows.y)), np.nan)
     values[:, kept.present] = astuple(left_out(model._resolved(), result, target, kept, samples))
     if len(aside):
-        values[:, aside] = astuple(predicted(result, target, rows, aside))
+        values[:, aside] = astuple(errors_of_unseen(result, target, rows, aside))
     found = LeftOut(*values)
     return found, (found.chances < LEVEL) | (kept.weight < rows.weight)
 
@@ -93,7 +93,7 @@ def _of_average(
     outlier if it is one for any model, provided that its error is suspicious in the mixture too.
     """
     average, each, flags = model._result, [], []
-    X = rows.read(rows.present)
+    X = read_rows(rows.X, rows.present)
     for member in average.used:
         view = np.zeros(rows.X.shape)
         view[rows.present] = member._preprocessed(X)  # a row without weight may be blank

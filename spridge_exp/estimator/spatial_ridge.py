@@ -15,7 +15,7 @@ from spridge_exp.estimator.calibration import calibration_splits
 from spridge_exp.estimator.common import MeasuresNovelty, progress_of
 from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
 from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
-from spridge_exp.estimator.outliers import find_outliers
+from spridge_exp.estimator.outliers import find_outliers, without_outliers
 from spridge_exp.estimator.problem import TrainingRows, dates_of
 from spridge_exp.estimator.result import FitResult, name_tuples
 from spridge_exp.estimator.rows import paired_rows
@@ -248,7 +248,7 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
             outliers = name_tuples(
                 find_outliers(settings, rows.with_target(each), samples, report) for each in Y.T
             )
-            rows, Y = _without_outliers(rows, Y, outliers)
+            rows, Y = without_outliers(rows, Y, outliers)
         if rows is not summed:  # some weights have changed
             statistics = rows.summarise(rows.present)
         if Y.shape[1] == 1:
@@ -401,7 +401,7 @@ def calibrate(
     weight = None if np.allclose(result.rows, counts) else weight
     rows = TrainingRows.of(X, Y[:, 0], weight, model.noise == "ar1", times)
     splits = calibration_splits(blocks, rows, groups)
-    rows, Y = _without_outliers(rows, Y, outliers)
+    rows, Y = without_outliers(rows, Y, outliers)
     model._result = calibrated(model._resolved(), result, rows, Y, splits, progress_of(model))
     model.calibration = model._settings["calibration"] = blocks
 
@@ -414,18 +414,6 @@ def _is_misled_by_copies(result: FitResult, rows: TrainingRows, Y: np.ndarray) -
         return False
     distinct = rows.with_capped_weight(Y).weight.sum()
     return distinct < rows.weight.sum() and result.effective_dof[is_exact].max() > distinct - 1
-
-
-def _without_outliers(
-    rows: TrainingRows, Y: np.ndarray, outliers: Any
-) -> tuple[TrainingRows, np.ndarray]:
-    """Take the weight from the outliers of a single target, or make gaps of those of several."""
-    if len(outliers) == 1:
-        return rows.without(outliers[0]), Y
-    Y = Y.copy()
-    for y, own in zip(Y.T, outliers, strict=True):
-        y[list(own)] = np.nan
-    return rows, Y
 
 
 def many_targets(y: Any, rows: int) -> np.ndarray | None:

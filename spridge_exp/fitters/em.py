@@ -28,9 +28,8 @@ class EM(Fitter, SearchSettings):
             model.set_params(max_iter=self.max_iter, tol=self.tol)
             return model.fit(training.X, training.y, sample_weight=training.sample_weight)
         model.set_params(**dict(self))
-        if (
-            model.noise == "ar1"
-        ):  # which takes the place of weights for rows that repeat one another
+        # Autocorrelated noise takes the place of weights for rows that repeat one another.
+        if model.noise == "ar1":
             return model.fit(training.X, training.y, times=training.times)
         if training.statistics and not (model.nonlinear or model.noise):
             return model.fit_statistics(training.statistics)

@@ -42,6 +42,7 @@ class LeftOut:
 
     @property
     def chances(self) -> np.ndarray:
+        """Return the p-value of each error, with Bonferroni's correction for their number."""
         return bonferroni(self.studentized, self.dof)
 
 
@@ -110,4 +111,5 @@ def _blocks(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
 
 
 def _products(stacked: np.ndarray) -> np.ndarray:
+    """Return B B' for each matrix B of a stack."""
     return stacked @ stacked.transpose(0, 2, 1)

@@ -270,6 +270,11 @@ def chosen_rows(X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
         yield at, np.asarray(X[at[0] : at[-1] + 1])[at - at[0]].astype(float, copy=False)
 
 
+def read_rows(X: Any, rows: np.ndarray) -> np.ndarray:
+    """Return some ascending rows of X as one array."""
+    return np.vstack([block for _, block in chosen_rows(X, rows)])
+
+
 def _block_rows(X: Any) -> int:
     return max(1, int(LIMITS.statistics_block_bytes / 8 / max(X.shape[1], 1)))
 

@@ -20,9 +20,17 @@ def predict_rows(
     fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
 ) -> tuple[Arrays, int]:
     """Return the family's columns and any novelty, and how many wave heights were raised to 0."""
+    return _predict_block(fitted, X, wave_height, level, scores=[])
+
+
+def _predict_block(
+    fitted: Fitted, X: np.ndarray, wave_height: bool, level: float, scores: list[np.ndarray]
+) -> tuple[Arrays, int]:
+    """Do what `predict_rows` does, and add the rows' principal component scores to a list."""
     columns = fitted.predictions(X, level)
     if fitted.novelty and len(X):
-        columns["novelty"] = fitted.measure_novelty(X)[0]
+        columns["novelty"], own = fitted.measure_novelty(X)
+        scores.append(own)
     if not wave_height or fitted.family.has_classes:
         return columns, 0
     clipped = int(np.sum(columns["predicted"] < 0))
@@ -36,16 +44,15 @@ def predict_blocks(
 
     `warn` is told if the rows are unlike those of the fit.
     """
-    results, scores = [], []
+    results = []
+    scores: list[np.ndarray] = []
     for labels, X in blocks:
         if np.shape(X) != (len(labels), fitted.columns):
             raise ValueError(
                 f"The input gives X of shape {np.shape(X)} for {len(labels):,} rows, and the "
                 f"model has {fitted.columns:,} columns."
             )
-        results.append((labels, *predict_rows(fitted, X, wave_height, level)))
-        if fitted.novelty and len(X):
-            scores.append(fitted.measure_novelty(X)[1])
+        results.append((labels, *_predict_block(fitted, X, wave_height, level, scores)))
     if not results:
         raise ValueError("The input has no row to predict.")
     (first, *others), parts, clipped = zip(*results, strict=True)
