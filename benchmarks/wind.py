@@ -15,8 +15,8 @@ from measure import Row, once
 from spridge_exp.data import ocean
 from spridge_exp.features.build import write_features
 from spridge_exp.features.cache import DiskMatrix
+from spridge_exp.features.cells import WindCells
 from spridge_exp.features.executors import start_executor
-from spridge_exp.features.gridded import CellTransform
 from spridge_exp.features.grids import GridFiles
 from spridge_exp.features.plan import Recipe, make_plan
 from spridge_exp.readers.selection import Request
@@ -31,7 +31,7 @@ REQUEST = Request(*[None] * 7, select={}, wave_height=True)
 
 def write(wind: Path, series: TimeSeries, path: Path) -> None:
     settings = {"exponent": 1, "max_travel_hours": TRAVEL_HOURS, "max_window_hours": WINDOW_HOURS}
-    recipe = Recipe(GridFiles.find(wind, "wind"), series, ocean.TARGET, CellTransform, settings)
+    recipe = Recipe(GridFiles.find(wind, "wind"), series, ocean.TARGET, WindCells, settings)
     path.unlink(missing_ok=True)
     with start_executor(None) as executor:
         write_features(make_plan(recipe), path, executor)

@@ -7,12 +7,15 @@ if TYPE_CHECKING:
     from spridge_exp.data.base import Dataset, Source, Truth
     from spridge_exp.estimator.auto import AutoRidge
     from spridge_exp.estimator.base import FitWarning
-    from spridge_exp.estimator.generalized import SpatialLogistic, SpatialPoisson
+    from spridge_exp.estimator.generalized import SpatialPoisson
+    from spridge_exp.estimator.logistic import SpatialLogistic
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.estimator.terms import Term
     from spridge_exp.features.transform import Transform
+    from spridge_exp.field_model import FieldModel, Fields, SwellFeatures
     from spridge_exp.fitters.base import Fitter, Training
     from spridge_exp.inference.statistics import Statistics
+    from spridge_exp.loading import load
     from spridge_exp.priors.adaptive import Adaptive
     from spridge_exp.priors.base import Prior
     from spridge_exp.priors.car import CAR
@@ -29,6 +32,8 @@ __all__ = [
     "AutoRidge",
     "Dataset",
     "Diagonal",
+    "FieldModel",
+    "Fields",
     "FitWarning",
     "Fitter",
     "Matern",
@@ -42,10 +47,12 @@ __all__ = [
     "SpatialRidge",
     "Statistics",
     "Swell",
+    "SwellFeatures",
     "Term",
     "Training",
     "Transform",
     "Truth",
+    "load",
 ]
 
 # Loaded on first use, so that the command line starts without scikit-learn.
@@ -53,12 +60,15 @@ _HOMES = {
     "data.base": ("Dataset", "Source", "Truth"),
     "estimator.auto": ("AutoRidge",),
     "estimator.base": ("FitWarning",),
-    "estimator.generalized": ("SpatialLogistic", "SpatialPoisson"),
+    "estimator.generalized": ("SpatialPoisson",),
+    "estimator.logistic": ("SpatialLogistic",),
     "estimator.spatial_ridge": ("SpatialRidge",),
     "estimator.terms": ("Term",),
     "features.transform": ("Transform",),
+    "field_model": ("FieldModel", "Fields", "SwellFeatures"),
     "fitters.base": ("Fitter", "Training"),
     "inference.statistics": ("Statistics",),
+    "loading": ("load",),
     "priors.adaptive": ("Adaptive",),
     "priors.base": ("Prior",),
     "priors.car": ("CAR",),
@@ -72,6 +82,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("inspection", "plot"):
+        return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)

@@ -165,3 +165,11 @@ def posterior_of(model):
     """Return the posterior of a model of one target."""
     (batch,) = model._result.batches
     return batch.posterior
+
+
+def rotated(data):
+    """Return data on a tilted grid of rlat and rlon, whose latitudes and longitudes have 2 axes."""
+    data = data.rename(lat="rlat", lon="rlon")
+    lat, lon = xr.broadcast(data.rlat + (data.rlon + 23) / 4, data.rlon - (data.rlat - 44) / 4)
+    data = data.assign_coords(lat=lat.drop_attrs(), lon=lon.drop_attrs())
+    return data.assign_coords(rlat=data.rlat - 44, rlon=data.rlon + 23)

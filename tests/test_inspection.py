@@ -42,7 +42,7 @@ def rows(seed=0, n=60, d=12):
 
 
 def test_the_example_runs():
-    assert doctest.testmod(inspection) == (0, 8)
+    assert doctest.testmod(inspection) == (0, 14)
 
 
 @pytest.mark.parametrize("settings", SETTINGS)

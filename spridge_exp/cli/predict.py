@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
@@ -19,7 +18,7 @@ _OPTIONS = {
 }
 _OWN_HEADER = re.compile(
     rb"(time|line|column|row),(target,(lat,lon,)?)?"
-    rb"predicted,(std,lower,upper|probability)(,sample)?(,novelty)?\r?\n"
+    rb"predicted,(std,lower,upper|probability|\"?probability_.*)(,sample)?(,novelty)?\r?\n"
 )
 _SOURCE = "spridge_exp predict"  # the attribute by which it knows its NetCDF files
 
@@ -34,6 +33,7 @@ def main(argv: list[str]) -> int:
 
     # Imported late, so that --help and mistyped arguments answer at once.
     from spridge_exp.features.pipeline import load_pipeline
+    from spridge_exp.loading import model_file
     from spridge_exp.readers.files import reword
     from spridge_exp.results.netcdf import write_grids
     from spridge_exp.results.predictions import (
@@ -43,7 +43,7 @@ def main(argv: list[str]) -> int:
         write_predictions,
     )
 
-    with _model_file(arguments.model) as path:
+    with model_file(arguments.model) as path:
         pipeline, transform, fitted = load_pipeline(path, inputs)
     targets = pipeline.targets
     if _is_netcdf(output) and not (targets and targets.grid):
@@ -68,7 +68,8 @@ def main(argv: list[str]) -> int:
     extent = f" of {len(targets.names):,} targets" if targets else ""
     uncertainty = f"{100 * level:g}% intervals"
     if fitted.classes is not None:
-        uncertainty = f"the probability of {fitted.classes[1]}"
+        which = "each class" if fitted.class_names else fitted.classes[1]
+        uncertainty = f"the probability of {which}"
     print(f"Wrote {len(index):,} predictions{extent} with {uncertainty} to {output}")
     return 0
 
@@ -139,28 +140,9 @@ def _check_output(output: Path, *sources: str) -> None:
 def _may_replace(output: Path) -> bool:
     """Return whether a file is empty, or was written by this command."""
     with output.open("rb") as file:
-        header = file.readline(100)
+        header = file.readline(100_000)
     if header and _is_netcdf(output):
         from spridge_exp.results.netcdf import source_of
 
         return source_of(output) == _SOURCE
     return not header or bool(_OWN_HEADER.fullmatch(header))
-
-
-def _model_file(model: str) -> AbstractContextManager[Path]:
-    """Return a context that gives the model's file, from its path, its folder or a run id."""
-    path = Path(model).expanduser()
-    if path.is_file():
-        return nullcontext(path)
-    if path.is_dir():
-        found = sorted([*path.glob("model.spridge"), *path.glob("[!.]*/model.spridge")])
-        if len(found) == 1:
-            return nullcontext(found[0])
-        if found:
-            raise ValueError(f"{model} holds {len(found)} models. Name one, such as {found[0]}.")
-        raise FileNotFoundError(
-            f"{model} holds no model.spridge. Runs with data=swell, wind, field or table save one."
-        )
-    from spridge_exp.tracking.runs import downloaded
-
-    return downloaded(model, "model.spridge")

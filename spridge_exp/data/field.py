@@ -1,6 +1,5 @@
 """`data=field` is statistical downscaling: it predicts series, or a grid, from gridded fields."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
@@ -11,13 +10,13 @@ from pydantic import Field
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import read_stations
 from spridge_exp.data.gridded_source import CoarsenableSource
-from spridge_exp.features.build import join_features
-from spridge_exp.features.gridded import CellTransform
-from spridge_exp.features.grids import GridAxes, GridFiles
-from spridge_exp.features.pairing import cycle_of_rows, pair_each
+from spridge_exp.features.axes import axes_of
+from spridge_exp.features.build import join_features, mean_target, targets_at
+from spridge_exp.features.cells import FieldCells, field_settings, term_name
+from spridge_exp.features.grids import GridFiles
+from spridge_exp.features.pairing import cycle_of_rows
 from spridge_exp.features.pipeline import Predictands
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
-from spridge_exp.features.timeline import usual_step
 from spridge_exp.inference.folds import split
 from spridge_exp.readers.files import open_files
 from spridge_exp.readers.grids.datasets import NoAxis
@@ -35,7 +34,7 @@ _SCREENED_VALUES = 2_000_000  # of a field, which are searched for unknown missi
 
 
 class GriddedField(CoarsenableSource):
-    """Series, or a grid of them, from gridded variables at the same time."""
+    """Series, or a grid of them, from gridded variables at the same or earlier times."""
 
     keywords: ClassVar = {**CoarsenableSource.keywords, "variable": "data.variable"}
 
@@ -54,6 +53,9 @@ class GriddedField(CoarsenableSource):
         None, description="a file of station,lat,lon; to map several columns"
     )
     wave_height: bool = Field(False, description="true: drop buoys' missing codes, and clip at 0")
+    lags: tuple[int, ...] | None = Field(None, description="steps back in time, such as [0,1,2]")
+    seasonal: int = Field(0, ge=0, description="harmonics of the year to add, unpenalised")
+    trend: bool = Field(False, description="true: add a straight trend in time, unpenalised")
 
     def describe(self) -> str:
         return f"{Path(self.series).name} from {Path(self.field).name}"
@@ -67,16 +69,16 @@ class GriddedField(CoarsenableSource):
         each = {name: self.features(recipe) for name, recipe in recipes.items()}
         features = each.get("") or join_features(each)
         for own in each.values():
-            sample = own.X[:: own.X.size // _SCREENED_VALUES + 1]
+            sample = own.X[:: own.X.size // _SCREENED_VALUES + 1, : len(own.transform.sites())]
             notes += note_far_repeats({str(own.transform.grids()[0].variable): sample})
         if not targets:
-            return self.dataset(features, series.name, notes, self.wave_height)
+            return self.dataset(features, series.name, notes, self.wave_height, units=series.units)
 
         recipe = next(iter(recipes.values()))
         grid = recipe.files.open()
         with self.error_context():
-            y = pair_each(grid.timing, usual_step(grid.seconds), series, recipe.stamps, "field")
-        y, name, more = y[np.searchsorted(grid.seconds, features.seconds)], series.name, []
+            y = targets_at(features.seconds, grid, series, recipe.stamps)
+        name, more = series.name, []
         if targets.grid:  # cells, unlike columns, were not asked for by name
             (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
             cycle, is_averaged = cycle_of_rows(grid, series, recipe.stamps)
@@ -97,16 +99,19 @@ class GriddedField(CoarsenableSource):
     def _prepare(self) -> tuple[dict[str, Recipe], _Observations]:
         """Return the recipe of each variable by the name of its term, and the observations."""
         files, observations = self._files(), self._observations()
-        series, _, targets = observations
-        if targets:  # their mean has a value at each time that any has, and so settles the rows
-            series = replace(series, values=np.nanmean(series.values, axis=1))
-        return {k: self.recipe(v, series, CellTransform) for k, v in files.items()}, observations
+        series = mean_target(observations[0])
+        settings = field_settings(len(files), self.lags, self.seasonal, self.trend)
+        recipes = {
+            name: self.recipe(files[name], series, FieldCells, **own)
+            for name, own in zip(files, settings, strict=True)
+        }
+        return recipes, observations
 
     def _files(self) -> dict[str, GridFiles]:
         """Return the files of each variable by its term's name, which is "" unless in a list."""
         if not isinstance(self.variable, tuple):
             return {"": self.find("field", self.field, self.variable)}
-        terms = [re.sub(r"[\W_]+", "_", name).strip("_") for name in self.variable]
+        terms = list(map(term_name, self.variable))
         if not terms or not all(terms) or len(set(map(str.lower, terms))) < len(terms):
             raise self.refusal("variable", "must list variables, each of them once")
         files = [self._selected(name) for name in self.variable]
@@ -155,7 +160,7 @@ class GriddedField(CoarsenableSource):
                 return replace(series, values=series.values[:, 0]), notes, None
             attributes = opened.data[series.name].attrs | {"units": series.units}
             attributes = {key: value for key, value in attributes.items() if value}
-            return series, notes, Predictands.on_grid(GridAxes.of(opened.data), cells, attributes)
+            return series, notes, Predictands.on_grid(axes_of(opened.data), cells, attributes)
         if given != ALL and len(names) < 2:
             return *read_record(self.series, self.request(first, self.wave_height)), None
         request = self.request(None, self.wave_height)
@@ -178,7 +183,7 @@ class GriddedField(CoarsenableSource):
                 if CHOOSE_A_POINT in str(error):
                     raise ValueError(f"{error} To predict them all: {as_a_grid}") from None
             return None
-        return opened if opened.data.sizes["lat"] * opened.data.sizes["lon"] > 1 else None
+        return opened if axes_of(opened.data).size > 1 else None
 
     def _learnable(self, y: np.ndarray) -> np.ndarray:
         """Return which columns of the training targets have enough values for every fit."""

@@ -121,6 +121,7 @@ class GriddedSource(FileSource):
         notes: Notes,
         wave_height: bool,
         targets: Predictands | None = None,
+        units: str = "",
     ) -> Dataset:
         """Return the features as a data set of the quantity `name`. `notes` go before theirs."""
         X, y, train, transform = features.X, features.y, features.training_rows, features.transform
@@ -139,6 +140,7 @@ class GriddedSource(FileSource):
                 wave_height=wave_height,
                 snapshot=features.snapshot,
                 targets=targets,
+                units=units,
             ),
             terms=transform.terms(),
             times=times,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.features import cache
-from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.axes import GridAxes
 from spridge_exp.features.travel import Windows, projected_energy
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from spridge_exp.data.base import FEWEST_TO_TRAIN, Dataset
 from spridge_exp.data.file_source import FileSource, read_sites, without_layout_hint
+from spridge_exp.estimator.inputs import find_levels
 from spridge_exp.estimator.preprocessing import DERIVATIVES, SNV, Preprocessing
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.pipeline import Origin
@@ -17,7 +18,6 @@ from spridge_exp.features.tables import (
     TableTransform,
     categories,
     complete_rows,
-    find_levels,
     is_categorical,
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
@@ -31,6 +31,7 @@ from spridge_exp.support.words import counted, listing
 
 _TEST_SIZE = 0.2
 _MIN_TEST_ROWS = 2
+_MOST_CLASSES = 20  # more words than these are likelier to be names, or numbers written wrongly
 _GIVE_SITES = "Give a file with the headers column,lat,lon or column,x,y, and a row for each site."
 _STEPS = "snv, savgol (smoothing), savgol1 or savgol2 (derivatives), or several, as in savgol1+snv"
 _REPLICATES = (
@@ -174,10 +175,11 @@ class Table(FileSource):
         if len(targets) > 1 or not is_categorical(column):
             return False
         levels = set(categories(column).dropna())
-        if len(levels) == 2 and not self._takes_words:
+        if 2 <= len(levels) <= _MOST_CLASSES and not self._takes_words:
+            count, family = ("two", "binary") if len(levels) == 2 else ("several", "multiclass")
             raise ValueError(
-                f"data.target={targets[0]} holds the words {listing(sorted(levels))}. For two "
-                "classes, set model.family=binary."
+                f"data.target={targets[0]} holds the words {listing(sorted(levels))}. For {count} "
+                f"classes, set model.family={family}."
             )
         return self._takes_words
 

@@ -11,8 +11,9 @@ from pydantic import Field
 from spridge_exp.data import ocean
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.gridded_source import CoarsenableSource, GriddedSource
+from spridge_exp.features.cells import LOCAL_TERMS, WindCells
 from spridge_exp.features.executors import check_cluster
-from spridge_exp.features.gridded import LOCAL_TERMS, CellTransform, GridTransform
+from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.plan import Recipe
 from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.timeline import HOUR
@@ -32,7 +33,7 @@ _TRANSFORM_SETTINGS = {
 class WindSource(GriddedSource):
     """This source reads wind and waves from files, or else from the synthetic ocean."""
 
-    transform_class: ClassVar[type[GridTransform]] = CellTransform
+    transform_class: ClassVar[type[GridTransform]] = WindCells
     keywords: ClassVar = {**GriddedSource.keywords, "wave_height": "data=field data.wave_height"}
 
     wind: str | None = Field(None, description="the wind's file or glob")

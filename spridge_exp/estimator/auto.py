@@ -52,7 +52,8 @@ class AutoRidge(RegressorMixin, MeasuresNovelty):
     Parameters
     ----------
     sites : Sites, optional
-        The places of the penalised columns. By default they lie on a line at unit spacing.
+        The places of the penalised columns. By default they lie on a line at unit spacing, or on a
+        grid if the rows of X are images or volumes.
     prior : str or Prior, optional
         A prior that is known to suit the data, which takes the place of those four.
     terms : list of Term, optional
@@ -315,7 +316,7 @@ class AutoRidge(RegressorMixin, MeasuresNovelty):
         shared = {name: self._settings[name] for name in names}
         models = {name: SpatialRidge(p, verbose=False, **shared) for name, p in priors.items()}
         for model in models.values():
-            model._is_compact, model._labels = True, self._labels
+            model._is_compact, model._labels, model._form = True, self._labels, self._form
             if hasattr(self, "feature_names_in_"):
                 model.feature_names_in_ = self.feature_names_in_
         return models

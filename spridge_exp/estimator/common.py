@@ -1,9 +1,10 @@
 """Every estimator checks the columns of X, keeps the settings of its fit, and can be saved."""
 
+import html
 import time
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
-from dataclasses import fields
+from dataclasses import fields, replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -12,9 +13,11 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from spridge_exp.estimator import persistence
+from spridge_exp.estimator.inputs import InputForm, is_word
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
-from spridge_exp.estimator.terms import DEFAULT_PRIOR, term_params, with_params
+from spridge_exp.estimator.problem import terms_of, unpenalized_columns
+from spridge_exp.estimator.terms import DEFAULT_PRIOR, ResolvedTerm, term_params, with_params
 from spridge_exp.inference.statistics import check_finite, is_lazy, row_blocks, unmasked
 from spridge_exp.support import storage
 from spridge_exp.support.limits import LIMITS
@@ -29,13 +32,27 @@ _MUTABLE = {"prior", "sites", "terms", "unpenalized", "prior_mean", "prior_mean_
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances, with a row for each row of X
 
 
-class Estimator(BaseEstimator):
+class ShowsSummary(BaseEstimator):
+    """Once it is fitted, a model shows its summary in a notebook, in place of its settings."""
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)
+        text = self.summary()
+        return {"text/plain": text, "text/html": f"<pre>{html.escape(text)}</pre>"}
+
+    def _repr_html_(self) -> str | None:
+        return self._repr_mimebundle_().get("text/html")
+
+
+class Estimator(ShowsSummary):
     """A subclass is a dataclass of its settings, and keeps all that it has fitted in `_result`."""
 
     _KINDS: ClassVar[Names]  # its sections in a file: for one target, then for many
 
     terms: Any
     _result: Any
+    _form = InputForm()
     _row_arguments: Mapping[str, Any] = MappingProxyType({})  # of `fit`, for the residuals
     _stored: tuple[str, Section] | None = None  # the kind and the section that it was loaded from
     _preprocessing: Preprocessing | None = None  # that the rows of its fit had been through
@@ -164,8 +181,11 @@ class Estimator(BaseEstimator):
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """Return X with its columns checked against those of the fit, which `reset` records."""
+        if reset:
+            self._form = InputForm.of(X, self.unpenalized)
+        X = self._form.matrix(X, self.sites)
         if is_lazy(X) and len(X.shape) != 2:
-            raise ValueError(f"X must have shape (n, d), not {X.shape}. Stack its spatial axes.")
+            raise ValueError(f"X must have a row for each sample, and has the shape {X.shape}.")
         if not (is_lazy(X) or hasattr(X, "columns")):
             unmasked("X", X)  # scikit-learn would drop the mask
         has_names = hasattr(self, "feature_names_in_")
@@ -274,6 +294,21 @@ def novelty_of(model: object) -> Novelty | None:
 def measure_novelty(model: Estimator, X: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the novelty of each row, and its scores on the components of the training rows."""
     return model._in_blocks(X, model._result.novelty.measure)
+
+
+def fitted_terms(model: Estimator) -> tuple[list[ResolvedTerm], np.ndarray, Values, list[str]]:
+    """Return a fit's terms, its penalised columns, the labelled axes of X, and the columns' names.
+
+    The priors are left out, so that their packages are not needed.
+    """
+    model, d = model._as_fitted(), model.n_features_in_
+    model.prior = DEFAULT_PRIOR
+    model.terms = model.terms and [replace(term, prior=None) for term in model.terms]
+    penalized, labels = np.delete(np.arange(d), unpenalized_columns(model, d)), model._labels or []
+    axes = model._form.axes
+    if not (axes or model.sites) and labels and not any(map(is_word, labels)):
+        axes = {"column": list(map(float, labels))}
+    return terms_of(model, d), penalized, axes, labels
 
 
 def progress_of(model: Estimator) -> Log:

@@ -11,14 +11,11 @@ from scipy import special, stats
 
 from spridge_exp.em.autocorrelation import AUTOCORRELATION
 from spridge_exp.estimator.base import SpatialModel, target_names
-from spridge_exp.estimator.generalized import (
-    SpatialLogistic,
-    SpatialPoisson,
-    check_classes,
-    check_counts,
-)
+from spridge_exp.estimator.generalized import SpatialPoisson, check_counts
+from spridge_exp.estimator.logistic import SpatialLogistic, check_classes
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.support.types import Arrays, Names, Parameters
+from spridge_exp.support.words import listing
 
 # A fitter may return any object that has `predict(X)`. Its other attributes are optional.
 Model = Any
@@ -29,14 +26,18 @@ class Family:
 
     name: ClassVar[str] = "gaussian"  # the value of `model.family`
     estimator: ClassVar[type[SpatialModel]] = SpatialRidge
-    columns: ClassVar[Names] = ("predicted", "std", "lower", "upper")
     is_gaussian: ClassVar[bool] = True  # so that any fitter can fit it, and any number is a target
     has_classes: ClassVar[bool] = False  # so that the target holds labels
+    is_stratified: ClassVar[bool] = False  # so that each fold gets its share of every class
     takes_many_targets: ClassVar[bool] = True  # or else each target gets a model of its own
 
     def takes(self, setting: str) -> bool:
         """Return whether the estimator has an argument of this name, such as "noise"."""
         return setting in signature(self.estimator).parameters
+
+    def columns(self, classes: Any) -> Names:
+        """Return the names of what is predicted for each row, by a model with these classes."""
+        return "predicted", "std", "lower", "upper"
 
     def check_target(self, values: np.ndarray, name: str) -> None:
         """Raise a ValueError that begins with `name` if these distinct values cannot be fitted."""
@@ -50,7 +51,8 @@ class Family:
     def predictions(self, model: Model, X: np.ndarray, level: float) -> Arrays:
         """Return the `columns` for the rows of X, with intervals that have the chance `level`."""
         mean, std = mean_and_std(model, X)
-        return dict(zip(self.columns, (mean, std, *self._interval(mean, std, level)), strict=True))
+        lower, upper = self._interval(mean, std, level)
+        return {"predicted": mean, "std": std, "lower": lower, "upper": upper}
 
     def _interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
         """Return the lower and the upper ends of the central intervals."""
@@ -63,17 +65,45 @@ class Binary(Family):
 
     name = "binary"
     estimator = SpatialLogistic
-    columns = ("predicted", "probability")
     is_gaussian = takes_many_targets = False
     has_classes = True
 
+    def columns(self, classes: Any) -> Names:
+        return "predicted", "probability"
+
     def check_target(self, values: np.ndarray, name: str) -> None:
-        check_classes(list(np.asarray(values, dtype=object)), name)
+        classes = values.tolist()
+        check_classes(classes, name)
+        if len(classes) > 2:
+            raise ValueError(
+                f"Only binary classification is supported by model.family=binary. {name} has "
+                f"{len(classes):,} classes: {listing(map(repr, classes), 6)}. If they are classes, "
+                "set model.family=multiclass."
+            )
 
     def predictions(self, model: Model, X: np.ndarray, level: float) -> Arrays:
         probability = model.predict_proba(X)[:, 1] if len(X) else np.zeros(0)
         likelier = model.classes_[(probability > 0.5).astype(int)]
         return {"predicted": likelier, "probability": probability}
+
+
+class Multiclass(Binary):
+    """The target is one of several classes, and the probability of each is predicted."""
+
+    name = "multiclass"
+    is_stratified = True
+
+    def columns(self, classes: Any) -> Names:
+        return "predicted", *(f"probability_{label}" for label in classes)
+
+    def check_target(self, values: np.ndarray, name: str) -> None:
+        check_classes(values.tolist(), name)
+
+    def predictions(self, model: Model, X: np.ndarray, level: float) -> Arrays:
+        classes = model.classes_
+        probabilities = model.predict_proba(X) if len(X) else np.zeros((0, len(classes)))
+        values = classes[probabilities.argmax(axis=1)], *probabilities.T
+        return dict(zip(self.columns(classes), values, strict=True))
 
 
 class Count(Family):
@@ -99,16 +129,16 @@ class Count(Family):
         return stats.nbinom.interval(level, rate * share / (1 - share), share)
 
 
-GAUSSIAN, BINARY, COUNT = Family(), Binary(), Count()
-FAMILIES = {family.name: family for family in (GAUSSIAN, BINARY, COUNT)}
+GAUSSIAN, BINARY, COUNT, MULTICLASS = Family(), Binary(), Count(), Multiclass()
+FAMILIES = {family.name: family for family in (GAUSSIAN, BINARY, COUNT, MULTICLASS)}
 
 
 def family_of(model: Model) -> Family:
     """Return the family of a fitted model. Of a third party's, only its classes can tell."""
-    for family in FAMILIES.values():
-        if isinstance(model, family.estimator):
-            return family
-    return GAUSSIAN if getattr(model, "classes_", None) is None else BINARY
+    classes = getattr(model, "classes_", None)
+    if classes is not None:
+        return BINARY if len(classes) == 2 else MULTICLASS
+    return next((each for each in FAMILIES.values() if isinstance(model, each.estimator)), GAUSSIAN)
 
 
 def mean_and_std(model: Model, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

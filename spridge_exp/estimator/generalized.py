@@ -1,4 +1,4 @@
-"""`SpatialLogistic` and `SpatialPoisson` fit classes and counts by Laplace's approximation."""
+"""Classes and counts are fitted by Laplace's approximation. `SpatialPoisson` is for counts."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -7,9 +7,8 @@ import numpy as np
 import sklearn
 from numpy.typing import ArrayLike
 from scipy import special
-from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import assert_all_finite, column_or_1d
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import column_or_1d
 
 from spridge_exp.em.fit import fit_laplace
 from spridge_exp.em.grid_search import default_start
@@ -20,7 +19,7 @@ from spridge_exp.estimator.problem import ModelSettings, ResolvedSettings
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.laplace import Laplace, Mode, Observed
-from spridge_exp.inference.likelihoods import Bernoulli, Likelihood, Poisson, averaged_log_odds
+from spridge_exp.inference.likelihoods import Likelihood, Poisson
 from spridge_exp.inference.posterior import Posterior, standard_errors
 from spridge_exp.inference.statistics import accumulate, check_finite, unmasked
 from spridge_exp.support import linalg
@@ -32,10 +31,6 @@ _SPREAD_ROWS = (
     "A coefficient with a flat prior would be infinite, as for a level at which y never varies. To "
     "keep it finite, {count} row(s) of the mean response were spread over all rows."
 )
-# Where the classes are nearly separate, the posterior is cut off on the side of the wrong class,
-# and a Gaussian about its mode is not. Averaged over that, all probabilities would near a half.
-# So the median over the training rows of the variance that is averaged over is at most this.
-_MOST_LOG_ODDS_VARIANCE = 9.0
 # The mean of a rate comes from the upper tail of its logarithm, which a Gaussian about the mode
 # overstates. Beyond this variance, a row that the data says little of would get an absurd count.
 _MOST_LOG_RATE_VARIANCE = 4.0
@@ -108,7 +103,7 @@ def _working(settings: ResolvedSettings) -> ResolvedSettings:
     return replace(settings, model=model, is_working=True)
 
 
-def _checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
+def checked_weights(X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> np.ndarray:
     """Return each row's weight, once X, y and the weights prove finite and of one length."""
     accumulate([(X, y, sample_weight)], keeps_light_rows=False)
     return np.ones(len(y)) * (1 if sample_weight is None else np.asarray(sample_weight, float))
@@ -131,214 +126,6 @@ def _unbounded_count(rows: Observed, settings: ResolvedSettings) -> int:
         if variances[rows.weight > 0].max() < _UNBOUNDED:
             return 0
     return count + settings.model.fit_intercept
-
-
-class SpatialLogistic(ClassifierMixin, Generalized):
-    """Fit a logistic regression for two classes, whose coefficients have a spatial prior.
-
-    The parameters of the prior maximise Laplace's approximation to the evidence.
-
-    Parameters
-    ----------
-    prior, sites, fit_intercept, terms, unpenalized, prior_mean, prior_mean_coef, max_iter, verbose
-        These mean what they do for `SpatialRidge`.
-    nonlinear : bool, default=False
-        Whether to add a kernel term to the linear predictor, as for `SpatialRidge`.
-    tol : float, default=1e-4
-        The optimiser stops once a Newton step promises less than this in log evidence.
-
-    Attributes
-    ----------
-    classes_ : ndarray of shape (2,)
-        The two labels, in sorted order.
-    coef_ : ndarray of shape (d,)
-        The posterior mode of the effect of each column on the log odds of ``classes_[1]``.
-
-    Notes
-    -----
-    It also has the attributes of a `SpatialRidge` of one target, except those of the noise.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from spridge_exp import SpatialLogistic
-    >>> rng = np.random.default_rng(0)
-    >>> X = rng.normal(size=(300, 10))
-    >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
-    >>> model = SpatialLogistic().fit(X, y)
-    >>> model.classes_.tolist(), model.coef_.shape
-    (['dry', 'wet'], (10,))
-    """
-
-    _KINDS = ("logistic",)
-    _likelihood = Bernoulli()
-
-    classes_ = FittedAttribute()
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        """Estimate the hyperparameters and the coefficients.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-            The predictors.
-        y : array-like of shape (n,)
-            The class of each row, which is one of two labels of any kind.
-        sample_weight : array-like of shape (n,), optional
-            A weight of 2 counts the row twice.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from spridge_exp import SpatialLogistic
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(300, 10))
-        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
-        >>> SpatialLogistic().fit(X, y).converged_
-        True
-        """
-        X, y, sample_weight = paired_rows(X, y, sample_weight)
-        X = self._checked_for_fit(X, y)
-        y = column_or_1d(y, warn=True)
-        assert_all_finite(y, input_name="y")
-        check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
-        settings, report = self._begin_fit(*X.shape)
-        weight = _checked_weights(X, codes, sample_weight)
-        check_classes(classes.tolist())
-        check_classes(np.unique(y[weight > 0]).tolist())
-        result = self._fit_rows(settings, report, X, codes.astype(float), weight, np.zeros(len(y)))
-        return self._end_fit(replace(result, classes=classes))
-
-    def _completed(self, result: FitResult, mode: Mode) -> FitResult:
-        factor = _MOST_LOG_ODDS_VARIANCE / max(mode.median_variance, _MOST_LOG_ODDS_VARIANCE)
-        return replace(result, variance_factor=factor)
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        """Return the log odds of ``classes_[1]``, from the probabilities of `predict_proba`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-            New rows.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from spridge_exp import SpatialLogistic
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(300, 10))
-        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
-        >>> model = SpatialLogistic().fit(X, y)
-        >>> np.array_equal(model.decision_function(X) > 0, model.predict(X) == "wet")
-        True
-        """
-        mean, variance = self._linear_predictor(X, with_variance=True)
-        return averaged_log_odds(mean[:, 0], variance[:, 0] * self._result.variance_factor)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Return the probability of each class, averaged over the posterior.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-            New rows.
-
-        Returns
-        -------
-        ndarray of shape (n, 2)
-            Its columns are in the order of `classes_`.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from spridge_exp import SpatialLogistic
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(300, 10))
-        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
-        >>> SpatialLogistic().fit(X, y).predict_proba(X[:3]).sum(axis=1)
-        array([1., 1., 1.])
-        """
-        return special.expit(self.decision_function(X)[:, None] * [-1, 1])
-
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the likelier class of each row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-            New rows.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            Each value is one of `classes_`.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from spridge_exp import SpatialLogistic
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(300, 10))
-        >>> y = np.where(X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300), "wet", "dry")
-        >>> bool(np.mean(SpatialLogistic().fit(X, y).predict(X) == y) > 0.75)
-        True
-        """
-        is_second = self._linear_predictor(X, with_variance=False)[0][:, 0] > 0
-        return self.classes_[is_second.astype(int)]
-
-    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
-        """Return the accuracy, which is the share of the rows whose class is predicted rightly.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-            The rows to predict.
-        y : array-like of shape (n,)
-            The observed classes. A mask marks a gap.
-        sample_weight : array-like of shape (n,), optional
-            The weight of each row.
-
-        Returns
-        -------
-        float
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> from spridge_exp import SpatialLogistic
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(300, 10))
-        >>> y = X @ np.sin(np.arange(10) / 2) > rng.logistic(size=300)
-        >>> bool(SpatialLogistic().fit(X, y).score(X, y) > 0.75)
-        True
-        """
-        return super().score(*paired_rows(X, y, sample_weight))
-
-
-def check_classes(classes: list[Any], name: str = "y") -> None:
-    """Raise a ValueError that names the target unless it has exactly two classes."""
-    listed = ", ".join(map(repr, classes[:5])) + (", ..." if len(classes) > 5 else "")
-    if len(classes) < 2:
-        raise ValueError(f"{name} has one class to learn from, {listed}, and needs two.")
-    if len(classes) > 2:
-        raise ValueError(
-            "Only binary classification is supported. "
-            f"{name} has {len(classes):,} classes: {listed}."
-        )
 
 
 class SpatialPoisson(RegressorMixin, Generalized):
@@ -428,7 +215,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         X = self._checked_for_fit(X, y)
         y = column_or_1d(y, dtype=float, warn=True)
         settings, report = self._begin_fit(*X.shape)
-        weight, exposure = _checked_weights(X, y, sample_weight), _exposure(exposure, len(y))
+        weight, exposure = checked_weights(X, y, sample_weight), _exposure(exposure, len(y))
         wrong = (exposure == 0) & (y > 0) & (weight > 0)
         if wrong.any():
             raise ValueError(f"Row {wrong.argmax()} has a count and no exposure, counting from 0.")

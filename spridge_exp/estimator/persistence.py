@@ -20,6 +20,7 @@ from sklearn.base import BaseEstimator
 
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.fitting import KeptRows, RecomputedBatches
+from spridge_exp.estimator.inputs import InputForm, Levels
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing
 from spridge_exp.estimator.problem import (
@@ -55,11 +56,12 @@ from spridge_exp.support.storage import Section
 from spridge_exp.support.types import Arrays, Names, Values
 
 # Each kind of model has a section of its own, so that a release which lacks a kind refuses it.
-_ELSEWHERE = "Apply it with the command `predict`, or through MLflow"
+_ELSEWHERE = "Apply it with the command `predict`, or open it with `spridge_exp.load`"
 KINDS = {
     "model": "a SpatialRidge",
     "targets": "a SpatialRidge",
     "logistic": "a SpatialLogistic",
+    "multiclass": "a SpatialLogistic",
     "poisson": "a SpatialPoisson",
     "average": "an AutoRidge",
     "linear": f"a linear model without a prior. {_ELSEWHERE}",
@@ -174,6 +176,7 @@ _PREPROCESSING = {
     "spectra": "spectra",
     "positions": "positions",
 }
+_INPUT_FORM = {"shape": "shape", "axes": "axes", "columns": "columns", "levels": "levels"}
 _COMBINATIONS: dict[str, type[Combination]] = {"sum": Sum, "product": Product}
 # These keys replace "coef_", so that a release which cannot preprocess, or has no kernel terms,
 # refuses the file.
@@ -198,11 +201,18 @@ def kind_of(sections: dict[str, Section]) -> str:
     raise ValueError("it holds no model")
 
 
-def column_names(sections: dict[str, Section]) -> list[str] | None:
-    """Return the names of the columns of the model's X, unless they only counted from 0."""
+def named_columns(sections: dict[str, Section]) -> tuple[list[str], Levels]:
+    """Return the names of X's columns, unless they only counted, and the levels of any words."""
     values = sections[kind_of(sections)].values
-    names = values.get("feature_names_in_") or values.get("column_labels")
-    return None if not names or names == list(map(str, range(len(names)))) else names
+    form = input_form(values)
+    names = form.columns or values.get("feature_names_in_") or values.get("column_labels") or []
+    return [] if names == list(map(str, range(len(names)))) else names, form.levels
+
+
+def input_form(values: Values) -> InputForm:
+    """Return the form that X had at the fit of a model, from the values of its section."""
+    stored = values.get("input_form")
+    return InputForm(**by_name(stored, _INPUT_FORM)) if stored else InputForm()
 
 
 def with_preprocessing(section: Section, preprocessing: Preprocessing | None) -> Section:
@@ -243,6 +253,8 @@ def describe_settings(model: BaseEstimator) -> Section:
         "feature_names_in_": feature_names(model) or None,
         "column_labels": model._labels,
     }
+    if model._form != InputForm():
+        values["input_form"] = by_key(model._form, _INPUT_FORM)
     if model.terms:
         values["terms"], term_arrays = _describe_terms(model.terms)
         arrays |= term_arrays
@@ -257,6 +269,7 @@ def read_settings(section: Section, model: BaseEstimator) -> None:
     model.prior = values["prior"] and _prior_setting(values["prior"])
     model.terms = _read_terms(values["terms"], arrays) or None
     model.n_features_in_, model._labels = values["n_features_in_"], values["column_labels"]
+    model._form = input_form(values)
     if values["feature_names_in_"] is not None:
         model.feature_names_in_ = np.array(values["feature_names_in_"], dtype=object)
 
@@ -534,6 +547,8 @@ def _describe_sites(sites: Sites | None) -> tuple[Values, Arrays]:
     if sites.given_adjacency is not None:
         links = sites.given_adjacency.tocoo()
         arrays |= {"links": np.array(links.coords), "link_weights": links.data}
+    if sites.is_separable:
+        values["is_separable"] = True
     for number, factor in enumerate(sites.factors):
         own, own_arrays = _describe_sites(factor.sites)
         values.setdefault("factors", []).append({"name": factor.name} | own)
@@ -560,7 +575,7 @@ def _read_sites(values: Values, arrays: Arrays) -> Sites | None:
         assert places is not None
         factors.append(Factor(factor["name"], places, own["index"]))
     sites = Sites.from_coords(arrays["coords"], adjacency, values["focus"])
-    return replace(sites, factors=tuple(factors))
+    return replace(sites, factors=tuple(factors), is_separable="is_separable" in values)
 
 
 def _describe_terms(terms: list[Term]) -> tuple[list[Values], Arrays]:

@@ -119,8 +119,8 @@ def column_labels(X: Any) -> list[str] | None:
             axes = {name: c.to_numpy() for name, c in X.coords.items() if c.dims == (dim,)}
     elif hasattr(X, "iloc") and hasattr(X, "columns"):
         axes = _levels(X.columns)
-    spelled = [_spell(axes[name]) for name in sorted(axes, key=str)]
-    return [", ".join(parts) for parts in zip(*spelled, strict=True)] or None
+    labels = [spelled(axes[name]) for name in sorted(axes, key=str)]
+    return [", ".join(parts) for parts in zip(*labels, strict=True)] or None
 
 
 def in_fitted_order(X: Any, fitted: list[str] | None) -> Any:
@@ -148,7 +148,7 @@ def _levels(index: Any) -> dict[Any, np.ndarray]:
     return {name: index.get_level_values(level).to_numpy() for level, name in enumerate(names)}
 
 
-def _spell(values: np.ndarray) -> list[str]:
+def spelled(values: np.ndarray) -> list[str]:
     """Return each value as text, such that equal times and numbers of any type read alike."""
     if values.dtype.kind in "mM":
         return values.astype(f"{values.dtype.kind}8[ms]").astype(str).tolist()

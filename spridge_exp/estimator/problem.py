@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
 from spridge_exp.em.multistart import OptimiserOptions
+from spridge_exp.estimator.inputs import coded_names
 from spridge_exp.estimator.rows import row_index
 from spridge_exp.estimator.terms import (
     ResolvedTerm,
@@ -25,6 +26,7 @@ from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, chosen_rows, stored_shape, unmasked
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.priors.structure import Structure, mean_basis, parts_of
+from spridge_exp.sites import Sites
 from spridge_exp.support import linalg
 from spridge_exp.support.settings import Settings
 from spridge_exp.support.types import Log, Parameters
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 
+AUTO_BLOCKS = 8  # on which a run and a FieldModel calibrate by default
 _KERNEL_TOL = 0.01  # in log evidence
 _STEP_TOLERANCE = 0.15  # as a share of a step, so that months count as one step each
 
@@ -304,14 +307,27 @@ def resolve(model: "BaseEstimator", rows: int, columns: int) -> ResolvedSettings
 
 def unpenalized_columns(model: "BaseEstimator", columns: int) -> list[int]:
     """Return the ascending indices of the columns that a model leaves unpenalised."""
-    chosen = [] if model.unpenalized is None else model.unpenalized
-    return sorted(set(column_indices(chosen, columns, feature_names(model), "unpenalized")))
+    form, chosen = model._form, _given_columns(model, columns)[1]
+    if not form.levels:
+        return chosen
+    coded = coded_names([form.columns[column] for column in chosen], form.levels)
+    return column_indices(coded, columns, feature_names(model), "unpenalized")
 
 
 def terms_of(model: "BaseEstimator", columns: int) -> list[ResolvedTerm]:
     """Return the terms of a model for an X with so many columns."""
-    layout = columns, unpenalized_columns(model, columns), feature_names(model)
-    return resolve_terms(model.terms, model.prior, model.sites, *layout)
+    columns, unpenalized, names = _given_columns(model, columns)
+    sites, shape = model.sites, model._form.shape
+    if sites is None and shape:
+        sites = Sites.grid(*shape)[np.delete(np.arange(columns), unpenalized)]
+    return resolve_terms(model.terms, model.prior, sites, columns, unpenalized, names)
+
+
+def _given_columns(model: "BaseEstimator", columns: int) -> tuple[int, list[int], list[str]]:
+    """Return the count, the unpenalised ones and the names of the columns before any are coded."""
+    names = model._form.columns or feature_names(model)
+    columns, chosen = len(names) or columns, [] if model.unpenalized is None else model.unpenalized
+    return columns, sorted(set(column_indices(chosen, columns, names, "unpenalized"))), names
 
 
 def feature_names(model: "BaseEstimator") -> list[str]:

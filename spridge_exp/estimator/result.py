@@ -149,9 +149,10 @@ class FitResult(Estimates):
     calibrations: Sequence[Calibration] = ()  # one for each target, or none
     novelty: Novelty | None = None  # of a calibrated fit, unless it comes from an older file
 
-    # Two classes have these.
+    # Classes have these. If they are more than two, each is a target, and has its own factor.
     classes: np.ndarray | None = None
-    variance_factor: float = 1.0  # on the variance of the log odds, before averaging over it
+    variance_factor: Any = 1.0  # on the variance of the log odds, before averaging over it
+    odds_power: float = 1.0  # the probabilities are in proportion to the odds to this power
     # Counts have these.
     dispersion: float = 1.0
     log_rate_shift: float = 0.0  # which makes the fitted counts add up to the observed ones
@@ -159,6 +160,11 @@ class FitResult(Estimates):
     @property
     def has_many_targets(self) -> bool:
         return len(self.coef) > 1
+
+    @property
+    def plural(self) -> str:
+        """Return the word for what the axis of targets runs over."""
+        return "targets" if self.classes is None else "classes"
 
     @property
     def only_batch(self) -> Batch:

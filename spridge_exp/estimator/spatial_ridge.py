@@ -14,6 +14,7 @@ from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.calibration import calibration_splits
 from spridge_exp.estimator.common import MeasuresNovelty, progress_of
 from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
+from spridge_exp.estimator.inputs import InputForm
 from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
 from spridge_exp.estimator.outliers import find_outliers, without_outliers
 from spridge_exp.estimator.problem import TrainingRows, dates_of
@@ -43,13 +44,15 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
         A registered name, a sum of names such as "matern+diagonal", or a `Prior`, which can also
         fix parameters or give starting values.
     sites : Sites, optional
-        The places of the m penalised columns. By default they lie on a line at unit spacing.
+        The places of the m penalised columns. By default they lie on a line at unit spacing, or on
+        a grid if the rows of X are images or volumes.
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept.
     terms : list of Term, optional
         Groups of columns with priors of their own. They must hold each penalised column once.
     unpenalized : list of int or str, optional
-        The indices or names of the columns that get a flat prior, and need no site.
+        The indices or names of the columns that get a flat prior, and need no site. Such a column
+        of words in a data frame is coded, with a column for each level but the first.
     prior_mean : {"constant", "linear"} or array-like of shape (m, k), optional
         The prior mean is a constant, or is linear in the coordinates or in k attributes of the
         sites. By default it is zero.
@@ -186,9 +189,9 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
 
         Parameters
         ----------
-        X : array-like of shape (n, d)
+        X : array-like of shape (n, d), or (n, height, width) and so on
             The predictors. They are read in blocks of rows, so X may be a memory map, or a Dask or
-            xarray array.
+            xarray array. An image is flattened row by row.
         y : array-like of shape (n,) or (n, q)
             One target or several. A mask marks a gap, and with several targets so does NaN.
         sample_weight : array-like of shape (n,), optional
@@ -294,7 +297,7 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
         True
         """
         self.__dict__.pop("feature_names_in_", None)
-        self._labels = None
+        self._labels, self._form = None, InputForm()
         settings, report = self._begin_fit(stored_shape(statistics)[0], statistics.n_features)
         given = {"noise": self.noise, "calibration": self.calibration}
         for name, value in (given | {"nonlinear": self.nonlinear or None}).items():

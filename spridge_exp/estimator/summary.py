@@ -89,7 +89,7 @@ def _cautions_of_many(result: FitResult) -> list[str]:
     for trouble, names in troubles.items():
         listed = f": {', '.join(names[:5])}{', ...' if len(names) > 5 else '.'}"
         ending = listed if len(names) < count else "."
-        messages.append(f"{trouble} for {len(names):,} of {count:,} targets{ending}")
+        messages.append(f"{trouble} for {len(names):,} of {count:,} {result.plural}{ending}")
     return messages
 
 
@@ -180,7 +180,7 @@ def _describe_many(model: BaseEstimator, result: FitResult) -> tuple[str, list[s
     rows: list[Names] = [("", "least", "median", "most")]
     rows += [(k, *(f"{x:.6g}" for x in np.quantile(v, (0, 0.5, 1)))) for k, v in values.items()]
     lines = [f"log evidence {result.log_evidence.sum():.3f} in all", *_table(rows, (12, 12, 12))]
-    return f"{len(result.coef):,} targets", lines, []
+    return f"{len(result.coef):,} {result.plural}", lines, []
 
 
 def _table(rows: Sequence[Names], widths: Sequence[int]) -> list[str]:

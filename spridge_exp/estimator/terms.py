@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.priors.base import Prior, own_prior
+from spridge_exp.priors.base import Prior, Product, Sum, own_prior
 from spridge_exp.priors.matrices import ALL, Columns, compact
 from spridge_exp.priors.structure import Structure, parts_of
 from spridge_exp.sites import Sites
@@ -87,7 +87,8 @@ def resolve_terms(
     """
     penalized = np.delete(np.arange(d), list(unpenalized))
     if terms is None:
-        return [ResolvedTerm("", ALL, own_prior(prior), checked_sites(sites, len(penalized)))]
+        sites = checked_sites(sites, len(penalized))
+        return [ResolvedTerm("", ALL, _prior_for(sites, prior), sites)]
     terms = checked_terms(terms)
     require_a_use(prior, terms)
     shared = None if sites is None else checked_sites(sites, len(penalized))
@@ -98,12 +99,23 @@ def resolve_terms(
         columns = np.searchsorted(penalized, indices[term.name])
         given = shared[columns] if term.sites is None and shared else term.sites
         try:
-            its_prior = own_prior(prior if term.prior is None else term.prior)
             its_sites = checked_sites(given, len(columns), "it")
+            its_prior = _prior_for(its_sites, prior if term.prior is None else term.prior)
         except ValueError as error:
             raise ValueError(f"The term {term.name!r}: {error}") from None
         resolved.append(ResolvedTerm(term.name, compact(columns), its_prior, its_sites))
     return resolved
+
+
+def _prior_for(sites: Sites, given: str | Prior) -> Prior:
+    """Return a copy of a prior. On sites such as places by lags, a plain one becomes a product."""
+    prior = own_prior(given)
+    if not sites.is_separable or isinstance(prior, Product):
+        return prior
+    if isinstance(prior, Sum):
+        return Sum({name: _prior_for(sites, part) for name, part in prior.parts.items()})
+    first, *others = (factor.name for factor in sites.factors)
+    return Product({first: prior} | dict.fromkeys(others, own_prior(DEFAULT_PRIOR)))
 
 
 def require_a_use(prior: str | Prior, terms: Sequence[Term]) -> None:

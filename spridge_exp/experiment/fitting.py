@@ -11,9 +11,10 @@ from spridge_exp.estimator.auto import AutoRidge
 from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.common import Estimator
 from spridge_exp.estimator.families import Family
+from spridge_exp.estimator.problem import AUTO_BLOCKS
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
 from spridge_exp.estimator.summary import describe_weights
-from spridge_exp.experiment.setups import AUTO_BLOCKS, Setup
+from spridge_exp.experiment.setups import Setup, require_every_class
 from spridge_exp.fitters.base import Training
 from spridge_exp.fitters.fitted import Fitted, SeparateModels
 from spridge_exp.results.records import INCOMPARABLE, parameter_column
@@ -30,6 +31,7 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
     X, y, family = dataset.X_train, dataset.y_train, setup.family
     if dataset.targets and not (setup.fitter.takes_many_targets and family.takes_many_targets):
         return _fit_separately(setup, dataset, is_large)
+    require_every_class(dataset)
     start = time.perf_counter()
     keywords: Values = {
         "terms": setup.terms(dataset.terms),
@@ -173,7 +175,7 @@ def result_row(fitted: Fitted, scores: Mapping[str, float]) -> Values:
 
 def estimates(fitted: Fitted) -> dict[str, float]:
     """Return the fitted parameters of one target, under the names of their columns."""
-    mean = fitted.get("prior_mean_coef_", ())
+    mean = () if fitted.class_names else fitted.get("prior_mean_coef_", ())
     return _parameter_columns(fitted.number("noise_variance_"), fitted.parameters, mean)
 
 

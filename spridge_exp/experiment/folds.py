@@ -42,14 +42,15 @@ def all_rows(dataset: Dataset) -> Dataset:
 
 
 def divide(
-    whole: Dataset, folds: int, repeats: int, seed: int
+    whole: Dataset, folds: int, repeats: int, seed: int, is_stratified: bool = False
 ) -> Iterator[tuple[dict[str, int], np.ndarray]]:
     """Yield the `repeat` and `fold` numbers of each fold, and its test rows.
 
-    The folds depend on the seed and the samples alone, so every model meets the same ones.
+    The folds depend on the seed and the data alone, so every model meets the same ones.
     """
+    n, classes = len(whole.y_train), whole.y_train if is_stratified else None
     for repeat in range(repeats):
-        parts = split(len(whole.y_train), folds, whole.time_ordered, [seed, repeat], whole.groups)
+        parts = split(n, folds, whole.time_ordered, [seed, repeat], whole.groups, classes)
         for fold, rows in enumerate(parts):
             yield {"repeat": repeat, "fold": fold}, rows
 

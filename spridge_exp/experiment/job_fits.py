@@ -135,7 +135,8 @@ class Fits:
         into, seed = self.into, self.setup.seed
         whole, into.pooled = self._load(0), {}
         parts, clipped = [], 0
-        for replicate, (place, rows) in enumerate(divide(whole, folds, repeats, seed)):
+        divided = divide(whole, folds, repeats, seed, self.setup.family.is_stratified)
+        for replicate, (place, rows) in enumerate(divided):
             hold_out = partial(self.setup.source.hold_out, whole, rows, seed)
             tested = self._attempt(hold_out, {"replicate": replicate, **place, "n_test": len(rows)})
             if not tested:

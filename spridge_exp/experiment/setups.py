@@ -9,7 +9,7 @@ from joblib import cpu_count
 from pydantic import Field
 
 from spridge_exp.data.base import SOURCES, Dataset, Source, require_a_test
-from spridge_exp.estimator.problem import ModelSettings
+from spridge_exp.estimator.problem import AUTO_BLOCKS, ModelSettings
 from spridge_exp.estimator.terms import Term, require_a_use
 from spridge_exp.experiment.folds import all_rows, fewest_to_train
 from spridge_exp.fitters.base import FITTERS, Fitter
@@ -19,12 +19,11 @@ from spridge_exp.results.records import PlannedJob
 from spridge_exp.support import memory
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.settings import Settings
-from spridge_exp.support.words import one_of, tell
+from spridge_exp.support.words import listing, one_of, tell
 
 if TYPE_CHECKING:
     from spridge_exp.estimator.families import Family
 
-AUTO_BLOCKS = 8  # the blocks of model.calibration=auto
 _DEFAULT_FAMILY = "gaussian"
 _WORKER_BYTES = 250e6  # the memory of Python with the libraries of a job
 _CORE_SPEED = 2e10  # roughly the operations of one core in a second
@@ -52,7 +51,7 @@ class _Model(ModelSettings):
     prior_mean: Literal["constant", "linear"] | None = None
     calibration: Annotated[int, Field(ge=2)] | Literal["auto"] | None = None
     terms: dict[str, Any] = Field({})
-    family: Literal["gaussian", "binary", "count"] = "gaussian"
+    family: Literal["gaussian", "binary", "count", "multiclass"] = "gaussian"
 
 
 @dataclass(frozen=True)
@@ -143,16 +142,38 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
     values = _distinct(np.concatenate(parts))
     if family.has_classes and not dataset.classes:
         is_whole = not (values % 1).any()
-        labels = tuple(int(value) if is_whole else f"{value:g}" for value in values)
-        train, test = (np.where(np.isnan(y), np.nan, np.searchsorted(values, y)) for y in parts)
-        dataset = replace(dataset, y_train=train, y_test=test, classes=labels, statistics=None)
+        if family.is_stratified and not is_whole:
+            raise ValueError(
+                f"The target {dataset.quantity} holds {values[values % 1 > 0][0]:g}, and the "
+                "classes of model.family=multiclass are words or whole numbers."
+            )
+        # The classes count in the order of their labels, as those of the model will.
+        labels, codes = np.unique(
+            [int(value) if is_whole else f"{value:g}" for value in values], return_inverse=True
+        )
+        train, test = (np.append(codes, np.nan)[np.searchsorted(values, y)] for y in parts)
+        classes = tuple(labels.tolist())
+        dataset = replace(dataset, y_train=train, y_test=test, classes=classes, statistics=None)
+    if family.is_stratified and dataset.targets:
+        raise ValueError(f"model.family={family.name} takes one target, and the data has several.")
     family.check_target(np.array(dataset.classes or values), f"The target {dataset.quantity}")
     names = dataset.targets or [dataset.quantity]
     for name, y in zip(names, np.atleast_2d(dataset.y_train.T), strict=True):
         if family.has_classes:
             seen = dataset.labelled(_distinct(y))
             family.check_target(seen, f"In the training rows, the target {name}")
+    require_every_class(dataset)
     return dataset
+
+
+def require_every_class(dataset: Dataset) -> None:
+    """Refuse training rows that lack a class, whose probability could then not be predicted."""
+    absent = [label for k, label in enumerate(dataset.classes) if k not in dataset.y_train]
+    if absent and len(dataset.classes) > 2:
+        raise ValueError(
+            f"No training row has the class {listing(absent)} of {dataset.quantity}. Leave out or "
+            "merge rare classes. If the rows are sorted by class, set data.folds."
+        )
 
 
 def _distinct(y: np.ndarray) -> np.ndarray:

@@ -17,9 +17,11 @@ import numpy as np
 
 from spridge_exp.features import timeline
 from spridge_exp.features.cache import DiskMatrix, cached, require_disk
+from spridge_exp.features.cells import JoinedFields, merged_notes
 from spridge_exp.features.executors import Executor, check_cluster, start_executor
-from spridge_exp.features.gridded import FieldTransform, GridTransform, JoinedFields, merged_notes
-from spridge_exp.features.grids import GridFiles
+from spridge_exp.features.gridded import FieldTransform, GridTransform
+from spridge_exp.features.grids import GridFiles, OpenGrid
+from spridge_exp.features.pairing import Stamps, pair_each
 from spridge_exp.features.pipeline import Snapshot
 from spridge_exp.features.plan import (
     MIN_TEST_ROWS,
@@ -34,13 +36,14 @@ from spridge_exp.features.travel import Windows
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
 from spridge_exp.readers.time.calendars import to_index
+from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.memory import spans
 from spridge_exp.support.storage import Section, read_archive, write_archive
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 
-_FORMAT = 5  # raised whenever the same files give other features
+_FORMAT = 6  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
 
@@ -74,6 +77,26 @@ def load_features(recipe: Recipe, cache: Path, scheduler: str | None) -> Feature
     key = joblib.hash((_FORMAT, version("spridge_exp"), recipe))
     entry = cache / f"{recipe.files.noun}-{key}"
     return cached(entry, partial(_build, recipe, scheduler), partial(_read, recipe))
+
+
+def compute_features(recipe: Recipe, folder: Path) -> Features:
+    """Return the features, which are written into a new folder and not kept in any cache."""
+    folder.mkdir()
+    _build(recipe, None, folder)
+    return _read(recipe, folder)
+
+
+def mean_target(series: TimeSeries) -> TimeSeries:
+    """Return the mean of several targets. It has a value wherever any has, and settles the rows."""
+    return replace(series, values=np.nanmean(series.values.reshape(len(series.values), -1), axis=1))
+
+
+def targets_at(
+    seconds: np.ndarray, grid: OpenGrid, series: TimeSeries, stamps: Stamps
+) -> np.ndarray:
+    """Return the value of each of several targets at some times of a grid, or NaN."""
+    y = pair_each(grid.timing, timeline.usual_step(grid.seconds), series, stamps, "field")
+    return y[np.searchsorted(grid.seconds, seconds)]
 
 
 def join_features(fields: dict[str, Features]) -> Features:

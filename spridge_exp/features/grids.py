@@ -1,7 +1,8 @@
 """Gridded files are opened once in each process, and read a block of times at a time."""
 
+import math
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
@@ -10,10 +11,12 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from spridge_exp.features.axes import NamedAxes, axes_of
 from spridge_exp.features.cache import FileStamp, file_stamp
 from spridge_exp.features.timeline import Stamp, find_periods
 from spridge_exp.readers.files import list_files
-from spridge_exp.readers.grids.fields import open_field
+from spridge_exp.readers.grids.fields import Gridded, Stored, open_field
+from spridge_exp.readers.grids.in_memory import open_array
 from spridge_exp.readers.grids.wind import open_wind
 from spridge_exp.readers.time.calendars import DAY, Timing
 from spridge_exp.support.limits import LIMITS
@@ -21,82 +24,6 @@ from spridge_exp.support.types import Arrays, Notes, Values
 
 _MOST_BLOCKS = 8  # in one read, to reach the end of a chunk
 _SLOW_VALUES = 100_000_000
-_SAME_DEGREES = 1e-3
-
-
-@dataclass(frozen=True)
-class GridAxes:
-    """A grid has these latitudes and longitudes. Cells count row by row from the south-west."""
-
-    lat: np.ndarray
-    lon: np.ndarray
-
-    @classmethod
-    def of(cls, data: Any, prefix: str = "") -> Self:
-        """Return the axes of an xarray object, or of the arrays that `to_arrays` gave."""
-        return cls(np.asarray(data[f"{prefix}lat"], float), np.asarray(data[f"{prefix}lon"], float))
-
-    def to_arrays(self, prefix: str = "") -> Arrays:
-        """Return the axes under the keys that a model file has for them."""
-        return {f"{prefix}lat": self.lat, f"{prefix}lon": self.lon}
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.lat), len(self.lon)
-
-    @property
-    def size(self) -> int:
-        return len(self.lat) * len(self.lon)
-
-    def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the latitudes and the longitudes of some cells."""
-        row, column = np.unravel_index(cells, self.shape)
-        return self.lat[row], self.lon[column]
-
-    def spread(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return maps of values whose last axis runs along `cells`. Other cells are NaN."""
-        image = np.full((*values.shape[:-1], self.size), np.nan)
-        image[..., cells] = values
-        return image.reshape(*values.shape[:-1], *self.shape)
-
-    def coarsened(self, side: int) -> "GridAxes":
-        """Return the centres of squares of `side` x `side` cells, from the south-west corner on."""
-        return GridAxes(_centres(self.lat, side).clip(-90, 90), _centres(self.lon, side))
-
-    def cells_in(self, other: "GridAxes", name: str) -> np.ndarray:
-        """Return a map of each cell's number in the `other` grid, which is that of the file `name`.
-
-        The other grid may be larger, and may count longitudes in another way.
-        """
-        found = []
-        for ours, theirs in ((self.lat, other.lat), (self.lon, other.lon)):
-            apart = np.abs((ours[:, None] - theirs + 180) % 360 - 180)
-            index = apart.argmin(axis=1)
-            adjacent = np.diff(index) % len(theirs) == 1
-            if apart.min(axis=1).max() > _SAME_DEGREES or not adjacent.all():
-                raise ValueError(
-                    f"{name} is on a different grid ({other}) from the model's ({self}). "
-                    "It must cover the model's area at the same points."
-                )
-            found.append(index)
-        return np.arange(other.size).reshape(other.shape)[np.ix_(*found)]
-
-    def __str__(self) -> str:
-        return (
-            f"{len(self.lat)} x {len(self.lon)} cells, latitude {self.lat[0]:g} to "
-            f"{self.lat[-1]:g}, longitude {self.lon[0]:g} to {self.lon[-1]:g}"
-        )
-
-
-def _centres(values: np.ndarray, side: int) -> np.ndarray:
-    """Return the means of runs of `side` values.
-
-    A last run that is cut short is placed as if it were whole, which keeps an even grid even.
-    """
-    if len(values) <= side:
-        return values.mean(keepdims=True)
-    beyond = values[-1] + (values[-1] - values[-2]) * np.arange(1, -len(values) % side + 1)
-    return np.append(values, beyond).reshape(-1, side).mean(axis=1)
 
 
 @dataclass(frozen=True)
@@ -111,7 +38,8 @@ class OpenGrid:
     timing: Timing  # the times as the files have them
     notes: Notes
     chunks: np.ndarray  # for each time, a number that those which are compressed together share
-    axes: GridAxes
+    file_axes: NamedAxes
+    axes: NamedAxes
     members: np.ndarray  # (k, cells): the numbers of the files' cells, or -1 beyond the edge
     level: dict[str, str]  # the label and the unit on every other axis
 
@@ -120,8 +48,10 @@ class OpenGrid:
         """Return whether a pass takes long enough to show its progress."""
         return self.variables[0].size > _SLOW_VALUES
 
-    def regridded(self, fine: GridAxes, cells: np.ndarray, side: int) -> Self:
+    def regridded(self, fine: NamedAxes, cells: np.ndarray, side: int) -> Self:
         """Return squares of `side` x `side` cells of `fine`, which are the files' `cells`."""
+        if side == 1:
+            return replace(self, axes=fine, members=cells.reshape(1, -1))
         sides = [min(side, length) for length in fine.shape]
         padding = [(0, length - 1) for length in sides]
         padded = np.pad(cells.reshape(fine.shape), padding, constant_values=-1)
@@ -131,8 +61,8 @@ class OpenGrid:
 
     def blocks(self, positions: np.ndarray, cells: np.ndarray) -> list[slice]:
         """Cut `positions` into blocks to read, where possible between the files' own chunks."""
-        rows, columns, _ = self._window(cells)
-        steps = max(1, LIMITS.grid_block_values // (len(rows) * len(columns)))
+        window, _ = self._window(cells)
+        steps = max(1, LIMITS.grid_block_values // math.prod(map(len, window.values())))
         seams = np.flatnonzero(np.diff(self.chunks[positions], append=-1)) + 1
         cuts = [0]
         while cuts[-1] < len(positions):
@@ -142,10 +72,10 @@ class OpenGrid:
 
     def read(self, positions: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
         """Return each variable as float32 (time, cell), at ascending positions in time."""
-        rows, columns, within = self._window(cells)
+        window, within = self._window(cells)
         blocks = []
         for variable in self.variables:
-            values = variable.isel(time=positions, lat=rows, lon=columns).to_numpy()
+            values = variable.isel({"time": positions} | window).to_numpy()
             values = values.reshape(len(values), -1).take(within, axis=1)
             if len(within) > 1:  # the mean of the members that have a value, or NaN
                 present = np.isfinite(values) & (self.members[:, cells] >= 0)
@@ -154,15 +84,16 @@ class OpenGrid:
             blocks.append(values.reshape(len(values), -1).astype(np.float32, copy=False))
         return blocks
 
-    def _window(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the files' rows and columns that hold some cells, and each member's place."""
-        members = self.members[:, cells]
+    def _window(self, cells: np.ndarray) -> tuple[Arrays, np.ndarray]:
+        """Return the files' indices that hold some cells, by axis, and each member's place."""
+        members, axes = self.members[:, cells], self.file_axes
         members = np.where(members < 0, members[0], members)
-        (rows, row), (columns, column) = (
-            np.unique(index, return_inverse=True)
-            for index in np.divmod(members, self.variables[0].shape[2])
-        )
-        return rows, columns, row * len(columns) + column
+        window, within = {}, np.zeros_like(members)
+        for dim in axes.dims:
+            index = np.unravel_index(members, axes.shape)[axes.dims.index(dim)]
+            window[dim], place = np.unique(index, return_inverse=True)
+            within = within * len(window[dim]) + place
+        return window, within
 
 
 @dataclass(frozen=True)
@@ -174,6 +105,7 @@ class ReadOptions:
     direction: str | None = None
     stamp: Stamp | None = None
     renamed: dict[str, str] = field(default_factory=dict)  # what new files call some variables
+    needs_every_cell: bool = False  # so that a time which lacks a few is refused, and not skipped
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -202,24 +134,47 @@ class GridFiles:
     @lru_cache(maxsize=2)  # noqa: B019 (the point is to keep the files open)
     def open(self) -> OpenGrid:
         """Open the files, unless this process has them open."""
+        return self._opened(self._read(self.paths))
+
+    def _read(self, stored: Stored) -> Gridded:
         options = self.options
         shared = self.box, options.names, options.select
         if self.noun == "wind":
-            opened = open_wind(self.paths, *shared, options.direction)
-        else:
-            opened = open_field(self.paths, self.variable, *shared)
+            return open_wind(stored, *shared, options.direction)
+        return open_field(stored, self.variable, *shared)
+
+    def _opened(self, opened: Gridded, axes: NamedAxes | None = None) -> OpenGrid:
+        """Return what was read, with the times that name its rows, on the grid of the model."""
         data, timing, seconds = opened.data, opened.timing, opened.timing.seconds
-        notes, periods = data.attrs["notes"].splitlines(), find_periods(timing, options.stamp)
+        notes, periods = data.attrs["notes"].splitlines(), find_periods(timing, self.options.stamp)
         if periods and periods.length >= DAY and (seconds >= periods.end).all():
             seconds = periods.start  # or January's prediction would bear a date in February
             notes.append(
                 "The grid's times end their periods. Rows are named by the periods' starts."
             )
-        axes, side = GridAxes.of(data), self.coarsen
+        axes, side = axes or axes_of(data), self.coarsen
         if side > 1:
             coarse = axes.coarsened(side)
             notes.append(f"Averaged squares of {side} x {side} cells, which leaves {coarse}.")
         variables, cells = tuple(data.values()), np.arange(axes.size)
-        seconds = seconds.astype(int)
-        grid = OpenGrid(variables, seconds, timing, notes, opened.chunks, axes, cells, opened.level)
+        times = seconds.astype(int), timing, notes, opened.chunks
+        grid = OpenGrid(variables, *times, axes, axes, cells, opened.level)
         return grid.regridded(axes, cells, side)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GridArrays(GridFiles):
+    """An undecoded dataset in memory takes the place of files. Only a map needs their readers."""
+
+    data: xr.Dataset
+    is_map: bool
+
+    def open(self) -> OpenGrid:  # type: ignore[override]
+        return self._grid
+
+    @cached_property
+    def _grid(self) -> OpenGrid:
+        if self.is_map:
+            return self._opened(self._read(self.data))
+        opened = open_array(self.data, self.variable, self.options.select)
+        return self._opened(opened, NamedAxes.of(*opened.data.values()))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from pyproj import Geod
 
-from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.axes import NamedAxes
 from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
 from spridge_exp.support.types import Log, Place
 
@@ -74,7 +74,7 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: Place) -> np.ndarray:
     return land_km <= ISLET_KM
 
 
-def cells_in_sight(axes: GridAxes, target: Place, note: Log) -> np.ndarray:
+def cells_in_sight(axes: NamedAxes, target: Place, note: Log) -> np.ndarray:
     """Return the sea cells of a grid that have an open path to the target."""
     end = viewpoint(target)
     (sea,) = np.nonzero(is_sea(*axes.locate(np.arange(axes.size))))

@@ -16,7 +16,7 @@ from spridge_exp.features.timeline import (
     spacing,
     usual_step,
 )
-from spridge_exp.readers.time.calendars import DAY, REAL, UNPLACED, Timing, translate
+from spridge_exp.readers.time.calendars import COUNTED, DAY, REAL, UNPLACED, Timing, translate
 from spridge_exp.readers.waves import TimeSeries
 
 Stamps = tuple[Stamp | None, Stamp | None]
@@ -138,7 +138,8 @@ def _paired(
             covered = _covered(ours, points, parts)[pairs.rows]
             pairs = pairs.keep(covered, "in periods that they do not cover")
     else:
-        pairs = nearest(grid.seconds, step, points, y, noun)
+        # Times that only count samples must agree exactly.
+        pairs = nearest(grid.seconds, 1 if grid.calendar == COUNTED else step, points, y, noun)
     lost = {f"on dates that the {noun}'s calendar lacks": int((~exist).sum())}
     return replace(pairs, dropped=pairs.dropped | lost)
 
@@ -147,6 +148,14 @@ def _periods(
     grid: Timing, series: Timing, stamps: Stamps, noun: str
 ) -> tuple[Periods | None, Periods | None]:
     """Return the periods of grid and series to pair by. Refuse if they cannot be known."""
+    if (grid.calendar == COUNTED) != (series.calendar == COUNTED):
+        kinds = [
+            "whole numbers" if each.calendar == COUNTED else "dates" for each in (grid, series)
+        ]
+        raise ValueError(
+            f"The times of the {noun} are {kinds[0]}, and those of the observations are "
+            f"{kinds[1]}, so rows cannot be paired. Give both the same kind."
+        )
     our_step, their_step = spacing(grid.seconds), spacing(series.seconds)
     finer = _ALIKE * their_step < our_step
     alike = not finer and their_step <= _ALIKE * our_step

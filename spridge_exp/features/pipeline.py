@@ -8,25 +8,26 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spridge_exp.estimator.persistence import column_names
+from spridge_exp.estimator.persistence import named_columns
 from spridge_exp.estimator.preprocessing import Preprocessing
-from spridge_exp.features.gridded import CellTransform, JoinedFields
-from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.axes import NamedAxes
+from spridge_exp.features.cells import FieldCells, JoinedFields, WindCells
 from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.tables import TableTransform, UnnamedColumns
 from spridge_exp.features.timeline import Cycle
 from spridge_exp.features.transform import TRANSFORMS, Transform
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.support.earth import place_name
 from spridge_exp.support.storage import Section, read_archive, reading, write_archive
-from spridge_exp.support.types import Arrays, FilePath, Names
+from spridge_exp.support.types import Arrays, FilePath, Names, Values
 
 # These kinds are part of the file format. Any other is the name of a plugin's entry point.
 _BUILT_IN: dict[str, type[Transform]] = {
     "table": TableTransform,
-    "wind": CellTransform,
-    "field": CellTransform,
+    "wind": WindCells,
+    "field": FieldCells,
     "fields": JoinedFields,
+    "lagged field": FieldCells,
+    "lagged fields": JoinedFields,
     "swell": SwellTransform,
 }
 RESERVED = "kind", "label", "quantity", "wave_height"  # stored beside a transform's own values
@@ -38,22 +39,24 @@ class Predictands:
 
     names: Names
     latlon: np.ndarray | None = None  # (2, q)
-    grid: tuple[GridAxes, np.ndarray] | None = None  # a gridded variable's axes, and their cells
+    grid: tuple[NamedAxes, np.ndarray] | None = None  # a gridded variable's axes, and their cells
     attributes: dict[str, str] = field(default_factory=dict)  # of that variable, by CF
     cycle: Cycle | None = None  # the periods that its values stand for
+    time_name: str = "time"  # what a target in memory called its axis of time
 
     @classmethod
     def on_grid(
         cls,
-        axes: GridAxes,
+        axes: NamedAxes,
         cells: np.ndarray,
         attributes: dict[str, str],
         cycle: Cycle | None = None,
     ) -> Self:
-        """Return a target for each of some cells, named by its place."""
-        latlon = np.array(axes.locate(cells))
-        names = tuple(map(place_name, *latlon.tolist()))
-        return cls(names, latlon, (axes, cells), attributes, cycle)
+        """Return a target for each of some cells, named by its place or its label."""
+        latlon = np.array(axes.locate(cells)) if axes.position else None
+        is_listed = len(axes.dims) == 1  # as stations and columns are
+        names = map(str, axes.along(axes.dims[0], cells)) if is_listed else axes.names(cells)
+        return cls(tuple(names), latlon, (axes, cells), attributes, cycle)
 
     @property
     def columns(self) -> Arrays:
@@ -65,15 +68,19 @@ class Predictands:
         arrays = {} if self.latlon is None else {"latlon": self.latlon}
         if self.grid:
             arrays |= self.grid[0].to_arrays() | {"cells": self.grid[1]}
-        cycle = self.cycle and asdict(self.cycle)
-        return Section({"names": self.names, "attributes": self.attributes, "cycle": cycle}, arrays)
+        values: Values = {"names": self.names, "attributes": self.attributes}
+        values["cycle"] = self.cycle and asdict(self.cycle)
+        if self.time_name != "time":
+            values["time_name"] = self.time_name
+        return Section(values, arrays)
 
     @classmethod
     def from_section(cls, section: Section) -> Self:
         values, arrays = section.values, section.arrays
-        grid = (GridAxes.of(arrays), arrays["cells"]) if "cells" in arrays else None
+        grid = (NamedAxes.from_arrays(arrays), arrays["cells"]) if "cells" in arrays else None
         cycle = Cycle(**values["cycle"]) if values.get("cycle") else None
-        return cls(tuple(values["names"]), arrays.get("latlon"), grid, values["attributes"], cycle)
+        known = values["attributes"], cycle, values.get("time_name", "time")
+        return cls(tuple(values["names"]), arrays.get("latlon"), grid, *known)
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,7 @@ class Pipeline:
     wave_height: bool  # the quantity is in metres, and cannot be negative
     targets: Predictands | None = None  # if there are several
     nonnegative: Sequence[bool] = (False,)  # for each target, whether no training value was below 0
+    target: Predictands | None = None  # the labels of a single target, if it had any
 
     @property
     def coef_units(self) -> str | None:
@@ -113,6 +121,7 @@ class Origin:
     snapshot: Snapshot | None = None
     preprocessing: Preprocessing | None = None  # that X has been through
     targets: Predictands | None = None
+    units: str = ""  # of a single target
 
     @property
     def test_index(self) -> pd.Index:
@@ -135,6 +144,8 @@ def save_pipeline(
         sections["pipeline"] = Section(values | dict(zip(RESERVED, own, strict=True)), arrays)
     if pipeline.targets:
         sections["predictands"] = pipeline.targets.to_section()
+    if pipeline.target:
+        sections["predictand"] = pipeline.target.to_section()
     sections["training"] = Section({"nonnegative": pipeline.nonnegative})
     write_archive(path, sections)
 
@@ -150,12 +161,15 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
         targets = Predictands(fitted.target_names) if fitted.target_names else None
         if "predictands" in sections:
             targets = Predictands.from_section(sections["predictands"])
+        target = (
+            Predictands.from_section(sections["predictand"]) if "predictand" in sections else None
+        )
         nonnegative = [False]
         if "training" in sections:
             nonnegative = sections["training"].values["nonnegative"]
         if "pipeline" not in sections:
             pipeline = Pipeline(None, Path(path).name, "y", False, targets, nonnegative)
-            return pipeline, _table_transform(fitted, column_names(sections)), fitted
+            return pipeline, _table_transform(fitted, sections), fitted
         saved = sections["pipeline"]
         kind, label, quantity, wave_height = map(saved.values.pop, RESERVED)
         cls = _BUILT_IN.get(kind) or TRANSFORMS.get(kind)
@@ -166,19 +180,20 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
             f"{path} reads its files with the transform {kind!r}, which no working package has "
             f"in the entry-point group spridge_exp.transforms. {problem}"
         )
-    pipeline = Pipeline(transform, label, quantity, wave_height, targets, nonnegative)
+    pipeline = Pipeline(transform, label, quantity, wave_height, targets, nonnegative, target)
     if not all(name.lower().endswith(transform.suffixes or "") for name in inputs):
-        transform = _table_transform(fitted, None)
+        transform = _table_transform(fitted, {})
     return pipeline, transform, fitted
 
 
-def _table_transform(fitted: Fitted, names: list[str] | None) -> TableTransform:
-    """Return the transform that finds the columns of a model's X in a table."""
+def _table_transform(fitted: Fitted, sections: dict[str, Section]) -> TableTransform:
+    """Return the transform that finds a model's columns in a table, by any names in `sections`."""
     formats = dict.fromkeys(("decimal", "encoding"))
     if hasattr(fitted.model, "feature_names_in_"):
         del fitted.model.feature_names_in_  # the transform goes by them, and gives an array
+    names, levels = named_columns(sections) if sections else ([], {})
     if names:
-        return TableTransform(tuple(names), formats)
+        return TableTransform(tuple(names), formats, levels)
     sites = fitted.get("sites")
     line = sites.coords[:, 0].tolist() if sites and sites.coords.shape[1] == 1 else []
     return UnnamedColumns((), formats, count=fitted.columns, places=tuple(line))

@@ -8,9 +8,9 @@ import pandas as pd
 
 from spridge_exp.features import timeline
 from spridge_exp.features.gridded import GridTransform
-from spridge_exp.features.grids import GridAxes, GridFiles
+from spridge_exp.features.grids import GridFiles
 from spridge_exp.features.pairing import Pairs, Stamps, pair
-from spridge_exp.features.timeline import HOUR, Stamp
+from spridge_exp.features.timeline import Stamp
 from spridge_exp.readers.time.calendars import REAL, translate
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.support.types import Notes, Place, Values
@@ -75,7 +75,8 @@ class RowPlan:
     def with_history(self, valid: np.ndarray, reason: str) -> Self:
         """Keep the rows whose longest possible window meets no gap and no invalid time."""
         transform, reach = self.transform, self.transform.windows().reach
-        usable = timeline.has_history(self.seconds, transform.step_seconds, reach, valid)
+        even = timeline.evened(self.seconds, transform.step_seconds, self.calendar)
+        usable = timeline.has_history(even, transform.step_seconds, reach, valid)
         pairs = self.pairs.keep(usable[self.pairs.rows], reason)
         count, needed = len(pairs.rows), MIN_TRAINING_ROWS + MIN_TEST_ROWS
         if count < needed:
@@ -103,7 +104,7 @@ class RowPlan:
         if not kept.any():
             raise ValueError(
                 f"Every cell of data.{noun} misses values in the training period, or has them "
-                "flagged or outside its valid range. "
+                f"flagged or outside the valid range of {self.transform.variable or 'the wind'}. "
                 "Fill the gaps, or choose another area with data.box."
             )
         valid = ~(patterns & ~lacking).any(axis=1)[pattern]
@@ -144,7 +145,7 @@ class RowPlan:
             *self.notes,
             *self.transform.summary(),
             f"Used {used:,} of {total:,} observations{means}, at steps of "
-            f"{timeline.duration(self.transform.step_seconds)}: {periods}.",
+            f"{timeline.duration(self.transform.step_seconds, self.calendar)}: {periods}.",
         ]
         if days < train:
             lines.append(f"The rows of a day count as one in the fit, which leaves {days:,.0f}.")
@@ -172,7 +173,7 @@ def make_plan(recipe: Recipe) -> RowPlan:
         raise ValueError(f"data.{noun} holds a single time, and a fit needs a record.")
     notes, step, first = list(grid.notes), timeline.usual_step(grid.seconds), grid.variables[0]
     transform = recipe.kind(
-        file_axes=GridAxes.of(first),
+        file_axes=grid.file_axes,
         coarsen=files.coarsen,
         target=target,
         step_seconds=step,
@@ -184,13 +185,14 @@ def make_plan(recipe: Recipe) -> RowPlan:
         **recipe.kind.propose(grid.axes, target, step, notes.append, **recipe.settings),
     )
 
-    reach = transform.windows().reach
-    positions = timeline.on_step(grid.seconds, step if reach else 1)
+    reach, calendar = transform.windows().reach, grid.timing.calendar
+    even = timeline.evened(grid.seconds, step, calendar)
+    positions = timeline.on_step(even, step if reach else 1)
     skipped = len(grid.seconds) - len(positions)
     if skipped:
         notes.append(f"Skipped {skipped:,} times of the {noun} that lie between its usual steps.")
-    seconds, calendar = grid.seconds[positions], grid.timing.calendar
-    transform = replace(transform, phase_seconds=int(seconds[0] % step))
+    seconds = grid.seconds[positions]
+    transform = replace(transform, phase_seconds=int(even[positions[0]] % step))
 
     pairs, how = pair(grid.timing[positions], step, series, recipe.stamps, noun)
     notes.append(how)
@@ -198,7 +200,7 @@ def make_plan(recipe: Recipe) -> RowPlan:
         raise ValueError(
             f"The {noun} ({timeline.describe(seconds, calendar)}) and the observations "
             f"({timeline.describe(series.timing.seconds, series.timing.calendar)}) do not overlap "
-            f"in time: {pairs.losses()}."
+            f"in time: {pairs.losses()}. No {series.name} can be paired with a {first.name}."
         )
     unmatched = len(seconds) - len(pairs.rows)
     if unmatched:
@@ -206,7 +208,7 @@ def make_plan(recipe: Recipe) -> RowPlan:
 
     plan = RowPlan(recipe, transform, positions, seconds, calendar, pairs, notes).with_history(
         np.ones(len(seconds), bool),
-        f"without {reach * step / HOUR:g} h of unbroken {noun} before them",
+        f"without {timeline.lapse(reach * step, calendar)} of unbroken {noun} before them",
     )
     if recipe.test_from:
         start = np.array([pd.Timestamp(recipe.test_from).timestamp()])

@@ -19,8 +19,9 @@ from scipy import sparse
 
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features import land
+from spridge_exp.features.axes import GridAxes, NamedAxes
 from spridge_exp.features.gridded import GridTransform
-from spridge_exp.features.grids import GridAxes, OpenGrid
+from spridge_exp.features.grids import OpenGrid
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.features.travel import Windows, bearings, projected_energy
@@ -81,7 +82,7 @@ class SwellTransform(GridTransform):
     layout: Patches
 
     @classmethod
-    def propose(cls, axes: GridAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
+    def propose(cls, axes: NamedAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
         """Take the setting `land_mask`."""
         cells, area = _sample(axes, target)
         lat, lon = axes.locate(cells)
@@ -120,7 +121,8 @@ class SwellTransform(GridTransform):
 
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
         lat, lon = self.layout.centres[self.layout.series].T
-        west = self.axes.lon.mean() - 180  # in the longitudes of the grid
+        is_regular = isinstance(self.axes, GridAxes)  # and so has longitudes of its own to keep
+        west = (self.axes.numbers["lon"].mean().item() if is_regular else self.target[1]) - 180
         return lat, west + (lon - west) % 360
 
     @cached_property
@@ -201,11 +203,18 @@ def _local(u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
     return [s * s, u * s, v * s, u * u - v * v, 2 * u * v, 10 * s, 10 * u, 10 * v]
 
 
-def _sample(axes: GridAxes, target: Place) -> tuple[np.ndarray, np.ndarray]:
+def _sample(axes: NamedAxes, target: Place) -> tuple[np.ndarray, np.ndarray]:
     """Return cells that stand for a grid, and the area that each stands for.
 
-    They lie on every row and column near the target, and on ever fewer of them farther off.
+    They lie on every row and column near the target, and on ever fewer of them farther off. A
+    rotated or projected grid is taken whole.
     """
+    if not isinstance(axes, GridAxes):
+        lat, lon = axes.locate(slice(None))
+        points = unit_vectors(lat, lon).reshape(*axes.shape, 3) * EARTH_RADIUS / 100
+        area = np.linalg.norm(np.cross(*np.gradient(points, axis=(0, 1))), axis=2).ravel()
+        (near,) = np.nonzero(course(lat, lon, target)[1] <= FARTHEST_KM)
+        return near, area[near]
     km = np.radians(EARTH_RADIUS)
     rows = _thinned((axes.lat - target[0]) * km)
     east = (axes.lon - target[1] + 180) % 360 - 180
@@ -226,7 +235,7 @@ def _thinned(km: np.ndarray) -> np.ndarray:
 
 
 def _pool(
-    axes: GridAxes,
+    axes: NamedAxes,
     cells: np.ndarray,
     area: np.ndarray,
     is_sea: np.ndarray,

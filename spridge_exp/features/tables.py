@@ -1,6 +1,6 @@
 """These transforms turn the columns of a table into X."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any, Self
@@ -8,16 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from spridge_exp.estimator.inputs import NO_LEVEL, Levels, coded_names, indicators
 from spridge_exp.features.transform import Blocks, ColumnLabels, Transform
 from spridge_exp.readers.selection import TableFormat, spell
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.text import numbered
 from spridge_exp.support.types import Arrays, Log, Names, Values
 from spridge_exp.support.words import counted, listing
-
-Levels = dict[str, list[str]]  # of each categorical column; the first is the reference
-
-_NO_LEVEL = ("", "nan", "NaN", "NA", "N/A", "#N/A")  # but "none" may well be a treatment
 
 
 class NoCompleteRow(ValueError):
@@ -27,22 +24,12 @@ class NoCompleteRow(ValueError):
 def categories(column: pd.Series) -> pd.Series:
     """Return a column as text, with NaN for the cells that mean a missing value."""
     labels = column.map(spell)
-    return labels.mask(labels.isin(_NO_LEVEL))
+    return labels.mask(labels.isin(NO_LEVEL))
 
 
 def is_categorical(column: pd.Series) -> bool:
     """Return whether most cells are words. A word among numbers is a slip."""
     return pd.to_numeric(categories(column).dropna(), errors="coerce").isna().mean() >= 0.5
-
-
-def find_levels(labels: Iterable[str], name: str) -> list[str]:
-    """Return the distinct labels in order. Refuse two that are spellings of the same word."""
-    levels = sorted(set(labels))
-    folded = pd.Index([each.casefold().rstrip(".") if len(each) > 2 else each for each in levels])
-    twins = np.array(levels)[folded.duplicated(keep=False)].tolist()  # but Aa is not AA
-    if twins:
-        raise ValueError(f"{name} holds {listing(map(repr, twins))}. Spell each level one way.")
-    return levels
 
 
 def complete_rows(
@@ -106,14 +93,8 @@ class TableTransform(Transform):
                 blocks.append(values[list(names)].to_numpy())
                 continue
             for name in names:
-                labels, known = values[name].to_numpy(), self.levels[name]
-                new = sorted(set(labels) - set(known))
-                if new:
-                    raise ValueError(
-                        f"{path}: {name} holds {listing(new)}, which no training row has, so its "
-                        f"effect is unknown. They have {listing(known)}."
-                    )
-                blocks.append(labels[:, None] == np.array(known[1:], object))
+                labels = values[name].to_numpy()
+                blocks.append(indicators(labels, self.levels[name], f"{path}: {name}"))
         return np.hstack(blocks, dtype=float)
 
     def read(self, paths: list[str], note: Log) -> Blocks:
@@ -126,8 +107,17 @@ class TableTransform(Transform):
             note(line)
         yield self._rows(frame, path, note)
 
-    def apply(self, data: pd.DataFrame, note: Log) -> Blocks:
-        yield self._rows(data.set_axis(pd.RangeIndex(len(data), name="row")), "the frame", note)
+    def apply(self, data: Any, note: Log) -> Blocks:
+        """Take a frame, or an array that has the model's columns in their order."""
+        if not isinstance(data, pd.DataFrame):
+            if np.shape(data)[1:] != (len(self.columns),):
+                raise ValueError(
+                    f"The array has the shape {np.shape(data)}, and must have a column for each of "
+                    f"{listing(self.columns, 4)}."
+                )
+            data = pd.DataFrame(data, columns=list(self.columns))
+        frame = data.rename(columns=spell).set_axis(pd.RangeIndex(len(data), name="row"))
+        yield self._rows(frame, "the frame", note)
 
     def _rows(self, frame: pd.DataFrame, path: str, note: Log) -> tuple[pd.Index, np.ndarray]:
         """Return the labels of a table's complete rows, and their X."""
@@ -156,10 +146,7 @@ class TableTransform(Transform):
         return replace(self, format=self.format | given)
 
     def column_labels(self) -> ColumnLabels:
-        coded = {
-            name: [f"{name}={each}" for each in known[1:]] for name, known in self.levels.items()
-        }
-        return ColumnLabels([label for name in self.columns for label in coded.get(name, [name])])
+        return ColumnLabels(coded_names(self.columns, self.levels))
 
     def stored_kind(self) -> str:
         return "table"

@@ -8,26 +8,46 @@ from typing import Literal
 
 import numpy as np
 
-from spridge_exp.readers.time.calendars import DAY, Timing, month_starts, months_of, to_index
+from spridge_exp.readers.time.calendars import (
+    COUNTED,
+    DAY,
+    REAL,
+    Timing,
+    month_starts,
+    months_of,
+    to_index,
+)
 
 HOUR = 3600
 Stamp = Literal["instant", "start", "middle", "end"]
 
 _SHARE_BEFORE = {"start": 0, "middle": 0.5, "end": 1}
+_MONTH = 30.44 * DAY
 _DRIFT = 4 * DAY  # of a stamp within its month or year: the last day is the 28th to the 31st
 
 
 def describe(seconds: np.ndarray, calendar: str) -> str:
     """Return in words the period that ascending times cover."""
-    return " to ".join(to_index(seconds[[0, -1]], calendar).strftime("%Y-%m-%d %H:%M"))
+    return " to ".join(moment(second, calendar) for second in seconds[[0, -1]])
 
 
-def duration(seconds: float) -> str:
+def moment(second: float, calendar: str) -> str:
+    """Return one time in words."""
+    (time,) = to_index(np.array([second]), calendar)
+    return str(time) if calendar == COUNTED else f"{time:%Y-%m-%d %H:%M}"
+
+
+def lapse(seconds: float, calendar: str) -> str:
+    """Return a length of time in hours, or as a bare number if the times only count."""
+    return f"{seconds:g}" if calendar == COUNTED else f"{seconds / HOUR:g} h"
+
+
+def duration(seconds: float, calendar: str = REAL) -> str:
     """Return a step or a period in words."""
     for name, shortest, longest in ("a month", 28, 31), ("a year", 360, 366):
         if shortest <= seconds / DAY <= longest:
             return name
-    return f"{seconds / DAY:g} days" if seconds > DAY else f"{seconds / HOUR:g} h"
+    return f"{seconds / DAY:g} days" if seconds > DAY else lapse(seconds, calendar)
 
 
 def usual_step(seconds: np.ndarray) -> int:
@@ -35,6 +55,20 @@ def usual_step(seconds: np.ndarray) -> int:
     steps, counts = np.unique(np.diff(seconds), return_counts=True)
     frequent = counts >= counts.max() / 4
     return int(steps[frequent][(steps * counts)[frequent].argmax()])
+
+
+def evened(seconds: np.ndarray, step: int, calendar: str) -> np.ndarray:
+    """Return times on which a step of months or of a year always has the same length.
+
+    Any other times are returned as they are.
+    """
+    count = round(step / _MONTH)
+    if calendar == COUNTED or not count or abs(step - count * _MONTH) > 1.5 * _DRIFT:
+        return seconds
+    months = months_of(seconds, calendar)
+    if np.ptp(seconds - month_starts(months, calendar)) > _DRIFT:
+        return seconds
+    return months * step // count
 
 
 def on_step(seconds: np.ndarray, step: int, phase: int = 0) -> np.ndarray:

@@ -12,7 +12,7 @@ from spridge_exp.support.registry import Registry
 from spridge_exp.support.types import Arrays, Log, Names, Place, Values
 
 if TYPE_CHECKING:
-    from spridge_exp.features.grids import GridAxes
+    from spridge_exp.features.axes import NamedAxes
 
 Blocks = Iterator[tuple[pd.Index, np.ndarray]]
 
@@ -25,7 +25,7 @@ class ColumnLabels:
     unpenalized: Sequence[str] = ()  # or else the names of the unpenalised ones
     places: Arrays = field(default_factory=dict)  # coordinates that replace those of the sites
     extras: Arrays = field(default_factory=dict)  # more numbers for each site, such as travel_time
-    grid: "tuple[GridAxes, np.ndarray] | None" = None  # the axes and cells, if sites are cells
+    grid: "tuple[NamedAxes, np.ndarray] | None" = None  # the axes and cells, if sites are cells
     target: Place | None = None  # the latitude and longitude of what is predicted
     coef_units: str | None = None  # in the notation of UDUNITS, if the target is in metres
 

@@ -72,7 +72,12 @@ class Fitted:
     @property
     def target_names(self) -> Names:
         """Return the names of the targets that were fitted together, or none."""
-        return base.target_names(self.model)
+        return base.target_names(self.model) if self.classes is None else ()
+
+    @property
+    def class_names(self) -> Names:
+        """Return the classes if they are more than two, as each then has its own coefficients."""
+        return () if self.classes is None else base.target_names(self.model)
 
     @property
     def has_many_targets(self) -> bool:
@@ -84,13 +89,24 @@ class Fitted:
 
     @property
     def classes(self) -> np.ndarray | None:
-        """Return the labels of the two classes, or None if the target is no class."""
+        """Return the labels of the classes, or None if the target is no class."""
         return self.each[0].classes if self._is_separate else self.get("classes_")
 
     @property
+    def column_names(self) -> Names:
+        """Return the names of the columns of `predictions`."""
+        return self.family.columns(self.classes)
+
+    @property
     def parameters(self) -> Parameters:
-        """Return the estimates of the family's parameters and of the prior's, for one target."""
-        return self.family.parameters(self.model) | self.get("prior_params_", {})
+        """Return the estimates of the family's parameters and of the prior's, for one target.
+
+        Where each class has its own, these are their medians.
+        """
+        estimates = self.get("prior_params_", {})
+        if self.class_names:
+            estimates = {name: np.median(each) for name, each in estimates.items()}
+        return self.family.parameters(self.model) | estimates
 
     def predictions(self, X: np.ndarray, level: float = 0.95) -> Arrays:
         """Return the family's `columns`, each of shape (n,), or (n, q) for several targets."""
@@ -154,7 +170,8 @@ class Fitted:
         """Return an attribute that has `length` values for each target, or NaN in its place."""
         if self._is_separate:
             return np.array([one._vectors(name, length) for one in self.each])
-        shape = (len(self.target_names), length) if self.target_names else (length,)
+        names = base.target_names(self.model)
+        shape = (len(names), length) if names else (length,)
         values = self.get(name, ())
         if np.size(values) != np.prod(shape):
             return np.full(shape, np.nan)

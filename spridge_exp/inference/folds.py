@@ -33,12 +33,25 @@ def group_weights(groups: np.ndarray) -> np.ndarray:
 
 
 def split(
-    n: int, folds: int, contiguous: bool, seed: int | list[int], groups: np.ndarray | None = None
+    n: int,
+    folds: int,
+    contiguous: bool,
+    seed: int | list[int],
+    groups: np.ndarray | None = None,
+    classes: np.ndarray | None = None,
 ) -> list[np.ndarray]:
-    """Return the rows of each fold. Contiguous folds keep neighbours in time out of training."""
+    """Return the rows of each fold. Contiguous folds keep neighbours in time out of training.
+
+    Other folds are stratified by any `classes`, where a sample has the class of its first row.
+    """
     samples, count = sample_numbers(n, groups), count_samples(n, groups)
     order = np.arange(count) if contiguous else np.random.default_rng(seed).permutation(count)
-    return [np.flatnonzero(np.isin(samples, part)) for part in np.array_split(order, folds)]
+    parts = np.array_split(order, folds)
+    if classes is not None and not contiguous:
+        of_sample = classes[np.unique(samples, return_index=True)[1]]
+        order = order[np.argsort(of_sample[order], kind="stable")]
+        parts = [order[fold::folds] for fold in range(folds)]
+    return [np.flatnonzero(np.isin(samples, part)) for part in parts]
 
 
 def training_sets(

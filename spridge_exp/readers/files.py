@@ -53,6 +53,9 @@ class File:
         return self.kind in ("netcdf3", "netcdf4", "grib", "zarr")
 
 
+IN_MEMORY = File("X", Path(), "memory")  # It stands for the arrays that a caller passes.
+
+
 @dataclass
 class _Allowance:
     """An archive, with all the archives inside it, may expand to `limit` bytes."""

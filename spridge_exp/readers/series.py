@@ -107,7 +107,7 @@ def read_series(
     """
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst={dayfirst} must be true or false.")
-    target = _check_target(lat, lon)
+    target = check_target(lat, lon)
     request = Request(
         variable,
         time,
@@ -189,7 +189,7 @@ def read_grid(opened: Gridded, wave_height: bool) -> tuple[TimeSeries, np.ndarra
     return series, cells[kept], notes
 
 
-def _check_target(lat: float | None, lon: float | None) -> Place | None:
+def check_target(lat: float | None, lon: float | None) -> Place | None:
     """Return the target as a pair of floats, or None if neither coordinate is given."""
     if lat is None and lon is None:
         return None

@@ -16,17 +16,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.features.gridded import CellTransform, GridTransform, JoinedFields
+from spridge_exp.features.cells import JoinedFields
+from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.swell import SwellTransform
+from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.report.catalogue import applicable
 from spridge_exp.report.design import label_of, shorten
-from spridge_exp.report.site_plots import Layer, Places, band_of, coefficient_layers, site_figure
+from spridge_exp.report.site_plots import Layer, Places, band_of, coefficient_layer, site_figure
 from spridge_exp.report.style import INK, add_legend, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
 from spridge_exp.results.reading import by_term, read_csv, shown_target
 from spridge_exp.results.scores import ERRORS
+from spridge_exp.sites.coordinates import unwrapped
 
 ROWS_IN_A_BIN = 20  # A share or a mean of fewer rows would say little.
 _MOST_ARROWS = 28  # along the longer side of a map
@@ -99,15 +102,22 @@ class JobView:
             return
         columns = coefficient_columns(self.dataset, self.fitted)
         columns.pop("target", None)
-        table = pd.DataFrame({k: v[self.shown] if v.ndim == 2 else v for k, v in columns.items()})
+        classes = self.fitted.class_names
+        tables = [
+            pd.DataFrame({k: v[target] if v.ndim == 2 else v for k, v in columns.items()})
+            for target in range(len(classes)) or [self.shown]
+        ]
         fields = self.transform.fields if isinstance(self.transform, JoinedFields) else {}
         units = self.pipeline.coef_units
         units = f" ({units})".replace("s2 m-1", "m per m²/s²") if units else ""
-        for name, sites in by_term(table):
-            grid = fields.get(name, self.transform)
-            places = Places.of_sites(sites)
-            if isinstance(grid, CellTransform):
-                places = Places.of_grid(grid.axes, grid.cells, grid.target)
+        for name, sites in by_term(pd.concat(tables)):
+            count, own = len(sites) // len(tables), fields.get(name, self.transform)
+            labels = own.column_labels() if own else ColumnLabels()
+            places = Places.of_sites(sites[:count])
+            if labels.grid:
+                places = Places.of_grid(labels.grid[0], labels.grid[1], labels.target)
+            if classes:
+                places = places.as_cells().for_each(classes, count)
             yield TermView(name, sites, places, units, self.fitted.coef_band[1])
 
     @property
@@ -175,10 +185,8 @@ def coefficients(term: TermView) -> Figure:
     """Draw the coefficients with their uncertainty: as a band on a curve, or as a second map."""
     std = term.sites["coef_std"]
     title = "Coefficients (posterior mean)" if std.count() else "Coefficients"
-    layers = coefficient_layers([(title, term.sites)], f"Coefficient{term.units}")
-    if term.places.y is None:
-        layers = [replace(layers[0], limits=(None, None))]  # Alone, it need not centre on zero.
-    elif std.count():
+    layers = [coefficient_layer(title, term.sites, term.places, term.units)]
+    if term.places.y is not None and std.count():
         lower, upper = band_of(term.sites)
         title = "Their uncertainty (half the width of the 95% band)"
         layers.append(Layer(title, f"Half width{term.units}", (upper - lower) / 2))
@@ -215,7 +223,9 @@ def wind_snapshot(job: JobView) -> Figure:
     layer = Layer(title, label, speed, (0, 1.2 * fastest), "YlGnBu")
     figure = site_figure(Places.of_grid(grid, cells, job.transform.target), layer)
     every = slice(None, None, math.ceil(max(grid.shape) / _MOST_ARROWS))
-    arrows = grid.lon[every], grid.lat[every], *wind[:, every, every]
+    lat, lon = grid.locate(slice(None))
+    arrows = np.reshape([unwrapped(lon), lat, *wind.reshape(2, -1)], (4, *grid.shape))
+    arrows = arrows[:, every, every]
     scale = 20 * fastest
     figure.axes[0].quiver(*arrows, color=INK, scale=scale, width=0.0025, pivot="middle", zorder=4)
     return figure

@@ -18,7 +18,7 @@ from spridge_exp.features.timeline import usual_step
 from spridge_exp.readers.time.calendars import count_seconds
 from spridge_exp.report.job_figures import ROWS_IN_A_BIN, JobView
 from spridge_exp.report.style import COLOURS, INK, literal, subplots
-from spridge_exp.results.scores import is_second_class
+from spridge_exp.results.scores import observed_classes, probabilities_in
 
 _CLOSE_UP_ROWS = 120
 _FEW_ROWS = 60  # This many can each have a large mark.
@@ -156,11 +156,15 @@ def calibration(job: JobView) -> Figure:
         figure, (ax,) = subplots((5.2, 5.8))
         draw_count_calibration(ax, job.rows)
         return figure
+    if job.fitted.class_names:
+        figure, (ax,) = subplots((5.2, 5.8))
+        draw_class_calibration(ax, job.rows, job.fitted.classes)
+        return figure
     names = [literal(label) for label in job.fitted.classes]
-    probability, is_second = job.rows["probability"], is_second_class(job.rows)
+    probability, is_second = job.rows["probability"], observed_classes(job.rows)[:, 1]
     figure, (above, below) = subplots((5.2, 7), 2, sharex=True, height_ratios=(3, 1))
-    draw_class_calibration(above, probability, is_second)
-    above.set_ylabel(f"Observed share of {names[1]}")
+    draw_class_calibration(above, job.rows, job.fitted.classes)
+    above.set_xlabel("")
     by_class = [probability[~is_second], probability[is_second]]
     below.hist(by_class, _MOST_BINS, range=(0, 1), label=[f"Observed {name}" for name in names])
     below.set(xlabel=f"Predicted probability of {names[1]}", ylabel="Rows", ymargin=0.3)
@@ -168,13 +172,22 @@ def calibration(job: JobView) -> Figure:
     return figure
 
 
-def draw_class_calibration(ax: Axes, probability: pd.Series, is_second: np.ndarray) -> None:
-    """Draw the share of the second class in each tenth of probability, with Wilson's interval."""
-    tenths = np.minimum(probability.to_numpy() * _MOST_BINS, _MOST_BINS - 1).astype(int)
-    bins = pd.DataFrame({"predicted": probability, "observed": is_second}).groupby(tenths)
+def draw_class_calibration(ax: Axes, rows: pd.DataFrame, classes: np.ndarray) -> None:
+    """Draw how often a class was observed in each tenth of its probability, with Wilson's interval.
+
+    Of two classes the second is shown. More are shown together.
+    """
+    shown, name = (1, literal(classes[1])) if len(classes) == 2 else (slice(None), "a class")
+    probability, is_observed = (
+        f(rows)[:, shown].ravel() for f in (probabilities_in, observed_classes)
+    )
+    tenths = np.minimum(probability * _MOST_BINS, _MOST_BINS - 1).astype(int)
+    bins = pd.DataFrame({"predicted": probability, "observed": is_observed}).groupby(tenths)
     counts = zip(bins["observed"].sum(), bins.size(), strict=True)
     ends = np.transpose([stats.binomtest(k, n).proportion_ci(method="wilson") for k, n in counts])
     _draw_bins(ax, bins, ends, [0, 1])
+    ax.set(xlabel=f"Predicted probability of {name}", ylabel=f"Observed share of {name}")
+    ax.set_title(f"Calibration on {len(rows):,} test rows")
 
 
 def draw_count_calibration(ax: Axes, rows: pd.DataFrame) -> None:
@@ -185,6 +198,7 @@ def draw_count_calibration(ax: Axes, rows: pd.DataFrame) -> None:
     ends = np.array([means["observed"] - margin, means["observed"] + margin])
     _draw_bins(ax, bins, ends, [*ends, means["predicted"]])
     ax.set(xlabel="Mean predicted count", ylabel="Mean observed count")
+    ax.set_title(f"Calibration on {len(rows):,} test rows")
 
 
 def _draw_bins(ax: Axes, bins: DataFrameGroupBy, ends: np.ndarray, extent: ArrayLike) -> None:
@@ -192,4 +206,3 @@ def _draw_bins(ax: Axes, bins: DataFrameGroupBy, ends: np.ndarray, extent: Array
     _draw_diagonal(ax, extent, "Perfect calibration")
     ax.vlines(means["predicted"], *ends, alpha=0.5, label="95% interval, for independent rows")
     ax.plot(means["predicted"], means["observed"], "o", label="Rows with like predictions")
-    ax.set_title(f"Calibration on {bins.size().sum():,} test rows")

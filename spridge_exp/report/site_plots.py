@@ -4,6 +4,8 @@ All coefficients, of one job or of a whole sweep, are drawn by `draw_layer` from
 `coefficient_layers` returns. Coastlines come from the land mask, which needs no download.
 """
 
+import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -15,15 +17,17 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from spridge_exp.readers.selection import spell
 from spridge_exp.report.style import DIVERGING, INK, literal, subplots
 from spridge_exp.sites.coordinates import unwrapped
 from spridge_exp.sites.neighbours import find_lattice
 from spridge_exp.support.types import Place
 
 if TYPE_CHECKING:  # The report of a simulation does without the readers of grids.
-    from spridge_exp.features import grids
+    from spridge_exp.features.axes import NamedAxes
 
 _SEA, _LAND = "#E6ECF0", "#CFC8B8"  # Neither is white, which stands for a coefficient of zero.
+_MOST_PANELS = 12
 _PIXELS = 500  # along each side of a map
 
 
@@ -35,12 +39,18 @@ class Places:
     ----------
     x, y
         These are the coordinates of each site, or of a grid's columns and rows. A line has no `y`.
+        On a rotated grid, each has a value for every cell.
     is_geographic
         If it is set, `x` and `y` are longitudes, which may run past 180, and latitudes.
     cells
         On a grid, this is the cell of each site, counted row by row.
     target
         This is the latitude and longitude of what is predicted, which a map marks with a star.
+    names
+        These label the horizontal and the vertical axis, unless the places are geographic.
+    slices
+        Places with more axes, such as lags, are drawn in panels. Each slice has a title, its own
+        places, and the positions of its sites among all. The other fields are those of the first.
     """
 
     x: np.ndarray
@@ -48,6 +58,8 @@ class Places:
     is_geographic: bool = False
     cells: np.ndarray | None = None
     target: Place | None = None
+    names: tuple[str, str] = ("x", "y")
+    slices: Sequence[tuple[str, "Places", np.ndarray]] = ()
 
     @classmethod
     def of_sites(cls, sites: pd.DataFrame) -> Self:
@@ -57,14 +69,45 @@ class Places:
         return cls(*sites.filter(["x", "y"]).to_numpy().T)
 
     @classmethod
-    def of_grid(
-        cls, grid: "grids.GridAxes", cells: np.ndarray, target: Place | None = None
-    ) -> Self:
-        """Return the places of some cells of a grid. One row has no height, so it gives points."""
-        if min(grid.shape) > 1:
-            return cls(grid.lon, grid.lat, True, cells, target)
-        lat, lon = grid.locate(cells)
-        return cls(lon, lat, True, target=target)
+    def of_grid(cls, grid: "NamedAxes", cells: np.ndarray, target: Place | None = None) -> Self:
+        """Return the places of some cells of any axes. One row of a map gives points."""
+        across = _sliced_axes(grid)
+        if across:
+            plane, within, along = grid.split(across, cells)
+            keys, slices = np.ravel_multi_index(along, [grid.sizes[dim] for dim in across]), []
+            for key in evenly_chosen(np.unique(keys)):
+                (own,) = np.nonzero(keys == key)
+                labels = (f"{dim} {spell(grid.along(dim, cells[own[0]]))}" for dim in across)
+                slices.append((", ".join(labels), cls.of_grid(plane, within[own], target), own))
+            return replace(slices[0][1], slices=slices)
+        dims = [dim for dim in grid.dims if grid.sizes[dim] > 1]
+        is_scattered = {"x", "y"} <= set(grid.numbers.coords) and len(dims) == 1
+        if not (grid.position or is_scattered or len(dims) == 2):
+            name = (dims or grid.dims or [""])[0]
+            return cls(grid.measured(name, cells) if name else np.zeros(1), names=(name, ""))
+        vertical, horizontal = grid.position or (("y", "x") if is_scattered else dims)
+        if vertical == "x":
+            vertical, horizontal = horizontal, vertical
+        x, y = grid.measured(horizontal), grid.measured(vertical)
+        x = unwrapped(x) if grid.position else x
+        points = cls(x[cells], y[cells], bool(grid.position), None, target, (horizontal, vertical))
+        if len(dims) < 2:
+            return points
+        (columns, column), (rows, row) = (np.unique(each, return_inverse=True) for each in (x, y))
+        if len(rows) * len(columns) <= grid.size:
+            return replace(points, x=columns, y=rows, cells=(row * len(columns) + column)[cells])
+        x, y = (each.reshape(grid.shape).squeeze() for each in (x, y))
+        is_torn = max(np.abs(np.diff(x, axis=k)).max() for k in (0, 1)) > 90  # round a pole
+        return points if is_torn else replace(points, x=x, y=y, cells=cells)
+
+    def for_each(self, titles: Sequence[str], count: int) -> Self:
+        """Return the places of `count` values for each of some titles in turn, such as classes."""
+        slices = [
+            (f"{title}, {part}" if part else title, places, own + k * count)
+            for k, title in enumerate(titles)
+            for part, places, own in self.slices or [("", self, np.arange(count))]
+        ]
+        return replace(self, slices=evenly_chosen(slices))
 
     def as_cells(self) -> Self:
         """Return points as a grid, if each lies within a tenth of a step of a cell of its own."""
@@ -90,9 +133,31 @@ class Places:
     @property
     def shape(self) -> float:
         """Return the height of a panel that suits the places, over its width."""
-        if self.y is None or not np.ptp(self.x):
-            return 0.5
-        return self.stretch * np.ptp(self.y) / np.ptp(self.x)
+        shape = 0.5
+        if self.y is not None and np.ptp(self.x):
+            shape = self.stretch * np.ptp(self.y) / np.ptp(self.x)
+        rows, columns = _mosaic(len(self.slices) or 1, shape)
+        return shape * rows / columns
+
+
+def _sliced_axes(grid: "NamedAxes") -> list[str]:
+    """Return the axes beside those of a map. Of others, lags and then the shortest are sliced."""
+    if grid.position:
+        return grid.unplaced
+    return sorted(grid.unplaced, key=lambda dim: (dim != "lag", grid.sizes[dim]))[:-2]
+
+
+def evenly_chosen(items: Any) -> list[Any]:
+    """Return as many of the items as there is room to draw, from the first to the last."""
+    count = min(len(items), _MOST_PANELS)
+    return [items[k] for k in np.linspace(0, len(items) - 1, count).round().astype(int)]
+
+
+def _mosaic(count: int, shape: float) -> tuple[int, int]:
+    """Return the rows and the columns for panels of this height over their width."""
+    rows = max(1, round(math.sqrt(0.65 * count / np.clip(shape, 0.4, 1.5))))
+    columns = math.ceil(count / rows)
+    return math.ceil(count / columns), columns
 
 
 @dataclass(frozen=True)
@@ -128,18 +193,27 @@ def band_of(sites: pd.DataFrame) -> np.ndarray:
     return sites["coef"].to_numpy() + np.outer([-1.96, 1.96], sites["coef_std"])
 
 
-def coefficient_layers(tables: Sequence[tuple[str, pd.DataFrame]], label: str) -> list[Layer]:
+def coefficient_layers(
+    tables: Sequence[tuple[str, pd.DataFrame]], label: str, is_curve: bool
+) -> list[Layer]:
     """Return layers on one scale, from titles and tables with the columns of coefficients.csv."""
     sizes = [sites["coef"].abs().fillna(0) for _, sites in tables]
     bands = [band_of(sites) for _, sites in tables]
     limit = max(map(_colour_limit, sizes))
-    if Places.of_sites(tables[0][1]).y is None:
+    if is_curve:
         limit = 1.05 * np.nanmax(np.abs([np.hstack(sizes), *np.hstack(bands)])) or 1
     extend = "both" if np.hstack(sizes).max() > limit else "neither"
     return [
         Layer(title, label, sites["coef"], (-limit, limit), DIVERGING, band, extend)
         for (title, sites), band in zip(tables, bands, strict=True)
     ]
+
+
+def coefficient_layer(title: str, sites: Any, places: Places, units: str = "") -> Layer:
+    """Return the layer of coefficients that are drawn alone, so a curve need not centre on zero."""
+    is_curve = places.y is None
+    (layer,) = coefficient_layers([(title, pd.DataFrame(sites))], f"Coefficient{units}", is_curve)
+    return replace(layer, limits=(None, None)) if is_curve else layer
 
 
 def _colour_limit(sizes: pd.Series) -> float:
@@ -154,6 +228,7 @@ def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> 
     ax.set_title(literal(layer.title))
     if y is None:
         _draw_curve(ax, x, layer)
+        ax.set_xlabel(literal("site" if places.names[0] == "x" else places.names[0]))
         return
 
     style: Any = {"cmap": layer.colours, "norm": layer.scale}
@@ -165,32 +240,36 @@ def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> 
             x[order], y[order], size, values[order], ec=INK, lw=0.3, zorder=4, **style
         )
     else:
-        grid = np.full((len(y), len(x)), np.nan)
+        grid = np.full((len(y), x.shape[-1]), np.nan)
         grid.flat[places.cells] = values
-        image = ax.pcolormesh(x, y, grid, rasterized=grid.size > 2500, **style)
+        with warnings.catch_warnings():  # The rows of a rotated grid may rise and fall.
+            warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
+            image = ax.pcolormesh(x, y, grid, rasterized=grid.size > 2500, **style)
     image.set_clim(*layer.limits)
     if has_bar:
         add_colour_bar(ax, image, literal(layer.label), layer.extend)
     ax.set_facecolor(_SEA)
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
-    if places.is_geographic or places.cells is not None:
+    # Axes of very different lengths are likely to be in different units.
+    if places.is_geographic or (places.cells is not None and 0.2 < np.ptp(y) / np.ptp(x) < 5):
         ax.set_aspect(places.stretch)
     if places.is_geographic:
         ax.xaxis.set_major_formatter(lambda lon, _: _degrees((lon + 180) % 360 - 180, "EW"))
         ax.yaxis.set_major_formatter(lambda lat, _: _degrees(lat, "NS"))
     else:
-        ax.set(xlabel="x", ylabel="y")
+        ax.set(xlabel=literal(places.names[0]), ylabel=literal(places.names[1]))
+        ax.yaxis.set_inverted(places.names[1].startswith(("row", "axis_")))  # as an image is shown
 
 
 def _draw_curve(ax: Axes, x: np.ndarray, layer: Layer) -> None:
     columns = np.array(np.broadcast_arrays(x, layer.values, *layer.band))
     x, values, lower, upper = columns[:, x.argsort()]
-    ax.plot(x, values)
+    ax.plot(x, values, marker="o" if len(x) == 1 else None)
     if np.isfinite(lower).any():
         ax.fill_between(x, lower, upper, alpha=0.25, lw=0, label="95% band")
     if layer.scale == "linear":
         ax.axhline(0, color=INK, linewidth=0.6)
-    ax.set(xlabel="site", ylabel=literal(layer.label), yscale=layer.scale, xmargin=0)
+    ax.set(ylabel=literal(layer.label), yscale=layer.scale, xmargin=0)
     ax.set_ylim(*layer.limits)
     ax.grid(axis="y")
 
@@ -201,9 +280,11 @@ def _degrees(value: float, sides: str) -> str:
     return f"{abs(value):g}°" + ("" if value in (0, -180) else sides[int(value < 0)])
 
 
-def add_colour_bar(ax: Axes, image: ScalarMappable, label: str, extend: str = "neither") -> None:
+def add_colour_bar(
+    ax: Axes, image: ScalarMappable, label: str, extend: str = "neither", left: float = 1.04
+) -> None:
     """Add a colour bar that is as tall as its panel."""
-    bar = ax.inset_axes((1.04, 0, 0.04, 1))
+    bar = ax.inset_axes((left, 0, 0.04 if left > 1 else 0.02, 1))
     ax.figure.colorbar(image, cax=bar, label=label, extend=extend)
     if bar.get_yscale() == "linear":
         bar.ticklabel_format(axis="y", scilimits=(-2, 6), useMathText=True)
@@ -243,14 +324,58 @@ def draw_coast(ax: Axes, lat: np.ndarray, lon: np.ndarray, target: Place | None)
     ax.spines[:].set_visible(True)
 
 
+def draw_sites(ax: Axes, *views: tuple[Places, Layer]) -> None:
+    """Draw layers at their places, with coastlines on Earth. Several share the `Axes` as panels."""
+    panels = [panel for view in views for panel in _panels(*view)]
+    if len(panels) == 1:
+        _draw_panel(ax, *panels[0], has_bar=True)
+        return
+    ax.set_axis_off()
+    if len(views) == 1:
+        ax.set_title(literal(views[0][1].title))
+    rows, columns = _mosaic(len(panels), panels[0][0].shape)
+    is_shared = len(views) == 1 and panels[0][0].y is not None  # so that one colour bar will do
+    width, height = (0.88 if is_shared else 1) / columns, 1 / rows
+    fill = (0.9, 0.82) if is_shared else (0.62, 0.68)  # The rest of a cell is for labels.
+    for k, (places, layer) in enumerate(panels):
+        row, column = divmod(k, columns)
+        corner = column * width, 1 - (row + 0.15 + fill[1]) * height
+        panel = ax.inset_axes((*corner, fill[0] * width, fill[1] * height))
+        _draw_panel(panel, places, layer, has_bar=not is_shared)
+        panel.title.set_fontsize("small")
+        if is_shared and column:
+            panel.yaxis.set_visible(False)
+        if k + columns < len(panels) and len(views) == 1:
+            panel.xaxis.set_visible(False)
+    if is_shared:
+        add_colour_bar(ax, panel.collections[-1], literal(layer.label), layer.extend, left=0.9)
+
+
+def _panels(places: Places, layer: Layer) -> list[tuple[Places, Layer]]:
+    """Return the part of a layer in each slice of the places, all on one scale."""
+    values = np.asarray(layer.values)
+    band = np.broadcast_to(np.transpose(layer.band), (len(values), 2)).T
+    limits = layer.limits
+    if None in limits and places.y is not None:
+        limits = np.nanmin(values), np.nanmax(values)
+    return [
+        (own, replace(layer, title=title, values=values[at], band=band[:, at], limits=limits))
+        for title, own, at in places.slices
+    ] or [(places, layer)]
+
+
+def _draw_panel(ax: Axes, places: Places, layer: Layer, has_bar: bool) -> None:
+    if places.y is not None and places.is_geographic:
+        draw_coast(ax, *pixels_around(places.y, places.x, places.target), places.target)
+    draw_layer(ax, places, layer, has_bar)
+
+
 def site_figure(places: Places, *layers: Layer) -> Figure:
-    """Return a figure of the layers, one under the other, with coastlines if they are on Earth."""
-    height = np.clip(5.2 * places.shape, 1.8, 4.2) + 0.5
+    """Return a figure of the layers, one under the other."""
+    height = np.clip(5.2 * places.shape, 1.8, 4.2) + (1.2 if places.slices else 0.5)
     figure, panels = subplots((7.2, len(layers) * height + 0.6), len(layers))
     for ax, layer in zip(panels, layers, strict=True):
-        if places.y is not None and places.is_geographic:
-            draw_coast(ax, *pixels_around(places.y, places.x, places.target), places.target)
-        draw_layer(ax, places, layer)
+        draw_sites(ax, (places, layer))
         if places.y is None:
             ax.set_xlabel("Position of the column, such as its wavelength")
     return figure

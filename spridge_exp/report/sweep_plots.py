@@ -297,7 +297,12 @@ def coefficients(design: Design) -> Captioned:
         if "true_coef" in first:
             true = first.assign(coef=first["true_coef"], coef_lower=np.nan, coef_upper=np.nan)
             estimates.insert(0, ("true", true))
-    return caption, _site_figures(groups, partial(coefficient_layers, label="coefficient"))
+    return caption, _site_figures(groups, _coefficient_layers)
+
+
+def _coefficient_layers(estimates: _Estimates) -> list[Layer]:
+    is_curve = Places.of_sites(estimates[0][1]).y is None
+    return coefficient_layers(estimates, "coefficient", is_curve)
 
 
 def prior_spread(design: Design) -> Captioned:

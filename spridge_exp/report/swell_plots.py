@@ -47,7 +47,8 @@ def sources(job: JobView) -> Figure:
     by_key = np.full(max(cell_keys.max(), pixel_keys.max()) + 1, np.nan)
     by_key[cell_keys] = of_patch[layout.patch[0, used]]
     covered = is_sea(lat, lon) | ~is_sea(*cells).all()
-    for pixels, centres in (lat, grid.lat), (lon, grid.lon):
+    for pixels, centres in zip((lat, lon), grid.locate(slice(None)), strict=True):
+        centres = np.unique(centres)
         half = np.diff(centres).max() / 2 if len(centres) > 1 else 0.5
         covered &= (centres[0] - half <= pixels) & (pixels <= centres[-1] + half)
     limit = np.abs(of_patch).max() or 1

@@ -7,7 +7,7 @@ import numpy as np
 from spridge_exp.data.base import Dataset
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.records import write_table
-from spridge_exp.sites import Sites
+from spridge_exp.sites.coordinates import site_coordinates
 from spridge_exp.support.types import Arrays
 
 
@@ -17,7 +17,7 @@ def places(dataset: Dataset) -> Arrays:
     if columns:
         return columns
     for term in dataset.placed:
-        for axis, values in _named_axes(term.sites).items():
+        for axis, values in site_coordinates(term.sites).items():
             columns.setdefault(axis, np.full(len(dataset.sites), np.nan))[term.columns] = values
     return columns
 
@@ -30,14 +30,19 @@ def term_names(dataset: Dataset) -> np.ndarray:
     return names
 
 
-def _named_axes(sites: Sites) -> Arrays:
-    if sites.latlon is None:
-        return dict(zip("xyz", sites.coords.T, strict=False))
-    return dict(zip(("lat", "lon"), sites.latlon.T, strict=True))
+def estimate_columns(fitted: Fitted) -> Arrays:
+    """Return the coefficient of each column of X, its deviation, and the ends of its band."""
+    lower, upper = fitted.coef_band[0]
+    return {
+        "coef": fitted.coef,
+        "coef_std": fitted.coef_std,
+        "coef_lower": lower,
+        "coef_upper": upper,
+    }
 
 
 def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
-    """Return columns of shape (sites,), or (q, sites) where they differ between q targets."""
+    """Return columns of shape (sites,), or (q, sites) if q targets or classes differ in them."""
     values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
     if dataset.truth:
         values["true_coef"] = dataset.truth.coef
@@ -51,8 +56,8 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
     variances = fitted.prior_variance(len(dataset.sites))
     if variances is not None:
         columns["prior_variance"] = variances
-    if dataset.targets:
-        columns["target"] = np.array(dataset.targets)[:, None]
+    if dataset.targets or fitted.class_names:
+        columns["target"] = np.array(dataset.targets or fitted.class_names)[:, None]
     lower, upper = np.delete(fitted.coef_band[0], dataset.unpenalized, -1)
     return columns | {"coef_lower": lower, "coef_upper": upper}
 

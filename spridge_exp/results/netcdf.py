@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.features.grids import GridAxes
-from spridge_exp.features.pipeline import Pipeline
+from spridge_exp.features.axes import LAG, LAG_ATTRIBUTES, NamedAxes
+from spridge_exp.features.pipeline import Pipeline, Predictands
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.time.calendars import REAL, count_seconds
-from spridge_exp.results.coefficients import places, term_names
+from spridge_exp.results.coefficients import estimate_columns, places, term_names
 from spridge_exp.support import memory
 from spridge_exp.support.storage import atomic
 from spridge_exp.support.types import Arrays, Values
@@ -24,6 +24,7 @@ _STD = {"long_name": "posterior standard deviation of the coefficient"}
 _LOWER = {"long_name": "lower end of the pointwise 95% band of the coefficient"}
 _UPPER = {"long_name": "upper end of the pointwise 95% band of the coefficient"}
 _NOVELTY = {"long_name": "novelty of the predictors, which is unusual above 1", "units": "1"}
+_OF_ROWS = {"novelty": _NOVELTY, "fold": {"long_name": "fold"}, "repeat": {"long_name": "repeat"}}
 _ATTRIBUTES = {
     "time": {"standard_name": "time", "axis": "T"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -55,8 +56,7 @@ def write_coefficient_netcdf(
     """Write the coefficients on the grid if the sites are cells, and else along the sites."""
     assert pipeline.transform
     labels, free = pipeline.transform.column_labels(), list(dataset.unpenalized)
-    d, estimates = len(dataset.sites), {"coef": fitted.coef, "coef_std": fitted.coef_std}
-    estimates["coef_lower"], estimates["coef_upper"] = fitted.coef_band[0]
+    d, estimates = len(dataset.sites), estimate_columns(fitted)
     per_site = {name: np.delete(values, free, -1) for name, values in estimates.items()}
     variances = fitted.prior_variance(d)
     if variances is not None:
@@ -65,8 +65,7 @@ def write_coefficient_netcdf(
 
     if labels.grid:
         axes, cells = labels.grid
-        maps = {name: axes.spread(cells, values) for name, values in per_site.items()}
-        data = xr.Dataset(_variables(maps, "lat", "lon"), _grid_coordinates(axes))
+        data = _on_axes(per_site, axes, cells, "target", _ATTRIBUTES)
     else:
         coords = {"column": np.array(labels.names[:d], object)} if labels.names else {}
         if dataset.terms:
@@ -74,6 +73,8 @@ def write_coefficient_netcdf(
         data = xr.Dataset(
             _variables(per_site, "site"), _variables(coords | places(dataset), "site")
         )
+        if LAG in data.coords and not labels.places:  # That of swell is in hours.
+            data[LAG].attrs = LAG_ATTRIBUTES
     if pipeline.coef_units:
         for name in estimates:
             data[name].attrs["units"] = pipeline.coef_units
@@ -93,6 +94,10 @@ def write_coefficient_netcdf(
             data.coords[f"target_{name}"] = "target", values, attributes
         for name, each in pd.DataFrame(map(_scalars, fitted.each)).items():
             data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
+    elif fitted.class_names:
+        data.coords["target_name"] = "target", list(fitted.class_names), {"long_name": "class"}
+        for name, each in _scalars(fitted).items():
+            data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
     else:
         data.attrs.update(_scalars(fitted))
     if dataset.origin and dataset.origin.preprocessing:
@@ -100,20 +105,15 @@ def write_coefficient_netcdf(
     _write(path, data, f"Regression coefficients for {pipeline.quantity}: {pipeline.label}")
 
 
-def write_grids(
-    path: Path,
-    pipeline: Pipeline,
-    index: pd.Index,
-    columns: Arrays,
-    source: str = "spridge_exp",
-    level: float = 0.95,
-) -> None:
-    """Write predictions on the grid of their target. A column such as the fold is on time alone."""
-    assert pipeline.targets
-    assert pipeline.targets.grid
-    (axes, cells), known = pipeline.targets.grid, pipeline.targets.attributes
+def labelled_predictions(
+    pipeline: Pipeline, index: pd.Index, columns: Arrays, level: float = 0.95
+) -> xr.Dataset:
+    """Return predictions on their target's axes. A column such as the fold is on time alone."""
+    target = pipeline.targets or pipeline.target or Predictands((pipeline.quantity,))
+    axes, cells = target.grid or _listed(target)
+    known = target.attributes | ({"units": "m"} if pipeline.wave_height else {})
     memory.require(
-        8 * len(columns) * len(index) * axes.size, f"Writing {path.name}", "Use fewer times."
+        8 * len(columns) * len(index) * axes.size, "These predictions", "Use fewer times."
     )
     name = known.get("long_name", pipeline.quantity)
     units = {"units": known["units"]} if "units" in known else {}
@@ -130,20 +130,43 @@ def write_grids(
     if "std" in columns:
         attributes["predicted"]["ancillary_variables"] = "std lower upper"
     times = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
-    data = xr.Dataset(coords=_variables({"time": times}, "time") | _grid_coordinates(axes))
+    of_rows = {key: columns[key] for key in _OF_ROWS.keys() & columns}
+    of_cells = {k: v.reshape(len(index), -1) for k, v in columns.items() if k not in of_rows}
+    data = _on_axes(of_cells, axes, cells, "time", attributes)
+    data.coords.update(_variables({"time": times}, "time"))
+    for key in sorted(of_rows):
+        values = of_rows[key] if key == "novelty" else of_rows[key].astype(np.int32)
+        data[key] = "time", values, _OF_ROWS[key]
+    return data
+
+
+def _listed(target: Predictands) -> tuple[NamedAxes, np.ndarray]:
+    """Return the axes and the cells of named targets that are no grid. A single one has no axis."""
+    cells = np.arange(len(target.names))
+    return NamedAxes.listing("target", target.columns) if len(cells) > 1 else NamedAxes(
+        {}, {}
+    ), cells
+
+
+def write_grids(
+    path: Path,
+    pipeline: Pipeline,
+    index: pd.Index,
+    columns: Arrays,
+    source: str = "spridge_exp",
+    level: float = 0.95,
+) -> None:
+    """Write the predictions of a gridded target, with the bounds of their periods if it has any."""
+    assert pipeline.targets
+    data, cycle = labelled_predictions(pipeline, index, columns, level), pipeline.targets.cycle
+    times = data.indexes["time"]
     data["time"].encoding.update(units="seconds since 1970-01-01", dtype="f8", _FillValue=None)
-    if pipeline.targets.cycle:
+    if cycle:
         calendar = getattr(times[0], "calendar", REAL)
-        bounds = pipeline.targets.cycle.bounds(count_seconds(times, calendar), calendar)
+        bounds = cycle.bounds(count_seconds(times, calendar), calendar)
         data["time_bnds"] = ("time", "bnds"), bounds, {}, {"_FillValue": None}
         data["time"].attrs["bounds"] = "time_bnds"
-    for key, values in columns.items():
-        if values.ndim == 2:
-            data[key] = ("time", "lat", "lon"), axes.spread(cells, values), attributes[key]
-        elif key == "novelty":
-            data[key] = "time", values, _NOVELTY
-        else:
-            data[key] = "time", values.astype(np.int32), {"long_name": key}
+    name = pipeline.targets.attributes.get("long_name", pipeline.quantity)
     _write(path, data, f"Predicted {name}: {pipeline.label}", source)
 
 
@@ -162,8 +185,14 @@ def source_of(path: Path) -> str | None:
 
 
 def _scalars(fitted: Fitted) -> Values:
-    """Return the intercept, the noise variance and the prior's parameters of one target."""
-    return {name: fitted.number(f"{name}_") for name in ("intercept", "noise_variance")} | {
+    """Return the intercept, the noise variance and the prior's parameters of one target.
+
+    With more than two classes, each is an array.
+    """
+    scalars = {name: fitted.number(f"{name}_") for name in ("intercept", "noise_variance")}
+    if fitted.class_names:
+        scalars = {"intercept": fitted.get("intercept_")}
+    return scalars | {
         re.sub(r"\W", "_", f"prior_{name}", flags=re.ASCII): value
         for name, value in fitted.get("prior_params_", {}).items()
     }
@@ -181,8 +210,19 @@ def _variables(arrays: Values, *dims: str) -> dict[str, tuple[Any, ...]]:
     }
 
 
-def _grid_coordinates(axes: GridAxes) -> dict[str, tuple[Any, ...]]:
-    return {name: (name, values, _ATTRIBUTES[name]) for name, values in axes.to_arrays().items()}
+def _on_axes(
+    arrays: Arrays, axes: NamedAxes, cells: np.ndarray, first: str, attributes: Values
+) -> xr.Dataset:
+    """Return values at some cells as a dataset. Any axis before that of the cells is `first`."""
+    data = xr.Dataset(
+        {
+            name: axes.labelled(cells, values, first).assign_attrs(attributes.get(name, {}))
+            for name, values in arrays.items()
+        }
+    )
+    for name in {"lat", "lon"} & set(data.coords):
+        data[name].attrs = _ATTRIBUTES[name] | data[name].attrs
+    return data
 
 
 def _write(path: Path, data: xr.Dataset, title: str, source: str = "spridge_exp") -> None:

@@ -1,7 +1,7 @@
 """A run, the command `predict` and an MLflow model all make their predictions here."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -86,6 +86,20 @@ def as_table(columns: Arrays, index: "pd.Index", targets: "Predictands | None") 
     which = {k: v[None] for k, v in targets.columns.items()} if targets else {}
     flat = {k: np.broadcast_to(v.T, shape).ravel("F") for k, v in (which | columns).items()}
     return pd.DataFrame(flat, index.repeat(shape[0]))
+
+
+def by_input_row(
+    data: Any, index: "pd.Index", columns: Arrays, targets: "Predictands | None"
+) -> "pd.DataFrame":
+    """Return a table for all rows of `data`, of which those at `index` were predicted.
+
+    A row that the transform left out, such as one with an empty cell, is NaN.
+    """
+    import pandas as pd
+
+    rows = pd.RangeIndex(len(data))
+    columns = {k: pd.DataFrame(v, index).reindex(rows).to_numpy() for k, v in columns.items()}
+    return as_table(columns, data.index if isinstance(data, pd.DataFrame) else rows, targets)
 
 
 def write_predictions(path: Path, table: "pd.DataFrame") -> None:

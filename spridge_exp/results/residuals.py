@@ -85,9 +85,9 @@ def _training_index(dataset: Dataset) -> pd.Index:
 def row_names(index: pd.Index) -> list[str]:
     """Return the name of each row for a reader: its time, its sample, or its place in the file."""
     places = index.get_level_values(0)
-    if places.name == "time":
+    if hasattr(places, "strftime"):
         return [f"{time:%Y-%m-%d %H:%M}".removesuffix(" 00:00") for time in places]
-    names = [f"{places.name} {place}" for place in places]
+    names = [f"{places.name or 'row'} {place}" for place in places]
     if index.nlevels == 1:
         return names
     return [

@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # it loads scikit-learn, which a sweep is planned without
     from spridge_exp.estimator.families import Family
 
 _Z95 = 1.959963984540054
+_OF_A_CLASS = "probability_"  # with more than two classes, a label follows it in a column's name
 _LEAST_PROBABILITY = np.finfo(float).eps  # as scikit-learn has it
 
 
@@ -25,8 +26,8 @@ _LEAST_PROBABILITY = np.finfo(float).eps  # as scikit-learn has it
 class Predicted:
     """The held-out values of one target, and what was predicted for them.
 
-    Classes count from 0, so the `mean` of a class is the probability of the second. `columns` are
-    those of predictions.csv.
+    Classes count from 0, so the `mean` of two classes is the probability of the second. `columns`
+    are those of predictions.csv.
     """
 
     observed: np.ndarray
@@ -38,6 +39,16 @@ class Predicted:
     def error(self) -> np.ndarray:
         """Return the errors, which are positive where predictions are too high."""
         return self.mean - self.observed
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """Return the probability of each class, with shape (n, classes)."""
+        return probabilities_in(self.columns)
+
+    @property
+    def is_observed(self) -> np.ndarray:
+        """Return the mask of that shape which marks the class of each row."""
+        return self.observed[:, None] == np.arange(self.probabilities.shape[1])
 
     @property
     def covered(self) -> np.ndarray:
@@ -109,9 +120,21 @@ def _coverage_of_top(p: Predicted) -> float:
 
 
 def _auc(p: Predicted) -> float:
+    """Return the mean area under the ROC curve of each observed class against the others."""
     from sklearn.metrics import roc_auc_score
 
-    return roc_auc_score(p.observed, p.mean) if np.ptp(p.observed) else np.nan
+    if not np.ptp(p.observed):
+        return np.nan
+    if p.probabilities.shape[1] == 2:
+        return roc_auc_score(p.observed, p.probabilities[:, 1])
+    seen = p.is_observed.any(axis=0)
+    return roc_auc_score(p.is_observed[:, seen], p.probabilities[:, seen])
+
+
+def _brier(p: Predicted) -> float:
+    """Return the squared error of the probabilities. As is usual, that of two classes is halved."""
+    errors = (p.probabilities - p.is_observed) ** 2
+    return np.mean(errors[:, 1] if errors.shape[1] == 2 else errors.sum(axis=1))
 
 
 def _skill(p: Predicted) -> float:
@@ -119,8 +142,8 @@ def _skill(p: Predicted) -> float:
     return 1 - _ratio(_mean_square(p), np.mean((p.columns["baseline"] - p.observed) ** 2))
 
 
-def _log_losses(observed: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    return -np.log(np.where(observed, probability, 1 - probability).clip(_LEAST_PROBABILITY))
+def _log_losses(is_observed: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    return -np.log(np.sum(is_observed * probabilities, axis=-1).clip(_LEAST_PROBABILITY))
 
 
 def _deviances(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -131,7 +154,7 @@ def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 0 else np.nan
 
 
-_REAL, _CLASSES, _COUNTS = ("gaussian",), ("binary",), ("count",)
+_REAL, _CLASSES, _COUNTS = ("gaussian",), ("binary", "multiclass"), ("count",)
 _NUMBERS = _REAL + _COUNTS
 # fmt: off
 _TABLE = (
@@ -152,11 +175,11 @@ _TABLE = (
           lambda p: _ratio(_rmse(p), p.observed.mean())),
     Score("nrmse_beta", "NRMSE of coefficients"),
     Score("log_loss", "log loss", _CLASSES,
-          lambda p: _log_losses(p.observed, p.mean).mean(), ".4g",
+          lambda p: _log_losses(p.is_observed, p.probabilities).mean(), ".4g",
           "The log loss and the Brier score judge the probabilities, and lower is better."),
-    Score("brier", "Brier score", _CLASSES, _mean_square, ".4g"),
+    Score("brier", "Brier score", _CLASSES, _brier, ".4g"),
     Score("accuracy", "accuracy", _CLASSES,
-          lambda p: np.mean((p.mean > 0.5) == p.observed)),
+          lambda p: np.mean(p.probabilities.argmax(axis=1) == p.observed)),
     Score("auc", "AUC", _CLASSES, _auc),
     Score("deviance", "deviance", _COUNTS,
           lambda p: _deviances(p.observed, p.mean).mean(), ".4g",
@@ -209,11 +232,24 @@ def losses(score: str, columns: Mapping[str, ArrayLike]) -> np.ndarray:
         return (predicted - observed) ** 2
     if score == "deviance":
         return _deviances(observed, predicted)
-    loss = _log_losses(is_second_class(columns), np.asarray(columns["probability"]))
+    loss = _log_losses(observed_classes(columns), probabilities_in(columns))
     return np.where(observed == observed, loss, np.nan)  # labels may be text, which isnan refuses
 
 
-def is_second_class(columns: Mapping[str, ArrayLike]) -> np.ndarray:
-    """Return whether each row observed the class that `probability` is of, whatever its label."""
-    is_right = np.asarray(columns["observed"]) == np.asarray(columns["predicted"])
-    return is_right == (np.asarray(columns["probability"]) > 0.5)
+def probabilities_in(columns: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Return the probabilities in the columns of predictions.csv, with a last axis of classes."""
+    if "probability" in columns:
+        second = np.asarray(columns["probability"])
+        return np.stack([1 - second, second], axis=-1)
+    return np.column_stack([columns[name] for name in columns if name.startswith(_OF_A_CLASS)])
+
+
+def observed_classes(columns: Mapping[str, ArrayLike]) -> np.ndarray:
+    """Return a mask in the shape of `probabilities_in`, which marks the class of each row."""
+    observed = np.asarray(columns["observed"])
+    if "probability" in columns:  # whatever the labels are, the likelier class was predicted
+        is_right = observed == np.asarray(columns["predicted"])
+        is_second = is_right == (np.asarray(columns["probability"]) > 0.5)
+        return np.stack([~is_second, is_second], axis=-1)
+    names = [name for name in columns if name.startswith(_OF_A_CLASS)]
+    return np.array([f"{_OF_A_CLASS}{label}" for label in observed])[:, None] == names

@@ -1,5 +1,6 @@
 """Sites say where the columns of X lie."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -12,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from spridge_exp.sites import neighbours
 from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
-from spridge_exp.support.types import Values
+from spridge_exp.support.types import Arrays, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,8 @@ class Sites:
     focus: tuple[float, ...] | None = None
     given_adjacency: sparse.csr_array | None = None
     factors: tuple[Factor, ...] = ()
+    # Internal: a plain prior is then that of the first factor, and the others get a Matérn prior.
+    is_separable: bool = False
 
     @classmethod
     def grid(
@@ -352,6 +355,28 @@ def upright_adjacency(sites: Sites) -> sparse.csr_array:
     """Return the adjacency without looking for a tilted lattice, as older model files assume."""
     links = _along_the_axes(sites)
     return _to_the_nearest(sites) if links is None else links
+
+
+def site_coordinates(sites: Sites) -> Arrays:
+    """Return the coordinates by their names, which are lat and lon, or x, y, z, x4 and so on."""
+    if sites.is_separable:
+        place, *others = sites.factors
+        coords = {name: each[place.index] for name, each in site_coordinates(place.sites).items()}
+        return coords | {each.name: each.sites.coords[each.index, 0] for each in others}
+    if sites.latlon is not None:
+        return {"lat": sites.latlon[:, 0], "lon": sites.latlon[:, 1]}
+    return {"xyz"[k : k + 1] or f"x{k + 1}": each for k, each in enumerate(sites.coords.T)}
+
+
+def grid_shape(sites: Sites) -> tuple[int, ...]:
+    """Return the shape of the array that the sites fill in row-major order, or else ()."""
+    shape = tuple(len(np.unique(values)) for values in sites.axes.T)
+    return shape if math.prod(shape) == len(sites) and is_row_major(sites) else ()
+
+
+def is_row_major(sites: Sites) -> bool:
+    """Return whether the sites ascend by their first coordinate, then by their second and so on."""
+    return bool((np.diff(np.lexsort(sites.axes.T[::-1])) > 0).all())
 
 
 def _to_the_nearest(sites: Sites) -> sparse.csr_array:

@@ -18,7 +18,7 @@ from spridge_exp.features.pipeline import Pipeline, load_pipeline
 from spridge_exp.features.tables import NoCompleteRow
 from spridge_exp.features.transform import Transform
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.predictions import as_table, predict_blocks
+from spridge_exp.results.predictions import as_table, by_input_row, predict_blocks
 from spridge_exp.support.types import Values
 
 
@@ -46,15 +46,12 @@ class _Served:
             columns = dict.fromkeys(_columns(self.fitted), np.zeros((0, 1)))
         if is_timed:
             return as_table(columns, index.tz_localize(None), self.pipeline.targets).reset_index()
-        # A row that the transform left out, such as one with an empty cell, is NaN.
-        rows = pd.RangeIndex(len(model_input))
-        columns = {k: pd.DataFrame(v, index).reindex(rows).to_numpy() for k, v in columns.items()}
-        return as_table(columns, getattr(model_input, "index", rows), self.pipeline.targets)
+        return by_input_row(model_input, index, columns, self.pipeline.targets)
 
 
 def _columns(fitted: Fitted) -> list[str]:
     """Return the names of the columns that a model predicts."""
-    return [*fitted.family.columns, "novelty"] if fitted.novelty else [*fitted.family.columns]
+    return [*fitted.column_names, "novelty"] if fitted.novelty else [*fitted.column_names]
 
 
 def _is_timed(transform: Transform) -> bool:

@@ -37,6 +37,7 @@ _TRACE_POINTS = 500
 _LONGEST_NAME, _LONGEST_VALUE, _LONGEST_DIGEST = 250, 5000, 32
 _MAIN_SCORES = {
     "binary": ("log_loss", "accuracy", "auc"),
+    "multiclass": ("log_loss", "accuracy", "auc"),
     "count": ("deviance", "rmse", "coverage"),
 }
 

@@ -13,7 +13,7 @@ from pyproj import Geod
 from spridge_exp import SpatialRidge
 from spridge_exp.cli.predict import main
 from spridge_exp.data import ocean
-from spridge_exp.features.grids import GridAxes
+from spridge_exp.features.axes import GridAxes
 from spridge_exp.features.swell import SwellTransform
 
 FIXTURES = Path(__file__).parents[1] / "cli" / "fixtures"

@@ -260,7 +260,7 @@ STEPS = np.arange(80)
     [
         (SpatialLogistic, ["a"] * 80, {}, "one class to learn from, 'a'"),
         (SpatialLogistic, STEPS % 2, {"sample_weight": STEPS % 2}, "one class to learn from, 1"),
-        (SpatialLogistic, STEPS % 3, {}, "3 classes: 0, 1, 2"),
+        (SpatialLogistic, STEPS / 3, {}, "continuous"),
         (SpatialLogistic, np.where(STEPS, STEPS % 2, np.nan), {}, "NaN"),
         (SpatialPoisson, STEPS - 2, {}, "holds -2, and a count cannot be negative"),
         (SpatialPoisson, 0 * STEPS, {}, "Every count of y is zero"),

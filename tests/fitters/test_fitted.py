@@ -45,7 +45,7 @@ def test_separate_models_predict_and_are_stored_as_each_is_alone(name):
     for view in (fitted, Fitted.from_sections(fitted.to_sections(None))):
         assert (view.family, view.has_many_targets, view.coef_std.shape) == (family, True, (2, 3))
         predictions = view.predictions(X)
-        assert tuple(predictions) == family.columns
+        assert tuple(predictions) == family.columns(fitted.classes)
         assert_array_equal(predictions["predicted"].T, [model.predict(X) for model in models])
 
 

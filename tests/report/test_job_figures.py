@@ -54,7 +54,7 @@ def test_scattered_sites_get_a_map_of_points(tmp_path, axes, drawn_figures):
 
 def test_a_curve_and_its_band_are_drawn_in_order_on_the_callers_axes():
     sites = pd.DataFrame({"x": [3.0, 1.0, 2.0], "coef": [30.0, 10, -20], "coef_std": [3.0, 1, 2]})
-    (layer,) = coefficient_layers([("", sites)], "slope")
+    (layer,) = coefficient_layers([("", sites)], "slope", is_curve=True)
     ax = Figure().subplots()
     draw_layer(ax, Places.of_sites(sites), layer)
     assert ax.lines[0].get_xydata().tolist() == [[1, 10], [2, -20], [3, 30]]

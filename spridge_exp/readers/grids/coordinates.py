@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import xarray as xr
 from spridge_exp.readers.grids.datasets import LEAD_TIME, FileVariable, attribute, is_time_variable
 from spridge_exp.readers.text import find_name
 from spridge_exp.readers.time.calendars import (
+    COUNTED,
     DAY,
     REAL,
     UNPLACED,
@@ -23,7 +25,7 @@ from spridge_exp.readers.time.calendars import (
     translate,
 )
 from spridge_exp.readers.time.zones import OWN_ZONE, origin_offset, utc_offsets
-from spridge_exp.support.types import Notes
+from spridge_exp.support.types import Notes, Values
 from spridge_exp.support.words import listing
 
 Box = tuple[float, float, float, float]  # These are south, north, west and east, in degrees.
@@ -76,24 +78,51 @@ class GridAxis:
     values: np.ndarray
     index: np.ndarray
 
-    def matches(self, other: "GridAxis") -> bool:
-        """Return whether two axes agree to a thousandth of a degree, which is all GRIB 1 keeps."""
-        ours, theirs = self.values, other.values
-        return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-3)
-
 
 @dataclass(frozen=True)
-class RegularGrid:
-    """A regular grid has a cell for each of its latitudes at each of its longitudes."""
+class FileGrid:
+    """A regular grid has a cell for each of its latitudes at each of its longitudes.
+
+    On a rotated or projected grid, `lat` and `lon` only count the rows and the columns. The `mesh`
+    then has the latitude and the longitude of each cell, and the file's own labels of the two axes.
+    """
 
     lat: GridAxis
     lon: GridAxis
+    mesh: xr.Dataset | None = None
+    outside: np.ndarray | None = None  # It marks the cells of a mesh that lie outside a box.
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """Return the dimensions of a variable that is read on this grid."""
+        return ("time", "lat", "lon") if self.mesh is None else ("time", *self.mesh["lat"].dims)
+
+    @property
+    def coordinates(self) -> Values:
+        """Return the coordinates of such a variable, but for its times."""
+        if self.mesh is not None:
+            return dict(self.mesh.variables)  # type: ignore[arg-type]
+        return {
+            "lat": ("lat", self.lat.values, {"units": "degrees_north"}),
+            "lon": ("lon", self.lon.values, {"units": "degrees_east"}),
+        }
+
+    def matches(self, other: "FileGrid") -> bool:
+        """Return whether two grids agree to a thousandth of a degree, as GRIB 1 keeps no more."""
+        pairs = zip(self._positions, other._positions, strict=True)
+        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
+
+    @property
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.mesh is None:
+            return self.lat.values, self.lon.values
+        return self.mesh["lat"].to_numpy(), self.mesh["lon"].to_numpy()
 
     def __str__(self) -> str:
-        lat, lon = self.lat.values, self.lon.values
+        lat, lon = self._positions
         return (
-            f"{len(lat)} x {len(lon)} cells, latitudes {lat[0]:g} to {lat[-1]:g}, "
-            f"longitudes {lon[0]:g} to {lon[-1]:g}"
+            f"{len(self.lat.values)} x {len(self.lon.values)} cells, latitudes {lat.min():g} to "
+            f"{lat.max():g}, longitudes {lon.min():g} to {lon.max():g}"
         )
 
 
@@ -146,7 +175,8 @@ def find_time(
     methods = (
         method for key, words, method in _METHODS if re.search(words, attribute(data, key).lower())
     )
-    timing = Timing(times.to_numpy().ravel().round(), calendar, bounds, next(methods, ""), ahead)
+    method = "point" if calendar == COUNTED else next(methods, "")
+    timing = Timing(times.to_numpy().ravel().round(), calendar, bounds, method, ahead)
     return TimeAxes(dict(times.sizes), timing)
 
 
@@ -196,6 +226,8 @@ def _decode(name: str, values: np.ndarray, units: str, stated: str, calendar: st
 
 def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
     """Return the seconds since 1970 in `calendar`, which the file calls `stated`."""
+    if calendar == COUNTED:
+        return values
     since = re.match(r"(month|year)s? since (\d+)(?:-(\d+))?(?:-(\d+))?", units.lower())
     if since:
         # Whoever counts in months means the calendar's, and not twelfths of a mean year.
@@ -222,9 +254,11 @@ def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -
     return count_seconds(pd.to_datetime(values.astype(str), format="ISO8601", utc=True))
 
 
-def find_positions(source: FileVariable, names: Mapping[str, str]) -> list[xr.Variable]:
-    """Return a variable's latitudes and its longitudes, of any shape, as far as it has them."""
-    variables, dims, positions = source.dataset.variables, source.data.dims, []
+def position_names(
+    variables: Mapping[Any, xr.Variable], dims: Sequence[Hashable], names: Mapping[str, str]
+) -> list[str]:
+    """Return which variables are the latitude and the longitude of data on `dims`, if any are."""
+    chosen = []
     for axis, (standard, pattern, units) in _POSITIONS.items():
         found = [
             name
@@ -239,15 +273,20 @@ def find_positions(source: FileVariable, names: Mapping[str, str]) -> list[xr.Va
         ]
         if axis in names:
             found = [find_name(variables, names[axis], "variable")]
-        if found:
-            # A mooring's position may run along a dimension of its own, so that is the last resort.
-            name = max(
-                found, key=lambda name: (set(variables[name].dims) <= set(dims), name in dims)
-            )
-            values = variables[name].to_numpy()
-            if values.dtype == np.float32 and values.size < 100_000:
-                values = values.astype(str)  # 0.1 is then the same in single and double precision.
-            positions.append(xr.Variable(variables[name].dims, values.astype(float)))
+        # A mooring's position may run along a dimension of its own, so that is the last resort.
+        found.sort(key=lambda name: (not set(variables[name].dims) <= set(dims), name not in dims))
+        chosen += found[:1]
+    return chosen
+
+
+def find_positions(source: FileVariable, names: Mapping[str, str]) -> list[xr.Variable]:
+    """Return a variable's latitudes and its longitudes, of any shape, as far as it has them."""
+    variables, positions = source.dataset.variables, []
+    for name in position_names(variables, source.data.dims, names):
+        values = variables[name].to_numpy()
+        if values.dtype == np.float32 and values.size < 100_000:
+            values = values.astype(str)  # 0.1 is then the same in single and double precision.
+        positions.append(xr.Variable(variables[name].dims, values.astype(float)))
     return positions
 
 
@@ -266,7 +305,7 @@ def check_box(box: Sequence[float] | None) -> Box | None:
     )
 
 
-def find_grid(source: FileVariable, names: Mapping[str, str], box: Box | None) -> RegularGrid:
+def find_grid(source: FileVariable, names: Mapping[str, str], box: Box | None) -> FileGrid:
     """Return a variable's grid. A region gets the same coordinates however its file stores them."""
     data, positions = source.data, find_positions(source, names)
     if len(positions) < 2:
@@ -275,8 +314,9 @@ def find_grid(source: FileVariable, names: Mapping[str, str], box: Box | None) -
             "Name them with `names.lat=NAME` and `names.lon=NAME`."
         )
     lat, lon = map(_collapse, positions)
-    if not (lat.ndim == lon.ndim == 1 and len({*lat.dims, *lon.dims} & set(data.dims)) == 2):
-        guess = "rotated or projected" if lat.ndim > 1 else "unstructured or single-point"
+    dims = [dim for dim in data.dims if dim in (*lat.dims, *lon.dims)]
+    if not len(dims) == len({*lat.dims, *lon.dims}) == 2:
+        guess = "moving" if lat.ndim > 2 else "unstructured or single-point"
         stated = attribute(data, "GRIB_gridType").replace("_ll", "").replace("_gg", " Gaussian")
         raise ValueError(
             f"The grid of {data.name} is {stated or guess} ({lat.size:,} points). Regrid it to "
@@ -285,11 +325,44 @@ def find_grid(source: FileVariable, names: Mapping[str, str], box: Box | None) -
     lats, lons = lat.to_numpy(), lon.to_numpy()
     if not (lats.size and lons.size and abs(lats).max() <= 90.001 and abs(lons).max() <= 720):
         raise ValueError(f"The coordinates of {data.name} are not latitudes and longitudes.")
-    whole = RegularGrid(
+    if not lat.ndim == lon.ndim == 1:
+        return _curved_grid(data, dims, lat, lon, box)
+    whole = FileGrid(
         GridAxis(lat.dims[0], *np.unique(lats, return_index=True)),
         GridAxis(lon.dims[0], *_sort_longitudes(lons)),
     )
     return _crop(whole, box) if box else whole
+
+
+def _curved_grid(
+    data: xr.DataArray, dims: list[Hashable], lat: xr.Variable, lon: xr.Variable, box: Box | None
+) -> FileGrid:
+    """Return the rows and the columns of a rotated or projected grid that reach into a box."""
+    sizes = {dim: data.sizes[dim] for dim in dims}
+    lats, lons = lat.set_dims(sizes).to_numpy(), _east_of(-180, lon.set_dims(sizes).to_numpy())
+    positions = {
+        "lat": (dims, lats, {"standard_name": "latitude", "units": "degrees_north"}),
+        "lon": (dims, lons, {"standard_name": "longitude", "units": "degrees_east"}),
+    }
+    mesh = xr.Dataset(positions, {dim: data[dim].variable for dim in dims if dim in data.coords})
+    south, north, west, east = box or (-90, 90, -180, 180)
+    inside = (abs(lats - lats.clip(south, north)) <= 1e-3) & (
+        _east_of(west, lons) <= west + _width(west, east) + _TOLERANCE
+    )
+    if not inside.any():
+        raise ValueError(f"box={list(box or ())} is empty: it holds no cell of the file's grid.")
+    rows, columns = (np.arange(each.min(), each.max() + 1) for each in np.nonzero(inside))
+    return FileGrid(
+        GridAxis(dims[0], rows, rows),
+        GridAxis(dims[1], columns, columns),
+        mesh.isel({dims[0]: rows, dims[1]: columns}),
+        ~inside[np.ix_(rows, columns)],
+    )
+
+
+def _width(west: float, east: float) -> float:
+    """Return the degrees from the western to the eastern edge of a box."""
+    return 360 if east - west >= 360 else (east - west) % 360
 
 
 def _collapse(position: xr.Variable) -> xr.Variable:
@@ -316,11 +389,10 @@ def _east_of(west: float, lons: np.ndarray) -> np.ndarray:
     return (lons - 360 * np.floor((lons - west + _TOLERANCE) / 360)).round(8)
 
 
-def _crop(grid: RegularGrid, box: Box) -> RegularGrid:
+def _crop(grid: FileGrid, box: Box) -> FileGrid:
     """Return the part of a grid that lies inside a box."""
     south, north, west, east = box
-    width = 360 if east - west >= 360 else (east - west) % 360
-    lat, lon = grid.lat, grid.lon
+    lat, lon, width = grid.lat, grid.lon, _width(west, east)
     rows = (lat.values >= south - _TOLERANCE) & (lat.values <= north + _TOLERANCE)
     lons = _east_of(west, lon.values)
     columns = np.argsort(lons)[: np.count_nonzero(lons <= west + width + _TOLERANCE)]
@@ -332,7 +404,7 @@ def _crop(grid: RegularGrid, box: Box) -> RegularGrid:
         if width < 360:
             raise ValueError(f"{shown} cuts two separate strips from the file's {grid}.")
         columns, lons = np.sort(columns), lon.values
-    return RegularGrid(
+    return FileGrid(
         GridAxis(lat.dim, lat.values[rows], lat.index[rows]),
         GridAxis(lon.dim, _east_of(float(_east_of(-180, lons[0])), lons), lon.index[columns]),
     )

@@ -100,6 +100,13 @@ class FileVariable:
                 found[best] = spell_all(labels[best]).tolist()
         return found
 
+    def level(self, extra_axes: dict[str, list[str]]) -> dict[str, str]:
+        """Return the first label on each of the `extra_axes` with its unit, as in "850 hPa"."""
+        return {
+            name: f"{labels[0]} {attribute(self.dataset[name], 'units')}".strip()
+            for name, labels in extra_axes.items()
+        }
+
     def checked(self, selected_by: Iterable[str] = ()) -> "CheckedVariable":
         """Return the variable with its valid range and those flags whose codes are known.
 
@@ -234,8 +241,14 @@ def attribute(variable: xr.DataArray | xr.Variable, name: str) -> str:
     return str(variable.attrs.get(name, "")).strip()
 
 
-def quantities(datasets: list[xr.Dataset]) -> list[str]:
-    """Return the variables of the highest rank that are not the bounds or the flags of another."""
+def meaning(data: xr.DataArray) -> dict[str, str]:
+    """Return the attributes that say what a variable is."""
+    kept = "units", "long_name", "standard_name", "cell_methods"
+    return {key: attribute(data, key) for key in kept if key in data.attrs}
+
+
+def quantities(datasets: list[xr.Dataset], rank: int = 3) -> list[str]:
+    """Return the variables that have so many axes, or the most, but not bounds and flags."""
     helpers = {
         name
         for dataset in datasets
@@ -247,11 +260,11 @@ def quantities(datasets: list[xr.Dataset]) -> list[str]:
         str(name): data.ndim
         for dataset in datasets
         for name, data in dataset.items()
-        if data.dtype.kind in "fiu"
+        if data.dtype.kind in "fiub"
         and name not in helpers
         and not str(name).endswith(("bnds", "bounds"))
     }
-    return [name for name in ranks if ranks[name] >= min(3, max(ranks.values()))]
+    return [name for name in ranks if ranks[name] >= min(rank, max(ranks.values()))]
 
 
 def is_time_variable(name: str, variable: xr.Variable) -> bool:

@@ -15,12 +15,13 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from spridge_exp.readers.files import File, Paths, naming, open_files
-from spridge_exp.readers.grids.coordinates import Box, RegularGrid, check_box, find_grid, find_time
+from spridge_exp.readers.files import IN_MEMORY, File, Paths, naming, open_files
+from spridge_exp.readers.grids.coordinates import Box, FileGrid, check_box, find_grid, find_time
 from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
     FileVariable,
     attribute,
+    meaning,
     open_datasets,
     quantities,
     select_from,
@@ -39,6 +40,9 @@ from spridge_exp.support.words import counted, distinct, listing
 
 # These are the datasets of some files. A GRIB file has several.
 Opened = list[tuple[File, xr.Dataset]]
+Stored = (
+    Paths | xr.Dataset
+)  # A dataset in memory is read as a file would be, once it is `undecoded`.
 
 _ROLES = ("u", "v", "speed", "direction", "time", "lat", "lon")
 _LEVEL = re.compile("lev|isobaric|pressure|depth|number|member|realization")
@@ -47,7 +51,7 @@ _SKIPPED_VALUES = 20_000  # It is cheaper to read through so many than to start 
 
 @dataclass(frozen=True)
 class Gridded:
-    """Gridded data are lazy variables on (time, lat, lon), with remarks in `attrs["notes"]`."""
+    """Gridded data are lazy variables with time first, and remarks in `attrs["notes"]`."""
 
     data: xr.Dataset
     timing: Timing
@@ -63,7 +67,7 @@ class Piece:
     values: CheckedVariable  # It has the grid's dimensions, and perhaps those of time and expver.
     time_dim: Hashable | None
     timing: Timing
-    grid: RegularGrid
+    grid: FileGrid
     labels: dict[str, list[str]]  # They say which level, which member and so on it is.
     scale: float
     chunk: tuple[int, ...]  # The file compresses so many times, rows and columns together.
@@ -152,6 +156,9 @@ class Stack:
                 raise ValueError(f"{name} is damaged or gone ({error}).") from None
             finally:
                 close(piece.source.dataset)  # Each open file would keep a cache of its own.
+        outside = self.pieces[0].grid.outside
+        if outside is not None:
+            result[:, outside[np.ix_(rows, columns)]] = np.nan
         return result
 
     def times_unlike(self, piece: Piece, times: np.ndarray) -> Iterator[np.ndarray]:
@@ -180,16 +187,9 @@ class Stack:
     def gridded(self, variables: dict[Hashable, xr.Variable], notes: Notes) -> Gridded:
         """Return some variables with the times and the grid of this stack."""
         first = self.pieces[0]
-        grid, dataset = first.grid, first.source.dataset
-        level = {
-            name: f"{labels[0]} {attribute(dataset[name], 'units')}".strip()
-            for name, labels in first.labels.items()
-        }
-        coordinates = {
-            "time": to_index(self.timing.seconds, self.timing.calendar),
-            "lat": ("lat", grid.lat.values, {"units": "degrees_north"}),
-            "lon": ("lon", grid.lon.values, {"units": "degrees_east"}),
-        }
+        level = first.source.level(first.labels)
+        coordinates = {"time": to_index(self.timing.seconds, self.timing.calendar)}
+        coordinates |= first.grid.coordinates
         data = xr.Dataset(variables, coordinates, {"notes": "\n".join(dict.fromkeys(notes))})
         return Gridded(data, self.timing, self.chunks, level)
 
@@ -220,11 +220,11 @@ class _LazyArray(BackendArray):
 def lazy_variable(read: Callable[..., np.ndarray], like: Stack, **attrs: str) -> xr.Variable:
     """Return a variable with the shape of a stack, which calls `read` for what is indexed."""
     values = indexing.LazilyIndexedArray(_LazyArray(read, like))
-    return xr.Variable(("time", "lat", "lon"), values, attrs)
+    return xr.Variable(like.pieces[0].grid.dims, values, attrs)
 
 
 def open_field(
-    path: Paths,
+    path: Stored,
     variable: str | None = None,
     box: Sequence[float] | None = None,
     names: Mapping[str, str] | None = None,
@@ -237,7 +237,7 @@ def open_field(
     """
     bounds, names = check_box(box), check_names(names)
     with open_all(path) as opened:
-        sources = select_from(_find_variable(opened, variable), check_select(select))
+        sources = select_from(find_variable(opened, variable), check_select(select))
         first = sources[0].data
         units = sorted({attribute(source.data, "units") for source in sources} - {""})
         if not all(same_unit(units[0], other) for other in units):
@@ -247,12 +247,10 @@ def open_field(
             with naming(source.file):
                 pieces += make_pieces(source, names, bounds, notes, timezone=timezone)
         stack = Stack(pieces, shared_timing([pieces], notes))
-    kept = ("units", "long_name", "standard_name", "cell_methods")
-    attrs = {key: attribute(first, key) for key in kept if key in first.attrs}
-    return stack.gridded({first.name: lazy_variable(stack.read, stack, **attrs)}, notes)
+    return stack.gridded({first.name: lazy_variable(stack.read, stack, **meaning(first))}, notes)
 
 
-def _find_variable(opened: Opened, variable: str | None) -> list[FileVariable]:
+def find_variable(opened: Opened, variable: str | None) -> list[FileVariable]:
     """Return the variable of this name, or else the only gridded one, in each file that has it."""
     gridded = [name for _, dataset in opened for name in quantities([dataset])]
     contents = describe(opened, gridded)
@@ -283,8 +281,11 @@ def check_names(names: Mapping[str, str] | None) -> dict[str, str]:
 
 
 @contextmanager
-def open_all(path: Paths) -> Iterator[Opened]:
+def open_all(path: Stored) -> Iterator[Opened]:
     """Yield the datasets of every file behind a path, and close them however the block ends."""
+    if isinstance(path, xr.Dataset):
+        yield [(IN_MEMORY, path)]
+        return
     opened = []
     try:
         for file in open_files(path):
@@ -328,6 +329,7 @@ def make_pieces(
     close(source.dataset)  # A glob may name thousands of files.
     time_dim = max(sizes, key=sizes.__getitem__, default=None)
     stored = {} if source.file.kind == "grib" else source.data.encoding.get("preferred_chunks", {})
+    stored = source.data.variable.chunksizes or stored  # Those of Dask count first.
     chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, grid.lat.dim, grid.lon.dim))
     order = np.arange(len(times.timing.seconds)).reshape(tuple(sizes.values()))
     leads = [dim for dim in sizes if dim != time_dim]
@@ -347,7 +349,7 @@ def shared_timing(groups: list[list[Piece]], notes: Notes) -> Timing:
     pieces = list(chain(*groups))
     grid, name = pieces[0].grid, pieces[0].source.file.name
     for piece in pieces:
-        if not (piece.grid.lat.matches(grid.lat) and piece.grid.lon.matches(grid.lon)):
+        if not piece.grid.matches(grid):
             raise ValueError(
                 f"The grids differ: {name} has {grid}; {piece.source.file.name} has "
                 f"{piece.grid}. Use files of one grid, or a `box` that they share."

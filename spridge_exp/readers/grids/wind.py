@@ -17,6 +17,7 @@ from spridge_exp.readers.grids.fields import (
     Opened,
     Piece,
     Stack,
+    Stored,
     check_names,
     describe,
     lazy_variable,
@@ -128,16 +129,17 @@ def read_wind(
     Returns
     -------
     xarray.Dataset
-        The variables ``u`` and ``v``, of shape (time, lat, lon). Only the part that is indexed is
-        ever read. Times are naive UTC, sorted and unique; they are cftime's dates if the real
-        calendar lacks any. Latitudes ascend, and longitudes ascend without a break from a first one
-        in [-180, 180). ``attrs["notes"]`` has a line for each thing that was chosen, converted or
-        dropped.
+        The variables ``u`` and ``v``, of shape (time, lat, lon). A rotated or projected grid
+        keeps its own two axes, and ``lat`` and ``lon`` run along both. Only the part that is
+        indexed is ever read. Times are naive UTC, sorted and unique; they are cftime's dates if the
+        real calendar lacks any. Latitudes ascend, and longitudes ascend without a break from a
+        first one in [-180, 180). ``attrs["notes"]`` has a line for each thing that was chosen,
+        converted or dropped.
 
     Raises
     ------
     ValueError
-        If the files hold no wind on one regular grid, or can be read in two ways. The message then
+        If the files hold no wind on one grid, or can be read in two ways. The message then
         names the keyword that settles it.
 
     Examples
@@ -163,7 +165,7 @@ def read_wind(
 
 
 def open_wind(
-    path: Paths,
+    path: Stored,
     box: Sequence[float] | None = None,
     names: Mapping[str, str] | None = None,
     select: Mapping[str, object] | None = None,
@@ -194,6 +196,8 @@ def _join_wind(
                 data = each.source.data
                 scale = _to_degrees(data) if each.role == "direction" else _speed_scale(data, notes)
                 pieces += make_pieces(each.source, names, box, notes, scale)
+                if pieces[-1].grid.mesh is not None:
+                    _require_east_and_north(data)
     timing = shared_timing(groups, notes)
     first = Stack(groups[0], timing, _FASTEST)
     read_u: Callable[..., np.ndarray]
@@ -214,6 +218,18 @@ def _join_wind(
     if level.label:
         labels["level"] = level.label.removesuffix(" (neutral)")
     return replace(wind, level=labels)
+
+
+def _require_east_and_north(data: xr.DataArray) -> None:
+    """Refuse a wind that may be along the axes of a rotated grid, as WRF's and most GRIB's is."""
+    words = f"{attribute(data, 'standard_name')} {attribute(data, 'long_name')}".lower()
+    is_stated = re.search("(east|north)ward", words) and not re.search(r"grid|\b[xy]_wind", words)
+    if data.attrs.get("GRIB_uvRelativeToGrid", not is_stated):
+        raise ValueError(
+            f"The grid of {data.name} is rotated or projected, and its wind may be along the "
+            "grid's axes. Turn it to east and north, and give its components the standard_name "
+            "eastward_wind and northward_wind."
+        )
 
 
 def _choose_pair(opened: Opened, names: dict[str, str], select: Select) -> list[list[_Candidate]]:

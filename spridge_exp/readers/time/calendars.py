@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 REAL = "proleptic_gregorian"
+COUNTED = "counted"  # Under this calendar, the "seconds" are whole numbers that count samples.
 DAY = 86_400
 # GRIB stamps a statistic at the end of its period, but a daily one that is made from such values
 # keeps their attributes, and is often stamped at the start.
 UNPLACED = "unplaced"
-_EPOCH = "seconds since 1970-01-01"
+EPOCH = "seconds since 1970-01-01"
+_YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 _NANOSECOND_RANGE = 9.2e9  # Every release of pandas holds so many seconds to either side of 1970.
 
 
@@ -66,7 +68,7 @@ def count_seconds(dates: np.ndarray | pd.Index, calendar: str = REAL) -> np.ndar
     They are rounded, which mends times that were stored as floats.
     """
     if dates.dtype == object:
-        return np.round(cftime.date2num(np.asarray(dates), _EPOCH, calendar)).astype(float)
+        return np.round(cftime.date2num(np.asarray(dates), EPOCH, calendar)).astype(float)
     times = pd.DatetimeIndex(dates).round("s").as_unit("s")
     return np.where(times.isna(), np.nan, times.asi8)
 
@@ -81,8 +83,13 @@ def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
 def months_of(seconds: np.ndarray, calendar: str) -> np.ndarray:
     """Return the month of each time, counted from January of the year 0."""
     days, which = np.unique(seconds // DAY, return_inverse=True)
-    dates = cftime.num2date(days * DAY, _EPOCH, calendar)
+    dates = cftime.num2date(days * DAY, EPOCH, calendar)
     return np.array([12 * date.year + date.month - 1 for date in dates])[which]
+
+
+def years_since_2000(seconds: np.ndarray, calendar: str) -> np.ndarray:
+    """Return each time in mean years of its calendar, so that the fraction tells the season."""
+    return seconds / (DAY * _YEAR_DAYS.get(calendar, 365.2425)) - 30
 
 
 def from_decimal_years(years: np.ndarray, calendar: str) -> np.ndarray:
@@ -114,10 +121,12 @@ def translate(seconds: np.ndarray, source: str, target: str) -> tuple[np.ndarray
 
 def to_index(seconds: np.ndarray, calendar: str = REAL, zone: str | None = None) -> pd.Index:
     """Return the times as an index of pandas' dates, or of cftime's if pandas cannot hold them."""
+    if calendar == COUNTED:
+        return pd.Index(seconds.astype(int), name="time")
     real, exist = translate(seconds, calendar, REAL)
     if exist.all() and (abs(real) < _NANOSECOND_RANGE).all():
         times = real.astype("int64").astype("datetime64[s]")
         return pd.DatetimeIndex(times, name="time").as_unit("ns").tz_localize(zone)
     from xarray import CFTimeIndex
 
-    return CFTimeIndex(cftime.num2date(seconds, _EPOCH, calendar), name="time")
+    return CFTimeIndex(cftime.num2date(seconds, EPOCH, calendar), name="time")

@@ -1,0 +1,148 @@
+"""Images, and data frames with columns of words, are turned into a matrix here."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from spridge_exp.estimator.terms import column_indices
+from spridge_exp.inference.statistics import is_lazy, loaded
+from spridge_exp.sites.coordinates import Sites, grid_shape
+from spridge_exp.support.words import listing
+
+Levels = dict[str, list[str]]  # of each column of words; the first is the reference
+NO_LEVEL = ("", "nan", "NaN", "NA", "N/A", "#N/A")  # but "none" may well be a treatment
+
+
+@dataclass(frozen=True)
+class InputForm:
+    """This is the form that X had at `fit`, as far as it was more than a matrix of numbers."""
+
+    shape: list[int] = field(default_factory=list)  # of a row that is an image or a volume
+    axes: dict[str, list[Any]] = field(default_factory=dict)  # the coordinates of an xarray row
+    columns: list[str] = field(default_factory=list)  # of a data frame that has words
+    levels: Levels = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, X: Any, unpenalized: Any) -> Self:
+        """Return the form of the X of a fit."""
+        if _is_frame(X):
+            names, words = list(map(str, X.columns)), _words_in(X)
+            if not words:
+                return cls()
+            chosen = [] if unpenalized is None else unpenalized
+            free = column_indices(chosen, len(names), names, "unpenalized")
+            for name in words.keys() - {names[column] for column in free}:
+                raise ValueError(
+                    f"The column {name!r} of X holds words. To have it coded, give it a flat "
+                    f"prior with unpenalized=[{name!r}]."
+                )
+            levels = {name: find_levels(labels, name) for name, labels in words.items()}
+            return cls(columns=names, levels=levels)
+        shape = list(_row_shape(X))
+        axes = {dim: X[dim].to_numpy() for dim in getattr(X, "dims", ())[1:]}
+        labels = {
+            str(dim): each.tolist() if each.dtype.kind in "iuf" else list(map(str, each))
+            for dim, each in axes.items()
+        }
+        return cls(shape, labels) if len(shape) > 1 else cls(axes=labels)
+
+    def matrix(self, X: Any, sites: Any) -> Any:
+        """Return X with two axes and no words. A lazy array stays lazy, and labels are kept."""
+        if self.levels and _is_frame(X):
+            return self._coded(X)
+        shape = _row_shape(X)
+        if len(shape) < 2:
+            return X
+        if hasattr(X, "dims"):  # its labels put the columns in order
+            stacked = X.stack({"".join(X.dims): X.dims[1:]})
+            if self.axes.keys() == set(X.dims[1:]):
+                shape = tuple(X.sizes[dim] for dim in self.axes)
+        else:
+            X = X if is_lazy(X) and hasattr(X, "reshape") else np.ma.asanyarray(loaded(X))
+            stacked = X.reshape(len(X), -1)
+        for expected in tuple(self.shape), grid_shape(sites) if isinstance(sites, Sites) else ():
+            if expected != shape and sorted(expected) == sorted(shape):
+                raise ValueError(
+                    f"Each row of X has the shape {shape}, and the model's grid has {expected}. "
+                    "Transpose X."
+                )
+        return stacked
+
+    def _coded(self, X: Any) -> Any:
+        """Return a frame that has a column for each level but the first, in place of the words."""
+        columns: dict[str, np.ndarray] = {}
+        for label, values in X.items():
+            name = str(label)
+            if name in self.levels:
+                coded = indicators(_labels(values, name), self.levels[name], name)
+                columns |= dict(zip(coded_names([name], self.levels), coded.T, strict=True))
+            else:
+                columns[name] = values.to_numpy()
+        return type(X)(columns, X.index)
+
+
+def find_levels(labels: Iterable[str], name: str) -> list[str]:
+    """Return the distinct labels in order. Refuse two that are spellings of the same word."""
+    levels = sorted(set(labels))
+    folded = [each.casefold().rstrip(".") if len(each) > 2 else each for each in levels]
+    counts = Counter(folded)  # Aa is not AA
+    twins = [repr(each) for each, key in zip(levels, folded, strict=True) if counts[key] > 1]
+    if twins:
+        raise ValueError(f"{name} holds {listing(twins)}. Spell each level one way.")
+    return levels
+
+
+def indicators(labels: np.ndarray, levels: list[str], name: str) -> np.ndarray:
+    """Return a column for each level but the first, which is true where `labels` has it."""
+    new = sorted(set(labels) - set(levels))
+    if new:
+        raise ValueError(
+            f"{name} holds {listing(new)}, which no training row has, so its effect is unknown. "
+            f"They have {listing(levels)}."
+        )
+    return labels[:, None] == np.array(levels[1:], object)
+
+
+def coded_names(columns: Sequence[str], levels: Levels) -> list[str]:
+    """Return the names of some columns once they are coded, such as "batch=b"."""
+    coded = {name: [f"{name}={each}" for each in known[1:]] for name, known in levels.items()}
+    return [label for name in columns for label in coded.get(name, [name])]
+
+
+def _row_shape(X: Any) -> tuple[int, ...]:
+    """Return the shape of a row, without reading a lazy array."""
+    return (X if hasattr(X, "shape") else np.asarray(X)).shape[1:]
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "iloc") and hasattr(X, "columns")
+
+
+def _words_in(frame: Any) -> dict[str, np.ndarray]:
+    """Return each column in which most cells are words. A word among numbers is a slip."""
+    words = {}
+    for name, values in frame.select_dtypes(exclude=["number", "bool", "datetime"]).items():
+        if np.mean([is_word(cell) for cell in values.dropna()] or 0) >= 0.5:
+            words[str(name)] = _labels(values, str(name))
+    return words
+
+
+def is_word(cell: object) -> bool:
+    """Return whether a cell is text that is no number."""
+    try:
+        float(cell)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return isinstance(cell, str)
+    return False
+
+
+def _labels(column: Any, name: str) -> np.ndarray:
+    """Return a column of words as text, and refuse a cell that has none."""
+    labels = np.array([str(cell).strip() for cell in column], object)
+    is_missing = column.isna().to_numpy() | np.isin(labels, NO_LEVEL)
+    if is_missing.any():
+        raise ValueError(f"X has no {name} in row {is_missing.argmax()}, counting from 0.")
+    return labels

@@ -1,0 +1,335 @@
+"""These transforms give a column to each cell of a grid: of a field, or of the paper's wind."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from spridge_exp.estimator.terms import Term
+from spridge_exp.features import land
+from spridge_exp.features.axes import LAG, NamedAxes
+from spridge_exp.features.gridded import (
+    ChangeOptions,
+    FieldTransform,
+    GridTransform,
+    NewData,
+    name_of,
+)
+from spridge_exp.features.grids import OpenGrid
+from spridge_exp.features.timeline import HOUR
+from spridge_exp.features.transform import Blocks, ColumnLabels
+from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
+from spridge_exp.readers.time.calendars import COUNTED, years_since_2000
+from spridge_exp.sites import Sites
+from spridge_exp.support.earth import course
+from spridge_exp.support.settings import prefixed, under
+from spridge_exp.support.types import Arrays, Log, Place, Values
+from spridge_exp.support.words import listing
+
+LOCAL_TERMS = tuple(
+    f"speed{power}{when}" for when in ("", " one step back") for power in ("", "^2", "^3")
+)
+_LOCAL_POWERS = 1, 2, 3, 1, 2, 3
+_LOCAL_LAGS = np.repeat([0, 1], 3)
+_SMALLER = "Choose a smaller area with data.box, or a coarser grid with data.coarsen."
+
+
+@dataclass(frozen=True)
+class FieldCells(GridTransform):
+    """Each cell of a field gives a column for each lag. Any seasonal cycle and trend follow."""
+
+    history_hint = "Use shorter data.lags."
+    size_hint = _SMALLER
+
+    steps_back: tuple[int, ...]  # the lags; without any, there is no axis of lags
+    harmonics: int  # of the year, each of which gives a cosine and a sine
+    has_trend: bool
+    own_axes: NamedAxes | None  # those of an array in memory, before the readers sorted them
+
+    @classmethod
+    def propose(cls, axes: NamedAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
+        """Take the settings `lags`, `seasonal`, `trend` and `own_axes`."""
+        lags, harmonics = settings.get("lags"), settings.get("seasonal", 0)
+        if lags is not None and not _are_lags(lags):
+            raise ValueError(
+                f"data.lags={lags} must list distinct whole steps back in time, such as [0,1,2]. A "
+                "negative lag would look ahead."
+            )
+        if lags is not None and LAG in axes.dims:
+            raise ValueError(f"data.lags adds an axis {LAG!r}, and the field has one. Rename it.")
+        if not isinstance(harmonics, Integral) or harmonics < 0:
+            raise ValueError(f"data.seasonal={harmonics} must be a number of harmonics, such as 2.")
+        return {
+            "cells": np.arange(axes.size),
+            "steps_back": () if lags is None else tuple(sorted(map(int, lags))),
+            "harmonics": int(harmonics),
+            "has_trend": bool(settings.get("trend")),
+            "own_axes": settings.get("own_axes"),
+        }
+
+    @property
+    def calendar_terms(self) -> list[str]:
+        """Return the names of the unpenalised columns."""
+        waves = (f"{wave} {k + 1}" for k in range(self.harmonics) for wave in ("cosine", "sine"))
+        return [*(f"seasonal {name}" for name in waves), *["trend per year"] * self.has_trend]
+
+    def series(self, grid: OpenGrid, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (values,) = grid.read(positions, self.cells)
+        missing = ~np.isfinite(values)
+        values[missing] = 0
+        if not self.calendar_terms:
+            return values, missing
+        if grid.timing.calendar == COUNTED:
+            raise ValueError("data.seasonal and data.trend need dates, and the times only count.")
+        years = years_since_2000(grid.seconds[positions], grid.timing.calendar)
+        angles = 2 * np.pi * np.outer(np.arange(1, self.harmonics + 1), years)
+        columns = [wave(angle) for angle in angles for wave in (np.cos, np.sin)]
+        if self.has_trend:
+            columns.append(years)
+        return np.column_stack([values, *columns]).astype(np.float32), missing
+
+    def windows(self) -> Windows:
+        lags, count, more = self.lags(), len(self.cells), len(self.calendar_terms)
+        series = np.r_[np.arange(count).repeat(len(lags)), count + np.arange(more)]
+        steps = np.r_[np.tile(lags, count), np.zeros(more, int)]
+        return Windows(series, np.column_stack([steps, steps]), np.ones(len(series)))
+
+    def lags(self) -> np.ndarray:
+        return np.array(self.steps_back or [0])
+
+    def keeping(self, kept: np.ndarray) -> Self:
+        return replace(self, cells=self.cells[kept])
+
+    def must_read_again(self, kept: np.ndarray) -> bool:
+        return False
+
+    def _with_lags(self, axes: NamedAxes, cells: np.ndarray) -> tuple[NamedAxes, np.ndarray]:
+        return axes.with_lags(cells, self.steps_back) if self.steps_back else (axes, cells)
+
+    def sites(self) -> Sites:
+        axes, cells = self._with_lags(self.axes, self.cells)
+        return axes.sites(cells, self.target)
+
+    def column_labels(self) -> ColumnLabels:
+        axes, cells = self.axes, self.cells
+        if self.own_axes:
+            axes, cells = self.own_axes, axes.cells_in(self.own_axes, "X").ravel()[cells]
+        units = f"m/({self.units})" if self.units else None
+        grid = self._with_lags(axes, cells)
+        return ColumnLabels((), self.calendar_terms, {}, {}, grid, self.target, units)
+
+    def stored_kind(self) -> str:
+        # A release that knows no lags refuses the second kind.
+        return "lagged field" if self.steps_back else "field"
+
+    def to_data(self) -> tuple[Values, Arrays]:
+        values, arrays = super().to_data()
+        # Earlier releases read a field as wind that has no exponent and no travel times.
+        values |= {"exponent": None, "local": None}
+        arrays |= dict.fromkeys(["lag", "half_window"], 0 * self.cells)
+        optional = {"lags": self.steps_back, "seasonal": self.harmonics, "trend": self.has_trend}
+        values |= {key: value for key, value in optional.items() if value}
+        return values, arrays | (self.own_axes.to_arrays("own_") if self.own_axes else {})
+
+    @classmethod
+    def from_data(cls, values: Values, arrays: Arrays, *own: Any) -> Self:
+        own = tuple(values.get("lags", ())), values.get("seasonal", 0), values.get("trend", False)
+        axes = NamedAxes.from_arrays(arrays, "own_") if "own_axes" in arrays else None
+        return super().from_data(values, arrays, *own, axes)
+
+
+def _are_lags(lags: Any) -> bool:
+    """Return whether a setting lists one or more distinct whole numbers from 0."""
+    values = np.asarray(lags)
+    is_list = values.ndim == 1 and values.dtype.kind in "iu"
+    return is_list and len(set(values)) == len(values) > 0 and values.min() >= 0
+
+
+def term_name(variable: str) -> str:
+    """Return the name of a variable's term, which becomes part of config keys and headers."""
+    return re.sub(r"[\W_]+", "_", variable).strip("_")
+
+
+def field_settings(count: int, lags: Any, seasonal: Any, trend: Any) -> list[Values]:
+    """Return the settings of each of some fields. The last brings the unpenalised columns."""
+    return [{"lags": lags}] * (count - 1) + [{"lags": lags, "seasonal": seasonal, "trend": trend}]
+
+
+@dataclass(frozen=True)
+class WindCells(GridTransform):
+    """Each cell gives one column, which is the paper's mean of the projected wind.
+
+    If there is a local cell, the columns `LOCAL_TERMS` follow.
+    """
+
+    history_hint = "Lower data.max_travel_hours or data.max_window_hours."
+    size_hint = _SMALLER
+
+    target: Place
+    exponent: float
+    lag: np.ndarray  # each cell's travel time in steps
+    half: np.ndarray  # the steps that its window has on either side of that
+    local: int | None  # the position in `cells` of the one whose speed gives the local terms
+
+    @classmethod
+    def propose(cls, axes: NamedAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
+        """Take the settings of `data=wind`."""
+        cells = np.arange(axes.size)
+        if settings.get("land_mask"):
+            cells = land.cells_in_sight(axes, target, note)
+        lag = int(settings.get("max_travel_hours", 0) * HOUR // step)
+        half = min(lag, int(settings.get("max_window_hours", 0) * HOUR // (2 * step)))
+        return {
+            "cells": cells,
+            "exponent": settings.get("exponent"),
+            "lag": np.full(len(cells), lag),
+            "half": np.full(len(cells), half),
+            "local": _nearest(axes, cells, target) if settings.get("local_wind") else None,
+        }
+
+    def series(self, grid: OpenGrid, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        u, v = grid.read(positions, self.cells)
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = projected_energy(u, v, bearings(*self.centres(), self.target), self.exponent)
+            if self.local is not None:
+                speed = np.hypot(u[:, self.local], v[:, self.local])
+                values = np.column_stack([values, *(speed**power for power in _LOCAL_POWERS)])
+        missing = ~np.isfinite(values)
+        values[missing] = 0
+        return values, missing[:, : len(self.cells)]
+
+    def windows(self) -> Windows:
+        if self.local is None:
+            return Windows.centred(self.lag, self.half)
+        return Windows.centred(np.r_[self.lag, _LOCAL_LAGS], np.r_[self.half, 0 * _LOCAL_LAGS])
+
+    def lags(self) -> np.ndarray:
+        return self.lag
+
+    def keeping(self, kept: np.ndarray) -> Self:
+        cells = self.cells[kept]
+        local = None if self.local is None else _nearest(self.axes, cells, self.target)
+        return replace(self, cells=cells, lag=self.lag[kept], half=self.half[kept], local=local)
+
+    def must_read_again(self, kept: np.ndarray) -> bool:
+        return self.local is not None and not kept[self.local]
+
+    def fit(self, map_series: Callable[..., np.ndarray], rows: np.ndarray, y: np.ndarray) -> Self:
+        if not self.lag[0]:
+            return self
+        search = partial(choose_windows, rows=rows, y=y, max_lag=self.lag[0], max_half=self.half[0])
+        lag, half = map_series(search)[:, : len(self.cells)]
+        return replace(self, lag=lag, half=half)
+
+    def column_labels(self) -> ColumnLabels:
+        hours, grid = self.step_seconds / HOUR, (self.axes, self.cells)
+        extras = {"travel_time": self.lag * hours, "window": 2 * self.half * hours}
+        return ColumnLabels((), LOCAL_TERMS, {}, extras, grid, self.target, "s2 m-1")
+
+    def sites(self) -> Sites:
+        return self.axes.sites(self.cells, self.target)
+
+    def stored_kind(self) -> str:
+        return "wind"
+
+    def to_data(self) -> tuple[Values, Arrays]:
+        values, arrays = super().to_data()
+        values |= {"exponent": self.exponent, "local": self.local}
+        return values, arrays | {"lag": self.lag, "half_window": self.half}
+
+    @classmethod
+    def from_data(cls, values: Values, arrays: Arrays, *own: Any) -> Self:
+        own = values["exponent"], arrays["lag"], arrays["half_window"], values["local"]
+        return super().from_data(values, arrays, *own)
+
+
+def _nearest(axes: NamedAxes, cells: np.ndarray, target: Any) -> int:
+    """Return the position in `cells` of the one that is nearest to the target."""
+    return int(course(*axes.locate(cells), target)[1].argmin())
+
+
+@dataclass(frozen=True)
+class JoinedFields(FieldTransform):
+    """The columns are those of each of `fields` in turn. Each field is a term of that name."""
+
+    fields: dict[str, GridTransform]
+
+    def grids(self) -> list[GridTransform]:
+        return list(self.fields.values())
+
+    def reread(self, change: ChangeOptions) -> Self:
+        return type(self)({name: field.reread(change) for name, field in self.fields.items()})
+
+    def terms(self) -> tuple[Term, ...]:
+        terms, start = [], 0
+        for name, field in self.fields.items():
+            sites = field.sites()
+            terms.append(Term(name, slice(start, start + len(sites)), sites=sites))
+            start += len(sites)
+        return tuple(terms)
+
+    def sites(self) -> Sites:
+        """Return sites for a fitter that knows no terms: on the Earth, or else on a line."""
+        grids: Any = [field.column_labels().grid for field in self.grids()]
+        if all(axes.position for axes, _ in grids):
+            return Sites.from_latlon(*np.hstack([axes.locate(cells) for axes, cells in grids]))
+        return Sites.grid(sum(len(cells) for _, cells in grids))
+
+    def column_labels(self) -> ColumnLabels:
+        return ColumnLabels(unpenalized=self.grids()[-1].column_labels().unpenalized)
+
+    def read(self, paths: NewData, note: Log) -> Blocks:
+        """Yield one block, of the times that every field has."""
+        times, matrices = [], []
+        notes: dict[str, list[str]] = {name: [] for name in self.fields}
+        for name, field in self.fields.items():
+            (first, *others), blocks = zip(*field.read(paths, notes[name].append), strict=True)
+            times.append(first.append(others))
+            matrices.append(np.vstack(blocks))
+        for line in merged_notes(notes):
+            note(line)
+        shared = reduce(pd.Index.intersection, times)
+        if not len(shared):
+            raise ValueError(f"{listing(self.fields)} share no time in {name_of(paths)}.")
+        lost = max(map(len, times)) - len(shared)
+        if lost:
+            note(f"Skipped {lost:,} times that not every field has.")
+        pairs = zip(times, matrices, strict=True)
+        yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in pairs])
+
+    def stored_kind(self) -> str:
+        is_lagged = self.grids()[0].stored_kind() != "field"
+        return "lagged fields" if is_lagged else "fields"
+
+    def to_data(self) -> tuple[Values, Arrays]:
+        fields = {}
+        arrays: Arrays = {}
+        for number, (name, field) in enumerate(self.fields.items()):
+            values, own = field.to_data()
+            fields[name] = values | {"kind": field.stored_kind()}
+            arrays |= prefixed(f"field{number}.", own)
+        return {"fields": fields}, arrays
+
+    @classmethod
+    def from_data(cls, values: Values, arrays: Arrays) -> Self:
+        return cls(
+            {
+                name: FieldCells.from_data(own, under(f"field{number}.", arrays))
+                for number, (name, own) in enumerate(values["fields"].items())
+            }
+        )
+
+
+def merged_notes(notes: dict[str, list[str]]) -> list[str]:
+    """Return each note once. One that only some of the fields gave begins with their names."""
+    merged = {}
+    for lines in notes.values():
+        for line in lines:
+            names = [name for name in notes if line in notes[name]]
+            merged[line] = f"{listing(names)}: {line}" if len(names) < len(notes) else line
+    return list(merged.values())

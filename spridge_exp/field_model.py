@@ -1,0 +1,328 @@
+"""`FieldModel` fits labelled arrays in memory, with the features that runs make from files."""
+
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar, Self, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator, clone, is_classifier
+
+from spridge_exp.estimator.calibration import TooFewRows
+from spridge_exp.estimator.problem import AUTO_BLOCKS
+from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
+from spridge_exp.estimator.terms import DEFAULT_PRIOR
+from spridge_exp.features.axes import NamedAxes
+from spridge_exp.features.build import (
+    Features,
+    compute_features,
+    join_features,
+    mean_target,
+    targets_at,
+)
+from spridge_exp.features.cells import FieldCells, field_settings, term_name
+from spridge_exp.features.grids import GridArrays, ReadOptions
+from spridge_exp.features.pipeline import Pipeline, Predictands
+from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
+from spridge_exp.features.swell import SwellTransform
+from spridge_exp.features.timeline import Stamp
+from spridge_exp.fitters.fitted import Fitted, SeparateModels
+from spridge_exp.readers.grids.datasets import meaning, quantities
+from spridge_exp.readers.grids.in_memory import as_labelled, as_target, time_axis, undecoded
+from spridge_exp.readers.series import check_target
+from spridge_exp.readers.time.calendars import COUNTED
+from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.results.predictor import Predictor, in_python_words, python_errors, read_target
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import listing
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Features(BaseEstimator):
+    """Features say how the columns of a `FieldModel` are made."""
+
+    _wave_height: ClassVar[bool] = False
+    _prior: ClassVar[str] = DEFAULT_PRIOR  # for an estimator that has the default one
+
+    stamp: Stamp | None = None
+    series_stamp: Stamp | None = None
+
+    def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
+        """Return the recipe of each term by its name, which is "" if there is a single one."""
+        raise NotImplementedError
+
+    def _recipe(self, arrays: GridArrays, *what: Any) -> Recipe:
+        """Return a recipe, where `what` is its series, target, kind and settings."""
+        for stamp in self.stamp, self.series_stamp:
+            if stamp not in (None, *get_args(Stamp)):
+                raise ValueError(f"A stamp must be {listing(get_args(Stamp))}, and not {stamp!r}.")
+        arrays = replace(arrays, options=ReadOptions(stamp=self.stamp))
+        return Recipe(arrays, *what, series_stamp=self.series_stamp, has_test=False)  # type: ignore[misc]
+
+
+@dataclass(eq=False, repr=False)
+class Fields(_Features):
+    """Each cell of each variable is a column, as it is for ``data=field``.
+
+    Parameters
+    ----------
+    lags : list of int, optional
+        Steps back along the axis of time. Each cell then gives a column for each lag, and the
+        prior is the estimator's on "place" times a Matérn prior on "lag". A time is used only if
+        no step is missing between it and its longest lag.
+    seasonal : int, default=0
+        The number of harmonics of the year to add as unpenalised columns.
+    trend : bool, default=False
+        Whether to add a straight trend in time as an unpenalised column.
+    stamp, series_stamp : {"instant", "start", "middle", "end"}, optional
+        Where the times of X, and those of y, lie in the periods that their values stand for. They
+        are needed only where an error asks for them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from spridge_exp import FieldModel, Fields
+    >>> rng = np.random.default_rng(0)
+    >>> X = xr.DataArray(rng.normal(size=(200, 6)), {"time": range(200), "x": range(6)})
+    >>> y = X.sum("x").shift(time=1) + rng.normal(size=200)
+    >>> model = FieldModel(features=Fields(lags=[0, 1, 2])).fit(X, y)
+    >>> list(model.estimator_.prior_params_)
+    ['variance', 'place.range', 'place.smoothness', 'lag.range', 'lag.smoothness']
+    """
+
+    lags: Any = None
+    seasonal: int = 0
+    trend: bool = False
+
+    def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
+        time = time_axis(X)
+        variables = [name for name in quantities([X], rank=1) if time in X[name].dims]
+        terms = list(map(term_name, variables)) if len(variables) > 1 else [""]
+        if not variables or len(set(terms)) < len(terms):
+            raise ValueError(
+                "X needs variables of numbers that vary in time and have distinct names, and has "
+                f"{listing(X)}."
+            )
+        recipes = {}
+        each = field_settings(len(terms), self.lags, self.seasonal, self.trend)
+        for term, variable, settings in zip(terms, variables, each, strict=True):
+            axes = NamedAxes.of(X[variable], time)
+            arrays = GridArrays((), "field", variable, data=X, is_map=axes.is_map)
+            settings = settings | {"own_axes": axes if axes.is_map else None}
+            recipes[term] = self._recipe(arrays, series, None, FieldCells, settings)
+        return recipes
+
+
+@dataclass(eq=False, repr=False)
+class SwellFeatures(_Features):
+    """The columns are the swell and the local sea that wind raises, as they are for ``data=swell``.
+
+    X is then a Dataset of wind, and y holds significant wave heights. An estimator that has the
+    default prior, "matern", gets the prior "swell" instead. Give `Matern()` to keep that one.
+
+    Parameters
+    ----------
+    lat, lon : float
+        The place of the waves, in degrees north and east.
+    land_mask : bool, default=True
+        Whether to leave out the wind over land. A lake needs False.
+    stamp, series_stamp : {"instant", "start", "middle", "end"}, optional
+        These mean what they do for `Fields`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> from spridge_exp import FieldModel, SwellFeatures
+    >>> rng, times = np.random.default_rng(0), pd.date_range("2020", periods=200)
+    >>> axes = {"time": times, "lat": [43, 45, 47], "lon": [-26, -23, -20]}
+    >>> u, v = (xr.DataArray(rng.normal(5, 3, (200, 3, 3)), axes) for _ in "uv")
+    >>> wind = xr.Dataset({"u10": u, "v10": v})
+    >>> heights = (u**2).mean(["lat", "lon"]).to_series() / 20
+    >>> model = FieldModel(features=SwellFeatures(lat=45, lon=-20)).fit(wind, heights)
+    >>> model.predict(wind).predicted.attrs["units"]
+    'm'
+    """
+
+    _wave_height: ClassVar = True
+    _prior: ClassVar = "swell"
+
+    lat: float
+    lon: float
+    land_mask: bool = True
+
+    def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
+        target, arrays = (
+            check_target(self.lat, self.lon),
+            GridArrays((), "wind", data=X, is_map=True),
+        )
+        if not target or series.timing.calendar == COUNTED:
+            raise ValueError("SwellFeatures needs lat and lon, and wind and waves with dates.")
+        settings = {"land_mask": self.land_mask}
+        return {"": self._recipe(arrays, series, target, SwellTransform, settings)}
+
+
+@dataclass(eq=False, repr=False)
+class FieldModel(Predictor):
+    """Regress a series, several series or a grid on labelled fields, paired by time.
+
+    The sites come from the coordinates of X, and each variable of a Dataset is a term. Cells that
+    are masked in the training data are left out.
+
+    Parameters
+    ----------
+    estimator : estimator, optional
+        The model to fit to the columns, without sites, terms or unpenalised columns. By default it
+        is a `SpatialRidge` with calibrated intervals, as in a run.
+    features : Fields or SwellFeatures, optional
+        How the columns are made. By default each cell is one.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted model. It is a list if the estimator takes one of several targets at a time.
+    notes_ : list of str
+        How the rows were paired, and what was left out.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from spridge_exp import FieldModel
+    >>> rng, times = np.random.default_rng(0), xr.date_range("2020", periods=200)
+    >>> axes = {"time": times, "lat": [40, 42, 44], "lon": [-10, -8]}
+    >>> X = xr.DataArray(rng.normal(size=(200, 3, 2)), axes, name="pressure")
+    >>> y = X.sum(["lat", "lon"]) + rng.normal(size=200)
+    >>> list(FieldModel().fit(X[:150], y).predict(X[150:]))
+    ['predicted', 'std', 'lower', 'upper', 'novelty']
+    """
+
+    estimator: Any = None
+    features: Fields | SwellFeatures | None = None
+
+    def fit(self, X: xr.DataArray | xr.Dataset, y: Any) -> Self:
+        """Pair the times of X and y, make the columns, and fit the estimator to them.
+
+        Parameters
+        ----------
+        X : xarray.DataArray or xarray.Dataset
+            The fields. They have an axis of dates or of whole numbers, and any others. Dask arrays
+            are read in blocks.
+        y : pandas.Series, pandas.DataFrame or xarray.DataArray
+            The targets, with the same kind of times. NaN marks a gap. An array without times needs
+            a row for each time of X.
+
+        Returns
+        -------
+        self
+        """
+        self.__dict__.pop("fitted_", None)
+        features = self.features or Fields()
+        if not isinstance(features, _Features):
+            raise TypeError(
+                f"features must be Fields() or SwellFeatures(lat, lon), not {features!r}."
+            )
+        # The columns are kept on disk, and Windows cannot remove them while they are mapped.
+        with python_errors(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            y, classes = as_labelled(y, X), None
+            fields = undecoded(X, "X", next((dim for dim in y.dims if dim in X.dims), None))
+            if self.estimator is not None and is_classifier(self.estimator):
+                classes = np.unique(y.to_numpy()[y.notnull().to_numpy()])
+            observed = as_target(y, X, classes)
+            series, axes, cells, notes = read_target(observed, features._wave_height)
+            recipes = features._recipes(fields, mean_target(series))
+            each = {
+                name: compute_features(recipe, Path(folder, str(number)))
+                for number, (name, recipe) in enumerate(recipes.items())
+            }
+            rows, recipe = each.get("") or join_features(each), next(iter(recipes.values()))
+            Y = targets_at(rows.seconds, recipe.files.open(), series, recipe.stamps)
+            Y, cells = _learnable(Y, axes, cells, notes)
+            target = Predictands.on_grid(axes, cells, meaning(y))
+            model = self._fit_rows(features, rows, Y, target, classes)
+
+        times = fields if rows.calendar == COUNTED else observed
+        target = replace(target, time_name=times.attrs["time_name"])
+        pipeline = Pipeline(
+            rows.transform,
+            label=listing(each.variable or "wind" for each in rows.transform.grids()),
+            quantity=series.name,
+            wave_height=features._wave_height,
+            targets=target if len(cells) > 1 else None,
+            nonnegative=(np.nanmin(Y, axis=0) >= 0).tolist(),
+            target=None if len(cells) > 1 else target,
+        )
+        self.holding(pipeline, rows.transform, Fitted(model, rows.X.shape[1]))
+        self.notes_ = list(map(in_python_words, notes + rows.notes))
+        return self
+
+    def _fit_rows(
+        self, features: _Features, rows: Features, Y: np.ndarray, target: Predictands, classes: Any
+    ) -> Any:
+        """Return the model of all targets, or one for each if the estimator takes only one."""
+        model = SpatialRidge() if self.estimator is None else clone(self.estimator)
+        given, sites = model.get_params(deep=False), rows.transform.sites()
+        layout = {
+            "sites": sites,
+            "terms": list(rows.transform.terms()) or None,
+            "unpenalized": list(range(len(sites), rows.X.shape[1])) or None,
+        }
+        for name in layout.keys() & given:
+            if given[name] is not None:
+                raise ValueError(
+                    f"FieldModel makes the {name} from X. Leave the estimator's unset."
+                )
+            model.set_params(**{name: layout[name]})
+        if given.get("prior", "") in (DEFAULT_PRIOR, None) and features._prior != DEFAULT_PRIOR:
+            model.set_params(prior=features._prior)
+        weight = rows.transform.weights(rows.seconds)
+
+        def fit(y: Any, at: Any = slice(None)) -> Any:
+            known = {"sample_weight": weight[at]} if (weight != 1).any() else {}
+            if given.get("noise") == "ar1":  # which takes the place of the weights
+                known = {"times": rows.seconds[at]}
+            return clone(model).fit(rows.X[at], y, **known)
+
+        if isinstance(model, SpatialRidge) and Y.shape[1] > 1:
+            models = [fit(pd.DataFrame(Y, columns=list(target.names)))]
+        else:
+            present = (
+                np.flatnonzero(~np.isnan(y)) if np.isnan(y).any() else slice(None) for y in Y.T
+            )
+            models = [
+                fit(_as_labels(y[at], classes), at) for y, at in zip(Y.T, present, strict=True)
+            ]
+        if self.estimator is None:
+            with suppress(TooFewRows):
+                calibrate(models[0], rows.X, Y, weight, None, AUTO_BLOCKS)
+        return models[0] if len(models) == 1 else SeparateModels(models)
+
+
+def _learnable(
+    Y: np.ndarray, axes: NamedAxes, cells: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the targets that have enough values, and their cells. Only a grid may lose any."""
+    kept = np.sum(~np.isnan(Y), axis=0) >= MIN_TRAINING_ROWS
+    lost = np.setdiff1d(np.arange(axes.size), cells[kept])
+    if not kept.any() or (len(lost) and len(axes.dims) < 2):
+        raise ValueError(
+            f"y has fewer than {MIN_TRAINING_ROWS} values at the times of X for "
+            f"{listing(axes.names(lost), 5)}. Leave that out."
+        )
+    if len(lost):
+        notes.append(f"Left out {len(lost):,} cells of the target that have too few values.")
+    return Y[:, kept], cells[kept]
+
+
+def _as_labels(y: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+    """Return a target that counts its classes from 0 under their labels, and any other as it is."""
+    if classes is None:
+        return y
+    if (y % 1).any():
+        raise ValueError("y has several classes within one step of X. Give it one for each time.")
+    return classes[y.astype(int)]

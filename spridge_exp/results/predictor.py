@@ -1,0 +1,235 @@
+"""A predictor applies a model to data in memory, as the command `predict` does to files."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.utils.validation import check_is_fitted
+
+from spridge_exp.estimator.common import ShowsSummary
+from spridge_exp.features.axes import NamedAxes
+from spridge_exp.features.build import targets_at
+from spridge_exp.features.gridded import FieldTransform
+from spridge_exp.features.pipeline import Pipeline, save_pipeline
+from spridge_exp.features.transform import Transform
+from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.readers.files import reword
+from spridge_exp.readers.grids.in_memory import UNNAMED, as_target, open_array, undecoded
+from spridge_exp.readers.series import read_grid
+from spridge_exp.readers.time.calendars import to_index
+from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.results.netcdf import labelled_predictions
+from spridge_exp.results.predictions import by_input_row, negative_note, predict_blocks
+from spridge_exp.support.types import FilePath, Notes
+from spridge_exp.support.words import distinct
+
+# What a caller in Python has in place of the readers' keywords, and of the settings of a run.
+_KEYWORDS = {"select.": "X.sel, ", "names.": "X.rename, ", "variable": "X.rename", "box": "X.sel"}
+_SETTINGS = {"field": "X", "wind": "X", "box": "X.sel", "coarsen": "X.coarsen", "cache": "TMPDIR"}
+
+
+def in_python_words(message: str) -> str:
+    """Return a message of the readers or of a run with the names that a caller in Python types."""
+    message = reword(message, _KEYWORDS).replace("data=swell", "SwellFeatures")
+    message = message.replace("=false", "=False")
+    return re.sub(r"\bdata\.([a-z_]+)", lambda found: _SETTINGS.get(found[1], found[1]), message)
+
+
+@contextmanager
+def python_errors() -> Iterator[None]:
+    """Reword the errors of a block with `in_python_words`."""
+    try:
+        yield
+    except (ValueError, MemoryError) as error:
+        kind = MemoryError if isinstance(error, MemoryError) else ValueError
+        raise kind(in_python_words(str(error))).with_traceback(error.__traceback__) from None
+
+
+class Predictor(ShowsSummary):
+    """A predictor is a fitted model with its step from the user's data to X. `load` returns one.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The model that was fitted to the columns. It is a list if each target has its own.
+    """
+
+    notes_: Notes
+    # These are internal. They serve `inspection` and `plot`.
+    pipeline_: Pipeline
+    transform_: Transform
+    fitted_: Fitted
+
+    def holding(self, pipeline: Pipeline, transform: Transform, fitted: Fitted) -> Self:
+        """Take the parts of a fit or of a model file. This method is internal."""
+        self.pipeline_, self.transform_, self.fitted_, self.notes_ = pipeline, transform, fitted, []
+        self.estimator_ = fitted.models if len(fitted.models) > 1 else fitted.model
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fitted_")
+
+    def require_fit(self) -> None:
+        """Raise scikit-learn's NotFittedError unless there is a model. This method is internal."""
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+
+    def predict(self, X: Any, level: float = 0.95) -> Any:
+        """Predict the target of new data.
+
+        Parameters
+        ----------
+        X : xarray.DataArray, xarray.Dataset, pandas.DataFrame or ndarray
+            A model of fields or of wind takes xarray's arrays, with their axes in any order. They
+            may cover a larger area than those of the fit. A map may also be a frame with a row for
+            each time, lat and lon. A model of a table takes a frame, whose columns it finds by
+            name, or an array of those columns.
+        level : float, default=0.95
+            The probability of the prediction intervals.
+
+        Returns
+        -------
+        xarray.Dataset, or pandas.DataFrame for a table
+            It holds ``predicted``, ``std``, ``lower`` and ``upper``, or the probabilities of
+            classes, and ``novelty`` if the model is calibrated. A dataset has the target's axes
+            and units, and the times that have all the history that the model needs. Its
+            ``attrs["notes"]`` says which were left out.
+
+        Warns
+        -----
+        UserWarning
+            If the new data is unlike that of the fit.
+        """
+        self.require_fit()
+        if not 0 < level < 1:
+            raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+        pipeline, notes, cautions = self.pipeline_, Notes(), Notes()
+        with python_errors():
+            blocks = self.transform_.apply(self._prepared(X), notes.append)
+            index, columns, _ = predict_blocks(
+                self.fitted_, blocks, pipeline.wave_height, cautions.append, level
+            )
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        if isinstance(self.transform_, FieldTransform):
+            predicted = self._on_own_times(labelled_predictions(pipeline, index, columns, level), X)
+        else:
+            predicted = by_input_row(X, index, columns, pipeline.targets)
+        notes += [*cautions, negative_note(pipeline, columns)]
+        predicted.attrs["notes"] = in_python_words("\n".join(notes).strip())
+        return predicted
+
+    def summary(self) -> str:
+        """Describe the data and the fit in a few lines.
+
+        Returns
+        -------
+        str
+        """
+        self.require_fit()
+        first = self.fitted_.models[0]
+        fit = first.summary() if hasattr(first, "summary") else f"A {type(first).__name__}."
+        if len(self.fitted_.models) > 1:
+            fit = f"Each of {len(self.fitted_.models):,} targets has a model. The first is:\n{fit}"
+        title = f"Model of {self.pipeline_.quantity}: {self.pipeline_.label}"
+        return "\n".join([title, *self.notes_, "", fit])
+
+    def save(self, path: FilePath) -> None:
+        """Write the model to a file, which `load` and the command `predict` open in every release.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, by convention with the suffix ``.spridge``.
+        """
+        self.require_fit()
+        if not self.fitted_.is_savable:
+            raise TypeError(f"A file cannot hold a {type(self.fitted_.models[0]).__name__}.")
+        save_pipeline(path, self.pipeline_, self.fitted_, preprocessing=None)
+
+    def paired_rows(self, X: Any, y: Any) -> tuple[pd.Index, np.ndarray, np.ndarray, Any]:
+        """Return the labels, the X, the targets (n, q) and any times in seconds of observed rows.
+
+        This method is internal.
+        """
+        self.require_fit()
+        pipeline, transform = self.pipeline_, self.transform_
+        with python_errors():
+            data = self._prepared(X)
+            (first, *others), blocks = zip(*transform.apply(data, Notes().append), strict=True)
+            index, rows = first.append(others), np.vstack(blocks)
+            if not isinstance(transform, FieldTransform):
+                labels = X.index[index] if isinstance(X, pd.DataFrame) else index
+                return labels, rows, np.asarray(y).reshape(len(X), -1)[index], None
+            field: Any = transform.for_arrays(data).grids()[0]
+            grid = field.open(data, Notes().append)
+            seconds = grid.seconds[to_index(grid.seconds, grid.timing.calendar, "UTC").isin(index)]
+            series, axes, cells, _ = read_target(
+                as_target(y, X, self.fitted_.classes), pipeline.wave_height
+            )
+            Y = np.full((len(index), axes.size), np.nan)
+            Y[:, cells] = targets_at(
+                seconds, grid, series, (field.options.stamp, self._series_stamp)
+            )
+            Y = Y[:, self._own_cells(axes)]
+        kept = ~np.isnan(Y).all(axis=1)
+        if not kept.any():
+            raise ValueError("X and y do not overlap in time.")
+        if self.fitted_.classes is not None:
+            labels = np.append(self.fitted_.classes.astype(object), np.nan)
+            Y = labels[np.nan_to_num(Y, nan=-1).astype(int)]
+        return index[kept], rows[kept], Y[kept], seconds[kept]
+
+    @property
+    def _series_stamp(self) -> Any:
+        return getattr(getattr(self, "features", None), "series_stamp", None)
+
+    def _own_cells(self, axes: NamedAxes) -> Any:
+        """Return where each of the model's targets is on the axes of some observations."""
+        targets = self.pipeline_.targets
+        if not targets:
+            if axes.size > 1:
+                raise ValueError(f"The model has one target, and y has {axes.size:,}.")
+            return [0]
+        own, cells = targets.grid or (
+            NamedAxes.listing("target", {"target": targets.columns["target"]}),
+            ...,
+        )
+        return own.cells_in(axes, "y").ravel()[cells]
+
+    def _prepared(self, X: Any) -> Any:
+        """Return new data as the transform takes it."""
+        if not isinstance(self.transform_, FieldTransform) or isinstance(X, pd.DataFrame):
+            return X
+        variable = self.transform_.grids()[0].variable
+        if isinstance(X, xr.DataArray) and (X.name is None or variable == UNNAMED):
+            X = X.rename(variable)
+        return undecoded(X, "X", self._time_name)
+
+    @property
+    def _time_name(self) -> str:
+        target = self.pipeline_.targets or self.pipeline_.target
+        return target.time_name if target else "time"
+
+    def _on_own_times(self, predicted: xr.Dataset, X: Any) -> xr.Dataset:
+        """Return predictions in the calendar of X, with the target's name for the axis of time."""
+        for index in getattr(X, "indexes", {}).values():
+            if isinstance(index, xr.CFTimeIndex):
+                predicted = predicted.convert_calendar(
+                    index.calendar, use_cftime=True, align_on="date"
+                )
+        return predicted.rename(time=self._time_name) if self._time_name != "time" else predicted
+
+
+def read_target(
+    target: xr.Dataset, wave_height: bool
+) -> tuple[TimeSeries, NamedAxes, np.ndarray, Notes]:
+    """Return the series of an undecoded target, its axes, the cells that have values, and notes."""
+    opened = open_array(target, None, {})
+    series, cells, notes = read_grid(opened, wave_height)
+    return series, NamedAxes.of(*opened.data.values()), cells, distinct(notes)
