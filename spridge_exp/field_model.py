@@ -25,18 +25,19 @@ from spridge_exp.features.build import (
 )
 from spridge_exp.features.cells import FieldCells, field_settings, term_name
 from spridge_exp.features.grids import GridArrays, ReadOptions
-from spridge_exp.features.pipeline import Pipeline, Predictands
+from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
 from spridge_exp.features.swell import SwellTransform
+from spridge_exp.features.targets import Observations, labelled_target, shared_axis
 from spridge_exp.features.timeline import Stamp
 from spridge_exp.fitters.fitted import Fitted, SeparateModels
-from spridge_exp.readers.grids.datasets import meaning, quantities
-from spridge_exp.readers.grids.in_memory import as_labelled, as_target, time_axis, undecoded
+from spridge_exp.readers.grids.datasets import quantities
+from spridge_exp.readers.grids.in_memory import time_axis, undecoded
 from spridge_exp.readers.series import check_target
 from spridge_exp.readers.time.calendars import COUNTED
 from spridge_exp.readers.waves import TimeSeries
-from spridge_exp.results.predictor import Predictor, in_python_words, python_errors, read_target
-from spridge_exp.support.types import Notes
+from spridge_exp.results.predictor import Predictor, in_python_words, python_errors
+from spridge_exp.support.types import Names
 from spridge_exp.support.words import listing
 
 
@@ -59,7 +60,7 @@ class _Features(BaseEstimator):
         for stamp in self.stamp, self.series_stamp:
             if stamp not in (None, *get_args(Stamp)):
                 raise ValueError(f"A stamp must be {listing(get_args(Stamp))}, and not {stamp!r}.")
-        arrays = replace(arrays, options=ReadOptions(stamp=self.stamp))
+        arrays = replace(arrays, options=replace(arrays.options, stamp=self.stamp))
         return Recipe(arrays, *what, series_stamp=self.series_stamp, has_test=False)  # type: ignore[misc]
 
 
@@ -130,6 +131,8 @@ class SwellFeatures(_Features):
         The place of the waves, in degrees north and east.
     land_mask : bool, default=True
         Whether to leave out the wind over land. A lake needs False.
+    direction : {"from", "to"}, optional
+        For a wind that is a speed and a direction, this overrules what its attributes say.
     stamp, series_stamp : {"instant", "start", "middle", "end"}, optional
         These mean what they do for `Fields`.
 
@@ -155,12 +158,11 @@ class SwellFeatures(_Features):
     lat: float
     lon: float
     land_mask: bool = True
+    direction: str | None = None
 
     def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
-        target, arrays = (
-            check_target(self.lat, self.lon),
-            GridArrays((), "wind", data=X, is_map=True),
-        )
+        target, options = check_target(self.lat, self.lon), ReadOptions(direction=self.direction)
+        arrays = GridArrays((), "wind", None, options, data=X, is_map=True)
         if not target or series.timing.calendar == COUNTED:
             raise ValueError("SwellFeatures needs lat and lon, and wind and waves with dates.")
         settings = {"land_mask": self.land_mask}
@@ -229,40 +231,40 @@ class FieldModel(Predictor):
             )
         # The columns are kept on disk, and Windows cannot remove them while they are mapped.
         with python_errors(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            y, classes = as_labelled(y, X), None
-            fields = undecoded(X, "X", next((dim for dim in y.dims if dim in X.dims), None))
+            y, classes = labelled_target(y, X), None
+            fields = undecoded(X, "X", shared_axis(X, y))
             if self.estimator is not None and is_classifier(self.estimator):
-                classes = np.unique(y.to_numpy()[y.notnull().to_numpy()])
-            observed = as_target(y, X, classes)
-            series, axes, cells, notes = read_target(observed, features._wave_height)
-            recipes = features._recipes(fields, mean_target(series))
+                classes = np.array(sorted(set(y.to_numpy()[y.notnull().to_numpy()].tolist())))
+            observed = Observations.read(y, X, classes, features._wave_height)
+            recipes = features._recipes(fields, mean_target(observed.series))
             each = {
                 name: compute_features(recipe, Path(folder, str(number)))
                 for number, (name, recipe) in enumerate(recipes.items())
             }
             rows, recipe = each.get("") or join_features(each), next(iter(recipes.values()))
-            Y = targets_at(rows.seconds, recipe.files.open(), series, recipe.stamps)
-            Y, cells = _learnable(Y, axes, cells, notes)
-            target = Predictands.on_grid(axes, cells, meaning(y))
-            model = self._fit_rows(features, rows, Y, target, classes)
+            Y = targets_at(rows.seconds, recipe.files.open(), observed.series, recipe.stamps)
+            kept = _learnable(Y, observed)
+            # New data without dates can only be known by the name that X has for its times.
+            name = fields.attrs["time_name"] if rows.calendar == COUNTED else observed.time_name
+            Y, target = Y[:, kept], observed.predictands(kept, name)
+            model = self._fit_rows(features, rows, Y, target.names, classes)
 
-        times = fields if rows.calendar == COUNTED else observed
-        target = replace(target, time_name=times.attrs["time_name"])
         pipeline = Pipeline(
             rows.transform,
-            label=listing(each.variable or "wind" for each in rows.transform.grids()),
-            quantity=series.name,
+            label=listing(grid.variable or "wind" for grid in rows.transform.grids()),
+            quantity=observed.series.name,
             wave_height=features._wave_height,
-            targets=target if len(cells) > 1 else None,
+            targets=target if kept.sum() > 1 else None,
             nonnegative=(np.nanmin(Y, axis=0) >= 0).tolist(),
-            target=None if len(cells) > 1 else target,
+            target=None if kept.sum() > 1 else target,
         )
         self.holding(pipeline, rows.transform, Fitted(model, rows.X.shape[1]))
-        self.notes_ = list(map(in_python_words, notes + rows.notes))
+        self.notes_ = list(map(in_python_words, observed.notes + rows.notes))
+        self._series_stamp = features.series_stamp
         return self
 
     def _fit_rows(
-        self, features: _Features, rows: Features, Y: np.ndarray, target: Predictands, classes: Any
+        self, features: _Features, rows: Features, Y: np.ndarray, names: Names, classes: Any
     ) -> Any:
         """Return the model of all targets, or one for each if the estimator takes only one."""
         model = SpatialRidge() if self.estimator is None else clone(self.estimator)
@@ -272,7 +274,7 @@ class FieldModel(Predictor):
             "terms": list(rows.transform.terms()) or None,
             "unpenalized": list(range(len(sites), rows.X.shape[1])) or None,
         }
-        for name in layout.keys() & given:
+        for name in sorted(layout.keys() & given):
             if given[name] is not None:
                 raise ValueError(
                     f"FieldModel makes the {name} from X. Leave the estimator's unset."
@@ -289,34 +291,30 @@ class FieldModel(Predictor):
             return clone(model).fit(rows.X[at], y, **known)
 
         if isinstance(model, SpatialRidge) and Y.shape[1] > 1:
-            models = [fit(pd.DataFrame(Y, columns=list(target.names)))]
+            models = [fit(pd.DataFrame(Y, columns=list(names)))]
         else:
-            present = (
-                np.flatnonzero(~np.isnan(y)) if np.isnan(y).any() else slice(None) for y in Y.T
-            )
-            models = [
-                fit(_as_labels(y[at], classes), at) for y, at in zip(Y.T, present, strict=True)
-            ]
+            models = []
+            for y in Y.T:
+                at = ~np.isnan(y) if np.isnan(y).any() else slice(None)  # a slice does not copy X
+                models.append(fit(_as_labels(y[at], classes), at))
         if self.estimator is None:
             with suppress(TooFewRows):
                 calibrate(models[0], rows.X, Y, weight, None, AUTO_BLOCKS)
         return models[0] if len(models) == 1 else SeparateModels(models)
 
 
-def _learnable(
-    Y: np.ndarray, axes: NamedAxes, cells: np.ndarray, notes: Notes
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the targets that have enough values, and their cells. Only a grid may lose any."""
-    kept = np.sum(~np.isnan(Y), axis=0) >= MIN_TRAINING_ROWS
-    lost = np.setdiff1d(np.arange(axes.size), cells[kept])
+def _learnable(Y: np.ndarray, observed: Observations) -> np.ndarray:
+    """Return which targets have enough values. Only a grid may lose any, with a note."""
+    kept, axes = np.sum(~np.isnan(Y), axis=0) >= MIN_TRAINING_ROWS, observed.axes
+    lost = np.setdiff1d(np.arange(axes.size), observed.cells[kept])
     if not kept.any() or (len(lost) and len(axes.dims) < 2):
         raise ValueError(
             f"y has fewer than {MIN_TRAINING_ROWS} values at the times of X for "
             f"{listing(axes.names(lost), 5)}. Leave that out."
         )
     if len(lost):
-        notes.append(f"Left out {len(lost):,} cells of the target that have too few values.")
-    return Y[:, kept], cells[kept]
+        observed.notes.append(f"Left out {len(lost):,} cells of y that have too few values.")
+    return kept
 
 
 def _as_labels(y: np.ndarray, classes: np.ndarray | None) -> np.ndarray:

@@ -2,18 +2,17 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from spridge_exp.estimator.base import FitWarning, target_names
+from spridge_exp.estimator.base import FitWarning
 from spridge_exp.estimator.common import Estimator, fitted_terms
 from spridge_exp.estimator.residuals import residual_columns
-from spridge_exp.estimator.rows import row_index
+from spridge_exp.estimator.rows import shared_index
 from spridge_exp.features.axes import NamedAxes, axes_of_sites
 from spridge_exp.features.cells import JoinedFields
 from spridge_exp.features.gridded import FieldTransform
@@ -22,8 +21,8 @@ from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results.coefficients import estimate_columns
 from spridge_exp.results.predictions import as_table
-from spridge_exp.results.predictor import Predictor
-from spridge_exp.support.types import Arrays, Place
+from spridge_exp.results.predictor import Predictor, as_predictor
+from spridge_exp.support.types import Arrays
 from spridge_exp.support.words import one_of
 
 __all__ = ["coefficients", "residuals"]
@@ -37,93 +36,66 @@ class _Term:
     axes: NamedAxes
     cells: np.ndarray
 
-
-@dataclass(frozen=True)
-class _Coefficients:
-    """This says what the coefficients of any fitted model are, and where they lie."""
-
-    estimates: Arrays  # (d,), or (q, d) for several targets or classes
-    terms: dict[str, _Term]  # a model without terms has one, which has no name
-    names: list[str]  # of the columns of X, or at least of the last, unpenalised ones
-    targets: Predictands | None
-    has_classes: bool
-    focus: Place | None
-
     @classmethod
-    def of(cls, model: Any, term: str | None) -> "_Coefficients":
-        """Return those of one term, or of all. A warning points at the caller's caller."""
-        labels, targets, transform = ColumnLabels(), None, None
-        if isinstance(model, Predictor):
-            model.require_fit()
-            fitted, transform, targets = model.fitted_, model.transform_, model.pipeline_.targets
-            labels = transform.column_labels()
-        else:
-            check_is_fitted(model)
-            fitted = Fitted(model)
-        if not fitted.has_coef:
-            raise TypeError(
-                f"A {type(fitted.models[0]).__name__} has no coefficient for each column."
-            )
-        terms, names = _terms_of_estimator(fitted.models[0], fitted.columns, list(labels.names))
-        if isinstance(transform, FieldTransform):
-            terms, names = _terms_of_fields(transform), list(labels.unpenalized)
-        if term is not None:
-            if term not in terms:
-                raise ValueError(
-                    f"There is no term {term!r}. The terms are {one_of(term, filter(None, terms))}"
-                )
-            terms, names = {term: terms[term]}, []
-        for caution in fitted.coef_band[1]:
-            warnings.warn(caution, FitWarning, stacklevel=3)
-        listed = fitted.class_names or fitted.target_names
-        targets = targets or (Predictands(listed) if listed else None)
-        return cls(
-            estimate_columns(fitted), terms, names, targets, bool(fitted.class_names), labels.target
-        )
+    def filling(cls, columns: np.ndarray, axes: NamedAxes) -> Self:
+        """Return a term that has a column for every cell, in their order."""
+        return cls(columns, axes, np.arange(axes.size))
 
-    def at(self, term: _Term) -> xr.Dataset:
-        """Return the estimates of some columns on their axes."""
-        first = "class" if self.has_classes else "target"
-        arrays = {
-            name.removeprefix("coef_"): term.axes.labelled(
-                term.cells, each[..., term.columns], first
-            )
-            for name, each in self.estimates.items()
-        }
-        data = xr.Dataset(arrays)
-        for key, values in self.targets.columns.items() if self.targets else ():
-            data.coords[first if key == "target" else f"target_{key}"] = first, values
-        return data
+
+def _terms(model: Predictor, chosen: str | None) -> tuple[dict[str, _Term], _Term | None]:
+    """Return the chosen term or all, and any unpenalised columns. A single term has no name."""
+    fitted, transform = model.fitted_, model.transform_
+    if not fitted.has_coef:
+        raise TypeError(f"A {type(fitted.models[0]).__name__} has no coefficient for each column.")
+    labels, every = (
+        transform.column_labels() if transform else ColumnLabels(),
+        np.arange(fitted.columns),
+    )
+    if isinstance(transform, FieldTransform):
+        terms = _terms_of_fields(transform)
+        names = np.array([""] * len(transform.sites()) + list(labels.unpenalized))
+    elif isinstance(fitted.models[0], Estimator):
+        resolved, penalized, axes, known = fitted_terms(fitted.models[0])
+        terms = {t.name: _Term(penalized[t.columns], *axes_of_sites(t.sites)) for t in resolved}
+        if axes:
+            terms = {"": _Term.filling(penalized, NamedAxes({k: len(axes[k]) for k in axes}, axes))}
+        names = np.array(labels.names or known or every)
+    else:
+        names = np.array(labels.names or every)
+        terms = {"": _Term.filling(every, NamedAxes.listing("column", {"column": names}))}
+    if chosen is not None:
+        if chosen not in terms:
+            options = one_of(chosen, filter(None, terms))
+            raise ValueError(f"There is no term {chosen!r}. The terms are {options}")
+        return {chosen: terms[chosen]}, None
+    free = np.setdiff1d(every, np.hstack([term.columns for term in terms.values()]))
+    if not len(free):
+        return terms, None
+    return terms, _Term.filling(
+        free, NamedAxes.listing("unpenalized", {"unpenalized": names[free]})
+    )
 
 
 def _terms_of_fields(transform: FieldTransform) -> dict[str, _Term]:
     """Return each field on its grid, or each term of swell along its columns."""
     fields: Any = transform.fields if isinstance(transform, JoinedFields) else {}
     every, found = np.arange(len(transform.sites())), {}
-    for name, columns in {t.name: every[t.columns] for t in transform.terms()}.items() or [
-        ("", every)
-    ]:
+    groups = {term.name: every[term.columns] for term in transform.terms()} or {"": every}
+    for name, columns in groups.items():
         labels = fields.get(name, transform).column_labels()
-        places = {key: each[columns] for key, each in labels.places.items()}
-        grid = labels.grid or (NamedAxes.listing("site", places), np.arange(len(columns)))
-        found[name] = _Term(columns, *grid)
+        if labels.grid:
+            found[name] = _Term(columns, *labels.grid)
+        else:
+            places = {key: each[columns] for key, each in labels.places.items()}
+            found[name] = _Term.filling(columns, NamedAxes.listing("site", places))
     return found
 
 
-def _terms_of_estimator(model: Any, d: int, names: list[str]) -> tuple[dict[str, _Term], list[str]]:
-    """Return each term on the axes of X or of its sites, and the names of the columns."""
-    every = np.arange(d)
-    if not isinstance(model, Estimator):
-        return {
-            "": _Term(
-                every, NamedAxes.listing("column", {"column": np.array(names or every)}), every
-            )
-        }, []
-    terms, penalized, axes, own_names = fitted_terms(model)
-    names = names or own_names or [f"column {k}" for k in every]
-    if axes and len(terms) == 1 and len(penalized) == d:
-        return {"": _Term(every, NamedAxes({k: len(v) for k, v in axes.items()}, axes), every)}, []
-    return {t.name: _Term(penalized[t.columns], *axes_of_sites(t.sites)) for t in terms}, names
+def _estimates(fitted: Fitted) -> Arrays:
+    """Return the coefficients with their bands. A warning points at the caller's caller."""
+    for caution in fitted.coef_band[1]:
+        warnings.warn(caution, FitWarning, stacklevel=3)
+    return estimate_columns(fitted)
 
 
 def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
@@ -155,21 +127,30 @@ def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
     >>> dict(inspection.coefficients(model).sizes)
     {'row': 4, 'column': 5}
     """
-    found = _Coefficients.of(model, term)
-    first, *others = terms = list(found.terms.values())
+    model = as_predictor(model)
+    (terms, free), classes = _terms(model, term), model.fitted_.class_names
+    estimates, axis = _estimates(model.fitted_), "class" if classes else "target"
+
+    def labelled(term: _Term, prefix: str = "") -> xr.Dataset:
+        data = xr.Dataset()
+        for name, each in estimates.items():
+            values = term.axes.labelled(term.cells, each[..., term.columns], axis)
+            data[prefix + name.removeprefix("coef_")] = values
+        return data
+
+    first, *others = terms.values()
     if not others:
-        data = found.at(first)
+        data = labelled(first)
     elif all(_same_axes(first.axes, other.axes) for other in others):
-        each = [found.at(own).drop_vars(_scalars(own.axes)) for own in terms]
-        data = xr.concat(each, pd.Index(list(found.terms), name="term", dtype=object))
+        each = [labelled(own).drop_vars(_scalars(own.axes)) for own in terms.values()]
+        data = xr.concat(each, pd.Index(list(terms), name="term", dtype=object))
     else:
-        data = found.at(_end_to_end(found.terms))
-    d = found.estimates["coef"].shape[-1]
-    free = np.setdiff1d(np.arange(d), np.hstack([own.columns for own in terms]))
-    if found.names and len(free):
-        axes = NamedAxes.listing("unpenalized", {"unpenalized": np.array(found.names)[free - d]})
-        for name, values in found.at(_Term(free, axes, np.arange(len(free)))).items():
-            data[f"unpenalized_{name}"] = values
+        data = labelled(_end_to_end(terms))
+    if free:
+        data.update(labelled(free, "unpenalized_"))
+    targets = Predictands(classes) if classes else model.pipeline_.targets
+    for key, values in targets.columns.items() if targets else ():
+        data.coords[axis if key == "target" else f"target_{key}"] = axis, values
     return data
 
 
@@ -185,15 +166,13 @@ def _same_axes(*pair: NamedAxes) -> bool:
 
 def _end_to_end(terms: dict[str, _Term]) -> _Term:
     """Return the columns of all terms along one axis, with the coordinates that each has."""
-    tables = [
-        pd.DataFrame(
-            {k: own.axes.along(k, own.cells) for k in own.axes.numbers.coords}, own.columns
-        ).assign(term=name)
-        for name, own in terms.items()
-    ]
+    tables = []
+    for name, term in terms.items():
+        coords = {key: term.axes.along(key, term.cells) for key in term.axes.numbers.coords}
+        tables.append(pd.DataFrame(coords | {"term": name}, term.columns))
     table = pd.concat(tables).drop(columns="site", errors="ignore")
     axes = NamedAxes.listing("site", {key: each.to_numpy() for key, each in table.items()})
-    return _Term(table.index.to_numpy(), axes, np.arange(len(table)))
+    return _Term.filling(table.index.to_numpy(), axes)
 
 
 def residuals(
@@ -252,20 +231,20 @@ def residuals(
     >>> table.index[table["outlier"]].tolist()
     [7]
     """
-    index = next((each for each in map(row_index, (X, y)) if each is not None), None)
-    models, ys = [model], [y]
-    targets = Predictands(target_names(model)) if target_names(model) else None
-    if isinstance(model, Predictor):
+    model, ys = as_predictor(model), [y]
+    models, transform = model.fitted_.models, model.transform_
+    if transform:
         index, X, Y, seconds = model.paired_rows(X, y)
-        models, targets = model.fitted_.models, model.pipeline_.targets
         ys = [
             np.ma.masked_invalid(own.squeeze().astype(float)) for own in np.hsplit(Y, len(models))
         ]
-        if isinstance(model.transform_, FieldTransform):
+        if isinstance(transform, FieldTransform):
             is_serial = getattr(models[0], "noise", None) == "ar1"
-            sample_weight, times = None if is_serial else model.transform_.weights(seconds), seconds
+            sample_weight, times = None if is_serial else transform.weights(seconds), seconds
+    else:
+        index = shared_index(X, y)
     known = {"groups": groups, "sample_weight": sample_weight, "times": times}
     each = [residual_columns(own, X, y, **known) for own, y in zip(models, ys, strict=True)]
     columns = {name: np.hstack([own[name] for own in each]) for name in each[0]}
     index = pd.RangeIndex(len(columns["outlier"])) if index is None else index
-    return as_table(columns, index, targets)
+    return as_table(columns, index, model.pipeline_.targets)

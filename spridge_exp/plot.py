@@ -3,25 +3,22 @@
 Each makes a new figure if it is given no `Axes`, and returns the `Axes` that it drew on.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from sklearn.utils.validation import check_is_fitted
 
 from spridge_exp import inspection
-from spridge_exp.estimator.rows import paired_rows, row_index
-from spridge_exp.features.pipeline import Predictands
-from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.estimator.rows import paired_rows, shared_index
 from spridge_exp.report import prediction_plots, residual_plots
 from spridge_exp.report.site_plots import Places, coefficient_layer, draw_sites, evenly_chosen
 from spridge_exp.report.style import literal
 from spridge_exp.results.predictions import predict_rows
-from spridge_exp.results.predictor import Predictor
+from spridge_exp.results.predictor import Predictor, as_predictor
 from spridge_exp.results.reading import shown_target
 from spridge_exp.results.residuals import TRAINING
+from spridge_exp.support.types import Names
 from spridge_exp.support.words import listing
 
 __all__ = ["coefficients", "predictions", "residuals"]
@@ -60,25 +57,26 @@ def coefficients(
     >>> plot.coefficients(model, Figure().subplots()).get_ylabel()
     'Coefficient'
     """
-    found = inspection._Coefficients.of(model, term)
-    is_each_class = found.has_classes and target is None
-    shown, name = (slice(None), "") if is_each_class else _chosen(found.targets, target)
+    model = as_predictor(model)
+    fitted, (terms, _) = model.fitted_, inspection._terms(model, term)
+    focus = model.transform_.column_labels().target if model.transform_ else None
+    classes = [f"class {name}" for name in fitted.class_names] if target is None else []
+    shown, name = (slice(None), "") if classes else _chosen(model, target, fitted.class_names)
     views = []
-    for title, own in found.terms.items():
-        places = Places.of_grid(own.axes, own.cells, found.focus)
-        if is_each_class and found.targets:
-            places = places.for_each(found.targets.names, len(own.columns))
-        values = {
-            k: np.atleast_2d(v)[shown, own.columns].ravel() for k, v in found.estimates.items()
-        }
+    for title, own in terms.items():
+        places = Places.of_grid(own.axes, own.cells, focus)
+        if classes:
+            places = places.for_each(classes, len(own.columns))
+        if len(terms) > 1 and places.slices:
+            places = places.for_each([title], 0)
         if "distance" in own.axes.numbers.coords:  # The columns of a patch cover one another.
             title += ": the largest of each patch"
-        if len(found.terms) > 1:
-            slices = [(f"{title}, {part}", *rest) for part, *rest in places.slices]
-            places = replace(places, slices=slices)  # type: ignore[arg-type]
-        views.append(
-            (places, coefficient_layer(", ".join(filter(None, [title, name])), values, places))
-        )
+        estimates = {"coef": fitted.coef, "coef_std": np.nan * fitted.coef}
+        if places.y is None:  # Only a curve shows the band, which takes a while.
+            estimates = inspection._estimates(fitted)
+        values = {k: np.atleast_2d(v)[shown, own.columns].ravel() for k, v in estimates.items()}
+        title = ", ".join(filter(None, [title, name]))
+        views.append((places, coefficient_layer(title, values, places)))
     ax = ax or _new_axes((8, 5.5) if len(views) > 1 or places.slices else None)
     draw_sites(ax, *evenly_chosen(views))
     return ax
@@ -117,24 +115,20 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
     >>> plot.predictions(model, X[80:], y[80:], Figure().subplots()).get_xlabel()
     'Observed y'
     """
-    quantity, wave_height = getattr(y, "name", None), False
-    if isinstance(model, Predictor):
+    model = as_predictor(model)
+    fitted, quantity = model.fitted_, model.pipeline_.quantity or getattr(y, "name", None)
+    if model.transform_:
         index, X, observed, _ = model.paired_rows(X, y)
-        fitted, pipeline = model.fitted_, model.pipeline_
-        targets, quantity, wave_height = pipeline.targets, pipeline.quantity, pipeline.wave_height
     else:
-        check_is_fitted(model)
         paired_rows(X, y, None)  # which warns if their indexes differ
-        fitted, index = Fitted(model), row_index(X)
-        index = row_index(y) if index is None else index
+        index = shared_index(X, y)
         observed = pd.DataFrame(np.ma.asarray(y).reshape(len(y), -1)).to_numpy()
-        targets = Predictands(fitted.target_names) if fitted.target_names else None
-    columns = predict_rows(fitted, X, wave_height)[0]
+    columns = predict_rows(fitted, X, model.pipeline_.wave_height)[0]
     if observed.size != columns["predicted"].size:
         raise ValueError(
             f"y has the shape {observed.shape}, and the predictions {columns['predicted'].shape}."
         )
-    shown, name = _chosen(targets, target)
+    shown, name = _chosen(model, target)
     columns = {k: v[:, shown] if v.ndim == 2 else v for k, v in columns.items()}
     rows = pd.DataFrame(columns | {"observed": observed[:, shown]}, index).dropna(subset="observed")
 
@@ -147,8 +141,7 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
     else:
         prediction_plots.draw_pairs(ax, rows[["observed", "predicted"]].to_numpy(float), 0.7)
         ax.set(xlabel=f"Observed {label}", ylabel=f"Predicted {label}")
-    ax.legend(fontsize="small")
-    return ax
+    return _with_legend(ax)
 
 
 def residuals(model: Any, X: Any, y: Any, ax: Axes | None = None) -> Axes:
@@ -184,19 +177,26 @@ def residuals(model: Any, X: Any, y: Any, ax: Axes | None = None) -> Axes:
     ax = ax or _new_axes()
     residual_plots.draw_residuals(ax, rows, "loo_predicted")
     ax.set_xlabel("Prediction from the other rows")
-    ax.legend(fontsize="small")
+    return _with_legend(ax)
+
+
+def _with_legend(ax: Axes) -> Axes:
+    """Put the legend below the plot, where it hides no outlier."""
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False, fontsize="small"
+    )
     return ax
 
 
-def _chosen(targets: Predictands | None, target: Any) -> tuple[int, str]:
+def _chosen(model: Predictor, target: Any, classes: Names = ()) -> tuple[int, str]:
     """Return the position and the name of the target to draw. A single target has no name."""
-    names = targets.names if targets else ()
+    names = model.pipeline_.targets.names if model.pipeline_.targets else classes
     if target is None:
         shown = shown_target(len(names))
-        return shown, names[shown] if names else ""
+        return shown, f"target {names[shown]}" if names else ""
     if str(target) not in names:
         raise ValueError(f"target={target!r} is none of the model's: {listing(names)}.")
-    return names.index(str(target)), str(target)
+    return names.index(str(target)), f"{'class' if classes else 'target'} {target}"
 
 
 def _new_axes(size: tuple[float, float] | None = None) -> Axes:

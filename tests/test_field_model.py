@@ -137,7 +137,9 @@ def test_lags_are_a_product_prior_on_earlier_steps_and_stop_at_gaps(times, axes,
     places = Sites.from_latlon(*coords) if axes is MAP else Sites.from_coords(np.transpose(coords))
     sites = Sites.product(lag=Sites.from_coords([0, 2]), place=places)
     columns = np.hstack([flat.values[rows], flat.values[rows - 2]])
-    plain = SpatialRidge(Matern().on("lag") * Matern().on("place"), sites).fit(columns, y.values[rows])
+    plain = SpatialRidge(Matern().on("lag") * Matern().on("place"), sites).fit(
+        columns, y.values[rows]
+    )
     predicted = model.predict(X[present]).predicted
     assert predicted.time.equals(X.time[rows])
     assert_allclose(predicted, plain.predict(columns), atol=2e-3)
@@ -152,10 +154,15 @@ def test_a_prediction_never_depends_on_a_later_time(fitted):
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_a_seasonal_cycle_and_a_trend_are_unpenalised(calendar):
     times = xr.date_range("2001-01-01", periods=400, freq="5D", calendar=calendar)
-    (X, y), years = field(PIXELS, times), np.arange(400) * 5 / (360 if "360" in calendar else 365.25)
+    (X, y), years = (
+        field(PIXELS, times),
+        np.arange(400) * 5 / (360 if "360" in calendar else 365.25),
+    )
     y = y + 3 * np.sin(4 * np.pi * years) + 2 * years
     both = xr.Dataset({"slp": X, "other": X[:, ::-1].copy(data=X.values[::-1])})
-    model = FieldModel(features=Fields([0, 1], seasonal=2, trend=True)).fit(both.isel(time=slice(300)), y)
+    model = FieldModel(features=Fields([0, 1], seasonal=2, trend=True)).fit(
+        both.isel(time=slice(300)), y
+    )
     free = inspection.coefficients(model).unpenalized_coef
     assert free.unpenalized.values[[3, 4]].tolist() == ["seasonal sine 2", "trend per year"]
     assert_allclose(free, [0, 0, 0, 3, 2], atol=0.12)
@@ -264,7 +271,7 @@ X, Y = field(MAP)
         (FieldModel(), X[:40], Y[50:], r"2020-02-09 00:00\) .* do not overlap.* hs .* slp"),
         (FieldModel(), X, Y.drop_vars("time"), "are dates, and .* whole numbers"),
         (FieldModel(), X[[0, 1, 1, *range(2, 80)]], Y, "X repeats the time at position 2"),
-        (FieldModel(), X.assign_coords(time=np.arange(80) / 2), Y, "dates or whole numbers"),
+        (FieldModel(), X.assign_coords(time=np.arange(80) / 2), Y, "be dates or whole numbers"),
         (FieldModel(), X, Y.values[1:], "a row for each of the 80 times"),
         (FieldModel(), X, Y.astype(str).str.cat("m"), "hs must hold numbers"),
         (FieldModel(), X * np.nan, Y, "Every cell of X misses values.* slp"),
@@ -329,7 +336,9 @@ def test_swell_features_give_the_numbers_of_a_run(turn, tmp_path, monkeypatch, d
     assert_as_the_run(model.predict(wind), [*COLUMNS, "novelty"])
     assert_as_the_run(load("run").predict(wind.rename(u="u10", v="v10")))
     assert_as_the_run(load("run").predict(wind.to_dataframe()))
-    assert_as_the_run(FieldModel(SpatialRidge(), features).fit(wind, training).predict(wind), ["predicted"])
+    assert_as_the_run(
+        FieldModel(SpatialRidge(), features).fit(wind, training).predict(wind), ["predicted"]
+    )
     assert len(inspection.residuals(model, wind, training)) == pd.read_csv("run/results.csv").n[0]
 
 

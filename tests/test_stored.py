@@ -18,12 +18,14 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from project import Project, run_here
 from sklearn.base import clone
 from sklearn.model_selection import KFold
 
 import spridge_exp
+from spridge_exp import inspection
 
 STORED = Path(__file__).parent / "fixtures" / "synthetic_3716920"
 MODELS = json.loads((STORED / "models" / "expected.json").read_text())
@@ -196,6 +198,32 @@ def test_a_run_predicts_what_it_did_and_is_repeated_with_the_same_keys(old, fold
         assert found == expected, name
 
 
+@pytest.mark.parametrize("folder", RUNS)
+def test_load_predicts_from_memory_what_a_run_predicted_from_files(old, folder):
+    file, expected = RUNS[folder], pd.read_csv(f"expected/{folder.removesuffix('/0')}.csv")
+    model = spridge_exp.load(folder)
+    if folder == "npz":  # it has no transform, and so is a plain estimator
+        found = pd.DataFrame({"predicted": model.predict(pd.read_csv(file).to_numpy())})
+    elif file.endswith(".nc"):
+        predicted = model.predict(xr.load_dataset(file).transpose())
+        found = predicted.to_dataframe().dropna(subset="predicted")
+    else:
+        found = model.predict(pd.read_csv(file).iloc[:, ::-1]).dropna(subset="predicted")
+    for name in {"predicted", "std", "probability"} & set(found):
+        assert_allclose(found[name].tail(12).astype(float), expected[name], rtol=1e-6)
+    assert inspection.coefficients(model).coef.count() >= 4
+    assert model._repr_html_().startswith("<pre>")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_load_gives_the_estimator_that_a_file_holds(name):
+    model, X, _ = open_model(name)
+    loaded = spridge_exp.load(STORED / "models" / f"{name}.spridge")
+    assert type(loaded) is type(model)
+    assert_as_stored(loaded, X, MODELS[name])
+    assert inspection.coefficients(loaded).coef.count() > 0
+
+
 def test_every_folder_is_reported_and_no_run_is_logged_twice(tracked):
     before = {run.info.run_id for run in tracked.runs()}
     for folder in ("folds", "interrupted", "failed"):
@@ -245,5 +273,7 @@ def test_a_logged_run_is_applied_and_repeated_by_its_id(tracked):
     served = mlflow.pyfunc.load_model(f"runs:/{run.info.run_id}/model")
     found = served.predict(pd.read_csv("table.csv")).tail(12)
     assert_allclose(found, pd.read_csv("expected/folds.csv")[list(found)], rtol=1e-6)
+    loaded = spridge_exp.load(run.info.run_id).predict(pd.read_csv("table.csv")).tail(12)
+    assert_allclose(loaded, found)
     run_here(f"repeat {run.info.run_id} tracking=false hydra/launcher=basic hydra.run.dir=again")
     assert_allclose(tracked.results("again").rmse, tracked.results("folds/0").rmse, rtol=1e-5)

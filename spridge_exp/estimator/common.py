@@ -297,18 +297,21 @@ def measure_novelty(model: Estimator, X: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fitted_terms(model: Estimator) -> tuple[list[ResolvedTerm], np.ndarray, Values, list[str]]:
-    """Return a fit's terms, its penalised columns, the labelled axes of X, and the columns' names.
+    """Return a fit's terms, its penalised columns, their axes in X, and the labels of all columns.
 
-    The priors are left out, so that their packages are not needed.
+    There are no axes if the sites say more. The priors are left out, as they may need a package.
     """
     model, d = model._as_fitted(), model.n_features_in_
     model.prior = DEFAULT_PRIOR
     model.terms = model.terms and [replace(term, prior=None) for term in model.terms]
-    penalized, labels = np.delete(np.arange(d), unpenalized_columns(model, d)), model._labels or []
-    axes = model._form.axes
-    if not (axes or model.sites) and labels and not any(map(is_word, labels)):
-        axes = {"column": list(map(float, labels))}
-    return terms_of(model, d), penalized, axes, labels
+    terms, penalized = terms_of(model, d), np.delete(np.arange(d), unpenalized_columns(model, d))
+    axes, labels = model._form.axes if len(penalized) == d else {}, model._labels or []
+    if labels and not (axes or model.sites or model._form.shape):
+        own = [labels[column] for column in penalized]
+        axes = {"column": own if any(map(is_word, own)) else list(map(float, own))}
+    if model.terms or len(axes) < min(terms[0].sites.axes.shape[1], 2):
+        axes = {}
+    return terms, penalized, axes, labels
 
 
 def progress_of(model: Estimator) -> Log:

@@ -57,17 +57,18 @@ class InputForm:
         if len(shape) < 2:
             return X
         if hasattr(X, "dims"):  # its labels put the columns in order
-            stacked = X.stack({"".join(X.dims): X.dims[1:]})
+            stacked = X.stack({str(X.dims): X.dims[1:]})
             if self.axes.keys() == set(X.dims[1:]):
                 shape = tuple(X.sizes[dim] for dim in self.axes)
         else:
             X = X if is_lazy(X) and hasattr(X, "reshape") else np.ma.asanyarray(loaded(X))
             stacked = X.reshape(len(X), -1)
         for expected in tuple(self.shape), grid_shape(sites) if isinstance(sites, Sites) else ():
-            if expected != shape and sorted(expected) == sorted(shape):
+            is_alike = len(expected) == len(shape) and np.prod(expected) == np.prod(shape)
+            if is_alike and expected != shape:
                 raise ValueError(
                     f"Each row of X has the shape {shape}, and the model's grid has {expected}. "
-                    "Transpose X."
+                    "Put the axes of X in that order."
                 )
         return stacked
 

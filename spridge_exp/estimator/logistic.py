@@ -298,6 +298,8 @@ def _joined_classes(fits: Sequence[FitResult], classes: np.ndarray) -> FitResult
     return replace(
         joined(fits, np.arange(len(fits))),
         classes=classes,
+        trace=np.sum([fit.log_evidence for fit in fits], axis=0),
+        trace_seconds=np.zeros(1),
         target_names=tuple(map(str, classes)),
         variance_factor=np.array([fit.variance_factor for fit in fits]),
         batches=[replace(each, targets=k) for k, fit in enumerate(fits) for each in fit.batches],

@@ -28,6 +28,11 @@ def row_index(X: Any) -> Any:
     return index if hasattr(index, "equals") else None
 
 
+def shared_index(X: Any, y: Any) -> Any:
+    """Return the index of the rows of X, or else that of y, or None."""
+    return next((each for each in map(row_index, (X, y)) if each is not None), None)
+
+
 def _warn_of_different_indexes(X: Any, y: Any) -> None:
     """Warn if X and y label their rows with different dates or names. Row numbers do not count."""
     of_X, of_y = row_index(X), row_index(y)

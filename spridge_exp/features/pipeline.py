@@ -64,6 +64,16 @@ class Predictands:
         places = {} if self.latlon is None else {"lat": self.latlon[0], "lon": self.latlon[1]}
         return {"target": np.array(self.names, object)} | places
 
+    @property
+    def layout(self) -> tuple[NamedAxes, np.ndarray]:
+        """Return the axes of the targets, and their cells. A single one may have no axis."""
+        cells = np.arange(len(self.names))
+        if self.grid or len(cells) == 1:
+            return self.grid or (NamedAxes({}, {}), cells)
+        # Under these names, their places do not take the place of their labels in a match.
+        coords = {key if key == "target" else f"target_{key}": v for key, v in self.columns.items()}
+        return NamedAxes.listing("target", coords), cells
+
     def to_section(self) -> Section:
         arrays = {} if self.latlon is None else {"latlon": self.latlon}
         if self.grid:
@@ -94,6 +104,11 @@ class Pipeline:
     targets: Predictands | None = None  # if there are several
     nonnegative: Sequence[bool] = (False,)  # for each target, whether no training value was below 0
     target: Predictands | None = None  # the labels of a single target, if it had any
+
+    @property
+    def predictands(self) -> Predictands:
+        """Return the labels of the targets, however many they are."""
+        return self.targets or self.target or Predictands((self.quantity,))
 
     @property
     def coef_units(self) -> str | None:

@@ -116,7 +116,8 @@ class TableTransform(Transform):
                     f"{listing(self.columns, 4)}."
                 )
             data = pd.DataFrame(data, columns=list(self.columns))
-        frame = data.rename(columns=spell).set_axis(pd.RangeIndex(len(data), name="row"))
+        names = [str(name) if str(name) in self.columns else spell(name) for name in data.columns]
+        frame = data.set_axis(names, axis=1).set_axis(pd.RangeIndex(len(data), name="row"))
         yield self._rows(frame, "the frame", note)
 
     def _rows(self, frame: pd.DataFrame, path: str, note: Log) -> tuple[pd.Index, np.ndarray]:

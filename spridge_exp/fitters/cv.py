@@ -1,6 +1,7 @@
 """`fitter=cv` is classical ridge regression, whose penalty is chosen by cross-validation."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ class CrossValidation(Fitter):
         self.check(count_samples(len(y), training.groups), X.shape[1])
         model.set_params(prior=Diagonal(), prior_mean=None, prior_mean_coef=None, noise_start=None)
         model.set_params(terms=None, noise=None, nonlinear=False)
+        if model.sites and model.sites.is_separable:  # or else its lags would be smoothed
+            model.set_params(sites=replace(model.sites, is_separable=False))
         settings = resolve(model, *X.shape)
         rows, folds = TrainingRows.of(X, y, training.group_weight), training.folds(self.folds)
         with linalg.threads_for(*X.shape):

@@ -117,7 +117,7 @@ class JobView:
             if labels.grid:
                 places = Places.of_grid(labels.grid[0], labels.grid[1], labels.target)
             if classes:
-                places = places.as_cells().for_each(classes, count)
+                places = places.as_cells().for_each([f"class {each}" for each in classes], count)
             yield TermView(name, sites, places, units, self.fitted.coef_band[1])
 
     @property

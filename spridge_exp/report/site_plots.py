@@ -77,7 +77,7 @@ class Places:
             keys, slices = np.ravel_multi_index(along, [grid.sizes[dim] for dim in across]), []
             for key in evenly_chosen(np.unique(keys)):
                 (own,) = np.nonzero(keys == key)
-                labels = (f"{dim} {spell(grid.along(dim, cells[own[0]]))}" for dim in across)
+                labels = (f"{dim} = {spell(grid.along(dim, cells[own[0]]))}" for dim in across)
                 slices.append((", ".join(labels), cls.of_grid(plane, within[own], target), own))
             return replace(slices[0][1], slices=slices)
         dims = [dim for dim in grid.dims if grid.sizes[dim] > 1]
@@ -225,7 +225,7 @@ def _colour_limit(sizes: pd.Series) -> float:
 def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> None:
     """Draw a layer as a curve or as a map. Of maps that share a scale, only one needs `has_bar`."""
     x, y, values = places.x, places.y, np.asarray(layer.values)
-    ax.set_title(literal(layer.title))
+    ax.set_title(literal(layer.title) or ax.get_title())
     if y is None:
         _draw_curve(ax, x, layer)
         ax.set_xlabel(literal("site" if places.names[0] == "x" else places.names[0]))
@@ -332,7 +332,7 @@ def draw_sites(ax: Axes, *views: tuple[Places, Layer]) -> None:
         return
     ax.set_axis_off()
     if len(views) == 1:
-        ax.set_title(literal(views[0][1].title))
+        ax.set_title(literal(views[0][1].title) or ax.get_title())
     rows, columns = _mosaic(len(panels), panels[0][0].shape)
     is_shared = len(views) == 1 and panels[0][0].y is not None  # so that one colour bar will do
     width, height = (0.88 if is_shared else 1) / columns, 1 / rows

@@ -11,7 +11,7 @@ import xarray as xr
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.features.axes import LAG, LAG_ATTRIBUTES, NamedAxes
-from spridge_exp.features.pipeline import Pipeline, Predictands
+from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.time.calendars import REAL, count_seconds
 from spridge_exp.results.coefficients import estimate_columns, places, term_names
@@ -109,9 +109,8 @@ def labelled_predictions(
     pipeline: Pipeline, index: pd.Index, columns: Arrays, level: float = 0.95
 ) -> xr.Dataset:
     """Return predictions on their target's axes. A column such as the fold is on time alone."""
-    target = pipeline.targets or pipeline.target or Predictands((pipeline.quantity,))
-    axes, cells = target.grid or _listed(target)
-    known = target.attributes | ({"units": "m"} if pipeline.wave_height else {})
+    axes, cells = pipeline.predictands.layout
+    known = pipeline.predictands.attributes | ({"units": "m"} if pipeline.wave_height else {})
     memory.require(
         8 * len(columns) * len(index) * axes.size, "These predictions", "Use fewer times."
     )
@@ -138,14 +137,6 @@ def labelled_predictions(
         values = of_rows[key] if key == "novelty" else of_rows[key].astype(np.int32)
         data[key] = "time", values, _OF_ROWS[key]
     return data
-
-
-def _listed(target: Predictands) -> tuple[NamedAxes, np.ndarray]:
-    """Return the axes and the cells of named targets that are no grid. A single one has no axis."""
-    cells = np.arange(len(target.names))
-    return NamedAxes.listing("target", target.columns) if len(cells) > 1 else NamedAxes(
-        {}, {}
-    ), cells
 
 
 def write_grids(

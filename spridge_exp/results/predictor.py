@@ -12,21 +12,19 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from spridge_exp.estimator.common import ShowsSummary
-from spridge_exp.features.axes import NamedAxes
 from spridge_exp.features.build import targets_at
 from spridge_exp.features.gridded import FieldTransform
-from spridge_exp.features.pipeline import Pipeline, save_pipeline
+from spridge_exp.features.pipeline import Pipeline, Predictands, save_pipeline
+from spridge_exp.features.targets import Observations, labelled_target
+from spridge_exp.features.timeline import Stamp
 from spridge_exp.features.transform import Transform
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.files import reword
-from spridge_exp.readers.grids.in_memory import UNNAMED, as_target, open_array, undecoded
-from spridge_exp.readers.series import read_grid
+from spridge_exp.readers.grids.in_memory import UNNAMED, undecoded
 from spridge_exp.readers.time.calendars import to_index
-from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.results.netcdf import labelled_predictions
 from spridge_exp.results.predictions import by_input_row, negative_note, predict_blocks
 from spridge_exp.support.types import FilePath, Notes
-from spridge_exp.support.words import distinct
 
 # What a caller in Python has in place of the readers' keywords, and of the settings of a run.
 _KEYWORDS = {"select.": "X.sel, ", "names.": "X.rename, ", "variable": "X.rename", "box": "X.sel"}
@@ -64,8 +62,9 @@ class Predictor(ShowsSummary):
     pipeline_: Pipeline
     transform_: Transform
     fitted_: Fitted
+    _series_stamp: Stamp | None = None  # as it was at a fit in this process
 
-    def holding(self, pipeline: Pipeline, transform: Transform, fitted: Fitted) -> Self:
+    def holding(self, pipeline: Pipeline, transform: Any, fitted: Fitted) -> Self:
         """Take the parts of a fit or of a model file. This method is internal."""
         self.pipeline_, self.transform_, self.fitted_, self.notes_ = pipeline, transform, fitted, []
         self.estimator_ = fitted.models if len(fitted.models) > 1 else fitted.model
@@ -73,11 +72,6 @@ class Predictor(ShowsSummary):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fitted_")
-
-    def require_fit(self) -> None:
-        """Raise scikit-learn's NotFittedError unless there is a model. This method is internal."""
-        if not self.__sklearn_is_fitted__():
-            check_is_fitted(self)
 
     def predict(self, X: Any, level: float = 0.95) -> Any:
         """Predict the target of new data.
@@ -105,7 +99,7 @@ class Predictor(ShowsSummary):
         UserWarning
             If the new data is unlike that of the fit.
         """
-        self.require_fit()
+        require_fit(self)
         if not 0 < level < 1:
             raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
         pipeline, notes, cautions = self.pipeline_, Notes(), Notes()
@@ -131,7 +125,7 @@ class Predictor(ShowsSummary):
         -------
         str
         """
-        self.require_fit()
+        require_fit(self)
         first = self.fitted_.models[0]
         fit = first.summary() if hasattr(first, "summary") else f"A {type(first).__name__}."
         if len(self.fitted_.models) > 1:
@@ -147,7 +141,7 @@ class Predictor(ShowsSummary):
         path : str or path-like
             The file to write, by convention with the suffix ``.spridge``.
         """
-        self.require_fit()
+        require_fit(self)
         if not self.fitted_.is_savable:
             raise TypeError(f"A file cannot hold a {type(self.fitted_.models[0]).__name__}.")
         save_pipeline(path, self.pipeline_, self.fitted_, preprocessing=None)
@@ -157,50 +151,29 @@ class Predictor(ShowsSummary):
 
         This method is internal.
         """
-        self.require_fit()
-        pipeline, transform = self.pipeline_, self.transform_
+        transform, classes, ignore = self.transform_, self.fitted_.classes, Notes().append
         with python_errors():
             data = self._prepared(X)
-            (first, *others), blocks = zip(*transform.apply(data, Notes().append), strict=True)
+            (first, *others), blocks = zip(*transform.apply(data, ignore), strict=True)
             index, rows = first.append(others), np.vstack(blocks)
             if not isinstance(transform, FieldTransform):
                 labels = X.index[index] if isinstance(X, pd.DataFrame) else index
                 return labels, rows, np.asarray(y).reshape(len(X), -1)[index], None
-            field: Any = transform.for_arrays(data).grids()[0]
-            grid = field.open(data, Notes().append)
+            field = transform.for_arrays(data).grids()[0]
+            grid, stamps = field.open(data, ignore), (field.options.stamp, self._series_stamp)
             seconds = grid.seconds[to_index(grid.seconds, grid.timing.calendar, "UTC").isin(index)]
-            series, axes, cells, _ = read_target(
-                as_target(y, X, self.fitted_.classes), pipeline.wave_height
-            )
-            Y = np.full((len(index), axes.size), np.nan)
-            Y[:, cells] = targets_at(
-                seconds, grid, series, (field.options.stamp, self._series_stamp)
-            )
-            Y = Y[:, self._own_cells(axes)]
+            found = Observations.read(labelled_target(y, X), X, classes, self.pipeline_.wave_height)
+            Y = np.full((len(index), found.axes.size), np.nan)
+            Y[:, found.cells] = targets_at(seconds, grid, found.series, stamps)
+        axes, cells = self._target.layout
+        if axes.size > 1 or found.axes.size > 1:
+            Y = Y[:, axes.cells_in(found.axes, "y").ravel()[cells]]
         kept = ~np.isnan(Y).all(axis=1)
         if not kept.any():
             raise ValueError("X and y do not overlap in time.")
-        if self.fitted_.classes is not None:
-            labels = np.append(self.fitted_.classes.astype(object), np.nan)
-            Y = labels[np.nan_to_num(Y, nan=-1).astype(int)]
+        if classes is not None:
+            Y = np.append(classes.astype(object), np.nan)[np.nan_to_num(Y, nan=-1).astype(int)]
         return index[kept], rows[kept], Y[kept], seconds[kept]
-
-    @property
-    def _series_stamp(self) -> Any:
-        return getattr(getattr(self, "features", None), "series_stamp", None)
-
-    def _own_cells(self, axes: NamedAxes) -> Any:
-        """Return where each of the model's targets is on the axes of some observations."""
-        targets = self.pipeline_.targets
-        if not targets:
-            if axes.size > 1:
-                raise ValueError(f"The model has one target, and y has {axes.size:,}.")
-            return [0]
-        own, cells = targets.grid or (
-            NamedAxes.listing("target", {"target": targets.columns["target"]}),
-            ...,
-        )
-        return own.cells_in(axes, "y").ravel()[cells]
 
     def _prepared(self, X: Any) -> Any:
         """Return new data as the transform takes it."""
@@ -209,27 +182,34 @@ class Predictor(ShowsSummary):
         variable = self.transform_.grids()[0].variable
         if isinstance(X, xr.DataArray) and (X.name is None or variable == UNNAMED):
             X = X.rename(variable)
-        return undecoded(X, "X", self._time_name)
+        return undecoded(X, "X", self._target.time_name)
 
     @property
-    def _time_name(self) -> str:
-        target = self.pipeline_.targets or self.pipeline_.target
-        return target.time_name if target else "time"
+    def _target(self) -> Predictands:
+        return self.pipeline_.predictands
 
     def _on_own_times(self, predicted: xr.Dataset, X: Any) -> xr.Dataset:
         """Return predictions in the calendar of X, with the target's name for the axis of time."""
         for index in getattr(X, "indexes", {}).values():
             if isinstance(index, xr.CFTimeIndex):
                 predicted = predicted.convert_calendar(
-                    index.calendar, use_cftime=True, align_on="date"
+                    index.calendar, "time", "date", use_cftime=True
                 )
-        return predicted.rename(time=self._time_name) if self._time_name != "time" else predicted
+        name = self._target.time_name
+        return predicted if name == "time" else predicted.rename(time=name)
 
 
-def read_target(
-    target: xr.Dataset, wave_height: bool
-) -> tuple[TimeSeries, NamedAxes, np.ndarray, Notes]:
-    """Return the series of an undecoded target, its axes, the cells that have values, and notes."""
-    opened = open_array(target, None, {})
-    series, cells, notes = read_grid(opened, wave_height)
-    return series, NamedAxes.of(*opened.data.values()), cells, distinct(notes)
+def require_fit(model: Any) -> None:
+    """Refuse an unfitted model. scikit-learn's check alone would refuse one without `fit`."""
+    if not hasattr(model, "fitted_"):
+        check_is_fitted(model)
+
+
+def as_predictor(model: Any) -> Predictor:
+    """Return a fitted model as a predictor. That of a plain estimator has no transform."""
+    require_fit(model)
+    if isinstance(model, Predictor):
+        return model
+    fitted = Fitted(model)
+    targets = Predictands(fitted.target_names) if fitted.target_names else None
+    return Predictor().holding(Pipeline(None, "", "", False, targets), None, fitted)

@@ -1,5 +1,6 @@
 """Several targets, classes and counts, from the command to its files, `predict` and MLflow."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from sklearn import metrics
 from spridge_exp import SpatialLogistic, SpatialPoisson, SpatialRidge
 from spridge_exp.report.comparisons import pairs
 from spridge_exp.report.design import read_design
-from spridge_exp.results.reading import load_results
+from spridge_exp.results.reading import load_results, read_losses
 from spridge_exp.tracking import flavour
 
 FIXTURES = Path(__file__).parent / "fixtures" / "synthetic_kinds"
@@ -47,6 +48,75 @@ def served(model, frame):
     found = flavour._load_pyfunc(model).predict(frame)
     assert list(found) == flavour._signature(Path(model)).outputs.input_names()
     return found
+
+
+@pytest.fixture
+def grades(table):
+    """Add three classes as words and as numbers, and sort the rows by them."""
+    noisy = table["octane"] + np.random.default_rng(1).normal(0, 1, 120)
+    table = table.assign(tier=pd.qcut(noisy, [0, 0.1, 0.5, 1], [10, 9, 2]).astype(int))
+    table["grade"] = table["tier"].map({10: "=poor", 9: "fair, or so", 2: "good"})
+    table.sort_values("tier").to_csv("table.csv", index=False)
+    return pd.read_csv("table.csv")
+
+
+@pytest.mark.parametrize("target", ["grade", "tier"])
+def test_several_classes_are_scored_on_stratified_folds(target, grades, figures):
+    settings = f"data.target={target} model.family=multiclass data.folds=4 prior=diagonal,car"
+    said = run_here(f"{TABLE} {settings} {SWEEP}")
+    assert "log loss" in said
+    assert len(figures["coefficient_curve"].axes[0].child_axes) == 3
+    assert figures["calibration"].axes[0].get_ylabel() == "Observed share of a class"
+    classes, observed = np.unique(grades[target]), grades[target]
+    rows = pd.read_csv("sweep/0/predictions.csv")
+    assert (pd.crosstab(rows["fold"], observed).nunique() == 1).all()
+    probabilities = rows[[f"probability_{label}" for label in classes]].to_numpy()
+    results = load_results("sweep")
+    expected = {
+        "log_loss": metrics.log_loss(observed, probabilities),
+        "brier": np.sum((probabilities - pd.get_dummies(observed).to_numpy()) ** 2, 1).mean(),
+        "accuracy": np.mean(classes[probabilities.argmax(axis=1)] == observed),
+        "auc": metrics.roc_auc_score(observed, probabilities, multi_class="ovr"),
+    }
+    assert json.loads(Path("sweep/0/outcome.json").read_text())["pooled"] == pytest.approx(expected)
+    assert read_losses(Path("sweep/0"), "log_loss", 1).mean() == pytest.approx(expected["log_loss"])
+    assert len(pairs(read_design(results))) == 1
+
+    model = SpatialLogistic.load("sweep/0/model.spridge")
+    assert_allclose(xr.load_dataset("sweep/0/coefficients.nc").coef, model.coef_)
+    assert_allclose(pd.read_csv("sweep/0/coefficients.csv")["coef"], model.coef_.ravel())
+    for _ in range(2):  # it replaces its own file
+        assert "probability of each class" in run_here("predict sweep/0 table.csv -o out.csv")
+    X = grades.filter(regex="^9").to_numpy()
+    for found in pd.read_csv("out.csv"), served("sweep/0/model.spridge", grades):
+        assert_allclose(found.filter(like="probability_"), model.predict_proba(X))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("data.target=grade", "For several classes, set model.family=multiclass"),
+        ("data.target=tier model.family=binary", "set model.family=multiclass"),
+        ("data.target=tier model.family=multiclass", "No training row has the class 10 of tier"),
+        ("data.target=octane model.family=multiclass", "are words or whole numbers"),
+        ("data.target=[tier,digit] model.family=multiclass", "takes one target"),
+    ],
+)
+def test_classes_that_cannot_be_fitted_are_refused(settings, message, grades):
+    assert message in run_here(f"{TABLE} {settings} hydra.run.dir=run", code=2)
+
+
+def test_two_classes_score_alike_under_either_family_and_any_labels(table):
+    table.assign(size=table["digit"].map({3: 9.5, 8: 10.5})).to_csv("table.csv", index=False)
+    found = []
+    for k, (target, family) in enumerate(
+        [("digit", "binary"), ("digit", "multiclass"), ("size", "binary")]
+    ):
+        run_here(f"{TABLE} data.target={target} model.family={family} hydra.run.dir=run{k}")
+        found.append(
+            pd.read_csv(f"run{k}/results.csv").loc[0, ["log_loss", "brier", "auc"]].tolist()
+        )
+    assert_allclose(found, [found[0]] * 3, 1e-5)
 
 
 def test_a_gridded_target_is_scored_mapped_and_predicted_on_its_grid(tmp_path, figures):

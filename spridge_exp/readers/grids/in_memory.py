@@ -4,6 +4,7 @@ A map of latitudes and longitudes is then read as a file is. `open_array` takes 
 """
 
 from collections.abc import Hashable
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 
 from spridge_exp.readers.files import IN_MEMORY
 from spridge_exp.readers.grids.coordinates import find_time
-from spridge_exp.readers.grids.datasets import attribute, meaning, quantities, select_from
+from spridge_exp.readers.grids.datasets import attribute, meaning, select_from
 from spridge_exp.readers.grids.fields import Gridded, find_variable
 from spridge_exp.readers.selection import Select, check_select
 from spridge_exp.readers.time.calendars import COUNTED, EPOCH, REAL, count_seconds
@@ -39,46 +40,44 @@ def undecoded(data: Any, name: str, time: Hashable = None) -> xr.Dataset:
     variables = {key: _undecoded(each) for key, each in data.variables.items()}
     coords = {key: variables.pop(key) for key in data.coords}
     data = xr.Dataset(variables, coords, data.attrs)
-    dated = time_axis(data)
-    axis = data.attrs["time_name"] = dated or _counted_axis(data, name, time)
-    if not dated:
-        counts = data[axis].to_numpy().ravel()
-        if counts.dtype.kind not in "iuf" or (counts % 1).any():
-            raise ValueError(
-                f"The axis {axis} of {name} must hold dates or whole numbers, and holds "
-                f"{counts[0]}. To count its steps, drop its labels with drop_vars({axis!r})."
-            )
-        data = data.rename({axis: "time"}) if axis != "time" else data
-        data = data if "time" in data.dims else data.expand_dims("time")
-        data = data.assign_coords(time=("time", counts, {"units": EPOCH, "calendar": COUNTED}))
-        axis = "time"
-    elif axis not in data.dims:
-        data = data.expand_dims(axis)
-    times = data.get_index(axis)
-    if not len(times) or times.has_duplicates:
-        problem = (
-            f"repeats the time at position {times.duplicated().argmax()}" if len(times) else ""
-        )
-        raise ValueError(f"{name} {problem or 'has no times'} along {axis}. Give each time once.")
+    axis = time_axis(data)
+    if axis is None:
+        data = _counted(data, name, time)
+    else:
+        data = data if axis in data.dims else data.expand_dims(axis)
+        data.attrs["time_name"] = axis
+    times = data.get_index(axis or "time")
+    if not len(times):
+        raise ValueError(f"{name} has no times.")
+    if times.has_duplicates:
+        position = times.duplicated().argmax()
+        raise ValueError(f"{name} repeats the time at position {position}. Give each time once.")
     return data
 
 
 def time_axis(data: xr.Dataset) -> Hashable | None:
     """Return the axis that undecoded times run along, or the name of a single one, if any."""
-    dated = {
-        key: each for key, each in data.coords.items() if " since " in attribute(each, "units")
-    }
-    along = (each.dims[0] for each in dated.values() if each.ndim)
-    return next(along, None) or (None if "time" in data.dims else next(iter(dated), None))
+    dated = [key for key, each in data.coords.items() if " since " in attribute(each, "units")]
+    along = [dim for key in dated for dim in data[key].dims]
+    return next(iter(along if "time" in data.dims else along + dated), None)
 
 
-def _counted_axis(data: xr.Dataset, name: str, time: Hashable = None) -> Hashable:
-    """Return the axis that stands for time in data without dates."""
-    first = max(data.values(), key=np.ndim).dims[:1] if data else ()
-    for axis in "time", time, *first:
-        if axis in data.dims or axis in data.coords:
-            return axis
-    raise ValueError(f"{name} has no axis of time.")
+def _counted(data: xr.Dataset, name: str, time: Hashable) -> xr.Dataset:
+    """Return data without dates, with the axis that counts its samples as "time"."""
+    options = "time", time, *(dim for each in data.values() for dim in each.dims)
+    axis = next((each for each in options if each in data.dims or each in data.coords), None)
+    if axis is None:
+        raise ValueError(f"{name} has no axis of time.")
+    data = data if data[axis].ndim else data.expand_dims(axis)
+    counts, (dim,) = data[axis].to_numpy(), data[axis].dims
+    if counts.dtype.kind not in "iuf" or (counts % 1).any():
+        raise ValueError(
+            f"The times of {name} must be dates or whole numbers, and {axis} runs from {counts[0]} "
+            f"to {counts[-1]}. Convert them, or drop them to pair the rows by position."
+        )
+    data = data.drop_vars([axis, dim], errors="ignore").swap_dims({dim: "time"})
+    times = "time", counts, {"units": EPOCH, "calendar": COUNTED}
+    return data.assign_coords(time=times).assign_attrs(time_name=dim)
 
 
 def _undecoded(variable: xr.Variable) -> xr.Variable:
@@ -87,9 +86,10 @@ def _undecoded(variable: xr.Variable) -> xr.Variable:
         return xr.Variable(variable.dims, variable.values / np.timedelta64(1, "h"), {"units": "h"})
     if variable.dtype.kind in "MO" and variable.size:
         dates = variable.to_numpy().ravel()
-        calendar = getattr(dates[0], "calendar", REAL)
-        if hasattr(dates[0], "calendar") or variable.dtype.kind == "M":
-            dates = dates if hasattr(dates[0], "calendar") else pd.to_datetime(dates, utc=True)
+        if variable.dtype.kind == "M" or isinstance(dates[0], date):
+            dates = pd.to_datetime(dates, utc=True)
+        calendar = getattr(dates[0], "calendar", REAL if dates.dtype.kind == "M" else None)
+        if calendar:
             seconds = count_seconds(dates, calendar).reshape(variable.shape)
             attrs = variable.attrs | {"units": EPOCH, "calendar": calendar}
             return xr.Variable(variable.dims, seconds, attrs)
@@ -97,60 +97,6 @@ def _undecoded(variable: xr.Variable) -> xr.Variable:
         variable = variable.copy(deep=False)
         variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith("valid_")}
     return variable
-
-
-def as_target(y: Any, X: Any, classes: np.ndarray | None = None) -> xr.Dataset:
-    """Return a series, a frame or an array as an undecoded dataset of one variable.
-
-    Columns and variables lie along "target". A bare array has the times of X. Labels become their
-    positions among `classes`.
-    """
-    y = as_labelled(y, X)
-    if classes is not None:
-        codes = pd.Index(classes).get_indexer(y.to_numpy().ravel()).reshape(y.shape)
-        unknown = y.to_numpy()[(codes < 0) & y.notnull().to_numpy()]
-        if len(unknown):
-            raise ValueError(f"y holds {unknown[0]}, which is none of the model's classes.")
-        y = y.copy(data=np.where(codes < 0, np.nan, codes))
-    try:
-        y = y.astype(float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{y.name} must hold numbers. For classes, use SpatialLogistic.") from None
-    return undecoded(
-        y, "y", getattr(X, "dims", ()) and next((d for d in y.dims if d in X.dims), None)
-    )
-
-
-def as_labelled(y: Any, X: Any) -> xr.DataArray:
-    """Return any target as a named DataArray, with its times as they were given."""
-    if isinstance(y, xr.Dataset):
-        names = quantities([y], rank=1) or list(map(str, y))
-        y = y[names[0]] if len(names) == 1 else y[names].to_dataarray("target")
-    elif isinstance(y, pd.Series | pd.DataFrame):
-        times = y.index.to_timestamp() if isinstance(y.index, pd.PeriodIndex) else y.index
-        if isinstance(times, pd.DatetimeIndex):
-            times = times.tz_convert(None) if times.tz else times
-        axis = times.name if times.name in getattr(X, "dims", ()) else "time"
-        coords = {axis: times.rename(axis)}
-        if y.ndim == 2:
-            coords["target"] = y.columns.to_flat_index().rename("target")
-        y = xr.DataArray(
-            y.to_numpy(na_value=np.nan),
-            coords,
-            list(coords),
-            getattr(y, "name", None) if y.ndim == 1 else None,
-            y.attrs,
-        )
-    elif not isinstance(y, xr.DataArray):
-        axis, values = undecoded(X, "X").attrs["time_name"], np.ma.asarray(y)
-        if values.ndim not in (1, 2) or len(values) != X.sizes[axis]:
-            raise ValueError(
-                f"y has the shape {values.shape} and no times, so it needs a row for each of the "
-                f"{X.sizes[axis]:,} times of X."
-            )
-        times = {key: each for key, each in X.coords.items() if each.dims == (axis,)}
-        y = xr.DataArray(values, times, [axis, "target"][: values.ndim])
-    return y.rename("y" if y.name is None else str(y.name))
 
 
 def open_array(dataset: xr.Dataset, variable: str | None, select: Select) -> Gridded:

@@ -1,0 +1,88 @@
+"""A target in memory, which is a series, a frame or an array, is read here as a file would be."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spridge_exp.features.axes import NamedAxes
+from spridge_exp.features.pipeline import Predictands
+from spridge_exp.readers.grids.datasets import meaning, quantities
+from spridge_exp.readers.grids.in_memory import open_array, undecoded
+from spridge_exp.readers.series import read_grid
+from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.support.types import Notes
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The `series` has a column for each of the `cells` of the target's axes that has any value."""
+
+    series: TimeSeries
+    axes: NamedAxes
+    cells: np.ndarray
+    attributes: dict[str, str]
+    time_name: str
+    notes: Notes
+
+    @classmethod
+    def read(cls, y: xr.DataArray, X: Any, classes: np.ndarray | None, wave_height: bool) -> Self:
+        """Read what `labelled_target` gave. Labels become their positions among `classes`."""
+        if classes is not None:
+            codes = pd.Index(classes).get_indexer(y.to_numpy().ravel()).reshape(y.shape)
+            unknown = y.to_numpy()[(codes < 0) & y.notnull().to_numpy()]
+            if len(unknown):
+                raise ValueError(f"y holds {unknown[0]}, which is none of the model's classes.")
+            y = y.copy(data=np.where(codes < 0, np.nan, codes))
+        try:
+            y = y.astype(float)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{y.name} must hold numbers, unless the model is a classifier."
+            ) from None
+        stored = undecoded(y, "y", shared_axis(X, y))
+        opened = open_array(stored, None, {})
+        series, cells, notes = read_grid(opened, wave_height)
+        axes = NamedAxes.of(*opened.data.values())
+        return cls(series, axes, cells, meaning(y), stored.attrs["time_name"], notes)
+
+    def predictands(self, kept: np.ndarray, time_name: str) -> Predictands:
+        """Return the labels of the targets where `kept` is true."""
+        targets = Predictands.on_grid(self.axes, self.cells[kept], self.attributes)
+        return replace(targets, time_name=time_name)
+
+
+def shared_axis(X: Any, y: xr.DataArray) -> Hashable:
+    """Return the first axis of y that X has too, if there is one."""
+    return next((dim for dim in y.dims if dim in getattr(X, "dims", ())), None)
+
+
+def labelled_target(y: Any, X: Any) -> xr.DataArray:
+    """Return any target as a named DataArray. Columns and variables lie along the axis "target".
+
+    An array without labels gets the times of X.
+    """
+    if isinstance(y, xr.Dataset):
+        names = quantities([y], rank=1) or list(map(str, y))
+        y = y[names[0]] if len(names) == 1 else y[names].to_dataarray("target")
+    elif isinstance(y, pd.Series | pd.DataFrame):
+        times = y.index.to_timestamp() if isinstance(y.index, pd.PeriodIndex) else y.index
+        axis = times.name if times.name in getattr(X, "dims", ()) else "time"
+        coords, name = [(axis, times.to_numpy())], y.name if y.ndim == 1 else None
+        if y.ndim == 2:
+            coords.append(("target", y.columns.to_flat_index().to_numpy()))
+        values = y.astype(object).where(y.notna(), np.nan) if y.isna().any(axis=None) else y
+        y = xr.DataArray(values.to_numpy(), coords, name=name, attrs=y.attrs)
+    elif not isinstance(y, xr.DataArray):
+        axis, values = undecoded(X, "X").attrs["time_name"], np.ma.asarray(y)
+        if values.ndim not in (1, 2) or len(values) != X.sizes[axis]:
+            raise ValueError(
+                f"y has the shape {values.shape} and no times, so it needs a row for each of the "
+                f"{X.sizes[axis]:,} times of X."
+            )
+        times = {key: each for key, each in X.coords.items() if each.dims == (axis,)}
+        y = xr.DataArray(values, times, [axis, "target"][: values.ndim])
+    return y.rename("y" if y.name is None else str(y.name))
