@@ -236,6 +236,8 @@ class FieldModel(Predictor):
             if self.estimator is not None and is_classifier(self.estimator):
                 classes = np.array(sorted(set(y.to_numpy()[y.notnull().to_numpy()].tolist())))
             observed = Observations.read(y, X, classes, features._wave_height)
+            if classes is not None and len(classes) > 2 and len(observed.cells) > 1:
+                raise ValueError("With more than two classes in all, y must be a single target.")
             recipes = features._recipes(fields, mean_target(observed.series))
             each = {
                 name: compute_features(recipe, Path(folder, str(number)))

@@ -134,6 +134,8 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
 
     ax, label = ax or _new_axes(), literal(name or quantity or "y")
     if fitted.classes is not None:
+        for unknown in set(rows["observed"]) - set(fitted.classes):
+            raise ValueError(f"y holds {unknown}, which is none of the model's classes.")
         prediction_plots.draw_class_calibration(ax, rows, fitted.classes)
     elif isinstance(rows.index, pd.DatetimeIndex) and rows.index.is_unique and len(rows) > 1:
         prediction_plots.draw_series(ax, rows.sort_index())

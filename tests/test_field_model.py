@@ -200,6 +200,20 @@ def test_predictions_have_the_targets_coordinates_and_units(tmp_path):
     assert (predicted - stations).abs().max(axis=None) < 1.5
 
 
+def test_pixels_may_be_true_or_false_and_the_target_an_image():
+    X = field(PIXELS, np.arange(80))[0] > 0
+    y = (2.0 * X + np.random.default_rng(0).normal(0, 0.01, X.shape)).rename(None)
+    assert abs(FieldModel().fit(X, y).predict(X).predicted - y).max() < 0.05
+
+
+def test_plain_ridge_does_not_smooth_the_lags(tmp_path, monkeypatch, no_figures):
+    monkeypatch.chdir(tmp_path)
+    downscaling(tmp_path)
+    files = "data.field=field.nc data.variable=t data.series=stations.csv data.series_variable=east"
+    run_here(f"{RUN} data=field {files} data.lags=[0,1] fitter=cv")
+    assert list(load("run").estimator_.prior_params_) == ["variance"]
+
+
 def test_stations_and_stacked_cells_are_sites_on_the_earth():
     X, y = field(MAP)
     expected = FieldModel().fit(X, y).predict(X).predicted
@@ -272,6 +286,8 @@ X, Y = field(MAP)
         (FieldModel(), X, Y.drop_vars("time"), "are dates, and .* whole numbers"),
         (FieldModel(), X[[0, 1, 1, *range(2, 80)]], Y, "X repeats the time at position 2"),
         (FieldModel(), X.assign_coords(time=np.arange(80) / 2), Y, "be dates or whole numbers"),
+        (FieldModel(), X[:0], Y, "X is empty"),
+        (FieldModel(SpatialLogistic()), X, X[:, 0].round(), "must be a single target"),
         (FieldModel(), X, Y.values[1:], "a row for each of the 80 times"),
         (FieldModel(), X, Y.astype(str).str.cat("m"), "hs must hold numbers"),
         (FieldModel(), X * np.nan, Y, "Every cell of X misses values.* slp"),
@@ -303,6 +319,8 @@ def test_another_variable_unit_or_level_is_refused():
             model.predict(new)
     with pytest.raises(TypeError, match="must be an xarray"):
         model.predict(X.values)
+    with pytest.raises(TypeError, match="Give it to FieldModel"):
+        SpatialRidge().fit(X.to_dataset(), Y)
     with pytest.warns(UserWarning, match="unlike"):
         model.predict(X + 9)
 

@@ -37,7 +37,7 @@ def rows(*shape, seed=0):
 
 
 def drawn(function, *arguments, **options):
-    """Return the caller's Axes once it is drawn on and rendered, and that its figure has no other."""
+    """Draw on a new Axes and render it. The figure must have gained no other."""
     figure = Figure(layout="constrained")
     ax = figure.subplots()
     assert function(*arguments, ax=ax, **options) is ax

@@ -17,6 +17,7 @@ from spridge_exp.estimator.inputs import InputForm, is_word
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
 from spridge_exp.estimator.problem import terms_of, unpenalized_columns
+from spridge_exp.estimator.rows import refuse_dataset
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, ResolvedTerm, term_params, with_params
 from spridge_exp.inference.statistics import check_finite, is_lazy, row_blocks, unmasked
 from spridge_exp.support import storage
@@ -181,6 +182,7 @@ class Estimator(ShowsSummary):
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """Return X with its columns checked against those of the fit, which `reset` records."""
+        refuse_dataset(X)
         if reset:
             self._form = InputForm.of(X, self.unpenalized)
         X = self._form.matrix(X, self.sites)

@@ -14,12 +14,21 @@ def paired_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
     Rows are paired by position. If the indexes of X and y differ, a warning points at the line that
     called the caller of this function.
     """
+    refuse_dataset(X)
     _warn_of_different_indexes(X, y)
     y, weight = _without_masked_rows(loaded(y), sample_weight)
     if np.ma.is_masked(X) and np.shape(weight) == X.shape[:1]:
         X = X.copy()
         X[np.asarray(weight) == 0] = 0  # a row without weight may have gaps
     return X, y, weight
+
+
+def refuse_dataset(X: Any) -> None:
+    """Refuse an xarray Dataset, which has no rows and columns until `FieldModel` makes them."""
+    if hasattr(X, "data_vars"):
+        raise TypeError(
+            "X is an xarray Dataset. Give it to FieldModel(estimator), or pick a variable."
+        )
 
 
 def row_index(X: Any) -> Any:

@@ -286,9 +286,7 @@ class GridTransform(FieldTransform):
         """Return an undecoded dataset from a frame that has a line for each time and cell."""
         frame = frame.reset_index() if "time" in frame.index.names else frame
         if not (self.file_axes.is_map and set(_FRAME_AXES) <= set(frame)):
-            raise ValueError(
-                "A frame of a map needs the columns time, lat and lon. Or give xarray's."
-            )
+            raise ValueError("A frame must be of a map, and have the columns time, lat and lon.")
         if frame.duplicated(_FRAME_AXES).any():
             raise ValueError("The frame has several rows for one time and cell. Choose one level.")
         frame = frame.assign(time=pd.to_datetime(frame["time"], utc=True).dt.tz_localize(None))

@@ -85,4 +85,5 @@ def labelled_target(y: Any, X: Any) -> xr.DataArray:
             )
         times = {key: each for key, each in X.coords.items() if each.dims == (axis,)}
         y = xr.DataArray(values, times, [axis, "target"][: values.ndim])
-    return y.rename("y" if y.name is None else str(y.name))
+    name = "y" if y.name is None else str(y.name)
+    return y.rename(f"{name} values" if name in (*y.dims, *y.coords) else name)

@@ -131,8 +131,8 @@ def labelled_predictions(
     times = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
     of_rows = {key: columns[key] for key in _OF_ROWS.keys() & columns}
     of_cells = {k: v.reshape(len(index), -1) for k, v in columns.items() if k not in of_rows}
-    data = _on_axes(of_cells, axes, cells, "time", attributes)
-    data.coords.update(_variables({"time": times}, "time"))
+    data = xr.Dataset(coords=_variables({"time": times}, "time"))
+    data.update(_on_axes(of_cells, axes, cells, "time", attributes))
     for key in sorted(of_rows):
         values = of_rows[key] if key == "novelty" else of_rows[key].astype(np.int32)
         data[key] = "time", values, _OF_ROWS[key]

@@ -80,7 +80,7 @@ def test_several_classes_are_scored_on_stratified_folds(target, grades, figures)
     }
     assert json.loads(Path("sweep/0/outcome.json").read_text())["pooled"] == pytest.approx(expected)
     assert read_losses(Path("sweep/0"), "log_loss", 1).mean() == pytest.approx(expected["log_loss"])
-    assert len(pairs(read_design(results))) == 1
+    assert len(list(pairs(read_design(results)))) == 1
 
     model = SpatialLogistic.load("sweep/0/model.spridge")
     assert_allclose(xr.load_dataset("sweep/0/coefficients.nc").coef, model.coef_)

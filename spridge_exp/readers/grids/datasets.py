@@ -260,7 +260,7 @@ def quantities(datasets: list[xr.Dataset], rank: int = 3) -> list[str]:
         str(name): data.ndim
         for dataset in datasets
         for name, data in dataset.items()
-        if data.dtype.kind in "fiub"
+        if data.dtype.kind in "fiu"
         and name not in helpers
         and not str(name).endswith(("bnds", "bounds"))
     }

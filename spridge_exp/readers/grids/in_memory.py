@@ -35,6 +35,8 @@ def undecoded(data: Any, name: str, time: Hashable = None) -> xr.Dataset:
             f"{name} must be an xarray DataArray or Dataset, and is a {type(data).__name__}. For "
             "a matrix, use an estimator such as SpatialRidge."
         )
+    if 0 in data.sizes.values():
+        raise ValueError(f"{name} is empty: its axes have the sizes {dict(data.sizes)}.")
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     data = data.reset_index(stacked)
     variables = {key: _undecoded(each) for key, each in data.variables.items()}
@@ -47,11 +49,11 @@ def undecoded(data: Any, name: str, time: Hashable = None) -> xr.Dataset:
         data = data if axis in data.dims else data.expand_dims(axis)
         data.attrs["time_name"] = axis
     times = data.get_index(axis or "time")
-    if not len(times):
-        raise ValueError(f"{name} has no times.")
     if times.has_duplicates:
-        position = times.duplicated().argmax()
-        raise ValueError(f"{name} repeats the time at position {position}. Give each time once.")
+        raise ValueError(
+            f"{name} repeats the time at position {times.duplicated().argmax()}. Give each time "
+            "once. Dates are rounded to the second, so count faster samples in whole numbers."
+        )
     return data
 
 
@@ -84,7 +86,7 @@ def _undecoded(variable: xr.Variable) -> xr.Variable:
     """Return dates as seconds since 1970 in UTC, and the lead times of forecasts as hours."""
     if variable.dtype.kind == "m" and variable.ndim < 2:
         return xr.Variable(variable.dims, variable.values / np.timedelta64(1, "h"), {"units": "h"})
-    if variable.dtype.kind in "MO" and variable.size:
+    if variable.dtype.kind in "MO":
         dates = variable.to_numpy().ravel()
         if variable.dtype.kind == "M" or isinstance(dates[0], date):
             dates = pd.to_datetime(dates, utc=True)
@@ -93,6 +95,8 @@ def _undecoded(variable: xr.Variable) -> xr.Variable:
             seconds = count_seconds(dates, calendar).reshape(variable.shape)
             attrs = variable.attrs | {"units": EPOCH, "calendar": calendar}
             return xr.Variable(variable.dims, seconds, attrs)
+    if variable.dtype == bool:
+        return variable.astype("i1")
     if "dtype" not in variable.encoding:  # It was computed, so its file's range no longer holds.
         variable = variable.copy(deep=False)
         variable.attrs = {k: v for k, v in variable.attrs.items() if not k.startswith("valid_")}
@@ -111,8 +115,10 @@ def open_array(dataset: xr.Dataset, variable: str | None, select: Select) -> Gri
     data = data.drop_vars(timed).transpose(axis, ...).rename({axis: "time"})
     data.attrs = meaning(data)
     chunks = data.chunksizes.get("time", [1] * len(data))
+    if not np.array_equal(order, np.arange(len(data))):  # Sorting copies an array in memory.
+        data = data.isel(time=order)
     return Gridded(
-        data.isel(time=order).to_dataset().assign_attrs(notes=""),
+        data.to_dataset().assign_attrs(notes=""),
         times.timing[order],
         np.repeat(np.arange(len(chunks)), chunks)[order],
         source.level(source.extra_axes(source.data.dims)),
