@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 from measure import NO_SAMPLE_DATA, SAMPLE_DATA, Row, in_turns
+from sklearn.datasets import load_digits, load_iris, load_wine
 from sklearn.linear_model import LogisticRegressionCV, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
+from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
 from spridge_exp import Sites, SpatialLogistic, SpatialPoisson
@@ -80,6 +82,34 @@ def _losses(data: dict[str, Any], test: np.ndarray) -> list[float]:
     if is_binary:
         return [log_loss(y[test], m.predict_proba(X[test]), labels=[0, 1]) for m in fitted]
     return [mean_poisson_deviance(y[test], model.predict(X[test])) for model in fitted]
+
+
+def multiclass() -> Iterator[str]:
+    """Yield the test log loss on sets of several classes, beside that of a multinomial model."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
+        return
+    warnings.simplefilter("ignore")
+    brain = load("haxby_slice8")
+    sets = {
+        "haxby_slice8": (
+            brain["X"],
+            brain["Y"][:, 0],
+            brain["test"],
+            Sites.from_coords(brain["coords"]),
+        )
+    }
+    for name, loader in {"digits": load_digits, "wine": load_wine, "iris": load_iris}.items():
+        X, y = loader(return_X_y=True)
+        X, sites = (X, Sites.grid(8, 8)) if name == "digits" else (scale(X), None)
+        sets[name] = X, y, np.arange(len(y)) % 3 == 0, sites
+    yield "| Set | scikit-learn | diagonal | matern |"
+    for name, (X, y, test, sites) in sets.items():
+        models = [LogisticRegressionCV(Cs=25, scoring="neg_log_loss", max_iter=1000)]
+        models += [SpatialLogistic(prior, sites, verbose=False) for prior in PRIORS[:2]]
+        fitted = (model.fit(X[~test], y[~test]) for model in models)
+        cells = [f"{log_loss(y[test], model.predict_proba(X[test])):.3f}" for model in fitted]
+        yield f"| {name}, {len(X)} x {X.shape[1]} | {' | '.join(cells)} |"
 
 
 def times() -> Iterator[Row | str]:

@@ -37,7 +37,9 @@ PARTS = {
     "real": ("real", "rows"),
     "iberia": ("targets", "iberia"),
     "families": ("families", "errors"),
+    "multiclass": ("families", "multiclass"),
     "waves": ("waves", "rows"),
+    "lags": ("waves", "lags"),
     "structures": ("priors", "synthetic"),
 }
 ALIASES = {"priors": "real"}

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from measure import NO_SAMPLE_DATA, SAMPLE_DATA
 from sklearn.linear_model import RidgeCV
 
-from spridge_exp import Dataset, SpatialRidge, Training
+from spridge_exp import Dataset, FieldModel, Fields, SpatialRidge, Training
+from spridge_exp.data import read_series
 from spridge_exp.data.base import SOURCES
 from spridge_exp.estimator.families import GAUSSIAN
 from spridge_exp.fitters.base import FITTERS
@@ -49,6 +51,27 @@ def rows() -> Iterator[str]:
                 is_storm = data.y_test >= np.quantile(data.y_test, 0.95)
                 cells.append(f"{np.mean((mean - data.y_test)[is_storm]):+.2f}")
                 yield f"| {' | '.join(cells)} |"
+
+
+def lags() -> Iterator[str]:
+    """Yield the test RMSE of daily wave height from pressure, with more and more lags."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
+        return
+    folder = Path(SAMPLE_DATA, "north-atlantic")
+    pressure = xr.load_dataset(folder / "pressure_daily.nc")
+    heights = read_series(folder / "hs_daily.csv").tz_localize(None)
+    models = {"RidgeCV": RidgeCV(np.logspace(4, 12, 49))}
+    models["matern"] = SpatialRidge(verbose=False)
+    models["nonlinear"] = SpatialRidge(nonlinear=True, verbose=False)
+    yield f"| Features | {' | '.join(models)} |"
+    for features in Fields(), *(Fields(range(k)) for k in (2, 3, 5)), Fields(range(3), 2, True):
+        errors = []
+        for model in models.values():
+            fitted = FieldModel(model, features).fit(pressure, heights[:"2008"])
+            error = (fitted.predict(pressure).predicted.to_series() - heights)["2009":]
+            errors.append(f"{np.sqrt(np.mean(error**2)):.3f}")
+        yield f"| {features} | {' | '.join(errors)} |"
 
 
 def _models(swell: Dataset, wind: Dataset) -> Iterator[tuple[str, Dataset, Any]]:

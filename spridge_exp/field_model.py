@@ -12,6 +12,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator, clone, is_classifier
 
 from spridge_exp.estimator.calibration import TooFewRows
+from spridge_exp.estimator.common import Estimator
 from spridge_exp.estimator.problem import AUTO_BLOCKS
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
 from spridge_exp.estimator.terms import DEFAULT_PRIOR
@@ -285,12 +286,14 @@ class FieldModel(Predictor):
         if given.get("prior", "") in (DEFAULT_PRIOR, None) and features._prior != DEFAULT_PRIOR:
             model.set_params(prior=features._prior)
         weight = rows.transform.weights(rows.seconds)
+        # Another library would compute in the single precision that the columns are kept in.
+        X = rows.X if isinstance(model, Estimator) else np.array(rows.X, float)
 
         def fit(y: Any, at: Any = slice(None)) -> Any:
             known = {"sample_weight": weight[at]} if (weight != 1).any() else {}
             if given.get("noise") == "ar1":  # which takes the place of the weights
                 known = {"times": rows.seconds[at]}
-            return clone(model).fit(rows.X[at], y, **known)
+            return clone(model).fit(X[at], y, **known)
 
         if isinstance(model, SpatialRidge) and Y.shape[1] > 1:
             models = [fit(pd.DataFrame(Y, columns=list(names)))]

@@ -198,7 +198,7 @@ def _parameter_columns(
 def describe_fit(fitted: Fitted) -> str:
     """Return the estimates and the flags in words, for a fit that has no row in the results."""
     unconverged = sum(not one.get("converged_", True) for one in fitted.each)
-    if fitted.has_many_targets:
+    if fitted.has_many_targets or fitted.class_names:
         words = "its estimates in coefficients.nc"
         return f"{words}, and {unconverged} did not converge" if unconverged else words
     if isinstance(fitted.model, AutoRidge):

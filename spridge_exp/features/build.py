@@ -210,7 +210,7 @@ def write_features(plan: RowPlan, path: Path, executor: Executor) -> RowPlan:
         X = DiskMatrix.create(path, len(windows.series))
         write = partial(_write_rows, strips, replace(windows, series=used[windows.series]), X)
         # Cut by time, not by row: sparse observations would make a block of rows span years.
-        steps = max(256, LIMITS.row_block_values // X.columns)
+        steps = max(256, LIMITS.row_block_values // max(X.columns, count))
         edges = np.unique(rows // steps, return_index=True)[1]
         run("Writing features", write, list(zip(edges, np.split(rows, edges[1:]), strict=True)))
     for strip in strips:

@@ -29,7 +29,7 @@ from spridge_exp.sites import Sites
 from spridge_exp.support.earth import course
 from spridge_exp.support.settings import prefixed, under
 from spridge_exp.support.types import Arrays, Log, Place, Values
-from spridge_exp.support.words import listing
+from spridge_exp.support.words import listing, shown
 
 LOCAL_TERMS = tuple(
     f"speed{power}{when}" for when in ("", " one step back") for power in ("", "^2", "^3")
@@ -57,8 +57,8 @@ class FieldCells(GridTransform):
         lags, harmonics = settings.get("lags"), settings.get("seasonal", 0)
         if lags is not None and not _are_lags(lags):
             raise ValueError(
-                f"data.lags={lags} must list distinct whole steps back in time, such as [0,1,2]. A "
-                "negative lag would look ahead."
+                f"data.lags={shown(lags)} must list distinct whole steps back in time, such as "
+                "[0,1,2]. A negative lag would look ahead."
             )
         if lags is not None and LAG in axes.dims:
             raise ValueError(f"data.lags adds an axis {LAG!r}, and the field has one. Rename it.")
