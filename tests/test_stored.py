@@ -224,6 +224,22 @@ def test_load_gives_the_estimator_that_a_file_holds(name):
     assert inspection.coefficients(loaded).coef.count() > 0
 
 
+def test_models_of_labelled_arrays_and_of_several_classes_predict_what_they_did():
+    folder = STORED.with_name("synthetic_labelled")
+    expected = json.loads((folder / "expected.json").read_text())
+    new = xr.load_dataset(folder / "new.nc")
+    for name, X, dims, axes in [
+        ("lagged_rotated", new.tas, ("time",), ("lag", "rlat", "rlon")),
+        ("pixels", new.light, ("frame", "x"), ("target", "lag", "band", "x")),
+    ]:
+        model = spridge_exp.load(folder / f"{name}.spridge")
+        found = model.predict(X)
+        assert_allclose([found["predicted"], found["std"]], expected[name], rtol=1e-6)
+        assert (found["predicted"].dims, inspection.coefficients(model).coef.dims) == (dims, axes)
+    classes = spridge_exp.load(folder / "classes.spridge")
+    assert_allclose(classes.predict_proba(pd.read_csv(folder / "new.csv")), expected["classes"])
+
+
 def test_every_folder_is_reported_and_no_run_is_logged_twice(tracked):
     before = {run.info.run_id for run in tracked.runs()}
     for folder in ("folds", "interrupted", "failed"):
