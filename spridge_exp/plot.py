@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from spridge_exp import inspection
 from spridge_exp.estimator.rows import paired_rows, shared_index
 from spridge_exp.report import prediction_plots, residual_plots
-from spridge_exp.report.site_plots import Places, coefficient_layer, draw_sites, evenly_chosen
+from spridge_exp.report.site_plots import Places, coefficient_layer, draw_sites
 from spridge_exp.report.style import literal
 from spridge_exp.results.predictions import predict_rows
 from spridge_exp.results.predictor import Predictor, as_predictor
@@ -29,8 +29,8 @@ def coefficients(
 ) -> Axes:
     """Draw the coefficients as a curve with its 95% band, an image, or a map with coastlines.
 
-    Terms, classes, lags and the slices of a volume become panels within the `Axes`. Of many
-    slices, 12 evenly spaced ones are drawn.
+    Terms, classes, lags and the slices of a volume become panels within the `Axes`. Of more
+    than 12 panels, 12 evenly spaced ones are drawn.
 
     Parameters
     ----------
@@ -75,10 +75,11 @@ def coefficients(
         if places.y is None:  # Only a curve shows the band, which takes a while.
             estimates = inspection._estimates(fitted)
         values = {k: np.atleast_2d(v)[shown, own.columns].ravel() for k, v in estimates.items()}
-        title = ", ".join(filter(None, [title, name]))
         views.append((places, coefficient_layer(title, values, places)))
-    ax = ax or _new_axes((8, 5.5) if len(views) > 1 or places.slices else None)
-    draw_sites(ax, *evenly_chosen(views))
+    ax = ax or _new_axes((9.5, 6) if len(views) > 1 or places.slices else None)
+    draw_sites(ax, *views)
+    if name:
+        ax.set_title(", ".join(filter(None, [ax.get_title(), literal(name)])))
     return ax
 
 

@@ -282,7 +282,7 @@ X, Y = field(MAP)
 @pytest.mark.parametrize(
     ("model", "X", "y", "message"),
     [
-        (FieldModel(), X[:40], Y[50:], r"2020-02-09 00:00\) .* do not overlap.* hs .* slp"),
+        (FieldModel(), X[:40], Y[50:], r"2020-02-09 00:00\) .* do not overlap.* slp and hs"),
         (FieldModel(), X, Y.drop_vars("time"), "are dates, and .* whole numbers"),
         (FieldModel(), X[[0, 1, 1, *range(2, 80)]], Y, "X repeats the time at position 2"),
         (FieldModel(), X.assign_coords(time=np.arange(80) / 2), Y, "be dates or whole numbers"),

@@ -137,6 +137,12 @@ def test_terms_lags_and_classes_are_panels(tmp_path):
     assert_array_equal(list(panels.values()), classifier.coef_.reshape(3, 3, 4))
 
 
+def test_of_many_slices_twelve_are_drawn_from_the_first_to_the_last():
+    sites = Sites.product(lag=Sites.grid(23), place=Sites.grid(2, 2))
+    model = SpatialRidge("diagonal", sites).fit(*rows(92))
+    assert list(meshes(drawn(plot.coefficients, model))) == [f"lag = {k}" for k in range(0, 23, 2)]
+
+
 def test_scattered_sites_terms_and_unpenalised_columns_keep_their_columns():
     X, y = rows(10)
     points = Sites.from_coords(np.random.default_rng(0).uniform(size=(6, 2)))

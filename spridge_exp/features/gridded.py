@@ -247,9 +247,12 @@ class GridTransform(FieldTransform):
         holes = np.argwhere(missing & (missing.mean(axis=1, keepdims=True) <= most))
         if not len(holes):
             return ""
-        (place,), time = self.axes.names(self.cells[holes[0, 1:]]), seconds[holes[0, 0]]
-        name = self.variable or "The wind"
-        return f"{name} is missing at {place}, at the time {timeline.moment(time, calendar)}."
+        cell, time = self.cells[holes[0, 1:]], timeline.moment(seconds[holes[0, 0]], calendar)
+        (place,), axes = self.axes.names(cell), self.axes
+        if axes.is_map:
+            place += f" ({listing(f'{dim}={axes.along(dim, cell)[0]}' for dim in axes.dims)})"
+        name = self.variable or "The u or v of the wind"
+        return f"{name} is missing at {place}, at the time {time}."
 
     def open(self, data: NewData, note: Log) -> OpenGrid:
         """Open new data, check its units and level, and return it on the model's grid."""

@@ -200,7 +200,7 @@ def make_plan(recipe: Recipe) -> RowPlan:
         raise ValueError(
             f"The {noun} ({timeline.describe(seconds, calendar)}) and the observations "
             f"({timeline.describe(series.timing.seconds, series.timing.calendar)}) do not overlap "
-            f"in time: {pairs.losses()}. No {series.name} can be paired with a {first.name}."
+            f"in time: {pairs.losses()}. The variables are {first.name} and {series.name}."
         )
     unmatched = len(seconds) - len(pairs.rows)
     if unmatched:

@@ -15,6 +15,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from spridge_exp.readers.selection import spell
@@ -75,7 +76,7 @@ class Places:
         if across:
             plane, within, along = grid.split(across, cells)
             keys, slices = np.ravel_multi_index(along, [grid.sizes[dim] for dim in across]), []
-            for key in evenly_chosen(np.unique(keys)):
+            for key in np.unique(keys):
                 (own,) = np.nonzero(keys == key)
                 labels = (f"{dim} = {spell(grid.along(dim, cells[own[0]]))}" for dim in across)
                 slices.append((", ".join(labels), cls.of_grid(plane, within[own], target), own))
@@ -107,11 +108,11 @@ class Places:
             for k, title in enumerate(titles)
             for part, places, own in self.slices or [("", self, np.arange(count))]
         ]
-        return replace(self, slices=evenly_chosen(slices))
+        return replace(self, slices=slices)
 
     def as_cells(self) -> Self:
         """Return points as a grid, if each lies within a tenth of a step of a cell of its own."""
-        if self.y is None:
+        if self.y is None or self.cells is not None or self.slices:
             return self
         points = np.column_stack([self.y, self.x])
         lattice, corner = find_lattice(points), points.min(axis=0)
@@ -136,7 +137,7 @@ class Places:
         shape = 0.5
         if self.y is not None and np.ptp(self.x):
             shape = self.stretch * np.ptp(self.y) / np.ptp(self.x)
-        rows, columns = _mosaic(len(self.slices) or 1, shape)
+        rows, columns = _mosaic(min(len(self.slices), _MOST_PANELS) or 1, shape)
         return shape * rows / columns
 
 
@@ -147,7 +148,7 @@ def _sliced_axes(grid: "NamedAxes") -> list[str]:
     return sorted(grid.unplaced, key=lambda dim: (dim != "lag", grid.sizes[dim]))[:-2]
 
 
-def evenly_chosen(items: Any) -> list[Any]:
+def _evenly_chosen(items: list[Any]) -> list[Any]:
     """Return as many of the items as there is room to draw, from the first to the last."""
     count = min(len(items), _MOST_PANELS)
     return [items[k] for k in np.linspace(0, len(items) - 1, count).round().astype(int)]
@@ -326,9 +327,10 @@ def draw_coast(ax: Axes, lat: np.ndarray, lon: np.ndarray, target: Place | None)
 
 def draw_sites(ax: Axes, *views: tuple[Places, Layer]) -> None:
     """Draw layers at their places, with coastlines on Earth. Several share the `Axes` as panels."""
-    panels = [panel for view in views for panel in _panels(*view)]
+    panels = _evenly_chosen([panel for view in views for panel in _panels(*view)])
     if len(panels) == 1:
-        _draw_panel(ax, *panels[0], has_bar=True)
+        places, layer = panels[0]
+        _draw_panel(ax, places, layer, has_bar=True)
         return
     ax.set_axis_off()
     if len(views) == 1:
@@ -336,13 +338,14 @@ def draw_sites(ax: Axes, *views: tuple[Places, Layer]) -> None:
     rows, columns = _mosaic(len(panels), panels[0][0].shape)
     is_shared = len(views) == 1 and panels[0][0].y is not None  # so that one colour bar will do
     width, height = (0.88 if is_shared else 1) / columns, 1 / rows
-    fill = (0.9, 0.82) if is_shared else (0.62, 0.68)  # The rest of a cell is for labels.
+    fill = (0.9, 0.82) if is_shared else (0.58, 0.68)  # The rest of a cell is for labels.
     for k, (places, layer) in enumerate(panels):
         row, column = divmod(k, columns)
         corner = column * width, 1 - (row + 0.15 + fill[1]) * height
         panel = ax.inset_axes((*corner, fill[0] * width, fill[1] * height))
         _draw_panel(panel, places, layer, has_bar=not is_shared)
-        panel.title.set_fontsize("small")
+        for text in panel.findobj(Text):
+            text.set_fontsize("small" if is_shared else "x-small")
         if is_shared and column:
             panel.yaxis.set_visible(False)
         if k + columns < len(panels) and len(views) == 1:

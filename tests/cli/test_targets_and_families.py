@@ -106,6 +106,15 @@ def test_classes_that_cannot_be_fitted_are_refused(settings, message, grades):
     assert message in run_here(f"{TABLE} {settings} hydra.run.dir=run", code=2)
 
 
+def test_classes_from_lagged_fields_have_a_map_for_each_class_and_lag(tmp_path, figures):
+    stations = downscaling(tmp_path)[1]
+    pd.qcut(stations["north"], 3, labels=False).to_csv("classes.csv")
+    run_here(f"{FIELDS} data.series=classes.csv data.lags=[0,1] model.family=multiclass")
+    panels = figures["coefficients_and_uncertainty_2"].axes[0].child_axes[:-1]
+    titles = [f"class {k}, lag = {lag}" for k in range(3) for lag in range(2)]
+    assert [ax.get_title() for ax in panels] == titles
+
+
 def test_two_classes_score_alike_under_either_family_and_any_labels(table):
     table.assign(size=table["digit"].map({3: 9.5, 8: 10.5})).to_csv("table.csv", index=False)
     found = []
