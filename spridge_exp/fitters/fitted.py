@@ -194,6 +194,7 @@ class Fitted:
         if isinstance(self.model, LinearModel):
             values = persistence.as_json(persistence.by_key(self.model, _LINEAR_FIELDS))
             kind, section = "linear", Section(values, {"coef_": self.model.coef_})
+            preprocessing = preprocessing or self.model.preprocessing  # of a loaded model
         else:
             kind, section = common.to_section(self.model)
         return {kind: persistence.with_preprocessing(section, preprocessing)}
