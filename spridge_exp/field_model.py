@@ -25,6 +25,7 @@ from spridge_exp.features.build import (
     targets_at,
 )
 from spridge_exp.features.cells import FieldCells, field_settings, term_name
+from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridArrays, ReadOptions
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
@@ -38,7 +39,7 @@ from spridge_exp.readers.series import check_target
 from spridge_exp.readers.time.calendars import COUNTED
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.results.predictor import Predictor, in_python_words, python_errors
-from spridge_exp.support.types import Names
+from spridge_exp.support.types import Names, Place, Values
 from spridge_exp.support.words import listing
 
 
@@ -56,13 +57,22 @@ class _Features(BaseEstimator):
         """Return the recipe of each term by its name, which is "" if there is a single one."""
         raise NotImplementedError
 
-    def _recipe(self, arrays: GridArrays, *what: Any) -> Recipe:
-        """Return a recipe, where `what` is its series, target, kind and settings."""
+    def _recipe(
+        self,
+        arrays: GridArrays,
+        series: TimeSeries,
+        target: Place | None,
+        kind: type[GridTransform],
+        settings: Values,
+    ) -> Recipe:
+        """Return a recipe that has the user's stamps, and in which every row trains."""
         for stamp in self.stamp, self.series_stamp:
             if stamp not in (None, *get_args(Stamp)):
                 raise ValueError(f"A stamp must be {listing(get_args(Stamp))}, and not {stamp!r}.")
         arrays = replace(arrays, options=replace(arrays.options, stamp=self.stamp))
-        return Recipe(arrays, *what, series_stamp=self.series_stamp, has_test=False)  # type: ignore[misc]
+        return Recipe(
+            arrays, series, target, kind, settings, series_stamp=self.series_stamp, has_test=False
+        )
 
 
 @dataclass(eq=False, repr=False)

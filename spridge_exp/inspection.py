@@ -1,101 +1,22 @@
 """These functions look into a fitted model, and give labelled results."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spridge_exp.estimator.base import FitWarning
-from spridge_exp.estimator.common import Estimator, fitted_terms
 from spridge_exp.estimator.residuals import residual_columns
 from spridge_exp.estimator.rows import shared_index
-from spridge_exp.features.axes import NamedAxes, axes_of_sites
-from spridge_exp.features.cells import JoinedFields
+from spridge_exp.features.axes import NamedAxes
 from spridge_exp.features.gridded import FieldTransform
 from spridge_exp.features.pipeline import Predictands
-from spridge_exp.features.transform import ColumnLabels
-from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.results.coefficients import estimate_columns
 from spridge_exp.results.predictions import as_table
-from spridge_exp.results.predictor import Predictor, as_predictor
-from spridge_exp.support.types import Arrays
-from spridge_exp.support.words import one_of
+from spridge_exp.results.predictor import as_predictor
+from spridge_exp.results.terms_on_axes import TermOnAxes, terms_on_axes, warned_estimates
 
 __all__ = ["coefficients", "residuals"]
-
-
-@dataclass(frozen=True)
-class _Term:
-    """The `columns` of X lie at these `cells` of some axes."""
-
-    columns: np.ndarray
-    axes: NamedAxes
-    cells: np.ndarray
-
-    @classmethod
-    def filling(cls, columns: np.ndarray, axes: NamedAxes) -> Self:
-        """Return a term that has a column for every cell, in their order."""
-        return cls(columns, axes, np.arange(axes.size))
-
-
-def _terms(model: Predictor, chosen: str | None) -> tuple[dict[str, _Term], _Term | None]:
-    """Return the chosen term or all, and any unpenalised columns. A single term has no name."""
-    fitted, transform = model.fitted_, model.transform_
-    if not fitted.has_coef:
-        raise TypeError(f"A {type(fitted.models[0]).__name__} has no coefficient for each column.")
-    labels, every = (
-        transform.column_labels() if transform else ColumnLabels(),
-        np.arange(fitted.columns),
-    )
-    if isinstance(transform, FieldTransform):
-        terms = _terms_of_fields(transform)
-        names = np.array([""] * len(transform.sites()) + list(labels.unpenalized))
-    elif isinstance(fitted.models[0], Estimator):
-        resolved, penalized, axes, known = fitted_terms(fitted.models[0])
-        terms = {t.name: _Term(penalized[t.columns], *axes_of_sites(t.sites)) for t in resolved}
-        if axes:
-            terms = {"": _Term.filling(penalized, NamedAxes({k: len(axes[k]) for k in axes}, axes))}
-        names = np.array(labels.names or known or every)
-    else:
-        names = np.array(labels.names or every)
-        terms = {"": _Term.filling(every, NamedAxes.listing("column", {"column": names}))}
-    if chosen is not None:
-        if chosen not in terms:
-            options = one_of(chosen, filter(None, terms))
-            raise ValueError(f"There is no term {chosen!r}. The terms are {options}")
-        return {chosen: terms[chosen]}, None
-    free = np.setdiff1d(every, np.hstack([term.columns for term in terms.values()]))
-    if not len(free):
-        return terms, None
-    return terms, _Term.filling(
-        free, NamedAxes.listing("unpenalized", {"unpenalized": names[free]})
-    )
-
-
-def _terms_of_fields(transform: FieldTransform) -> dict[str, _Term]:
-    """Return each field on its grid, or each term of swell along its columns."""
-    fields: Any = transform.fields if isinstance(transform, JoinedFields) else {}
-    every, found = np.arange(len(transform.sites())), {}
-    groups = {term.name: every[term.columns] for term in transform.terms()} or {"": every}
-    for name, columns in groups.items():
-        labels = fields.get(name, transform).column_labels()
-        if labels.grid:
-            found[name] = _Term(columns, *labels.grid)
-        else:
-            places = {key: each[columns] for key, each in labels.places.items()}
-            found[name] = _Term.filling(columns, NamedAxes.listing("site", places))
-    return found
-
-
-def _estimates(fitted: Fitted) -> Arrays:
-    """Return the coefficients with their bands. A warning points at the caller's caller."""
-    for caution in fitted.coef_band[1]:
-        warnings.warn(caution, FitWarning, stacklevel=3)
-    return estimate_columns(fitted)
 
 
 def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
@@ -128,10 +49,10 @@ def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
     {'row': 4, 'column': 5}
     """
     model = as_predictor(model)
-    (terms, free), classes = _terms(model, term), model.fitted_.class_names
-    estimates, axis = _estimates(model.fitted_), "class" if classes else "target"
+    (terms, free), classes = terms_on_axes(model, term), model.fitted_.class_names
+    estimates, axis = warned_estimates(model.fitted_), "class" if classes else "target"
 
-    def labelled(term: _Term, prefix: str = "") -> xr.Dataset:
+    def labelled(term: TermOnAxes, prefix: str = "") -> xr.Dataset:
         data = xr.Dataset()
         for name, each in estimates.items():
             values = term.axes.labelled(term.cells, each[..., term.columns], axis)
@@ -164,15 +85,15 @@ def _same_axes(*pair: NamedAxes) -> bool:
     return first.equals(second)
 
 
-def _end_to_end(terms: dict[str, _Term]) -> _Term:
+def _end_to_end(terms: dict[str, TermOnAxes]) -> TermOnAxes:
     """Return the columns of all terms along one axis, with the coordinates that each has."""
     tables = []
     for name, term in terms.items():
         coords = {key: term.axes.along(key, term.cells) for key in term.axes.numbers.coords}
         tables.append(pd.DataFrame(coords | {"term": name}, term.columns))
     table = pd.concat(tables).drop(columns="site", errors="ignore")
-    axes = NamedAxes.listing("site", {key: each.to_numpy() for key, each in table.items()})
-    return _Term.filling(table.index.to_numpy(), axes)
+    axes = NamedAxes.single("site", {key: each.to_numpy() for key, each in table.items()})
+    return TermOnAxes.filling(table.index.to_numpy(), axes)
 
 
 def residuals(

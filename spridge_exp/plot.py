@@ -18,6 +18,7 @@ from spridge_exp.results.predictions import predict_rows
 from spridge_exp.results.predictor import Predictor, as_predictor
 from spridge_exp.results.reading import shown_target
 from spridge_exp.results.residuals import TRAINING
+from spridge_exp.results.terms_on_axes import terms_on_axes, warned_estimates
 from spridge_exp.support.types import Names
 from spridge_exp.support.words import listing
 
@@ -58,7 +59,7 @@ def coefficients(
     'Coefficient'
     """
     model = as_predictor(model)
-    fitted, (terms, _) = model.fitted_, inspection._terms(model, term)
+    fitted, (terms, _) = model.fitted_, terms_on_axes(model, term)
     focus = model.transform_.column_labels().target if model.transform_ else None
     classes = [f"class {name}" for name in fitted.class_names] if target is None else []
     shown, name = (slice(None), "") if classes else _chosen(model, target, fitted.class_names)
@@ -73,7 +74,7 @@ def coefficients(
             title += ": the largest of each patch"
         estimates = {"coef": fitted.coef, "coef_std": np.nan * fitted.coef}
         if places.y is None:  # Only a curve shows the band, which takes a while.
-            estimates = inspection._estimates(fitted)
+            estimates = warned_estimates(fitted)
         values = {k: np.atleast_2d(v)[shown, own.columns].ravel() for k, v in estimates.items()}
         views.append((places, coefficient_layer(title, values, places)))
     ax = ax or _new_axes((9.5, 6) if len(views) > 1 or places.slices else None)
@@ -135,8 +136,9 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
 
     ax, label = ax or _new_axes(), literal(name or quantity or "y")
     if fitted.classes is not None:
-        for unknown in set(rows["observed"]) - set(fitted.classes):
-            raise ValueError(f"y holds {unknown}, which is none of the model's classes.")
+        unknown = set(rows["observed"]) - set(fitted.classes)
+        if unknown:
+            raise ValueError(f"y holds {unknown.pop()}, which is none of the model's classes.")
         prediction_plots.draw_class_calibration(ax, rows, fitted.classes)
     elif isinstance(rows.index, pd.DatetimeIndex) and rows.index.is_unique and len(rows) > 1:
         prediction_plots.draw_series(ax, rows.sort_index())

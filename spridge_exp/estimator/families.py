@@ -28,7 +28,7 @@ class Family:
     estimator: ClassVar[type[SpatialModel]] = SpatialRidge
     is_gaussian: ClassVar[bool] = True  # so that any fitter can fit it, and any number is a target
     has_classes: ClassVar[bool] = False  # so that the target holds labels
-    is_stratified: ClassVar[bool] = False  # so that each fold gets its share of every class
+    has_many_classes: ClassVar[bool] = False  # so that each fold gets its share of every class
     takes_many_targets: ClassVar[bool] = True  # or else each target gets a model of its own
 
     def takes(self, setting: str) -> bool:
@@ -91,7 +91,7 @@ class Multiclass(Binary):
     """The target is one of several classes, and the probability of each is predicted."""
 
     name = "multiclass"
-    is_stratified = True
+    has_many_classes = True
 
     def columns(self, classes: Any) -> Names:
         return "predicted", *(f"probability_{label}" for label in classes)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from spridge_exp.estimator.preprocessing import is_frame
 from spridge_exp.estimator.terms import column_indices
 from spridge_exp.inference.statistics import is_lazy, loaded
 from spridge_exp.sites.coordinates import Sites, grid_shape
@@ -28,13 +29,15 @@ class InputForm:
     @classmethod
     def of(cls, X: Any, unpenalized: Any) -> Self:
         """Return the form of the X of a fit."""
-        if _is_frame(X):
+        if is_frame(X):
             names, words = list(map(str, X.columns)), _words_in(X)
             if not words:
                 return cls()
             chosen = [] if unpenalized is None else unpenalized
             free = column_indices(chosen, len(names), names, "unpenalized")
-            for name in words.keys() - {names[column] for column in free}:
+            penalized = words.keys() - {names[column] for column in free}
+            if penalized:
+                name = min(penalized, key=names.index)
                 raise ValueError(
                     f"The column {name!r} of X holds words. To have it coded, give it a flat "
                     f"prior with unpenalized=[{name!r}]."
@@ -51,7 +54,7 @@ class InputForm:
 
     def matrix(self, X: Any, sites: Any) -> Any:
         """Return X with two axes and no words. A lazy array stays lazy, and labels are kept."""
-        if self.levels and _is_frame(X):
+        if self.levels and is_frame(X):
             return self._coded(X)
         shape = _row_shape(X)
         if len(shape) < 2:
@@ -116,10 +119,6 @@ def coded_names(columns: Sequence[str], levels: Levels) -> list[str]:
 def _row_shape(X: Any) -> tuple[int, ...]:
     """Return the shape of a row, without reading a lazy array."""
     return (X if hasattr(X, "shape") else np.asarray(X)).shape[1:]
-
-
-def _is_frame(X: Any) -> bool:
-    return hasattr(X, "iloc") and hasattr(X, "columns")
 
 
 def _words_in(frame: Any) -> dict[str, np.ndarray]:

@@ -105,6 +105,11 @@ def _windows(
     return near, np.linalg.pinv(powers)[:, derivative] * factorial(derivative) / reach**derivative
 
 
+def is_frame(X: Any) -> bool:
+    """Return whether X is a pandas data frame, without importing pandas."""
+    return hasattr(X, "iloc") and hasattr(X, "columns")
+
+
 def column_labels(X: Any) -> list[str] | None:
     """Return a label for each column, or None if X has no labels.
 
@@ -117,7 +122,7 @@ def column_labels(X: Any) -> list[str] | None:
             axes = _levels(X.indexes[dim])
         else:
             axes = {name: c.to_numpy() for name, c in X.coords.items() if c.dims == (dim,)}
-    elif hasattr(X, "iloc") and hasattr(X, "columns"):
+    elif is_frame(X):
         axes = _levels(X.columns)
     labels = [spelled(axes[name]) for name in sorted(axes, key=str)]
     return [", ".join(parts) for parts in zip(*labels, strict=True)] or None

@@ -135,7 +135,7 @@ class Fits:
         into, seed = self.into, self.setup.seed
         whole, into.pooled = self._load(0), {}
         parts, clipped = [], 0
-        divided = divide(whole, folds, repeats, seed, self.setup.family.is_stratified)
+        divided = divide(whole, folds, repeats, seed, self.setup.family.has_many_classes)
         for replicate, (place, rows) in enumerate(divided):
             hold_out = partial(self.setup.source.hold_out, whole, rows, seed)
             tested = self._attempt(hold_out, {"replicate": replicate, **place, "n_test": len(rows)})

@@ -142,7 +142,7 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
     values = _distinct(np.concatenate(parts))
     if family.has_classes and not dataset.classes:
         is_whole = not (values % 1).any()
-        if family.is_stratified and not is_whole:
+        if family.has_many_classes and not is_whole:
             raise ValueError(
                 f"The target {dataset.quantity} holds {values[values % 1 > 0][0]:g}, and the "
                 "classes of model.family=multiclass are words or whole numbers."
@@ -154,7 +154,7 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
         train, test = (np.append(codes, np.nan)[np.searchsorted(values, y)] for y in parts)
         classes = tuple(labels.tolist())
         dataset = replace(dataset, y_train=train, y_test=test, classes=classes, statistics=None)
-    if family.is_stratified and dataset.targets:
+    if family.has_many_classes and dataset.targets:
         raise ValueError(f"model.family={family.name} takes one target, and the data has several.")
     family.check_target(np.array(dataset.classes or values), f"The target {dataset.quantity}")
     names = dataset.targets or [dataset.quantity]

@@ -54,7 +54,7 @@ class NamedAxes:
         return NamedAxes(first.sizes, first.coords)
 
     @staticmethod
-    def listing(dim: str, coords: Arrays) -> "NamedAxes":
+    def single(dim: str, coords: Arrays) -> "NamedAxes":
         """Return a single axis, along which some coordinates of equal length run."""
         size = len(next(iter(coords.values())))
         return NamedAxes({dim: size}, {name: (dim, each) for name, each in coords.items()})
@@ -86,22 +86,25 @@ class NamedAxes:
         return self.numbers.sizes
 
     @property
+    def placed(self) -> set[Any]:
+        """Return the axes along which latitude and longitude run."""
+        return {dim for name in self.position for dim in self.numbers[name].dims}
+
+    @property
     def unplaced(self) -> list[str]:
-        """Return the axes of several cells along which latitude and longitude do not run."""
-        placed = {dim for name in self.position for dim in self.numbers[name].dims}
-        return [dim for dim in self.dims if dim not in placed and self.sizes[dim] > 1]
+        """Return the other axes, such as levels, if they have more than one cell."""
+        return [dim for dim in self.dims if dim not in self.placed and self.sizes[dim] > 1]
 
     @property
     def is_map(self) -> bool:
         """Return whether latitude and longitude span two axes, and nothing else varies."""
-        placed = {dim for name in self.position for dim in self.numbers[name].dims}
-        return len(placed) == 2 and not self.unplaced
+        return len(self.placed) == 2 and not self.unplaced
 
     def along(self, name: Any, cells: Any = slice(None)) -> np.ndarray:
         """Return a coordinate at each of some cells. An axis without labels counts from 0."""
-        return self.numbers[name].variable.set_dims(self.sizes).to_numpy().ravel()[cells]
+        return self.numbers[name].variable.set_dims(self.sizes).to_numpy().flat[cells]
 
-    def measured(self, name: str, cells: Any = slice(None)) -> np.ndarray:
+    def numeric(self, name: str, cells: Any = slice(None)) -> np.ndarray:
         """Return the same as numbers. An axis whose labels are none counts from 0 instead."""
         if self.numbers[name].dtype.kind in "iuf":
             return self.along(name, cells).astype(float)
@@ -110,7 +113,7 @@ class NamedAxes:
     def locate(self, cells: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the latitudes and the longitudes of some cells."""
         lat, lon = self.position
-        return self.measured(lat, cells), self.measured(lon, cells)
+        return self.numeric(lat, cells), self.numeric(lon, cells)
 
     def names(self, cells: Any) -> list[str]:
         """Return a name for each of some cells, such as "x=3, y=5" or its place on the Earth."""
@@ -166,11 +169,11 @@ class NamedAxes:
             factors = {"place": rest.sites(used, focus)}
             for dim in own_units:
                 line = self.numbers.isel({k: 0 for k in self.dims if k != dim})
-                factors[dim] = Sites.from_coords(self.measured(dim, line.to_numpy()))
+                factors[dim] = Sites.from_coords(self.numeric(dim, line.to_numpy()))
             chosen = np.ravel_multi_index([place, *along], list(map(len, factors.values())))
             return replace(Sites.product(**factors)[chosen], is_separable=True)
         if not self.position:
-            coords = [self.measured(dim, cells) for dim in self.unplaced]
+            coords = [self.numeric(dim, cells) for dim in self.unplaced]
             return Sites.from_coords(np.column_stack(coords or [np.zeros(1)]))
         adjacency = None
         if self.numbers[self.position[0]].ndim > 1:  # its lattice does not show in the positions
@@ -288,14 +291,14 @@ def axes_of_sites(sites: Sites, name: str = "") -> tuple[NamedAxes, np.ndarray]:
         return NamedAxes(numbers.sizes, numbers.coords), cells
     coords, every = site_coordinates(sites), np.arange(len(sites))
     if len(coords) == 1:
-        return NamedAxes.listing(name or "x", {name or "x": sites.coords[:, 0]}), every
+        return NamedAxes.single(name or "x", {name or "x": sites.coords[:, 0]}), every
     lattice, shape = sites.lattice, grid_shape(sites)
     if lattice and len(np.unique(lattice.index, axis=0)) == len(sites):
         shape, cells = lattice.shape, np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
     elif shape:  # whose steps are uneven
         cells = every
     else:
-        return NamedAxes.listing(name or "site", coords), every
+        return NamedAxes.single(name or "site", coords), every
     names, labels = list(coords), []
     if sites.latlon is None and is_row_major(sites):
         names = ["row", "column"] if len(shape) == 2 else [f"axis_{k}" for k in range(len(shape))]

@@ -22,7 +22,7 @@ from spridge_exp.features.gridded import (
 )
 from spridge_exp.features.grids import OpenGrid
 from spridge_exp.features.timeline import HOUR
-from spridge_exp.features.transform import Blocks, ColumnLabels
+from spridge_exp.features.transform import Blocks, ColumnLabels, stacked
 from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
 from spridge_exp.readers.time.calendars import COUNTED, years_since_2000
 from spridge_exp.sites import Sites
@@ -76,7 +76,10 @@ class FieldCells(GridTransform):
     def calendar_terms(self) -> list[str]:
         """Return the names of the unpenalised columns."""
         waves = (f"{wave} {k + 1}" for k in range(self.harmonics) for wave in ("cosine", "sine"))
-        return [*(f"seasonal {name}" for name in waves), *["trend per year"] * self.has_trend]
+        names = [f"seasonal {name}" for name in waves]
+        if self.has_trend:
+            names.append("trend per year")
+        return names
 
     def series(self, grid: OpenGrid, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (values,) = grid.read(positions, self.cells)
@@ -285,12 +288,9 @@ class JoinedFields(FieldTransform):
 
     def read(self, paths: NewData, note: Log) -> Blocks:
         """Yield one block, of the times that every field has."""
-        times, matrices = [], []
         notes: dict[str, list[str]] = {name: [] for name in self.fields}
-        for name, field in self.fields.items():
-            (first, *others), blocks = zip(*field.read(paths, notes[name].append), strict=True)
-            times.append(first.append(others))
-            matrices.append(np.vstack(blocks))
+        each = [stacked(own.read(paths, notes[name].append)) for name, own in self.fields.items()]
+        times = [index for index, _ in each]
         for line in merged_notes(notes):
             note(line)
         shared = reduce(pd.Index.intersection, times)
@@ -299,8 +299,7 @@ class JoinedFields(FieldTransform):
         lost = max(map(len, times)) - len(shared)
         if lost:
             note(f"Skipped {lost:,} times that not every field has.")
-        pairs = zip(times, matrices, strict=True)
-        yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in pairs])
+        yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in each])
 
     def stored_kind(self) -> str:
         is_lagged = self.grids()[0].stored_kind() != "field"

@@ -36,9 +36,8 @@ from spridge_exp.support.words import listing
 _FRAME_AXES = ["time", "lat", "lon"]
 
 ChangeOptions = Callable[[ReadOptions], ReadOptions]
-NewData: TypeAlias = (
-    list[str] | xr.Dataset | pd.DataFrame
-)  # files, an undecoded dataset, or a long frame
+# New data is some files, an undecoded dataset, or a frame with a row for each time and cell.
+NewData: TypeAlias = list[str] | xr.Dataset | pd.DataFrame
 
 
 class FieldTransform(Transform):
@@ -213,7 +212,8 @@ class GridTransform(FieldTransform):
         for block in with_progress("Predicting", blocks, len(blocks), grid.is_large):
             values, missing = self.series(grid, positions[block])
             is_whole[block] = ~missing.any(axis=1)
-            hole = hole or self._first_hole(missing, grid.seconds[positions[block]], calendar)
+            if not hole and not is_whole[block].all():
+                hole = self._first_hole(missing, grid.seconds[positions[block]], calendar)
             if hole and self.options.needs_every_cell:
                 raise ValueError(f"{hole} It had a value at every time of the fit. Fill it in.")
             if self.variable and not block.start:
@@ -298,7 +298,7 @@ class GridTransform(FieldTransform):
         else:
             wide = frame.set_index(_FRAME_AXES).unstack(["lat", "lon"])
             first = wide[wide.columns[0][0]].columns.to_frame()
-            points = NamedAxes.listing("cell", {k: v.to_numpy() for k, v in first.items()})
+            points = NamedAxes.single("cell", {k: v.to_numpy() for k, v in first.items()})
             cells, numbers = self.file_axes.cells_in(points, "The frame"), self.file_axes.numbers
             variables = {
                 name: (("time", *numbers.dims), wide[name].to_numpy()[:, cells])

@@ -89,8 +89,7 @@ class OpenGrid:
         members, axes = self.members[:, cells], self.file_axes
         members = np.where(members < 0, members[0], members)
         window, within = {}, np.zeros_like(members)
-        for dim in axes.dims:
-            index = np.unravel_index(members, axes.shape)[axes.dims.index(dim)]
+        for dim, index in zip(axes.dims, np.unravel_index(members, axes.shape), strict=True):
             window[dim], place = np.unique(index, return_inverse=True)
             within = within * len(window[dim]) + place
         return window, within

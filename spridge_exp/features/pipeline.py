@@ -72,7 +72,7 @@ class Predictands:
             return self.grid or (NamedAxes({}, {}), cells)
         # Under these names, their places do not take the place of their labels in a match.
         coords = {key if key == "target" else f"target_{key}": v for key, v in self.columns.items()}
-        return NamedAxes.listing("target", coords), cells
+        return NamedAxes.single("target", coords), cells
 
     def to_section(self) -> Section:
         arrays = {} if self.latlon is None else {"latlon": self.latlon}

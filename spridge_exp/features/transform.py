@@ -17,6 +17,12 @@ if TYPE_CHECKING:
 Blocks = Iterator[tuple[pd.Index, np.ndarray]]
 
 
+def stacked(blocks: Blocks) -> tuple[pd.Index, np.ndarray]:
+    """Return the labels and the rows of all blocks as a single block."""
+    (first, *others), rows = zip(*blocks, strict=True)
+    return first.append(others), np.vstack(rows)
+
+
 @dataclass(frozen=True)
 class ColumnLabels:
     """A built-in transform tells the result files this much about the columns of X."""

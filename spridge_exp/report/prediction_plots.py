@@ -178,9 +178,8 @@ def draw_class_calibration(ax: Axes, rows: pd.DataFrame, classes: np.ndarray) ->
     Of two classes the second is shown. More are shown together.
     """
     shown, name = (1, literal(classes[1])) if len(classes) == 2 else (slice(None), "a class")
-    probability, is_observed = (
-        f(rows)[:, shown].ravel() for f in (probabilities_in, observed_classes)
-    )
+    probability = probabilities_in(rows)[:, shown].ravel()
+    is_observed = observed_classes(rows)[:, shown].ravel()
     tenths = np.minimum(probability * _MOST_BINS, _MOST_BINS - 1).astype(int)
     bins = pd.DataFrame({"predicted": probability, "observed": is_observed}).groupby(tenths)
     counts = zip(bins["observed"].sum(), bins.size(), strict=True)

@@ -85,11 +85,11 @@ class Places:
         is_scattered = {"x", "y"} <= set(grid.numbers.coords) and len(dims) == 1
         if not (grid.position or is_scattered or len(dims) == 2):
             name = (dims or grid.dims or [""])[0]
-            return cls(grid.measured(name, cells) if name else np.zeros(1), names=(name, ""))
+            return cls(grid.numeric(name, cells) if name else np.zeros(1), names=(name, ""))
         vertical, horizontal = grid.position or (("y", "x") if is_scattered else dims)
         if vertical == "x":
             vertical, horizontal = horizontal, vertical
-        x, y = grid.measured(horizontal), grid.measured(vertical)
+        x, y = grid.numeric(horizontal), grid.numeric(vertical)
         x = unwrapped(x) if grid.position else x
         points = cls(x[cells], y[cells], bool(grid.position), None, target, (horizontal, vertical))
         if len(dims) < 2:

@@ -13,7 +13,7 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.features.axes import LAG, LAG_ATTRIBUTES, NamedAxes
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.readers.time.calendars import REAL, count_seconds
+from spridge_exp.readers.time.calendars import EPOCH, REAL, count_seconds
 from spridge_exp.results.coefficients import estimate_columns, places, term_names
 from spridge_exp.support import memory
 from spridge_exp.support.storage import atomic
@@ -92,12 +92,10 @@ def write_coefficient_netcdf(
             if key in data.coords:  # a variable can have only one latitude and one longitude
                 attributes = {"long_name": attributes["long_name"], "units": "degrees"}
             data.coords[f"target_{name}"] = "target", values, attributes
-        for name, each in pd.DataFrame(map(_scalars, fitted.each)).items():
-            data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
+        _add_along_targets(data, pd.DataFrame(map(_scalars, fitted.each)))
     elif fitted.class_names:
         data.coords["target_name"] = "target", list(fitted.class_names), {"long_name": "class"}
-        for name, each in _scalars(fitted).items():
-            data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
+        _add_along_targets(data, _scalars(fitted))
     else:
         data.attrs.update(_scalars(fitted))
     if dataset.origin and dataset.origin.preprocessing:
@@ -151,7 +149,7 @@ def write_grids(
     assert pipeline.targets
     data, cycle = labelled_predictions(pipeline, index, columns, level), pipeline.targets.cycle
     times = data.indexes["time"]
-    data["time"].encoding.update(units="seconds since 1970-01-01", dtype="f8", _FillValue=None)
+    data["time"].encoding.update(units=EPOCH, dtype="f8", _FillValue=None)
     if cycle:
         calendar = getattr(times[0], "calendar", REAL)
         bounds = cycle.bounds(count_seconds(times, calendar), calendar)
@@ -173,6 +171,12 @@ def source_of(path: Path) -> str | None:
     with suppress(OSError, ValueError), xr.open_dataset(path, decode_times=False) as data:
         return data.attrs.get("source")
     return None
+
+
+def _add_along_targets(data: xr.Dataset, scalars: Values | pd.DataFrame) -> None:
+    """Add estimates that each target or class has one of. A name that is taken gets a prefix."""
+    for name, each in scalars.items():
+        data[f"fitted_{name}" if name in data else name] = "target", each, {"long_name": name}
 
 
 def _scalars(fitted: Fitted) -> Values:

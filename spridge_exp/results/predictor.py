@@ -11,13 +11,14 @@ import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from spridge_exp.em.newton import ignore
 from spridge_exp.estimator.common import ShowsSummary
 from spridge_exp.features.build import targets_at
 from spridge_exp.features.gridded import FieldTransform
 from spridge_exp.features.pipeline import Pipeline, Predictands, save_pipeline
 from spridge_exp.features.targets import Observations, labelled_target
 from spridge_exp.features.timeline import Stamp
-from spridge_exp.features.transform import Transform
+from spridge_exp.features.transform import Transform, stacked
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.files import reword
 from spridge_exp.readers.grids.in_memory import UNNAMED, undecoded
@@ -151,11 +152,10 @@ class Predictor(ShowsSummary):
 
         This method is internal.
         """
-        transform, classes, ignore = self.transform_, self.fitted_.classes, Notes().append
+        transform, classes = self.transform_, self.fitted_.classes
         with python_errors():
             data = self._prepared(X)
-            (first, *others), blocks = zip(*transform.apply(data, ignore), strict=True)
-            index, rows = first.append(others), np.vstack(blocks)
+            index, rows = stacked(transform.apply(data, ignore))
             if not isinstance(transform, FieldTransform):
                 labels = X.index[index] if isinstance(X, pd.DataFrame) else index
                 return labels, rows, np.asarray(y).reshape(len(X), -1)[index], None
@@ -165,7 +165,7 @@ class Predictor(ShowsSummary):
             found = Observations.read(labelled_target(y, X), X, classes, self.pipeline_.wave_height)
             Y = np.full((len(index), found.axes.size), np.nan)
             Y[:, found.cells] = targets_at(seconds, grid, found.series, stamps)
-        axes, cells = self._target.layout
+        axes, cells = self.pipeline_.predictands.layout
         if axes.size > 1 or found.axes.size > 1:
             Y = Y[:, axes.cells_in(found.axes, "y").ravel()[cells]]
         kept = ~np.isnan(Y).all(axis=1)
@@ -182,11 +182,7 @@ class Predictor(ShowsSummary):
         variable = self.transform_.grids()[0].variable
         if isinstance(X, xr.DataArray) and (X.name is None or variable == UNNAMED):
             X = X.rename(variable)
-        return undecoded(X, "X", self._target.time_name)
-
-    @property
-    def _target(self) -> Predictands:
-        return self.pipeline_.predictands
+        return undecoded(X, "X", self.pipeline_.predictands.time_name)
 
     def _on_own_times(self, predicted: xr.Dataset, X: Any) -> xr.Dataset:
         """Return predictions in the calendar of X, with the target's name for the axis of time."""
@@ -195,7 +191,7 @@ class Predictor(ShowsSummary):
                 predicted = predicted.convert_calendar(
                     index.calendar, "time", "date", use_cftime=True
                 )
-        name = self._target.time_name
+        name = self.pipeline_.predictands.time_name
         return predicted if name == "time" else predicted.rename(time=name)
 
 

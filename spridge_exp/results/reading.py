@@ -209,7 +209,8 @@ def read_csv(path: Path) -> pd.DataFrame:
     """Read a table of a result folder. Only an empty cell is missing: a term may be called NA."""
     text = dict.fromkeys(_TEXT, str)
     table = pd.read_csv(path, **_EXACT, dtype=text, keep_default_na=False, na_values=[""])
-    for name in table.columns.intersection([*_TEXT, "column", "observed", "predicted"]):
+    may_be_text = table.select_dtypes(exclude="number").columns
+    for name in may_be_text.intersection([*_TEXT, "column", "observed", "predicted"]):
         table[name] = table[name].map(records.unguarded, na_action="ignore")
     return table
 

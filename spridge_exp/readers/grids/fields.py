@@ -40,9 +40,8 @@ from spridge_exp.support.words import counted, distinct, listing
 
 # These are the datasets of some files. A GRIB file has several.
 Opened = list[tuple[File, xr.Dataset]]
-Stored = (
-    Paths | xr.Dataset
-)  # A dataset in memory is read as a file would be, once it is `undecoded`.
+# A dataset in memory is read as a file would be, once it is `undecoded`.
+Stored = Paths | xr.Dataset
 
 _ROLES = ("u", "v", "speed", "direction", "time", "lat", "lon")
 _LEVEL = re.compile("lev|isobaric|pressure|depth|number|member|realization")
