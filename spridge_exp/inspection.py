@@ -76,6 +76,7 @@ def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
 
 
 def _scalars(axes: NamedAxes) -> list[Any]:
+    """Return the names of the coordinates that have a single value, such as a level."""
     return [name for name, each in axes.numbers.coords.items() if not each.ndim]
 
 

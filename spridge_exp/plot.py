@@ -205,6 +205,7 @@ def _chosen(model: Predictor, target: Any, classes: Names = ()) -> tuple[int, st
 
 
 def _new_axes(size: tuple[float, float] | None = None) -> Axes:
+    """Return the `Axes` of a new figure, whose size is in inches."""
     from matplotlib import pyplot  # It chooses a backend, which a caller's own `Axes` has done.
 
     return pyplot.subplots(figsize=size, layout="constrained")[1]

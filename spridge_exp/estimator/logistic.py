@@ -153,7 +153,8 @@ class SpatialLogistic(ClassifierMixin, Generalized):
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the log odds of ``classes_[1]``, from the probabilities of `predict_proba`.
 
-        With more than two classes it returns a score for each, whose softmax they are.
+        With more than two classes it returns a score for each. The probabilities are the softmax
+        of those scores.
 
         Parameters
         ----------

@@ -324,7 +324,7 @@ def terms_of(model: "BaseEstimator", columns: int) -> list[ResolvedTerm]:
 
 
 def _given_columns(model: "BaseEstimator", columns: int) -> tuple[int, list[int], list[str]]:
-    """Return the count, the unpenalised ones and the names of the columns before any are coded."""
+    """Return the number of columns before any are coded, which are unpenalised, and the names."""
     names = model._form.columns or feature_names(model)
     columns, chosen = len(names) or columns, [] if model.unpenalized is None else model.unpenalized
     return columns, sorted(set(column_indices(chosen, columns, names, "unpenalized"))), names

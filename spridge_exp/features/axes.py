@@ -48,7 +48,7 @@ class NamedAxes:
 
     @staticmethod
     def of(data: xr.DataArray, time: Any = "time") -> "NamedAxes":
-        """Return the axes of an array but that of its times."""
+        """Return all the axes of an array except its axis of time."""
         timed = [name for name, each in data.coords.items() if each.dims == (time,)]
         first = data.drop_vars(timed).isel({time: 0})
         return NamedAxes(first.sizes, first.coords)
@@ -105,7 +105,7 @@ class NamedAxes:
         return self.numbers[name].variable.set_dims(self.sizes).to_numpy().flat[cells]
 
     def numeric(self, name: str, cells: Any = slice(None)) -> np.ndarray:
-        """Return the same as numbers. An axis whose labels are none counts from 0 instead."""
+        """Return a coordinate at some cells as numbers. Words and dates count from 0 instead."""
         if self.numbers[name].dtype.kind in "iuf":
             return self.along(name, cells).astype(float)
         return np.indices(self.shape)[self.dims.index(name)].ravel()[cells].astype(float)
@@ -133,7 +133,7 @@ class NamedAxes:
         return image.reshape((*values.shape[:-1], *self.shape))
 
     def labelled(self, cells: np.ndarray, values: np.ndarray, first: str) -> xr.DataArray:
-        """Return `spread` with its coordinates. If `values` has two axes, the first is `first`."""
+        """Return values at some cells as a DataArray. `first` names any axis before the cells."""
         leading = [first] * (values.ndim - 1)
         array = xr.DataArray(
             self.spread(cells, values), self.numbers.coords, [*leading, *self.dims]
@@ -149,7 +149,7 @@ class NamedAxes:
     def split(
         self, dims: list[str], cells: np.ndarray
     ) -> tuple["NamedAxes", np.ndarray, list[Any]]:
-        """Return the other axes than `dims`, the cells on those, and the indices along `dims`."""
+        """Return the axes without `dims`, the cells on those, and their indices along `dims`."""
         index = dict(zip(self.dims, np.unravel_index(cells, self.shape), strict=True))
         along = [index.pop(dim) for dim in dims]
         first = self.numbers.isel(dict.fromkeys(dims, 0), drop=True)
@@ -213,7 +213,7 @@ class NamedAxes:
         return found.reshape(self.shape)
 
     def _points(self, axes: "NamedAxes") -> np.ndarray:
-        """Return each cell of some axes as its longitude, latitude and places among our labels."""
+        """Return a point for each cell: its longitude, latitude and the indices of its labels."""
         lat, lon = axes.locate(slice(None)) if axes.position else np.zeros((2, axes.size))
         columns = [lon.round(6) % 360, lat]
         for dim in self.unplaced:
@@ -240,7 +240,10 @@ class GridAxes(NamedAxes):
         return GridAxes(_centres(self.lat, side).clip(-90, 90), _centres(self.lon, side))
 
     def cells_in(self, other: NamedAxes, name: str) -> np.ndarray:
-        """Another regular grid may count longitudes in another way, but may not be finer."""
+        """Return each cell's number in `other`, which are the axes of the data `name`.
+
+        Another regular grid may count longitudes in another way, but may not be finer.
+        """
         if not isinstance(other, GridAxes):
             return super().cells_in(other, name)
         found = []

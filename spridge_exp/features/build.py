@@ -87,7 +87,7 @@ def compute_features(recipe: Recipe, folder: Path) -> Features:
 
 
 def mean_target(series: TimeSeries) -> TimeSeries:
-    """Return the mean of several targets. It has a value wherever any has, and settles the rows."""
+    """Return the mean of several targets, which has a value at each time that any of them has."""
     return replace(series, values=np.nanmean(series.values.reshape(len(series.values), -1), axis=1))
 
 

@@ -112,6 +112,7 @@ class FieldCells(GridTransform):
         return False
 
     def _with_lags(self, axes: NamedAxes, cells: np.ndarray) -> tuple[NamedAxes, np.ndarray]:
+        """Return some axes and their cells, with an axis of lags if the user asked for any."""
         return axes.with_lags(cells, self.steps_back) if self.steps_back else (axes, cells)
 
     def sites(self) -> Sites:
@@ -159,7 +160,7 @@ def term_name(variable: str) -> str:
 
 
 def field_settings(count: int, lags: Any, seasonal: Any, trend: Any) -> list[Values]:
-    """Return the settings of each of some fields. The last brings the unpenalised columns."""
+    """Return the settings of `count` fields. Only the last has the seasonal cycle and trend."""
     return [{"lags": lags}] * (count - 1) + [{"lags": lags, "seasonal": seasonal, "trend": trend}]
 
 

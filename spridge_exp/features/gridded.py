@@ -41,7 +41,7 @@ NewData: TypeAlias = list[str] | xr.Dataset | pd.DataFrame
 
 
 class FieldTransform(Transform):
-    """A field transform reads one or several grids. In memory they are xarray's, or a frame."""
+    """A field transform reads one or several grids from files, a dataset or a frame."""
 
     @abstractmethod
     def grids(self) -> list["GridTransform"]:

@@ -163,7 +163,7 @@ class GridFiles:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GridArrays(GridFiles):
-    """An undecoded dataset in memory takes the place of files. Only a map needs their readers."""
+    """A dataset in memory takes the place of files. A map goes through the readers of files."""
 
     data: xr.Dataset
     is_map: bool

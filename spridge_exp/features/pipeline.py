@@ -35,7 +35,7 @@ RESERVED = "kind", "label", "quantity", "wave_height"  # stored beside a transfo
 
 @dataclass(frozen=True)
 class Predictands:
-    """A model with several targets knows their names, and perhaps where they lie."""
+    """These are the names of the targets of a model, and perhaps where they lie."""
 
     names: Names
     latlon: np.ndarray | None = None  # (2, q)
@@ -70,7 +70,7 @@ class Predictands:
         cells = np.arange(len(self.names))
         if self.grid or len(cells) == 1:
             return self.grid or (NamedAxes({}, {}), cells)
-        # Under these names, their places do not take the place of their labels in a match.
+        # A new y is matched to the targets by name. Plain lat and lon would match it by position.
         coords = {key if key == "target" else f"target_{key}": v for key, v in self.columns.items()}
         return NamedAxes.single("target", coords), cells
 

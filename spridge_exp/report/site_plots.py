@@ -142,7 +142,11 @@ class Places:
 
 
 def _sliced_axes(grid: "NamedAxes") -> list[str]:
-    """Return the axes beside those of a map. Of others, lags and then the shortest are sliced."""
+    """Return the axes along which values are cut into panels, so that each panel is a plane.
+
+    A map keeps its latitude and longitude. Other data keeps its two longest axes, and is cut along
+    its lags first.
+    """
     if grid.position:
         return grid.unplaced
     return sorted(grid.unplaced, key=lambda dim: (dim != "lag", grid.sizes[dim]))[:-2]
@@ -368,6 +372,7 @@ def _panels(places: Places, layer: Layer) -> list[tuple[Places, Layer]]:
 
 
 def _draw_panel(ax: Axes, places: Places, layer: Layer, has_bar: bool) -> None:
+    """Draw one layer, over coastlines if its places are on the Earth."""
     if places.y is not None and places.is_geographic:
         draw_coast(ax, *pixels_around(places.y, places.x, places.target), places.target)
     draw_layer(ax, places, layer, has_bar)

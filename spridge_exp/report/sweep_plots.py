@@ -301,6 +301,7 @@ def coefficients(design: Design) -> Captioned:
 
 
 def _coefficient_layers(estimates: _Estimates) -> list[Layer]:
+    """Return a layer for each estimate, all on one scale."""
     is_curve = Places.of_sites(estimates[0][1]).y is None
     return coefficient_layers(estimates, "coefficient", is_curve)
 

@@ -47,7 +47,7 @@ class Predicted:
 
     @property
     def is_observed(self) -> np.ndarray:
-        """Return the mask of that shape which marks the class of each row."""
+        """Return a mask of shape (n, classes), which marks the observed class of each row."""
         return self.observed[:, None] == np.arange(self.probabilities.shape[1])
 
     @property

@@ -87,7 +87,7 @@ def _terms_of_fields(transform: FieldTransform, penalized: np.ndarray) -> dict[s
 
 
 def warned_estimates(fitted: Fitted) -> Arrays:
-    """Return the coefficients with their bands. A warning points at the caller's caller."""
+    """Return the coefficients with their bands, and warn if a band is not to be trusted."""
     for caution in fitted.coef_band[1]:
         warnings.warn(caution, FitWarning, stacklevel=3)
     return estimate_columns(fitted)

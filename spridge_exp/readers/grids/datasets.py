@@ -248,7 +248,10 @@ def meaning(data: xr.DataArray) -> dict[str, str]:
 
 
 def quantities(datasets: list[xr.Dataset], rank: int = 3) -> list[str]:
-    """Return the variables that have so many axes, or the most, but not bounds and flags."""
+    """Return the names of the numeric variables with at least `rank` axes, except bounds and flags.
+
+    If none has so many axes, it returns those that have the most.
+    """
     helpers = {
         name
         for dataset in datasets
