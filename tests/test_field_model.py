@@ -384,3 +384,13 @@ def test_fields_give_the_numbers_of_a_run(variables, turn, tmp_path, monkeypatch
     if variables == "p":
         with xr.open_dataset("run/coefficients.nc") as stored:
             assert_allclose(stored.coef, inspection.coefficients(model).coef, 1e-3, 1e-7)
+
+
+@pytest.mark.parametrize("lags", [None, [0, 1]])
+def test_a_series_is_a_field_of_one_cell(lags):
+    rng = np.random.default_rng(0)
+    X = xr.DataArray(rng.normal(size=80), {"time": range(80)})
+    y = 2 * X + 0.01 * rng.normal(size=80)
+    model = FieldModel(SpatialRidge("diagonal"), Fields(lags)).fit(X, y)
+    predicted = model.predict(X).predicted
+    np.testing.assert_allclose(predicted, 2 * X.sel(time=predicted.time), atol=0.02)

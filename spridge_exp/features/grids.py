@@ -89,7 +89,8 @@ class OpenGrid:
         members, axes = self.members[:, cells], self.file_axes
         members = np.where(members < 0, members[0], members)
         window, within = {}, np.zeros_like(members)
-        for dim, index in zip(axes.dims, np.unravel_index(members, axes.shape), strict=True):
+        for dim in axes.dims:  # A series has none, and NumPy cannot unravel its only cell.
+            index = np.unravel_index(members, axes.shape)[axes.dims.index(dim)]
             window[dim], place = np.unique(index, return_inverse=True)
             within = within * len(window[dim]) + place
         return window, within
