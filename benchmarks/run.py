@@ -39,6 +39,9 @@ PARTS = {
     "families": ("families", "errors"),
     "multiclass": ("families", "multiclass"),
     "waves": ("waves", "rows"),
+    "sea_state": ("sea_state", "rows"),
+    "maxima": ("sea_state", "maxima"),
+    "rain": ("rain", "rows"),
     "lags": ("waves", "lags"),
     "structures": ("priors", "synthetic"),
 }

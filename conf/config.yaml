@@ -14,7 +14,8 @@ title: null # of the report and the MLflow run
 tracking: true # false: write the result folder, and leave MLflow alone
 
 model:
-  family: gaussian # or binary for two classes, multiclass for more, or count
+  family: gaussian # or binary for two classes, multiclass for more, count, or hurdle for rain
+  threshold: null # of a hurdle: the amount that a wet day exceeds; null: 0
   fit_intercept: true
   prior_mean: null # or constant, or linear in the sites' coordinates
   nonlinear: false # true: add a kernel term, which vanishes if it does not help

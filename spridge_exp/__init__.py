@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from spridge_exp.estimator.auto import AutoRidge
     from spridge_exp.estimator.base import FitWarning
     from spridge_exp.estimator.generalized import SpatialPoisson
+    from spridge_exp.estimator.hurdle import SpatialHurdle
     from spridge_exp.estimator.logistic import SpatialLogistic
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.estimator.terms import Term
@@ -42,6 +43,7 @@ __all__ = [
     "RandomWalk",
     "Sites",
     "Source",
+    "SpatialHurdle",
     "SpatialLogistic",
     "SpatialPoisson",
     "SpatialRidge",
@@ -61,6 +63,7 @@ _HOMES = {
     "estimator.auto": ("AutoRidge",),
     "estimator.base": ("FitWarning",),
     "estimator.generalized": ("SpatialPoisson",),
+    "estimator.hurdle": ("SpatialHurdle",),
     "estimator.logistic": ("SpatialLogistic",),
     "estimator.spatial_ridge": ("SpatialRidge",),
     "estimator.terms": ("Term",),

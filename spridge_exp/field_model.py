@@ -3,6 +3,7 @@
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self, get_args
 
@@ -13,8 +14,12 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 
 from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.common import Estimator
+from spridge_exp.estimator.directions import DirectionModel, with_calibration
+from spridge_exp.estimator.fitting import naming_target
+from spridge_exp.estimator.generalized import SpatialPoisson
+from spridge_exp.estimator.hurdle import SpatialHurdle
 from spridge_exp.estimator.problem import AUTO_BLOCKS
-from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
+from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.estimator.terms import DEFAULT_PRIOR
 from spridge_exp.features.axes import NamedAxes
 from spridge_exp.features.build import (
@@ -27,19 +32,20 @@ from spridge_exp.features.build import (
 from spridge_exp.features.cells import FieldCells, field_settings, term_name
 from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridArrays, ReadOptions
-from spridge_exp.features.pipeline import Pipeline
+from spridge_exp.features.pipeline import Pipeline, Predictands
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
 from spridge_exp.features.swell import SwellTransform
-from spridge_exp.features.targets import Observations, labelled_target, shared_axis
+from spridge_exp.features.targets import Observations, labelled_target, shared_axis, with_meanings
 from spridge_exp.features.timeline import Stamp
 from spridge_exp.fitters.fitted import Fitted, SeparateModels
-from spridge_exp.readers.grids.datasets import quantities
+from spridge_exp.readers.grids.datasets import numeric_variables
 from spridge_exp.readers.grids.in_memory import time_axis, undecoded
+from spridge_exp.readers.quantities import ANY_TARGET, ANY_WAVES, Quantity
 from spridge_exp.readers.series import check_target
 from spridge_exp.readers.time.calendars import COUNTED
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.results.predictor import Predictor, in_python_words, python_errors
-from spridge_exp.support.types import Names, Place, Values
+from spridge_exp.support.types import Place, Values
 from spridge_exp.support.words import listing
 
 
@@ -47,11 +53,12 @@ from spridge_exp.support.words import listing
 class _Features(BaseEstimator):
     """Features say how the columns of a `FieldModel` are made."""
 
-    _wave_height: ClassVar[bool] = False
+    _wanted: ClassVar[Quantity] = ANY_TARGET  # what y is read as
     _prior: ClassVar[str] = DEFAULT_PRIOR  # for an estimator that has the default one
 
     stamp: Stamp | None = None
     series_stamp: Stamp | None = None
+    statistic: str = "mean"
 
     def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
         """Return the recipe of each term by its name, which is "" if there is a single one."""
@@ -92,6 +99,9 @@ class Fields(_Features):
     stamp, series_stamp : {"instant", "start", "middle", "end"}, optional
         Where the times of X, and those of y, lie in the periods that their values stand for. They
         are needed only where an error asks for them.
+    statistic : {"mean", "max"}, default="mean"
+        What stands for the values of y within one period of X, such as a day. A direction always
+        takes its mean on the circle.
 
     Examples
     --------
@@ -112,7 +122,7 @@ class Fields(_Features):
 
     def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
         time = time_axis(X)
-        variables = [name for name in quantities([X], rank=1) if time in X[name].dims]
+        variables = [name for name in numeric_variables([X], rank=1) if time in X[name].dims]
         terms = list(map(term_name, variables)) if len(variables) > 1 else [""]
         if not variables or len(set(terms)) < len(terms):
             raise ValueError(
@@ -133,8 +143,10 @@ class Fields(_Features):
 class SwellFeatures(_Features):
     """The columns are the swell and the local sea that wind raises, as they are for ``data=swell``.
 
-    X is then a Dataset of wind, and y holds significant wave heights. An estimator that has the
-    default prior, "matern", gets the prior "swell" instead. Give `Matern()` to keep that one.
+    X is then a Dataset of wind. A column of y is a wave height unless it is named as another part
+    of a sea state: "period", "peak_period" or "direction", or as a producer names those. An
+    estimator that has the default prior, "matern", gets the prior "swell" instead. Give `Matern()`
+    to keep that one.
 
     Parameters
     ----------
@@ -144,7 +156,7 @@ class SwellFeatures(_Features):
         Whether to leave out the wind over land. A lake needs False.
     direction : {"from", "to"}, optional
         For a wind that is a speed and a direction, this overrules what its attributes say.
-    stamp, series_stamp : {"instant", "start", "middle", "end"}, optional
+    stamp, series_stamp, statistic
         These mean what they do for `Fields`.
 
     Examples
@@ -163,7 +175,7 @@ class SwellFeatures(_Features):
     'm'
     """
 
-    _wave_height: ClassVar = True
+    _wanted: ClassVar = ANY_WAVES
     _prior: ClassVar = "swell"
 
     lat: float
@@ -246,27 +258,27 @@ class FieldModel(Predictor):
             fields = undecoded(X, "X", shared_axis(X, y))
             if self.estimator is not None and is_classifier(self.estimator):
                 classes = np.array(sorted(set(y.to_numpy()[y.notnull().to_numpy()].tolist())))
-            observed = Observations.read(y, X, classes, features._wave_height)
+            observed = Observations.read(y, X, classes, features._wanted)
+            series = observed.series.with_statistic(features.statistic)
             if classes is not None and len(classes) > 2 and len(observed.cells) > 1:
                 raise ValueError("With more than two classes in all, y must be a single target.")
-            recipes = features._recipes(fields, mean_target(observed.series))
+            recipes = features._recipes(fields, mean_target(series))
             each = {
                 name: compute_features(recipe, Path(folder, str(number)))
                 for number, (name, recipe) in enumerate(recipes.items())
             }
             rows, recipe = each.get("") or join_features(each), next(iter(recipes.values()))
-            Y = targets_at(rows.seconds, recipe.files.open(), observed.series, recipe.stamps)
+            Y = targets_at(rows.seconds, recipe.files.open(), series, recipe.stamps)
             kept = _learnable(Y, observed)
             # New data without dates can only be known by the name that X has for its times.
             name = fields.attrs["time_name"] if rows.calendar == COUNTED else observed.time_name
-            Y, target = Y[:, kept], observed.predictands(kept, name)
-            model = self._fit_rows(features, rows, Y, target.names, classes)
+            Y, target = Y[:, kept], with_meanings(observed.predictands(kept, name), series, recipe)
+            model = self._fit_rows(features, rows, Y, target, classes)
 
         pipeline = Pipeline(
             rows.transform,
             label=listing(grid.variable or "wind" for grid in rows.transform.grids()),
-            quantity=observed.series.name,
-            wave_height=features._wave_height,
+            quantity=series.name,
             targets=target if kept.sum() > 1 else None,
             nonnegative=(np.nanmin(Y, axis=0) >= 0).tolist(),
             target=None if kept.sum() > 1 else target,
@@ -277,7 +289,7 @@ class FieldModel(Predictor):
         return self
 
     def _fit_rows(
-        self, features: _Features, rows: Features, Y: np.ndarray, names: Names, classes: Any
+        self, features: _Features, rows: Features, Y: np.ndarray, targets: Predictands, classes: Any
     ) -> Any:
         """Return the model of all targets, or one for each if the estimator takes only one."""
         model = SpatialRidge() if self.estimator is None else clone(self.estimator)
@@ -299,22 +311,35 @@ class FieldModel(Predictor):
         # Another library would compute in the single precision that the columns are kept in.
         X = rows.X if isinstance(model, Estimator) else np.array(rows.X, float)
 
-        def fit(y: Any, at: Any = slice(None)) -> Any:
+        def fit(y: Any, at: Any = slice(None), **changed: Any) -> Any:
             known = {"sample_weight": weight[at]} if (weight != 1).any() else {}
             if given.get("noise") == "ar1":  # which takes the place of the weights
                 known = {"times": rows.seconds[at]}
-            return clone(model).fit(X[at], y, **known)
+            return clone(model).set_params(**changed).fit(X[at], y, **known)
 
-        if isinstance(model, SpatialRidge) and Y.shape[1] > 1:
-            models = [fit(pd.DataFrame(Y, columns=list(names)))]
-        else:
-            models = []
-            for y in Y.T:
-                at = ~np.isnan(y) if np.isnan(y).any() else slice(None)  # a slice does not copy X
-                models.append(fit(_as_labels(y[at], classes), at))
-        if self.estimator is None:
+        def calibrated(fitted: Any, y: np.ndarray, at: Any = slice(None)) -> Any:
+            known = weight[at], rows.seconds[at], given.get("calibration") or AUTO_BLOCKS, None
             with suppress(TooFewRows):
-                calibrate(models[0], rows.X, Y, weight, None, AUTO_BLOCKS)
+                return with_calibration(fitted, X[at], y, *known) or fitted
+            return fitted
+
+        if isinstance(model, SpatialRidge) and targets.may_share_a_model:
+            fitted = fit(pd.DataFrame(Y, columns=list(targets.names)))
+            return calibrated(fitted, Y) if self.estimator is None else fitted
+        models = []
+        for target, y in enumerate(Y.T):
+            at = ~np.isnan(y) if np.isnan(y).any() else slice(None)  # a slice does not copy X
+            is_direction = targets.quantity(target).is_direction
+            if is_direction and isinstance(model, SpatialHurdle | SpatialPoisson):
+                raise ValueError(f"{targets.names[target]} is a direction, and no amount or count.")
+            with naming_target(targets.names if len(Y.T) > 1 else (), target):
+                if is_direction:  # The angle is always calibrated, and its components never are.
+                    plain = {"calibration": None} if isinstance(model, SpatialRidge) else {}
+                    fitted = DirectionModel.fitted(y[at], partial(fit, at=at, **plain))
+                else:
+                    fitted = fit(_as_labels(y[at], classes), at)
+            is_calibrated = is_direction or self.estimator is None
+            models.append(calibrated(fitted, y[at], at) if is_calibrated else fitted)
         return models[0] if len(models) == 1 else SeparateModels(models)
 
 

@@ -34,9 +34,10 @@ def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
     xarray.Dataset
         It holds ``coef``, its posterior deviation ``std``, and the ``lower`` and ``upper`` ends of
         its pointwise 95% band. Cells without a column are NaN. Several targets or classes add a
-        first axis ``target`` or ``class``. Terms on the same axes add an axis ``term``, and other
-        terms lie one after another along ``site``. Any unpenalised columns are in
-        ``unpenalized_coef`` and so on.
+        first axis ``target`` or ``class``. A hurdle or a direction has two regressions, which
+        ``part`` names, along that axis or as one of its own. Terms on the same axes add an axis
+        ``term``, and other terms lie one after another along ``site``. Any unpenalised columns are
+        in ``unpenalized_coef`` and so on.
 
     Examples
     --------
@@ -51,6 +52,8 @@ def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
     model = as_predictor(model)
     (terms, free), classes = terms_on_axes(model, term), model.fitted_.class_names
     estimates, axis = warned_estimates(model.fitted_), "class" if classes else "target"
+    if model.fitted_.parts:
+        axis = "part"
 
     def labelled(term: TermOnAxes, prefix: str = "") -> xr.Dataset:
         data = xr.Dataset()
@@ -70,8 +73,9 @@ def coefficients(model: Any, *, term: str | None = None) -> xr.Dataset:
     if free:
         data.update(labelled(free, "unpenalized_"))
     targets = Predictands(classes) if classes else model.pipeline_.targets
-    for key, values in targets.columns.items() if targets else ():
-        data.coords[axis if key == "target" else f"target_{key}"] = axis, values
+    names = {"target": axis, "lat": "target_lat", "lon": "target_lon"}
+    for key, values in model.fitted_.row_labels(targets.columns if targets else {}).items():
+        data.coords[names.get(key, key)] = axis, values
     return data
 
 

@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from spridge_exp import inspection
 from spridge_exp.estimator.rows import paired_rows, shared_index
 from spridge_exp.report import prediction_plots, residual_plots
+from spridge_exp.report.job_figures import unwrapped_directions
 from spridge_exp.report.site_plots import Places, coefficient_layer, draw_sites
-from spridge_exp.report.style import literal
+from spridge_exp.report.style import label_values, literal
 from spridge_exp.results.predictions import predict_rows
 from spridge_exp.results.predictor import Predictor, as_predictor
 from spridge_exp.results.reading import shown_target
@@ -61,13 +62,17 @@ def coefficients(
     model = as_predictor(model)
     fitted, (terms, _) = model.fitted_, terms_on_axes(model, term)
     focus = model.transform_.column_labels().target if model.transform_ else None
-    classes = [f"class {name}" for name in fitted.class_names] if target is None else []
-    shown, name = (slice(None), "") if classes else _chosen(model, target, fitted.class_names)
+    titles = [f"class {name}" for name in fitted.class_names] if target is None else []
+    shown: Any
+    shown, name = (slice(None), "") if titles else _chosen(model, target, fitted.class_names)
+    if not fitted.class_names:
+        parts = fitted.parts_of_target(shown)
+        shown, titles = list(parts), list(filter(None, parts.values()))
     views = []
     for title, own in terms.items():
         places = Places.of_grid(own.axes, own.cells, focus)
-        if classes:
-            places = places.for_each(classes, len(own.columns))
+        if titles:
+            places = places.for_each(titles, len(own.columns))
         if len(terms) > 1 and places.slices:
             places = places.for_each([title], 0)
         if "distance" in own.axes.numbers.coords:  # The columns of a patch cover one another.
@@ -75,7 +80,9 @@ def coefficients(
         estimates = {"coef": fitted.coef, "coef_std": np.nan * fitted.coef}
         if places.y is None:  # Only a curve shows the band, which takes a while.
             estimates = warned_estimates(fitted)
-        values = {k: np.atleast_2d(v)[shown, own.columns].ravel() for k, v in estimates.items()}
+        values = {
+            k: np.atleast_2d(v)[shown][..., own.columns].ravel() for k, v in estimates.items()
+        }
         views.append((places, coefficient_layer(title, values, places)))
     ax = ax or _new_axes((9.5, 6) if len(views) > 1 or places.slices else None)
     draw_sites(ax, *views)
@@ -125,7 +132,7 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
         paired_rows(X, y, None)  # which warns if their indexes differ
         index = shared_index(X, y)
         observed = pd.DataFrame(np.ma.asarray(y).reshape(len(y), -1)).to_numpy()
-    columns = predict_rows(fitted, X, model.pipeline_.wave_height)[0]
+    columns = predict_rows(fitted, X, model.pipeline_.is_sea_state)[0]
     if observed.size != columns["predicted"].size:
         raise ValueError(
             f"y has the shape {observed.shape}, and the predictions {columns['predicted'].shape}."
@@ -134,7 +141,12 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
     columns = {k: v[:, shown] if v.ndim == 2 else v for k, v in columns.items()}
     rows = pd.DataFrame(columns | {"observed": observed[:, shown]}, index).dropna(subset="observed")
 
-    ax, label = ax or _new_axes(), literal(name or quantity or "y")
+    known, name = model.pipeline_.predictands.quantity(shown), name or quantity or "y"
+    ax, label = ax or _new_axes(), literal(known.described(name))
+    if known.title and len(model.pipeline_.predictands.names) > 1:
+        ax.set_title(literal(name))
+    is_direction = fitted.each[shown].family.is_direction
+    rows = unwrapped_directions(rows) if is_direction else rows
     if fitted.classes is not None:
         unknown = set(rows["observed"]) - set(fitted.classes)
         if unknown:
@@ -142,10 +154,11 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
         prediction_plots.draw_class_calibration(ax, rows, fitted.classes)
     elif isinstance(rows.index, pd.DatetimeIndex) and rows.index.is_unique and len(rows) > 1:
         prediction_plots.draw_series(ax, rows.sort_index())
-        ax.set_ylabel(label)
+        label_values(ax.yaxis, label, is_direction)
     else:
         prediction_plots.draw_pairs(ax, rows[["observed", "predicted"]].to_numpy(float), 0.7)
-        ax.set(xlabel=f"Observed {label}", ylabel=f"Predicted {label}")
+        label_values(ax.xaxis, f"Observed {label}", is_direction)
+        label_values(ax.yaxis, f"Predicted {label}", is_direction)
     return _with_legend(ax)
 
 

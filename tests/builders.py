@@ -72,7 +72,8 @@ def fit(dataset, prior="diagonal"):
 
 def predict_test(data, model):
     """The columns of predictions.csv, and how many wave heights were clipped."""
-    return predict_rows(Fitted(model, data.X_test.shape[1]), data.X_test, data.origin.wave_height)
+    is_sea_state = data.origin.predictands.is_sea_state
+    return predict_rows(Fitted(model, data.X_test.shape[1]), data.X_test, is_sea_state)
 
 
 def write_job(folder, data, model, label="synthetic data"):

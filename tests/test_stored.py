@@ -51,10 +51,13 @@ UNCALIBRATED = {"targets_by_pls", "many_classes", "many_counts"}
 ADDED = re.compile(
     r"arrays(\..+)?|sections\.(training(\.nonnegative)?|predictands\.cycle(\.\w+)?"
     r"|pipeline\.(spellings|(fields\.\w+\.)?level(\.\w+)?)|[\w.]+\.sum_of_squares)"
+    r"|sections\.(predictand(\..+)?|predictands\.quantities(\.\w+)?)"
     r"|[\w.]+/(cross_products|novelty_\w+)\.npy"
 )
 # These columns follow those that the stored tables have.
 ADDED_COLUMNS = {"coefficients.csv": ["coef_lower", "coef_upper"], "predictions.csv": ["novelty"]}
+# These scores and descriptions are newer too, and stand among the stored columns.
+ADDED_RESULTS = {"mae", "rmse_climatology", "mae_climatology", "quantity", "units", "statistic"}
 
 
 def keys(value, prefix=""):
@@ -186,12 +189,14 @@ def test_a_run_predicts_what_it_did_and_is_repeated_with_the_same_keys(old, fold
         written = {key for key in written if "pipeline" not in key}
     assert written == layout(f"{folder}/model.spridge")
     new, stored = (json.loads(Path(each, "outcome.json").read_text()) for each in ("again", folder))
-    assert keys(new) == keys(stored) | {"cautions"}
+    assert keys(new) - {"pooled.mae"} == keys(stored) | {"cautions"}
     tables = [name for name in stored["files"] if name.endswith(".csv")]
     for name in tables:
         found, expected = (list(pd.read_csv(Path(each, name))) for each in ("again", folder))
         if name == "coefficients.csv" or (name == "predictions.csv" and folder not in UNCALIBRATED):
             expected += ADDED_COLUMNS[name]
+        if name in ("results.csv", "skill.csv"):
+            found = [column for column in found if column not in ADDED_RESULTS]
         if (folder, name) == ("folds/0", "results.csv"):
             # A lone run writes the summary's table here, which has another order than a job's.
             found, expected = sorted(found), sorted(expected)

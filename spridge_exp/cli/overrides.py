@@ -9,7 +9,7 @@ from hydra.errors import HydraException
 
 # Mappings whose keys depend on a prior or a file, so that no config file can list them.
 _OPEN = re.compile(
-    r"(data\.(params|names|select|series_select)|prior(\.[\w-]+)?\.start|model\.terms)[.=]"
+    r"(data\.(params|names|select|series_select|wave_variables)|prior(\.[\w-]+)?\.start|model\.terms)[.=]"
 )
 _SHARE = re.compile(r"(^|[,\[])\\\\[\w?.]")  # Hydra would read \\server\share with one backslash
 

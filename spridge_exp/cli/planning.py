@@ -85,7 +85,7 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
         if len(dimension.texts) > 1
     }
     swept: dict[str, list[Any]] = {key: [] for key in varied}
-    resolved = []
+    resolved, headlines = [], set()
     for number, config in enumerate(configs):
         with _inside_job(config, number):
             settings = _resolve(config)
@@ -94,6 +94,7 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
                 raise ValueError(f"{varied['n'].input_line} applies to simulated data only.")
             subfolder = str(config.hydra.sweep.subdir) if is_sweep else "."
             resolved.append((settings, subfolder, setup.fitter, setup.source.describe()))
+            headlines.add(setup.source.headline())
             for key, column in swept.items():
                 column.append(_swept_value(app, key, config))
     swept = {key: _as_one_type(column) for key, column in swept.items()}
@@ -110,10 +111,13 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
     title = " ".join(text for text in command if not text.startswith(("hydra", "-", "tracking=")))
     if len(title) > _LONGEST_TITLE:  # as with long paths; the whole command is shown beside it
         title = ", by ".join([labels[0], *swept])
+    title = title if is_sweep and title else jobs[0].name
+    if len(headlines) == 1 and all(headlines):
+        title = f"{headlines.pop()}: {title}"
     plan = Plan(
         command=" ".join(["python -m spridge_exp", *map(quoted, command)]),
         arguments=app.argv,
-        title=str(jobs[0].config["title"] or (is_sweep and title) or jobs[0].name),
+        title=str(jobs[0].config["title"] or title),
         label=", ".join(dict.fromkeys(labels)),
         is_sweep=is_sweep,
         jobs=jobs,

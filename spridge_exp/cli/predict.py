@@ -4,6 +4,8 @@ import argparse
 import re
 from pathlib import Path
 
+from spridge_exp.support.words import counted
+
 # What a user can type for the readers' keywords: an option here, or a setting of the next run.
 _OPTIONS = {
     "decimal": "--decimal",
@@ -17,8 +19,8 @@ _OPTIONS = {
     "columns": "--columns",
 }
 _OWN_HEADER = re.compile(
-    rb"(time|line|column|row),(target,(lat,lon,)?)?"
-    rb"predicted,(std,lower,upper|probability|\"?probability_.*)(,sample)?(,novelty)?\r?\n"
+    rb"(time|line|column|row),(target,(lat,lon,)?(quantity,units,statistic,)?)?"
+    rb"predicted,(std,lower,upper(,probability,median,shape,scale)?|probability|\"?probability_.*)(,sample)?(,novelty)?\r?\n"
 )
 _SOURCE = "spridge_exp predict"  # the attribute by which it knows its NetCDF files
 
@@ -49,23 +51,28 @@ def main(argv: list[str]) -> int:
     if _is_netcdf(output) and not (targets and targets.grid):
         raise ValueError(f"-o {output} must name a CSV file, as the model's target is no grid.")
 
-    print(f"Model of {pipeline.quantity}: {pipeline.label}")
+    print(f"Model of {pipeline.description}: {pipeline.label}")
     transform = transform.with_options(vars(arguments))
     try:
         blocks = transform.read(inputs, lambda note: print(reword(note, _OPTIONS)))
-        index, columns, clipped = predict_blocks(fitted, blocks, pipeline.wave_height, _warn, level)
+        index, columns, clipped = predict_blocks(
+            fitted, blocks, pipeline.is_sea_state, _warn, level
+        )
     except ValueError as error:
         raise ValueError(reword(str(error), _OPTIONS)) from error
     if _is_netcdf(output):
         write_grids(output, pipeline, index, columns, _SOURCE, level)
     else:
         write_predictions(output, as_table(columns, index, targets))
+    if pipeline.predictands.cycle and index.name == "time":
+        print(pipeline.predictands.cycle.example(index[:1]))
     if clipped:
-        print(f"Clipped {clipped:,} wave heights that were below zero.")
+        noun = "wave heights" if pipeline.wave_height else "values"
+        print(f"Clipped {clipped:,} {noun} that were below zero.")
     negative = negative_note(pipeline, columns)
     if negative:
         print(negative)
-    extent = f" of {len(targets.names):,} targets" if targets else ""
+    extent = f" of {counted(len(targets.names), 'target')}" if targets else ""
     uncertainty = f"{100 * level:g}% intervals"
     if fitted.classes is not None:
         which = "each class" if fitted.class_names else fitted.classes[1]

@@ -143,7 +143,7 @@ class Dataset:
 
     def __post_init__(self) -> None:
         d, q = len(self.sites) + len(self.unpenalized), len(self.targets)
-        if q == 1 or (q and self.truth):
+        if (q == 1 and not self.origin) or (q and self.truth):
             raise ValueError("targets must name two or more, and cannot go with a truth.")
         for part, X, y in ("train", self.X_train, self.y_train), ("test", self.X_test, self.y_test):
             n = len(np.atleast_1d(y))
@@ -179,6 +179,10 @@ class Dataset:
         """Return the number of training values of each of several targets, by its name."""
         present = ~np.isnan(self.y_train)
         return {name: int(present[:, j].sum()) for j, name in enumerate(self.targets)}
+
+    def is_direction(self, target: int) -> bool:
+        """Return whether one of the `targets` is a direction in degrees. This is internal."""
+        return bool(self.origin and self.origin.predictands.quantity(target).is_direction)
 
     @property
     def samples(self) -> int:
@@ -370,6 +374,10 @@ class Source(Settings):
         origin = replace(whole.origin, index=index, training_rows=len(kept))
         X, y = whole.X_train[rows], whole.y_train[rows]
         return whole.training_on(kept, X_test=X, y_test=y, origin=origin)
+
+    def headline(self) -> str:
+        """Return what the title of a report begins with, if anything."""
+        return ""
 
     def with_classes(self) -> Self:
         """Return the same source for a run whose target is a class, and so may be a word."""

@@ -11,10 +11,9 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import read_stations
 from spridge_exp.data.gridded_source import CoarsenableSource
 from spridge_exp.features.axes import axes_of
-from spridge_exp.features.build import join_features, mean_target, targets_at
+from spridge_exp.features.build import join_features
 from spridge_exp.features.cells import FieldCells, field_settings, term_name
 from spridge_exp.features.grids import GridFiles
-from spridge_exp.features.pairing import cycle_of_rows
 from spridge_exp.features.pipeline import Predictands
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
 from spridge_exp.inference.folds import split
@@ -23,6 +22,7 @@ from spridge_exp.readers.grids.datasets import NoAxis
 from spridge_exp.readers.grids.fields import Gridded, open_field
 from spridge_exp.readers.grids.points import CHOOSE_A_POINT
 from spridge_exp.readers.missing import note_far_repeats
+from spridge_exp.readers.quantities import ANY_WAVES, Quantity
 from spridge_exp.readers.series import read_columns, read_grid, read_record
 from spridge_exp.readers.tables.columns import ALL
 from spridge_exp.readers.waves import TimeSeries
@@ -71,35 +71,28 @@ class GriddedField(CoarsenableSource):
         for own in each.values():
             sample = own.X[:: own.X.size // _SCREENED_VALUES + 1, : len(own.transform.sites())]
             notes += note_far_repeats({str(own.transform.grids()[0].variable): sample})
-        if not targets:
-            return self.dataset(features, series.name, notes, self.wave_height, units=series.units)
-
         recipe = next(iter(recipes.values()))
-        grid = recipe.files.open()
-        with self.error_context():
-            y = targets_at(features.seconds, grid, series, recipe.stamps)
-        name, more = series.name, []
-        if targets.grid:  # cells, unlike columns, were not asked for by name
-            (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
-            cycle, is_averaged = cycle_of_rows(grid, series, recipe.stamps)
-            attributes = dict(targets.attributes)
-            methods = attributes.get("cell_methods", "")
-            if is_averaged and not methods.endswith("time: mean"):
-                attributes["cell_methods"] = f"{methods} time: mean".strip()
-            y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], attributes, cycle)
-            lost = np.sum(~kept)
-            if lost:
-                more = [f"Left out {lost:,} cells of the target that have too few training values."]
-        else:
-            name = Path(self.series).stem
-        more.append(f"There are {len(targets.names):,} targets.")
-        features = replace(features, y=y, statistics=None, notes=features.notes + more)
-        return self.dataset(features, name, notes, self.wave_height, targets)
+        if targets:
+            features = self.with_targets(features, recipe, series)
+            y, more = features.y, []
+            if targets.grid:  # cells, unlike columns, were not asked for by name
+                (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
+                y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], targets.attributes)
+                lost = np.sum(~kept)
+                if lost:
+                    more = [
+                        f"Left out {lost:,} cells of the target that have too few training values."
+                    ]
+            else:
+                series = replace(series, name=Path(self.series).stem)
+            more.append(f"There are {len(targets.names):,} targets.")
+            features = replace(features, y=y, notes=features.notes + more)
+        return self.dataset(features, recipe, series, notes, targets)
 
     def _prepare(self) -> tuple[dict[str, Recipe], _Observations]:
         """Return the recipe of each variable by the name of its term, and the observations."""
         files, observations = self._files(), self._observations()
-        series = mean_target(observations[0])
+        series = observations[0]
         settings = field_settings(len(files), self.lags, self.seasonal, self.trend)
         recipes = {
             name: self.recipe(files[name], series, FieldCells, **own)
@@ -144,7 +137,11 @@ class GriddedField(CoarsenableSource):
                 raise self.refusal("stations", reason)
             with self.error_context("stations"):
                 targets = replace(targets, latlon=read_stations(self.stations, targets.names))
-        return series, notes, targets
+        return series.with_statistic(self.statistic), notes, targets
+
+    @property
+    def _wanted(self) -> Quantity:
+        return ANY_WAVES if self.wave_height else self.any_target
 
     def _read(self) -> _Observations:
         """Read data.series as a grid, as several columns or as one series."""
@@ -155,15 +152,15 @@ class GriddedField(CoarsenableSource):
         first = names[0] if names else None
         opened = self._grid(first) if len(names) < 2 else None
         if opened:
-            series, cells, notes = read_grid(opened, self.wave_height)
+            series, cells, notes = read_grid(opened, self._wanted)
             if len(cells) < 2:
                 return replace(series, values=series.values[:, 0]), notes, None
             attributes = opened.data[series.name].attrs | {"units": series.units}
             attributes = {key: value for key, value in attributes.items() if value}
             return series, notes, Predictands.on_grid(axes_of(opened.data), cells, attributes)
         if given != ALL and len(names) < 2:
-            return *read_record(self.series, self.request(first, self.wave_height)), None
-        request = self.request(None, self.wave_height)
+            return *read_record(self.series, self.request(first, self._wanted)), None
+        request = self.request(None, self._wanted)
         series, found, notes = read_columns(self.series, request, names or None)
         return series, notes, Predictands(tuple(found)) if len(found) > 1 else None
 
@@ -178,7 +175,7 @@ class GriddedField(CoarsenableSource):
             )
         except ValueError as as_a_grid:
             try:
-                read_record(self.series, self.request(variable, self.wave_height))
+                read_record(self.series, self.request(variable, self._wanted))
             except ValueError as error:
                 if CHOOSE_A_POINT in str(error):
                     raise ValueError(f"{error} To predict them all: {as_a_grid}") from None

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from spridge_exp.data.base import Source
 from spridge_exp.estimator.terms import Term
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.readers.files import reword
+from spridge_exp.readers.quantities import ANY_TARGET, NUMBER, Quantity
 from spridge_exp.readers.selection import spell
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.tables.layout import SAY_WHERE
@@ -38,6 +39,17 @@ class FileSource(Source):
     encoding: str | None = Field(None, description="the name of an encoding")
     first_line: int | None = Field(None, ge=1, description="the line at which a table starts")
     columns: tuple[str, ...] | None = Field(None, description="a table's names, for its header")
+    _has_classes: bool = False
+
+    def with_classes(self) -> Self:
+        source = self.model_copy()
+        source._has_classes = True
+        return source
+
+    @property
+    def any_target(self) -> Quantity:
+        """Return what to read a target as. The labels of classes are never taken for directions."""
+        return NUMBER if self._has_classes else ANY_TARGET
 
     @property
     def table_format(self) -> Values:

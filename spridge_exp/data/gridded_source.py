@@ -1,20 +1,29 @@
 """The sources that pair gridded files with a series share these settings and steps."""
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field, StrictBool
 
 from spridge_exp.data.base import Dataset
 from spridge_exp.data.file_source import FileSource
-from spridge_exp.features.build import Features, check_features, load_features
+from spridge_exp.features.build import (
+    Features,
+    check_features,
+    load_features,
+    mean_target,
+    targets_at,
+)
 from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridFiles, ReadOptions
 from spridge_exp.features.pipeline import Origin, Predictands
 from spridge_exp.features.plan import Recipe
+from spridge_exp.features.targets import with_meanings
 from spridge_exp.features.timeline import Stamp
+from spridge_exp.readers.quantities import HEIGHT, NUMBER, Quantity
 from spridge_exp.readers.selection import Request, TableFormat, check_select
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.readers.waves import TimeSeries
@@ -46,6 +55,7 @@ class GriddedSource(FileSource):
     series_select: _Labels = Field({}, description="the observations' station, level or flags")
     stamp: Stamp | None = Field(None, description="instant, or a mean's start, middle or end")
     series_stamp: Stamp | None = Field(None, description="the same for the observations")
+    statistic: Literal["mean", "max"] = Field("mean", description="of the observations in a period")
 
     def model_post_init(self, context: Any) -> None:
         if (self.lat is None) != (self.lon is None):
@@ -86,7 +96,7 @@ class GriddedSource(FileSource):
     ) -> Recipe:
         """Return the recipe for features of this kind, with its own `settings`."""
         split = self.split(), self.series_stamp, not self.folds
-        return Recipe(files, series, self.target, kind, settings, *split)
+        return Recipe(files, mean_target(series), self.target, kind, settings, *split)
 
     def check_recipe(self, recipe: Recipe) -> tuple[int, int]:
         with self.error_context():
@@ -96,7 +106,7 @@ class GriddedSource(FileSource):
         with self.error_context():
             return load_features(recipe, self.cache_folder, self.scheduler)
 
-    def request(self, variable: str | None, wave_height: bool) -> Request:
+    def request(self, variable: str | None, quantity: Quantity) -> Request:
         """Return what the readers need to know to find the observations in their file."""
         return Request(
             **self.model_dump(include={"dayfirst", "timezone"}),
@@ -105,7 +115,7 @@ class GriddedSource(FileSource):
             target=self.target,
             format=TableFormat(**self.table_format),
             select=check_select(self.series_select),
-            wave_height=wave_height,
+            quantity=quantity,
         )
 
     def series_errors(self, key: str, column_key: str, **more: str) -> AbstractContextManager[None]:
@@ -114,16 +124,35 @@ class GriddedSource(FileSource):
             key, variable=f"data.{column_key}", select="data.series_select", **more
         )
 
+    def with_targets(self, features: Features, recipe: Recipe, series: TimeSeries) -> Features:
+        """Return the features with a column of y for each of the targets in a series."""
+        with self.error_context():
+            y = targets_at(features.seconds, recipe.files.open(), series, recipe.stamps)
+        return replace(features, y=y, statistics=None)
+
     def dataset(
         self,
         features: Features,
-        name: str,
+        recipe: Recipe,
+        series: TimeSeries,
         notes: Notes,
-        wave_height: bool,
         targets: Predictands | None = None,
-        units: str = "",
     ) -> Dataset:
-        """Return the features as a data set of the quantity `name`. `notes` go before theirs."""
+        """Return the features as a data set of a series. `notes` go before theirs.
+
+        A single number or wave height needs no `targets`. Any other quantity gets an axis of
+        targets, so that the tables of the results name it.
+        """
+        quantity = series.quantity()
+        if not targets and quantity.key not in (NUMBER.key, HEIGHT.key):
+            targets = Predictands((quantity.key if quantity.is_sea_state else series.name,))
+        if targets and features.y.ndim == 1:
+            features = self.with_targets(features, recipe, series)
+        name = quantity.title or series.name
+        with self.error_context():
+            known = with_meanings(targets or Predictands((name,)), series, recipe)
+        if known.are_unlike:
+            name = "Sea state" if known.is_sea_state else series.name
         X, y, train, transform = features.X, features.y, features.training_rows, features.transform
         sites, times = transform.sites(), features.seconds[:train]
         weights = transform.weights(times)
@@ -131,16 +160,15 @@ class GriddedSource(FileSource):
             *(X[:train], y[:train], X[train:], y[train:], sites),
             unpenalized=tuple(range(len(sites), X.shape[1])),
             time_ordered=True,
-            quantity="Significant wave height" if wave_height else name,
+            quantity=name,
             notes=self.reworded(notes + features.notes),
             statistics=features.statistics,
             origin=Origin(
                 index=to_index(features.seconds, features.calendar, "UTC"),
                 training_rows=train,
-                wave_height=wave_height,
                 snapshot=features.snapshot,
-                targets=targets,
-                units=units,
+                targets=known if targets else None,
+                target=None if targets else known,
             ),
             terms=transform.terms(),
             times=times,

@@ -13,6 +13,7 @@ import pandas as pd
 from spridge_exp.features import cache
 from spridge_exp.features.axes import GridAxes
 from spridge_exp.features.travel import Windows, projected_energy
+from spridge_exp.support.angles import as_vectors, direction_of
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
 
@@ -26,6 +27,7 @@ _STORMS = 16  # alive at any time
 _LIFE = 12  # steps
 _WESTERLY = 4.0  # m/s
 _NOISE = 0.3  # m
+SEA_STATE = "synthetic_sea_state.csv"  # beside the heights, with periods and directions too
 _NAMES = ("synthetic_wind.nc", "synthetic_waves.csv")
 
 
@@ -42,7 +44,8 @@ def axes_of(count: int) -> GridAxes:
 
 
 def _existing(entry: Path) -> tuple[Path, Path]:
-    return (entry / _NAMES[0]).resolve(strict=True), (entry / _NAMES[1]).resolve(strict=True)
+    wind, waves, _ = ((entry / name).resolve(strict=True) for name in (*_NAMES, SEA_STATE))
+    return wind, waves
 
 
 def _write(steps: int, count: int, seed: int, folder: Path) -> None:
@@ -61,18 +64,27 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     rng = np.random.default_rng(seed)
     storms = rng.random((6, (steps + windows.reach) // _LIFE + 2, _STORMS))
     heights = 0.7 + _NOISE * rng.standard_normal(steps)
+    origins = np.zeros(steps, complex)  # the sum of the swells, each as a vector to its source
+    towards = as_vectors(course(*axes.locate(np.arange(axes.size)), TARGET, outward=True)[0])
     with netCDF4.Dataset(folder / _NAMES[0], "w") as file:
         variables = _declare(file, axes, steps)
         for span in spans(steps, max(128, 4_000_000 // axes.size)):
             # The storms began before the record did, so that its first waves have their swell.
             u, v = _wind(storms, axes, np.arange(span.start, span.stop + windows.reach))
             energy = projected_energy(u, v, bearing, exponent=1)
-            heights[span] += windows.means(energy, np.arange(windows.reach, len(u))) @ weights
+            arriving = windows.means(energy, np.arange(windows.reach, len(u)))
+            heights[span] += arriving @ weights
+            origins[span] = arriving @ (weights * towards)
             for variable, values in zip(variables, (u, v), strict=True):
                 values[:, masked] = np.nan
                 variable[span] = values[windows.reach :].reshape(-1, *axes.shape)
     times = pd.date_range(_START, periods=steps, freq=f"{STEP_HOURS}h", name="time")
-    pd.Series(heights.clip(0.05), times, name="hs").to_csv(folder / _NAMES[1], float_format="%.3f")
+    period = 3 + 3.5 * np.sqrt(np.abs(origins)) + rng.normal(0, 0.2, steps)
+    direction = direction_of(origins * as_vectors(rng.normal(0, 2, steps)))
+    waves = pd.DataFrame({"hs": heights.clip(0.05), "tm02": period}, times)
+    waves = waves.assign(tp=period * rng.uniform(1.2, 1.4, steps), mwd=direction)
+    waves["hs"].to_csv(folder / _NAMES[1], float_format="%.3f")
+    waves.to_csv(folder / SEA_STATE, float_format="%.3f")
 
 
 def _declare(file: netCDF4.Dataset, axes: GridAxes, steps: int) -> list[netCDF4.Variable]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from spridge_exp.data.file_source import FileSource, read_sites, without_layout_
 from spridge_exp.estimator.inputs import find_levels
 from spridge_exp.estimator.preprocessing import DERIVATIVES, SNV, Preprocessing
 from spridge_exp.estimator.terms import Term
-from spridge_exp.features.pipeline import Origin
+from spridge_exp.features.pipeline import Origin, Predictands
 from spridge_exp.features.tables import (
     TableTransform,
     categories,
@@ -22,9 +22,13 @@ from spridge_exp.features.tables import (
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.solvers import require_memory
+from spridge_exp.readers.directions import is_direction, valid_directions
+from spridge_exp.readers.quantities import ANGLE, NUMBER
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.tables.references import join_references
-from spridge_exp.readers.text import as_number, numbered
+from spridge_exp.readers.text import as_number, numbered, split_units
+from spridge_exp.readers.time.calendars import Timing
+from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.sites import Sites
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, listing
@@ -61,7 +65,6 @@ class Table(FileSource):
     preprocess: tuple[str, ...] | None = Field(None, description=_STEPS)
     savgol_window: int = Field(11, ge=3, description="an odd number of columns")
     savgol_degree: int = Field(2, ge=0, le=6, description="of the polynomial")
-    _takes_words: bool = False
 
     def model_post_init(self, context: Any) -> None:
         if set(self._steps) - {SNV, *DERIVATIVES}:
@@ -85,11 +88,6 @@ class Table(FileSource):
     @property
     def has_groups(self) -> bool:
         return bool(self.groups)
-
-    def with_classes(self) -> Self:
-        source = self.model_copy()
-        source._takes_words = True
-        return source
 
     def describe(self) -> str:
         return Path(self.path).name
@@ -143,7 +141,10 @@ class Table(FileSource):
         classes = find_levels(y.ravel(), labels[0]) if labels else []
         if classes:
             y = np.searchsorted(classes, y.astype(str))
-        if len(targets) == 1:
+        directions = None if self._has_classes else _with_directions(y, targets, notes)
+        if directions:
+            y, named = directions
+        elif len(targets) == 1:
             y = y[:, 0]
         preprocessing = self._preprocessing(sites, terms) if self._steps else None
         if preprocessing:
@@ -156,7 +157,7 @@ class Table(FileSource):
             time_ordered=self.time_ordered,
             quantity=listing(targets, 4),
             notes=self.reworded(notes),
-            origin=Origin(index=index, training_rows=len(y), preprocessing=preprocessing),
+            origin=Origin(index, len(y), None, preprocessing, named if directions else None),
             terms=terms,
             times=index.get_level_values(0).to_numpy(),
             sample_weight=group_weights(groups)
@@ -175,13 +176,13 @@ class Table(FileSource):
         if len(targets) > 1 or not is_categorical(column):
             return False
         levels = set(categories(column).dropna())
-        if 2 <= len(levels) <= _MOST_CLASSES and not self._takes_words:
+        if 2 <= len(levels) <= _MOST_CLASSES and not self._has_classes:
             count, family = ("two", "binary") if len(levels) == 2 else ("several", "multiclass")
             raise ValueError(
                 f"data.target={targets[0]} holds the words {listing(sorted(levels))}. For {count} "
                 f"classes, set model.family={family}."
             )
-        return self._takes_words
+        return self._has_classes
 
     def _named_columns(
         self, frame: pd.DataFrame, wanted: Sequence[str]
@@ -288,3 +289,20 @@ class Table(FileSource):
         return Preprocessing(
             self._steps, self.savgol_window, self.savgol_degree, spectra, positions
         )
+
+
+def _with_directions(
+    y: np.ndarray, names: list[str], notes: Notes
+) -> tuple[np.ndarray, Predictands] | None:
+    """Return the targets (n, q) and their quantities, if a heading says that any is a direction."""
+    y, quantities = np.array(y, float), []
+    for name, column in zip(names, y.T, strict=True):
+        series = TimeSeries(name, column, Timing(np.zeros(0)), split_units(name)[1], "")
+        quantities.append(ANGLE if is_direction(series) else NUMBER)
+        if quantities[-1].is_direction:
+            column[:] = valid_directions(series, ANGLE, notes)
+    return (
+        (y, Predictands(tuple(names), quantities=tuple(quantities)))
+        if ANGLE in quantities
+        else None
+    )

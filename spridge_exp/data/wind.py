@@ -1,4 +1,4 @@
-"""`data=wind` and `data=swell` predict wave height at one point from gridded wind."""
+"""`data=wind` and `data=swell` predict the waves at one point from gridded wind."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -14,12 +14,17 @@ from spridge_exp.data.gridded_source import CoarsenableSource, GriddedSource
 from spridge_exp.features.cells import LOCAL_TERMS, WindCells
 from spridge_exp.features.executors import check_cluster
 from spridge_exp.features.gridded import GridTransform
+from spridge_exp.features.pipeline import Predictands
 from spridge_exp.features.plan import Recipe
 from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.readers.series import read_record
-from spridge_exp.support.types import Notes
+from spridge_exp.readers.quantities import ANY_WAVES, HEIGHT, SEA_STATE
+from spridge_exp.readers.series import as_columns, read_record
+from spridge_exp.readers.waves import NAME_IT, TimeSeries
+from spridge_exp.support.earth import place_name
+from spridge_exp.support.types import Names, Notes
+from spridge_exp.support.words import distinct, one_of
 
 _TRANSFORM_SETTINGS = {
     "land_mask",
@@ -37,7 +42,7 @@ class WindSource(GriddedSource):
     keywords: ClassVar = {**GriddedSource.keywords, "wave_height": "data=field data.wave_height"}
 
     wind: str | None = Field(None, description="the wind's file or glob")
-    waves: str | None = Field(None, description="the file of wave heights")
+    waves: str | None = Field(None, description="the file of the waves")
     wave_variable: str | None = Field(None, description="a column or a variable")
     direction: Literal["from", "to"] | None = Field(None, description="overrules the wind's file")
     land_mask: bool = Field(True, description="false: use every cell that has wind, as on a lake")
@@ -61,6 +66,10 @@ class WindSource(GriddedSource):
             return f"{Path(self.waves).name} from the wind in {Path(self.wind).name}"
         return "synthetic ocean"
 
+    def headline(self) -> str:
+        kind = "Waves" if self.wind else "Synthetic waves"
+        return f"{kind} at {place_name(*self.target or ocean.TARGET)}"
+
     def check(self) -> tuple[int, int]:
         if self.wind:
             return self.check_recipe(self._prepare(seed=0)[0])
@@ -71,25 +80,36 @@ class WindSource(GriddedSource):
     def load(self, seed: int, replicate: int) -> Dataset:
         return self._dataset(*self._prepare(seed))
 
-    def _dataset(self, recipe: Recipe, notes: Notes) -> Dataset:
-        return self.dataset(self.features(recipe), recipe.series.name, notes, wave_height=True)
+    def _dataset(self, recipe: Recipe, series: TimeSeries, notes: Notes) -> Dataset:
+        targets = Predictands(self._words) if self._words else None
+        return self.dataset(self.features(recipe), recipe, series, notes, targets)
 
-    def _prepare(self, seed: int) -> tuple[Recipe, list[str]]:
-        """Return the recipe, and the notes on its files. Synthetic files are written first."""
+    @property
+    def _words(self) -> Names:
+        """Return the quantities that the user has listed, which then name the targets."""
+        return ()
+
+    def _prepare(self, seed: int) -> tuple[Recipe, TimeSeries, Notes]:
+        """Return the recipe, the waves, and notes on them. Synthetic files are written first."""
         wind: Any = self.wind
         waves: Any = self.waves
         notes = []
         if not wind:
             size = self.synthetic_steps, self.synthetic_cells
             wind, waves = ocean.files(self.cache_folder, *size, seed)
+            waves = waves.with_name(ocean.SEA_STATE) if self._words else waves
             notes.append(f"The wind and waves are synthetic. Their files are in {wind.parent}.")
         files = self.find("wind", wind)
         with self.series_errors("waves", "wave_variable"):
-            series, more = read_record(waves, self.request(self.wave_variable, wave_height=True))
+            series, more = self._read_waves(waves)
+        series = series.with_statistic(self.statistic)
         settings = self.model_dump(include=_TRANSFORM_SETTINGS)
         settings["land_mask"] &= bool(self.wind)
         recipe = self.recipe(files, series, self.transform_class, **settings)
-        return replace(recipe, target=self.target or ocean.TARGET), notes + more
+        return replace(recipe, target=self.target or ocean.TARGET), series, notes + more
+
+    def _read_waves(self, path: str) -> tuple[TimeSeries, Notes]:
+        return read_record(path, self.request(self.wave_variable, ANY_WAVES))
 
     @abstractmethod
     def _synthetic_columns(self) -> int:
@@ -97,10 +117,51 @@ class WindSource(GriddedSource):
 
 
 class SwellSource(WindSource):
-    """Wave height at one point from gridded wind. With no files, a synthetic ocean."""
+    """A sea state at one point from gridded wind. With no files, a synthetic ocean."""
 
     default_prior = "swell"
     transform_class = SwellTransform
+
+    quantities: tuple[str, ...] | None = Field(
+        None, description="any of height, period, peak_period and direction, as a list"
+    )
+    wave_variables: dict[str, str] = Field(
+        {}, description="a quantity's column or variable, as in data.wave_variables.period=Tz"
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        super().model_post_init(context)
+        words = self._words
+        for word in words:
+            if word not in SEA_STATE:
+                raise ValueError(f"data.quantities has {word}, and takes {one_of(word, SEA_STATE)}")
+        if self.quantities is not None and not 0 < len(words) == len(set(words)):
+            raise self.refusal("quantities", "must list quantities, each of them once")
+        for word in self.wave_variables.keys() - set(words):
+            raise ValueError(f"data.wave_variables.{word} needs {word} in data.quantities.")
+        if self.wave_variable and len(words) > 1 and HEIGHT.key not in words:
+            raise self.refusal("wave_variable", "names one quantity: use data.wave_variables")
+
+    @property
+    def _words(self) -> Names:
+        return self.quantities or ()
+
+    def _read_waves(self, path: str) -> tuple[TimeSeries, Notes]:
+        """Read each quantity by itself, since each has its own name, unit and gaps."""
+        if not self._words:
+            return super()._read_waves(path)
+        parts, notes = [], []
+        for word in self._words:
+            is_main = word == HEIGHT.key or len(self._words) == 1
+            variable = self.wave_variables.get(word, self.wave_variable if is_main else None)
+            try:
+                part, more = read_record(path, self.request(variable, SEA_STATE[word]))
+            except ValueError as error:
+                hint = f"Name it with data.wave_variables.{word}=NAME."
+                raise ValueError(str(error).replace(NAME_IT, hint)) from None
+            parts.append(part)
+            notes += [*more, f"The {word.replace('_', ' ')} is {part.name}."]
+        return as_columns(parts), distinct(notes)
 
     def _synthetic_columns(self) -> int:
         axes, step = ocean.axes_of(self.synthetic_cells), ocean.STEP_HOURS * HOUR
@@ -108,7 +169,8 @@ class SwellSource(WindSource):
         return len(fields["layout"].series)
 
 
-class Wind(CoarsenableSource, WindSource):
+# WindSource must come first. Otherwise pydantic would skip its `model_post_init`.
+class Wind(WindSource, CoarsenableSource):
     """Wave height from gridded wind by the paper's predictor. With no files, a synthetic ocean."""
 
     exponent: float = Field(1, ge=0, le=100, description="of the cosine in the projected wind")
@@ -119,8 +181,9 @@ class Wind(CoarsenableSource, WindSource):
     def hold_out(self, whole: Dataset, rows: np.ndarray, seed: int) -> Dataset:
         """Travel times are learned from the waves, so each fold needs columns of its own."""
         if self.max_travel_hours:
-            recipe, notes = self._prepare(seed)
-            whole = self._dataset(replace(recipe, unseen=(int(rows[0]), int(rows[-1]) + 1)), notes)
+            recipe, series, notes = self._prepare(seed)
+            recipe = replace(recipe, unseen=(int(rows[0]), int(rows[-1]) + 1))
+            whole = self._dataset(recipe, series, notes)
         return super().hold_out(whole, rows, seed)
 
     def _synthetic_columns(self) -> int:

@@ -65,8 +65,8 @@ class FittedAttribute:
 
 
 @dataclass(eq=False, repr=False)
-class SpatialModel(Estimator):
-    """A spatial model has a linear predictor with a Gaussian prior, and a Gaussian posterior."""
+class HasPrior(Estimator):
+    """These are the settings of every estimator that is given one prior."""
 
     prior: str | Prior = DEFAULT_PRIOR
     sites: Sites | None = None
@@ -80,6 +80,11 @@ class SpatialModel(Estimator):
     max_iter: int | None = None
     tol: float = 1e-6
     verbose: bool | str = "auto"
+
+
+@dataclass(eq=False, repr=False)
+class SpatialModel(HasPrior):
+    """A spatial model has a linear predictor with a Gaussian prior, and a Gaussian posterior."""
 
     _result: FitResult = field(init=False)
     _is_compact: bool = field(init=False, default=False)  # as one of many, it keeps no d x d array
@@ -283,8 +288,7 @@ def band_with_notes(model: SpatialModel) -> tuple[np.ndarray, list[str]]:
 
 def target_names(model: object) -> Names:
     """Return the names of the targets that a model fitted together. Any other model has none."""
-    result = getattr(model, "_result", None)
-    return result.target_names if isinstance(result, FitResult) else ()
+    return getattr(model._result, "target_names", ()) if isinstance(model, HasPrior) else ()
 
 
 def of_target(model: SpatialModel, target: int) -> SpatialModel:

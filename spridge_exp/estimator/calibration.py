@@ -87,7 +87,7 @@ class Calibration:
         added = weight @ errors**2 / rows * student**2 if has_no_noise else 0.0
         return cls(knots, factors * np.sqrt(scale) * student, np.array([added]))
 
-    def variances(self, mean: np.ndarray, noise: float, uncertainty: np.ndarray) -> np.ndarray:
+    def variances(self, mean: np.ndarray, noise: Any, uncertainty: np.ndarray) -> np.ndarray:
         """Return the calibrated variance of a new observation at each predicted mean."""
         factor = np.interp(mean, self.knots, self.factors)
         if len(self.knots) > 1:  # beyond the knots, a factor that rises goes on rising
@@ -167,7 +167,11 @@ class HeldOut:
 
     def calibration(self, y: np.ndarray, weight: np.ndarray, noise: float) -> Calibration:
         """Return the calibration that suits the errors. `y` and `weight` are those of all rows."""
-        rows, distances, errors = self.rows, self.distances, y[self.rows] - self.predicted
+        return self.calibration_of(y[self.rows] - self.predicted, weight, noise)
+
+    def calibration_of(self, errors: np.ndarray, weight: np.ndarray, noise: float) -> Calibration:
+        """Return the calibration that suits some errors of these predictions."""
+        rows, distances = self.rows, self.distances
         weight = weight[rows] / np.bincount(rows)[rows]
         # Autocorrelated errors are fewer than they seem, and too small next to the training rows.
         link = _lag_correlation(rows, errors / np.sqrt(self.variances))

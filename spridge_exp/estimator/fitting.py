@@ -242,7 +242,7 @@ def fit_targets(
     def reduced(group: int) -> tuple[Problem, Responses]:
         """Return the problem of a group, which has a column of responses for each target."""
         first = members[group][0]
-        with _naming_target(names, first):
+        with naming_target(names, first):
             problem, effects = kept.problem(settings, group)
         own = rows.with_target(Y[:, first])
         blocks, values = chosen_rows(own.X, own.present), Y[:, members[group]]
@@ -318,7 +318,7 @@ def _fit_one_by_one(
             report(f"target {number:,} of {len(names):,}: {message}")
 
         own = rows.with_target(y)
-        with _naming_target(names, target):
+        with naming_target(names, target):
             data = settings.data_of(own)
             yield replace(fit_target(settings, data, report_target, shared), batches=())
 
@@ -353,7 +353,7 @@ def held_out_predictions(
         if found.keys() >= set(targets):
             continue
         fitted = batch.posterior, batch.effects, result.autocorrelation[first]
-        with _naming_target(result.target_names, first, TooFewRows):
+        with naming_target(result.target_names, first, TooFewRows):
             own = predict_held_out(
                 *fitted, rows.with_target(Y[:, first]), Y[:, targets], splits, report
             )
@@ -377,9 +377,7 @@ def calibrated(
 
 
 @contextmanager
-def _naming_target(
-    names: Names, target: int, kind: type[ValueError] = ValueError
-) -> Iterator[None]:
+def naming_target(names: Names, target: int, kind: type[ValueError] = ValueError) -> Iterator[None]:
     """Begin the message of an error with the name of the target, if the targets have names."""
     try:
         yield

@@ -10,7 +10,7 @@ from scipy import special
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import column_or_1d
 
-from spridge_exp.em.fit import fit_laplace
+from spridge_exp.em.fit import Fit, fit_laplace
 from spridge_exp.em.grid_search import default_start
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.fitting import result_of
@@ -31,9 +31,9 @@ _SPREAD_ROWS = (
     "A coefficient with a flat prior would be infinite, as for a level at which y never varies. To "
     "keep it finite, {count} row(s) of the mean response were spread over all rows."
 )
-# The mean of a rate comes from the upper tail of its logarithm, which a Gaussian about the mode
-# overstates. Beyond this variance, a row that the data says little of would get an absurd count.
-_MOST_LOG_RATE_VARIANCE = 4.0
+# A mean with a log link comes from the upper tail of its logarithm, which a Gaussian about the mode
+# overstates. Beyond this variance, a row that the data says little of would get an absurd value.
+MOST_LOG_MEAN_VARIANCE = 4.0
 _OVERDISPERSED = 1.2  # a dispersion that is worth a warning, unless chance allows more
 
 
@@ -66,6 +66,11 @@ class Generalized(SpatialModel):
         linear = fit(settings, X, slice(None))
         return KernelFit(settings, linear, X, y, weight, fit).run() if self.nonlinear else linear
 
+    def _fit_checked(self, X: Any, y: np.ndarray, weight: np.ndarray) -> FitResult:
+        """Fit a y and weights that another estimator has checked, and return the result."""
+        X = self._checked_for_fit(X, y)
+        return self._fit_rows(*self._begin_fit(*X.shape), X, y, weight, np.zeros(len(y)))
+
     def _resolved(self) -> ResolvedSettings:
         return _working(super()._resolved())
 
@@ -89,12 +94,18 @@ class Generalized(SpatialModel):
         if count:
             share = count / (weight.sum() + count)
             rows = replace(rows, y=y + share * (rows.typical - y))
-        laplace = Laplace(rows, settings.problem, settings.search.tol)
-        fit, mode = fit_laplace(laplace, settings.options(report))
-        errors = standard_errors(laplace, fit.values, fit.at_bounds, _STEP, mode)
+        fit, mode = self._maximise(rows, settings, report)
+        errors = standard_errors(mode.evidence, fit.values, fit.at_bounds, _STEP, mode)
         posterior = Posterior(fit.problem, fit.values, fit.at_bounds, errors=errors)
         result = result_of(fit, mode.working.fixed_effects, posterior)
         return result.warning_of(_SPREAD_ROWS.format(count=count)) if count else result, mode
+
+    def _maximise(
+        self, rows: Observed, settings: ResolvedSettings, report: Log
+    ) -> tuple[Fit, Mode]:
+        """Return the maximum of the approximate evidence, and the posterior mode there."""
+        laplace = Laplace(rows, settings.problem, settings.search.tol)
+        return fit_laplace(laplace, settings.options(report))
 
 
 def _working(settings: ResolvedSettings) -> ResolvedSettings:
@@ -231,7 +242,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
             each[rows.weight > 0] for each in (rows.y, rows.weight, mode.eta, mode.variances)
         )
         if self.fit_intercept:  # under its flat prior, the posterior means add up to the counts
-            log_means = eta + variances.clip(max=_MOST_LOG_RATE_VARIANCE) / 2
+            log_means = eta + variances.clip(max=MOST_LOG_MEAN_VARIANCE) / 2
             shift = np.log(weight @ y) - special.logsumexp(log_means, b=weight)
             result = replace(result, log_rate_shift=float(shift))
         spare, mean = max(weight.sum() - result.effective_dof[0], 1), np.exp(eta).clip(1e-100)
@@ -277,7 +288,7 @@ class SpatialPoisson(RegressorMixin, Generalized):
         True
         """
         eta, variance = np.squeeze(self._linear_predictor(X, with_variance=True), axis=2)
-        variance = variance.clip(max=_MOST_LOG_RATE_VARIANCE)
+        variance = variance.clip(max=MOST_LOG_MEAN_VARIANCE)
         rate = np.exp(eta + variance / 2 + self._result.log_rate_shift)
         mean = _exposure(exposure, len(rate)) * rate
         if not return_std:

@@ -63,11 +63,14 @@ KINDS = {
     "logistic": "a SpatialLogistic",
     "multiclass": "a SpatialLogistic",
     "poisson": "a SpatialPoisson",
+    "hurdle": "a SpatialHurdle",
+    "gamma": "the model of an amount, which is only a part of a SpatialHurdle",
     "average": "an AutoRidge",
     "linear": f"a linear model without a prior. {_ELSEWHERE}",
+    "direction": f"a model of a direction. {_ELSEWHERE}",
     "each": f"a model for each of several targets. {_ELSEWHERE}",
 }
-_GAUSSIAN, _ONE_TARGET = ("model", "targets"), ("model", "logistic", "poisson")
+_GAUSSIAN, _ONE_TARGET = ("model", "targets"), ("model", "logistic", "poisson", "gamma")
 
 
 class _Field(NamedTuple):
@@ -113,6 +116,7 @@ _FIELDS = (
     _Field("_narrowing", "variance_factor", float, ("logistic",)),
     _Field("dispersion_", "dispersion", float, ("poisson",)),
     _Field("_level", "log_rate_shift", float, ("poisson",)),
+    _Field("shape_", "gamma_shape", float, ("gamma",)),
 )
 # These are stored under their public names, by the estimators that have them.
 _ATTRIBUTES = (

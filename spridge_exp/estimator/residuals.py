@@ -7,14 +7,18 @@ import numpy as np
 from sklearn.utils.validation import column_or_1d
 
 from spridge_exp.estimator.auto import AutoRidge
+from spridge_exp.estimator.directions import DirectionModel
 from spridge_exp.estimator.outliers import errors_of_unseen, left_out
 from spridge_exp.estimator.problem import TrainingRows, dates_of
 from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, many_targets
 from spridge_exp.inference.folds import sample_numbers
-from spridge_exp.inference.leave_out import LEVEL, LeftOut
+from spridge_exp.inference.leave_out import LEVEL, LeftOut, bonferroni
 from spridge_exp.inference.statistics import accumulate, read_rows
-from spridge_exp.support.types import Arrays
+from spridge_exp.support.angles import turn
+from spridge_exp.support.types import Arrays, Values
+
+_COLUMNS = "loo_predicted", "studentized", "leverage", "outlier"
 
 
 def residual_columns(model: Any, X: Any, y: Any, **given: Any) -> Arrays:
@@ -22,6 +26,8 @@ def residual_columns(model: Any, X: Any, y: Any, **given: Any) -> Arrays:
 
     `given` holds `sample_weight`, `groups` and `times`. None stands for what `fit` was given.
     """
+    if isinstance(model, DirectionModel):
+        return _of_direction(model, X, y, given)
     if not isinstance(model, SpatialRidge | AutoRidge):
         raise TypeError(
             f"Exact residuals need a SpatialRidge or an AutoRidge, not a {type(model).__name__}."
@@ -50,18 +56,35 @@ def residual_columns(model: Any, X: Any, y: Any, **given: Any) -> Arrays:
         else:
             found, is_outlier = _of_target(model, target, own, samples)
         columns.append((y - found.errors, found.studentized, found.leverage, is_outlier))
-    names = "loo_predicted", "studentized", "leverage", "outlier"
-    return dict(zip(names, map(np.column_stack, zip(*columns, strict=True)), strict=True))
+    return dict(zip(_COLUMNS, map(np.column_stack, zip(*columns, strict=True)), strict=True))
 
 
 def residual_products(model: object, n: int, d: int) -> float:
     """Return about how many products a model's residuals take, or 0 if it can have none."""
+    if type(model) is DirectionModel:
+        return sum(residual_products(part, n, d) for part in model.parts_.values())
     if type(model) is AutoRidge:
         return sum(residual_products(member, n, d) for member in model._result.used)
     if type(model) is not SpatialRidge:
         return 0
     d += max((len(each.kernel.pivots) for each in model._result.expansions), default=0)
     return 4 * len(model._result.coef) * n * d * min(n, d)
+
+
+def _of_direction(model: DirectionModel, X: Any, y: Any, given: Values) -> Arrays:
+    """Return the columns for a direction, from the predictions of its two components."""
+    y = np.ma.asarray(y, dtype=float)
+    means, variances, leverages = [], [], []
+    for part, component in model.components(y.filled(np.nan)).items():
+        own = residual_columns(model.parts_[part], X, np.ma.masked_invalid(component), **given)
+        means.append(own["loo_predicted"].ravel())
+        variances.append(((component - means[-1]) / own["studentized"].ravel()) ** 2)
+        leverages.append(own["leverage"].ravel())
+    direction, length, variance = model.combined(means, variances)
+    studentized = turn(y.filled(np.nan), direction) / model.std(length, variance)
+    is_outlier = bonferroni(studentized, y.count() - 1) < LEVEL
+    columns = direction, studentized, np.mean(leverages, axis=0), is_outlier
+    return {name: each[:, None] for name, each in zip(_COLUMNS, columns, strict=True)}
 
 
 def _of_target(

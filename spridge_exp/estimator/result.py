@@ -156,6 +156,8 @@ class FitResult(Estimates):
     # Counts have these.
     dispersion: float = 1.0
     log_rate_shift: float = 0.0  # which makes the fitted counts add up to the observed ones
+    # Amounts have this.
+    gamma_shape: float = 1.0
 
     @property
     def has_many_targets(self) -> bool:

@@ -11,11 +11,12 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_array, column_or_1d
 
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
-from spridge_exp.estimator.calibration import calibration_splits
+from spridge_exp.estimator.calibration import HeldOut, Split, calibration_splits
 from spridge_exp.estimator.common import MeasuresNovelty, progress_of
-from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets
+from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets, held_out_predictions
 from spridge_exp.estimator.inputs import InputForm
 from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
+from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.outliers import find_outliers, without_outliers
 from spridge_exp.estimator.problem import TrainingRows, dates_of
 from spridge_exp.estimator.result import FitResult, name_tuples
@@ -369,17 +370,21 @@ class SpatialRidge(RegressorMixin, SpatialModel, MeasuresNovelty):
         0.9
         """
         X, y, sample_weight = paired_rows(X, y, sample_weight)
-        predicted = self.predict(X)
-        Y = many_targets(y, len(predicted))
-        if Y is None or not np.isnan(Y).any():
-            return sklearn.metrics.r2_score(y, predicted, sample_weight=sample_weight)
-        weight = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
-        scores = [
-            sklearn.metrics.r2_score(observed[has], mean[has], sample_weight=weight[has])
-            for observed, mean, has in zip(Y.T, predicted.T, ~np.isnan(Y.T), strict=True)
-            if has.sum() > 1
-        ]
-        return float(np.mean(scores))
+        return mean_score(y, self.predict(X), sample_weight)
+
+
+def mean_score(y: Any, predicted: np.ndarray, sample_weight: ArrayLike | None) -> float:
+    """Return the mean R squared of the targets, each over the rows where it has a value."""
+    Y = many_targets(y, len(predicted))
+    if Y is None or not np.isnan(Y).any():
+        return sklearn.metrics.r2_score(y, predicted, sample_weight=sample_weight)
+    weight = np.ones(len(Y)) if sample_weight is None else np.asarray(sample_weight)
+    scores = [
+        sklearn.metrics.r2_score(observed[has], mean[has], sample_weight=weight[has])
+        for observed, mean, has in zip(Y.T, predicted.T, ~np.isnan(Y.T), strict=True)
+        if has.sum() > 1
+    ]
+    return float(np.mean(scores))
 
 
 def calibrate(
@@ -395,18 +400,34 @@ def calibrate(
 
     A model that was loaded from a file, or is calibrated already, stays as it is.
     """
-    result = model._fitted
-    if model._stored or result.calibrations:
+    if model._stored or model._fitted.calibrations:
         return
-    Y = np.asarray(y, dtype=float).reshape(len(y), -1)
+    split = _split_rows(model, X, y, weight, times, blocks, groups)
+    model._result = calibrated(model._resolved(), model._result, *split, progress_of(model))
+    model.calibration = model._settings["calibration"] = blocks
+
+
+def held_out_of(model: SpatialRidge, *arguments: Any) -> tuple[HeldOut, np.ndarray]:
+    """Return the held-out predictions of a single target, and the weights of all rows.
+
+    The `arguments` are those of `calibrate`. The model gains its novelty, but no calibration.
+    """
+    rows, Y, splits = _split_rows(model, *arguments)
+    (held_out,) = held_out_predictions(model._result, rows, Y, splits, progress_of(model))
+    model._result = replace(model._result, novelty=Novelty.fit(model._resolved(), rows, splits))
+    return held_out, rows.weight
+
+
+def _split_rows(
+    model: SpatialRidge, X: Any, y: np.ndarray, weight: Any, times: Any, blocks: Any, groups: Any
+) -> tuple[TrainingRows, np.ndarray, list[Split]]:
+    """Return the rows and the targets (n, q) that a model was fitted to, and their splits."""
+    result, Y = model._fitted, np.asarray(y, dtype=float).reshape(len(y), -1)
     outliers = [result.outliers_of(target) for target in range(Y.shape[1])]
     counts = np.sum(~np.isnan(Y), axis=0) - list(map(len, outliers))
     weight = None if np.allclose(result.rows, counts) else weight
     rows = TrainingRows.of(X, Y[:, 0], weight, model.noise == "ar1", times)
-    splits = calibration_splits(blocks, rows, groups)
-    rows, Y = without_outliers(rows, Y, outliers)
-    model._result = calibrated(model._resolved(), result, rows, Y, splits, progress_of(model))
-    model.calibration = model._settings["calibration"] = blocks
+    return *without_outliers(rows, Y, outliers), calibration_splits(blocks, rows, groups)
 
 
 def _is_misled_by_copies(result: FitResult, rows: TrainingRows, Y: np.ndarray) -> bool:

@@ -98,6 +98,8 @@ def _estimates(model: BaseEstimator) -> Values:
     noise = {"noise_variance": model.noise_variance_} if hasattr(model, "noise") else {}
     if noise and model.noise == "ar1":
         noise[AUTOCORRELATION] = model.autocorrelation_
+    if hasattr(model, "shape_"):
+        noise["shape"] = model.shape_
     return noise | model.prior_params_
 
 
@@ -127,10 +129,10 @@ def _describe_one(model: BaseEstimator, result: FitResult) -> tuple[str, list[st
     for name, value in _estimates(model).items():
         if name in model.at_bounds_:
             error = "on a bound"
-        elif name not in errors:
+        elif name not in errors and name in result.hyperparameters:
             error = "fixed"
         else:
-            error = "unknown" if math.isnan(errors[name]) else f"{errors[name]:.3g}"
+            error = "unknown" if math.isnan(errors.get(name, math.nan)) else f"{errors[name]:.3g}"
         rows.append((name, f"{value:.6g}", error))
     rows += [(f"prior mean {i}", f"{c:.6g}", "") for i, c in enumerate(model.prior_mean_coef_)]
     if model.fit_intercept:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,18 @@ from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth
 from spridge_exp.estimator.auto import AutoRidge
 from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.common import Estimator
-from spridge_exp.estimator.families import Family
+from spridge_exp.estimator.directions import DirectionModel, with_calibration
 from spridge_exp.estimator.problem import AUTO_BLOCKS
-from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate
 from spridge_exp.estimator.summary import describe_weights
 from spridge_exp.experiment.setups import Setup, require_every_class
 from spridge_exp.fitters.base import Training
 from spridge_exp.fitters.fitted import Fitted, SeparateModels
+from spridge_exp.results.coefficients import named_regressions
 from spridge_exp.results.records import INCOMPARABLE, parameter_column
 from spridge_exp.results.scores import score_target
 from spridge_exp.support import memory
-from spridge_exp.support.types import Values
-from spridge_exp.support.words import first_notes
+from spridge_exp.support.types import Arrays, Values
+from spridge_exp.support.words import distinct, first_notes
 
 _MOST_NOTES = 12
 
@@ -29,7 +30,8 @@ _MOST_NOTES = 12
 def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, list[str]]:
     """Return the fitted model, the seconds that its fitter took, and notes for the user."""
     X, y, family = dataset.X_train, dataset.y_train, setup.family
-    if dataset.targets and not (setup.fitter.takes_many_targets and family.takes_many_targets):
+    are_many = setup.fitter.takes_many_targets and family.takes_many_targets
+    if dataset.targets and not (are_many and _may_share(dataset)):
         return _fit_separately(setup, dataset, is_large)
     require_every_class(dataset)
     start = time.perf_counter()
@@ -51,7 +53,12 @@ def fit(setup: Setup, dataset: Dataset, is_large: bool) -> tuple[Fitted, float, 
     training = Training(X, target, dataset.sites, model, setup.seed, true_coef=coef, **known)
     fitted = Fitted(setup.fitter.fit(training), X.shape[1])
     seconds = time.perf_counter() - start
-    return fitted, seconds, [*_calibrate(setup, dataset, fitted), *_notes(setup, dataset, fitted)]
+    fitted, notes = _calibrated(setup, dataset, fitted)
+    return fitted, seconds, [*notes, *_notes(setup, dataset, fitted)]
+
+
+def _may_share(dataset: Dataset) -> bool:
+    return not dataset.origin or dataset.origin.predictands.may_share_a_model
 
 
 def _fit_separately(
@@ -64,13 +71,14 @@ def _fit_separately(
         f"A model for each of {count:,} targets",
         "Use fewer targets, or fit them together by EM.",
     )
-    models, seconds, notes = [], 0.0, ["each target is fitted alone."]
+    models, seconds, notes = [], 0.0, ["each target is fitted alone."] if count > 1 else []
     unscored = np.zeros(len(dataset.y_test))  # the test values may have gaps, and no fit sees them
-    for name, y in zip(dataset.targets, dataset.y_train.T, strict=True):
+    for target, (name, y) in enumerate(zip(dataset.targets, dataset.y_train.T, strict=True)):
         rows = ~np.isnan(y) if np.isnan(y).any() else slice(None)  # a slice does not copy X
         try:
             alone = dataset.training_on(rows, y_train=y[rows], y_test=unscored, targets=())
-            fitted, taken, said = fit(setup, alone, is_large)
+            fit_one = _fit_direction if dataset.is_direction(target) else fit
+            fitted, taken, said = fit_one(setup, alone, is_large)
         except ValueError as error:
             raise ValueError(f"The target {name}: {error}") from error
         models.append(fitted.model)
@@ -79,22 +87,46 @@ def _fit_separately(
     return Fitted(SeparateModels(models), d), seconds, first_notes(notes, _MOST_NOTES)
 
 
-def _calibrate(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
-    """Calibrate the intervals of any fitter's SpatialRidge, and yield a note if that fails."""
+def _fit_direction(
+    setup: Setup, dataset: Dataset, is_large: bool
+) -> tuple[Fitted, float, list[str]]:
+    """Fit the two components of a direction as any other targets, and calibrate the angle."""
+    seconds, notes = [], []
+
+    def fit_component(y: np.ndarray) -> Any:
+        component = replace(dataset, y_train=y)
+        fitted, taken, said = fit(replace(setup, calibration=None), component, is_large)
+        seconds.append(taken)
+        notes.extend(said)
+        return fitted.model
+
+    model = DirectionModel.fitted(dataset.y_train, fit_component)
+    fitted, said = _calibrated(setup, dataset, Fitted(model, dataset.X_train.shape[1]))
+    return fitted, sum(seconds), distinct([*said, *notes])
+
+
+def _calibrated(setup: Setup, dataset: Dataset, fitted: Fitted) -> tuple[Fitted, list[str]]:
+    """Calibrate the intervals of any fitter's SpatialRidge, or return a note on why not."""
     blocks = setup.calibration
-    if blocks and type(fitted.model) is SpatialRidge:
-        rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
-        count = min(AUTO_BLOCKS, dataset.samples) if blocks == "auto" else blocks
-        try:
-            calibrate(fitted.model, *rows, count, dataset.groups)
-        except TooFewRows as error:
-            if blocks != "auto":
-                raise
-            yield f"the intervals are not calibrated: {error}"
-    elif isinstance(blocks, int) and isinstance(fitted.model, AutoRidge):
-        yield "fitter=auto calibrates its own intervals, and does not use model.calibration."
-    elif isinstance(blocks, int):
-        yield "the model is no SpatialRidge, so it was not calibrated."
+    if not blocks:
+        return fitted, []
+    rows = dataset.X_train, dataset.y_train, dataset.sample_weight, dataset.times
+    count = min(AUTO_BLOCKS, dataset.samples) if blocks == "auto" else blocks
+    try:
+        model = with_calibration(fitted.model, *rows, count, dataset.groups)
+    except TooFewRows as error:
+        if blocks != "auto":
+            raise
+        return fitted, [f"the intervals are not calibrated: {error}"]
+    if model is not None:
+        return Fitted(model, fitted.columns), []
+    if blocks == "auto":
+        return fitted, []
+    if isinstance(fitted.first_regression, AutoRidge):
+        return fitted, [
+            "fitter=auto calibrates its own intervals, and does not use model.calibration."
+        ]
+    return fitted, ["the model is no SpatialRidge, so it was not calibrated."]
 
 
 def _notes(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
@@ -122,7 +154,7 @@ def _notes(setup: Setup, dataset: Dataset, fitted: Fitted) -> Iterator[str]:
 def final_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
     """Return what is said only of the fit that stands for a job: its weights, or how it bends."""
     notes = []
-    for name, one in zip(dataset.targets or [dataset.quantity], fitted.each, strict=True):
+    for name, one in named_regressions(dataset, fitted):
         if isinstance(one.model, AutoRidge):
             notes.append(f"for {name}, the average gives {describe_weights(one.model.weights_)}.")
         elif one.get("nonlinear") and one.number("nonlinear_share_") > 0:
@@ -143,8 +175,31 @@ def _has_unseen_effects(dataset: Dataset) -> bool:
     return np.linalg.matrix_rank(both) > np.linalg.matrix_rank(both[: len(parts[0])])
 
 
+def baselines(dataset: Dataset, fitted: Fitted) -> Arrays:
+    """Return the simple predictions of the test rows that a model is measured against.
+
+    Each of several targets has its training mean as a `baseline`. A sea state also has its
+    `climatology`, which is the training mean of each month, or the baseline if there is none.
+    """
+    origin, shape = dataset.origin, dataset.y_test.shape
+    is_dated = origin and origin.predictands.is_sea_state and hasattr(origin.index, "month")
+    if not (len(dataset.y_test) and (dataset.targets or is_dated)):
+        return {}
+    targets = list(zip(fitted.each, np.atleast_2d(dataset.y_train.T), strict=True))
+    means = [one.family.mean(y) for one, y in targets]
+    found = {"baseline": np.broadcast_to(means, shape)} if dataset.targets else {}
+    if origin and is_dated:
+        months, tested = np.split(np.asarray(origin.index.month) - 1, [origin.training_rows])
+        monthly = np.tile(means, (12, 1))
+        for j, (one, y) in enumerate(targets):
+            for month in np.unique(months[~np.isnan(y)]):
+                monthly[month, j] = one.family.mean(y[months == month])
+        found["climatology"] = monthly[tested].reshape(shape)
+    return found
+
+
 def score_targets(
-    predicted: Mapping[str, np.ndarray], observed: np.ndarray, family: Family
+    predicted: Mapping[str, np.ndarray], observed: np.ndarray, fitted: Fitted
 ) -> list[dict[str, float]]:
     """Return the scores of each target, from values of shape (n,) or (n, q).
 
@@ -153,9 +208,9 @@ def score_targets(
     targets = np.atleast_2d(observed.T)
     columns = {name: np.broadcast_to(each.T, targets.shape) for name, each in predicted.items()}
     return [
-        ({"n_test": int(np.sum(~np.isnan(y)))} if len(targets) > 1 and len(y) else {})
-        | score_target({name: each[j] for name, each in columns.items()}, y, family)
-        for j, y in enumerate(targets)
+        ({"n_test": int(np.sum(~np.isnan(y)))} if observed.ndim > 1 and len(y) else {})
+        | score_target({name: each[j] for name, each in columns.items()}, y, one.family)
+        for j, (y, one) in enumerate(zip(targets, fitted.each, strict=True))
     ]
 
 
@@ -198,7 +253,7 @@ def _parameter_columns(
 def describe_fit(fitted: Fitted) -> str:
     """Return the estimates and the flags in words, for a fit that has no row in the results."""
     unconverged = sum(not one.get("converged_", True) for one in fitted.each)
-    if fitted.has_many_targets or fitted.class_names:
+    if fitted.has_many_targets or fitted.class_names or fitted.parts:
         words = "its estimates in coefficients.nc"
         return f"{words}, and {unconverged} did not converge" if unconverged else words
     if isinstance(fitted.model, AutoRidge):

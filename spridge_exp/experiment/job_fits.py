@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -25,9 +26,10 @@ from spridge_exp.results.records import Inputs, PlannedJob, describe_error
 from spridge_exp.results.scores import SCORES, nrmse
 from spridge_exp.support.limits import LIMITS
 from spridge_exp.support.types import Arrays, Notes, Scores, Values
-from spridge_exp.support.words import first_notes
+from spridge_exp.support.words import distinct, first_notes
 
 _MOST_CAUTIONS = 12
+_BASELINES = "baseline", "climatology"  # they are scored, but are no predictions of the model
 
 
 @dataclass
@@ -62,6 +64,24 @@ class _Tested:
     fitted: Fitted
     predicted: Arrays
     clipped: int
+
+
+def _meanings(dataset: Dataset) -> Arrays:
+    return dataset.origin.predictands.meanings if dataset.origin else {}
+
+
+def _pooled(dataset: Dataset, scores: list[Scores]) -> Scores:
+    """Return the mean scores over the targets, or those of each quantity as SCORE.TARGET."""
+    groups = {"": scores}
+    if dataset.targets and _meanings(dataset):
+        groups = {f".{name}": [own] for name, own in zip(dataset.targets, scores, strict=True)}
+    pooled = {}
+    for suffix, group in groups.items():
+        for name in SCORES:
+            known = [each[name] for each in group if np.isfinite(each.get(name, np.nan))]
+            if known:
+                pooled[name + suffix] = float(np.mean(known))
+    return pooled
 
 
 @contextmanager
@@ -148,12 +168,8 @@ class Fits:
             clipped += tested.clipped
         predicted = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         rows = predicted.pop("row")
-        scores = fitting.score_targets(predicted, whole.y_train[rows], self.setup.family)
-        for name in SCORES:
-            known = [each[name] for each in scores if np.isfinite(each.get(name, np.nan))]
-            if known:
-                into.pooled[name] = float(np.mean(known))
         fitted, _ = self._fit(whole)
+        into.pooled = _pooled(whole, fitting.score_targets(predicted, whole.y_train[rows], fitted))
         self._note(f"the fit to all rows has {fitting.describe_fit(fitted)}.")
         order = np.lexsort([rows, predicted["repeat"]])
         in_order = {name: values[order] for name, values in predicted.items()}
@@ -186,14 +202,13 @@ class Fits:
             fingerprint.require_unchanged(job, self.inputs)
             self._describe_data(dataset, row)
             fitted, seconds = self._fit(dataset)
-            wave_height = bool(dataset.origin and dataset.origin.wave_height)
-            predicted, clipped = predict_rows(fitted, dataset.X_test, wave_height)
-            if dataset.targets and len(dataset.y_test):  # skill is measured against these
-                means = np.nanmean(dataset.y_train, axis=0)
-                predicted["baseline"] = np.broadcast_to(means, dataset.y_test.shape)
-            scores = fitting.score_targets(predicted, dataset.y_test, self.setup.family)
+            is_sea_state = bool(dataset.origin and dataset.origin.predictands.is_sea_state)
+            predicted, clipped = predict_rows(fitted, dataset.X_test, is_sea_state)
+            predicted |= fitting.baselines(dataset, fitted)
+            scores = fitting.score_targets(predicted, dataset.y_test, fitted)
             if dataset.truth and not self.setup.source.cross_validation:
                 scores[0].pop("scatter_index", None)  # a simulated target has no natural zero
+                scores[0].pop("mae", None)  # and its Gaussian errors need only their RMSE
                 scores[0]["nrmse_beta"] = nrmse(fitted.coef, dataset.truth.coef)
             results = list(map(fitting.result_row, fitted.each, scores))
         except fingerprint.InputChanged:
@@ -208,7 +223,9 @@ class Fits:
             with self.progress.open("ab") as progress:
                 progress.write(b".")
         targets = [{"target": name, "n": n} for name, n in dataset.counts.items()] or [{}]
-        for target, result in zip(targets, results, strict=True):
+        meanings = _meanings(dataset)
+        for j, (target, result) in enumerate(zip(targets, results, strict=True)):
+            target |= {key: values[j] for key, values in meanings.items()}
             into.rows.append(row | target | result | {"seconds": seconds, "error": ""})
         if fitter.maximises_evidence and fitted.get("trace_") is not None:
             steps = zip(fitted.model.trace_, fitted.model.trace_seconds_, strict=True)
@@ -239,7 +256,7 @@ class Fits:
         Its predictions are of the test rows, or else of the training rows `out_of_fold`.
         """
         dataset, fitted, staging = tested.dataset, tested.fitted, self.staging
-        self.into.parameters = list(fitting.estimates(fitted.each[0]))
+        self.into.parameters = distinct(chain(*map(fitting.estimates, fitted.each)))
         for note in fitting.final_notes(dataset, fitted):
             self._note(note)
         origin = dataset.origin
@@ -255,13 +272,13 @@ class Fits:
         from spridge_exp.report.job_figures import JobView, write_job_figures
         from spridge_exp.results import products, residuals
 
-        shown = {name: each for name, each in tested.predicted.items() if name != "baseline"}
+        shown = {name: each for name, each in tested.predicted.items() if name not in _BASELINES}
         label = self.setup.source.describe()
         pipeline = products.write_products(staging, label, dataset, fitted, shown, out_of_fold)
         if pipeline.targets:
             observed = dataset.y_test if out_of_fold is None else dataset.y_train[out_of_fold]
             if len(observed):
-                scores = fitting.score_targets(tested.predicted, observed, self.setup.family)
+                scores = fitting.score_targets(tested.predicted, observed, fitted)
                 products.write_skill(staging, pipeline.targets, scores)
         rows = products.tested(dataset, shown, out_of_fold)
         checked = None
@@ -274,7 +291,8 @@ class Fits:
             novel = fitted.novelty.cautions(*fitted.measure_novelty(dataset.X_test))
             cautions += [f"Of the test rows: {caution}" for caution in novel]
         self.into.cautions = cautions
-        write_job_figures(JobView(staging, pipeline, dataset, fitted, *rows, checked))
+        with_baselines = products.tested(dataset, tested.predicted, out_of_fold)
+        write_job_figures(JobView(staging, pipeline, dataset, fitted, *with_baselines, checked))
         if tested.clipped:
             self._note(f"{tested.clipped} predictions below zero were clipped.")
         negative = negative_note(pipeline, shown)

@@ -54,7 +54,7 @@ _JOB_ON_REAL_DATA = {
     "model.spridge": b"spridge_exp",
     "coefficients.nc": b"spridge_exp",
     "predictions.nc": b"spridge_exp",
-    "skill.csv": rb"\Atarget,(lat,lon,)?n_test,",
+    "skill.csv": rb"\Atarget,(lat,lon,)?(quantity,units,statistic,)?n_test,",
     **_figures(JOB_FIGURE_NAMES),
 }
 # These are not published, so their marks alone tell them.

@@ -51,7 +51,8 @@ class _Model(ModelSettings):
     prior_mean: Literal["constant", "linear"] | None = None
     calibration: Annotated[int, Field(ge=2)] | Literal["auto"] | None = None
     terms: dict[str, Any] = Field({})
-    family: Literal["gaussian", "binary", "count", "multiclass"] = "gaussian"
+    family: Literal["gaussian", "binary", "count", "multiclass", "hurdle"] = "gaussian"
+    threshold: float | None = Field(None, ge=0)
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Setup:
         """Return the family. This loads scikit-learn, which the default one is planned without."""
         from spridge_exp.estimator.families import FAMILIES
 
-        return FAMILIES[self.family_name]
+        return FAMILIES[self.family_name].of(self.model)
 
     @property
     def fits(self) -> int:
@@ -114,7 +115,7 @@ def read_setup(config: Mapping[str, Any]) -> Setup:
         )
     replicates = 1 if source.cross_validation or not source.replicated else run.replicates
     settings = _Model.from_config(run.model)
-    model = settings.model_dump(exclude={"terms", "calibration", "family"})
+    model = settings.model_dump(exclude={"terms", "calibration", "family", "threshold"})
     terms = {k: PRIORS.from_config(v, f"model.terms.{k}") for k, v in settings.terms.items()}
     blocks = None if settings.calibration == "auto" and source.has_truth else settings.calibration
     setup = Setup(
@@ -131,7 +132,8 @@ def _without_noise(setup: Setup, settings: _Model) -> Setup:
             raise settings.refusal(key, f"has no use with model.family={family.name}")
     if not setup.fitter.takes_any_family():
         raise ValueError(f"model.family={family.name} needs fitter=em, with its acceleration.")
-    model = {key: value for key, value in setup.model.items() if family.takes(key)}
+    given = setup.model | ({"threshold": settings.threshold} if settings.threshold else {})
+    model = {key: value for key, value in given.items() if family.takes(key)}
     source = setup.source.with_classes() if family.has_classes else setup.source
     return replace(setup, source=source, model=model, calibration=None)
 
@@ -140,6 +142,8 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
     """Refuse a target that does not suit the family, and count any classes from 0."""
     parts = dataset.y_train, dataset.y_test
     values = _distinct(np.concatenate(parts))
+    for name in (name for j, name in enumerate(dataset.targets) if dataset.is_direction(j)):
+        raise ValueError(f"The target {name} is a direction, which needs model.family=gaussian.")
     if family.has_classes and not dataset.classes:
         is_whole = not (values % 1).any()
         if family.has_many_classes and not is_whole:
@@ -156,12 +160,18 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
         dataset = replace(dataset, y_train=train, y_test=test, classes=classes, statistics=None)
     if family.has_many_classes and dataset.targets:
         raise ValueError(f"model.family={family.name} takes one target, and the data has several.")
-    family.check_target(np.array(dataset.classes or values), f"The target {dataset.quantity}")
-    names = dataset.targets or [dataset.quantity]
-    for name, y in zip(names, np.atleast_2d(dataset.y_train.T), strict=True):
+    if family.has_classes:
+        family.check_target(np.array(dataset.classes), f"The target {dataset.quantity}")
+    names, Y = (
+        dataset.targets or [dataset.quantity],
+        np.concatenate([dataset.y_train, dataset.y_test]),
+    )
+    for name, y in zip(names, np.atleast_2d(Y.T), strict=True):
         if family.has_classes:
-            seen = dataset.labelled(_distinct(y))
+            seen = dataset.labelled(_distinct(y[: len(dataset.y_train)]))
             family.check_target(seen, f"In the training rows, the target {name}")
+        else:
+            family.check_target(y[~np.isnan(y)], f"The target {name}")
     require_every_class(dataset)
     return dataset
 
@@ -205,10 +215,20 @@ class Size:
 
 def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size]:
     """Return each job's size by its number. Refuse missing files, and sizes that cannot work."""
-    inspected, sizes = {}, {}
+    inspected, sizes, models = {}, {}, [job.config["model"] for job in jobs]
+    has_hurdle = any(model.get("family") == "hurdle" for model in models)
+    if not has_hurdle and any(model.get("threshold") is not None for model in models):
+        raise ValueError("model.threshold has no use without model.family=hurdle.")
     for job in jobs:
         setup = read_setup(job.config)
-        key = repr([job.config["data"], setup.family_name, bool(setup.term_priors)])
+        key = repr(
+            [
+                job.config["data"],
+                setup.family_name,
+                setup.model.get("threshold"),
+                bool(setup.term_priors),
+            ]
+        )
         try:
             if key not in inspected:
                 inspected[key] = _inspect_data(setup)

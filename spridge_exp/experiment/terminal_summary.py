@@ -2,7 +2,15 @@
 
 import pandas as pd
 
-from spridge_exp.results.reading import UNFINISHED, Results, count_flags, typical
+from spridge_exp.results.reading import (
+    UNFINISHED,
+    Results,
+    by_quantity,
+    count_flags,
+    is_by_quantity,
+    meanings_in,
+    typical,
+)
 from spridge_exp.results.scores import SCORES, SHOWN_FOR_REAL_DATA, SHOWN_FOR_SIMULATIONS
 from spridge_exp.support.words import first_notes
 
@@ -16,7 +24,8 @@ def summary_table(results: Results, verdicts: list[str]) -> str:
     if fits.empty:
         return f"{results.label}: no fits."
     table = _scores_by_job(results)
-    has_folds, has_targets = any(job.has_folds for job in results.jobs), results.rows is not None
+    has_folds = any(job.has_folds for job in results.jobs)
+    has_targets = any(job.by_target is not None for job in results.jobs)
     meaning = ": medians over replicates, and mean coverage" if "fits" in table else ""
     if has_folds:
         meaning = ": scores of all out-of-fold predictions"
@@ -26,8 +35,9 @@ def summary_table(results: Results, verdicts: list[str]) -> str:
     if len(table) > _MOST_ROWS:
         listed = ", ".join(f"{count_flags(fits)[name]} {label}" for name, label in _FLAGS.items())
         lines.append(f"and {len(table) - _MOST_ROWS} more jobs. Of all their fits: {listed}.")
+    lines += [f"Target: {meaning}" for meaning in meanings_in(fits)]
     estimates = fits[list(results.parameters)].median().dropna()
-    if len(results.jobs) == 1 and len(estimates) and not has_folds:
+    if len(results.jobs) == 1 and len(estimates) and not (has_folds or is_by_quantity(fits)):
         listed = ", ".join(f"{name} = {value:.4g}" for name, value in estimates.items())
         lines.append(f"Medians: {listed}" if has_targets else listed)
     lines += [f"Note: {note}" for note in results.notes]
@@ -44,9 +54,10 @@ def _scores_by_job(results: Results) -> pd.DataFrame:
     rows = {}
     for job in results.jobs:
         fits = results.table[results.table["job"] == job.number]
-        if len(fits):
-            scores = {k: format(typical(fits, k, job.outcome), SCORES[k].format) for k in names}
-            rows[job.name] = {"fits": len(fits)} | scores | count_flags(fits)
+        for target, own in by_quantity(fits) if len(fits) else ():
+            scores = {k: format(typical(own, k, job.outcome), SCORES[k].format) for k in names}
+            name = f"{job.name}, {target}" if target else job.name
+            rows[name] = {"fits": len(own)} | scores | count_flags(own)
     table = pd.DataFrame.from_dict(rows, orient="index").replace("nan", "-")
     unused = [flag for flag in _FLAGS if not table[flag].any()]
     if results.table["rmse"].isna().all():  # the target is a class, or nothing was tested

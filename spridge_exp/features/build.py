@@ -88,13 +88,16 @@ def compute_features(recipe: Recipe, folder: Path) -> Features:
 
 def mean_target(series: TimeSeries) -> TimeSeries:
     """Return the mean of several targets, which has a value at each time that any of them has."""
-    return replace(series, values=np.nanmean(series.values.reshape(len(series.values), -1), axis=1))
+    values = np.nanmean(series.values.reshape(len(series.values), -1), axis=1)
+    quantity = min(series.quantities, key=lambda each: each.is_direction)  # any that has a maximum
+    return replace(series, values=values, quantities=(quantity,))
 
 
 def targets_at(
     seconds: np.ndarray, grid: OpenGrid, series: TimeSeries, stamps: Stamps
 ) -> np.ndarray:
     """Return the value of each of several targets at some times of a grid, or NaN."""
+    series = replace(series, values=series.values.reshape(len(series.values), -1))
     y = pair_each(grid.timing, timeline.usual_step(grid.seconds), series, stamps, "field")
     return y[np.searchsorted(grid.seconds, seconds)]
 

@@ -16,8 +16,10 @@ from spridge_exp.features.timeline import (
     spacing,
     usual_step,
 )
+from spridge_exp.readers.quantities import MAXIMUM, NUMBER, Quantity
 from spridge_exp.readers.time.calendars import COUNTED, DAY, REAL, UNPLACED, Timing, translate
 from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.support.angles import as_vectors, direction_of
 
 Stamps = tuple[Stamp | None, Stamp | None]
 
@@ -56,11 +58,22 @@ def pair(
     """
     ours, theirs = _periods(grid, series.timing, stamps, noun)
     pairs = _paired(grid, step, series, ours, theirs, noun)
+    is_maximum, are_several = series.quantity().method == MAXIMUM, (pairs.counts > 1).any()
+    if is_maximum and len(pairs.rows) and not are_several:
+        raise ValueError(
+            f"data.statistic=max needs several observations in each period of the {noun}. Give a "
+            f"finer record or, if the {noun} holds instants, make each step a period with "
+            "data.stamp=start."
+        )
     known = {f"the {noun}'s": ours, "the observations'": theirs}
     bases = [f"{whose} are known from {each.basis}" for whose, each in known.items() if each]
     if bases:
-        averaged = " The observations in each are averaged." if (pairs.counts > 1).any() else ""
-        return pairs, f"Paired rows by period: {', and '.join(bases)}.{averaged}"
+        note = f"Paired rows by period: {', and '.join(bases)}."
+        if is_maximum:
+            note += " Each takes the maximum of its observations."
+        elif are_several:
+            note += " The observations in each are averaged."
+        return pairs, note
     note = f"Paired rows by time: each time of the {noun} takes the nearest observation."
     if step == DAY > spacing(series.timing.seconds) and not (stamps[0] or grid.method):
         note += f" If the {noun} holds daily means, set data.stamp=start to average each day's."
@@ -70,24 +83,27 @@ def pair(
 def pair_each(grid: Timing, step: int, series: TimeSeries, stamps: Stamps, noun: str) -> np.ndarray:
     """Return the value of each column of a record at each time of the grid, or NaN."""
     ours, theirs = _periods(grid, series.timing, stamps, noun)
-    alike: dict[bytes, list[int]] = {}
+    alike: dict[tuple[bytes, Quantity], list[int]] = {}
     for column, gaps in enumerate(np.isnan(series.values.T)):
-        alike.setdefault(gaps.tobytes(), []).append(column)
+        alike.setdefault((gaps.tobytes(), series.quantity(column)), []).append(column)
     paired = np.full((len(grid.seconds), series.values.shape[1]), np.nan)
-    for columns in map(np.array, alike.values()):
+    for (_, quantity), members in alike.items():
+        columns = np.array(members)
         times = ~np.isnan(series.values[:, columns[0]])
-        own = replace(
-            series, values=series.values[np.ix_(times, columns)], timing=series.timing[times]
-        )
+        values = series.values[np.ix_(times, columns)]
+        own = replace(series, values=values, timing=series.timing[times], quantities=(quantity,))
         pairs = _paired(grid, step, own, ours, theirs and theirs[times], noun)
         paired[np.ix_(pairs.rows, columns)] = pairs.y
     return paired
 
 
-def cycle_of_rows(grid: OpenGrid, series: TimeSeries, stamps: Stamps) -> tuple[Cycle | None, bool]:
-    """Return the periods that the rows' targets stand for, and whether each is a mean of several.
+def periods_of_rows(
+    grid: OpenGrid, series: TimeSeries, stamps: Stamps
+) -> tuple[Periods | None, bool, Cycle | None]:
+    """Return the periods that the rows' targets stand for, unless those are instants.
 
-    The cycle is None if the targets are instants, or if their periods are unknown or irregular.
+    Also return whether a period holds several observations, and the cycle of the periods if they
+    are sure and regular.
     """
     timing, step = series.timing, usual_step(grid.seconds)
     ours, theirs = _periods(grid.timing, timing, stamps, "field")
@@ -95,14 +111,15 @@ def cycle_of_rows(grid: OpenGrid, series: TimeSeries, stamps: Stamps) -> tuple[C
     own = theirs or find_periods(timing, stamps[1])
     periods, calendar = (ours, grid.timing.calendar) if is_averaged else (own, timing.calendar)
     cycle = Cycle.of(periods, calendar) if periods and periods.sure else None
-    if not cycle:
-        return None, is_averaged
+    if not cycle or calendar == COUNTED:
+        return periods, is_averaged, None
     # The observations' times are paired as their values are, which shows whose period a row has.
     middles = translate(own.middle if own else timing.seconds, timing.calendar, REAL)[0]
-    pairs = _paired(grid.timing, step, replace(series, values=middles), ours, theirs, "field")
+    times = replace(series, values=middles, quantities=(NUMBER,))
+    pairs = _paired(grid.timing, step, times, ours, theirs, "field")
     rows = translate(grid.seconds[pairs.rows], grid.timing.calendar, REAL)[0]
     shift = np.median(cycle.numbers(pairs.y, REAL) - cycle.numbers(rows, REAL))
-    return replace(cycle, shift=int(shift)), is_averaged
+    return periods, is_averaged, replace(cycle, shift=int(shift))
 
 
 def _paired(
@@ -130,9 +147,9 @@ def _paired(
         )
         rows = np.full(len(y), -1)
         rows[owners[owners >= 0]] = np.flatnonzero(owners >= 0)
-        pairs = _averaged(rows, y, noun)
+        pairs = _by_period(rows, y, series.quantity(), noun)
     elif ours:
-        pairs = _averaged(ours.holding(points), y, noun)
+        pairs = _by_period(ours.holding(points), y, series.quantity(), noun)
         parts = min(4, int(ours.length // spacing(timing.seconds)))
         if parts > 1:
             covered = _covered(ours, points, parts)[pairs.rows]
@@ -225,14 +242,19 @@ def nearest(
     return Pairs(rows[taken], y[taken], np.ones(len(taken), int), dropped)
 
 
-def _averaged(rows: np.ndarray, y: np.ndarray, noun: str) -> Pairs:
-    """Average the observations that share a row. One whose row is -1 is dropped."""
+def _by_period(rows: np.ndarray, y: np.ndarray, quantity: Quantity, noun: str) -> Pairs:
+    """Give each row the mean or the maximum of its observations. One of row -1 is dropped."""
     held = rows >= 0
     distinct, which, counts = np.unique(rows[held], return_inverse=True, return_counts=True)
     dropped = {f"in no period of the {noun}": int((~held).sum())}
-    sums = np.zeros((len(distinct), *y.shape[1:]))
-    np.add.at(sums, which, y[held])
-    return Pairs(distinct, (sums.T / counts).T, counts, dropped)
+    ordered, starts = y[held][np.argsort(which, kind="stable")], counts.cumsum() - counts
+    if quantity.is_direction:
+        values = direction_of(np.add.reduceat(as_vectors(ordered), starts))
+    elif quantity.method == MAXIMUM:
+        values = np.maximum.reduceat(ordered, starts)
+    else:
+        values = (np.add.reduceat(ordered, starts).T / counts).T
+    return Pairs(distinct, values, counts, dropped)
 
 
 def _covered(periods: Periods, points: np.ndarray, parts: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A pipeline holds all that turns a user's files into predictions, and is saved with a model."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,8 +17,10 @@ from spridge_exp.features.tables import TableTransform, UnnamedColumns
 from spridge_exp.features.timeline import Cycle
 from spridge_exp.features.transform import TRANSFORMS, Transform
 from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.readers.quantities import HEIGHT, NUMBER, Quantity
 from spridge_exp.support.storage import Section, read_archive, reading, write_archive
-from spridge_exp.support.types import Arrays, FilePath, Names, Values
+from spridge_exp.support.types import MEANINGS, Arrays, FilePath, Names, Values
+from spridge_exp.support.words import first_notes
 
 # These kinds are part of the file format. Any other is the name of a plugin's entry point.
 _BUILT_IN: dict[str, type[Transform]] = {
@@ -31,6 +33,7 @@ _BUILT_IN: dict[str, type[Transform]] = {
     "swell": SwellTransform,
 }
 RESERVED = "kind", "label", "quantity", "wave_height"  # stored beside a transform's own values
+_MOST_DESCRIBED = 6
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,39 @@ class Predictands:
     attributes: dict[str, str] = field(default_factory=dict)  # of that variable, by CF
     cycle: Cycle | None = None  # the periods that its values stand for
     time_name: str = "time"  # what a target in memory called its axis of time
+    quantities: tuple[Quantity, ...] = ()  # of each target, if they are known
+
+    def quantity(self, target: int = 0) -> Quantity:
+        return self.quantities[target] if self.quantities else NUMBER
+
+    @property
+    def is_sea_state(self) -> bool:
+        """Return whether every target is a part of a sea state, and so cannot be negative."""
+        return {each.is_sea_state for each in self.quantities} == {True}
+
+    @property
+    def are_unlike(self) -> bool:
+        """Return whether the targets are different quantities, whose scores cannot be averaged."""
+        return len({each.key for each in self.quantities}) > 1
+
+    @property
+    def may_share_a_model(self) -> bool:
+        """Return whether the targets are several numbers of one kind."""
+        return len(self.names) != 1 and not (self.are_unlike or self.quantity().is_direction)
+
+    @property
+    def meanings(self) -> Arrays:
+        """Return columns that say what each target is, unless the targets are several of a kind."""
+        if not (self.are_unlike or (len(self.names) == 1 and self.quantity().key)):
+            return {}
+        named = zip(self.names, self.quantities, strict=True)
+        rows = [(each.title or name, each.units, each.statistic) for name, each in named]
+        return dict(zip(MEANINGS, np.array(rows, object).T, strict=True))
+
+    @property
+    def descriptions(self) -> list[str]:
+        """Return words such as "Mean wave period (s), daily mean" for each target."""
+        return [self.quantity(j).described(name) for j, name in enumerate(self.names)]
 
     @classmethod
     def on_grid(
@@ -62,7 +98,7 @@ class Predictands:
     def columns(self) -> Arrays:
         """Return the columns by which a table tells the targets apart."""
         places = {} if self.latlon is None else {"lat": self.latlon[0], "lon": self.latlon[1]}
-        return {"target": np.array(self.names, object)} | places
+        return {"target": np.array(self.names, object)} | places | self.meanings
 
     @property
     def layout(self) -> tuple[NamedAxes, np.ndarray]:
@@ -71,7 +107,7 @@ class Predictands:
         if self.grid or len(cells) == 1:
             return self.grid or (NamedAxes({}, {}), cells)
         # A new y is matched to the targets by name. Plain lat and lon would match it by position.
-        coords = {key if key == "target" else f"target_{key}": v for key, v in self.columns.items()}
+        coords = {f"target_{k}" if k in ("lat", "lon") else k: v for k, v in self.columns.items()}
         return NamedAxes.single("target", coords), cells
 
     def to_section(self) -> Section:
@@ -82,6 +118,8 @@ class Predictands:
         values["cycle"] = self.cycle and asdict(self.cycle)
         if self.time_name != "time":
             values["time_name"] = self.time_name
+        if self.quantities:
+            values["quantities"] = [each.to_data() for each in self.quantities]
         return Section(values, arrays)
 
     @classmethod
@@ -90,7 +128,8 @@ class Predictands:
         grid = (NamedAxes.from_arrays(arrays), arrays["cells"]) if "cells" in arrays else None
         cycle = Cycle(**values["cycle"]) if values.get("cycle") else None
         known = values["attributes"], cycle, values.get("time_name", "time")
-        return cls(tuple(values["names"]), arrays.get("latlon"), grid, *known)
+        quantities = tuple(map(Quantity.from_data, values.get("quantities", ())))
+        return cls(tuple(values["names"]), arrays.get("latlon"), grid, *known, quantities)
 
 
 @dataclass(frozen=True)
@@ -100,7 +139,6 @@ class Pipeline:
     transform: Transform | None  # a plugin's source, or a model from Python, may have none
     label: str  # the name of the data
     quantity: str
-    wave_height: bool  # the quantity is in metres, and cannot be negative
     targets: Predictands | None = None  # if there are several
     nonnegative: Sequence[bool] = (False,)  # for each target, whether no training value was below 0
     target: Predictands | None = None  # the labels of a single target, if it had any
@@ -109,6 +147,25 @@ class Pipeline:
     def predictands(self) -> Predictands:
         """Return the labels of the targets, however many they are."""
         return self.targets or self.target or Predictands((self.quantity,))
+
+    @property
+    def is_sea_state(self) -> bool:
+        return self.predictands.is_sea_state
+
+    @property
+    def description(self) -> str:
+        """Return what the model predicts, with the units and what a value stands for."""
+        targets = self.predictands
+        if targets.are_unlike:
+            return "; ".join(first_notes(targets.descriptions, _MOST_DESCRIBED))
+        if len({each.units for each in targets.quantities}) > 1:
+            return replace(targets.quantity(), units="").described(self.quantity)
+        return targets.quantity().described(self.quantity)
+
+    @property
+    def wave_height(self) -> bool:
+        """Return whether every target is a wave height in metres."""
+        return {each.key for each in self.predictands.quantities} == {HEIGHT.key}
 
     @property
     def coef_units(self) -> str | None:
@@ -132,11 +189,14 @@ class Origin:
 
     index: pd.Index  # the times of the training and then the test rows, or their lines
     training_rows: int
-    wave_height: bool = False
     snapshot: Snapshot | None = None
     preprocessing: Preprocessing | None = None  # that X has been through
     targets: Predictands | None = None
-    units: str = ""  # of a single target
+    target: Predictands | None = None  # the labels of a single target, if it has any
+
+    @property
+    def predictands(self) -> Predictands:
+        return self.targets or self.target or Predictands(())
 
     @property
     def test_index(self) -> pd.Index:
@@ -183,7 +243,7 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
         if "training" in sections:
             nonnegative = sections["training"].values["nonnegative"]
         if "pipeline" not in sections:
-            pipeline = Pipeline(None, Path(path).name, "y", False, targets, nonnegative)
+            pipeline = Pipeline(None, Path(path).name, "y", targets, nonnegative)
             return pipeline, _table_transform(fitted, sections), fitted
         saved = sections["pipeline"]
         kind, label, quantity, wave_height = map(saved.values.pop, RESERVED)
@@ -195,7 +255,11 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
             f"{path} reads its files with the transform {kind!r}, which no working package has "
             f"in the entry-point group spridge_exp.transforms. {problem}"
         )
-    pipeline = Pipeline(transform, label, quantity, wave_height, targets, nonnegative, target)
+    if wave_height and not (targets or target or Predictands(())).quantities:  # an older file
+        known = targets or target or Predictands((quantity,))
+        known = replace(known, quantities=(HEIGHT,) * len(known.names))
+        targets, target = (known, None) if targets else (None, known)
+    pipeline = Pipeline(transform, label, quantity, targets, nonnegative, target)
     if not all(name.lower().endswith(transform.suffixes or "") for name in inputs):
         transform = _table_transform(fitted, {})
     return pipeline, transform, fitted

@@ -11,6 +11,7 @@ from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridFiles
 from spridge_exp.features.pairing import Pairs, Stamps, pair
 from spridge_exp.features.timeline import Stamp
+from spridge_exp.readers.quantities import MAXIMUM
 from spridge_exp.readers.time.calendars import REAL, translate
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.support.types import Notes, Place, Values
@@ -136,7 +137,8 @@ class RowPlan:
         rows, train, days = len(self.times), len(self.weights), self.weights.sum()
         used = self.pairs.counts.sum()
         total = used + sum(self.pairs.dropped.values())
-        means = f" in {rows:,} means" if used > rows else ""
+        is_maximum = self.recipe.series.quantity().method == MAXIMUM
+        means = f" in {rows:,} {'maxima' if is_maximum else 'means'}" if used > rows else ""
         periods = self._period(0, train)
         if train < rows:
             tested = f"{rows - train:,} to test ({self._period(train)})"

@@ -1,5 +1,6 @@
 """A target in memory, which is a series, a frame or an array, is read here as a file would be."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,12 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from spridge_exp.features.axes import NamedAxes
+from spridge_exp.features.pairing import periods_of_rows
 from spridge_exp.features.pipeline import Predictands
-from spridge_exp.readers.grids.datasets import meaning, quantities
+from spridge_exp.features.plan import Recipe
+from spridge_exp.features.timeline import how_often
+from spridge_exp.readers.grids.datasets import described, meaning, numeric_variables
 from spridge_exp.readers.grids.in_memory import open_array, undecoded
+from spridge_exp.readers.quantities import INSTANT, MEAN, NUMBER, Quantity, quantity_named
 from spridge_exp.readers.series import read_grid
+from spridge_exp.readers.text import split_units
+from spridge_exp.readers.time.calendars import COUNTED
 from spridge_exp.readers.waves import TimeSeries
-from spridge_exp.support.types import Notes
+from spridge_exp.support.types import Notes, Values
+
+_OF_VARIABLES = "attributes of the variables"  # which a DataArray of several keeps in its encoding
 
 
 @dataclass(frozen=True)
@@ -29,9 +38,11 @@ class Observations:
     notes: Notes
 
     @classmethod
-    def read(cls, y: xr.DataArray, X: Any, classes: np.ndarray | None, wave_height: bool) -> Self:
+    def read(cls, y: xr.DataArray, X: Any, classes: np.ndarray | None, wanted: Quantity) -> Self:
         """Read what `labelled_target` gave. Labels become their positions among `classes`."""
+        of_variables = y.encoding.get(_OF_VARIABLES, {})
         if classes is not None:
+            wanted = NUMBER
             codes = pd.Index(classes).get_indexer(y.to_numpy().ravel()).reshape(y.shape)
             unknown = y.to_numpy()[(codes < 0) & y.notnull().to_numpy()]
             if len(unknown):
@@ -45,14 +56,56 @@ class Observations:
             ) from None
         stored = undecoded(y, "y", shared_axis(X, y))
         opened = open_array(stored, None, {})
-        series, cells, notes = read_grid(opened, wave_height)
         axes = NamedAxes.of(*opened.data.values())
+        series, cells, notes = read_grid(opened, wanted, _headings(axes, of_variables, y))
         return cls(series, axes, cells, meaning(y), stored.attrs["time_name"], notes)
 
     def predictands(self, kept: np.ndarray, time_name: str) -> Predictands:
         """Return the labels of the targets where `kept` is true."""
         targets = Predictands.on_grid(self.axes, self.cells[kept], self.attributes)
         return replace(targets, time_name=time_name)
+
+
+def _headings(axes: NamedAxes, of_variables: Values, y: xr.DataArray) -> list[Values]:
+    """Return what `read_grid` needs to know of each column, if they may be different quantities."""
+    labels = (
+        []
+        if len(axes.dims) != 1
+        else list(map(str, axes.along(axes.dims[0], np.arange(axes.size))))
+    )
+    if not (of_variables or any(quantity_named(k) or split_units(k)[1] for k in labels)):
+        return []
+    attributes = [described(y) | of_variables.get(label, {}) for label in labels]
+    return [
+        {"name": label, "units": own.get("units") or split_units(label)[1], "attributes": own}
+        for label, own in zip(labels, attributes, strict=True)
+    ]
+
+
+def with_meanings(targets: Predictands, series: TimeSeries, recipe: Recipe) -> Predictands:
+    """Return the targets with their quantities, and with the periods that their rows stand for."""
+    grid = recipe.files.open()
+    periods, is_averaged, cycle = periods_of_rows(grid, series, recipe.stamps)
+    stated = re.search(r"time: (mean|maximum)$", series.attributes.get("cell_methods", ""))
+    period = how_often(periods.length) if periods else ""
+    quantities = []
+    for quantity in map(series.quantity, range(len(targets.names))):
+        if is_averaged:
+            quantity = replace(quantity, method=quantity.method or MEAN, period=period)
+        elif periods:
+            quantity = replace(quantity, method=stated[1] if stated else "", period=period)
+        else:
+            quantity = replace(quantity, method=INSTANT)
+        quantities.append(quantity)
+    if grid.timing.calendar == COUNTED:  # such times have no periods that words could name
+        quantities = [
+            replace(q, period="", method=q.method if is_averaged else "") for q in quantities
+        ]
+    attributes, method = dict(targets.attributes), f"time: {quantities[0].method}"
+    methods = attributes.get("cell_methods", "")
+    if is_averaged and not methods.endswith(method):
+        attributes["cell_methods"] = f"{methods} {method}".strip()
+    return replace(targets, attributes=attributes, cycle=cycle, quantities=tuple(quantities))
 
 
 def shared_axis(X: Any, y: xr.DataArray) -> Hashable:
@@ -66,8 +119,10 @@ def labelled_target(y: Any, X: Any) -> xr.DataArray:
     An array without labels gets the times of X.
     """
     if isinstance(y, xr.Dataset):
-        names = quantities([y], rank=1) or list(map(str, y))
+        names = numeric_variables([y], rank=1) or list(map(str, y))
+        attributes = {name: described(y[name]) for name in names}
         y = y[names[0]] if len(names) == 1 else y[names].to_dataarray("target")
+        y.encoding = y.encoding | {_OF_VARIABLES: attributes if len(names) > 1 else {}}
     elif isinstance(y, pd.Series | pd.DataFrame):
         times = y.index.to_timestamp() if isinstance(y.index, pd.PeriodIndex) else y.index
         axis = times.name if times.name in getattr(X, "dims", ()) else "time"

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from spridge_exp.readers.time.calendars import (
     COUNTED,
     DAY,
     REAL,
     Timing,
+    count_seconds,
     month_starts,
     months_of,
     to_index,
@@ -48,6 +50,13 @@ def duration(seconds: float, calendar: str = REAL) -> str:
         if shortest <= seconds / DAY <= longest:
             return name
     return f"{seconds / DAY:g} days" if seconds > DAY else lapse(seconds, calendar)
+
+
+def how_often(seconds: float) -> str:
+    """Return a word such as "daily" or "3-hourly" for periods of this length."""
+    words = {"a year": "yearly", "a month": "monthly", "24 h": "daily", "1 h": "hourly"}
+    otherwise = f"{seconds / DAY:g}-day" if seconds > DAY else f"{seconds / HOUR:g}-hourly"
+    return words.get(duration(seconds), otherwise)
 
 
 def usual_step(seconds: np.ndarray) -> int:
@@ -154,6 +163,13 @@ class Cycle:
         numbers = self.numbers(seconds, calendar)[:, None] + self.shift + [0, 1]
         edges = numbers * self.length + self.phase
         return month_starts(edges, calendar) if self.in_months else edges
+
+    def example(self, times: pd.Index) -> str:
+        """Return a sentence on the period that the first of some times stands for."""
+        calendar = getattr(times[0], "calendar", REAL)
+        seconds = count_seconds(times, calendar)
+        period = describe(self.bounds(seconds, calendar)[0], calendar)
+        return f"The value at {moment(seconds[0], calendar)} stands for the period {period}."
 
 
 def spacing(seconds: np.ndarray) -> float:

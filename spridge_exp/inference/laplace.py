@@ -1,8 +1,8 @@
-"""Approximate the evidence of classes or counts by Laplace's method.
+"""Approximate the evidence of classes, counts or amounts by Laplace's method.
 
 A Newton step on the coefficients is a Gaussian problem with noise variance 1. Each row has the
-variance w of its y for a weight, and the working response eta + (y - mean) / w. At the mode, with W
-and Z as in `inference.evidence`,
+curvature w of its log density for a weight, and the working response eta + slope / w. At the mode,
+with W and Z as in `inference.evidence`,
 
     -2 log evidence = -2 log p(y | eta) + beta' Sigma^-1 beta + ln |W| + ln |Z'Z / (2 pi)|.
 """
@@ -60,10 +60,10 @@ class Working:
 
     def __init__(self, rows: Observed, eta: np.ndarray, make_problem: _MakeProblem) -> None:
         eta = self.origin = np.where(rows.weight > 0, eta, 0)
-        residual, variance, self.skew = rows.likelihood.derivatives(rows.y, eta)
-        variance = np.maximum(variance, 1e-9 * np.abs(residual) + 1e-100)  # bounds the response
-        self.rows, self.weight = rows, rows.weight * variance
-        block = rows.X, eta - rows.offset + residual / variance, self.weight
+        slope, curvature, self.skew = rows.likelihood.derivatives(rows.y, eta)
+        curvature = np.maximum(curvature, 1e-9 * np.abs(slope) + 1e-100)  # bounds the response
+        self.rows, self.weight = rows, rows.weight * curvature
+        block = rows.X, eta - rows.offset + slope / curvature, self.weight
         statistics = accumulate([block], keeps_light_rows=False)
         self.problem, self.fixed_effects = make_problem(statistics, rows.weight.sum())
 

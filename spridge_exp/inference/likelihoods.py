@@ -1,15 +1,19 @@
-"""Likelihoods say how a class or a count depends on the linear predictor eta."""
+"""Likelihoods say how a class, a count or an amount depends on the linear predictor eta."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import expit, gammaln, log_expit, log_ndtr, logit, logsumexp
 
 _NODES = np.linspace(-40, 40, 161)  # on which the trapezoid rule is exact to rounding
+_SHAPES = 1e-3, 1e6  # the limits of the shape of a gamma distribution
 
 
 class Likelihood(ABC):
-    """A likelihood gives the density of y at a linear predictor eta, by its canonical link."""
+    """A likelihood gives the density of y at a linear predictor eta. Its logarithm is concave."""
 
     @abstractmethod
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
@@ -17,7 +21,10 @@ class Likelihood(ABC):
 
     @abstractmethod
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return y less its mean, its variance, and the derivative in eta of the log variance."""
+        """Return the log density's slope in eta, its curvature w > 0, and the slope of ln w.
+
+        With a canonical link, the first two are y less its mean, and its variance.
+        """
 
     @abstractmethod
     def start(self, y: np.ndarray, typical: np.ndarray) -> np.ndarray:
@@ -51,6 +58,39 @@ class Poisson(Likelihood):
 
     def start(self, y: np.ndarray, typical: np.ndarray) -> np.ndarray:
         return np.log((y + typical) / 2)
+
+
+@dataclass(frozen=True)
+class Gamma(Likelihood):
+    """The target is positive, and eta is the log of its mean. Its variance is mean^2 / shape."""
+
+    shape: float
+
+    @classmethod
+    def fitted(cls, y: np.ndarray, eta: np.ndarray, weight: np.ndarray, dof: float) -> Self:
+        """Return the likelihood whose shape maximises the evidence of a mode eta.
+
+        The posterior narrows with the shape in each of the `dof` directions that the data decides,
+        which costs dof ln(shape) / 2.
+        """
+        y, eta, weight = (each[weight > 0] for each in (y, eta, weight))
+
+        def loss(log_shape: float) -> float:
+            return dof * log_shape / 2 - weight @ cls(np.exp(log_shape)).log_density(y, eta)
+
+        return cls(float(np.exp(minimize_scalar(loss, bounds=np.log(_SHAPES)).x)))
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        log_ratio = np.log(self.shape * y) - eta
+        with np.errstate(over="ignore"):  # a step that is far too long, and is then halved
+            return self.shape * log_ratio - np.exp(log_ratio) - np.log(y) - gammaln(self.shape)
+
+    def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        curvature = self.shape * y * np.exp(-eta)
+        return curvature - self.shape, curvature, -np.ones(len(y))
+
+    def start(self, y: np.ndarray, typical: np.ndarray) -> np.ndarray:
+        return np.log(y)
 
 
 def averaged_log_odds(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

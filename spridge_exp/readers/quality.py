@@ -7,16 +7,18 @@ format. `drop_implausible` then finds the missing codes that a file does not dec
 
 import re
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spridge_exp.readers.directions import is_direction, valid_directions
 from spridge_exp.readers.missing import is_stated, missing_codes, note_far_repeats
+from spridge_exp.readers.quantities import ANGLE, NUMBER, SEA_STATE, Quantity, quantity_named
 from spridge_exp.readers.selection import BLANK, select_hint
 from spridge_exp.readers.text import bare_name, parse_numbers
-from spridge_exp.readers.waves import TimeSeries, valid_heights
+from spridge_exp.readers.waves import TimeSeries, valid_waves
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, listing
 
@@ -103,10 +105,31 @@ def drop_invalid(
     return values
 
 
-def drop_implausible(series: TimeSeries, wave_height: bool, notes: Notes) -> np.ndarray:
-    """Return the values with NaN for undeclared missing codes. Wave heights come in metres."""
-    if wave_height:
-        return valid_heights(series, notes)
+def drop_implausible(series: TimeSeries, wanted: Quantity, notes: Notes) -> TimeSeries:
+    """Return the series in the unit of its quantity, with NaN for undeclared missing codes."""
+    quantity = _quantity_of(series, wanted)
+    if quantity.is_direction:
+        values = valid_directions(series, quantity, notes)
+    elif quantity.is_sea_state:
+        values = valid_waves(series, quantity, notes)
+    else:
+        values = _without_codes(series, notes)
+    return replace(series, values=values, units=quantity.units, quantities=(quantity,))
+
+
+def _quantity_of(series: TimeSeries, wanted: Quantity) -> Quantity:
+    """Return the quantity of a series. Refuse one whose name says that it is not the wanted one."""
+    if not wanted.is_sea_state:
+        if wanted.is_assumed and is_direction(series):
+            return ANGLE
+        return replace(NUMBER, units=series.units)
+    named = quantity_named(series.name) or SEA_STATE[wanted.key]
+    if named.key != wanted.key and not wanted.is_assumed:
+        raise ValueError(f"{series.name} is the name of a {named.noun}, not of a {wanted.noun}.")
+    return named
+
+
+def _without_codes(series: TimeSeries, notes: Notes) -> np.ndarray:
     values = series.values
     coded = missing_codes(values) | np.isinf(values)
     if coded.any():

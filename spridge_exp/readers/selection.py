@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spridge_exp.readers.quantities import HEIGHT, Quantity
 from spridge_exp.readers.text import bare_name, decimal_mark
 from spridge_exp.support.earth import course
 from spridge_exp.support.types import Notes, Place
@@ -61,7 +62,12 @@ class Request:
     format: TableFormat
     timezone: str | None
     select: Select
-    wave_height: bool
+    quantity: Quantity
+
+    @property
+    def sought(self) -> Quantity:
+        """Return the quantity whose names are looked for, if no variable is named."""
+        return self.quantity if self.quantity.is_sea_state else HEIGHT
 
 
 def check_select(select: Mapping[str, object] | None) -> Select:

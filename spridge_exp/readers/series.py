@@ -13,15 +13,18 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from spridge_exp.readers.directions import is_direction
 from spridge_exp.readers.files import File, Paths, naming, open_files
+from spridge_exp.readers.grids.datasets import described
 from spridge_exp.readers.grids.fields import Gridded
 from spridge_exp.readers.grids.points import point_series
 from spridge_exp.readers.quality import drop_implausible
+from spridge_exp.readers.quantities import ANY_WAVES, NUMBER, Quantity
 from spridge_exp.readers.selection import NotInFile, Request, TableFormat, check_select
 from spridge_exp.readers.tables.columns import column_readers, table_series
 from spridge_exp.readers.time.calendars import Timing, to_index
 from spridge_exp.readers.waves import TimeSeries
-from spridge_exp.support.types import Notes, Place
+from spridge_exp.support.types import Notes, Place, Values
 from spridge_exp.support.words import counted, distinct, first_notes, listing
 
 # Each file has a function that reads the series from it and appends to the notes that it is given.
@@ -71,7 +74,8 @@ def read_series(
         The label, or the list of labels, to keep in a column or along an axis, as in
         ``{"station_id": "Bay"}``.
     wave_height : bool, default=True
-        If false, the series may be any quantity, and keeps its units and its sign.
+        If false, the series may be any quantity, and keeps its units and its sign. If true, a
+        `variable` that is named as a period or a direction of waves is read as one.
     first_line : int, optional
         The line at which a table starts, counted from 1, if it is not found rightly. That is the
         line of its header, or of its first values if it has no header.
@@ -116,7 +120,7 @@ def read_series(
         TableFormat(decimal, encoding, first_line, columns),
         timezone,
         check_select(select),
-        wave_height,
+        ANY_WAVES if wave_height else NUMBER,
     )
     found, notes = read_record(path, request)
     index = to_index(found.timing.seconds, found.timing.calendar, "UTC")
@@ -131,7 +135,7 @@ def read_record(path: Paths, request: Request) -> tuple[TimeSeries, Notes]:
         file: partial(point_series if file.is_array else table_series, file, request)
         for file in open_files(path)
     }
-    return _read_files(readers, request.wave_height)
+    return _read_files(readers, request.quantity)
 
 
 def read_columns(
@@ -150,41 +154,59 @@ def read_columns(
                     columns.setdefault(name, {})[file] = reader
         if not columns:
             raise ValueError(f"{listing(file.name for file in files)} has no column of numbers.")
-        found = [_read_files(readers, request.wave_height) for readers in columns.values()]
+        found = [_read_files(readers, request.quantity) for readers in columns.values()]
     parts, remarks = zip(*found, strict=True)
     names = [part.name for part in parts]
     if len(set(names)) < len(variables or names):
         raise ValueError(f"{', '.join(variables or names)} names a series twice.")
     notes = first_notes(distinct(chain(*remarks)), _MOST_NOTES)
-    if len(parts) == 1:
-        return parts[0], names, notes
+    return parts[0] if len(parts) == 1 else as_columns(parts), names, notes
+
+
+def as_columns(parts: Sequence[TimeSeries]) -> TimeSeries:
+    """Return some series as the columns of one, at the times that any of them has."""
     timing = Timing.join([part.timing for part in parts]).distinct()
     values = np.full((len(timing.seconds), len(parts)), np.nan)
     for column, part in zip(values.T, parts, strict=True):
         column[np.searchsorted(timing.seconds, part.timing.seconds)] = part.values
-    return TimeSeries(listing(names, 3), values, timing, "", ""), names, notes
+    name, quantities = listing((p.name for p in parts), 3), tuple(p.quantity() for p in parts)
+    return TimeSeries(name, values, timing, "", "", quantities=quantities)
 
 
-def read_grid(opened: Gridded, wave_height: bool) -> tuple[TimeSeries, np.ndarray, Notes]:
-    """Return the series of the cells that ever have a value, their flat indices, and the notes."""
+def read_grid(
+    opened: Gridded, wanted: Quantity, headings: Sequence[Values] = ()
+) -> tuple[TimeSeries, np.ndarray, Notes]:
+    """Return the series of the cells that ever have a value, their flat indices, and the notes.
+
+    If the cells are columns of different quantities, `headings` holds the name, the units and the
+    attributes of each.
+    """
     (variable,) = opened.data.values()
     notes = opened.data.attrs["notes"].splitlines()
     values = variable.to_numpy().reshape(len(variable), -1)
     cells = np.flatnonzero(~np.isnan(values).all(axis=0))
-    units = variable.attrs.get("units", "")
-    series = TimeSeries(
-        str(variable.name), values[:, cells].astype(float), opened.timing, units, ""
-    )
-    values = drop_implausible(series, wave_height, notes)
-    present = ~np.isnan(values)
+    name, units = str(variable.name), variable.attrs.get("units", "")
+    values = values[:, cells].astype(float)
+    series = TimeSeries(name, values, opened.timing, units, "", attributes=described(variable))
+    if headings and len(cells):
+        columns = (
+            replace(series, values=values[:, j], **headings[k])
+            for j, k in enumerate(cells.tolist())
+        )
+        series = replace(
+            as_columns([drop_implausible(c, wanted, notes) for c in columns]), name=name
+        )
+    else:
+        series = drop_implausible(series, wanted, notes)
+    present = ~np.isnan(series.values)
     if not present.any():
         raise ValueError(f"There is no valid value: {series.name} is missing in every cell.")
     times, kept = present.any(axis=1), present.any(axis=0)
     series = replace(
         series,
-        values=values[np.ix_(times, kept)],
-        timing=opened.timing[times],
-        units="m" if wave_height else units,
+        values=series.values[np.ix_(times, kept)],
+        timing=series.timing[times],
+        quantities=tuple(map(series.quantity, np.flatnonzero(kept).tolist())),
     )
     return series, cells[kept], notes
 
@@ -201,16 +223,17 @@ def check_target(lat: float | None, lon: float | None) -> Place | None:
     )
 
 
-def _read_files(readers: _Readers, wave_height: bool) -> tuple[TimeSeries, Notes]:
+def _read_files(readers: _Readers, wanted: Quantity) -> tuple[TimeSeries, Notes]:
     """Return one series from the valid values of every file, and the notes."""
     parts = {}
     absent = []
     files_by_note: dict[str, list[str]] = {}
+    of_a_file = wanted if wanted.is_sea_state else NUMBER
     for file, read in readers.items():
         notes: Notes = []
         with naming(file):
             try:
-                parts[file] = _valid_part(read(notes), wave_height, notes)
+                parts[file] = _valid_part(read(notes), of_a_file, notes)
             except NotInFile as problem:
                 absent.append(f"{file.name}: {problem}")
                 continue
@@ -223,21 +246,23 @@ def _read_files(readers: _Readers, wave_height: bool) -> tuple[TimeSeries, Notes
     kept = _same_place(parts, notes)
     _check_stations(kept, notes)
     joined = _join(kept, notes)
-    if len(kept) > 1 and not wave_height:  # A code may show only among the values of all files.
-        joined = _valid_part(joined, wave_height, notes)
+    # A code, or that the series is a direction, may show only among the values of all files.
+    if not wanted.is_sea_state and (len(kept) > 1 or (wanted.is_assumed and is_direction(joined))):
+        joined = _valid_part(joined, wanted, notes)
     return joined, notes
 
 
-def _valid_part(series: TimeSeries, wave_height: bool, notes: Notes) -> TimeSeries:
+def _valid_part(series: TimeSeries, wanted: Quantity, notes: Notes) -> TimeSeries:
     """Return the part of one file's series that has both a time and a plausible value."""
     untimed = np.isnan(series.timing.seconds)
     if untimed.any():
         notes.append(f"Dropped {counted(untimed.sum(), 'value')} without a valid time.")
-    values = drop_implausible(series, wave_height, notes)
+    series = drop_implausible(series, wanted, notes)
+    values = series.values
     valid = ~(untimed | np.isnan(values))
     if not valid.any():
         raise NotInFile(
-            f"There is no valid {'wave height' if wave_height else 'value'}: {series.name} is "
+            f"There is no valid {series.quantity().noun}: {series.name} is "
             f"missing or bad at all {len(values):,} times."
         )
     if not valid.all():
@@ -276,9 +301,13 @@ def _check_stations(parts: list[TimeSeries], notes: Notes) -> None:
 
 
 def _join(parts: list[TimeSeries], notes: Notes) -> TimeSeries:
-    """Return the parts as one series in time order, with the mean at each repeated time."""
+    """Return the parts as one series in time order, with the mean at each repeated time.
+
+    The unit of a direction may not be settled yet, so the first of its values is taken instead.
+    """
     timing = Timing.join([part.timing for part in parts])
-    groups = pd.Series(np.hstack([part.values for part in parts])).groupby(timing.seconds)
+    whole = replace(parts[0], values=np.hstack([part.values for part in parts]))
+    groups = pd.Series(whole.values).groupby(timing.seconds)
     differ = groups.max() > groups.min()
     if differ.sum() > max(10, len(differ) / 2):
         (example,) = to_index(np.array([differ.idxmax()]), timing.calendar)
@@ -288,9 +317,11 @@ def _join(parts: list[TimeSeries], notes: Notes) -> TimeSeries:
             "rows with `select.COLUMN=VALUE`."
         )
     repeats = len(timing.seconds) - len(differ)
+    is_averaged = differ.any() and not is_direction(whole)
     if repeats:
-        averaged = f"; {differ.sum():,} disagreed and were averaged" if differ.any() else ""
+        outcome = " and were averaged" if is_averaged else ", and the first was kept"
+        averaged = f"; {differ.sum():,} disagreed{outcome}" if differ.any() else ""
         notes.append(f"Merged {counted(repeats, 'repeated time')}{averaged}.")
     # The mean of equal values may differ from them by rounding.
-    values = groups.mean().where(differ, groups.first()).to_numpy()
+    values = groups.mean().where(differ & is_averaged, groups.first()).to_numpy()
     return replace(parts[0], values=values, timing=timing.distinct())

@@ -1,26 +1,20 @@
-"""This module knows what producers call the significant wave height, and how they measure it."""
+"""This module defines a time series, and checks one of wave heights or periods."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from spridge_exp.readers.quantities import FREQUENCY, MAXIMUM, NUMBER, Quantity
 from spridge_exp.readers.text import LENGTH_UNIT, METRES, bare_name
 from spridge_exp.readers.time.calendars import Timing
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, listing
 
-# In order of preference: spectral estimates, as wave models give, then zero-crossing ones.
-_NAMES = [
-    "v?hm[0o]",
-    "hs|swh|wvht|hsig|hsign|sigwaveheight|wavehs|htsgw(sfc|surface)?|vcar|vghs",
-    "(seasurface)?(wave)?significant(wave)?height(ofcombinedwindwavesandswell(surface)?)?",
-    "vavh|h13d?|alturasignif(icante|icativa)?(deloleaje|deola)?",
-    "waveheight|height|hauteur(significative)?",
-]
-_HIGHEST = 30.0  # This is in metres. The highest significant height ever measured is about 20.
-_HEIGHT_CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99])
+_HERTZ = "hz", "s-1", "1/s", "s^-1", "s**-1"
+_IN_WORDS = {"m": "metres", "s": "seconds"}
+_CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99])
 NAME_IT = "Name it with `variable=NAME`."
 _IN_THE_HEADER = "Give its unit in the header, as in 'hs (cm)'."
 
@@ -38,12 +32,28 @@ class TimeSeries:
     units: str
     station: str  # This is empty unless the file names the station.
     kilometres: float | None = None  # If a cell was chosen, it lies this far from the target.
+    attributes: dict[str, str] = field(default_factory=dict)  # The file describes it with these.
+    quantities: tuple[Quantity, ...] = (NUMBER,)  # There is one for each column, or one for all.
 
+    def quantity(self, column: int = 0) -> Quantity:
+        return self.quantities[column % len(self.quantities)]
 
-def height_names(labels: Iterable[str]) -> list[str]:
-    """Return the labels that name a significant wave height, with the best first."""
-    bare = {label: bare_name(re.sub(r"\(.*\)(?=.)", "", label)) for label in labels}
-    return [label for name in _NAMES for label in bare if re.fullmatch(name, bare[label])]
+    @property
+    def plain_units(self) -> str:
+        return self.units.strip("()[]- ").lower()
+
+    def with_statistic(self, statistic: str) -> Self:
+        """Return the series with the "mean" or the "max" as what stands for a period's values."""
+        if statistic not in ("mean", "max"):
+            raise ValueError(f"data.statistic={statistic} must be mean or max.")
+        if statistic == "mean":
+            return self
+        if all(each.is_direction for each in self.quantities):
+            raise ValueError(
+                "data.statistic=max has no use with a direction, which has no maximum."
+            )
+        quantities = [q if q.is_direction else replace(q, method=MAXIMUM) for q in self.quantities]
+        return replace(self, quantities=tuple(quantities))
 
 
 def stated_units(name: str, preamble: list[str]) -> str:
@@ -67,28 +77,40 @@ def stated_units(name: str, preamble: list[str]) -> str:
     return ""
 
 
-def valid_heights(series: TimeSeries, notes: Notes) -> np.ndarray:
-    """Return the heights in metres, with NaN for missing codes and for what no sea can do."""
-    units, values = series.units.strip("()[] ").lower(), series.values
-    if units not in METRES:
+def valid_waves(series: TimeSeries, quantity: Quantity, notes: Notes) -> np.ndarray:
+    """Return heights in metres or periods in seconds, with NaN for codes and what no sea can do."""
+    values, (lowest, highest) = series.values, quantity.limits
+    converted = _converted(series, quantity, notes)
+    coded = np.isin(values.round(3), _CODES) & (converted > 9)  # 99 cm is a usual sea.
+    measured = converted[~coded & (converted >= 0) & (converted < 9000)]
+    if (measured > highest).sum() > max(1, len(measured) / 5):
+        hint = _IN_THE_HEADER if quantity.units == "m" else NAME_IT
         raise ValueError(
-            f"{series.name} is in {series.units!r}, and a wave height must be in m, cm, mm or ft. "
-            "Other targets are read with `wave_height=False`."
+            f"{series.name} reaches {measured.max():g}, too much for a {quantity.noun} in "
+            f"{_IN_WORDS[quantity.units]}. {hint}"
         )
-    heights = values * METRES[units]
-    if METRES[units] != 1:
-        notes.append(f"Converted {series.name} from {units} to metres.")
-    coded = np.isin(values.round(3), _HEIGHT_CODES) & (heights > 9)  # 99 cm is a usual sea.
-    measured = heights[~coded & (heights >= 0) & (heights < 9000)]
-    if (measured > _HIGHEST).sum() > max(1, len(measured) / 5):
-        raise ValueError(
-            f"{series.name} reaches {measured.max():g}, too much for a wave height in metres. "
-            f"{_IN_THE_HEADER}"
-        )
-    invalid = coded | (heights < 0) | (heights > _HIGHEST)
+    invalid = coded | (converted < lowest) | (converted > highest)
     if invalid.any():
         notes.append(
             f"Dropped {counted(invalid.sum(), 'value')} with a missing code or outside "
-            f"0 to {_HIGHEST:g} m, such as {values[invalid][0]:g}."
+            f"{lowest:g} to {highest:g} {quantity.units}, such as {values[invalid][0]:g}."
         )
-    return np.where(invalid, np.nan, heights)
+    return np.where(invalid, np.nan, converted)
+
+
+def _converted(series: TimeSeries, quantity: Quantity, notes: Notes) -> np.ndarray:
+    """Return the values in the quantity's own unit. A period may be given as a frequency."""
+    units = series.plain_units
+    is_frequency = units in _HERTZ or (not units and FREQUENCY.fullmatch(bare_name(series.name)))
+    if is_frequency and quantity.units == "s":
+        notes.append(f"Took the {quantity.noun} as one over the frequency {series.name}.")
+        return 1 / np.where(series.values > 0, series.values, np.nan)
+    if units not in quantity.factors:
+        allowed = "m, cm, mm or ft" if quantity.units == "m" else "s or Hz"
+        raise ValueError(
+            f"{series.name} is in {series.units!r}, and a {quantity.noun} must be in {allowed}. "
+            "Other targets are read with `wave_height=False`."
+        )
+    if quantity.factors[units] != 1:
+        notes.append(f"Converted {series.name} from {units} to {_IN_WORDS[quantity.units]}.")
+    return series.values * quantity.factors[units]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-Scope = Literal["sweep", "job", "term"]
+Scope = Literal["sweep", "job", "target", "term"]
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,15 @@ class FigureKind:
     ----------
     scope
         This says what `applies` and the drawer are given: a sweep's `Design`, the `JobView` of a
-        job on real data, or a `TermView` of the coefficients of one term of such a job.
+        job on real data, that view for each target that is shown, or a `TermView` of the
+        coefficients of one term of such a job.
     drawer
-        This names the function that draws, as `module:function` within this package. A job's or a
-        term's returns a figure. A sweep's returns a caption and any number of figures.
+        This names the function that draws, as `module:function` within this package. A sweep's
+        returns a caption and any number of figures, and the others return a figure.
     title
-        The page puts this under a sweep's figure. A job's figure goes by its name.
+        The page puts this under the figure. Without one, a job's figure goes by its name.
+    caption
+        The page adds this to the title of a job's figure.
     """
 
     name: str
@@ -33,18 +36,20 @@ class FigureKind:
     drawer: str
     applies: Callable[[Any], object]
     title: str = ""
+    caption: str = ""
 
     def draw(self, subject: object) -> Any:
         return pkgutil.resolve_name(f"{__package__}.{self.drawer}")(subject)
 
 
+# The page shows the figures of a sweep in this order, and likewise those of a job.
 FIGURES = (
-    FigureKind("nrmse", "sweep", "sweep_plots:errors", lambda d: len(d.fits) > 1, "Errors"),
+    FigureKind("nrmse", "sweep", "sweep_plots:errors", lambda d: d.has_several_fits, "Errors"),
     FigureKind(
         "parameters",
         "sweep",
         "sweep_plots:parameters",
-        lambda design: len(design.fits) > 1,
+        lambda design: design.has_several_fits,
         "Estimated parameters",
     ),
     FigureKind(
@@ -69,6 +74,76 @@ FIGURES = (
         # It is drawn for a single job, and for a sweep over the optimiser's settings.
         lambda design: design.optimiser_factors or not design.factors,
         "Evidence during the fit",
+    ),
+    FigureKind(
+        "skill",
+        "job",
+        "job_figures:skill",
+        lambda job: job.skill_file.exists() and not job.pipeline.predictands.meanings,
+    ),
+    FigureKind(
+        "storms",
+        "target",
+        "wave_plots:storms",
+        lambda job: job.has_seasons and job.known.key == "height",
+        "The largest storms, observed against predicted",
+        "Each is the highest observation within three days. Predictions are smoother than the sea, "
+        "so return levels from them are too low.",
+    ),
+    FigureKind(
+        "wave_rose",
+        "job",
+        "wave_plots:rose",
+        lambda job: "direction" in job.quantity_keys,
+        "Wave rose",
+        "The share of the test rows in which the waves come from each sector.",
+    ),
+    FigureKind(
+        "height_and_period",
+        "job",
+        "wave_plots:height_and_period",
+        lambda job: (
+            "height" in job.quantity_keys and {"period", "peak_period"} & {*job.quantity_keys}
+        ),
+        "Height against period",
+        "Each dot is one test row. The two quantities are predicted by separate models.",
+    ),
+    FigureKind(
+        "errors_by_month_and_year",
+        "target",
+        "wave_plots:by_month_and_year",
+        lambda job: job.has_seasons,
+        "Errors by month and year",
+        "The monthly climatology predicts each month by its mean in the training rows.",
+    ),
+    FigureKind(
+        "observed_and_predicted", "target", "prediction_plots:series", lambda job: job.has_numbers
+    ),
+    FigureKind(
+        "scatter_and_quantiles",
+        "target",
+        "prediction_plots:scatter_and_quantiles",
+        lambda job: job.has_numbers,
+    ),
+    FigureKind(
+        "interval_coverage", "target", "prediction_plots:coverage", lambda job: job.has_coverage
+    ),
+    FigureKind(
+        "calibration",
+        "target",
+        "prediction_plots:calibration",
+        lambda job: len(job.rows) and not job.fitted.family.is_gaussian,
+    ),
+    FigureKind(
+        "residuals",
+        "job",
+        "residual_plots:residuals",
+        lambda job: job.residuals is not None and len(job.residuals),
+    ),
+    FigureKind("wave_sources", "job", "swell_plots:sources", lambda job: job.has_swell_fit),
+    FigureKind("swell_response", "job", "swell_plots:response", lambda job: job.has_swell_fit),
+    FigureKind(
+        "swell_and_local_sea", "job", "swell_plots:through_time", lambda job: job.has_swell_fit
     ),
     FigureKind(
         "coefficients_and_uncertainty",
@@ -105,36 +180,6 @@ FIGURES = (
         "job",
         "job_figures:travel_times",
         lambda job: job.is_wind and not job.is_swell,
-    ),
-    FigureKind("skill", "job", "job_figures:skill", lambda job: job.skill_file.exists()),
-    FigureKind(
-        "observed_and_predicted", "job", "prediction_plots:series", lambda job: job.has_numbers
-    ),
-    FigureKind(
-        "scatter_and_quantiles",
-        "job",
-        "prediction_plots:scatter_and_quantiles",
-        lambda job: job.has_numbers,
-    ),
-    FigureKind(
-        "interval_coverage", "job", "prediction_plots:coverage", lambda job: job.has_coverage
-    ),
-    FigureKind(
-        "residuals",
-        "job",
-        "residual_plots:residuals",
-        lambda job: job.residuals is not None and len(job.residuals),
-    ),
-    FigureKind(
-        "calibration",
-        "job",
-        "prediction_plots:calibration",
-        lambda job: len(job.rows) and not job.fitted.family.is_gaussian,
-    ),
-    FigureKind("wave_sources", "job", "swell_plots:sources", lambda job: job.has_swell_fit),
-    FigureKind("swell_response", "job", "swell_plots:response", lambda job: job.has_swell_fit),
-    FigureKind(
-        "swell_and_local_sea", "job", "swell_plots:through_time", lambda job: job.has_swell_fit
     ),
 )
 

@@ -65,7 +65,7 @@ def _difference(
         return Difference(gap, len(first)) if np.isfinite(gap) else None
     plain = paired_difference(first[column], second[column])
     if plain and is_error and one.outcome.time_ordered and len(first) == len(second) == 1:
-        a, b = (read_losses(job.folder, column, len(rows[0])) for job in (one, other))
+        a, b = (read_losses(job.folder, column, rows[0]) for job in (one, other))
         if a is not None and b is not None and a.shape == b.shape and len(a) > 1:
             found = over_time(a, b, rooted)
             # The two disagree only if a file of predictions was edited.
@@ -144,8 +144,8 @@ def verdicts(design: Design) -> Iterator[str]:
         rivals = []
         for levels, fits in models:
             if with_values(fits, [column]):
-                pooled = design.job_of(fits).outcome.pooled or {}
-                error = pooled.get(column, fits[column].mean())
+                job = design.job_of(fits)
+                error = typical(fits, column, job.outcome) if job.has_folds else fits[column].mean()
                 rivals.append(_Rival(_name(levels, fits), error, fits))
         if len(rivals) > 1:
             verdict = _verdict(design, column, *sorted(rivals, key=lambda rival: rival.error))

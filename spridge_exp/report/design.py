@@ -73,13 +73,18 @@ class Design:
         return self.fits["replicate"].nunique()
 
     @property
+    def has_several_fits(self) -> bool:
+        """Return whether there are fits to compare. The quantities of a sea state are one fit."""
+        return len(self.fits[["job", "replicate"]].drop_duplicates()) > 1
+
+    @property
     def shows_coefficients(self) -> bool:
         """Return whether the report draws the coefficients of each job.
 
         A replicated sweep over data settings gets none: one draw says little about a trend, and
         maps are the slowest figures to make.
         """
-        is_trend = set(self.data_factors) - {"data.truth"} and self.replicates > 1
+        is_trend = set(self.data_factors) - {"data.truth", "target"} and self.replicates > 1
         return not is_trend and self.fits["job"].nunique() <= _MOST_JOBS_WITH_MAPS
 
     @property
@@ -161,7 +166,8 @@ class Design:
         """Return whether the column has a value, for some fit or for pooled folds."""
         if column in self.fits and self.fits[column].notna().any():
             return True
-        return any(column in (job.outcome.pooled or ()) for job in self.jobs.values())
+        pooled = (key for job in self.jobs.values() for key in job.outcome.pooled or ())
+        return any(key.partition(".")[0] == column for key in pooled)
 
     def estimated(self, fits: pd.DataFrame) -> list[str]:
         """Return the parameters that any of these fits estimated, and did not hold fixed."""
@@ -174,6 +180,9 @@ def read_design(results: Results) -> Design:
     table, cut_short = results.table, [j.number for j in results.jobs if j.has_folds and j.error]
     fits = table[(table["error"] == "") & ~table["job"].isin(cut_short)].reset_index(drop=True)
     keys = [*(key for key in results.swept if key in fits), "fitter"]
+    # Only different quantities keep the column `target`, and each is a test of its own.
+    if "target" in fits:
+        keys.append("target")
     data_keys = [key for key in keys if key.split(".")[0] not in _METHOD_GROUPS]
 
     settings = fits

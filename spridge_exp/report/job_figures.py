@@ -1,10 +1,12 @@
 """This module draws the figures of one job on real data, and defines its maps and curves.
 
-The figures of its predictions are in `prediction_plots`, and those of swell in `swell_plots`.
+The figures of its predictions are in `prediction_plots`, those of swell in `swell_plots`, and those
+of a sea state in `wave_plots`.
 """
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from spridge_exp.data.base import Dataset
@@ -22,18 +25,22 @@ from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.features.swell import SwellTransform
 from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.fitters.fitted import Fitted
-from spridge_exp.report.catalogue import applicable
+from spridge_exp.readers.quantities import Quantity
+from spridge_exp.report.catalogue import FigureKind, applicable
 from spridge_exp.report.design import label_of, shorten
 from spridge_exp.report.site_plots import Layer, Places, band_of, coefficient_layer, site_figure
-from spridge_exp.report.style import INK, add_legend, literal, save, styled, subplots
+from spridge_exp.report.style import INK, add_legend, label_values, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
 from spridge_exp.results.reading import by_term, read_csv, shown_target
 from spridge_exp.results.scores import ERRORS
 from spridge_exp.sites.coordinates import unwrapped
+from spridge_exp.support.angles import mean_direction, turn
+from spridge_exp.support.words import with_units
 
 ROWS_IN_A_BIN = 20  # A share or a mean of fewer rows would say little.
 _MOST_ARROWS = 28  # along the longer side of a map
 _MOST_NAMED_TARGETS = 40
+_MOST_QUANTITIES = 6
 
 
 @dataclass(frozen=True)
@@ -62,11 +69,37 @@ class JobView:
     index: pd.Index
     columns: Mapping[str, np.ndarray]
     residuals: pd.DataFrame | None = None  # of all targets, as `check_rows` gives them
+    shown: int = 0  # the position of the target that is shown
+
+    def views(self) -> list["JobView"]:
+        """Return a view of each target that has figures: each quantity, or one of many alike."""
+        count = len(self.dataset.targets)
+        shown = range(min(count, _MOST_QUANTITIES)) if self._are_unlike else [shown_target(count)]
+        return [replace(self, shown=target) for target in shown]
 
     @property
-    def shown(self) -> int:
-        """Return the position of the target that is shown."""
-        return shown_target(len(self.dataset.targets))
+    def _are_unlike(self) -> bool:
+        return self.pipeline.predictands.are_unlike
+
+    @property
+    def quantity_keys(self) -> list[str]:
+        """Return the words of `data.quantities` for the parts of one sea state that have rows."""
+        keys = [each.key for each in self.pipeline.predictands.quantities]
+        is_one_place = len(set(keys)) == len(keys)
+        return keys if is_one_place and len(self.index) else []
+
+    def of_quantity(self, key: str) -> "JobView":
+        return replace(self, shown=self.quantity_keys.index(key))
+
+    @property
+    def one(self) -> Fitted:
+        """Return the model of the target that is shown."""
+        return self.fitted.each[self.shown]
+
+    @property
+    def known(self) -> Quantity:
+        """Return what is known of the quantity of the target that is shown."""
+        return self.pipeline.predictands.quantity(self.shown)
 
     @property
     def quantity(self) -> str:
@@ -74,14 +107,19 @@ class JobView:
         if not self.pipeline.targets:
             return self.pipeline.quantity
         name = self.dataset.targets[self.shown]
-        return f"{self.pipeline.quantity} at {name}" if self.pipeline.targets.grid else name
+        if self.pipeline.targets.grid:
+            return f"{self.pipeline.quantity} at {name}"
+        return self.known.title if name == self.known.key else name
 
     @property
     def axis_label(self) -> str:
-        """Return a name of the target that is short enough for an axis."""
-        if self.pipeline.wave_height:
-            return "Hs (m)"
-        return literal(textwrap.shorten(self.quantity, 40))
+        """Return a name of the target with its unit, which is short enough for an axis."""
+        name = "Hs" if self.known.key == "height" else self.known.title or self.quantity
+        return literal(with_units(textwrap.shorten(name, 40), self.known.units))
+
+    def label(self, axis: Axis, prefix: str = "") -> None:
+        """Label an axis that has the values of the target."""
+        label_values(axis, f"{prefix}{self.axis_label}", self.known.is_direction)
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -90,6 +128,8 @@ class JobView:
         rows = pd.DataFrame(own, self.index.get_level_values(0)).dropna(subset="observed")
         if "repeat" in rows:
             rows = rows[rows["repeat"] == 0]
+        if self.known.is_direction:
+            rows = unwrapped_directions(rows)
         if rows.index.name != "time":
             return rows
         times = pd.to_datetime(rows.index.map(str), format="ISO8601", errors="coerce", utc=True)
@@ -101,11 +141,12 @@ class JobView:
         if self.is_swell or not self.fitted.has_coef:
             return
         columns = coefficient_columns(self.dataset, self.fitted)
-        columns.pop("target", None)
-        classes = self.fitted.class_names
+        columns = {k: v for k, v in columns.items() if k not in ("target", "part")}
+        titles = {k: f"class {name}" for k, name in enumerate(self.fitted.class_names)}
+        titles = titles or self.fitted.parts_of_target(self.shown)
         tables = [
             pd.DataFrame({k: v[target] if v.ndim == 2 else v for k, v in columns.items()})
-            for target in range(len(classes)) or [self.shown]
+            for target in titles
         ]
         fields = self.transform.fields if isinstance(self.transform, JoinedFields) else {}
         units = self.pipeline.coef_units
@@ -116,8 +157,8 @@ class JobView:
             places = Places.of_sites(sites[:count])
             if labels.grid:
                 places = Places.of_grid(labels.grid[0], labels.grid[1], labels.target)
-            if classes:
-                places = places.as_cells().for_each([f"class {each}" for each in classes], count)
+            if len(titles) > 1:
+                places = places.as_cells().for_each(list(titles.values()), count)
             yield TermView(name, sites, places, units, self.fitted.coef_band[1])
 
     @property
@@ -156,29 +197,56 @@ class JobView:
     @property
     def has_swell_fit(self) -> bool:
         """Return whether predictions add up from the coefficients of swell."""
-        is_linear = self.fitted.has_coef and self.fitted.family.is_gaussian
+        is_linear = self.one.has_coef and not self.one.parts and self.one.family.is_gaussian
         return self.is_swell and self.has_numbers and is_linear
+
+    @property
+    def has_seasons(self) -> bool:
+        """Return whether waves were predicted at real dates."""
+        is_dated = isinstance(self.rows.index, pd.DatetimeIndex)
+        return self.has_numbers and is_dated and "climatology" in self.rows
+
+
+def unwrapped_directions(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return directions with whole turns added, so that a straight axis shows their errors.
+
+    Each prediction lies within half a turn of their mean, and the other values of its row lie
+    within half a turn of it.
+    """
+    centre = mean_direction(rows["predicted"])
+    predicted = centre + turn(rows["predicted"], centre)
+    others = {k: predicted + turn(rows[k], predicted) for k in ("observed", "lower", "upper")}
+    return rows.assign(predicted=predicted, **others)
 
 
 @styled()
 def write_job_figures(job: JobView) -> None:
     """Write each figure that applies to the job in `figures/` of its folder."""
+    written: Counter[str] = Counter()
 
-    def write(figure: Figure, name: str) -> None:
+    def write(figure: Figure, kind: FigureKind, view: JobView, number: int = 0) -> None:
         # Each figure names its data, so that a copy of it still says what is synthetic.
-        title = f"{figure.get_suptitle() or job.quantity}: {job.pipeline.label}"
+        subject = with_units(view.quantity, view.known.units, view.known.statistic)
+        title = f"{figure.get_suptitle() or subject}: {job.pipeline.label}"
         figure.suptitle(literal(textwrap.fill(title, int(11 * figure.get_figwidth()))), size=10)
         add_legend(figure, "outside lower center")
-        save(figure, job.folder / "figures", name)
+        written[kind.name] += 1
+        number = number or written[kind.name]
+        save(figure, job.folder / "figures", f"{kind.name}_{number}" if number > 1 else kind.name)
 
-    for kind in applicable("job", job):
-        write(kind.draw(job), kind.name)
-    for number, term in enumerate(job.terms(), 1):
+    views = job.views()
+    for kind in applicable("job", views[0]):
+        write(kind.draw(views[0]), kind, views[0])
+    for view in views:
+        for kind in applicable("target", view):
+            write(kind.draw(view), kind, view)
+    terms = [(view, term) for view in views for term in view.terms()]
+    for number, (view, term) in enumerate(terms, 1):
         for kind in applicable("term", term):
             figure = kind.draw(term)
             for ax in figure.axes if term.name else ():
                 ax.set_title(f"{literal(term.name)}: {ax.get_title()}")
-            write(figure, f"{kind.name}_{number}" if number > 1 else kind.name)
+            write(figure, kind, view, number)
 
 
 def coefficients(term: TermView) -> Figure:
@@ -222,6 +290,7 @@ def wind_snapshot(job: JobView) -> Figure:
     fastest = max(np.nanmax(speed), 1)
     layer = Layer(title, label, speed, (0, 1.2 * fastest), "YlGnBu")
     figure = site_figure(Places.of_grid(grid, cells, job.transform.target), layer)
+    figure.suptitle(job.pipeline.quantity)
     every = slice(None, None, math.ceil(max(grid.shape) / _MOST_ARROWS))
     lat, lon = grid.locate(slice(None))
     arrows = np.reshape([unwrapped(lon), lat, *wind.reshape(2, -1)], (4, *grid.shape))
@@ -248,7 +317,9 @@ def skill(job: JobView) -> Figure:
     targets, error = job.pipeline.targets, next(name for name in ERRORS if name in scores)
     assert targets
     label = label_of(error)
-    units = targets.attributes.get("units") if error == "rmse" else None
+    units = (
+        (targets.quantity().units or targets.attributes.get("units")) if error == "rmse" else None
+    )
     layers = [
         Layer("Skill: 0 is that of the training mean, and 1 is perfect", "skill", scores["skill"]),
         Layer(

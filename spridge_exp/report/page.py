@@ -10,7 +10,7 @@ from jinja2 import StrictUndefined, Template
 from matplotlib.figure import Figure
 
 from spridge_exp.report import tables
-from spridge_exp.report.catalogue import applicable
+from spridge_exp.report.catalogue import FIGURES, applicable
 from spridge_exp.report.comparisons import verdicts
 from spridge_exp.report.design import Design, read_design
 from spridge_exp.report.style import save, styled
@@ -47,17 +47,20 @@ class Report:
         With `staging` the files are left there, for the caller to move to those paths.
         """
         results, design, staging = self.results, self.design, staging or folder
-        paths, pictures = [folder / "report.html"], []
+        paths = [folder / "report.html"]
+        pictures: list[object] = []
+        traces: list[object] = []  # They say how the optimiser did, so they come last.
         for name, title, caption, figure in _drawings(design):
             saved = save(figure, staging / "figures", name)
             paths += [folder / "figures" / path.name for path in saved]
-            pictures.append(_picture(saved[0], staging, title, caption))
+            place = traces if name.startswith("evidence") else pictures
+            place.append(_picture(saved[0], staging, title, caption))
 
-        job_pictures: dict[str, list[object]] = {}
+        job_pictures = {}
         for job in [job for job in results.jobs if not job.error][:_MOST_JOBS_SHOWN]:
-            for png in sorted(set(job.folder.glob("figures/[!.]*.png")) - set(paths)):
-                title = png.stem.replace("_", " ").capitalize()
-                job_pictures.setdefault(job.name, []).append(_picture(png, folder, title))
+            found = _job_pictures(set(job.folder.glob("figures/[!.]*.png")) - set(paths), folder)
+            if found:
+                job_pictures[job.name] = found
 
         source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         template = Template(source, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -65,8 +68,14 @@ class Report:
             results=results,
             alerts=_alerts(results),
             verdicts=self.verdicts,
-            opening=[tables.variation(design), tables.summary(design), tables.paired(design)],
+            opening=[
+                tables.variation(design),
+                tables.summary(design),
+                tables.rain(design),
+                tables.paired(design),
+            ],
             pictures=pictures,
+            traces=traces,
             details=[tables.choices(design), tables.estimates(design)],
             problems=tables.problems(results),
             job_pictures=job_pictures,
@@ -87,6 +96,17 @@ def _drawings(design: Design) -> Iterator[tuple[str, str, str, Figure]]:
             if len(figures) > 1:
                 name, title = f"{name}_{number}", f"{title} ({number} of {len(figures)})"
             yield name, title, caption, figure
+
+
+def _job_pictures(pngs: set[Path], folder: Path) -> list[object]:
+    """Return the figures of a job in the order of the catalogue. Any unknown ones come last."""
+    kinds, found = {kind.name: kind for kind in FIGURES}, []
+    for png in sorted(pngs):
+        kind = kinds.get(png.stem.rstrip("_0123456789"))
+        title = (kind and kind.title) or png.stem.replace("_", " ").capitalize()
+        place = FIGURES.index(kind) if kind else len(FIGURES)
+        found.append((place, _picture(png, folder, title, kind.caption if kind else "")))
+    return [picture for _, picture in sorted(found, key=lambda each: each[0])]
 
 
 def _alerts(results: Results) -> list[str]:

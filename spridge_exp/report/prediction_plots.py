@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from pandas.api.typing import DataFrameGroupBy
 from scipy import stats
 
+from spridge_exp.estimator.families import Hurdle
 from spridge_exp.features.timeline import usual_step
+from spridge_exp.inference.hurdle import exceeds
 from spridge_exp.readers.time.calendars import count_seconds
 from spridge_exp.report.job_figures import ROWS_IN_A_BIN, JobView
 from spridge_exp.report.style import COLOURS, INK, literal, subplots
@@ -29,14 +31,17 @@ def series(job: JobView) -> Figure:
     """Draw all rows in their order and, if they are many, those around the highest one."""
     rows = job.rows
     views = {"Test rows": rows}
-    if len(rows) > 2 * _CLOSE_UP_ROWS:
+    if len(rows) > 2 * _CLOSE_UP_ROWS and job.known.is_direction:
+        views["The first of them"] = rows.iloc[:_CLOSE_UP_ROWS]
+    elif len(rows) > 2 * _CLOSE_UP_ROWS:
         start = rows["observed"].argmax() - _CLOSE_UP_ROWS // 2
         start = np.clip(start, 0, len(rows) - _CLOSE_UP_ROWS)
         views["Around the highest observation"] = rows.iloc[start : start + _CLOSE_UP_ROWS]
     figure, panels = subplots((7.5, 0.9 + 2.5 * len(views)), len(views))
     for ax, (title, shown) in zip(panels, views.items(), strict=True):
         draw_series(ax, shown)
-        ax.set(title=title, ylabel=job.axis_label)
+        ax.set_title(title)
+        job.label(ax.yaxis)
     return figure
 
 
@@ -89,10 +94,10 @@ def scatter_and_quantiles(job: JobView) -> Figure:
     figure, (left, right) = subplots((7.2, 4.5), 1, 2, sharex=True, sharey=True)
     draw_pairs(left, pairs, alpha=np.clip(300 / len(pairs), 0.1, 0.8))
     draw_pairs(right, np.sort(pairs, axis=0))
-    observed = f"Observed {job.axis_label}"
-    left.set(title=f"{len(pairs):,} test rows", xlabel=observed)
-    left.set_ylabel(f"Predicted {job.axis_label}")
-    right.set(title="Their quantiles", xlabel=observed)
+    for ax, title in (left, f"{len(pairs):,} test rows"), (right, "Their quantiles"):
+        ax.set_title(title)
+        job.label(ax.xaxis, "Observed ")
+    job.label(left.yaxis, "Predicted ")
     return figure
 
 
@@ -131,7 +136,8 @@ def coverage(job: JobView) -> Figure:
     for column, colour in ("upper", COLOURS[1]), ("observed", INK):
         distance = (job.rows[column] - predicted).abs()
         below.scatter(predicted, distance, 8, colour, linewidths=0, alpha=alpha, rasterized=True)
-    below.set(xlabel=f"Predicted {job.axis_label}", ylabel=job.axis_label)
+    job.label(below.xaxis, "Predicted ")
+    below.set_ylabel(job.axis_label)
     below.set_title("Size of the error (black), and half width of the interval (orange)")
     return figure
 
@@ -151,7 +157,14 @@ def draw_coverage(ax: Axes, rows: pd.DataFrame) -> None:
 
 
 def calibration(job: JobView) -> Figure:
-    """Draw the mean of what was observed in groups of like predictions, for classes or counts."""
+    """Draw the mean of what was observed in groups of like predictions, unless it is Gaussian."""
+    family = job.one.family
+    if isinstance(family, Hurdle):
+        figure, (ax,) = subplots((5.2, 5.8))
+        is_wet = exceeds(job.rows["observed"].to_numpy(), family.threshold)
+        rows = job.rows.assign(observed=is_wet, predicted=job.rows["probability"] > 0.5)
+        draw_class_calibration(ax, rows, np.array(["", f"an amount above {family.threshold:g}"]))
+        return figure
     if job.fitted.classes is None:
         figure, (ax,) = subplots((5.2, 5.8))
         draw_count_calibration(ax, job.rows)

@@ -12,12 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
+from matplotlib.ticker import MultipleLocator
 from matplotlib.transforms import Bbox
 
 from spridge_exp.support.storage import atomic
@@ -69,6 +72,16 @@ def styled() -> Iterator[None]:
 def literal(text: object) -> str:
     """Return a user's text as a label. Matplotlib would take text between two `$` for a formula."""
     return str(text).replace("$", r"\$")
+
+
+def label_values(axis: Axis, label: str, is_direction: bool) -> None:
+    """Label an axis of a target's values. Directions run on past north, and their labels do not."""
+    axis.set_label_text(label)
+    if is_direction:
+        span = np.ptp(axis.get_view_interval())
+        if span > 120:  # then the ticks lie on points of the compass
+            axis.set_major_locator(MultipleLocator(90 if span > 300 else 45))
+        axis.set_major_formatter(lambda degrees, _: f"{degrees % 360:g}")
 
 
 def subplots(size: tuple[float, float], *shape: int, **options: Any) -> tuple[Figure, list[Axes]]:

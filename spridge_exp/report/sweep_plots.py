@@ -166,6 +166,7 @@ class _BoxLayout:
 
     A numeric setting goes on the x axis if there is one, and fitters stand side by side. The factor
     `never_coloured` is not shown by colour. `x` and `colour` are lists of at most one factor.
+    Quantities differ in their units, so each has a row.
     """
 
     def __init__(self, design: Design, never_coloured: str = "") -> None:
@@ -176,8 +177,8 @@ class _BoxLayout:
             return factor == "fitter", factor == "prior", is_text, factor in design.method_factors
 
         self.design = design
-        self.x = sorted(design.factors, key=rank)[:1]
-        others = design.factors_but(*self.x, never_coloured)
+        self.x = sorted(design.factors_but("target"), key=rank)[:1]
+        others = design.factors_but(*self.x, never_coloured, "target")
         others.sort(key=lambda factor: (factor != "fitter", factor in design.data_factors))
         colourable = [factor for factor in others if len(design.labels(factor)) <= len(COLOURS)]
         self.colour = colourable[:1]
@@ -271,6 +272,8 @@ def errors(design: Design) -> Captioned:
             "so lower is better. Predictions are of held-out rows."
         )
     columns = ["log_loss", "brier", "deviance", *columns]
+    if design.has("wet_share"):
+        columns.insert(0, "crps")
     if design.is_simulated:
         columns = ["nrmse_beta", "nrmse_y"]
     return _BoxLayout(design).figures(partial(with_values, columns=columns), caption)
@@ -325,14 +328,22 @@ def _read_estimates(design: Design, column: str) -> Iterator[tuple[str, _Estimat
     for setting, fits in design.groups(design.data_factors):
         terms: dict[str, _Estimates] = {}
         for method, group in design.groups(design.method_factors, fits):
-            table = read_coefficients(design.job_of(group).folder)
+            table = read_coefficients(design.job_of(group).folder, setting.get("target"))
             title = design.heading(method).replace(", ", "\n") or "estimated"
-            for term, sites in () if table is None else by_term(table):
+            for heading, sites in () if table is None else _by_part_and_term(table):
                 # A flat map would pile up sites that have a height or a lag.
                 if column in sites and not {"z", "lag"} & set(sites):
-                    terms.setdefault(term, []).append((title, sites))
-        for term, estimates in terms.items():
-            yield _joined(design.heading(setting), term and f"term {term}"), estimates
+                    terms.setdefault(heading, []).append((title, sites))
+        for heading, estimates in terms.items():
+            yield _joined(design.heading(setting), heading), estimates
+
+
+def _by_part_and_term(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield a heading and the rows of each term, in each regression of a model that has two."""
+    parts = table["part"].fillna("") if "part" in table else [""] * len(table)
+    for part, rows in table.groupby(np.asarray(parts), sort=False):
+        for term, sites in by_term(rows):
+            yield _joined(str(part), term and f"term {term}"), sites
 
 
 def _site_figures(

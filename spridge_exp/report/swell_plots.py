@@ -34,7 +34,7 @@ def _is_far(job: JobView) -> np.ndarray:
 def sources(job: JobView) -> Figure:
     """Draw a map of each patch's share of the variance of the predictions."""
     layout, target, grid = job.transform.layout, job.transform.target, job.transform.axes
-    shares = 100 * variance_shares(job.dataset.X_train, job.fitted.coef)
+    shares = 100 * variance_shares(job.dataset.X_train, job.one.coef)
     used = layout.patch[0] >= 0
     cells: tuple[np.ndarray, np.ndarray] = grid.locate(job.transform.cells[used])
 
@@ -71,7 +71,7 @@ def sources(job: JobView) -> Figure:
 def response(job: JobView) -> Figure:
     """Draw the shares of the variance by distance and lag, with the fitted travel speed."""
     layout, hours = job.transform.layout, job.transform.step_seconds / HOUR
-    shares = 100 * variance_shares(job.dataset.X_train, job.fitted.coef)
+    shares = 100 * variance_shares(job.dataset.X_train, job.one.coef)
     rings = swell.ring_of(job.transform.places["distance"][layout.is_swell], swell.SWELL_GROWTH)
     table = np.full((layout.reach + 1, rings.max() + 1), np.nan)
     for ring, (first, last), share in zip(rings, layout.steps, shares, strict=False):
@@ -87,10 +87,10 @@ def response(job: JobView) -> Figure:
     ax.set(xlim=edges[[0, -1]], ylim=lags[[0, -1]], facecolor="#E8E8E8")
     ax.set(xlabel="Distance from the target (km)", ylabel="Lag (hours)")
     ax.set_title("Response of the swell term by distance and lag")
-    speed = job.fitted.parameters.get("swell.speed")
+    speed = job.one.parameters.get("swell.speed")
     if speed:
         label = f"Fitted travel speed: {speed:.0f} km/h ({speed / 3.6:.1f} m/s)"
-        if {"swell.speed", "swell.variance"} & set(job.fitted.get("at_bounds_", ())):
+        if {"swell.speed", "swell.variance"} & set(job.one.get("at_bounds_", ())):
             label = f"The data does not tell the travel speed; the fit stopped at {speed:.0f} km/h"
         ax.plot(edges, edges / speed, "--", color=INK, label=label)
     return figure
@@ -98,11 +98,14 @@ def response(job: JobView) -> Figure:
 
 def through_time(job: JobView) -> Figure:
     """Draw what far and near wind add to the predictions of the test rows, or of all with folds."""
-    coef, is_far, observed = job.fitted.coef, _is_far(job), job.rows["observed"]
+    coef, is_far, observed = job.one.coef, _is_far(job), job.rows["observed"]
     X = job.dataset.X_test if len(job.dataset.y_test) else job.dataset.X_train
     parts = np.column_stack([coef * is_far, coef * ~is_far])
     added = np.vstack([block @ parts for _, block in row_blocks(X)])
-    heights = pd.DataFrame(added, observed.index, ["swell", "local"]).assign(observed=observed)
+    has_value = ~np.isnan(job.columns["observed"].reshape(len(X), -1)[:, job.shown])
+    heights = pd.DataFrame(added[has_value], observed.index, ["swell", "local"]).assign(
+        observed=observed
+    )
     window = -(-len(heights) // _MOST_POINTS)
     means = with_gaps(heights.rolling(window, min_periods=1, center=True).mean())
 
@@ -111,12 +114,12 @@ def through_time(job: JobView) -> Figure:
     above.plot(times, means["observed"], color=INK, linewidth=0.8, label="Observed")
     above.plot(times, means["swell"], label=f"Swell, from beyond {swell.LOCAL_KM:g} km")
     above.plot(times, means["local"], label="Local sea, from within")
-    constant = np.nan_to_num(job.fitted.number("intercept_"))
+    constant = np.nan_to_num(job.one.number("intercept_"))
     above.axhline(constant, color=COLOURS[-1], linewidth=0.8, linestyle="--", label="Constant")
     smoothed = f", in running means of {window} rows" if window > 1 else ""
-    is_linear = not (job.fitted.get("nonlinear_share_") or job.fitted.get("weights_"))
+    is_linear = not (job.one.get("nonlinear_share_") or job.one.get("weights_"))
     whole = "the prediction" if is_linear else "the straight part of the prediction"
-    above.set(title=f"What each adds to {whole}{smoothed}", ylabel="Hs (m)", xmargin=0.015)
+    above.set(title=f"What each adds to {whole}{smoothed}", ylabel=job.axis_label, xmargin=0.015)
 
     positive = means.clip(lower=0)
     share = 100 * positive["swell"] / (positive["swell"] + positive["local"])

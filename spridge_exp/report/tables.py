@@ -14,12 +14,19 @@ from spridge_exp.priors.base import RIDGE
 from spridge_exp.report.comparisons import TIE, evidence_choices, pairs, significant
 from spridge_exp.report.design import Design, describe_levels, finite_values, label_of, true_value
 from spridge_exp.report.differences import Difference
-from spridge_exp.results.reading import Results, typical
+from spridge_exp.results.reading import Results, meanings_in, read_csv, typical
 from spridge_exp.results.records import INCOMPARABLE, Outcome
-from spridge_exp.results.scores import ERRORS, SCORES, SHOWN_FOR_REAL_DATA, SHOWN_FOR_SIMULATIONS
+from spridge_exp.results.scores import (
+    ERRORS,
+    SCORES,
+    SHOWN_FOR_RAIN,
+    SHOWN_FOR_REAL_DATA,
+    SHOWN_FOR_SIMULATIONS,
+)
 
 _MISSING = "—"
 _REPLICATES_LISTED = 12
+_MOST_TARGETS = 40
 _LONGEST_DESCRIPTION = 4800  # MLflow's older stores hold 5000 characters.
 _MARKDOWN_RULE = " | &nbsp;\N{NO-BREAK SPACE}"  # MLflow's UI pads no cell.
 
@@ -57,7 +64,7 @@ def variation(design: Design) -> PageTable:
             return "the method"
         return "the data, drawn from the prior that is fitted" if factor == "prior" else "the data"
 
-    rows = [_text(f, ", ".join(design.labels(f)), effect(f)) for f in design.factors]
+    rows = [_text(f, ", ".join(design.labels(f)), effect(f)) for f in design.factors_but("target")]
     return PageTable("What varied", "", ["setting", "values", "changes"], rows, 3)
 
 
@@ -72,6 +79,8 @@ def summary(design: Design) -> PageTable:
     else:
         meanings = [SCORES[name].meaning for name in shown if design.has(name)]
         caption = " ".join(["Measured on the held-out rows.", *filter(None, meanings)])
+    if any(job.by_target is not None for job in design.jobs.values()):
+        caption += " Scores are means over the targets."
     if design.has_folds:
         caption += " With folds, a score is that of all out-of-fold predictions together."
     columns = list(filter(design.has, [*shown, "n_iter", "seconds"]))
@@ -79,12 +88,37 @@ def summary(design: Design) -> PageTable:
     rows = [
         [
             *labels,
+            PageCell("".join(meanings_in(fits))),
             PageCell(str(len(fits))),
             *(_score(fits, c, design.job_of(fits).outcome) for c in columns),
         ]
         for labels, fits in _labelled(design, keys)
     ]
-    return PageTable("Summary", caption, [*keys, "fits", *map(label_of, columns)], rows, len(keys))
+    header = [*keys, "quantity", "fits", *map(label_of, columns)]
+    return PageTable("Summary", caption, header, rows, len(keys) + 1)
+
+
+def rain(design: Design) -> PageTable:
+    """Return the table that sets what each hurdle model draws beside what was observed."""
+    rows = []
+    for levels, fits in design.groups(design.factors):
+        job = design.job_of(fits)
+        if not finite_values(fits, "wet_share").size:
+            continue
+        scores = {"all": {name: typical(fits, name, job.outcome) for name in SHOWN_FOR_RAIN}}
+        path = job.folder / "skill.csv"
+        if job.by_target is not None and path.is_file():
+            each = read_csv(path).set_index("target")[list(SHOWN_FOR_RAIN)].dropna()
+            scores = {"mean of all": scores["all"], **each[:_MOST_TARGETS].to_dict("index")}
+        for target, own in scores.items():
+            rows.append(_text(describe_levels(levels), target, *map(significant, own.values())))
+    caption = (
+        "On the held-out rows. A day is wet if it exceeds the threshold. The model's values are "
+        "those of a long record that is drawn from its predictions: its mean predictions vary "
+        f"less. The percentile is that of all days. Up to {_MOST_TARGETS} targets are listed."
+    )
+    header = ["at", "target", *map(label_of, SHOWN_FOR_RAIN)]
+    return PageTable("Wet days, spread and extremes", caption, header, rows, 2)
 
 
 def estimates(design: Design) -> PageTable:
@@ -101,7 +135,7 @@ def estimates(design: Design) -> PageTable:
     caption = ""
     if design.replicates > 1:
         caption = f"Medians over {design.unit}s, with quartiles beneath."
-    if design.has("skill"):
+    if any(job.by_target is not None for job in design.jobs.values()):
         caption += " An estimate is the median over the targets."
     return PageTable("Estimates", caption, [*keys, *map(label_of, columns)], rows, len(keys))
 

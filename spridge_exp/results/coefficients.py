@@ -1,5 +1,6 @@
 """Write a job's coefficients.csv, which has a row for each site."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,13 @@ def term_names(dataset: Dataset) -> np.ndarray:
     return names
 
 
+def named_regressions(dataset: Dataset, fitted: Fitted) -> Iterator[tuple[str, Fitted]]:
+    """Yield each regression of a model under a name such as "Lisbon" or "Lisbon (amount)"."""
+    names = dataset.targets or [dataset.quantity]
+    for target, part, view in fitted.regressions:
+        yield f"{names[target]} ({part})" if part else names[target], view
+
+
 def estimate_columns(fitted: Fitted) -> Arrays:
     """Return the coefficient of each column of X, its deviation, and the ends of its band."""
     lower, upper = fitted.coef_band[0]
@@ -42,7 +50,7 @@ def estimate_columns(fitted: Fitted) -> Arrays:
 
 
 def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
-    """Return columns of shape (sites,), or (q, sites) if q targets or classes differ in them."""
+    """Return columns of shape (sites,), or (q, sites) if q regressions differ in them."""
     values = {"coef": fitted.coef, "coef_std": fitted.coef_std}
     if dataset.truth:
         values["true_coef"] = dataset.truth.coef
@@ -56,8 +64,10 @@ def coefficient_columns(dataset: Dataset, fitted: Fitted) -> Arrays:
     variances = fitted.prior_variance(len(dataset.sites))
     if variances is not None:
         columns["prior_variance"] = variances
+    labels = {}
     if dataset.targets or fitted.class_names:
-        columns["target"] = np.array(dataset.targets or fitted.class_names)[:, None]
+        labels["target"] = np.array(dataset.targets or fitted.class_names)
+    columns |= {key: each[:, None] for key, each in fitted.row_labels(labels).items()}
     lower, upper = np.delete(fitted.coef_band[0], dataset.unpenalized, -1)
     return columns | {"coef_lower": lower, "coef_upper": upper}
 

@@ -13,6 +13,7 @@ from spridge_exp.data.base import Dataset
 from spridge_exp.features.axes import LAG, LAG_ATTRIBUTES, NamedAxes
 from spridge_exp.features.pipeline import Pipeline
 from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.readers.quantities import Quantity
 from spridge_exp.readers.time.calendars import EPOCH, REAL, count_seconds
 from spridge_exp.results.coefficients import estimate_columns, places, term_names
 from spridge_exp.support import memory
@@ -85,14 +86,15 @@ def write_coefficient_netcdf(
         data.coords.update(_variables({"term_name": np.array(names)}, "term"))
         data.update(_variables({f"term_{k}": v[..., free] for k, v in estimates.items()}, "term"))
 
-    if pipeline.targets:
-        for key, values in pipeline.targets.columns.items():
+    if pipeline.targets or fitted.parts:
+        of_targets = pipeline.targets.columns if pipeline.targets else {}
+        for key, values in fitted.row_labels(of_targets).items():
             name = "name" if key == "target" else key
             attributes = _ATTRIBUTES.get(key, {}) | {"long_name": f"{name} of the target"}
             if key in data.coords:  # a variable can have only one latitude and one longitude
                 attributes = {"long_name": attributes["long_name"], "units": "degrees"}
             data.coords[f"target_{name}"] = "target", values, attributes
-        _add_along_targets(data, pd.DataFrame(map(_scalars, fitted.each)))
+        _add_along_targets(data, pd.DataFrame(_scalars(one) for *_, one in fitted.regressions))
     elif fitted.class_names:
         data.coords["target_name"] = "target", list(fitted.class_names), {"long_name": "class"}
         _add_along_targets(data, _scalars(fitted))
@@ -100,7 +102,7 @@ def write_coefficient_netcdf(
         data.attrs.update(_scalars(fitted))
     if dataset.origin and dataset.origin.preprocessing:
         data.attrs["preprocessing"] = "+".join(dataset.origin.preprocessing.steps)
-    _write(path, data, f"Regression coefficients for {pipeline.quantity}: {pipeline.label}")
+    _write(path, data, f"Regression coefficients for {pipeline.description}: {pipeline.label}")
 
 
 def labelled_predictions(
@@ -108,13 +110,20 @@ def labelled_predictions(
 ) -> xr.Dataset:
     """Return predictions on their target's axes. A column such as the fold is on time alone."""
     axes, cells = pipeline.predictands.layout
-    known = pipeline.predictands.attributes | ({"units": "m"} if pipeline.wave_height else {})
+    targets = pipeline.predictands
+    known = {} if targets.are_unlike else targets.attributes | _described(targets.quantity())
+    if len({each.units for each in targets.quantities}) > 1:
+        known.pop("units", None)
     memory.require(
         8 * len(columns) * len(index) * axes.size, "These predictions", "Use fewer times."
     )
     name = known.get("long_name", pipeline.quantity)
     units = {"units": known["units"]} if "units" in known else {}
-    same = {key: known[key] for key in ("units", "standard_name", "cell_methods") if key in known}
+    same = {
+        key: known[key]
+        for key in ("units", "standard_name", "cell_methods", "statistic")
+        if key in known
+    }
     end = f"end of the {100 * level:g}% prediction interval of {name}"
     attributes = {
         "observed": same | {"long_name": f"observed {name}"},
@@ -124,6 +133,16 @@ def labelled_predictions(
         "upper": units | {"long_name": f"upper {end}"},
         "probability": {"long_name": f"probability of the higher class of {name}", "units": "1"},
     }
+    if "scale" in columns:
+        attributes |= {
+            "probability": {
+                "long_name": f"probability that {name} exceeds the threshold",
+                "units": "1",
+            },
+            "median": units | {"long_name": f"predicted median of {name}"},
+            "shape": {"long_name": "shape of the gamma distribution of the excess", "units": "1"},
+            "scale": units | {"long_name": "scale of the gamma distribution of the excess"},
+        }
     if "std" in columns:
         attributes["predicted"]["ancillary_variables"] = "std lower upper"
     times = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
@@ -131,10 +150,18 @@ def labelled_predictions(
     of_cells = {k: v.reshape(len(index), -1) for k, v in columns.items() if k not in of_rows}
     data = xr.Dataset(coords=_variables({"time": times}, "time"))
     data.update(_on_axes(of_cells, axes, cells, "time", attributes))
+    for key, values in targets.meanings.items() if targets.are_unlike else ():
+        data.coords[key] = axes.dims, values
     for key in sorted(of_rows):
         values = of_rows[key] if key == "novelty" else of_rows[key].astype(np.int32)
         data[key] = "time", values, _OF_ROWS[key]
     return data
+
+
+def _described(quantity: Quantity) -> dict[str, str]:
+    """Return the attributes that a quantity is sure of. `statistic` is such as "daily mean"."""
+    known = {"units": quantity.units, "long_name": quantity.title, "statistic": quantity.statistic}
+    return {key: value for key, value in known.items() if value}
 
 
 def write_grids(
@@ -160,10 +187,12 @@ def write_grids(
 
 
 def read_grids(path: Path) -> Arrays:
-    """Return the maps of a file as columns on (time, cell), for the cells that were predicted."""
+    """Return the predicted cells of a file's maps as columns on (time, cell), and their `units`."""
     with xr.open_dataset(path, decode_times=False) as data:
         maps = {str(k): v.to_numpy().reshape(len(v), -1) for k, v in data.items() if v.ndim == 3}
-    return {name: values[:, ~np.isnan(maps["predicted"][0])] for name, values in maps.items()}
+        units = np.array(data["predicted"].attrs.get("units", ""))
+    is_predicted = ~np.isnan(maps["predicted"][0])
+    return {name: values[:, is_predicted] for name, values in maps.items()} | {"units": units}
 
 
 def source_of(path: Path) -> str | None:

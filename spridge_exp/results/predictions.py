@@ -17,28 +17,28 @@ if TYPE_CHECKING:  # a simulation's workers do without them
 
 
 def predict_rows(
-    fitted: Fitted, X: np.ndarray, wave_height: bool, level: float = 0.95
+    fitted: Fitted, X: np.ndarray, is_sea_state: bool, level: float = 0.95
 ) -> tuple[Arrays, int]:
-    """Return the family's columns and any novelty, and how many wave heights were raised to 0."""
-    return _predict_block(fitted, X, wave_height, level, scores=[])
+    """Return the family's columns and any novelty, and how many negative values were clipped."""
+    return _predict_block(fitted, X, is_sea_state, level, scores=[])
 
 
 def _predict_block(
-    fitted: Fitted, X: np.ndarray, wave_height: bool, level: float, scores: list[np.ndarray]
+    fitted: Fitted, X: np.ndarray, is_sea_state: bool, level: float, scores: list[np.ndarray]
 ) -> tuple[Arrays, int]:
     """Do what `predict_rows` does, and add the rows' principal component scores to a list."""
     columns = fitted.predictions(X, level)
     if fitted.novelty and len(X):
         columns["novelty"], own = fitted.measure_novelty(X)
         scores.append(own)
-    if not wave_height or fitted.family.has_classes:
+    if not is_sea_state or fitted.family.has_classes:
         return columns, 0
     clipped = int(np.sum(columns["predicted"] < 0))
     return {name: values.clip(0) for name, values in columns.items()}, clipped
 
 
 def predict_blocks(
-    fitted: Fitted, blocks: "Blocks", wave_height: bool, warn: Log, level: float = 0.95
+    fitted: Fitted, blocks: "Blocks", is_sea_state: bool, warn: Log, level: float = 0.95
 ) -> "tuple[pd.Index, Arrays, int]":
     """Return the labels of all the rows that a transform yields, and what `predict_rows` does.
 
@@ -52,7 +52,7 @@ def predict_blocks(
                 f"The input gives X of shape {np.shape(X)} for {len(labels):,} rows, and the "
                 f"model has {fitted.columns:,} columns."
             )
-        results.append((labels, *_predict_block(fitted, X, wave_height, level, scores)))
+        results.append((labels, *_predict_block(fitted, X, is_sea_state, level, scores)))
     if not results:
         raise ValueError("The input has no row to predict.")
     (first, *others), parts, clipped = zip(*results, strict=True)
@@ -74,7 +74,8 @@ def negative_note(pipeline: "Pipeline", columns: Arrays) -> str:
         return ""
     return (
         f"{negative.size:,} of {predicted.size:,} predictions are negative, down to "
-        f"{negative.min():.3g}, though no training value was. They were not clipped at zero."
+        f"{negative.min():.3g}, though no training value was. They were not clipped at zero. "
+        "For an amount that is often zero, such as rain, fit a hurdle model."
     )
 
 

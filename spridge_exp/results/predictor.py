@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from spridge_exp.features.transform import Transform, stacked
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.files import reword
 from spridge_exp.readers.grids.in_memory import UNNAMED, undecoded
+from spridge_exp.readers.quantities import ANY_TARGET, ANY_WAVES, MAXIMUM
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.results.netcdf import labelled_predictions
 from spridge_exp.results.predictions import by_input_row, negative_note, predict_blocks
@@ -68,7 +70,7 @@ class Predictor(ShowsSummary):
     def holding(self, pipeline: Pipeline, transform: Any, fitted: Fitted) -> Self:
         """Take the parts of a fit or of a model file. This method is internal."""
         self.pipeline_, self.transform_, self.fitted_, self.notes_ = pipeline, transform, fitted, []
-        self.estimator_ = fitted.models if len(fitted.models) > 1 else fitted.model
+        self.estimator_ = fitted.models if len(fitted.models) > 1 else fitted.models[0]
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -107,7 +109,7 @@ class Predictor(ShowsSummary):
         with python_errors():
             blocks = self.transform_.apply(self._prepared(X), notes.append)
             index, columns, _ = predict_blocks(
-                self.fitted_, blocks, pipeline.wave_height, cautions.append, level
+                self.fitted_, blocks, pipeline.is_sea_state, cautions.append, level
             )
         for caution in cautions:
             warnings.warn(caution, stacklevel=2)
@@ -131,7 +133,7 @@ class Predictor(ShowsSummary):
         fit = first.summary() if hasattr(first, "summary") else f"A {type(first).__name__}."
         if len(self.fitted_.models) > 1:
             fit = f"Each of {len(self.fitted_.models):,} targets has a model. The first is:\n{fit}"
-        title = f"Model of {self.pipeline_.quantity}: {self.pipeline_.label}"
+        title = f"Model of {self.pipeline_.description}: {self.pipeline_.label}"
         return "\n".join([title, *self.notes_, "", fit])
 
     def save(self, path: FilePath) -> None:
@@ -162,9 +164,16 @@ class Predictor(ShowsSummary):
             field = transform.for_arrays(data).grids()[0]
             grid, stamps = field.open(data, ignore), (field.options.stamp, self._series_stamp)
             seconds = grid.seconds[to_index(grid.seconds, grid.timing.calendar, "UTC").isin(index)]
-            found = Observations.read(labelled_target(y, X), X, classes, self.pipeline_.wave_height)
+            known = self.pipeline_.predictands
+            wanted = ANY_WAVES if known.is_sea_state else ANY_TARGET
+            found = Observations.read(labelled_target(y, X), X, classes, wanted)
+            series = found.series
+            if len(found.cells) == 1 == len(known.quantities):  # whatever its name is now
+                series = replace(series, quantities=known.quantities)
+            elif any(each.method == MAXIMUM for each in known.quantities):
+                series = series.with_statistic("max")
             Y = np.full((len(index), found.axes.size), np.nan)
-            Y[:, found.cells] = targets_at(seconds, grid, found.series, stamps)
+            Y[:, found.cells] = targets_at(seconds, grid, series, stamps)
         axes, cells = self.pipeline_.predictands.layout
         if axes.size > 1 or found.axes.size > 1:
             Y = Y[:, axes.cells_in(found.axes, "y").ravel()[cells]]
@@ -208,4 +217,4 @@ def as_predictor(model: Any) -> Predictor:
         return model
     fitted = Fitted(model)
     targets = Predictands(fitted.target_names) if fitted.target_names else None
-    return Predictor().holding(Pipeline(None, "", "", False, targets), None, fitted)
+    return Predictor().holding(Pipeline(None, "", "", targets), None, fitted)

@@ -29,8 +29,7 @@ def write_products(
     origin = _origin(dataset)
     targets = origin.targets or (Predictands(dataset.targets) if dataset.targets else None)
     nonnegative = np.ravel(np.nanmin(dataset.y_train, axis=0) >= 0).tolist()
-    target = Predictands((dataset.quantity,), attributes={"units": origin.units})
-    known = origin.wave_height, targets, nonnegative, target if origin.units else None
+    known = targets, nonnegative, origin.target
     pipeline = Pipeline(dataset.transform, label, dataset.quantity, *known)
     index, columns = tested(dataset, predicted, out_of_fold)
     if len(index) and targets and targets.grid:

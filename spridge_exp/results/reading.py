@@ -22,13 +22,14 @@ from spridge_exp.results.records import (
 )
 from spridge_exp.results.scores import SCORES, losses
 from spridge_exp.support.settings import prefixed
-from spridge_exp.support.types import FilePath, Names, Values
+from spridge_exp.support.types import MEANINGS, FilePath, Names, Values
+from spridge_exp.support.words import with_units
 
 UNFINISHED = "Not finished."
 
 _ALWAYS = ("log_evidence", "nrmse_y", "rmse", "r", "bias", "coverage", *FLAGS)  # even if empty
 _AXES = ("x", "y", "z", "lat", "lon")
-_TEXT = ("prior", "fitter", "truth", "at_bounds", "error", "target", "term")
+_TEXT = ("prior", "fitter", "truth", "at_bounds", "error", "target", "term", "part", *MEANINGS)
 # From 3.1 on, pandas reads every digit by default, and deprecates the option.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
@@ -89,7 +90,7 @@ def load_results(folder: FilePath, unwritten: Mapping[int, Outcome] | None = Non
             parameters += outcome.parameters
             notes += outcome.notes
             estimated = _estimated(job, outcome, rows)
-            by_target = rows if "target" in rows else None
+            by_target = rows if "target" in rows and not is_by_quantity(rows) else None
         maximised = "trace.csv" in outcome.files
         jobs.append(
             Job(
@@ -100,7 +101,7 @@ def load_results(folder: FilePath, unwritten: Mapping[int, Outcome] | None = Non
 
     def joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
         table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-        which = [column for column in (*FOLDING, "target") if column in table]
+        which = [column for column in (*FOLDING, "target", *MEANINGS) if column in table]
         middle = [column for column in table if column not in TRAILING]
         trailing = [column for column in TRAILING if column in table or column in _ALWAYS]
         columns = dict.fromkeys([*LEADING, *which, *swept, *parameters, *middle, *trailing])
@@ -150,13 +151,29 @@ def read_rows(folder: Path, job: PlannedJob) -> pd.DataFrame:
     return table.assign(**{key: value for key, value in job.swept.items() if key not in LEADING})
 
 
+def is_by_quantity(rows: pd.DataFrame) -> bool:
+    """Return whether the rows are of named quantities, each of which is scored by itself."""
+    return "quantity" in rows and "target" in rows and bool(rows["target"].notna().any())
+
+
+def by_quantity(fits: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Return the name and the fits of each quantity of one job, or else all fits without a name."""
+    return list(fits.groupby("target", sort=False)) if is_by_quantity(fits) else [("", fits)]
+
+
+def meanings_in(fits: pd.DataFrame) -> list[str]:
+    """Return words such as "Mean wave period (s), daily mean" for each quantity of some fits."""
+    rows = fits.reindex(columns=MEANINGS).dropna(subset="quantity").drop_duplicates()
+    return [with_units(*row) for row in rows.astype(object).fillna("").to_numpy().tolist()]
+
+
 def over_targets(rows: pd.DataFrame) -> pd.DataFrame:
     """Return one row for each fit of a job, in place of a row for each of its targets.
 
     It has the mean of their scores, the sum of their log evidences, the median of their estimates,
-    and the flags of any of them.
+    and the flags of any of them. Different quantities keep their own rows.
     """
-    if "target" not in rows:
+    if "target" not in rows or is_by_quantity(rows):
         return rows
     rows = rows.drop(columns="target")
     how: dict[Any, Any] = dict.fromkeys(rows, "first")
@@ -181,8 +198,8 @@ def by_term(sites: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
         yield str(term), rows.drop(columns=absent)
 
 
-def read_coefficients(folder: Path) -> pd.DataFrame | None:
-    """Return the rows of a job's coefficients.csv for the shown target, if it has that file."""
+def read_coefficients(folder: Path, target: str | None = None) -> pd.DataFrame | None:
+    """Return the rows of a job's coefficients.csv for a target, by default the shown one."""
     path = folder / "coefficients.csv"
     if not path.is_file():
         return None
@@ -190,18 +207,23 @@ def read_coefficients(folder: Path) -> pd.DataFrame | None:
     if "target" not in table:
         return table
     names = table["target"].unique()
-    return table[table["target"] == names[shown_target(len(names))]]
+    return table[
+        table["target"] == (target if target in names else names[shown_target(len(names))])
+    ]
 
 
-def read_losses(folder: Path, score: str, targets: int) -> np.ndarray | None:
-    """Return the loss of each test row and target, unless the predictions cannot be read."""
+def read_losses(folder: Path, score: str, fits: pd.DataFrame) -> np.ndarray | None:
+    """Return the loss of each test row and each target of `fits`, unless it cannot be read."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         path = folder / "predictions.nc"
         if path.exists():
             from spridge_exp.results.netcdf import read_grids
 
             return losses(score, read_grids(path))
-        return losses(score, read_csv(folder / "predictions.csv")).reshape(-1, targets)
+        table = read_csv(folder / "predictions.csv")
+        if is_by_quantity(fits):
+            table = table[table["target"] == fits["target"].iloc[0]]
+        return losses(score, table).reshape(-1, len(fits))
     return None
 
 
@@ -226,7 +248,8 @@ def typical(fits: pd.DataFrame, column: str, outcome: Outcome) -> float:
     A fold has too few rows for a score of its own to mean much, so folds are pooled.
     """
     if outcome.pooled is not None and column in SCORES and column != "log_evidence":
-        return outcome.pooled.get(column, np.nan)
+        key = f"{column}.{fits['target'].dropna().iloc[0]}" if is_by_quantity(fits) else column
+        return outcome.pooled.get(key, np.nan)
     return float(fits[column].mean() if column.startswith("coverage") else fits[column].median())
 
 

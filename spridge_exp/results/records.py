@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from spridge_exp.results.scores import SCORES
 from spridge_exp.support.storage import WRONG_CONTENT, atomic, too_new
 from spridge_exp.support.system import quoted
-from spridge_exp.support.types import Names, Notes, Scores, Values
+from spridge_exp.support.types import MEANINGS, Names, Notes, Scores, Values
 from spridge_exp.support.words import distinct
 
 FORMAT = 1
@@ -204,7 +204,11 @@ def unguarded(cell: Any) -> Any:
 
 def parameter_column(name: str) -> str:
     """Return the column of a prior's parameter, which a plugin may well call `r` or `d`."""
-    return f"prior_{name}" if name in (*LEADING, *TRAILING, "truth", "data", "seed") else name
+    return (
+        f"prior_{name}"
+        if name in (*LEADING, *TRAILING, *MEANINGS, "truth", "data", "seed")
+        else name
+    )
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Values:

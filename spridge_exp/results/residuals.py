@@ -5,6 +5,7 @@ A training row is tested by its prediction from the other rows, and a test row b
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,24 +34,31 @@ def check_rows(
     they are used only if the model has no leave-one-out errors.
     """
     targets, tables = Predictands(dataset.targets) if dataset.targets else None, []
+    if targets and dataset.origin:
+        targets = replace(targets, quantities=dataset.origin.predictands.quantities)
     columns = _left_out(dataset, fitted, note)
     if columns:
         table = as_table(columns, _training_index(dataset), targets)
         write_predictions(folder / "residuals.csv", table)
-        tables.append(table.assign(part=TRAINING, error=table["observed"] - table["loo_predicted"]))
+        error = _errors(fitted, columns["observed"], columns["loo_predicted"])
+        tables.append(table.assign(part=TRAINING, error=error.ravel()))
     if len(index) and not (columns and "fold" in tested):
-        table = as_table(tested, index, targets)
+        error = _errors(fitted, tested["observed"], tested["predicted"])
+        table = as_table(tested | {"error": error}, index, targets)
         table = table[table["repeat"] == 0] if "repeat" in table else table
-        error = table["observed"] - table["predicted"]
-        studentized = error / table["std"]
+        studentized = table["error"] / table["std"]
         is_outlier = bonferroni(studentized.to_numpy(), dataset.samples - 1) < LEVEL
-        tables.append(
-            table.assign(part=TEST, error=error, studentized=studentized, outlier=is_outlier)
-        )
+        tables.append(table.assign(part=TEST, studentized=studentized, outlier=is_outlier))
     if not tables:
         return None
     rows = pd.concat(tables).dropna(subset="studentized")
     return rows if targets else rows.assign(target=dataset.quantity)
+
+
+def _errors(fitted: Fitted, observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Return by how much the observations lie above their predictions, with shape (n, q)."""
+    targets = zip(fitted.each, np.atleast_2d(observed.T), np.atleast_2d(predicted.T), strict=True)
+    return np.column_stack([one.family.difference(*values) for one, *values in targets])
 
 
 def _left_out(dataset: Dataset, fitted: Fitted, note: Log) -> Arrays:
@@ -98,7 +106,8 @@ def row_names(index: pd.Index) -> list[str]:
 def outlier_cautions(dataset: Dataset, fitted: Fitted, rows: pd.DataFrame | None) -> Iterator[str]:
     """Yield a sentence on the rows that each robust fit set aside, and on any other outliers."""
     for target, one in zip(dataset.targets or [dataset.quantity], fitted.each, strict=True):
-        aside = _training_index(dataset)[one.get("outliers_", [])]
+        of_parts = (view.get("outliers_", []) for _, _, view in one.regressions)
+        aside = _training_index(dataset)[sorted(set().union(*of_parts))]
         if len(aside):
             names = listing(row_names(aside), 3 * _NAMED_ROWS)
             yield f"The robust fit set aside {counted(len(aside), 'row')} of {target}: {names}."

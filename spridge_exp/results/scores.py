@@ -6,18 +6,19 @@ Add its name to `SHOWN_FOR_REAL_DATA` or `SHOWN_FOR_SIMULATIONS` to have it in t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, xlogy
 
-from spridge_exp.support.types import Names, Scores
+from spridge_exp.inference.hurdle import HurdleDistribution, exceeds
+from spridge_exp.support.angles import turn
+from spridge_exp.support.types import Arrays, Names, Scores
 
 if TYPE_CHECKING:  # it loads scikit-learn, which a sweep is planned without
     from spridge_exp.estimator.families import Family
 
-_Z95 = 1.959963984540054
 _OF_A_CLASS = "probability_"  # with more than two classes, a label follows it in a column's name
 _LEAST_PROBABILITY = np.finfo(float).eps  # as scikit-learn has it
 
@@ -32,13 +33,13 @@ class Predicted:
 
     observed: np.ndarray
     mean: np.ndarray
-    columns: Mapping[str, np.ndarray]
-    family: "Family"
+    columns: Arrays
+    family: Any
 
     @property
     def error(self) -> np.ndarray:
         """Return the errors, which are positive where predictions are too high."""
-        return self.mean - self.observed
+        return self.family.difference(self.mean, self.observed)
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -52,12 +53,21 @@ class Predicted:
 
     @property
     def covered(self) -> np.ndarray:
-        """Return whether each value is inside its 95% interval, or NaN where there is none."""
-        if not self.family.is_gaussian:
-            lower, upper = self.columns["lower"], self.columns["upper"]
-            return (lower <= self.observed) & (self.observed <= upper)
-        std = self.columns["std"]
-        return np.where(np.isnan(std), np.nan, np.abs(self.error) <= _Z95 * std)
+        return self.family.covers(self.columns, self.observed)
+
+    @property
+    def climatology_error(self) -> np.ndarray:
+        return self.family.difference(self.columns["climatology"], self.observed)
+
+    @property
+    def amounts(self) -> HurdleDistribution:
+        """Return the distribution that a hurdle model gives each row."""
+        wet, shape, scale = (self.columns[name] for name in ("probability", "shape", "scale"))
+        return HurdleDistribution(wet, shape, scale, self.family.threshold)
+
+    @property
+    def is_wet(self) -> np.ndarray:
+        return exceeds(self.observed, self.family.threshold)
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,8 @@ class Score:
         How the terminal prints it.
     meaning : str
         What the caption of a summary of real data says about it, if anything.
+    needs : str
+        A column that must be among the predictions, such as a baseline to compare with.
     """
 
     name: str
@@ -86,6 +98,7 @@ class Score:
     formula: Callable[[Predicted], float] | None = None
     format: str = ".3f"
     meaning: str = ""
+    needs: str = "predicted"
 
 
 def nrmse(estimate: np.ndarray, actual: np.ndarray) -> float:
@@ -133,13 +146,27 @@ def _auc(p: Predicted) -> float:
 
 def _brier(p: Predicted) -> float:
     """Return the squared error of the probabilities. As is usual, that of two classes is halved."""
+    if not p.family.has_classes:
+        return np.mean((p.columns["probability"] - p.is_wet) ** 2)
     errors = (p.probabilities - p.is_observed) ** 2
     return np.mean(errors[:, 1] if errors.shape[1] == 2 else errors.sum(axis=1))
 
 
 def _skill(p: Predicted) -> float:
     """Return the share of the squared error of the training mean that the model removes."""
-    return 1 - _ratio(_mean_square(p), np.mean((p.columns["baseline"] - p.observed) ** 2))
+    baseline_error = p.family.difference(p.columns["baseline"], p.observed)
+    return 1 - _ratio(_mean_square(p), np.mean(baseline_error**2))
+
+
+def _mean_crps(p: Predicted) -> float:
+    if p.family.is_gaussian:
+        return crps(p.error, p.columns["std"]).mean()
+    return p.amounts.crps(p.observed).mean()
+
+
+def _drawn_deviation(p: Predicted) -> float:
+    """Return the standard deviation of a long record that is drawn from the predictions."""
+    return np.sqrt(np.mean(p.columns["std"] ** 2) + p.mean.var())
 
 
 def _log_losses(is_observed: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -155,21 +182,23 @@ def _ratio(numerator: float, denominator: float) -> float:
 
 
 _REAL, _CLASSES, _COUNTS = ("gaussian",), ("binary", "multiclass"), ("count",)
-_NUMBERS = _REAL + _COUNTS
+_AMOUNTS, _DIRECTIONS = ("hurdle",), ("direction",)
+_NUMBERS = _REAL + _COUNTS + _AMOUNTS
+_MEASURED = _NUMBERS + _DIRECTIONS
 # fmt: off
 _TABLE = (
     Score("log_evidence", "log evidence", format=".2f"),
     Score("nrmse_y", "NRMSE of predictions", _NUMBERS,
           lambda p: nrmse(p.mean, p.observed)),
-    Score("rmse", "RMSE", _NUMBERS, _rmse, ".4g",
+    Score("rmse", "RMSE", _MEASURED, _rmse, ".4g",
           "RMSE and bias are in the target's units."),
     Score("r", "r", _NUMBERS, _correlation),
-    Score("bias", "bias", _NUMBERS, lambda p: p.error.mean(), ".3g"),
-    Score("coverage", "95% coverage", _NUMBERS, lambda p: p.covered.mean(), ".3f",
+    Score("bias", "bias", _MEASURED, lambda p: p.error.mean(), ".3g"),
+    Score("coverage", "95% coverage", _MEASURED, lambda p: p.covered.mean(), ".3f",
           "Coverage is the share of held-out values inside their 95% prediction interval. The top "
           "tenth is that of the highest predictions."),
     Score("coverage_top", "in the top tenth", _NUMBERS, _coverage_of_top),
-    Score("crps", "CRPS", _REAL, lambda p: crps(p.error, p.columns["std"]).mean(), ".4g",
+    Score("crps", "CRPS", _REAL + _AMOUNTS, _mean_crps, ".4g",
           "CRPS judges the whole predicted distribution, in the same units, and lower is better."),
     Score("scatter_index", "scatter index", _REAL,
           lambda p: _ratio(_rmse(p), p.observed.mean())),
@@ -177,24 +206,46 @@ _TABLE = (
     Score("log_loss", "log loss", _CLASSES,
           lambda p: _log_losses(p.is_observed, p.probabilities).mean(), ".4g",
           "The log loss and the Brier score judge the probabilities, and lower is better."),
-    Score("brier", "Brier score", _CLASSES, _brier, ".4g"),
+    Score("brier", "Brier score", _CLASSES + _AMOUNTS, _brier, ".4g"),
     Score("accuracy", "accuracy", _CLASSES,
           lambda p: np.mean(p.probabilities.argmax(axis=1) == p.observed)),
     Score("auc", "AUC", _CLASSES, _auc),
     Score("deviance", "deviance", _COUNTS,
           lambda p: _deviances(p.observed, p.mean).mean(), ".4g",
           "The deviance is Poisson's, and lower is better."),
-    Score("skill", "skill", _NUMBERS + _CLASSES, _skill, ".3f",
-          "Scores are means over the targets. Skill is the share of the squared error of the "
-          "training mean that the model removes."),
+    Score("skill", "skill", _MEASURED + _CLASSES, _skill, ".3f",
+          "Skill is the share of the squared error of the training mean that the model removes.",
+          needs="baseline"),
+    Score("mae", "MAE", _MEASURED, lambda p: np.abs(p.error).mean(), ".4g",
+          "MAE is the mean absolute error."),
+    Score("rmse_climatology", "RMSE of climatology", _MEASURED,
+          lambda p: np.sqrt(np.mean(p.climatology_error**2)), ".4g",
+          "The monthly climatology predicts each month by its mean in the training rows.",
+          needs="climatology"),
+    Score("mae_climatology", "MAE of climatology", _MEASURED,
+          lambda p: np.abs(p.climatology_error).mean(), ".4g", needs="climatology"),
+    # A hurdle's are those of a long record that is drawn from it, and not those of its means.
+    Score("wet_share_observed", "share of wet days, observed", _AMOUNTS, lambda p: p.is_wet.mean()),
+    Score("wet_share", "share of wet days, model", _AMOUNTS,
+          lambda p: p.amounts.probability.mean()),
+    Score("deviation_observed", "standard deviation, observed", _AMOUNTS,
+          lambda p: p.observed.std()),
+    Score("deviation", "standard deviation, model", _AMOUNTS, _drawn_deviation),
+    Score("p98_observed", "98th percentile, observed", _AMOUNTS,
+          lambda p: float(np.quantile(p.observed, 0.98))),
+    Score("p98", "98th percentile, model", _AMOUNTS, lambda p: p.amounts.pooled_quantile(0.98)),
 )
 SCORES = {score.name: score for score in _TABLE}
 
 # The scores that summaries show, in their order.
 SHOWN_FOR_SIMULATIONS = ("nrmse_beta", "nrmse_y", "coverage")
 SHOWN_FOR_REAL_DATA = (
-    "log_loss", "brier", "accuracy", "auc", "deviance", "skill", "r", "rmse", "bias",
-    "scatter_index", "crps", "coverage", "coverage_top",
+    "log_loss", "brier", "accuracy", "auc", "deviance", "skill", "r", "rmse", "rmse_climatology",
+    "mae", "mae_climatology", "bias", "scatter_index", "crps", "coverage", "coverage_top",
+)
+SHOWN_FOR_RAIN = (
+    "wet_share_observed", "wet_share", "deviation_observed", "deviation", "p98_observed", "p98",
+    "crps",
 )
 # fmt: on
 
@@ -207,18 +258,18 @@ def score_target(
 ) -> Scores:
     """Return the scores of one target, over the rows where `observed` is not NaN.
 
-    `columns` are the family's predictions, each of the shape (n,) of `observed`. There is a `skill`
-    only if they include a `baseline` to compare with.
+    `columns` are the family's predictions, each of the shape (n,) of `observed`, and any baselines.
     """
     present = ~np.isnan(observed)
     columns = {name: values[present] for name, values in columns.items()}
-    mean = columns.get("probability", columns["predicted"])
+    is_probability = family.has_classes and "probability" in columns
+    mean = columns["probability" if is_probability else "predicted"]
     predicted = Predicted(observed[present], mean, columns, family)
     return {
         name: float(score.formula(predicted))
         for name, score in SCORES.items()
         if score.formula and family.name in score.families and present.any()
-        if name != "skill" or "baseline" in columns
+        if score.needs in columns
     }
 
 
@@ -229,7 +280,8 @@ def losses(score: str, columns: Mapping[str, ArrayLike]) -> np.ndarray:
     """
     observed, predicted = np.asarray(columns["observed"]), np.asarray(columns["predicted"])
     if score == "rmse":
-        return (predicted - observed) ** 2
+        is_direction = np.asarray(columns.get("units", "")) == "degree"
+        return np.where(is_direction, turn(predicted, observed), predicted - observed) ** 2
     if score == "deviance":
         return _deviances(observed, predicted)
     loss = _log_losses(observed_classes(columns), probabilities_in(columns))

@@ -46,8 +46,8 @@ def terms_on_axes(
         penalized = every[: len(transform.sites())]
         terms = _terms_of_fields(transform, penalized)
         names = np.array([""] * len(penalized) + list(labels.unpenalized))
-    elif isinstance(fitted.models[0], Estimator):
-        resolved, penalized, axes, known = fitted_terms(fitted.models[0])
+    elif isinstance(fitted.first_regression, Estimator):
+        resolved, penalized, axes, known = fitted_terms(fitted.first_regression)
         terms = {
             t.name: TermOnAxes(penalized[t.columns], *axes_of_sites(t.sites)) for t in resolved
         }

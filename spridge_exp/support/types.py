@@ -16,3 +16,6 @@ Parameters = dict[str, float]  # the values of hyperparameters, by name
 Place = tuple[float, float]  # a latitude and a longitude, in degrees
 Scores = dict[str, float]
 Values = dict[str, Any]  # named values of any kind: settings, a row of results, or stored fields
+
+# These columns of a table say what a target is, such as "Mean wave period", "s" and "daily mean".
+MEANINGS = "quantity", "units", "statistic"

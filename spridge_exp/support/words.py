@@ -1,5 +1,6 @@
 """These helpers put lists, counts and values into the words of a message."""
 
+import re
 import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -36,6 +37,13 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def with_units(name: str, units: str, statistic: str = "") -> str:
+    """Return words such as "Mean wave period (s), daily mean". A unit is not said twice."""
+    if units and units.lower() not in re.split(r"[][()]", name.lower()):
+        name += f" ({units})"
+    return f"{name}, {statistic}" if statistic else name
 
 
 def one_of(word: str, options: Iterable[str]) -> str:

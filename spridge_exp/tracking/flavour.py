@@ -39,7 +39,7 @@ class _Served:
         blocks = self.transform.apply(model_input, logger.info)
         try:
             index, columns, _ = predict_blocks(
-                self.fitted, blocks, self.pipeline.wave_height, logger.warning
+                self.fitted, blocks, self.pipeline.is_sea_state, logger.warning
             )
         except NoCompleteRow:
             index = pd.Index([])
@@ -106,7 +106,9 @@ def _signature(path: Path) -> Any:
     pipeline, transform, fitted = load_pipeline(path)
     outputs = {"time": "datetime"} if _is_timed(transform) else {}
     if pipeline.targets:
-        outputs |= dict.fromkeys(pipeline.targets.columns, "double") | {"target": "string"}
+        outputs |= {
+            k: "double" if k in ("lat", "lon") else "string" for k in pipeline.targets.columns
+        }
     outputs |= dict.fromkeys(_columns(fitted), "double")
     if fitted.classes is not None:
         outputs["predicted"] = "string" if fitted.classes.dtype.kind in "OU" else "any"

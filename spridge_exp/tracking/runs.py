@@ -18,7 +18,7 @@ import pandas as pd
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
-from spridge_exp.results.reading import count_flags, over_targets, read_rows, typical
+from spridge_exp.results.reading import by_quantity, count_flags, over_targets, read_rows, typical
 from spridge_exp.results.records import Content, Inputs, Outcome, Plan, PlannedJob, flatten
 from spridge_exp.results.scores import SCORES
 from spridge_exp.support.types import Names
@@ -39,6 +39,7 @@ _MAIN_SCORES = {
     "binary": ("log_loss", "accuracy", "auc"),
     "multiclass": ("log_loss", "accuracy", "auc"),
     "count": ("deviance", "rmse", "coverage"),
+    "hurdle": ("crps", "brier", "rmse", "coverage"),
 }
 
 
@@ -243,11 +244,16 @@ def _metrics(folder: Path, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[
     table = over_targets(read_rows(folder, job))
     # The Compare page opens on the metric that was logged first.
     columns = [_main_scores(job)[0], *SCORES, *outcome.parameters, "n_iter", "seconds"]
+    quantities = by_quantity(table)
     for column in dict.fromkeys(columns):
         if column in table:
-            yield column, typical(table, column, outcome), 0
-            if column.startswith("nrmse") and len(table) > 1 and outcome.pooled is None:
-                values = table[column]
+            # The first of several quantities also stands for the job, under the plain name.
+            yield column, typical(quantities[0][1], column, outcome), 0
+            for target, fits in quantities:
+                if target:
+                    yield f"{column}.{target}", typical(fits, column, outcome), 0
+            if column.startswith("nrmse") and len(quantities[0][1]) > 1 and outcome.pooled is None:
+                values = quantities[0][1][column]
                 yield f"{column}_mean", values.mean(), 0
                 yield f"{column}_q25", values.quantile(0.25), 0
                 yield f"{column}_q75", values.quantile(0.75), 0

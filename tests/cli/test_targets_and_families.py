@@ -79,7 +79,8 @@ def test_several_classes_are_scored_on_stratified_folds(target, grades, figures)
         "auc": metrics.roc_auc_score(observed, probabilities, multi_class="ovr"),
     }
     assert json.loads(Path("sweep/0/outcome.json").read_text())["pooled"] == pytest.approx(expected)
-    assert read_losses(Path("sweep/0"), "log_loss", 1).mean() == pytest.approx(expected["log_loss"])
+    losses = read_losses(Path("sweep/0"), "log_loss", results.table[:1])
+    assert losses.mean() == pytest.approx(expected["log_loss"])
     assert len(list(pairs(read_design(results)))) == 1
 
     model = SpatialLogistic.load("sweep/0/model.spridge")

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 from sklearn.linear_model import BayesianRidge, LinearRegression
 
-from spridge_exp.estimator.families import FAMILIES, GAUSSIAN
+from spridge_exp.estimator.families import DIRECTION, FAMILIES, GAUSSIAN
 from spridge_exp.experiment.fitting import result_row, score_targets
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.results import scores
@@ -20,7 +20,7 @@ Y = X @ COEF + RNG.normal(0, 0.3, 60)
 
 def row_of(model):
     fitted = Fitted(model, 3)
-    (found,) = score_targets(fitted.predictions(X[40:]), Y[40:], GAUSSIAN)
+    (found,) = score_targets(fitted.predictions(X[40:]), Y[40:], fitted)
     return result_row(fitted, found | {"nrmse_beta": nrmse(fitted.coef, COEF)})
 
 
@@ -57,6 +57,7 @@ def test_the_top_is_the_highest_tenth_of_the_predictions():
 
 
 def test_the_table_names_real_families_and_the_summaries_real_scores():
-    assert {name for score in SCORES.values() for name in score.families} == FAMILIES.keys()
+    families = {name for score in SCORES.values() for name in score.families}
+    assert families == {*FAMILIES, DIRECTION.name}
     shown = {*scores.SHOWN_FOR_REAL_DATA, *scores.SHOWN_FOR_SIMULATIONS, *scores.ERRORS}
     assert shown <= SCORES.keys()

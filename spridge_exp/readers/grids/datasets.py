@@ -247,7 +247,12 @@ def meaning(data: xr.DataArray) -> dict[str, str]:
     return {key: attribute(data, key) for key in kept if key in data.attrs}
 
 
-def quantities(datasets: list[xr.Dataset], rank: int = 3) -> list[str]:
+def described(data: xr.DataArray) -> dict[str, str]:
+    """Return all attributes that hold text."""
+    return {str(key): value for key, value in data.attrs.items() if isinstance(value, str)}
+
+
+def numeric_variables(datasets: list[xr.Dataset], rank: int = 3) -> list[str]:
     """Return the names of the numeric variables with at least `rank` axes, except bounds and flags.
 
     If none has so many axes, it returns those that have the most.

@@ -22,8 +22,8 @@ from spridge_exp.readers.grids.datasets import (
     FileVariable,
     attribute,
     meaning,
+    numeric_variables,
     open_datasets,
-    quantities,
     select_from,
     several_values,
 )
@@ -251,7 +251,7 @@ def open_field(
 
 def find_variable(opened: Opened, variable: str | None) -> list[FileVariable]:
     """Return the variable of this name, or else the only gridded one, in each file that has it."""
-    gridded = [name for _, dataset in opened for name in quantities([dataset])]
+    gridded = [name for _, dataset in opened for name in numeric_variables([dataset])]
     contents = describe(opened, gridded)
     if variable is None:
         if len(set(gridded)) != 1:

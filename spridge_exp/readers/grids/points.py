@@ -11,15 +11,17 @@ from spridge_exp.readers.grids.datasets import (
     CheckedVariable,
     FileVariable,
     attribute,
+    described,
     is_station,
+    numeric_variables,
     open_datasets,
-    quantities,
     select_from,
     several_values,
 )
 from spridge_exp.readers.grids.netcdf_adapter import close
 from spridge_exp.readers.missing import FILL
 from spridge_exp.readers.quality import Flag, drop_invalid, is_flag
+from spridge_exp.readers.quantities import Quantity
 from spridge_exp.readers.selection import (
     REACH_KM,
     NotInFile,
@@ -30,14 +32,13 @@ from spridge_exp.readers.selection import (
     spell_all,
 )
 from spridge_exp.readers.text import matching
-from spridge_exp.readers.waves import NAME_IT, TimeSeries, height_names
+from spridge_exp.readers.waves import NAME_IT, TimeSeries
 from spridge_exp.support.earth import course, place_name
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 
 CHOOSE_A_POINT = "Choose one with `lat` and `lon`, in degrees north and east"
 _Dims = tuple[Hashable, ...]
-_HEIGHT = "sea_surface_wave_significant_height"
 _SEARCHED_VALUES = 5_000_000  # In a larger variable, only some times are searched for sea points.
 
 
@@ -56,7 +57,7 @@ def point_series(file: File, request: Request, notes: Notes) -> TimeSeries:
     (series, remarks, _), *others = sorted(found, key=lambda each: not each[2])
     rivals = [f"{other.name} ({count:,} values)" for other, _, count in others if count]
     if rivals:
-        notes.append(f"Took {series.name} as the wave height, not {listing(rivals)}.")
+        notes.append(f"Took {series.name} as the {request.sought.noun}, not {listing(rivals)}.")
     notes += remarks
     return series
 
@@ -77,15 +78,18 @@ def _unragged(dataset: xr.Dataset) -> xr.Dataset:
 def _candidates(file: File, datasets: list[xr.Dataset], request: Request) -> list[FileVariable]:
     """Return the selected part of each variable that may be the series, with the best first."""
     arrays = {str(name): data for dataset in datasets for name, data in dataset.items()}
+    sought, is_sea_state = request.sought, request.quantity.is_sea_state
     if request.variable is not None:
         names = matching(arrays, str(request.variable))[:1]
     else:
-        names = [name for name in height_names(arrays) if name.lower() != "height"]
-        names += [name for name in arrays if attribute(arrays[name], "standard_name") == _HEIGHT]
-        if not (names or request.wave_height) and len(quantities(datasets)) == 1:
-            names = quantities(datasets)
+        standard = {name: attribute(data, "standard_name") for name, data in arrays.items()}
+        names = [name for name in sought.labels_among(arrays) if name.lower() != "height"]
+        for known in sought.labels_among(standard.values()):
+            names += [name for name in arrays if standard[name] == known]
+        if not (names or is_sea_state) and len(numeric_variables(datasets)) == 1:
+            names = numeric_variables(datasets)
     if not names:
-        wanted = request.variable or ("wave height" if request.wave_height else "single target")
+        wanted = request.variable or (sought.noun if is_sea_state else "single target")
         raise NotInFile(f"There is no {wanted} among {listing(arrays, 30)}. {NAME_IT}")
     candidates = []
     for name in dict.fromkeys(names):
@@ -137,7 +141,7 @@ def _read_point(source: FileVariable, request: Request, notes: Notes) -> TimeSer
     # A sensor may move from one depth to another, but any other axis must have one level in use.
     in_use = present.sum(axis=1).max() if is_depth else present.any(axis=0).sum()
     if in_use > 1 and levels != ["expver"]:
-        if not (is_depth and request.wave_height):
+        if not (is_depth and request.quantity.is_sea_state):
             axes = source.isel(point).extra_axes(time_dims)
             raise several_values(name, {key: axes[key] for key in axes if len(axes[key]) > 1})
         notes.append(f"{name} is given at several depths; took the first with a value.")
@@ -152,7 +156,9 @@ def _read_point(source: FileVariable, request: Request, notes: Notes) -> TimeSer
     )
     values = drop_invalid(values, flags, notes)
     units = attribute(source.data, "units")
-    return TimeSeries(name, values, timing[rows], units, station, kilometres)
+    return TimeSeries(
+        name, values, timing[rows], units, station, kilometres, described(source.data)
+    )
 
 
 def _choose_point(
@@ -193,7 +199,7 @@ def _choose_point(
             )
         return first
 
-    sea = _has_data(checked, time_dims, lat, request.wave_height) & np.isfinite(distances)
+    sea = _has_data(checked, time_dims, lat, request.quantity) & np.isfinite(distances)
     if not sea.any():
         return first
     best = np.where(sea, distances, np.inf).argmin()
@@ -212,7 +218,7 @@ def _choose_point(
 
 
 def _has_data(
-    checked: CheckedVariable, time_dims: _Dims, points: xr.DataArray, wave_height: bool
+    checked: CheckedVariable, time_dims: _Dims, points: xr.DataArray, quantity: Quantity
 ) -> np.ndarray:
     """Return the flat mask of the points that ever hold a value."""
     samples = [checked]
@@ -223,6 +229,7 @@ def _has_data(
     for sample in samples:
         values = sample.read([]).transpose(..., *points.dims).to_numpy()
         # Some models write zero or an undeclared code on land.
-        valid = (values > 0) & (values < 999) if wave_height else abs(values) < FILL
+        size = abs(values) if quantity.is_direction else values
+        valid = (size > 0) & (size < 999) if quantity.is_sea_state else abs(values) < FILL
         found |= valid.reshape(-1, points.size).any(axis=0)
     return found

@@ -9,6 +9,7 @@ from itertools import chain, product
 import numpy as np
 import xarray as xr
 
+from spridge_exp.readers.directions import is_anticlockwise, stated_senses
 from spridge_exp.readers.files import Paths, naming
 from spridge_exp.readers.grids.coordinates import Box, check_box
 from spridge_exp.readers.grids.datasets import FileVariable, attribute, select_from
@@ -29,6 +30,7 @@ from spridge_exp.readers.grids.fields import (
 from spridge_exp.readers.grids.levels import is_height
 from spridge_exp.readers.selection import Select, check_select
 from spridge_exp.readers.text import matching
+from spridge_exp.readers.time.calendars import DAY, Timing
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 
@@ -62,16 +64,6 @@ _METRES_PER_SECOND = {  # matched in lower case, without blanks and signs of pow
     f"c(enti)?{_METRE}{_SECOND}": 0.01,
     f"(ft|feet|foot){_SECOND}": 0.3048,
 }
-_SENSES = {  # the words that say which way a direction points
-    "from": r"from (direction|which|where)|(blow|com|arriv|originat)\w* from|direction \(?from\b"
-    r"|meteorological (convention|direction|sense)|^meteorological$|upwind",
-    "to": r"towards?\b|\bto (direction|which|where)|(blow|go|head|mov|point|travel)\w* to\b"
-    r"|direction \(?to\b|wind goes|in which|heading|oceanographic|downwind",
-}
-_MEASURING = re.compile(  # these say how the angle is counted, and not which way it points
-    r"(?<!blowing )(?<!blows )(?<!= )"
-    r"((from|to) (true |due |geographic )?north|(towards?|to|through) (the )?east)"
-)
 _HECTOPASCALS = {"hpa": 1.0, "mb": 1.0, "mbar": 1.0, "millibar": 1.0, "millibars": 1.0, "pa": 0.01}
 _METRES = ("m", "meter", "meters", "metre", "metres")
 _COMPONENTS, _POLAR = ("u", "v"), ("speed", "direction")
@@ -210,14 +202,22 @@ def _join_wind(
         sign = _direction_sign([each.source.data for each in pair[1]], direction, notes)
         component = partial(_component, first, Stack(groups[1], timing, 361), sign)
         read_u, read_v = partial(component, np.sin), partial(component, np.cos)
-    u = lazy_variable(read_u, first, units="m s-1", standard_name="eastward_wind")
-    v = lazy_variable(read_v, first, units="m s-1", standard_name="northward_wind")
+    shared = {"units": "m s-1"} | ({"cell_methods": "time: mean"} if _is_of_days(timing) else {})
+    u = lazy_variable(read_u, first, standard_name="eastward_wind", **shared)
+    v = lazy_variable(read_v, first, standard_name="northward_wind", **shared)
     wind = first.gridded({"u": u, "v": v}, notes)
     # A height among the coordinates may be that of another variable.
     labels = {name: label for name, label in wind.level.items() if not is_height(name, label)}
     if level.label:
         labels["level"] = level.label.removesuffix(" (neutral)")
     return replace(wind, level=labels)
+
+
+def _is_of_days(timing: Timing) -> bool:
+    """Return whether each value is the mean of the day that holds its time."""
+    days = timing.seconds // DAY * DAY
+    is_inside = timing.bounds is None or np.array_equal(timing.bounds[:, 0], days)
+    return timing.method == "mean" and is_inside and DAY in np.diff(timing.seconds)
 
 
 def _require_east_and_north(data: xr.DataArray) -> None:
@@ -357,28 +357,16 @@ def _speed_scale(data: xr.DataArray, notes: Notes) -> float:
 
 def _to_degrees(data: xr.DataArray) -> float:
     """Return the factor that turns a direction into degrees clockwise from north."""
-    if re.search("(?i)(counter|anti).?clockwise", str(data.attrs)):
+    if is_anticlockwise(data.attrs):
         raise ValueError(f"{data.name} is counted anticlockwise. Give the wind as u and v.")
     return 180 / np.pi if attribute(data, "units").lower().startswith("rad") else 1.0
-
-
-def _stated_senses(data: xr.DataArray) -> set[str]:
-    """Return which of "from" and "to" a direction is said to be, which may be neither or both."""
-    standard = attribute(data, "standard_name")
-    if standard in _STANDARD_NAMES:
-        return {standard.split("_")[1]}
-    texts = [attribute(data, key) for key in ("long_name", "comment", "convention", "description")]
-    texts = [
-        _MEASURING.sub("", text.lower().replace("_", " ")).strip()
-        for text in (str(data.name), *texts)
-    ]
-    return {sense for sense in _SENSES for text in texts if re.search(_SENSES[sense], text)}
 
 
 def _direction_sign(directions: list[xr.DataArray], given: str | None, notes: Notes) -> int:
     """Return 1 if the directions are where the wind goes, and -1 if where it comes from."""
     name = directions[0].name
-    stated = {sense for data in directions for sense in _stated_senses(data) or {"from"}}
+    each = [stated_senses(str(data.name), data.attrs) or {"from"} for data in directions]
+    stated = set().union(*each)
     senses = {given} if given else stated
     if len(senses) > 1:
         raise ValueError(

@@ -11,9 +11,11 @@ import numpy as np
 from spridge_exp.readers.files import File
 from spridge_exp.readers.missing import stated_codes
 from spridge_exp.readers.quality import FLAG_HINT, Flag, drop_invalid, is_flag, keep_hint
+from spridge_exp.readers.quantities import HEIGHT, quantity_named
 from spridge_exp.readers.selection import (
     BLANK,
     STATION,
+    NotInFile,
     Request,
     find_key,
     not_among,
@@ -35,7 +37,7 @@ from spridge_exp.readers.text import (
     is_missing,
     split_units,
 )
-from spridge_exp.readers.waves import NAME_IT, TimeSeries, height_names, stated_units
+from spridge_exp.readers.waves import NAME_IT, TimeSeries, stated_units
 from spridge_exp.support.types import Arrays, Notes
 from spridge_exp.support.words import counted, listing
 
@@ -100,7 +102,7 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
     parts = find_time_columns(table, request.time, notes)
     time_columns = list(parts.values())
     if request.variable is None:
-        column = _guess_column(table, time_columns + selecting, request.wave_height, notes)
+        column = _guess_column(table, time_columns + selecting, request, notes)
     else:
         column = _named_column(table, request.variable)
     name = table.names[column]
@@ -112,8 +114,10 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
     if untimed.any():
         notes.append(f"Dropped {counted(untimed.sum(), 'row')} without a time.")
     table = table[~untimed]
-    units = _units(table, column, request.wave_height)
-    below_thousand = request.wave_height and "mm" not in units
+    is_sea_state = request.quantity.is_sea_state
+    is_height = is_sea_state and (quantity_named(name) or request.quantity).key == HEIGHT.key
+    units = _units(table, column, is_height)
+    below_thousand = is_sea_state and "mm" not in units
     decimal = request.format.decimal or _decimal(table, column, below_thousand)
     timing = read_times(table, parts, request, decimal, notes)
 
@@ -132,7 +136,9 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
     flags = _flags(table, others, name, producer)
     values = drop_invalid(values, flags, notes, codes=stated_codes(table.preamble))
     _note_unused_flags(table[~np.isnan(values)], others, name, notes)
-    return TimeSeries(name, values, timing, units, station)
+    own_name = re.compile(rf"(?i)(?<!\w){re.escape(name.split(' (')[0])}(?!\w)")
+    remarks = {"comment": " ".join(filter(own_name.search, table.preamble))}
+    return TimeSeries(name, values, timing, units, station, attributes=remarks)
 
 
 def _unmarked_numbers(table: RawTable, column: int, decimal: str, notes: Notes) -> np.ndarray:
@@ -174,22 +180,24 @@ def _named_column(table: RawTable, variable: str) -> int:
     return table.column(whole[0] if len(whole) == 1 else variable)
 
 
-def _guess_column(table: RawTable, others: list[int], wave_height: bool, notes: Notes) -> int:
-    """Return the column of the wave height, or else the only one of numbers beside the `others`."""
-    names = table.names
-    heights = height_names(names)
-    if heights:
-        filled = [name for name in heights if (table.text[:, names.index(name)] != "").any()]
+def _guess_column(table: RawTable, others: list[int], request: Request, notes: Notes) -> int:
+    """Return the column of the quantity, or else the only one of numbers beside the `others`."""
+    names, sought, wave_height = table.names, request.sought, request.quantity.is_sea_state
+    known = sought.labels_among(names)
+    if known:
+        filled = [name for name in known if (table.text[:, names.index(name)] != "").any()]
         if len(filled) > 1:
-            notes.append(f"Took {filled[0]} as the wave height, not {listing(filled[1:])}.")
-        return table.column((filled or heights)[0])
+            notes.append(f"Took {filled[0]} as the {sought.noun}, not {listing(filled[1:])}.")
+        return table.column((filled or known)[0])
+    if sought.key != HEIGHT.key:
+        raise NotInFile(f"There is no {sought.noun} among {listing(names, 30)}. {NAME_IT}")
     numeric = [i for i in range(len(names)) if i not in others and table.kind(i) == "number"]
     numeric = sorted(set(numeric) - set(table.find(_BESIDE))) or numeric
     if len(numeric) > 1 and names[numeric[0]] == "Unnamed: 0" and names[-1][:8] != "Unnamed:":
         numeric = numeric[1:]  # These are the row numbers that pandas and R write.
     if len(numeric) == 1:
         name = names[numeric[0]]
-        if not (wave_height and _NOT_HEIGHT.fullmatch(bare_name(name))):
+        if not (wave_height and (_NOT_HEIGHT.fullmatch(bare_name(name)) or quantity_named(name))):
             notes.append(f"Took the values from {name}, the only column of numbers.")
             return numeric[0]
     wanted = "wave height" if wave_height else "target"
