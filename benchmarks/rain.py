@@ -77,11 +77,10 @@ def _scores_of_glms(
     X, new = components.transform(X), components.transform(new[~np.isnan(observed)])
     is_wet, observed = exceeds(y, THRESHOLD), observed[~np.isnan(observed)]
     probability = LogisticRegression(C=1e6, max_iter=1000).fit(X, is_wet).predict_proba(new)[:, 1]
-    excess = y[is_wet] - THRESHOLD
-    gamma = GammaRegressor(alpha=0, max_iter=1000).fit(X[is_wet], excess)
-    dispersion = np.sum((excess / gamma.predict(X[is_wet]) - 1) ** 2) / (len(excess) - 21)
+    gamma = GammaRegressor(alpha=0, max_iter=1000).fit(X[is_wet], y[is_wet])
+    dispersion = np.sum((y[is_wet] / gamma.predict(X[is_wet]) - 1) ** 2) / (is_wet.sum() - 21)
     shape, scale = np.full(len(new), 1 / dispersion), gamma.predict(new) * dispersion
-    amounts = HurdleDistribution(probability, shape, scale, THRESHOLD)
+    amounts = HurdleDistribution(probability, shape, scale, threshold=0)
     return {
         "crps": amounts.crps(observed).mean(),
         "rmse": np.sqrt(np.mean((amounts.mean - observed) ** 2)),

@@ -8,7 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 from measure import NO_SAMPLE_DATA, SAMPLE_DATA
+from pyextremes import EVA
 from waves import RECORDS, WIND
+
+from spridge_exp.data import read_series
 
 SEA_STATES = RECORDS | {"Off Portugal": ("north-atlantic/sea_state_3hourly.csv", 42, -10, "2009")}
 
@@ -43,13 +46,25 @@ def rows() -> Iterator[str]:
 
 
 def maxima() -> Iterator[str]:
-    """Yield the highest test values of daily means and of daily maxima, and their predictions."""
+    """Yield the 50-year heights off Portugal, from the record and from out-of-fold predictions."""
     if not SAMPLE_DATA:
         yield NO_SAMPLE_DATA
         return
-    yield "| Statistic | RMSE | 99th percentile, observed | Predicted | Highest | Predicted |"
+    yield "| Values | RMSE | 50-year level, observed | Predicted |"
+    record = read_series(Path(SAMPLE_DATA, SEA_STATES["Off Portugal"][0]))
+    yield f"| 3-hourly | | {_fifty_year_level(record):.2f} | |"
     for statistic in "mean", "max":
-        results, predictions = _run("Off Portugal", f"data.statistic={statistic}")
-        highest = predictions[["observed", "predicted"]].quantile([0.99, 1]).to_numpy().ravel()
-        cells = " | ".join(f"{height:.2f}" for height in highest)
-        yield f"| {statistic} | {results['rmse'].iloc[0]:.3f} | {cells} |"
+        settings = f"data.statistic={statistic}", "data.folds=5", "data.test_from=null"
+        rows = _run("Off Portugal", *settings)[1]
+        rows = rows.set_index(pd.DatetimeIndex(rows["time"]))
+        rmse = ((rows["predicted"] - rows["observed"]) ** 2).mean() ** 0.5
+        levels = (f"{_fifty_year_level(rows[side]):.2f}" for side in ("observed", "predicted"))
+        yield f"| Daily {statistic} | {rmse:.3f} | {' | '.join(levels)} |"
+
+
+def _fifty_year_level(heights: pd.Series) -> float:
+    """Fit an exponential tail to the storms that exceed the 98th percentile, as the manual does."""
+    analysis = EVA(heights.tz_localize(None))
+    analysis.get_extremes("POT", threshold=heights.quantile(0.98), r="72h")
+    analysis.fit_model(distribution="expon")
+    return analysis.get_return_value(50)[0]

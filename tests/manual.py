@@ -25,6 +25,7 @@ def pages_with(language):
 def write_files(folder):
     wind, waves = ocean.files(folder / "synthetic", 5840, 50, seed=0)
     (folder / "buoy.csv").write_bytes(waves.read_bytes())
+    (folder / "sea_state.csv").write_bytes(waves.with_name(ocean.SEA_STATE).read_bytes())
     with xr.open_dataset(wind) as dataset:
         for year, part in dataset.groupby("time.year"):
             part.to_netcdf(folder / f"era5_{year}.nc")
@@ -38,4 +39,6 @@ def write_files(folder):
     bands = {"column": range(900, 940), "term": np.repeat(["low", "high"], 20), "x": range(40)}
     pd.DataFrame(bands).to_csv(folder / "bands.csv", index=False)
     downscaling(folder)[0].rename(p="psl", t="ta850").to_netcdf(folder / "predictors.nc")
+    stations = pd.read_csv(folder / "stations.csv", index_col=0)
+    (3 * (stations - stations.mean())).clip(0).round(1).to_csv(folder / "rain.csv")
     (folder / "grid.nc").rename(folder / "observed.nc")

@@ -245,6 +245,19 @@ def test_models_of_labelled_arrays_and_of_several_classes_predict_what_they_did(
     assert_allclose(classes.predict_proba(pd.read_csv(folder / "new.csv")), expected["classes"])
 
 
+@pytest.mark.filterwarnings("ignore:.*unlike the training rows")
+def test_models_of_directions_and_of_rain_predict_what_they_did():
+    folder = STORED.with_name("synthetic_sea_and_rain")
+    expected = json.loads((folder / "expected.json").read_text())
+    new = xr.load_dataarray(folder / "new.nc")
+    for name in "directions", "rain":
+        model = spridge_exp.load(folder / f"{name}.spridge")
+        assert model.summary().splitlines()[0] == expected[name]["title"]
+        assert_same(dict(model.predict(new)), expected[name]["columns"], name)
+    hurdle = spridge_exp.SpatialHurdle.load(folder / "hurdle.spridge")
+    assert_allclose(hurdle.predict_quantiles(new.values.reshape(3, 4), 0.9), expected["hurdle"])
+
+
 def test_every_folder_is_reported_and_no_run_is_logged_twice(tracked):
     before = {run.info.run_id for run in tracked.runs()}
     for folder in ("folds", "interrupted", "failed"):

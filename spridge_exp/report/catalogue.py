@@ -88,7 +88,7 @@ FIGURES = (
         lambda job: job.has_seasons and job.known.key == "height",
         "The largest storms, observed against predicted",
         "Each is the highest observation within three days. Predictions are smoother than the sea, "
-        "so return levels from them are too low.",
+        "so return levels from them may be too low.",
     ),
     FigureKind(
         "wave_rose",

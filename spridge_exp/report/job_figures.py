@@ -119,7 +119,9 @@ class JobView:
 
     def label(self, axis: Axis, prefix: str = "") -> None:
         """Label an axis that has the values of the target."""
-        label_values(axis, f"{prefix}{self.axis_label}", self.known.is_direction)
+        text = f"{prefix}{self.axis_label}"
+        is_in_words = self.known.title and self.known.key != "height"
+        label_values(axis, text.capitalize() if is_in_words else text, self.known.is_direction)
 
     @cached_property
     def rows(self) -> pd.DataFrame:

@@ -79,6 +79,8 @@ def summary(design: Design) -> PageTable:
     else:
         meanings = [SCORES[name].meaning for name in shown if design.has(name)]
         caption = " ".join(["Measured on the held-out rows.", *filter(None, meanings)])
+    if meanings_in(design.fits):
+        caption = f"{'. '.join(meanings_in(design.fits))}. {caption}"
     if any(job.by_target is not None for job in design.jobs.values()):
         caption += " Scores are means over the targets."
     if design.has_folds:
@@ -88,14 +90,12 @@ def summary(design: Design) -> PageTable:
     rows = [
         [
             *labels,
-            PageCell("".join(meanings_in(fits))),
             PageCell(str(len(fits))),
             *(_score(fits, c, design.job_of(fits).outcome) for c in columns),
         ]
         for labels, fits in _labelled(design, keys)
     ]
-    header = [*keys, "quantity", "fits", *map(label_of, columns)]
-    return PageTable("Summary", caption, header, rows, len(keys) + 1)
+    return PageTable("Summary", caption, [*keys, "fits", *map(label_of, columns)], rows, len(keys))
 
 
 def rain(design: Design) -> PageTable:
@@ -238,6 +238,8 @@ def _labelled(design: Design, keys: list[str]) -> Iterator[tuple[list[PageCell],
     for levels, fits in design.groups(design.factors):
         labels = levels or {key: str(fits[key].iloc[0]) for key in keys}
         details = {"fitter": "plain ridge"} if fits["prior"].eq(RIDGE).all() else {}
+        if "target" in labels:
+            details["target"] = "".join(fits["units"].dropna()[:1])
         yield [PageCell(text, details.get(key, "")) for key, text in labels.items()], fits
 
 
@@ -280,7 +282,7 @@ def _difference(difference: Difference | None) -> PageCell:
 def description(design: Design, verdicts: list[str]) -> str:
     """Return the verdicts and the summary as Markdown, cut to the length that MLflow stores."""
     table = summary(design)
-    lines = [f"{_escaped(verdict)}\n" for verdict in verdicts]
+    lines = [f"{_escaped(text)}\n" for text in [*verdicts, *meanings_in(design.fits)]]
     lines = _as_many_as_fit(lines, _LONGEST_DESCRIPTION // 2)
     if table.rows:
         rows = [
