@@ -22,7 +22,7 @@ from spridge_exp.features.tables import (
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.readers.directions import is_direction, valid_directions
+from spridge_exp.readers.directions import is_direction, note_doubtful_direction, valid_directions
 from spridge_exp.readers.quantities import ANGLE, NUMBER
 from spridge_exp.readers.tables.frames import find_columns, read_table
 from spridge_exp.readers.tables.references import join_references
@@ -299,10 +299,9 @@ def _with_directions(
     for name, column in zip(names, y.T, strict=True):
         series = TimeSeries(name, column, Timing(np.zeros(0)), split_units(name)[1], "")
         quantities.append(ANGLE if is_direction(series) else NUMBER)
+        notes += note_doubtful_direction(series)
         if quantities[-1].is_direction:
             column[:] = valid_directions(series, ANGLE, notes)
-    return (
-        (y, Predictands(tuple(names), quantities=tuple(quantities)))
-        if ANGLE in quantities
-        else None
-    )
+    if ANGLE not in quantities:
+        return None
+    return y, Predictands(tuple(names), quantities=tuple(quantities))

@@ -66,9 +66,8 @@ class Fitted:
         if isinstance(model, SeparateModels):
             self._separate = model.models
         self._is_separate = bool(self._separate)
-        if not (
-            self._is_separate or hasattr(model, "predict") or isinstance(model, base.SpatialModel)
-        ):
+        is_known = self._is_separate or isinstance(model, base.SpatialModel)
+        if not (is_known or hasattr(model, "predict")):
             raise TypeError(f"fit returned {type(model).__name__}, which has no predict(X).")
         self.model = model
         self.columns = columns or model.n_features_in_
@@ -204,9 +203,8 @@ class Fitted:
         """Return both ends of the 95% band of the coefficients, and notes on what it leaves out."""
         if self._members:
             bands, notes = zip(*(one.coef_band for one in self._members), strict=True)
-            return np.hstack([b.reshape(2, -1, self.columns) for b in bands]), distinct(
-                chain(*notes)
-            )
+            rows = [band.reshape(2, -1, self.columns) for band in bands]
+            return np.hstack(rows), distinct(chain(*notes))
         if isinstance(self.model, base.SpatialModel):
             return base.band_with_notes(self.model)
         return self.coef + np.multiply.outer([-1.96, 1.96], self.coef_std), []

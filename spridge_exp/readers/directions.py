@@ -24,7 +24,10 @@ _MEASURING = re.compile(  # these say how the angle is counted, and not which wa
 )
 _DEGREES = r"deg(ree)?s?\.?|°|o|grados|degr[eé]s?"  # The ordinal sign º is read as an o.
 _OF_A_COMPASS = re.compile(rf"({_DEGREES})[ _]*(t|true|from\b.*|to\b.*|clockwise.*|coming.*)")
-_ANGULAR = re.compile(rf"({_DEGREES})([ _]*n)?|rad(ian)?s?|0=n.*|{_OF_A_COMPASS.pattern}")
+_ANGULAR = re.compile(
+    rf"({_DEGREES})([ _]*(n|m|mag\w*))?|rad(ian)?s?|0=n.*|0 ?(-|to) ?360.*|compass.*|true"
+    rf"|{_OF_A_COMPASS.pattern}"
+)
 _OTHER_IN_DEGREES = re.compile(r"(?i)temp|^t(as|2m|m..)?\b|sst|^lon|^lat")
 _SLACK = 0.5  # degrees, by which packed values may pass the end of their range
 
@@ -51,8 +54,7 @@ def is_direction(series: TimeSeries) -> bool:
     half way round. A name without a unit counts only if the values are too large for radians.
     """
     units, values = series.plain_units, series.values[np.isfinite(series.values)]
-    described = (series.attributes.get(key, "") for key in ("standard_name", "long_name"))
-    is_named = any(map(names_a_direction, [series.name, *described]))
+    is_named = _is_named(series)
     if not units:
         return is_named and not _may_be_radians(values)
     if not _ANGULAR.fullmatch(units):
@@ -61,6 +63,22 @@ def is_direction(series: TimeSeries) -> bool:
         return True
     goes_round = values.size > 0 and np.ptp(values) > (np.pi if _is_radians(units) else 180)
     return goes_round and not _OTHER_IN_DEGREES.search(series.name)
+
+
+def note_doubtful_direction(series: TimeSeries) -> Notes:
+    """Return a note if a series is named as a direction, and its unit or values do not agree."""
+    if not _is_named(series) or is_direction(series):
+        return []
+    reason = f"is in {series.units}" if series.units else "has no unit, and only small values"
+    return [
+        f"{series.name} is named as a direction but {reason}, so it is read as a plain number. "
+        "If it is an angle, give its unit as deg or rad."
+    ]
+
+
+def _is_named(series: TimeSeries) -> bool:
+    described = (series.attributes.get(key, "") for key in ("standard_name", "long_name"))
+    return any(map(names_a_direction, [series.name, *described]))
 
 
 def valid_directions(series: TimeSeries, quantity: Quantity, notes: Notes) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.directions import is_direction, valid_directions
+from spridge_exp.readers.directions import is_direction, note_doubtful_direction, valid_directions
 from spridge_exp.readers.missing import is_stated, missing_codes, note_far_repeats
 from spridge_exp.readers.quantities import ANGLE, NUMBER, SEA_STATE, Quantity, quantity_named
 from spridge_exp.readers.selection import BLANK, select_hint
@@ -114,6 +114,7 @@ def drop_implausible(series: TimeSeries, wanted: Quantity, notes: Notes) -> Time
         values = valid_waves(series, quantity, notes)
     else:
         values = _without_codes(series, notes)
+        notes += note_doubtful_direction(series)
     return replace(series, values=values, units=quantity.units, quantities=(quantity,))
 
 

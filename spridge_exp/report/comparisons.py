@@ -19,7 +19,8 @@ TIE = 0.01  # This is the accuracy to which a maximum of the log evidence is fou
 
 # The evidence cannot be compared across these. A term with a flat prior takes one dimension from
 # the data that it is a density of, and the family decides whether it is a density or a probability.
-_OTHER_MEASURE = ("model.fit_intercept", "model.family")
+# A hurdle's threshold decides that for each row.
+_OTHER_MEASURE = ("model.fit_intercept", "model.family", "model.threshold")
 _MOST_FOR_ALL_PAIRS = 4
 _RISK = 0.05
 _LEAST_LEAD = 1e-3  # A smaller share of the error is the tolerance of a fit, however steady it is.

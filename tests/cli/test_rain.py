@@ -14,6 +14,9 @@ from project import run_here
 from scipy import stats
 
 from spridge_exp import FieldModel, SpatialHurdle, load
+from spridge_exp.report.comparisons import pairs
+from spridge_exp.report.design import read_design
+from spridge_exp.results.reading import load_results
 
 FIELDS = "data=field data.field=field.nc data.variable=[p,t]"
 STATIONS = f"{FIELDS} data.series=rain.csv data.series_variable=all"
@@ -102,6 +105,14 @@ def test_a_grid_of_rain_is_predicted_on_its_grid(files):
     assert found["median"].dims == ("time", "lat", "lon")
     assert [found[name].attrs["units"] for name in ("predicted", "probability")] == ["mm", "1"]
     assert found["lower"].min() == 0
+
+
+def test_the_evidence_of_two_thresholds_is_not_compared(files):
+    settings = "data.series_variable=north model.threshold=1,2 hydra.sweep.dir=sweep -m"
+    run_here(f"{STATIONS} model.family=hurdle {settings}")
+    (pair,) = pairs(read_design(load_results("sweep")))
+    assert pair.difference("rmse")
+    assert pair.difference("log_evidence") is None
 
 
 def test_a_gaussian_fit_to_rain_points_to_the_hurdle(files):

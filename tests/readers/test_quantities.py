@@ -110,6 +110,8 @@ def test_what_cannot_be_the_quantity_is_refused(word, columns, variable, message
         ("WDIR", DIRECTIONS, True),
         ("current (degT)", DIRECTIONS / 10, True),
         ("angle (degrees)", DIRECTIONS, True),
+        ("Direction (compass)", DIRECTIONS, True),
+        ("dir (0-360)", DIRECTIONS, True),
         ("slope (degrees)", PERIODS, False),
         ("temperature (deg C)", DIRECTIONS, False),
         ("direction spread (deg)", PERIODS, False),
@@ -122,6 +124,13 @@ def test_any_target_is_a_direction_if_its_name_or_unit_says_so(
 ):
     series = read(table(tmp_path, {name: values}), "any", name)[0]
     assert series.quantity().is_direction == is_direction
+
+
+@pytest.mark.parametrize("name", ["direction", "direction (m/s)"])
+def test_a_name_of_a_direction_is_never_overruled_in_silence(name, tmp_path):
+    series, notes = read(table(tmp_path, {name: np.radians(DIRECTIONS)}), "any", name)
+    assert not series.quantity().is_direction
+    assert "so it is read as a plain number" in notes[0]
 
 
 @given(st.floats(-720, 720), st.floats(-179, 179))
