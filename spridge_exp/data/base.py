@@ -180,10 +180,6 @@ class Dataset:
         present = ~np.isnan(self.y_train)
         return {name: int(present[:, j].sum()) for j, name in enumerate(self.targets)}
 
-    def is_direction(self, target: int) -> bool:
-        """Return whether one of the `targets` is a direction in degrees. This is internal."""
-        return bool(self.origin and self.origin.predictands.quantity(target).is_direction)
-
     @property
     def samples(self) -> int:
         """Return the number of training samples. The rows of a group are one sample."""
@@ -208,6 +204,13 @@ class Dataset:
             if getattr(self, name) is not None:
                 changes.setdefault(name, np.asarray(getattr(self, name))[rows])
         return replace(self, statistics=None, **changes)
+
+
+def direction_targets(dataset: Dataset) -> list[str]:
+    """Return the names of those of a data set's `targets` that are directions in degrees."""
+    quantities = dataset.origin.predictands.quantities if dataset.origin else ()
+    named = zip(dataset.targets, quantities, strict=False)
+    return [name for name, quantity in named if quantity.is_direction]
 
 
 class Source(Settings):

@@ -141,10 +141,8 @@ class Table(FileSource):
         classes = find_levels(y.ravel(), labels[0]) if labels else []
         if classes:
             y = np.searchsorted(classes, y.astype(str))
-        directions = None if self._has_classes else _with_directions(y, targets, notes)
-        if directions:
-            y, named = directions
-        elif len(targets) == 1:
+        y, named = (y, None) if self._has_classes else _with_directions(y, targets, notes)
+        if len(targets) == 1 and not named:
             y = y[:, 0]
         preprocessing = self._preprocessing(sites, terms) if self._steps else None
         if preprocessing:
@@ -157,7 +155,7 @@ class Table(FileSource):
             time_ordered=self.time_ordered,
             quantity=listing(targets, 4),
             notes=self.reworded(notes),
-            origin=Origin(index, len(y), None, preprocessing, named if directions else None),
+            origin=Origin(index, len(y), preprocessing=preprocessing, targets=named),
             terms=terms,
             times=index.get_level_values(0).to_numpy(),
             sample_weight=group_weights(groups)
@@ -293,15 +291,15 @@ class Table(FileSource):
 
 def _with_directions(
     y: np.ndarray, names: list[str], notes: Notes
-) -> tuple[np.ndarray, Predictands] | None:
-    """Return the targets (n, q) and their quantities, if a heading says that any is a direction."""
-    y, quantities = np.array(y, float), []
-    for name, column in zip(names, y.T, strict=True):
+) -> tuple[np.ndarray, Predictands | None]:
+    """Return the targets (n, q), and their quantities if a heading says that any is a direction."""
+    converted, quantities = np.array(y, float), []
+    for name, column in zip(names, converted.T, strict=True):
         series = TimeSeries(name, column, Timing(np.zeros(0)), split_units(name)[1], "")
         quantities.append(ANGLE if is_direction(series) else NUMBER)
         notes += note_doubtful_direction(series)
         if quantities[-1].is_direction:
             column[:] = valid_directions(series, ANGLE, notes)
     if ANGLE not in quantities:
-        return None
-    return y, Predictands(tuple(names), quantities=tuple(quantities))
+        return y, None
+    return converted, Predictands(tuple(names), quantities=tuple(quantities))

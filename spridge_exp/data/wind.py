@@ -137,8 +137,9 @@ class SwellSource(WindSource):
                 raise ValueError(f"data.quantities has {word}, and takes {one_of(word, SEA_STATE)}")
         if self.quantities is not None and not 0 < len(words) == len(set(words)):
             raise self.refusal("quantities", "must list quantities, each of them once")
-        for word in self.wave_variables.keys() - set(words):
-            raise ValueError(f"data.wave_variables.{word} needs {word} in data.quantities.")
+        for word in self.wave_variables:
+            if word not in words:
+                raise ValueError(f"data.wave_variables.{word} needs {word} in data.quantities.")
         if self.wave_variable and len(words) > 1 and HEIGHT.key not in words:
             raise self.refusal("wave_variable", "names one quantity: use data.wave_variables")
 

@@ -53,7 +53,10 @@ class DirectionModel:
         return dict(zip(COMPONENTS, (vectors.real, vectors.imag), strict=True))
 
     def combined(self, means: Any, variances: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the direction, the vector's length and the angle's variance, from the parts'."""
+        """Return the direction, the length of its vector, and the variance of the angle.
+
+        `means` and `variances` hold the predictions of the two components.
+        """
         vectors = means[0] + 1j * means[1]
         length = np.abs(vectors).clip(1e-6)
         variance = np.sum(variances, axis=0) * (np.degrees(1) / length) ** 2
@@ -89,6 +92,8 @@ class DirectionModel:
             [along.predicted, across.predicted], [along.variances, across.variances]
         )
         errors = turn(y[along.rows], direction)
+        # The factor is a function of the length. An infinite noise adds no variance to it, as
+        # would be done for a fit that passes through its training rows.
         held_out = replace(along, predicted=length, variances=variance)
         return replace(self, calibration=held_out.calibration_of(errors, weight, noise=np.inf))
 
@@ -104,5 +109,6 @@ def with_calibration(model: Any, *arguments: Any) -> Any:
     if type(model) is SpatialRidge:
         calibrate(model, *arguments)
         return model
-    parts = model.parts_.values() if isinstance(model, DirectionModel) else [model]
-    return model.calibrated(*arguments) if {*map(type, parts)} == {SpatialRidge} else None
+    if isinstance(model, DirectionModel) and {*map(type, model.parts_.values())} == {SpatialRidge}:
+        return model.calibrated(*arguments)
+    return None

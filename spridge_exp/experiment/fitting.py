@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth
+from spridge_exp.data.base import ROW_FIELDS, Dataset, Truth, direction_targets
 from spridge_exp.estimator.auto import AutoRidge
 from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.common import Estimator
@@ -73,11 +73,12 @@ def _fit_separately(
     )
     models, seconds, notes = [], 0.0, ["each target is fitted alone."] if count > 1 else []
     unscored = np.zeros(len(dataset.y_test))  # the test values may have gaps, and no fit sees them
-    for target, (name, y) in enumerate(zip(dataset.targets, dataset.y_train.T, strict=True)):
+    directions = direction_targets(dataset)
+    for name, y in zip(dataset.targets, dataset.y_train.T, strict=True):
         rows = ~np.isnan(y) if np.isnan(y).any() else slice(None)  # a slice does not copy X
         try:
             alone = dataset.training_on(rows, y_train=y[rows], y_test=unscored, targets=())
-            fit_one = _fit_direction if dataset.is_direction(target) else fit
+            fit_one = _fit_direction if name in directions else fit
             fitted, taken, said = fit_one(setup, alone, is_large)
         except ValueError as error:
             raise ValueError(f"The target {name}: {error}") from error

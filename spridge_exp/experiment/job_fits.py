@@ -280,7 +280,7 @@ class Fits:
             if len(observed):
                 scores = fitting.score_targets(tested.predicted, observed, fitted)
                 products.write_skill(staging, pipeline.targets, scores)
-        rows = products.tested(dataset, shown, out_of_fold)
+        rows = products.tested(dataset, tested.predicted, out_of_fold)
         checked = None
         if self.setup.family.is_gaussian and not is_gridded:
             checked = residuals.check_rows(staging, dataset, fitted, *rows, self._note)
@@ -291,8 +291,7 @@ class Fits:
             novel = fitted.novelty.cautions(*fitted.measure_novelty(dataset.X_test))
             cautions += [f"Of the test rows: {caution}" for caution in novel]
         self.into.cautions = cautions
-        with_baselines = products.tested(dataset, tested.predicted, out_of_fold)
-        write_job_figures(JobView(staging, pipeline, dataset, fitted, *with_baselines, checked))
+        write_job_figures(JobView(staging, pipeline, dataset, fitted, *rows, checked))
         if tested.clipped:
             self._note(f"{tested.clipped} predictions below zero were clipped.")
         negative = negative_note(pipeline, shown)

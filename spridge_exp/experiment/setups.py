@@ -8,7 +8,7 @@ import numpy as np
 from joblib import cpu_count
 from pydantic import Field
 
-from spridge_exp.data.base import SOURCES, Dataset, Source, require_a_test
+from spridge_exp.data.base import SOURCES, Dataset, Source, direction_targets, require_a_test
 from spridge_exp.estimator.problem import AUTO_BLOCKS, ModelSettings
 from spridge_exp.estimator.terms import Term, require_a_use
 from spridge_exp.experiment.folds import all_rows, fewest_to_train
@@ -142,8 +142,11 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
     """Refuse a target that does not suit the family, and count any classes from 0."""
     parts = dataset.y_train, dataset.y_test
     values = _distinct(np.concatenate(parts))
-    for name in (name for j, name in enumerate(dataset.targets) if dataset.is_direction(j)):
-        raise ValueError(f"The target {name} is a direction, which needs model.family=gaussian.")
+    directions = direction_targets(dataset)
+    if directions:
+        raise ValueError(
+            f"The target {directions[0]} is a direction, which needs model.family=gaussian."
+        )
     if family.has_classes and not dataset.classes:
         is_whole = not (values % 1).any()
         if family.has_many_classes and not is_whole:
@@ -160,17 +163,14 @@ def _for_family(dataset: Dataset, family: "Family") -> Dataset:
         dataset = replace(dataset, y_train=train, y_test=test, classes=classes, statistics=None)
     if family.has_many_classes and dataset.targets:
         raise ValueError(f"model.family={family.name} takes one target, and the data has several.")
+    names = dataset.targets or [dataset.quantity]
     if family.has_classes:
         family.check_target(np.array(dataset.classes), f"The target {dataset.quantity}")
-    names, Y = (
-        dataset.targets or [dataset.quantity],
-        np.concatenate([dataset.y_train, dataset.y_test]),
-    )
-    for name, y in zip(names, np.atleast_2d(Y.T), strict=True):
-        if family.has_classes:
-            seen = dataset.labelled(_distinct(y[: len(dataset.y_train)]))
+        for name, y in zip(names, np.atleast_2d(dataset.y_train.T), strict=True):
+            seen = dataset.labelled(_distinct(y))
             family.check_target(seen, f"In the training rows, the target {name}")
-        else:
+    else:
+        for name, y in zip(names, np.atleast_2d(np.concatenate(parts).T), strict=True):
             family.check_target(y[~np.isnan(y)], f"The target {name}")
     require_every_class(dataset)
     return dataset
@@ -221,14 +221,8 @@ def measure(jobs: Sequence[PlannedJob], on_this_machine: bool) -> dict[int, Size
         raise ValueError("model.threshold has no use without model.family=hurdle.")
     for job in jobs:
         setup = read_setup(job.config)
-        key = repr(
-            [
-                job.config["data"],
-                setup.family_name,
-                setup.model.get("threshold"),
-                bool(setup.term_priors),
-            ]
-        )
+        family = setup.family_name, setup.model.get("threshold")
+        key = repr([job.config["data"], family, bool(setup.term_priors)])
         try:
             if key not in inspected:
                 inspected[key] = _inspect_data(setup)

@@ -18,6 +18,7 @@ from spridge_exp.sites.coordinates import (
     site_coordinates,
     unwrapped,
 )
+from spridge_exp.support.angles import turn
 from spridge_exp.support.earth import place_name
 from spridge_exp.support.types import Arrays, Place
 from spridge_exp.support.words import listing
@@ -248,7 +249,7 @@ class GridAxes(NamedAxes):
             return super().cells_in(other, name)
         found = []
         for ours, theirs in ((self.lat, other.lat), (self.lon, other.lon)):
-            apart = np.abs((ours[:, None] - theirs + 180) % 360 - 180)
+            apart = np.abs(turn(ours[:, None], theirs))
             index = apart.argmin(axis=1)
             adjacent = np.diff(index) % len(theirs) == 1
             if apart.min(axis=1).max() > _SAME_DEGREES or not adjacent.all():

@@ -255,11 +255,11 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
             f"{path} reads its files with the transform {kind!r}, which no working package has "
             f"in the entry-point group spridge_exp.transforms. {problem}"
         )
-    if wave_height and not (targets or target or Predictands(())).quantities:  # an older file
-        known = targets or target or Predictands((quantity,))
-        known = replace(known, quantities=(HEIGHT,) * len(known.names))
-        targets, target = (known, None) if targets else (None, known)
     pipeline = Pipeline(transform, label, quantity, targets, nonnegative, target)
+    known = pipeline.predictands
+    if wave_height and not known.quantities:  # an older file has only that flag
+        known = replace(known, quantities=(HEIGHT,) * len(known.names))
+        pipeline = replace(pipeline, targets=known) if targets else replace(pipeline, target=known)
     if not all(name.lower().endswith(transform.suffixes or "") for name in inputs):
         transform = _table_transform(fitted, {})
     return pipeline, transform, fitted

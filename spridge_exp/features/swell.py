@@ -28,6 +28,7 @@ from spridge_exp.features.travel import Windows, bearings, projected_energy
 from spridge_exp.priors.swell import Swell
 from spridge_exp.readers.time.calendars import DAY
 from spridge_exp.sites import Sites
+from spridge_exp.support.angles import turn
 from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
 from spridge_exp.support.memory import spans
 from spridge_exp.support.types import Arrays, Log, Place, Values
@@ -217,7 +218,7 @@ def _sample(axes: NamedAxes, target: Place) -> tuple[np.ndarray, np.ndarray]:
         return near, area[near]
     km = np.radians(EARTH_RADIUS)
     rows = _thinned((axes.lat - target[0]) * km)
-    east = (axes.lon - target[1] + 180) % 360 - 180
+    east = turn(axes.lon, target[1])
     columns = _thinned(east * km * max(np.cos(np.radians(target[0])), 0.2))
     lat, lon = axes.lat[rows], axes.lon[columns]
     height, width = (np.gradient(each) if len(each) > 1 else np.ones(1) for each in (lat, lon))

@@ -68,11 +68,9 @@ class Observations:
 
 def _headings(axes: NamedAxes, of_variables: Values, y: xr.DataArray) -> list[Values]:
     """Return what `read_grid` needs to know of each column, if they may be different quantities."""
-    labels = (
-        []
-        if len(axes.dims) != 1
-        else list(map(str, axes.along(axes.dims[0], np.arange(axes.size))))
-    )
+    if len(axes.dims) != 1:
+        return []
+    labels = list(map(str, axes.along(axes.dims[0], np.arange(axes.size))))
     if not (of_variables or any(quantity_named(k) or split_units(k)[1] for k in labels)):
         return []
     attributes = [described(y) | of_variables.get(label, {}) for label in labels]
@@ -87,20 +85,17 @@ def with_meanings(targets: Predictands, series: TimeSeries, recipe: Recipe) -> P
     grid = recipe.files.open()
     periods, is_averaged, cycle = periods_of_rows(grid, series, recipe.stamps)
     stated = re.search(r"time: (mean|maximum)$", series.attributes.get("cell_methods", ""))
-    period = how_often(periods.length) if periods else ""
+    is_dated = grid.timing.calendar != COUNTED  # counted times have no periods that words can name
+    period = how_often(periods.length) if periods and is_dated else ""
     quantities = []
     for quantity in map(series.quantity, range(len(targets.names))):
         if is_averaged:
-            quantity = replace(quantity, method=quantity.method or MEAN, period=period)
-        elif periods:
-            quantity = replace(quantity, method=stated[1] if stated else "", period=period)
+            method = quantity.method or MEAN
+        elif periods and is_dated:
+            method = stated[1] if stated else ""
         else:
-            quantity = replace(quantity, method=INSTANT)
-        quantities.append(quantity)
-    if grid.timing.calendar == COUNTED:  # such times have no periods that words could name
-        quantities = [
-            replace(q, period="", method=q.method if is_averaged else "") for q in quantities
-        ]
+            method = INSTANT if is_dated else ""
+        quantities.append(replace(quantity, method=method, period=period))
     attributes, method = dict(targets.attributes), f"time: {quantities[0].method}"
     methods = attributes.get("cell_methods", "")
     if is_averaged and not methods.endswith(method):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from spridge_exp.readers.quantities import HEIGHT, Quantity
 from spridge_exp.readers.text import bare_name, decimal_mark
+from spridge_exp.support.angles import turn
 from spridge_exp.support.earth import course
 from spridge_exp.support.types import Notes, Place
 from spridge_exp.support.words import listing
@@ -166,7 +167,7 @@ def one_station(
 def _jumps(positions: np.ndarray) -> bool:
     """Return whether positions in time order jump to and fro among a few places."""
     lat, lon = positions[(abs(positions) <= (90, 360)).all(axis=1)].T
-    east = ((np.diff(lon) + 180) % 360 - 180) * np.cos(np.radians(lat[1:]))
+    east = turn(lon[1:], lon[:-1]) * np.cos(np.radians(lat[1:]))
     far = 111 * np.hypot(np.diff(lat), east) > _APART_KM
     places = np.unique(lat.round(2) + 1j * lon.round(2))
     # A ship also moves far, but never comes to one place again.

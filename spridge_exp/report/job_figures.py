@@ -74,12 +74,9 @@ class JobView:
     def views(self) -> list["JobView"]:
         """Return a view of each target that has figures: each quantity, or one of many alike."""
         count = len(self.dataset.targets)
-        shown = range(min(count, _MOST_QUANTITIES)) if self._are_unlike else [shown_target(count)]
-        return [replace(self, shown=target) for target in shown]
-
-    @property
-    def _are_unlike(self) -> bool:
-        return self.pipeline.predictands.are_unlike
+        if not self.pipeline.predictands.are_unlike:
+            return [replace(self, shown=shown_target(count))]
+        return [replace(self, shown=target) for target in range(min(count, _MOST_QUANTITIES))]
 
     @property
     def quantity_keys(self) -> list[str]:

@@ -79,8 +79,7 @@ def summary(design: Design) -> PageTable:
     else:
         meanings = [SCORES[name].meaning for name in shown if design.has(name)]
         caption = " ".join(["Measured on the held-out rows.", *filter(None, meanings)])
-    if meanings_in(design.fits):
-        caption = f"{'. '.join(meanings_in(design.fits))}. {caption}"
+    caption = ". ".join([*meanings_in(design.fits), caption])
     if any(job.by_target is not None for job in design.jobs.values()):
         caption += " Scores are means over the targets."
     if design.has_folds:

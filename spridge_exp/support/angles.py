@@ -1,4 +1,4 @@
-"""Directions are in degrees, and 359 lies beside 0."""
+"""Directions and longitudes are in degrees, and 359 lies beside 0."""
 
 from typing import Any
 
@@ -26,5 +26,5 @@ def mean_direction(degrees: Any) -> float:
 
 
 def turn(to: Any, start: Any) -> Any:
-    """Return the smaller angle from one direction to another, which is positive clockwise."""
+    """Return the smaller angle from `start` to `to`. It is positive clockwise, or eastwards."""
     return (to - start + 180) % 360 - 180
