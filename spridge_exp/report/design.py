@@ -245,6 +245,11 @@ def true_value(fits: pd.DataFrame, parameter: str) -> float | None:
     return values[0] if len(values) == 1 else None
 
 
+def units_of_target(levels: Levels, fits: pd.DataFrame) -> str:
+    """Return the unit of a group of fits, if its levels name one of several quantities."""
+    return "".join(fits["units"].dropna()[:1]) if "target" in levels else ""
+
+
 def label_of(column: str) -> str:
     """Return what figures and tables call a score, a setting or a parameter."""
     return SCORES[column].label if column in SCORES else _LABELS.get(column, column)

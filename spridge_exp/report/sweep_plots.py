@@ -29,11 +29,13 @@ from spridge_exp.report.design import (
     label_of,
     read_traces,
     true_value,
+    units_of_target,
     with_values,
 )
 from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, draw_layer
 from spridge_exp.report.style import CHARACTER_WIDTH, COLOURS, INK, add_legend, literal
 from spridge_exp.results.reading import by_term, read_coefficients
+from spridge_exp.support.words import with_units
 
 _ROWS_IN_A_FIGURE = 6
 _MAPS_IN_A_ROW = 5
@@ -194,7 +196,10 @@ class _BoxLayout:
         """Return a row of panels for each group of fits, with the columns that it should show."""
         design = self.design
         rows: list[_PanelRow] = [
-            (self._heading(levels), [partial(self._draw, fits, each) for each in columns_of(fits)])
+            (
+                with_units(self._heading(levels), units_of_target(levels, fits)),
+                [partial(self._draw, fits, each) for each in columns_of(fits)],
+            )
             for levels, fits in design.groups(design.factors_but(*self.x, *self.colour))
         ]
         if design.replicates >= _FEWEST_FOR_A_BOX:

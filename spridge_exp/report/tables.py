@@ -12,7 +12,14 @@ import pandas as pd
 
 from spridge_exp.priors.base import RIDGE
 from spridge_exp.report.comparisons import TIE, evidence_choices, pairs, significant
-from spridge_exp.report.design import Design, describe_levels, finite_values, label_of, true_value
+from spridge_exp.report.design import (
+    Design,
+    describe_levels,
+    finite_values,
+    label_of,
+    true_value,
+    units_of_target,
+)
 from spridge_exp.report.differences import Difference
 from spridge_exp.results.reading import Results, meanings_in, read_csv, typical
 from spridge_exp.results.records import INCOMPARABLE, Outcome
@@ -237,8 +244,7 @@ def _labelled(design: Design, keys: list[str]) -> Iterator[tuple[list[PageCell],
     for levels, fits in design.groups(design.factors):
         labels = levels or {key: str(fits[key].iloc[0]) for key in keys}
         details = {"fitter": "plain ridge"} if fits["prior"].eq(RIDGE).all() else {}
-        if "target" in labels:
-            details["target"] = "".join(fits["units"].dropna()[:1])
+        details["target"] = units_of_target(levels, fits)
         yield [PageCell(text, details.get(key, "")) for key, text in labels.items()], fits
 
 

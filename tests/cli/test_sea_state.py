@@ -28,8 +28,10 @@ from spridge_exp import (
     plot,
 )
 from spridge_exp.data import read_series, read_wind
+from spridge_exp.report import sweep_plots
+from spridge_exp.report.design import read_design
 from spridge_exp.report.wave_plots import storm_peaks
-from spridge_exp.results.reading import read_losses
+from spridge_exp.results.reading import load_results, read_losses
 from spridge_exp.tracking import flavour
 
 WORDS = ["height", "period", "peak_period", "direction"]
@@ -212,6 +214,9 @@ def test_folds_compare_fitters_on_each_quantity(waves):
     page = Path("sweep/report.html").read_text()
     assert all(f"{rmse:.3g}" in page for rmse in skill["rmse"])
     assert "target=direction" in page
+    (figure,) = sweep_plots.errors(read_design(load_results("sweep")))[1]
+    headings = [text.get_text() for ax in figure.axes for text in ax.texts]
+    assert [text.split("target=")[1] for text in headings] == ["period (s)", "direction (degree)"]
 
 
 @pytest.mark.parametrize(
