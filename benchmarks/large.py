@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
-from measure import Row, once
+from measure import Row, in_turns, once
 from scipy import ndimage
 
 from spridge_exp import Sites, SpatialRidge, Statistics
@@ -83,16 +85,22 @@ def kernel() -> Iterator[Row]:
 
 def intervals() -> Iterator[Row]:
     """Time what calibration and autocorrelated noise add to a Matérn fit."""
-    for rows, shape in (20_000, (40, 40)), (400, (100, 100)):
+    for rows, shape in (10_000, (30, 30)), (20_000, (40, 40)), (400, (100, 100)):
         rng = np.random.default_rng(0)
         X = fields(rng, rows, shape)
-        y, seconds = target(rng, X, shape), {}
-        for name, value in ("noise", None), ("calibration", 8), ("noise", "ar1"):
-            model = SpatialRidge("matern", Sites.grid(*shape), verbose=False, **{name: value})
-            seconds[value] = once(model.fit, X, y).seconds
-            if value:
-                work = f"{rows} x {X.shape[1]}, matern, `{name}={value}`"
-                yield Row(work, seconds[value], "without", seconds[None])
+        y, model = target(rng, X, shape), partial(SpatialRidge, "matern", Sites.grid(*shape))
+        settings: dict[str, dict[str, Any]] = {
+            "without": {},
+            "`calibration=8`": {"calibration": 8},
+            '`noise="ar1"`': {"noise": "ar1"},
+        }
+        fits = {
+            name: partial(model(verbose=False, **own).fit, X, y) for name, own in settings.items()
+        }
+        seconds = in_turns(fits, 3 if rows > 400 else 1)
+        for name in list(settings)[1:]:
+            work = f"{rows} x {X.shape[1]}, matern, {name}"
+            yield Row(work, seconds[name], "without", seconds["without"])
 
 
 def streamed() -> Iterator[Row]:

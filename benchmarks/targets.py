@@ -65,9 +65,15 @@ def rows() -> Iterator[Row]:
         seconds = in_turns(fits, 9)
         for name in list(fits)[:2]:
             yield Row("800 x 225, 200 targets, matern", seconds["ours"], name, seconds[name])
-        alone, gaps = once(partial(fit, shared_shape=False), X, Y), once(fit, X, gappy)
+        alone = once(partial(fit, shared_shape=False), X, Y)
         yield Row("the same, `shared_shape=False`", alone.seconds, peer, seconds[peer])
-        yield Row("the same, each with gaps of its own", gaps.seconds, peer, seconds[peer])
+
+        def loop() -> list[SpatialRidge]:
+            return [fit(X[~np.isnan(y)], y[~np.isnan(y)]) for y in gappy.T]
+
+        seconds = in_turns({"ours": partial(fit, X, gappy), "loop": loop}, 3)
+        work = "the same, each with gaps of its own"
+        yield Row(work, seconds["ours"], "a loop of single fits", seconds["loop"])
 
 
 def iberia() -> Iterator[str]:

@@ -15,6 +15,7 @@ from spridge_exp.em.grid_search import default_start
 from spridge_exp.em.multistart import OptimiserOptions
 from spridge_exp.em.newton import maximise
 from spridge_exp.inference.evidence import Evidence, Problem
+from spridge_exp.support import linalg
 from spridge_exp.support.types import Parameters
 
 AUTOCORRELATION = "noise_autocorrelation"  # its name among the estimates
@@ -48,10 +49,13 @@ def fit_serial(
     fit, at = fit_evidence(problem_at(0.0), options), 0.0
     seen = {at: (fit.log_evidence, fit.values)}
 
-    def profile(z: float, start: Parameters) -> float:
+    def profile(z: float, start: Parameters, to_beat: float = -np.inf) -> float:
         evidence = Evidence(replace(problem_at(math.tanh(z)), fixed=fit.problem.fixed))
+        if _ceiling(evidence) < to_beat:
+            return -np.inf
         x = evidence.encode(default_start(evidence) | start)
-        maximum = maximise(evidence, x, 200, 1e-7)
+        with linalg.threads_for(*evidence.data.root.shape):
+            maximum = maximise(evidence, x, 200, 1e-7, to_beat=to_beat)
         if maximum is None:
             return -np.inf
         options.report(
@@ -65,8 +69,8 @@ def fit_serial(
         top = max(value for value, _ in seen.values())
         return min((z for z in seen if seen[z][0] > top - 1e-6), key=abs)  # on a plateau, the least
 
-    for z in grid:
-        profile(z, {})
+    for z in sorted(grid, key=lambda z: (z < 0, abs(z))):  # the likeliest first
+        profile(z, {}, to_beat=seen[best()][0])
     for _ in range(_MOST_ROUNDS):
         below = max((z for z in grid if z < best()), default=grid[0])
         above = min((z for z in grid if z > best()), default=grid[-1])
@@ -94,3 +98,9 @@ def fit_serial(
             shifts = {name: (high[name] - low[name]) / (2 * _STEP) * error for name in high}
             shifts[AUTOCORRELATION] = error / math.cosh(at) ** 2
     return SerialFit(fit, math.tanh(at), shifts)
+
+
+def _ceiling(evidence: Evidence) -> float:
+    """Return a log evidence that no prior can exceed: that of least squares, with no penalty."""
+    data = evidence.data
+    return data.log_density(data.residual / data.dof, 0, 0) if data.residual else np.inf

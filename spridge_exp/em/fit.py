@@ -15,7 +15,6 @@ from spridge_exp.em.newton import Maximum
 from spridge_exp.em.steps import plain_em
 from spridge_exp.inference.evidence import Evidence, Problem
 from spridge_exp.inference.laplace import Laplace, Mode, Working
-from spridge_exp.inference.posterior import ScaledCovariances
 from spridge_exp.inference.reduction import Reduced
 from spridge_exp.inference.shared_evidence import SharedEvidence
 from spridge_exp.priors.structure import Part, Structure
@@ -119,12 +118,14 @@ def fit_scaled(problem: Problem, shared: Fit) -> list[Fit]:
     spectrum = evidence.spectrum(evidence.workspace, shared.values)
     noises = spectrum.noises
     scales = np.full(len(noises), evidence.scale or spectrum.ratios * noises)
-    posteriors = ScaledCovariances(structure.at(shared.values), data.root, scales, noises)
-    kernels = evidence.workspace.part_kernels(shared.values)
-    dofs = {name: spectrum.effective_dof(kernel) for name, kernel in kernels}
+    coefs = structure.at(shared.values).apply((spectrum.solved * scales / noises).T @ data.root)
+    dofs = {structure.variances[0]: spectrum.effective_dofs}
+    if not structure.is_single:
+        kernels = evidence.workspace.part_kernels(shared.values)
+        dofs = {name: spectrum.part_dofs(kernel) for name, kernel in kernels}
     fixed = [*structure.fixed, "noise_variance"] if problem.noise_variance else structure.fixed
     fits = []
-    for j, coef in enumerate(posteriors.coefficients(data.response)):
+    for j, coef in enumerate(coefs):
         variances = {name: shared.values[name] * scales[j] for name in dofs}
         part_dof = {name: each[j] for name, each in dofs.items()}
         dof = sum(part_dof.values())
@@ -208,9 +209,7 @@ def _result(evidence: Evidence, maximum: Maximum, trace: Trace) -> Fit:
 
 def _at_bounds(evidence: Evidence, maximum: Maximum) -> Names:
     """Return the estimates at a limit, or so far toward one that the evidence is flat beyond."""
-    derivatives, names = maximum.derivatives, []
-    noise_dof = evidence.data.dof - derivatives.effective_dof
-    explained = {"noise_variance": noise_dof} | derivatives.part_dof
+    derivatives, explained, names = maximum.derivatives, maximum.derivatives.explained, []
     regular = derivatives.information + 1e-8 * np.eye(len(maximum.x))
     variances = np.linalg.inv(regular).diagonal()
     is_inside = (evidence.lower + 1e-6 < maximum.x) & (maximum.x < evidence.upper - 1e-6)

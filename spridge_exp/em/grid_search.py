@@ -179,11 +179,13 @@ def _peaks_on_grid(
     for number, shape in enumerate(shapes, 1):
         profiles.append(evaluate(shape))
         report(f"searched {number} of {len(shapes)} shapes")
+    # Along a single axis, a ridge can be followed even where its noise falls quickly.
+    beats = Profile.rises_from if len(axes) == 1 else Profile.has_higher_peak
     return _ranked(
         peak
         for here, neighbours in zip(profiles, near, strict=True)
         for peak in here.peaks
-        if not any(profiles[j].has_higher_peak(peak) for j in np.flatnonzero(neighbours))
+        if not any(beats(profiles[j], peak) for j in np.flatnonzero(neighbours))
     )
 
 
@@ -193,12 +195,12 @@ def _ranked(peaks: Iterable[Peak]) -> list[Peak]:
 
 
 def search_part(
-    evidence: Evidence, x: np.ndarray, part: Part, count: int, report: Log
+    evidence: Evidence, x: np.ndarray, part: Part, search: Callable[[Evidence], list[Peak]]
 ) -> list[Peak]:
     """Return the peaks over one part's variance and shape, with the other parts as they are at x.
 
     The other parts are then correlated noise, so whitening the rows leaves a model of this part
-    alone. Coordinates with a hyperprior also stay as they are.
+    alone, whose peaks `search` finds. Coordinates with a hyperprior also stay as they are.
     """
     here, data, structure = evidence.at(x), evidence.data, evidence.structure
     assert here is not None
@@ -226,7 +228,7 @@ def search_part(
     alone = Structure([replace(part, columns=ALL)], size)
     problem = Problem(white, alone, np.zeros((size, 0)), fixed=fixed)
     peaks = []
-    for peak in grid_search(Evidence(problem), count, report):
+    for peak in search(Evidence(problem)):
         change = peak.values["noise_variance"] / noise
         scaled = {each.variance: values[each.variance] * change for each in others}
         peaks.append(Peak(peak.log_evidence - evidence.penalty(x), values | scaled | peak.values))

@@ -6,6 +6,7 @@ of fit. Otherwise grid searches supply further starts. The same driver serves on
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -102,15 +103,10 @@ class _Multistart:
                 self.start_from(first | absent | alone.decode(maximum.x))
         if self.best and policy.trusts(self.best):
             return self.best
-        if not is_simple:
-            self._search_parts()
-        elif policy.adaptive_grid_size:
-            size = policy.adaptive_grid_size
-            self.start_from_peaks(grid_search.adaptive_grid_search(evidence, size, options.report))
+        if is_simple:
+            self.start_from_peaks(policy.peaks())
         else:
-            self.start_from_peaks(
-                grid_search.grid_search(evidence, policy.grid_size, options.report)
-            )
+            self._search_parts()
         return self.best
 
     def start_from(self, values: Parameters, curvature: float = 0.0) -> None:
@@ -156,7 +152,6 @@ class _Multistart:
     def _search_parts(self) -> None:
         """Search each part from each maximum so far, and then from any better one that appears."""
         evidence, policy, report = self.evidence, self.policy, self.options.report
-        search = grid_search.search_shared_part if policy.is_shared else grid_search.search_part
         origins = list(self.maxima)
         if policy.searches_parts_jointly():
             size = max(2 * policy.grid_size // len(evidence.axes), 2)
@@ -170,8 +165,7 @@ class _Multistart:
                 if all(abs(origin.value - value) > 1e-3 for value in searched):
                     searched.append(origin.value)
                     for part in evidence.structure.parts:
-                        size = 2 if policy.use_coarse_grid(part) else policy.grid_size
-                        self.start_from_peaks(search(evidence, origin.x, part, size, report))
+                        self.start_from_peaks(policy.peaks_of_part(part, origin.x))
 
     def _covers(self, maximum: Maximum, peak: Peak) -> bool:
         """Return whether a maximum is far above a peak, or so near that the peak leads to it.
@@ -208,16 +202,25 @@ class RestartPolicy:
         )
         self.grid_size = 7 if self.is_costly else 15 if self.rank > 100 else 25
 
-    @property
-    def adaptive_grid_size(self) -> int:
-        """Return the first size of an adaptive grid, or 0 if the prior does not allow one."""
-        evidence = self.evidence
+    def peaks(self, evidence: Evidence | None = None) -> list[Peak]:
+        """Return the peaks of a prior with one part, from an adaptive grid if it allows one."""
+        evidence, report = evidence or self.evidence, self.options.report
         step = evidence.structure.parts[0].on_sites.grid_step
         axes = [axis for name, axis in evidence.axes.items() if name not in evidence.variances]
         if not step or len(axes) != 1:
-            return 0
+            return grid_search.grid_search(evidence, self.grid_size, report)
         low, high = axes[0].core
-        return 7 if self.is_costly else max(7, math.ceil((high - low) / step) + 1)
+        size = 7 if self.is_costly else max(7, math.ceil((high - low) / step) + 1)
+        return grid_search.adaptive_grid_search(evidence, size, report)
+
+    def peaks_of_part(self, part: Part, x: np.ndarray) -> list[Peak]:
+        """Return the peaks over one part of the prior, with the other parts as they are at x."""
+        evidence, report, is_coarse = self.evidence, self.options.report, self.use_coarse_grid(part)
+        if self.is_shared:
+            size = 2 if is_coarse else self.grid_size
+            return grid_search.search_shared_part(evidence, x, part, size, report)
+        coarse = partial(grid_search.grid_search, count=2, report=report)
+        return grid_search.search_part(evidence, x, part, coarse if is_coarse else self.peaks)
 
     def use_coarse_grid(self, part: Part) -> bool:
         """Return whether the grid search of a part needs only a few shapes."""

@@ -15,6 +15,7 @@ from spridge_exp.inference.evidence import Derivatives, Evidence, Point
 # leap over a maximum onto the plateau where a range is too short to matter.
 _MAX_VARIANCE_STEP, _MAX_SHAPE_STEP = 4.0, 1.0
 
+_VANISHING_DOF = 0.1  # the degrees of freedom that a variance explains on its way to zero
 _History = list[tuple[np.ndarray, np.ndarray]]  # each step, and the fall in the gradient along it
 Record = Callable[[float], None]  # it is given the log evidence at each step
 
@@ -49,8 +50,18 @@ class Maximum:
         )
 
     def is_just_above(self, point: Point) -> bool:
-        """Return whether a point is so close below this maximum that its steps would end here."""
-        return self.converged and point.value < self.value and np.abs(point.x - self.x).max() < 0.2
+        """Return whether a point is so close below this maximum that its steps would end here.
+
+        A variance that has vanished here, and is vanishing there, is close whatever its logarithm.
+        """
+        if not (self.converged and point.value < self.value):
+            return False
+        names, is_close = list(point.evidence.axes), np.abs(point.x - self.x) < 0.2
+        here, there = self.derivatives.explained, point.derivatives.explained
+        for i, name in enumerate(names):
+            is_small = name in here and max(here[name], there[name]) < _VANISHING_DOF
+            is_close[i] |= is_small and point.derivatives.gradient[i] <= 0
+        return bool(is_close.all())
 
 
 def maximise(
@@ -61,12 +72,14 @@ def maximise(
     record: Record = ignore,
     known: Sequence[Maximum] = (),
     last_curvature: float = 0.0,
+    to_beat: float = -np.inf,
 ) -> Maximum | None:
     """Step up from x until a Newton step promises to gain less than `tol`.
 
     The result is None if x cannot be evaluated, or if the steps lead to a maximum that is already
     `known`. `last_curvature` is an estimate, if there is one, of the curvature along the last axis
-    with the other coordinates at their best.
+    with the other coordinates at their best. The steps end early once they are far from promising
+    to reach `to_beat`.
     """
     point = evidence.at(x)
     if point is None:
@@ -83,6 +96,8 @@ def maximise(
         step, gain = newton_step(point, curvature)
         if (gain < tol and promised_gain(point) < tol) or steps == max_iter:
             break
+        if point.value + 10 * (gain + 1) < to_beat:
+            return Maximum.of(point, converged=False)
         better = _improved(point, curvature, step, gain)
         if better is None:
             gain = max(gain, promised_gain(point))

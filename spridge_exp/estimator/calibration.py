@@ -13,8 +13,7 @@ A fit that passes through every training row has found no noise, and is certain 
 resembles one of those. Few rows cannot show that, so its mean squared error is `added` as noise.
 """
 
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -25,24 +24,12 @@ from scipy import optimize, special
 
 from spridge_exp.estimator.problem import TrainingRows
 from spridge_exp.inference import folds as folding
-from spridge_exp.inference.evidence import Evidence, Point, Problem
-from spridge_exp.inference.posterior import (
-    Posterior,
-    PosteriorCovariance,
-    ScaledCovariances,
-    uncertainty,
-)
-from spridge_exp.inference.reduction import FixedEffects, reduce, reduce_targets
-from spridge_exp.inference.statistics import Statistics, chosen_rows
-from spridge_exp.support import linalg
-from spridge_exp.support.types import Log
 
 Split = tuple[np.ndarray, np.ndarray]  # masks of the rows to train on, and of the rows to predict
 
 _KNOT_COUNTS = (1, 2, 3, 5)
 _ROWS_PER_KNOT = 40
 _NO_NOISE = 0.01  # as a share of the median variance of a prediction
-_LEAST_ERRORS = 3
 _NEGLIGIBLE_CORRELATION = 0.2  # of a held-out error with that of the nearest training row
 
 
@@ -181,86 +168,6 @@ class HeldOut:
         worth = weight[kept] * (max(count, 2) / total)
         moments = self.predicted[kept], errors[kept], self.variances[kept]
         return Calibration.fit(*moments, noise, worth)
-
-
-def predict_held_out(
-    posterior: Posterior,
-    whole: FixedEffects,
-    autocorrelation: float,
-    rows: TrainingRows,
-    Y: np.ndarray,
-    splits: list[Split],
-    report: Log,
-) -> list[HeldOut]:
-    """Return the held-out predictions of each column of Y, the targets of one posterior.
-
-    `rows` has the y of the first target, and `whole` the fixed effects of the fit to all rows.
-    """
-    problem, values = posterior.problem, posterior.values
-    noise, present = values["noise_variance"], rows.weight > 0
-    splits = [(train & present, test & present) for train, test in splits]
-    splits = [(train, test) for train, test in splits if train.any() and test.any()]
-    masks = [train for train, _ in splits]
-    sets: Iterator[Statistics]
-    if autocorrelation:
-        sets = (rows.whitened(np.flatnonzero(mask), autocorrelation)[0] for mask in masks)
-    else:
-        sets = folding.training_sets(rows.summarise, masks)
-    places, moments = [np.zeros((2, 0), int)], []
-    with linalg.threads_for(*problem.data.root.shape):
-        for number, ((train, test), statistics) in enumerate(zip(splits, sets, strict=False), 1):
-            report(f"calibrating on block {number} of {len(splits)}")
-            try:
-                count, columns = rows.weight[train].sum(), whole.columns.tolist()
-                data, effects = reduce(statistics, bool(whole.intercept_variance), columns, count)
-                fold = replace(problem, data=data, fixed=values)
-                covariance = Posterior(fold, values).covariance
-                coef, intercept = _posterior_mean(fold, effects, covariance, rows.only(train), Y)
-            except ValueError:  # too few rows are left, or rounding leaves no definite matrix
-                continue
-            if effects.rank < whole.rank:
-                continue  # only this block has some unpenalised column, such as a rare level
-            for at, X in chosen_rows(rows.X, np.flatnonzero(test)):
-                # With all rows the model is surer than here, and its errors need not be smaller.
-                variances = (
-                    noise + uncertainty(effects, covariance, noise, X) * count / rows.weight.sum()
-                )
-                places.append(np.array([at, _distances(at, train)]))
-                moments.append(np.array([X @ coef.T + intercept, variances.reshape(len(at), -1)]))
-    held_out, distances = np.hstack(places)
-    held_out = held_out.astype(int)
-    distinct = len(np.unique(held_out))
-    if distinct < _LEAST_ERRORS:
-        raise TooFewRows(
-            f"calibration can predict only {distinct} sample(s) from the others, "
-            f"and needs {_LEAST_ERRORS}. Each split must leave rows to fit, with every "
-            "unpenalised column among them."
-        )
-    return [HeldOut(held_out, distances, *own.T) for own in np.hstack(moments).T]
-
-
-def _posterior_mean(
-    problem: Problem,
-    effects: FixedEffects,
-    covariance: PosteriorCovariance,
-    rows: TrainingRows,
-    Y: np.ndarray,
-) -> tuple[np.ndarray, Any]:
-    """Return the coefficients, with a row for each target, and the intercepts."""
-    if not isinstance(covariance, ScaledCovariances):
-        coef = effects.complete(Point(Evidence(problem), np.zeros(0)).coef)
-        return coef[None], effects.intercept(coef)
-    responses = reduce_targets(
-        problem.data, effects, chosen_rows(rows.X, rows.present), Y, rows.weight
-    )
-    return responses.complete(covariance.coefficients(responses.data.response))
-
-
-def _distances(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Return how many steps each row is from the nearest row of a mask."""
-    others = np.concatenate([[-np.inf], np.flatnonzero(mask), [np.inf]])
-    after = np.searchsorted(others, rows)
-    return np.minimum(others[after] - rows, rows - others[after - 1])
 
 
 def _lag_correlation(rows: np.ndarray, errors: np.ndarray) -> float:

@@ -9,13 +9,15 @@ every target, and computes a posterior again whenever one is needed.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from spridge_exp.em.autocorrelation import fit_serial
 from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
-from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows, predict_held_out
+from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows
+from spridge_exp.estimator.held_out import predict_held_out
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import Batch, FitResult, map_arrays, name_tuples, union
@@ -23,7 +25,13 @@ from spridge_exp.inference.evidence import Problem
 from spridge_exp.inference.kernel import VARIANCE, ExpandedRows
 from spridge_exp.inference.posterior import Posterior
 from spridge_exp.inference.reduction import FixedEffects, Responses, reduce_targets
-from spridge_exp.inference.statistics import Statistics, chosen_rows, read_rows, row_blocks
+from spridge_exp.inference.statistics import (
+    Statistics,
+    chosen_rows,
+    read_rows,
+    remainder,
+    row_blocks,
+)
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
@@ -42,16 +50,18 @@ def fit_target(
     """
     options = settings.options(report)
     if isinstance(data, TrainingRows):
+        rows = data.serial()
+        rows.prepare_for_search()
         serial = fit_serial(
-            lambda at: settings.whitened_problem(data, at)[0], options, data.has_whole_steps
+            lambda at: settings.whitened_problem(rows, at)[0], options, data.has_whole_steps
         )
         fit, autocorrelation, shifts = serial.fit, serial.autocorrelation, serial.shifts
-        effects = settings.whitened_problem(data, autocorrelation)[1]
+        effects = settings.whitened_problem(rows, autocorrelation)[1]
     else:
         problem, effects = data
         fit, autocorrelation, shifts = fit_evidence(problem, options), 0.0, {}
     fit = with_shared_shape(fit, shared) if shared else fit
-    posterior = Posterior(fit.problem, fit.values, fit.at_bounds, shifts)
+    posterior = Posterior(fit.problem, fit.values, fit.at_bounds, shifts, mean=fit.coef)
     return replace(result_of(fit, effects, posterior), autocorrelation=np.array([autocorrelation]))
 
 
@@ -178,10 +188,22 @@ class KeptRows:
         """Return the reduced problem of a group's X, with a response of zero."""
         rows = self.others.only(self.present[group])
         if autocorrelation:
-            return settings.whitened_problem(rows, autocorrelation)
+            return settings.whitened_problem(rows.serial(), autocorrelation)
+        absent = np.flatnonzero(~self.present[group])
+        d, statistics = rows.X.shape[1], None
+        if 0 < len(absent) < d and 2 * d < len(rows.present):  # taking rows out is then far quicker
+            statistics = remainder(self._whole, self.others.summarise(absent))
+        return settings.problem(statistics or self._with_common(rows))
+
+    @cached_property
+    def _whole(self) -> Statistics:
+        return self._with_common(self.others)
+
+    def _with_common(self, rows: TrainingRows) -> Statistics:
+        """Return the statistics of some of the other rows, together with the common ones."""
         parts = [self.common] if self.common else []
         parts += [rows.summarise(rows.present)] if len(rows.present) else []
-        return settings.problem(sum(parts[1:], parts[0]))
+        return sum(parts[1:], parts[0])
 
 
 @dataclass(eq=False)
@@ -341,9 +363,9 @@ def held_out_predictions(
     for expansion in result.expansions:
         kernel, whole, targets = expansion.kernel, expansion.result, expansion.targets
         X = ExpandedRows(kernel, rows.X).held()
-        remainder = np.concatenate([kernel.remainder(block) for _, block in row_blocks(X)])
+        shares = np.concatenate([kernel.remainder(block) for _, block in row_blocks(X)])
         each = held_out_predictions(whole, replace(rows, X=X), Y[:, targets], splits, report)
-        left_out = np.outer(whole.hyperparameters[VARIANCE], remainder)
+        left_out = np.outer(whole.hyperparameters[VARIANCE], shares)
         for target, one, more in zip(targets, each, left_out, strict=True):
             found[target] = replace(one, variances=one.variances + more[one.rows])
     for batch in result.batches:

@@ -57,23 +57,26 @@ class Novelty:
         masks = [(train[at], test[at]) for train, test in splits]
         masks = [(train, test) for train, test in masks if train.sum() > 1 and test.any()]
         half = np.arange(len(X)) < len(X) / 2  # in case the sample has missed every test row
-        with linalg.threads_for(*X.shape):
-            held_out = [
-                cls._of_rows(X[train], scales, count)._distances(X[test])[0]
-                for train, test in masks or [(half, ~half)]
-            ]
-            novelty = cls._of_rows(X, scales, count)
-        limits = np.quantile(np.vstack(held_out), _QUANTILE, axis=0).clip(_ROUNDING)
-        scores = np.vstack([novelty._distances(X)[1] for _, X in chosen_rows(rows.X, present)])
+        masks = masks or [(half, ~half)]
+        trains = [np.ones(len(X), bool), *(train for train, _ in masks)]
+        # Each thread holds a copy of its rows, so large rows take turns.
+        each = linalg.parallel_map if X.nbytes < LIMITS.statistics_block_bytes else map
+        novelty, *others = each(lambda train: cls._of_rows(X[train], scales, count), trains)
+        pairs = zip(others, masks, strict=True)
+        held_out = np.vstack([other._distances(X[test])[0] for other, (_, test) in pairs])
+        limits = np.quantile(held_out, _QUANTILE, axis=0).clip(_ROUNDING)
+        loadings = novelty.components.T * scales[:, None] / novelty.deviations
+        blocks = chosen_rows(rows.X, present)
+        scores = np.vstack([(X - novelty.centre) @ loadings for _, X in blocks])
         return replace(novelty, limits=limits, shift_limits=np.array([*_shift_limits(scores)]))
 
     @classmethod
     def _of_rows(cls, X: np.ndarray, scales: np.ndarray, count: int) -> Self:
-        """Return the first components of some rows, without any limits."""
+        """Return the first components of some rows, without any limits. X is overwritten."""
         centre = X.mean(axis=0)
-        _, sizes, components = randomized_svd(
-            (X - centre) * scales, count, n_iter=3, random_state=0
-        )
+        X -= centre
+        X *= scales
+        _, sizes, components = randomized_svd(X, count, n_iter=3, random_state=0)
         variances = sizes**2 / len(X)
         kept = variances > _ROUNDING
         return cls(scales, centre, components[kept], np.sqrt(variances[kept]), *np.zeros((2, 0)))

@@ -1,6 +1,5 @@
 """An estimator's settings and its training rows are checked here, and turned into a `Problem`."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -12,6 +11,7 @@ from pydantic import Field, PositiveFloat
 from spridge_exp.em.multistart import OptimiserOptions
 from spridge_exp.estimator.inputs import coded_names
 from spridge_exp.estimator.rows import row_index
+from spridge_exp.estimator.serial import SerialRows
 from spridge_exp.estimator.terms import (
     ResolvedTerm,
     checked_sites,
@@ -147,27 +147,10 @@ class TrainingRows:
         blocks = chosen_rows(self.X, rows)
         return Statistics.from_blocks((X, self.y[at], self.weight[at]) for at, X in blocks)
 
-    def whitened(self, rows: np.ndarray, autocorrelation: float) -> tuple[Statistics, float]:
-        """Return the statistics after whitening AR(1) noise, and ln |C| of its correlation C.
-
-        With c the correlation of a row with the one before, (row - c before) / sqrt(1 - c^2) has
-        independent noise. Written as (row - c before) / (1 - c) with the weight (1 - c) / (1 + c),
-        it keeps an intercept of 1.
-        """
+    def serial(self) -> SerialRows:
+        """Return the rows that have weight, as AR(1) noise needs them."""
         assert self.steps is not None
-        links = np.append(0, autocorrelation ** np.diff(self.steps[rows]))
-
-        def blocks() -> Iterator[tuple[np.ndarray, ...]]:
-            before = np.zeros(self.X.shape[1] + 1)
-            for at, X in chosen_rows(self.X, rows):
-                block, c = np.column_stack([X, self.y[at]]), links[np.searchsorted(rows, at)]
-                # As a sum with a difference, a constant column stays exactly constant.
-                white = np.diff(block, axis=0, prepend=before[None]) * (c / (1 - c))[:, None]
-                white += block
-                before = block[-1]
-                yield white[:, :-1], white[:, -1], (1 - c) / (1 + c)
-
-        return Statistics.from_blocks(blocks()), float(np.log1p(-(links**2)).sum())
+        return SerialRows(self.X, self.y, self.steps, self.present)
 
 
 def dates_of(times: Any, X: Any, y: Any) -> Any:
@@ -255,11 +238,11 @@ class ResolvedSettings:
         return self.problem(statistics)
 
     def whitened_problem(
-        self, rows: TrainingRows, autocorrelation: float
+        self, serial: SerialRows, autocorrelation: float
     ) -> tuple[Problem, FixedEffects]:
         """Return the same as `problem`, for rows whose noise is AR(1)."""
-        statistics, log_determinant = rows.whitened(rows.present, autocorrelation)
-        problem, effects = self.problem(statistics, len(rows.present))
+        statistics, log_determinant = serial.whitened(autocorrelation)
+        problem, effects = self.problem(statistics, len(serial.rows))
         log_determinant += problem.data.flat_log_determinant
         data = replace(problem.data, flat_log_determinant=log_determinant)
         return replace(problem, data=data), effects

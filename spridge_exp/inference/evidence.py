@@ -168,7 +168,13 @@ class Derivatives:
     information: np.ndarray  # the mean of the observed and the expected, as in AI-REML
     effective_dof: float
     part_dof: Parameters  # the share of each part, by the name of its variance
+    noise_dof: float  # what the effective degrees of freedom leave of the rows
     moves: np.ndarray  # dW W^-1 r, a column for each axis
+
+    @property
+    def explained(self) -> Parameters:
+        """Return the degrees of freedom that each variance accounts for, that of the noise too."""
+        return {"noise_variance": self.noise_dof} | self.part_dof
 
 
 class Point:
@@ -234,6 +240,7 @@ class Point:
             (information + information.T) / 4 + np.diag(evidence.hyperprior),
             effective_dof,
             {name: terms[name][0] for name in structure.variances},
+            terms["noise_variance"][0],
             moves,
         )
 

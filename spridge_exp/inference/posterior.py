@@ -225,6 +225,7 @@ class Posterior:
     at_bounds: Names = ()
     shifts: Parameters = field(default_factory=dict)
     errors: Parameters | None = None
+    mean: np.ndarray | None = None  # of the penalised coefficients, where a fit has found it
 
     @property
     def design(self) -> np.ndarray:

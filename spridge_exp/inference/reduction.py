@@ -100,6 +100,11 @@ class Reduced:
         rank, d = self.root.shape
         return rank**2 * d > LIMITS.wide_products and d > LIMITS.wide_ratio * rank
 
+    @property
+    def is_noisy(self) -> bool:
+        """Return whether the noise stands so far clear of rounding that a method may subtract."""
+        return self.residual > 1e-7 * self.total
+
     @cached_property
     def total(self) -> float:
         """Return the sum of squares of y."""

@@ -19,7 +19,8 @@ from scipy.linalg import eigh
 
 from spridge_exp.inference.evidence import Derivatives, Evidence, Point, Problem, kernel_trace
 from spridge_exp.inference.reduction import Reduced, integrate_out
-from spridge_exp.inference.solvers import Workspace
+from spridge_exp.inference.solvers import Workspace, over_ratios
+from spridge_exp.support.linalg import column_squares
 from spridge_exp.support.types import Parameters
 
 _STEP = 0.5  # between the logs of the ratios that are tried first
@@ -129,6 +130,7 @@ class SharedPoint(Point):
             information + np.diag(evidence.hyperprior),
             dof,
             part_dof,
+            evidence.data.dof - dof,
             moves=np.zeros(0),
         )
 
@@ -158,15 +160,22 @@ class Spectrum:
         is_exact: bool,
     ) -> None:
         self.data, self._fixed = data, (noise, scale)
+        self.least_noise = data.least_noise(data.residual + column_squares(data.response))
+        grid = np.arange(-16 if is_exact else -9, 30, _STEP) - np.log(kernel_trace(kernel))
+        if not (is_exact or (noise and scale)) and len(self.least_noise) == 1:
+            # A target that is alone in its group needs no eigenvectors for this.
+            sums = over_ratios(kernel, data.response[:, 0], np.zeros(0), np.exp(grid))
+            self.log_evidences = self._on_grid(grid, *np.array(sums)[..., None])[1]
+            return
         self.values, self.vectors = decompose(kernel)
         self._rotated = self.vectors.T @ data.response
         self._squares = self._rotated**2
-        self.least_noise = data.least_noise(data.residual + self._squares.sum(axis=0))
         if noise and scale:
             logs = np.full(len(self.least_noise), np.log(scale / noise))
         else:
-            grid = np.arange(-16 if is_exact else -9, 30, _STEP) - np.log(kernel_trace(kernel))
-            logs, self.log_evidences = self._on_grid(grid)
+            diagonal = 1 + np.exp(grid)[:, None] * self.values
+            log_det = np.log(diagonal).sum(axis=1, keepdims=True)
+            logs, self.log_evidences = self._on_grid(grid, log_det, 1 / diagonal @ self._squares)
             if not is_exact:
                 return
             for step in _FINER_STEPS:
@@ -175,12 +184,17 @@ class Spectrum:
         self.ratios = np.exp(logs)
         self.log_evidences, self.noises = self._at(logs)
 
-    def _on_grid(self, grid: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return each target's best log ratio and its log evidence, interpolated from a grid."""
-        ratios = np.exp(grid)[:, None]
-        diagonal = 1 + ratios * self.values
-        log_det = np.log(diagonal).sum(axis=1, keepdims=True)
-        table = self._evaluate(ratios, log_det, 1 / diagonal @ self._squares)[0]
+    def _on_grid(
+        self, grid: np.ndarray, log_det: np.ndarray, squares: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return each target's best log ratio and its log evidence, interpolated from a grid.
+
+        ln |W| and r' W^-1 r have a row for each log ratio, as far as W is definite.
+        """
+        if len(squares) < 3:
+            raise LinAlgError("the prior's covariance is not positive semidefinite")
+        grid = grid[: len(squares)]
+        table = self._evaluate(np.exp(grid)[:, None], log_det, squares)[0]
         best, targets = table.argmax(axis=0), np.arange(table.shape[1])
         inner = best.clip(1, len(grid) - 2)
         move, gain = _vertex(*(table[inner + side, targets] for side in (-1, 0, 1)))
@@ -205,7 +219,17 @@ class Spectrum:
         """Return the diagonal of each target's W^-1 in the basis U, as a column."""
         return 1 / (1 + np.outer(self.values, self.ratios))
 
-    def effective_dof(self, kernel: np.ndarray) -> np.ndarray:
+    @property
+    def solved(self) -> np.ndarray:
+        """Return W^-1 r, with a column for each target."""
+        return self.vectors @ (self._rotated * self._inverse)
+
+    @property
+    def effective_dofs(self) -> np.ndarray:
+        """Return the effective degrees of freedom of each target."""
+        return self.values @ self._inverse * self.ratios
+
+    def part_dofs(self, kernel: np.ndarray) -> np.ndarray:
         """Return the effective degrees of freedom that each target has from a part's kernel."""
         own = np.einsum("ij,ij->j", self.vectors, kernel @ self.vectors)
         return own.clip(0) @ self._inverse * self.ratios
@@ -217,11 +241,11 @@ class Spectrum:
         for each change, and the information, all as in `Point.derivatives`. The gradient needs no
         term for the noise or the scale, since each is at its maximum.
         """
-        solved = self.vectors @ (self._rotated * self._inverse)
+        solved = self.solved
         # Both sums over the targets are inner products of a change with one matrix.
         for_squares = solved * (self.ratios / self.noises) @ solved.T
         for_traces = self.vectors * (self._inverse @ self.ratios) @ self.vectors.T
-        dofs = self.values @ self._inverse * self.ratios
+        dofs = self.effective_dofs
         sample, weights = _systematic_sample(dofs + 1e-12)
         squares, traces, moves = [], [], []
         for change in changes:

@@ -18,7 +18,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import blas, lapack
 
 from spridge_exp.inference.reduction import Reduced
-from spridge_exp.priors.matrices import Block, Independent, Matrix, blocks_of
+from spridge_exp.priors.matrices import ALL, Block, Independent, Matrix, blocks_of
 from spridge_exp.priors.precision import Entries, Precision, PrecisionChange, entries
 from spridge_exp.priors.structure import Structure
 from spridge_exp.support import linalg, memory
@@ -75,8 +75,7 @@ class Workspace:
     def solver(self) -> Callable[["Workspace", Any, float], Solver]:
         """Return the class of the fastest solver that is accurate for this prior and data."""
         data, (rank, d) = self.data, self.data.root.shape
-        # The two fast solvers subtract, so they need the noise to stand well clear of rounding.
-        noisy = data.residual > 1e-7 * data.total
+        noisy = data.is_noisy  # the two fast solvers subtract
         if self.structure.has_precision:
             return PrimalSolver if noisy and rank > d / 2 else DualSolver
         return LeastSquaresSolver if noisy and len(data.pivots) > d / 2 else DualSolver
@@ -115,11 +114,14 @@ class Workspace:
 
     def _sandwich(self, block: Block) -> np.ndarray:
         modes = block.matrix.modes
-        if not modes:
+        is_whole = block.columns is ALL and block.taper is None
+        if is_whole and self.data.invertible and block.matrix.is_dense:
+            return linalg.triangle_sandwich(self.data.root, block.matrix.dense)
+        if not modes or block.taper is not None or len(self.data.root) > modes.most_rows:
             return block.matrix.sandwich(block.take(self.data.root))
-        if modes.basis not in self._rotated:
-            self._rotated[modes.basis] = block.take(self.data.root) @ modes.basis()
-        return Independent(modes.weights()).sandwich(self._rotated[modes.basis])
+        if modes.rotate not in self._rotated:
+            self._rotated[modes.rotate] = modes.rotate(block.take(self.data.root))
+        return Independent(modes.weights()).sandwich(self._rotated[modes.rotate])
 
     def factor(self, values: Parameters) -> Solver:
         """Factor W, or raise LinAlgError where rounding has made that impossible."""

@@ -237,6 +237,41 @@ def accumulate(
     return total._adding([])
 
 
+def pooled(
+    levels: list[tuple[float, Statistics]], differences: list[tuple[float, Statistics]]
+) -> Statistics:
+    """Return the statistics of several sets of rows, where each set has a factor on its weights.
+
+    The `differences` are between two rows, so they have no intercept, and add to the scatter alone.
+    """
+    counts = np.array([factor * each.n for factor, each in levels])
+    means = np.array([each._mean for _, each in levels])
+    mean = means[0] + counts @ (means - means[0]) / counts.sum()  # a constant column stays exact
+    links = [np.sqrt(factor * each.n) * each._mean for factor, each in differences]
+    between = np.vstack([np.sqrt(counts)[:, None] * (means - mean), *links])
+    within = [
+        (each._scatter * (factor if each._squared else factor**0.5), each._squared)
+        for factor, each in levels + differences
+    ]
+    return Statistics(counts.sum(), mean, between, False, (1, 1))._adding(within)
+
+
+def remainder(whole: Statistics, part: Statistics) -> Statistics | None:
+    """Return the statistics of the rows of `whole` that are not in `part`.
+
+    The result is None unless `part` is a few rows, and leaves most of every column's variance.
+    Otherwise the subtraction would lose digits.
+    """
+    if not whole._squared or part._squared or part.n > whole.n / 2:
+        return None
+    n, gap = whole.n - part.n, part._mean - whole._mean
+    rows = np.vstack([part._scatter, np.sqrt(whole.n * part.n / n) * gap])
+    scatter = blas.dsyrk(-1.0, rows.T, 1.0, whole._scatter, lower=1)
+    if (scatter.diagonal() < whole._scatter.diagonal() / 2).any():
+        return None
+    return replace(whole, n=n, _mean=whole._mean - gap * (part.n / n), _scatter=scatter)
+
+
 def stored_shape(statistics: Statistics) -> tuple[int, ...]:
     """Return the shape of the scatter as it is kept, which decides the cost of work on it."""
     return statistics._scatter.shape
@@ -267,7 +302,8 @@ def row_blocks(X: Any) -> Iterator[tuple[slice, np.ndarray]]:
 def chosen_rows(X: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield some ascending rows of X in blocks, each with its indices. X is only sliced."""
     for at in np.split(rows, np.flatnonzero(np.diff(rows // _block_rows(X))) + 1):
-        yield at, np.asarray(X[at[0] : at[-1] + 1])[at - at[0]].astype(float, copy=False)
+        block = np.asarray(X[at[0] : at[-1] + 1])
+        yield at, (block if len(block) == len(at) else block[at - at[0]]).astype(float, copy=False)
 
 
 def read_rows(X: Any, rows: np.ndarray) -> np.ndarray:

@@ -105,14 +105,14 @@ class _CAROnSites(FormulaOnSites):
     null = PriorOnSites.null  # the precision is definite, so there is no null space to look for
 
     @cached_property
-    def _basis(self) -> Callable[[], np.ndarray]:
+    def _rotate(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return one function for all shapes, since products with the basis are kept under it."""
-        return partial(_basis, self.sites)
+        return partial(_rotated, self.sites)
 
     def _build(self, shape: Shape) -> Matrix:
         matrix = Precision(partial(self.formula, shape, self.sites), len(self.sites))
         if matrix.size <= _DECOMPOSED_UP_TO:
-            matrix.modes = Modes(self._basis, partial(_weights, self.sites, **shape))
+            matrix.modes = Modes(self._rotate, partial(_weights, self.sites, **shape))
         return matrix
 
     def derivative(self, values: Parameters, name: str) -> Matrix:
@@ -120,14 +120,14 @@ class _CAROnSites(FormulaOnSites):
         if modes:
             jacobian = self.axes[name].jacobian(values[name])
             change.modes = Modes(
-                modes.basis, lambda: jacobian * _spectrum(self.sites)[0] * modes.weights() ** 2
+                modes.rotate, lambda: jacobian * _spectrum(self.sites)[0] * modes.weights() ** 2
             )
         return change
 
 
-def _basis(sites: Sites) -> np.ndarray:
-    """Return B = D^-1/2 U, such that the covariance is B diag(weights) B' at every alpha."""
-    return _spectrum(sites)[1]
+def _rotated(sites: Sites, rows: np.ndarray) -> np.ndarray:
+    """Return rows @ B for B = D^-1/2 U. The covariance is B diag(weights) B' at every alpha."""
+    return rows @ _spectrum(sites)[1]
 
 
 def _weights(sites: Sites, alpha: float) -> np.ndarray:

@@ -4,6 +4,7 @@ On either kind of grid, a small table holds every entry of the matrix R. A grid 
 the place in it of each pair of sites, and a `Convolution` that computes rows @ R from it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -71,10 +72,34 @@ class Lags:
         self._origin = self._lags[middle : middle + 1]
         offset = np.ravel_multi_index(tuple(lattice.index.T), self._shape)
         self.offsets = offset + middle, -offset
+        self._cells = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
+        # On a torus of this size no two lags meet, so R is a part of a circulant matrix.
+        self.period = [fft.next_fast_len(int(size), real=True) for size in self._shape]
 
     def table(self, function: CovarianceFunction) -> np.ndarray:
         """Return the covariance at each lag, with lag zero in the middle."""
         return function(self._lags, self._origin).reshape(self._shape)
+
+    def waves(self, rows: np.ndarray) -> np.ndarray:
+        """Return each row's cosine and sine coefficient at each frequency of the torus."""
+        images = np.stack([np.bincount(self._cells, row, self._sizes.prod()) for row in rows])
+        axes = range(1, len(self.period) + 1)
+        waves = fft.rfftn(images.reshape(-1, *self._sizes), self.period, axes, norm="ortho")
+        waves[..., 1 : (self.period[-1] + 1) // 2] *= (
+            2**0.5
+        )  # for the frequencies that are left out
+        return waves.reshape(len(rows), -1).view(float)
+
+    def spectrum(self, function: CovarianceFunction) -> np.ndarray:
+        """Return the weight that the covariance gives each column of `waves`."""
+        return self._spectrum(self.table(function), self._sizes - 1, self.period).repeat(2)
+
+    def _spectrum(self, table: np.ndarray, reach: np.ndarray, period: list[int]) -> np.ndarray:
+        """Return the Fourier transform of the lags within some reach, wrapped round a torus."""
+        lags = [np.arange(-far, far + 1) for far in reach]
+        torus = np.zeros(period)
+        torus[np.ix_(*lags)] = table[np.ix_(*map(np.add, lags, self._sizes - 1))]
+        return fft.rfftn(torus).real
 
     def convolution(self, table: np.ndarray) -> Convolution:
         """Return the convolution, made circular by padding as far as the covariance reaches."""
@@ -82,12 +107,10 @@ class Lags:
         matters = np.abs(table) >= _NEGLIGIBLE * np.abs(table).max()
         reach = np.abs(np.argwhere(matters) - (sizes - 1)).max(axis=0)
         padded = [fft.next_fast_len(int(size), real=True) for size in sizes + reach]
-        lags = [np.arange(-far, far + 1) for far in reach]
-        circle = np.zeros(padded)
-        circle[np.ix_(*lags)] = table[np.ix_(*map(np.add, lags, sizes - 1))]
-        transform = partial(_on_lattice, lattice.shape, padded, fft.rfftn(circle).real)
-        cells = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
-        return Convolution(transform, cells, int(sizes.prod()), -(-_CACHED_VALUES // circle.size))
+        spectrum = self._spectrum(table, reach, padded)
+        transform = partial(_on_lattice, lattice.shape, padded, spectrum)
+        batch = math.ceil(_CACHED_VALUES / math.prod(padded))
+        return Convolution(transform, self._cells, int(sizes.prod()), batch)
 
 
 def _on_lattice(shape: tuple, padded: list, spectrum: np.ndarray, images: np.ndarray) -> np.ndarray:

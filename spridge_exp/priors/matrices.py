@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import blas
 
-from spridge_exp.priors.convolution import Convolution, CovarianceFunction, find_grid
+from spridge_exp.priors.convolution import Convolution, CovarianceFunction, Lags, Rings
 from spridge_exp.sites import Sites
 from spridge_exp.support import linalg, memory
 from spridge_exp.support.limits import LIMITS
@@ -27,11 +27,13 @@ def require_dense(d: int) -> None:
 class Modes(NamedTuple):
     """Modes write R as B diag(weights) B', where the basis B is the same at every shape.
 
-    Both fields are functions, because only a product with many rows is worth their cost.
+    A fit rotates its rows into that basis once, and each shape then only weighs them anew. Nothing
+    is computed until it is asked for, because a product with few rows is not worth the cost.
     """
 
-    basis: Callable[[], np.ndarray]
+    rotate: Callable[[np.ndarray], np.ndarray]  # from rows to rows @ B
     weights: Callable[[], np.ndarray]
+    most_rows: float = np.inf  # beyond which a direct product with R is faster
 
 
 class Matrix(ABC):
@@ -138,12 +140,14 @@ class Covariance(Matrix):
     otherwise by blocks that are never kept.
     """
 
-    def __init__(self, function: CovarianceFunction, sites: Sites, stationary: bool) -> None:
-        self._function, self._sites, self.size = function, sites, len(sites)
+    def __init__(
+        self, function: CovarianceFunction, sites: Sites, grid: Lags | Rings | None
+    ) -> None:
+        self._function, self._sites, self._grid, self.size = function, sites, grid, len(sites)
         self.is_dense = self.size <= LIMITS.dense_sites
-        # On the Earth the table is large, so it gains only on many sites.
-        has_table = stationary and (sites.latlon is None or not self.is_dense)
-        self._grid = find_grid(sites) if has_table else None
+        if self.is_dense and isinstance(grid, Lags):
+            most_rows = self.size**2 / np.prod(grid.period) / 2
+            self.modes = Modes(grid.waves, partial(grid.spectrum, function), most_rows)
 
     def _tiles(self, size: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yield the rows, columns and values of each block on and below the diagonal."""

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
 
+from spridge_exp.priors.convolution import Lags, Rings, find_grid
 from spridge_exp.priors.matrices import Covariance, Explicit, Independent, Kronecker, Matrix
 from spridge_exp.priors.parameter import SearchAxis, search_axis
 from spridge_exp.priors.precision import (
@@ -261,7 +262,13 @@ class FormulaOnSites(PriorOnSites):
     def _covariance(self, function: Callable) -> Matrix:
         if self._is_whole:
             return Explicit(function(self.sites, self.sites))
-        return Covariance(function, self.sites, self.prior.stationary)
+        return Covariance(function, self.sites, self._grid)
+
+    @cached_property
+    def _grid(self) -> Lags | Rings | None:
+        # On the Earth the table of a grid is large, so it gains only on many sites.
+        gains = self.sites.latlon is None or len(self.sites) > LIMITS.dense_sites
+        return find_grid(self.sites) if self.prior.stationary and gains else None
 
     def derivative(self, values: Parameters, name: str) -> Matrix:
         matrix = self.at(values)  # which also settles how a covariance is evaluated

@@ -93,6 +93,12 @@ def symmetric_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return product
 
 
+def triangle_sandwich(upper: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
+    """Return U S U' for an upper triangle U, at a third of the cost of two products."""
+    product = lapack.dsygst(fortran(symmetric), upper.T, itype=3, lower=1)[0]
+    return np.where(np.tri(len(product), dtype=bool), product, product.T)
+
+
 def trace_of_product(triangle: np.ndarray, symmetric: np.ndarray) -> float:
     """Return tr(S M), from the lower triangle of S (zeros above it) and the whole of M."""
     both = np.vdot(triangle.T, fortran(symmetric).T)
@@ -143,14 +149,13 @@ def thread_count() -> int:
     return min((pool["num_threads"] for pool in _controller().info()), default=1)
 
 
-def parallel_map(work: Callable, parts: Sequence) -> None:
-    """Do some work on each part, on the threads that BLAS would have used."""
+def parallel_map(work: Callable, parts: Sequence) -> list:
+    """Return the result of some work on each part, on the threads that BLAS would have used."""
     count = thread_count() if len(parts) > 1 else 1
     if count < 2:
-        list(map(work, parts))
-        return
+        return list(map(work, parts))
     with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
-        list(pool.map(work, parts))
+        return list(pool.map(work, parts))
 
 
 @cache

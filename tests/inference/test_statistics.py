@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 from spridge_exp import Sites, SpatialRidge, Statistics
 from spridge_exp.inference import statistics
+from spridge_exp.inference.statistics import remainder
 
 COORDS, SITES = dense.grid(4, 5), Sites.grid(4, 5)
 
@@ -76,3 +77,25 @@ def test_the_stored_keys_are_those_of_format_1(n):
     arrays = statistics.pack(Statistics.from_arrays(X, y))
     assert list(arrays) == ["n", "_mean", "_scatter", "_squared", "_weight_range"]
     assert_same_fit(SpatialRidge("matern", SITES).fit_statistics(statistics.unpack(arrays)), X, y)
+
+
+@given(st.integers(0, 1000))
+def test_taking_out_a_few_rows_leaves_the_scatter_of_the_others(seed):
+    rng = np.random.default_rng(seed)
+    rows, weight = 1000 + rng.uniform(size=(60, 7)), rng.uniform(1, 2, 60)
+    rows[:, 2] = 0.1
+    whole, part = (
+        Statistics.from_arrays(rows[:k, :-1], rows[:k, -1], weight[:k]) for k in (60, 1 + seed % 4)
+    )
+    left, rows, weight = remainder(whole, part), rows[1 + seed % 4 :], weight[1 + seed % 4 :]
+    scatter = np.cov(rows.T, aweights=weight, ddof=0) * weight.sum()
+    assert_allclose(left._mean, np.average(rows, 0, weight), 1e-13)
+    assert_allclose(np.tril(left._scatter), np.tril(scatter), atol=1e-9)
+    assert not np.tril(left._scatter)[2].any()
+
+
+def test_rows_in_which_a_column_varies_alone_are_not_subtracted():
+    X = np.random.default_rng(0).normal(size=(60, 6))
+    X[2:, 0] = 0
+    whole, part = (Statistics.from_arrays(X[:k], np.zeros(k)) for k in (60, 2))
+    assert remainder(whole, part) is None

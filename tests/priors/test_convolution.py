@@ -124,3 +124,16 @@ def test_a_wide_fit_on_the_earth_is_the_dense_maximum():
     mean, joint = dense.posterior(X, y, sigma, model.noise_variance_, np.ones((40, 1)))
     assert_allclose(model.coef_, mean[:-1], 1e-6, 1e-9)
     assert_allclose(model.coef_std_**2, joint.diagonal()[:-1], 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(1,), (8,), (13,), (5, 4), (3, 2, 3)])
+@pytest.mark.parametrize("range_", [0.3, 3, 300])
+def test_fourier_modes_give_the_products_of_rows_on_a_lattice_with_holes(shape, range_, limits):
+    limits.dense_sites = 1500
+    sites = Sites.grid(*shape, 4)
+    sites = sites[np.delete(np.arange(len(sites)), [1])] if len(sites) > 4 else sites
+    rows = np.random.default_rng(0).normal(size=(3, len(sites)))
+    modes = Matern()._on_sites(sites).at({"range": range_}).modes
+    waves = modes.rotate(rows)
+    expected = rows @ dense.covariance("matern", sites.coords, 1, range_) @ rows.T
+    assert_allclose(waves * modes.weights() @ waves.T, expected, atol=1e-11)
