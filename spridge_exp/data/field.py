@@ -21,7 +21,7 @@ from spridge_exp.readers.files import open_files
 from spridge_exp.readers.grids.datasets import NoAxis
 from spridge_exp.readers.grids.fields import Gridded, open_field
 from spridge_exp.readers.grids.points import CHOOSE_A_POINT
-from spridge_exp.readers.missing import note_far_repeats
+from spridge_exp.readers.quality import note_far_repeats
 from spridge_exp.readers.quantities import ANY_WAVES, Quantity
 from spridge_exp.readers.series import read_columns, read_grid, read_record
 from spridge_exp.readers.tables.columns import ALL

@@ -22,13 +22,16 @@ from spridge_exp.features.tables import (
 )
 from spridge_exp.inference.folds import group_weights, sample_numbers
 from spridge_exp.inference.solvers import require_memory
-from spridge_exp.readers.directions import is_direction, note_doubtful_direction, valid_directions
 from spridge_exp.readers.quantities import ANGLE, NUMBER
-from spridge_exp.readers.tables.frames import find_columns, read_table
-from spridge_exp.readers.tables.references import join_references
+from spridge_exp.readers.tables.frames import find_columns, join_references, read_table
 from spridge_exp.readers.text import as_number, numbered, split_units
 from spridge_exp.readers.time.calendars import Timing
-from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.readers.waves import (
+    TimeSeries,
+    is_direction,
+    note_doubtful_direction,
+    valid_directions,
+)
 from spridge_exp.sites import Sites
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, listing

@@ -24,11 +24,10 @@ from spridge_exp.features.grids import GridArrays, GridFiles, OpenGrid, ReadOpti
 from spridge_exp.features.transform import Blocks, Transform
 from spridge_exp.features.travel import Windows
 from spridge_exp.readers.grids.in_memory import undecoded
-from spridge_exp.readers.grids.levels import compare_levels
-from spridge_exp.readers.missing import note_far_repeats
+from spridge_exp.readers.quality import note_far_repeats
 from spridge_exp.readers.selection import find_key
 from spridge_exp.readers.time.calendars import to_index
-from spridge_exp.readers.units import same_unit
+from spridge_exp.readers.units import compare_levels, same_unit
 from spridge_exp.sites import Sites
 from spridge_exp.support.types import Arrays, Log, Place, Values
 from spridge_exp.support.words import listing

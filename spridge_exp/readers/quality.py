@@ -2,23 +2,23 @@
 
 A reader only collects what its file states: a `Flag` for each column or variable of flags, and
 perhaps a valid range and missing codes. `drop_invalid` applies them, in the same way for every
-format. `drop_implausible` then finds the missing codes that a file does not declare.
+format.
+
+A file may state a missing code in its own words, or not at all. A stated code and a usual one, such
+as -999, are dropped. Any other value that looks like a code is kept and named, since it may be a
+measurement, such as that of a saturated sensor.
 """
 
 import re
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spridge_exp.readers.directions import is_direction, note_doubtful_direction, valid_directions
-from spridge_exp.readers.missing import is_stated, missing_codes, note_far_repeats
-from spridge_exp.readers.quantities import ANGLE, NUMBER, SEA_STATE, Quantity, quantity_named
 from spridge_exp.readers.selection import BLANK, select_hint
 from spridge_exp.readers.text import bare_name, parse_numbers
-from spridge_exp.readers.waves import TimeSeries, valid_waves
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, listing
 
@@ -43,6 +43,27 @@ _GOOD = re.compile("good|pass|ok|valid|accept|unchecked|not.?(evaluated|checked)
 _CLEARED = re.compile(
     rf"^no[tn]?([\W_](?!good|valid|us|pass)|({_BAD.pattern}))|(?<!not.)(?<!not)pass"
 )
+
+FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this.
+
+_PRESSURES = [999, 999.9, 999.99, 999.999, 99999]  # These are codes, but also ordinary pressures.
+_CODES = [*_PRESSURES, 9999, 9999.9, 9999.99, 9999.999, 999999, 9999999, 32767, 65535]
+_CODES += [7777, 8888, 88888, 888.8]
+_CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 99.999, 32768]]
+_FEW_ROWS = 2
+_FAR = 3  # A far value lies so many times the spread of the others beyond them.
+_MISSING = re.compile(
+    r"(?i)missing|no.?(?:data|value)|not.available|(?<![a-z])(?:fill|nul[lo])|undef|absent|dummy"
+    r"|invalid|bad.?(?:value|data)|error.?value|manquant|fehl(?:wert|end)|faltante|sin.dato"
+    r"|mancant|ontbre|\bnan\b"
+)
+# The digits of a date, a time of day or a percentage are no number.
+_NUMBER = re.compile(
+    r"(?<![\w./-])(?<!\d:)-?\d++(?:\.\d*+|,\d++)?+(?:[eE][-+]?\d+)?(?![\w/-]|:\d| ?%)"
+)
+_CLAUSE_END = re.compile(r";|[,.] (?=[A-Za-z])")
+_LABELLED = re.compile(r"(?i)[^\d:=]{0,24}(value|code|wert|nodata|flag|indicator)\W*(is )?\d")
+_CODE_LIKE = re.compile(r"-.*|9[.,]?9[9.,0]*|(\d)\1{3,}")
 
 
 @dataclass(frozen=True)
@@ -105,43 +126,6 @@ def drop_invalid(
     return values
 
 
-def drop_implausible(series: TimeSeries, wanted: Quantity, notes: Notes) -> TimeSeries:
-    """Return the series in the unit of its quantity, with NaN for undeclared missing codes."""
-    quantity = _quantity_of(series, wanted)
-    if quantity.is_direction:
-        values = valid_directions(series, quantity, notes)
-    elif quantity.is_sea_state:
-        values = valid_waves(series, quantity, notes)
-    else:
-        values = _without_codes(series, notes)
-        notes += note_doubtful_direction(series)
-    return replace(series, values=values, units=quantity.units, quantities=(quantity,))
-
-
-def _quantity_of(series: TimeSeries, wanted: Quantity) -> Quantity:
-    """Return the quantity of a series. Refuse one whose name says that it is not the wanted one."""
-    if not wanted.is_sea_state:
-        if wanted.is_assumed and is_direction(series):
-            return ANGLE
-        return replace(NUMBER, units=series.units)
-    named = quantity_named(series.name) or SEA_STATE[wanted.key]
-    if named.key != wanted.key and not wanted.is_assumed:
-        raise ValueError(f"{series.name} is the name of a {named.noun}, not of a {wanted.noun}.")
-    return named
-
-
-def _without_codes(series: TimeSeries, notes: Notes) -> np.ndarray:
-    values = series.values
-    coded = missing_codes(values) | np.isinf(values)
-    if coded.any():
-        notes.append(
-            f"Dropped {counted(coded.sum(), 'missing code')}, such as {values[coded][0]:g}."
-        )
-    values = np.where(coded, np.nan, values)
-    notes += note_far_repeats({series.name: values})
-    return values
-
-
 def is_flag(name: str, variable: Hashable) -> bool:
     """Return whether `name` is that of a flag of this variable, or of its whole row."""
     bare, own = bare_name(name), re.escape(bare_name(variable))
@@ -180,3 +164,95 @@ def _on_usual_scale(codes: np.ndarray, name: str) -> bool:
     mostly_good = found[counts.argmax()] in (1, 2) and 2 * counts.sum() > len(codes)
     has_bad_codes = np.isin(found, (3, 4, 9)).any()
     return int(sum([mostly_good, has_bad_codes, is_qc(name)])) >= 2
+
+
+def stated_codes(lines: Iterable[str]) -> list[float]:
+    """Return the numbers that some lines give for missing values, in whatever words."""
+    codes = []
+    for line in lines:
+        found = [code for clause in _CLAUSE_END.split(line) for code in _codes_of(clause)]
+        # In "QC: 0 good, -1 missing", the digit is one of a flag, and may well be a true value.
+        is_about_flags = re.search("(?i)flag|qc", line)
+        codes += [code for code in found if abs(code) > 9 or not is_about_flags]
+    return codes
+
+
+def _codes_of(clause: str) -> list[float]:
+    """Return the codes that follow a word for missing, or else the one that comes before it.
+
+    "Missing values: 12" may give a count. So a number must be negative, be a run of one digit, or
+    be called a value or a code.
+    """
+    word = _MISSING.search(clause)
+    if not word:
+        return []
+    numbers = _NUMBER.findall(clause[word.end() :]) or _NUMBER.findall(clause[: word.start()])[-1:]
+    if not _LABELLED.match(clause, word.start()):
+        numbers = list(filter(_CODE_LIKE.fullmatch, numbers))
+    return [float(number.replace(",", ".")) for number in numbers]
+
+
+def codes_in_attributes(attributes: Mapping[str, object]) -> list[float]:
+    """Return the codes that attributes such as NoDataValue give. Free text is not searched."""
+    # GRIB's code has already been applied, and may be a true value of some other message.
+    names = [name for name in attributes if _MISSING.search(name) and not name.startswith("GRIB")]
+    return stated_codes(f"{name}: {attributes[name]}" for name in names)
+
+
+def is_stated(values: np.ndarray, codes: Iterable[float]) -> np.ndarray:
+    """Return the mask of the values that are stated codes, in single precision too."""
+    stated = np.zeros(values.shape, bool)
+    for code in codes:
+        stated |= np.isclose(values, code, rtol=2e-7, atol=0)
+    return stated
+
+
+def is_usual_code(values: np.ndarray) -> np.ndarray:
+    """Return the mask of the values that producers often use as codes."""
+    if not (abs(values) >= 99).any():  # This spares most columns of spectra the search.
+        return np.zeros(values.shape, bool)
+    is_fill = (abs(values) > FILL) & (abs(values) < 1e39)
+    return np.isin(values.round(3), _CODES) | is_fill | (values.round(4) == -99.9999)
+
+
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """Return the mask of codes such as -999, which are judged within each column.
+
+    A code counts only far from the column's other values: 999 is a code among directions and a
+    measurement among pressures. With no others, a row or two of it are taken for a pressure.
+    """
+    suspect = is_usual_code(values)
+    if not suspect.any():
+        return suspect
+    others = np.where(suspect | np.isinf(values), np.nan, values)
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    if len(values) <= _FEW_ROWS:
+        suspect &= ~(np.isin(values, _PRESSURES) & np.isnan(low))
+    margin = np.maximum(high - low, np.fmax.reduce(abs(others)) / 2)
+    # In a column of nothing but codes these limits are NaN, so that no value is within them.
+    return suspect & ~((values >= low - margin) & (values <= high + margin))
+
+
+def note_far_repeats(columns: Mapping[str, np.ndarray]) -> Notes:
+    """Return a note on the values that may be unknown codes, if any column has some."""
+    found = [
+        f"{value:g} in {name}" for name, values in columns.items() for value in _far_repeats(values)
+    ]
+    if not found:
+        return []
+    return [
+        f"Kept {listing(found, 5)}, which may be a missing code. If it is, remove it, or state it "
+        "as the file's missing value."
+    ]
+
+
+def _far_repeats(values: np.ndarray) -> np.ndarray:
+    """Return the values that are repeated far outside the rest, and a lone pressure like 999."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < 4:  # They are too few to have a spread.
+        are_all_doubtful = np.isin(distinct, _PRESSURES).all()
+        return distinct if are_all_doubtful else np.zeros(0)
+    ends = min(3, len(distinct) // 4)  # So many values at either end may be codes.
+    low, high = distinct[ends], distinct[-1 - ends]
+    is_far = abs(distinct - distinct.clip(low, high)) > _FAR * (high - low)
+    return distinct[is_far & (counts > 1)]

@@ -13,17 +13,15 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from spridge_exp.readers.directions import is_direction
 from spridge_exp.readers.files import File, Paths, naming, open_files
 from spridge_exp.readers.grids.datasets import described
 from spridge_exp.readers.grids.fields import Gridded
 from spridge_exp.readers.grids.points import point_series
-from spridge_exp.readers.quality import drop_implausible
 from spridge_exp.readers.quantities import ANY_WAVES, NUMBER, Quantity
 from spridge_exp.readers.selection import NotInFile, Request, TableFormat, check_select
 from spridge_exp.readers.tables.columns import column_readers, table_series
 from spridge_exp.readers.time.calendars import Timing, to_index
-from spridge_exp.readers.waves import TimeSeries
+from spridge_exp.readers.waves import TimeSeries, drop_implausible, is_direction
 from spridge_exp.support.types import Notes, Place, Values
 from spridge_exp.support.words import counted, distinct, first_notes, listing
 

@@ -17,8 +17,7 @@ from hypothesis import strategies as st
 
 from spridge_exp.data import read_series, read_wind
 from spridge_exp.readers.grids.fields import open_field
-from spridge_exp.readers.missing import stated_codes
-from spridge_exp.readers.quality import means_bad
+from spridge_exp.readers.quality import means_bad, stated_codes
 from spridge_exp.readers.tables.frames import read_table
 from spridge_exp.readers.units import same_unit
 

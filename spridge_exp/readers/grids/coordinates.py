@@ -24,7 +24,7 @@ from spridge_exp.readers.time.calendars import (
     month_starts,
     translate,
 )
-from spridge_exp.readers.time.zones import OWN_ZONE, origin_offset, utc_offsets
+from spridge_exp.readers.time.parsing import OWN_ZONE, origin_offset, utc_offsets
 from spridge_exp.support.types import Notes, Values
 from spridge_exp.support.words import listing
 

@@ -19,11 +19,11 @@ from numpy.typing import ArrayLike
 
 from spridge_exp.readers.files import File, scratch
 from spridge_exp.readers.grids.netcdf_adapter import close, open_stored
-from spridge_exp.readers.missing import codes_in_attributes
 from spridge_exp.readers.quality import (
     BAD_POSITION,
     USUAL_BAD,
     Flag,
+    codes_in_attributes,
     drop_invalid,
     flag_codes,
     is_flag,

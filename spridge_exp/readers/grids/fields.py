@@ -28,7 +28,7 @@ from spridge_exp.readers.grids.datasets import (
     several_values,
 )
 from spridge_exp.readers.grids.netcdf_adapter import close
-from spridge_exp.readers.missing import FILL, is_usual_code, missing_codes
+from spridge_exp.readers.quality import FILL, is_usual_code, missing_codes
 from spridge_exp.readers.selection import check_select
 from spridge_exp.readers.text import matching
 from spridge_exp.readers.time.calendars import Timing, to_index

@@ -19,8 +19,7 @@ from spridge_exp.readers.grids.datasets import (
     several_values,
 )
 from spridge_exp.readers.grids.netcdf_adapter import close
-from spridge_exp.readers.missing import FILL
-from spridge_exp.readers.quality import Flag, drop_invalid, is_flag
+from spridge_exp.readers.quality import FILL, Flag, drop_invalid, is_flag
 from spridge_exp.readers.quantities import Quantity
 from spridge_exp.readers.selection import (
     REACH_KM,

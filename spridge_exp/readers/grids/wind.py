@@ -9,7 +9,6 @@ from itertools import chain, product
 import numpy as np
 import xarray as xr
 
-from spridge_exp.readers.directions import is_anticlockwise, stated_senses
 from spridge_exp.readers.files import Paths, naming
 from spridge_exp.readers.grids.coordinates import Box, check_box
 from spridge_exp.readers.grids.datasets import FileVariable, attribute, select_from
@@ -27,10 +26,11 @@ from spridge_exp.readers.grids.fields import (
     open_all,
     shared_timing,
 )
-from spridge_exp.readers.grids.levels import is_height
 from spridge_exp.readers.selection import Select, check_select
 from spridge_exp.readers.text import matching
 from spridge_exp.readers.time.calendars import DAY, Timing
+from spridge_exp.readers.units import is_height
+from spridge_exp.readers.waves import is_anticlockwise, stated_senses
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 

@@ -9,8 +9,14 @@ from functools import partial
 import numpy as np
 
 from spridge_exp.readers.files import File
-from spridge_exp.readers.missing import stated_codes
-from spridge_exp.readers.quality import FLAG_HINT, Flag, drop_invalid, is_flag, keep_hint
+from spridge_exp.readers.quality import (
+    FLAG_HINT,
+    Flag,
+    drop_invalid,
+    is_flag,
+    keep_hint,
+    stated_codes,
+)
 from spridge_exp.readers.quantities import HEIGHT, quantity_named
 from spridge_exp.readers.selection import (
     BLANK,

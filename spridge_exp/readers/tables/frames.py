@@ -1,4 +1,7 @@
-"""A whole table is read here as a data frame, such as spectra with their reference values."""
+"""A whole table is read here as a data frame, such as spectra with their reference values.
+
+Reference values that come in a table of their own, such as a laboratory's, are joined to it.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -9,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.readers.files import Paths, naming, open_files
-from spridge_exp.readers.missing import is_stated, missing_codes, note_far_repeats, stated_codes
+from spridge_exp.readers.quality import is_stated, missing_codes, note_far_repeats, stated_codes
 from spridge_exp.readers.selection import TableFormat
 from spridge_exp.readers.tables.cells import read_cells
 from spridge_exp.readers.tables.layout import (
@@ -98,6 +101,43 @@ def find_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
             hints.append(SAY_WHERE)
         raise ValueError(" ".join([problem, *hints]))
     return found
+
+
+def join_references(
+    frame: pd.DataFrame,
+    references: pd.DataFrame,
+    targets: Sequence[str],
+    others: Sequence[str | None],
+) -> pd.DataFrame:
+    """Return a table with the `targets` of the references, and any of the `others` that it lacks.
+
+    Rows are matched by the samples' names if both tables have them, and otherwise by position.
+    """
+    notes = frame.attrs["notes"] + references.attrs["notes"]
+    own, asked = set(map(folded, frame)), set(map(folded, filter(None, others)))
+    names = find_columns(references, targets)
+    if own.intersection(map(folded, names)):
+        raise ValueError(f"Both tables have {listing(names)}. Keep it in one of them.")
+    names += [name for name in references if folded(name) in asked - own]
+    values = references[names]
+    if frame.index.nlevels > 1 and references.index.nlevels > 1:
+        samples, known = frame.index.get_level_values(1), references.index.get_level_values(1)
+        if known.has_duplicates and not known.equals(samples):
+            raise ValueError(f"It has several rows for {listing(known[known.duplicated()])}.")
+        if not samples.isin(known).any():
+            raise ValueError(f"Its samples, {listing(known, 4)}, are not {listing(samples, 4)}.")
+        values = values.set_axis(known).reindex(samples)
+        notes.append("Matched the reference values to the rows by the samples' names.")
+    elif len(references) == len(frame):
+        notes.append("Matched the reference values to the rows by position, for want of names.")
+    else:
+        raise ValueError(
+            f"It has {len(references):,} rows, and the table has {len(frame):,}. Give each file a "
+            "column of the samples' names, or the same rows in the same order."
+        )
+    joined = pd.concat([frame, values.set_axis(frame.index)], axis=1)
+    joined.attrs = frame.attrs | {"notes": notes}
+    return joined
 
 
 def _parse_columns(table: RawTable, decimal: str, notes: Notes) -> Arrays:

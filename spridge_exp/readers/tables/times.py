@@ -9,8 +9,16 @@ from spridge_exp.readers.selection import Request
 from spridge_exp.readers.tables.layout import SAY_WHERE, RawTable
 from spridge_exp.readers.text import bare_name
 from spridge_exp.readers.time.calendars import DAY, Timing, count_seconds, month_starts
-from spridge_exp.readers.time.parsing import LocalTimes, full_year, parse_times, times_from_numbers
-from spridge_exp.readers.time.zones import OWN_ZONE, is_zone, stated_zone, utc_offsets
+from spridge_exp.readers.time.parsing import (
+    OWN_ZONE,
+    LocalTimes,
+    full_year,
+    is_zone,
+    parse_times,
+    stated_zone,
+    times_from_numbers,
+    utc_offsets,
+)
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import listing
 

@@ -1,1 +1,1 @@
-"""Times are counted in any calendar by `calendars`, and read from text by `parsing` and `zones`."""
+"""Times are counted in any calendar by `calendars`, and read from text by `parsing`."""
