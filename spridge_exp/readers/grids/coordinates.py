@@ -21,12 +21,12 @@ from spridge_exp.readers.time.calendars import (
     Timing,
     count_seconds,
     from_decimal_years,
-    month_starts,
+    from_periods,
     translate,
 )
 from spridge_exp.readers.time.parsing import OWN_ZONE, origin_offset, utc_offsets
-from spridge_exp.support.types import Notes, Values
-from spridge_exp.support.words import listing
+from spridge_exp.support.types import Notes
+from spridge_exp.support.words import distinct, listing
 
 Box = tuple[float, float, float, float]  # These are south, north, west and east, in degrees.
 
@@ -71,57 +71,39 @@ class TimeAxes:
 
 
 @dataclass(frozen=True)
-class GridAxis:
-    """A grid's axis has ascending `values`, which lie at `index` along a dimension of the file."""
-
-    dim: Hashable
-    values: np.ndarray
-    index: np.ndarray
-
-
-@dataclass(frozen=True)
 class FileGrid:
-    """A regular grid has a cell for each of its latitudes at each of its longitudes.
+    """A grid is some `rows` and `columns` of a file, along the file's two dimensions `file_dims`.
 
-    On a rotated or projected grid, `lat` and `lon` only count the rows and the columns. The `mesh`
-    then has the latitude and the longitude of each cell, and the file's own labels of the two axes.
+    The `coordinates` of a regular grid are its ascending latitudes and longitudes. Those of a
+    rotated or projected grid are the latitude and the longitude of each cell, and the file's own
+    labels of the two axes.
     """
 
-    lat: GridAxis
-    lon: GridAxis
-    mesh: xr.Dataset | None = None
-    outside: np.ndarray | None = None  # It marks the cells of a mesh that lie outside a box.
+    file_dims: Sequence[Hashable]
+    rows: np.ndarray
+    columns: np.ndarray
+    coordinates: Mapping[Hashable, xr.Variable]
+    outside: np.ndarray | None = None  # On a curved grid, it marks the cells outside a box.
 
     @property
-    def dims(self) -> tuple[Hashable, ...]:
+    def dims(self) -> list[Hashable]:
         """Return the dimensions of a variable that is read on this grid."""
-        return ("time", "lat", "lon") if self.mesh is None else ("time", *self.mesh["lat"].dims)
+        return distinct(["time", *self.coordinates["lat"].dims, *self.coordinates["lon"].dims])
 
     @property
-    def coordinates(self) -> Values:
-        """Return the coordinates of such a variable, but for its times."""
-        if self.mesh is not None:
-            return dict(self.mesh.variables)  # type: ignore[arg-type]
-        return {
-            "lat": ("lat", self.lat.values, {"units": "degrees_north"}),
-            "lon": ("lon", self.lon.values, {"units": "degrees_east"}),
-        }
+    def positions(self) -> list[np.ndarray]:
+        """Return the latitudes and the longitudes."""
+        return [self.coordinates[axis].to_numpy() for axis in _POSITIONS]
 
     def matches(self, other: "FileGrid") -> bool:
         """Return whether two grids agree to a thousandth of a degree, as GRIB 1 keeps no more."""
-        pairs = zip(self._positions, other._positions, strict=True)
+        pairs = zip(self.positions, other.positions, strict=True)
         return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3) for a, b in pairs)
 
-    @property
-    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.mesh is None:
-            return self.lat.values, self.lon.values
-        return self.mesh["lat"].to_numpy(), self.mesh["lon"].to_numpy()
-
     def __str__(self) -> str:
-        lat, lon = self._positions
+        lat, lon = self.positions
         return (
-            f"{len(self.lat.values)} x {len(self.lon.values)} cells, latitudes {lat.min():g} to "
+            f"{len(self.rows)} x {len(self.columns)} cells, latitudes {lat.min():g} to "
             f"{lat.max():g}, longitudes {lon.min():g} to {lon.max():g}"
         )
 
@@ -159,7 +141,8 @@ def find_time(
     coordinate = own[key]
     calendar = attribute(coordinate, "calendar").lower()
     calendar = _CALENDARS.get(calendar, calendar)
-    (times, ahead), bounds = _in_utc(key, coordinate, coordinate, calendar, zone, notes), None
+    times, ahead = _in_utc(key, coordinate, coordinate, calendar, zone, notes)
+    bounds = None
     ends = variables.get(attribute(coordinate, "bounds"))
     if ends is not None and set(times.dims) < set(ends.dims) and ends.size == 2 * times.size:
         described = ends if is_time_variable("", ends) else coordinate
@@ -194,10 +177,22 @@ def _in_utc(
     spellings of an origin's zone, so it gets the origin without one.
     """
     units, stated = attribute(described, "units"), attribute(described, "calendar") or "standard"
-    zoned, values = _ZONED_ORIGIN.fullmatch(units), variable.to_numpy()
-    seconds = _decode(name, values.ravel(), zoned[1] if zoned else units, stated, calendar)
+    zoned, values = _ZONED_ORIGIN.fullmatch(units), variable.to_numpy().ravel()
+    if zoned:
+        units = zoned[1]
+    seconds, known = np.full(len(values), np.nan), pd.notna(values)
+    try:
+        # xarray warns of origins such as the year 1, which it gets right.
+        with warnings.catch_warnings(action="ignore"):
+            if known.any():
+                seconds[known] = _decode(values[known], units, stated.lower(), calendar)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{name} (units {units!r}, calendar {stated}) does not give dates. It needs units such "
+            "as 'hours since 1900-01-01'."
+        ) from None
     ahead = np.full(len(seconds), origin_offset(zoned[2]) if zoned else 0.0)
-    if zone and (zoned or _ZONED_TIME.search(str(values.flat[0]))):
+    if zone and (zoned or _ZONED_TIME.search(str(values[0]))):
         notes.append(OWN_ZONE)
     elif zone:
         ahead = utc_offsets(pd.to_datetime(seconds, unit="s"), zone)
@@ -207,24 +202,7 @@ def _in_utc(
     return in_utc, np.nanmax(ahead) if ahead.any() else 0
 
 
-def _decode(name: str, values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
-    """Return the seconds since 1970 of some values, with NaN for the missing ones."""
-    seconds = np.full(values.shape, np.nan)
-    known = pd.notna(values)
-    try:
-        # xarray warns of origins such as the year 1, which it gets right.
-        with warnings.catch_warnings(action="ignore"):
-            if np.any(known):
-                seconds[known] = _count_seconds(values[known], units, stated.lower(), calendar)
-    except (ValueError, OverflowError):
-        raise ValueError(
-            f"{name} (units {units!r}, calendar {stated}) does not give dates. It needs units such "
-            "as 'hours since 1900-01-01'."
-        ) from None
-    return seconds
-
-
-def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
+def _decode(values: np.ndarray, units: str, stated: str, calendar: str) -> np.ndarray:
     """Return the seconds since 1970 in `calendar`, which the file calls `stated`."""
     if calendar == COUNTED:
         return values
@@ -233,8 +211,7 @@ def _count_seconds(values: np.ndarray, units: str, stated: str, calendar: str) -
         # Whoever counts in months means the calendar's, and not twelfths of a mean year.
         year, month, day = map(int, since.groups("1")[1:])
         months = values * (12.0 if since[1] == "year" else 1.0) + 12 * year + month - 1
-        start, end = (month_starts(np.floor(months) + later, calendar) for later in (0, 1))
-        return (start + months % 1 * (end - start) + DAY * (day - 1)).round()
+        return from_periods(months, 1, calendar) + DAY * (day - 1)
     if " since " in units.lower():
         # Before 1582 the standard calendar is Julian, which matters for an origin in the year 1.
         stated = stated if calendar == REAL else calendar
@@ -327,11 +304,18 @@ def find_grid(source: FileVariable, names: Mapping[str, str], box: Box | None) -
         raise ValueError(f"The coordinates of {data.name} are not latitudes and longitudes.")
     if not lat.ndim == lon.ndim == 1:
         return _curved_grid(data, dims, lat, lon, box)
-    whole = FileGrid(
-        GridAxis(lat.dims[0], *np.unique(lats, return_index=True)),
-        GridAxis(lon.dims[0], *_sort_longitudes(lons)),
-    )
+    lats, rows = np.unique(lats, return_index=True)
+    lons, columns = _sort_longitudes(lons)
+    whole = FileGrid(lat.dims + lon.dims, rows, columns, _regular_axes(lats, lons))
     return _crop(whole, box) if box else whole
+
+
+def _regular_axes(lats: np.ndarray, lons: np.ndarray) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates of a regular grid."""
+    return {
+        "lat": xr.Variable("lat", lats, {"units": "degrees_north"}),
+        "lon": xr.Variable("lon", lons, {"units": "degrees_east"}),
+    }
 
 
 def _curved_grid(
@@ -352,12 +336,8 @@ def _curved_grid(
     if not inside.any():
         raise ValueError(f"box={list(box or ())} is empty: it holds no cell of the file's grid.")
     rows, columns = (np.arange(each.min(), each.max() + 1) for each in np.nonzero(inside))
-    return FileGrid(
-        GridAxis(dims[0], rows, rows),
-        GridAxis(dims[1], columns, columns),
-        mesh.isel({dims[0]: rows, dims[1]: columns}),
-        ~inside[np.ix_(rows, columns)],
-    )
+    mesh = mesh.isel({dims[0]: rows, dims[1]: columns})
+    return FileGrid(dims, rows, columns, mesh.variables, ~inside[np.ix_(rows, columns)])
 
 
 def _width(west: float, east: float) -> float:
@@ -384,7 +364,7 @@ def _sort_longitudes(lons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _east_of(values[start], np.roll(values, -start)), np.roll(index, -start)
 
 
-def _east_of(west: float, lons: np.ndarray) -> np.ndarray:
+def _east_of(west: float | np.ndarray, lons: np.ndarray) -> np.ndarray:
     """Return the same meridians, numbered from `west` up to `west` + 360."""
     return (lons - 360 * np.floor((lons - west + _TOLERANCE) / 360)).round(8)
 
@@ -392,19 +372,17 @@ def _east_of(west: float, lons: np.ndarray) -> np.ndarray:
 def _crop(grid: FileGrid, box: Box) -> FileGrid:
     """Return the part of a grid that lies inside a box."""
     south, north, west, east = box
-    lat, lon, width = grid.lat, grid.lon, _width(west, east)
-    rows = (lat.values >= south - _TOLERANCE) & (lat.values <= north + _TOLERANCE)
-    lons = _east_of(west, lon.values)
+    lats, all_lons = grid.positions
+    rows = (lats >= south - _TOLERANCE) & (lats <= north + _TOLERANCE)
+    lons, width = _east_of(west, all_lons), _width(west, east)
     columns = np.argsort(lons)[: np.count_nonzero(lons <= west + width + _TOLERANCE)]
     shown = f"box=[{south:g},{north:g},{west:g},{east:g}] (south, north, west, east)"
     if not (rows.any() and columns.size):
         raise ValueError(f"{shown} is empty: it holds no cell of the file's {grid}.")
     lons = lons[columns]
-    if columns.size > 1 and np.diff(lons).max() > 1.5 * np.diff(lon.values).max():
+    if columns.size > 1 and np.diff(lons).max() > 1.5 * np.diff(all_lons).max():
         if width < 360:
             raise ValueError(f"{shown} cuts two separate strips from the file's {grid}.")
-        columns, lons = np.sort(columns), lon.values
-    return FileGrid(
-        GridAxis(lat.dim, lat.values[rows], lat.index[rows]),
-        GridAxis(lon.dim, _east_of(float(_east_of(-180, lons[0])), lons), lon.index[columns]),
-    )
+        columns, lons = np.sort(columns), all_lons
+    axes = _regular_axes(lats[rows], _east_of(_east_of(-180, lons[0]), lons))
+    return FileGrid(grid.file_dims, grid.rows[rows], grid.columns[columns], axes)

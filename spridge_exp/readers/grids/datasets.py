@@ -48,6 +48,7 @@ from spridge_exp.support.words import listing
 # A coordinate with such a name is the lead time of a forecast.
 LEAD_TIME = re.compile(r"step|lead_?time|forecast_(time|period|hour)\d*")
 _TIME_NAMES = ("time", "date", "year")
+_POSITION_FLAG = "position_qc"  # Copernicus says with it whether a buoy was where it should be.
 
 
 class NoAxis(NotInFile):
@@ -116,9 +117,11 @@ class FileVariable:
         declared = attribute(data, "ancillary_variables").split()
         for key, flag in self.dataset.variables.items():
             name = str(key)
-            if _is_position_flag(name):
-                flag = _along_time(flag, data)
-            named = is_flag(name, self.name) or name.lower() == "time_qc" or _is_position_flag(name)
+            # A flag of the position may run along an axis of its own, as long as that of time.
+            is_apart = flag.shape == data.shape[:1] and set(flag.dims).isdisjoint(data.dims)
+            if name.lower() == _POSITION_FLAG and is_apart:
+                flag = xr.Variable(data.dims[:1], flag.to_numpy(), flag.attrs)
+            named = is_flag(name, self.name) or name.lower() in ("time_qc", _POSITION_FLAG)
             explained = _flag_attributes(flag) and (named or name in declared)
             fits = key != self.name and set(flag.dims) <= set(data.dims)
             done = bare_name(name) in map(bare_name, selected_by)
@@ -150,7 +153,7 @@ class CheckedVariable:
         dims, flags = self.variable.dims, []
         for name, flag in self.flags.items():
             codes = flag_codes(flag.compute().set_dims(dims).to_numpy())
-            bad = BAD_POSITION if _is_position_flag(name) else _bad_codes(flag, codes)
+            bad = BAD_POSITION if name.lower() == _POSITION_FLAG else _bad_codes(flag, codes)
             flags.append(Flag(name, codes, bad))
         values = self.variable.to_numpy()
         values = drop_invalid(values, flags, notes, self.valid_range, self.missing_codes)
@@ -316,18 +319,6 @@ def several_values(name: Hashable, options: dict[str, list[str]]) -> ValueError:
     axes = "; ".join(f"{key} {listing(labels)}" for key, labels in options.items())
     ways = " or ".join(select_hint(key, labels[0]) for key, labels in options.items())
     return ValueError(f"{name} has several values a time, at {axes}. Choose, as with {ways}.")
-
-
-def _is_position_flag(name: str) -> bool:
-    """Return whether a flag says if a buoy was where it should be, as Copernicus's does."""
-    return name.lower() == "position_qc"
-
-
-def _along_time(flag: xr.Variable, data: xr.DataArray) -> xr.Variable:
-    """Return a flag on a variable's first axis, if it runs along an equal one of its own."""
-    if flag.shape == data.shape[:1] and set(flag.dims).isdisjoint(data.dims):
-        return xr.Variable(data.dims[:1], flag.to_numpy(), flag.attrs)
-    return flag
 
 
 def _flag_attributes(flag: xr.Variable) -> Values:

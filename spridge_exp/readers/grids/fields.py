@@ -97,12 +97,12 @@ class Piece:
 
     def _runs(self, columns: np.ndarray) -> list[np.ndarray]:
         """Return the columns as one run, or as two for a box across the file's seam."""
-        half = self.values.variable.sizes[self.grid.lon.dim] / 2
+        half = self.values.variable.sizes[self.grid.file_dims[1]] / 2
         return [columns[run] for run in _split_after(abs(np.diff(columns)) > half)]
 
     def read(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the values at these indices of the file. It is read by slices, which are fast."""
-        lat, lon = self.grid.lat.dim, self.grid.lon.dim
+        lat, lon = self.grid.file_dims
         parts = []
         for run in self._runs(columns):
             key = {self.time_dim: _span(steps), lat: _span(rows), lon: _span(run)}
@@ -124,11 +124,12 @@ class Stack:
 
     def __init__(self, pieces: list[Piece], timing: Timing, limit: float = FILL) -> None:
         self.pieces, self.timing, self.limit = pieces, timing, limit
-        grid = pieces[0].grid
-        self.shape = len(timing.seconds), len(grid.lat.values), len(grid.lon.values)
+        self.grid = pieces[0].grid
+        self.shape = len(timing.seconds), len(self.grid.rows), len(self.grid.columns)
         self.dtype = np.result_type(np.float32, *{each.values.variable.dtype for each in pieces})
         # Each time is read from the first piece that has it, at some step of that piece.
-        positions = Timing.join([piece.timing for piece in pieces]).first(timing.seconds)
+        seconds, firsts = np.unique(_joined(pieces).seconds, return_index=True)
+        positions = firsts[np.searchsorted(seconds, timing.seconds)]
         starts = np.cumsum([0, *(len(piece.timing.seconds) for piece in pieces)])
         self.owners = np.searchsorted(starts, positions, side="right") - 1
         self.steps = positions - starts[self.owners]
@@ -143,7 +144,7 @@ class Stack:
         owners, steps = self.owners[times], self.steps[times]
         for owner in np.unique(owners):
             piece = self.pieces[owner]
-            lats, lons = piece.grid.lat.index[rows], piece.grid.lon.index[columns]
+            lats, lons = piece.grid.rows[rows], piece.grid.columns[columns]
             places = np.flatnonzero(owners == owner)
             places = places[np.argsort(steps[places])]
             try:
@@ -155,9 +156,8 @@ class Stack:
                 raise ValueError(f"{name} is damaged or gone ({error}).") from None
             finally:
                 close(piece.source.dataset)  # Each open file would keep a cache of its own.
-        outside = self.pieces[0].grid.outside
-        if outside is not None:
-            result[:, outside[np.ix_(rows, columns)]] = np.nan
+        if self.grid.outside is not None:
+            result[:, self.grid.outside[np.ix_(rows, columns)]] = np.nan
         return result
 
     def times_unlike(self, piece: Piece, times: np.ndarray) -> Iterator[np.ndarray]:
@@ -186,11 +186,10 @@ class Stack:
     def gridded(self, variables: dict[Hashable, xr.Variable], notes: Notes) -> Gridded:
         """Return some variables with the times and the grid of this stack."""
         first = self.pieces[0]
-        level = first.source.level(first.labels)
-        coordinates = {"time": to_index(self.timing.seconds, self.timing.calendar)}
-        coordinates |= first.grid.coordinates
-        data = xr.Dataset(variables, coordinates, {"notes": "\n".join(dict.fromkeys(notes))})
-        return Gridded(data, self.timing, self.chunks, level)
+        times = to_index(self.timing.seconds, self.timing.calendar)
+        attrs = {"notes": "\n".join(distinct(notes))}
+        data = xr.Dataset(variables, {"time": times, **self.grid.coordinates}, attrs)
+        return Gridded(data, self.timing, self.chunks, first.source.level(first.labels))
 
 
 class _LazyArray(BackendArray):
@@ -219,7 +218,7 @@ class _LazyArray(BackendArray):
 def lazy_variable(read: Callable[..., np.ndarray], like: Stack, **attrs: str) -> xr.Variable:
     """Return a variable with the shape of a stack, which calls `read` for what is indexed."""
     values = indexing.LazilyIndexedArray(_LazyArray(read, like))
-    return xr.Variable(like.pieces[0].grid.dims, values, attrs)
+    return xr.Variable(like.grid.dims, values, attrs)
 
 
 def open_field(
@@ -322,14 +321,14 @@ def make_pieces(
     hint = "Name them with `names.time=NAME`."
     times = find_time(source, names.get("time"), hint, timezone, notes)
     sizes = times.sizes
-    used = {*sizes, grid.lat.dim, grid.lon.dim, "expver"}
+    used = {*sizes, *grid.file_dims, "expver"}
     labels = source.extra_axes(used)
     values = source.checked().isel(dict.fromkeys(set(source.data.dims) - used, 0))
     close(source.dataset)  # A glob may name thousands of files.
     time_dim = max(sizes, key=sizes.__getitem__, default=None)
     stored = {} if source.file.kind == "grib" else source.data.encoding.get("preferred_chunks", {})
     stored = source.data.variable.chunksizes or stored  # Those of Dask count first.
-    chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, grid.lat.dim, grid.lon.dim))
+    chunk = tuple(int(np.max(stored.get(dim, 1))) for dim in (time_dim, *grid.file_dims))
     order = np.arange(len(times.timing.seconds)).reshape(tuple(sizes.values()))
     leads = [dim for dim in sizes if dim != time_dim]
     pieces = []
@@ -353,9 +352,8 @@ def shared_timing(groups: list[list[Piece]], notes: Notes) -> Timing:
                 f"The grids differ: {name} has {grid}; {piece.source.file.name} has "
                 f"{piece.grid}. Use files of one grid, or a `box` that they share."
             )
-    whole = Timing.join([piece.timing for piece in pieces]).distinct()
-    whole = whole[~np.isnan(whole.seconds)]
-    stamps = [pd.Index(np.hstack([each.timing.seconds for each in group])) for group in groups]
+    whole = _known_times(pieces)
+    stamps = [pd.Index(_joined(group).seconds) for group in groups]
     repeats = max(each.dropna().duplicated().sum() for each in stamps)
     for group in groups:
         _refuse_several(group, repeats > 0)
@@ -375,7 +373,7 @@ def shared_timing(groups: list[list[Piece]], notes: Notes) -> Timing:
 
 def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
     """Refuse several levels or members, be they along an axis, in GRIB messages or in files."""
-    keys = dict.fromkeys(key for piece in pieces for key in piece.labels)
+    keys = distinct(key for piece in pieces for key in piece.labels)
     # A label that only some files carry says nothing, unless the others carry another.
     unlike = overlap and all(len(piece.labels) < len(keys) for piece in pieces)
     options = {}
@@ -392,13 +390,11 @@ def _refuse_several(pieces: list[Piece], overlap: bool) -> None:
 
 def _compare_repeats(pieces: list[Piece], notes: Notes) -> None:
     """Refuse files that disagree at most times, as members of an ensemble do, or note a few."""
-    timing = Timing.join([piece.timing for piece in pieces]).distinct()
-    kept = Stack(pieces, timing[~np.isnan(timing.seconds)])
+    kept = Stack(pieces, _known_times(pieces))
     files = [piece.source.file for piece in pieces]
     differ = np.zeros(kept.shape[0], bool)
     for piece, file in zip(pieces, files, strict=True):
-        own = piece.timing.seconds
-        steps = np.searchsorted(kept.timing.seconds, np.unique(own[~np.isnan(own)]))
+        steps = np.searchsorted(kept.timing.seconds, _known_times([piece]).seconds)
         is_repeated = np.array([files[owner] != file for owner in kept.owners[steps]], bool)
         for times in kept.times_unlike(piece, steps[is_repeated]):
             differ[times] = True
@@ -410,6 +406,17 @@ def _compare_repeats(pieces: list[Piece], notes: Notes) -> None:
                 )
     if differ.any():
         notes.append(f"Files such as {problem}, at {counted(differ.sum(), 'time')} in all.")
+
+
+def _joined(pieces: list[Piece]) -> Timing:
+    """Return the times of some pieces, end to end."""
+    return Timing.join([piece.timing for piece in pieces])
+
+
+def _known_times(pieces: list[Piece]) -> Timing:
+    """Return the times of some pieces in order, each once, without those that are missing."""
+    timing = _joined(pieces).distinct()
+    return timing[~np.isnan(timing.seconds)]
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:

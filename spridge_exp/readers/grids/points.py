@@ -34,7 +34,7 @@ from spridge_exp.readers.text import matching
 from spridge_exp.readers.waves import NAME_IT, TimeSeries
 from spridge_exp.support.earth import course, place_name
 from spridge_exp.support.types import Notes
-from spridge_exp.support.words import listing
+from spridge_exp.support.words import distinct, listing
 
 CHOOSE_A_POINT = "Choose one with `lat` and `lon`, in degrees north and east"
 _Dims = tuple[Hashable, ...]
@@ -91,7 +91,7 @@ def _candidates(file: File, datasets: list[xr.Dataset], request: Request) -> lis
         wanted = request.variable or (sought.noun if is_sea_state else "single target")
         raise NotInFile(f"There is no {wanted} among {listing(arrays, 30)}. {NAME_IT}")
     candidates = []
-    for name in dict.fromkeys(names):
+    for name in distinct(names):
         found = [FileVariable(file, dataset, name) for dataset in datasets if name in dataset]
         found = select_from(found, request.select)
         if len(found) > 1:  # A GRIB file holds it at several kinds of level.

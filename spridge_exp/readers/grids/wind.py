@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from spridge_exp.readers.files import Paths, naming
-from spridge_exp.readers.grids.coordinates import Box, check_box
+from spridge_exp.readers.grids.coordinates import check_box
 from spridge_exp.readers.grids.datasets import FileVariable, attribute, select_from
 from spridge_exp.readers.grids.fields import (
     Gridded,
@@ -168,43 +168,42 @@ def open_wind(
         raise ValueError(f"`direction={direction}` must be from or to.")
     bounds, names = check_box(box), check_names(names)
     with open_all(path) as opened:
-        return _join_wind(opened, bounds, names, check_select(select), direction)
+        pair = _choose_pair(opened, names, check_select(select))
+        level, used = pair[0][0].level, [each.source for each in chain(*pair)]
+        notes = note_unused(opened, used, f"{level.label} wind".strip())
+        if level not in (_TEN_METRES, _UNSTATED):
+            taken = listing(source.name for source in used)
+            notes.append(
+                f"Used the wind at {level.label} ({taken}) as it is, in place of a 10 m wind."
+            )
+        groups: list[list[Piece]] = [[], []]
+        for pieces, candidates in zip(groups, pair, strict=True):
+            for each in candidates:
+                with naming(each.source.file):
+                    data = each.source.data
+                    scale = (
+                        _to_degrees(data) if each.role == "direction" else _speed_scale(data, notes)
+                    )
+                    pieces += make_pieces(each.source, names, bounds, notes, scale)
+                    if pieces[-1].grid.outside is not None:  # The grid is curved.
+                        _require_east_and_north(data)
+        timing = shared_timing(groups, notes)
 
-
-def _join_wind(
-    opened: Opened, box: Box | None, names: dict[str, str], select: Select, direction: str | None
-) -> Gridded:
-    """Return the best wind of some datasets as lazy components."""
-    pair = _choose_pair(opened, names, select)
-    level, used = pair[0][0].level, [each.source for each in chain(*pair)]
-    notes = note_unused(opened, used, f"{level.label} wind".strip())
-    if level not in (_TEN_METRES, _UNSTATED):
-        taken = listing(source.name for source in used)
-        notes.append(f"Used the wind at {level.label} ({taken}) as it is, in place of a 10 m wind.")
-    groups: list[list[Piece]] = [[], []]
-    for pieces, candidates in zip(groups, pair, strict=True):
-        for each in candidates:
-            with naming(each.source.file):
-                data = each.source.data
-                scale = _to_degrees(data) if each.role == "direction" else _speed_scale(data, notes)
-                pieces += make_pieces(each.source, names, box, notes, scale)
-                if pieces[-1].grid.mesh is not None:
-                    _require_east_and_north(data)
-    timing = shared_timing(groups, notes)
     first = Stack(groups[0], timing, _FASTEST)
-    read_u: Callable[..., np.ndarray]
-    read_v: Callable[..., np.ndarray]
+    reads: list[Callable[..., np.ndarray]]
     if pair[0][0].role == "u":
-        read_u, read_v = first.read, Stack(groups[1], timing, _FASTEST).read
+        reads = [first.read, Stack(groups[1], timing, _FASTEST).read]
         if direction:
             notes.append(f"`direction={direction}` has no effect: the wind is given as components.")
     else:
         sign = _direction_sign([each.source.data for each in pair[1]], direction, notes)
-        component = partial(_component, first, Stack(groups[1], timing, 361), sign)
-        read_u, read_v = partial(component, np.sin), partial(component, np.cos)
-    shared = {"units": "m s-1"} | ({"cell_methods": "time: mean"} if _is_of_days(timing) else {})
-    u = lazy_variable(read_u, first, standard_name="eastward_wind", **shared)
-    v = lazy_variable(read_v, first, standard_name="northward_wind", **shared)
+        angles = Stack(groups[1], timing, 361)
+        reads = [partial(_component, first, angles, sign, each) for each in (np.sin, np.cos)]
+    shared = {"units": "m s-1"}
+    if _is_of_days(timing):
+        shared["cell_methods"] = "time: mean"
+    u = lazy_variable(reads[0], first, standard_name="eastward_wind", **shared)
+    v = lazy_variable(reads[1], first, standard_name="northward_wind", **shared)
     wind = first.gridded({"u": u, "v": v}, notes)
     # A height among the coordinates may be that of another variable.
     labels = {name: label for name, label in wind.level.items() if not is_height(name, label)}
@@ -365,9 +364,8 @@ def _to_degrees(data: xr.DataArray) -> float:
 def _direction_sign(directions: list[xr.DataArray], given: str | None, notes: Notes) -> int:
     """Return 1 if the directions are where the wind goes, and -1 if where it comes from."""
     name = directions[0].name
-    each = [stated_senses(str(data.name), data.attrs) or {"from"} for data in directions]
-    stated = set().union(*each)
-    senses = {given} if given else stated
+    stated = (stated_senses(str(data.name), data.attrs) or {"from"} for data in directions)
+    senses = {given} if given else set(chain(*stated))
     if len(senses) > 1:
         raise ValueError(
             f"Cannot tell whether {name} is where the wind comes from or where it goes: it is "

@@ -37,11 +37,6 @@ class Timing:
         bounds = None if self.bounds is None else self.bounds[index]
         return replace(self, seconds=self.seconds[index], bounds=bounds)
 
-    def first(self, seconds: np.ndarray) -> np.ndarray:
-        """Return the position at which each of these times first occurs."""
-        distinct, positions = np.unique(self.seconds, return_index=True)
-        return positions[np.searchsorted(distinct, seconds)]
-
     def distinct(self) -> "Timing":
         """Return the times in order, with only the first of any that are repeated."""
         return self[np.unique(self.seconds, return_index=True)[1]]
@@ -101,8 +96,16 @@ def from_decimal_years(years: np.ndarray, calendar: str) -> np.ndarray:
     if np.isin(hundredths, range(1, 13)).all():
         raise ValueError(f"{years[0]:.2f} may be a year and its month. Write it like 1990-01.")
     halves = (24 * years).round()
-    months = 1 if (abs(24 * years - halves) < 0.13).all() else 12
-    periods = halves / 2 if months == 1 else years
+    if (abs(24 * years - halves) < 0.13).all():
+        return from_periods(halves / 2, 1, calendar)
+    return from_periods(years, 12, calendar)
+
+
+def from_periods(periods: np.ndarray, months: int, calendar: str) -> np.ndarray:
+    """Return the seconds of times that count periods of so many months from the year 0.
+
+    A fraction is one of its own period, so that half of February is shorter than half of March.
+    """
     start, end = (month_starts(months * (periods // 1 + later), calendar) for later in (0, 1))
     return (start + periods % 1 * (end - start)).round()
 
