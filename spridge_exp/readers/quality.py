@@ -28,7 +28,7 @@ BAD_POSITION = (3, 4)  # A mooring's position is often nominal, and that is no f
 # A bare name of this pattern may be that of a flag.
 FLAG_HINT = ".*(flag|qc|qartod|qualit|calidad).*|status|valid"
 
-_MOST_CODES = 16  # A column with more holds scores, such as a percentage of good samples.
+_MOST_FLAG_CODES = 16  # A column with more holds scores, such as a percentage of good samples.
 _FLAG = (
     r"(q[ac]?|quality|qartod|status)?(flags?|q[acf]|quality|qartod)"
     r"(agg|control|code|flag|level|primary)?|q"
@@ -47,12 +47,12 @@ _CLEARED = re.compile(
 FILL = 1e19  # NetCDF, GrADS and GRIB tools all fill with more than this.
 
 _PRESSURES = [999, 999.9, 999.99, 999.999, 99999]  # These are codes, but also ordinary pressures.
-_CODES = [*_PRESSURES, 9999, 9999.9, 9999.99, 9999.999, 999999, 9999999, 32767, 65535]
-_CODES += [7777, 8888, 88888, 888.8]
-_CODES += [-code for code in [*_CODES, 99, 99.9, 99.99, 99.999, 32768]]
+_USUAL_CODES = [*_PRESSURES, 9999, 9999.9, 9999.99, 9999.999, 999999, 9999999, 32767, 65535]
+_USUAL_CODES += [7777, 8888, 88888, 888.8]
+_USUAL_CODES += [-code for code in [*_USUAL_CODES, 99, 99.9, 99.99, 99.999, 32768]]
 _FEW_ROWS = 2
 _FAR = 3  # A far value lies so many times the spread of the others beyond them.
-_MISSING = re.compile(
+_WORD_FOR_MISSING = re.compile(
     r"(?i)missing|no.?(?:data|value)|not.available|(?<![a-z])(?:fill|nul[lo])|undef|absent|dummy"
     r"|invalid|bad.?(?:value|data)|error.?value|manquant|fehl(?:wert|end)|faltante|sin.dato"
     r"|mancant|ontbre|\bnan\b"
@@ -91,7 +91,7 @@ class Flag:
         found = set(self.labels[present])
         bad = set(filter(means_bad, found))
         all_good = all(_GOOD.search(label.lower()) for label in found - bad - {BLANK})
-        if all_good or not 1 < len(found) <= _MOST_CODES:
+        if all_good or not 1 < len(found) <= _MOST_FLAG_CODES:
             return np.isin(self.labels, list(bad))
         raise ValueError(
             f"Cannot tell which flags in {self.name} mark a good value: it holds "
@@ -183,7 +183,7 @@ def _codes_of(clause: str) -> list[float]:
     "Missing values: 12" may give a count. So a number must be negative, be a run of one digit, or
     be called a value or a code.
     """
-    word = _MISSING.search(clause)
+    word = _WORD_FOR_MISSING.search(clause)
     if not word:
         return []
     numbers = _NUMBER.findall(clause[word.end() :]) or _NUMBER.findall(clause[: word.start()])[-1:]
@@ -195,7 +195,11 @@ def _codes_of(clause: str) -> list[float]:
 def codes_in_attributes(attributes: Mapping[str, object]) -> list[float]:
     """Return the codes that attributes such as NoDataValue give. Free text is not searched."""
     # GRIB's code has already been applied, and may be a true value of some other message.
-    names = [name for name in attributes if _MISSING.search(name) and not name.startswith("GRIB")]
+    names = [
+        name
+        for name in attributes
+        if _WORD_FOR_MISSING.search(name) and not name.startswith("GRIB")
+    ]
     return stated_codes(f"{name}: {attributes[name]}" for name in names)
 
 
@@ -212,7 +216,7 @@ def is_usual_code(values: np.ndarray) -> np.ndarray:
     if not (abs(values) >= 99).any():  # This spares most columns of spectra the search.
         return np.zeros(values.shape, bool)
     is_fill = (abs(values) > FILL) & (abs(values) < 1e39)
-    return np.isin(values.round(3), _CODES) | is_fill | (values.round(4) == -99.9999)
+    return np.isin(values.round(3), _USUAL_CODES) | is_fill | (values.round(4) == -99.9999)
 
 
 def missing_codes(values: np.ndarray) -> np.ndarray:

@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spridge_exp.readers.quantities import HEIGHT, Quantity
-from spridge_exp.readers.text import bare_name, decimal_mark
+from spridge_exp.readers.text import bare_name
 from spridge_exp.support.angles import turn
 from spridge_exp.support.earth import course
 from spridge_exp.support.types import Notes, Place
 from spridge_exp.support.words import listing
 
 Select = dict[str, list[str]]  # It maps a column or an axis to the labels to keep.
-# A station is the mask of its rows, or None if it has them all, and its name, which may be empty.
-Station = tuple[np.ndarray | None, str]
 
+# The words spare users the quoting that a comma needs on Hydra's command line.
+_DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 BLANK = "blank"  # This is the label of an empty cell.
 STATION = re.compile(
     r"(stations?|stn|sites?|buoy|mooring|(wmo)?platform|wmo|location|point|estacion|bouee|boya)"
@@ -43,7 +43,9 @@ class TableFormat:
     columns: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        self.decimal = decimal_mark(self.decimal)
+        if not isinstance(self.decimal, str | None) or self.decimal not in _DECIMALS:
+            raise ValueError(f"`decimal={self.decimal}` must be comma or point.")
+        self.decimal = _DECIMALS[self.decimal]
         line = self.first_line
         if line is not None and not (isinstance(line, Integral) and line > 0):
             raise ValueError(f"`first_line={line}` must be the number of a line, counted from 1.")
@@ -129,9 +131,10 @@ def one_station(
     seconds: np.ndarray,
     request: Request,
     notes: Notes,
-) -> Station:
+) -> tuple[np.ndarray | None, str]:
     """Return the only station among some rows, or else the one that is nearest the target.
 
+    A station is the mask of its rows, or None if it has them all, and its name, which may be empty.
     `names` holds each row's labels under every heading that may name a station. `coordinates` holds
     the latitudes and the longitudes of the rows, as far as they are known. Without names, stations
     show as jumps from one time to the next.

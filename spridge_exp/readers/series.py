@@ -109,11 +109,10 @@ def read_series(
     """
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst={dayfirst} must be true or false.")
-    target = check_target(lat, lon)
     request = Request(
         variable,
         time,
-        target,
+        check_target(lat, lon),
         dayfirst,
         TableFormat(decimal, encoding, first_line, columns),
         timezone,

@@ -17,8 +17,6 @@ _MISSING = re.compile(
 )
 _NUMBERED = re.compile(r"(?!Unnamed: )(\D*?)((?:(?<![^ _=(])-)?\d+(?:[.,]\d+)?)(\D*(?:cm\W*1\W*)?)")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
-# The words spare users the quoting that a comma needs on Hydra's command line.
-_DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 METRES = {
     **dict.fromkeys(["", "-", "m", "meter", "meters", "metre", "metres"], 1.0),
     **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 0.01),
@@ -61,13 +59,6 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
-
-
-def decimal_mark(decimal: str | None) -> str | None:
-    """Return the character that the keyword `decimal` stands for, or None if it is unset."""
-    if not isinstance(decimal, str | None) or decimal not in _DECIMALS:
-        raise ValueError(f"`decimal={decimal}` must be comma or point.")
-    return _DECIMALS[decimal]
 
 
 def find_decimal(text: np.ndarray, lines: np.ndarray) -> str:

@@ -30,7 +30,7 @@ from spridge_exp.support.words import counted, listing
 
 _HERTZ = "hz", "s-1", "1/s", "s^-1", "s**-1"
 _IN_WORDS = {"m": "metres", "s": "seconds"}
-_CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99])
+_WAVE_CODES = 99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99
 NAME_IT = "Name it with `variable=NAME`."
 _IN_THE_HEADER = "Give its unit in the header, as in 'hs (cm)'."
 
@@ -143,7 +143,7 @@ def _valid_waves(series: TimeSeries, quantity: Quantity, notes: Notes) -> np.nda
     """Return heights in metres or periods in seconds, with NaN for codes and what no sea can do."""
     values, (lowest, highest) = series.values, quantity.limits
     converted = _converted(series, quantity, notes)
-    coded = np.isin(values.round(3), _CODES) & (converted > 9)  # 99 cm is a usual sea.
+    coded = np.isin(values.round(3), _WAVE_CODES) & (converted > 9)  # 99 cm is a usual sea.
     measured = converted[~coded & (converted >= 0) & (converted < 9000)]
     if (measured > highest).sum() > max(1, len(measured) / 5):
         hint = _IN_THE_HEADER if quantity.units == "m" else NAME_IT
@@ -200,7 +200,7 @@ def is_direction(series: TimeSeries) -> bool:
     half way round. A name without a unit counts only if the values are too large for radians.
     """
     units, values = series.plain_units, series.values[np.isfinite(series.values)]
-    is_named = _is_named(series)
+    is_named = _is_named_as_direction(series)
     if not units:
         return is_named and not _may_be_radians(values)
     if not _ANGULAR.fullmatch(units):
@@ -213,7 +213,7 @@ def is_direction(series: TimeSeries) -> bool:
 
 def note_doubtful_direction(series: TimeSeries) -> Notes:
     """Return a note if a series is named as a direction, and its unit or values do not agree."""
-    if not _is_named(series) or is_direction(series):
+    if not _is_named_as_direction(series) or is_direction(series):
         return []
     reason = f"is in {series.units}" if series.units else "has no unit, and only small values"
     return [
@@ -222,7 +222,7 @@ def note_doubtful_direction(series: TimeSeries) -> Notes:
     ]
 
 
-def _is_named(series: TimeSeries) -> bool:
+def _is_named_as_direction(series: TimeSeries) -> bool:
     described = (series.attributes.get(key, "") for key in ("standard_name", "long_name"))
     return any(map(names_a_direction, [series.name, *described]))
 

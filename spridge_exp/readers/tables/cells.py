@@ -77,26 +77,24 @@ def read_cells(file: File, form: TableFormat, notes: Notes) -> Cells:
     if file.kind == "parquet":
         return _read_parquet(file, decimal)
     if file.kind == "xlsx":
-        rows = _sheet_rows(file, decimal, notes)
-        above, written = [" ".join(row) for row in rows[:skipped]], rows[skipped:][:_HEADER_ROWS]
-        tidied = ([tidy(cell) for cell in row] for row in rows[skipped:])
-        cells = _pack(enumerate(tidied, start=skipped + 1), None, skipped)
-        return replace(cells, above=above, spellings=_spellings(written))
-    require(_BYTES_PER_CHARACTER * file.path.stat().st_size, "Reading it", _FROM_PYTHON)
-    text = _decode(file.path.read_bytes(), form.encoding, notes)
-    line_count = max(map(text.count, "\r\n"))
-    _check_cell_count(line_count + max(map(text.count, ",;\t|")))
-    require(_BYTES_PER_LINE * line_count, "Reading it", _FROM_PYTHON)
-    lines = _LINE_END.split(tidy(text))
-    declared = re.fullmatch(r'(?i)"?sep=(.)"?\W*', lines[0])  # Excel obeys such a line.
-    if declared:
-        lines[0] = ""
-    above, lines[:skipped] = lines[:skipped], [""] * len(lines[:skipped])
-    separator = declared[1] if declared else _find_separator(lines)
-    top = _LINE_END.split(text.lstrip("\ufeff"), skipped + _HEADER_ROWS)[: skipped + _HEADER_ROWS]
-    written = [[cell.strip('"') for cell in line.split(separator)] for line in top[skipped:]]
-    cells = _pack(_split(lines, separator), separator, skipped)
-    return replace(cells, above=above, spellings=_spellings(written))
+        sheet, separator = _sheet_rows(file, decimal, notes), None
+        above, written = list(map(" ".join, sheet[:skipped])), sheet[skipped:]
+        rows: _NumberedRows = enumerate((list(map(tidy, row)) for row in written), skipped + 1)
+    else:
+        text = _read_text(file, form.encoding, notes)
+        lines = _LINE_END.split(tidy(text))
+        declared = re.fullmatch(r'(?i)"?sep=(.)"?\W*', lines[0])  # Excel obeys such a line.
+        if declared:
+            lines[0] = ""
+        above = lines[:skipped]
+        lines[:skipped] = [""] * len(above)  # The other lines keep their numbers.
+        separator = declared[1] if declared else _find_separator(lines)
+        rows = _split(lines, separator)
+        end = skipped + _HEADER_ROWS
+        top = _LINE_END.split(text.lstrip("\ufeff"), end)[skipped:end]
+        written = [[cell.strip('"') for cell in line.split(separator)] for line in top]
+    cells = _pack(rows, separator, skipped)
+    return replace(cells, above=above, spellings=_spellings(written[:_HEADER_ROWS]))
 
 
 def _spellings(rows: list[list[str]]) -> dict[str, str]:
@@ -120,8 +118,10 @@ def spell_stored(column: Any, lines: np.ndarray, decimal: str = ".") -> np.ndarr
     return np.array([tidy(_spell(value, decimal)).strip() for value in values], _TEXT)
 
 
-def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
-    """Return a file's text. A byte order mark overrules the `encoding` that the user gives."""
+def _read_text(file: File, encoding: str | None, notes: Notes) -> str:
+    """Return a file's text, unless it is too large. A byte order mark overrules `encoding`."""
+    require(_BYTES_PER_CHARACTER * file.path.stat().st_size, "Reading it", _FROM_PYTHON)
+    content = file.path.read_bytes()
     for name, high_bytes in ("utf-16-le", content[1:200:2]), ("utf-16-be", content[:200:2]):
         if not encoding and high_bytes.count(0) > 0.8 * len(high_bytes):
             encoding = name
@@ -152,6 +152,9 @@ def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
             )
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 2:
         raise ValueError("It is not text, xlsx, Parquet, NetCDF, GRIB or Zarr.")
+    line_count = max(map(text.count, "\r\n"))
+    _check_cell_count(line_count + max(map(text.count, ",;\t|")))
+    require(_BYTES_PER_LINE * line_count, "Reading it", _FROM_PYTHON)
     return text
 
 

@@ -1,7 +1,7 @@
 """A column of a table is read here as the time series of one station."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -32,7 +32,7 @@ from spridge_exp.readers.selection import (
 )
 from spridge_exp.readers.tables.cells import read_cells
 from spridge_exp.readers.tables.layout import SAY_WHERE, RawTable, align_header, find_table
-from spridge_exp.readers.tables.producers import Producer, find_producer, for_column
+from spridge_exp.readers.tables.producers import find_producer, for_column
 from spridge_exp.readers.tables.times import find_time_columns, read_times
 from spridge_exp.readers.text import (
     METRES,
@@ -120,6 +120,7 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
     if untimed.any():
         notes.append(f"Dropped {counted(untimed.sum(), 'row')} without a time.")
     table = table[~untimed]
+
     is_sea_state = request.quantity.is_sea_state
     is_height = is_sea_state and (quantity_named(name) or request.quantity).key == HEIGHT.key
     units = _units(table, column, is_height)
@@ -139,7 +140,11 @@ def _read_column(table: RawTable, request: Request, notes: Notes) -> TimeSeries:
     values[values == for_column(producer.missing, name, np.nan)] = np.nan
     # A flag that the user selects by has done its work.
     others = [i for i in range(len(table.names)) if i not in (column, *selecting)]
-    flags = _flags(table, others, name, producer)
+    flags = (
+        Flag(table.names[i], _labels(table, i), producer.bad_codes(table.names[i], name))
+        for i in others
+        if is_flag(table.names[i], name)
+    )
     values = drop_invalid(values, flags, notes, codes=stated_codes(table.preamble))
     _note_unused_flags(table[~np.isnan(values)], others, name, notes)
     own_name = re.compile(rf"(?i)(?<!\w){re.escape(name.split(' (')[0])}(?!\w)")
@@ -199,7 +204,11 @@ def _guess_column(table: RawTable, others: list[int], request: Request, notes: N
         raise NotInFile(f"There is no {sought.noun} among {listing(names, 30)}. {NAME_IT}")
     numeric = [i for i in range(len(names)) if i not in others and table.kind(i) == "number"]
     numeric = sorted(set(numeric) - set(table.find(_BESIDE))) or numeric
-    if len(numeric) > 1 and names[numeric[0]] == "Unnamed: 0" and names[-1][:8] != "Unnamed:":
+    if (
+        len(numeric) > 1
+        and names[numeric[0]] == "Unnamed: 0"
+        and not names[-1].startswith("Unnamed:")
+    ):
         numeric = numeric[1:]  # These are the row numbers that pandas and R write.
     if len(numeric) == 1:
         name = names[numeric[0]]
@@ -252,18 +261,6 @@ def _decimal(table: RawTable, column: int, below_thousand: bool) -> str:
         with suppress(ValueError):
             return find_decimal(cells, table.lines)
     return find_decimal(table.text, table.lines)
-
-
-def _flags(
-    table: RawTable, columns: list[int], variable: str, producer: Producer
-) -> Iterator[Flag]:
-    """Yield those of the columns that are flags of a variable, with the producer's bad codes."""
-    for column in columns:
-        name = table.names[column]
-        if is_flag(name, variable):
-            explained = re.fullmatch(producer.flag, bare_name(name))
-            bad_codes = for_column(producer.bad, variable, ()) if explained else None
-            yield Flag(name, _labels(table, column), bad_codes)
 
 
 def _flags_any(table: RawTable, column: int) -> bool:

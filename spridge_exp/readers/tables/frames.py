@@ -77,8 +77,9 @@ def read_table(
     if samples is not None:
         frame = frame.set_index(pd.Index(table.cells(samples).tolist(), name="sample"), append=True)
     frame.attrs["notes"] = [f"{files[0].name}: {note}" for note in notes]
-    written = {name: cells.spellings.get(name, name) for name in columns}
-    frame.attrs["spellings"] = {name: each for name, each in written.items() if each != name}
+    frame.attrs["spellings"] = {
+        name: cells.spellings[name] for name in columns if cells.spellings.get(name, name) != name
+    }
     return frame
 
 

@@ -158,6 +158,7 @@ def find_table(cells: Cells, form: TableFormat, notes: Notes) -> RawTable:
         undated = any(is_number(cell) and not is_time(cell) for cell in text[row, dated])
         return values > 0 and not (words or is_title or wider or undated)
 
+    # The header is among the rows above the first row of data, unless the names are given.
     top = range(min(len(text), _LONGEST_PREAMBLE))
     start = next(filter(is_data, top), len(top))
     columns = form.columns or _listed_columns(list(map(" ".join, text[:start])), used.sum())
@@ -171,16 +172,18 @@ def find_table(cells: Cells, form: TableFormat, notes: Notes) -> RawTable:
         header = _choose_header(full, fitting, count)
         if header is None and start < len(text) and is_axis(text[start].tolist()):
             header = start
+
+    # The table is the rows below it, less repeated headers, comments, totals and footnotes.
     keep = np.arange(len(text)) >= (start if header is None else header + 1)
     has_units = False
-    if header is None and not columns:
-        notes.append("There is no header, so the columns are named by position.")
     if header is not None:
         has_units = header + 1 < start and _is_units(text[header + 1].tolist())
         for row in range(header, start):  # These rows come again where files were joined.
             if row == header or not count(row)[0]:
                 again = np.flatnonzero(text[:, 0] == text[row, 0])
                 keep[again[(text[again] == text[row]).all(axis=1)]] = False
+    elif not columns:
+        notes.append("There is no header, so the columns are named by position.")
     for row in np.flatnonzero(keep & _is_comment(text)).tolist():
         keep[row] = is_missing(text[row, 0]) or not count(row)[1]  # "#N/A" is no comment.
     for row in np.flatnonzero(keep)[::-1].tolist():
@@ -302,8 +305,12 @@ def _choose_header(
             -row if values else row,
         )
 
-    others = [row for row in named if not (row - 1 in rows and _is_units(rows[row]))]
-    others = [row for row in others if row in fitting or not rows[row][0].startswith(("#", "%"))]
+    others = [
+        row
+        for row in named
+        if not (row - 1 in rows and _is_units(rows[row]))
+        and (row in fitting or not rows[row][0].startswith(("#", "%")))
+    ]
     return max(known + others, key=merit, default=None)
 
 
@@ -313,7 +320,7 @@ def _cut_out(
     has_units: bool,
     keep: np.ndarray,
     notes: Notes,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[str] = (),
 ) -> RawTable:
     """Return the rows to keep as a table, less the columns with neither a name nor a cell.
 
@@ -332,7 +339,7 @@ def _cut_out(
         if has_units and (cells.separator != BLANKS or np.diff(cells.widths)[header] <= 0):
             units = _labels(cells, header + 1)
     if any(names):
-        width = max((column + 1 for column, name in enumerate(names) if name), default=0)
+        width = max(column + 1 for column, name in enumerate(names) if name)
         one_more = (cells.widths[keep] == width + 1).all()
         if cells.separator == BLANKS and one_more and is_clock(text[0, 1]):
             # One name stands over both a date and its time of day.

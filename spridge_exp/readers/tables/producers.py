@@ -28,6 +28,11 @@ class Producer:
     dayfirst: bool | None = None
     optional: str = ""  # a last column that some rows lack
 
+    def bad_codes(self, flag: str, column: str) -> tuple[int, ...] | None:
+        """Return the codes of a flag that fail a column, or None if the flag is not explained."""
+        is_explained = re.fullmatch(self.flag, bare_name(flag))
+        return for_column(self.bad, column, ()) if is_explained else None
+
 
 _NDBC_CODES = {
     "w?spd|gst|wvht|[da]pd|vis|tide|[sw]w[hp]": 99,

@@ -49,22 +49,25 @@ _COUNTS = {  # what a bare number may count: (lowest, highest, seconds in a unit
 _SECONDS = {"day": 86_400, "hour": 3_600, "minute": 60, "second": 1}
 
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?)(?::?(\d\d)|(\.\d+))?", re.IGNORECASE)
-_HOURS = {  # abbreviations that stand for one offset, wherever they are written
+_FIXED_ZONES = {  # abbreviations that stand for one offset, wherever they are written
     **dict.fromkeys(["Z", "UT", "TU", "UTC", "GMT"], 0),
     **{"AWST": 8, "ACST": 9.5, "AEST": 10, "NZST": 12, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8},
     **{"WIB": 7, "SAST": 2, "BRT": -3, "HST": -10},
 }
-_SEASONAL = {  # clear beside one time, but over a column they also stand for a clock that changes
+# These are clear beside one time, but over a column they also stand for a clock that changes.
+_SEASONAL_ZONES = {
     **{"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
     **{"ACDT": 10.5, "AEDT": 11, "NZDT": 13, "AKST": -9, "AKDT": -8},
     **{"EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
 }
-_LOCAL = re.compile(  # matched in capitals
+_LOCAL_TIME = re.compile(  # matched in capitals
     r"LOCAL \w* ?(TIME|DATE|HOUR)|(TIME|DATE|HOUR|HORA|HEURE)S?\W+(ARE |IS |IN )*LOCAL"
     r"|(STANDARD|DAYLIGHT|SUMMER|EASTERN|CENTRAL|PACIFIC) TIME|(AHEAD OF|BEHIND) (UTC|GMT)"
 )
-_UNCLEAR = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL)})\b")
-_UNKNOWN = re.compile(r"(?i:time|date)\w*\W*\((?!ISO|DOY|MJD|[YMDHS]+\))[A-Z][A-Za-z][A-Z]{1,2}\)")
+_UNCLEAR_ZONE = re.compile(rf"\b(L[SD]?T|[ABCIN]ST|[AN]DT|{'|'.join(_SEASONAL_ZONES)})\b")
+_UNKNOWN_ZONE = re.compile(
+    r"(?i:time|date)\w*\W*\((?!ISO|DOY|MJD|[YMDHS]+\))[A-Z][A-Za-z][A-Z]{1,2}\)"
+)
 _SHIFT = re.compile(r"(?i)(?:(?:utc|gmt) ?[-+] ?|\([-+])\d\d?(?::?\d\d|\.\d+)?(?![\d-])")
 _ABOUT_TIMES = re.compile(r"time|date|zon[ae]|\btz\b|hour|hora|heure|zeit|fecha|period|utc|gmt")
 _ABOUT_THE_FILE = re.compile(  # when it was made, by some other clock
@@ -75,24 +78,24 @@ _ZONE_LABEL = (
     r"|zona.horaria"
 )
 # The colon of +10:00 is not the one that ends a label.
-_NAMED = re.compile(rf"(?i)(?:{_ZONE_LABEL}|\btz)[^:=]*(?:=|(?<!\d):|:(?!\d))\s*(\S.*)")
-_NAMED_BARELY = re.compile(  # Up to two words follow the label. Tz is also a wave period.
+_NAMED_ZONE = re.compile(rf"(?i)(?:{_ZONE_LABEL}|\btz)[^:=]*(?:=|(?<!\d):|:(?!\d))\s*(\S.*)")
+_BARELY_NAMED_ZONE = re.compile(  # Up to two words follow the label. Tz is also a wave period.
     rf"(?i)(?:{_ZONE_LABEL}|^\W*tz(?= [-+]|\s\d+$))"
     r"(?:[\s_()\[\]]|(?:hours?|h|offset|is|in)\b)*([-+\w]\S*(?: \S+)?)$"
 )
 OWN_ZONE = "The times have a zone of their own, so `timezone` has no effect."
-_SET_IT = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
+_NAME_THE_ZONE = "Name the zone, as in `timezone=UTC+1` or `timezone=Europe/Paris`."
 
 
 def is_time(cell: str) -> bool:
     """Return whether a cell is a date, a time of day or both."""
-    date, clock = _split(cell)
+    date, clock = _date_and_clock(cell)
     return bool(_DATE.fullmatch(date) if date else clock)
 
 
 def is_clock(cell: str) -> bool:
     """Return whether a cell is a time of day without a date."""
-    date, clock = _split(cell)
+    date, clock = _date_and_clock(cell)
     return bool(clock) and not date
 
 
@@ -108,7 +111,7 @@ def parse_times(cells: list[str], lines: np.ndarray, dayfirst: bool | None) -> L
             return pd.DatetimeIndex(np.array(cells, "datetime64[s]")), None
     dates, seconds, offsets = [], [], []
     for cell, line in zip(cells, lines, strict=True):
-        date, clock = _split(cell)
+        date, clock = _date_and_clock(cell)
         second = _seconds_of_day(clock) if clock else 0
         if not _DATE.fullmatch(date) or second > 86_400:
             raise ValueError(f"{cell!r} on line {line} is not a time such as 2024-01-31 15:00.")
@@ -155,7 +158,7 @@ def times_from_numbers(values: np.ndarray, heading: str, notes: Notes) -> LocalT
     )
 
 
-def _split(cell: str) -> tuple[str, re.Match[str] | None]:
+def _date_and_clock(cell: str) -> tuple[str, re.Match[str] | None]:
     """Return a cell's date as text, and its time of day, which may stand before the year."""
     dashed = _DASHED.fullmatch(cell)
     if dashed:
@@ -246,7 +249,11 @@ def _date(year: int, month: int, day: int) -> datetime.date | None:
 
 def is_zone(cell: str) -> bool:
     """Return whether a cell names a time zone, even if it is one with several meanings."""
-    return fixed_offset(cell) is not None or cell in _places() or bool(_UNCLEAR.fullmatch(cell))
+    return (
+        fixed_offset(cell) is not None
+        or cell in _place_zones()
+        or bool(_UNCLEAR_ZONE.fullmatch(cell))
+    )
 
 
 def utc_offsets(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
@@ -254,8 +261,8 @@ def utc_offsets(times: pd.DatetimeIndex, zone: str) -> np.ndarray:
     fixed = fixed_offset(zone)
     if fixed is not None:
         return np.full(len(times), fixed)
-    if zone not in _places():
-        raise ValueError(f"The zone {zone!r} is unknown or has several meanings. {_SET_IT}")
+    if zone not in _place_zones():
+        raise ValueError(f"The zone {zone!r} is unknown or has several meanings. {_NAME_THE_ZONE}")
     # When clocks go back an hour comes twice, and first in summer time.
     summer = ~times.duplicated(keep="last" if times[0] > times[-1] else "first")
     local = times.tz_localize(zoneinfo.ZoneInfo(zone), ambiguous=summer, nonexistent="NaT")
@@ -278,22 +285,26 @@ def stated_zone(heading: str, preamble: list[str], has_clock: bool) -> str | Non
     for found in statements:
         found.pop(None, None)
         # Zones with one offset count as one, however they are spelled.
-        clear = {zone if zone in _places() else fixed_offset(zone): zone for zone in found if zone}
+        clear = {
+            zone if zone in _place_zones() else fixed_offset(zone): zone for zone in found if zone
+        }
         if len(clear) == 1 and not ("" in found and 0 in clear):
             return min(clear.values())
         if found and has_clock:
             problem = "may be local time, with or without summer time"
             if clear:
                 problem = "name different zones"
-            raise ValueError(f"{' and '.join(map(repr, found.values()))} {problem}. {_SET_IT}")
+            raise ValueError(
+                f"{' and '.join(map(repr, found.values()))} {problem}. {_NAME_THE_ZONE}"
+            )
     return None
 
 
 def fixed_offset(zone: str) -> float | None:
     """Return the seconds by which a zone such as +01:00 or JST is ahead of UTC, if it is one."""
     zone = zone.strip().upper()
-    if zone in _HOURS or zone in _SEASONAL:
-        return 3600 * (_HOURS | _SEASONAL)[zone]
+    if zone in _FIXED_ZONES or zone in _SEASONAL_ZONES:
+        return 3600 * (_FIXED_ZONES | _SEASONAL_ZONES)[zone]
     found = _OFFSET.fullmatch(zone)
     if not found:
         return None
@@ -306,10 +317,10 @@ def _zone_of_line(line: str) -> str | None:
     """Return the zone that a line above a table gives, with the conventions of `_zone_in`."""
     if re.search(r"(?i)(zone|offset)[\W_]+(in )?(min|sec)", line):
         return ""
-    named = _NAMED.search(line)
+    named = _NAMED_ZONE.search(line)
     if named:
         return _zone_named(named[1])
-    in_line, named = _zone_in(line, line.replace("_", " ")), _NAMED_BARELY.search(line)
+    in_line, named = _zone_in(line, line.replace("_", " ")), _BARELY_NAMED_ZONE.search(line)
     if not named:  # A longer line about the zone with a number in it may give an offset.
         is_unclear = re.search(rf"(?i)({_ZONE_LABEL}).*[ (][-+]?\d", line)
         return "" if is_unclear and in_line is None else in_line
@@ -342,19 +353,21 @@ def _zone_in(text: str, capitals: str) -> str | None:
     Abbreviations are sought in `capitals`. That is the text in upper case where a zone is expected,
     and otherwise the text as it is, so that ordinary words such as "wet" do not count.
     """
-    places = _places().intersection(re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text))
+    places = _place_zones().intersection(re.findall(r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+", text))
     if places:
         return min(places)
     shifts = {"".join(shift.split()).lstrip("(") for shift in _SHIFT.findall(text)}
-    words = [word for word in re.findall("[A-Z]{3,}", _SHIFT.sub("", capitals)) if word in _HOURS]
+    words = [
+        word for word in re.findall("[A-Z]{3,}", _SHIFT.sub("", capitals)) if word in _FIXED_ZONES
+    ]
     fixed = {fixed_offset(zone): zone for zone in (*words, *shifts)}
     if fixed.keys() - {0}:
         return fixed.popitem()[1] if len(fixed) == 1 else ""
-    is_local = _UNCLEAR.search(capitals) or _LOCAL.search(capitals.upper())
-    return "" if is_local or (not fixed and _UNKNOWN.search(text)) else fixed.get(0)
+    is_local = _UNCLEAR_ZONE.search(capitals) or _LOCAL_TIME.search(capitals.upper())
+    return "" if is_local or (not fixed and _UNKNOWN_ZONE.search(text)) else fixed.get(0)
 
 
 @cache
-def _places() -> set[str]:
+def _place_zones() -> set[str]:
     """Return the names of the zones that are places, such as Europe/Paris."""
     return {name for name in zoneinfo.available_timezones() if "/" in name}
