@@ -19,14 +19,15 @@ from spridge_exp.features.cells import WindCells
 from spridge_exp.features.executors import start_executor
 from spridge_exp.features.grids import GridFiles
 from spridge_exp.features.plan import Recipe, make_plan
-from spridge_exp.readers.selection import Request
+from spridge_exp.readers.quantities import HEIGHT
+from spridge_exp.readers.selection import Request, TableFormat
 from spridge_exp.readers.series import read_record
 from spridge_exp.readers.waves import TimeSeries
 
 ROWS, CELLS = 67088, 5651
 TRAVEL_HOURS, WINDOW_HOURS = 240, 144
 MISSING = 0.05  # of a buoy's observations, at random: gaps make the search dearer
-REQUEST = Request(*[None] * 7, select={}, wave_height=True)
+REQUEST = Request(None, None, None, None, TableFormat(), None, select={}, quantity=HEIGHT)
 
 
 def write(wind: Path, series: TimeSeries, path: Path) -> None:
