@@ -13,8 +13,7 @@ import pandas as pd
 from measure import Row, once
 
 from spridge_exp.data import ocean
-from spridge_exp.features.build import write_features
-from spridge_exp.features.cache import DiskMatrix
+from spridge_exp.features.build import DiskMatrix, write_features
 from spridge_exp.features.cells import WindCells
 from spridge_exp.features.executors import start_executor
 from spridge_exp.features.grids import GridFiles

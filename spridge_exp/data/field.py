@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.file_source import read_stations
-from spridge_exp.data.gridded_source import CoarsenableSource
+from spridge_exp.data.file_source import CoarsenableSource, read_stations
 from spridge_exp.features.axes import axes_of
 from spridge_exp.features.build import join_features
 from spridge_exp.features.cells import FieldCells, field_settings, term_name

@@ -10,9 +10,10 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from spridge_exp.features import cache
 from spridge_exp.features.axes import GridAxes
-from spridge_exp.features.travel import Windows, projected_energy
+from spridge_exp.features.build import cached, require_disk
+from spridge_exp.features.cells import projected_energy
+from spridge_exp.features.gridded import Windows
 from spridge_exp.support.angles import as_vectors, direction_of
 from spridge_exp.support.earth import course
 from spridge_exp.support.memory import spans
@@ -34,7 +35,7 @@ _NAMES = ("synthetic_wind.nc", "synthetic_waves.csv")
 def files(folder: Path, steps: int, cells: int, seed: int) -> tuple[Path, Path]:
     """Return the wind file and the wave file, written into `folder` unless they are there."""
     entry = folder / f"synthetic-{steps}x{cells}-seed{seed}"
-    return cache.cached(entry, partial(_write, steps, cells, seed), _existing)
+    return cached(entry, partial(_write, steps, cells, seed), _existing)
 
 
 def axes_of(count: int) -> GridAxes:
@@ -51,7 +52,7 @@ def _existing(entry: Path) -> tuple[Path, Path]:
 def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     """Write the wind, and the waves that it raises, into `folder`."""
     axes = axes_of(count)
-    cache.require_disk(folder, 8 * steps * axes.size, "Or lower data.synthetic_steps.")
+    require_disk(folder, 8 * steps * axes.size, "Or lower data.synthetic_steps.")
     # The cells beyond the count are masked, in the column that is farthest from the target.
     masked = np.arange(axes.size - count) * len(axes.lon)
     bearing, distance = course(*axes.locate(np.arange(axes.size)), TARGET)

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from spridge_exp.data import ocean
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.gridded_source import CoarsenableSource, GriddedSource
+from spridge_exp.data.file_source import CoarsenableSource, GriddedSource
 from spridge_exp.features.cells import LOCAL_TERMS, WindCells
 from spridge_exp.features.executors import check_cluster
 from spridge_exp.features.gridded import GridTransform

@@ -3,23 +3,27 @@
 Files are laid out by time, and the search for travel times needs each series' whole history. So
 the files are read once, into scratch strips of a few series each. The search goes strip by strip,
 and the rows of X are then put together by time. No step holds more than a block in memory.
+
+The cache is a folder of finished computations, which the jobs of a sweep share safely.
 """
 
 import operator
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from importlib.metadata import version
 from pathlib import Path
+from typing import Self, TypeVar
 
 import joblib
 import numpy as np
+from filelock import FileLock
 
 from spridge_exp.features import timeline
-from spridge_exp.features.cache import DiskMatrix, cached, require_disk
 from spridge_exp.features.cells import JoinedFields, merged_notes
 from spridge_exp.features.executors import Executor, check_cluster, start_executor
-from spridge_exp.features.gridded import FieldTransform, GridTransform
+from spridge_exp.features.gridded import FieldTransform, GridTransform, Windows
 from spridge_exp.features.grids import GridFiles, OpenGrid
 from spridge_exp.features.pairing import Stamps, pair_each
 from spridge_exp.features.pipeline import Snapshot
@@ -32,7 +36,6 @@ from spridge_exp.features.plan import (
     find_missing,
     make_plan,
 )
-from spridge_exp.features.travel import Windows
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.inference.statistics import Statistics, pack, unpack
 from spridge_exp.readers.time.calendars import to_index
@@ -47,6 +50,7 @@ _FORMAT = 6  # raised whenever the same files give other features
 _MATRIX = "X.float32"
 _ARCHIVE = "features.zip"
 
+T = TypeVar("T")
 _Block = tuple[int, np.ndarray]  # the first row that it writes, and the times that it is of
 
 
@@ -63,6 +67,37 @@ class Features:
     notes: Notes
     statistics: Statistics | None = None  # of the training rows
     snapshot: Snapshot | None = None
+
+
+@dataclass(frozen=True)
+class DiskMatrix:
+    """This float32 matrix lies row by row in a raw file, which workers share by blocks of rows.
+
+    Blocks move by plain reads and writes. Unlike a shared memory map, these are safe on network
+    file systems, report a full disk as an error, and do not count as a process's memory.
+    """
+
+    path: Path
+    columns: int
+
+    @classmethod
+    def create(cls, path: Path, columns: int) -> Self:
+        """Return a matrix that has no rows yet, in place of any file at `path`."""
+        path.write_bytes(b"")
+        return cls(path, columns)
+
+    def write(self, start: int, block: np.ndarray) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(4 * start * self.columns)
+            file.write(np.ascontiguousarray(block, "<f4").data)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        count, offset = (stop - start) * self.columns, 4 * start * self.columns
+        return np.fromfile(self.path, "<f4", count, offset=offset).reshape(-1, self.columns)
+
+    def map(self, rows: int) -> np.ndarray:
+        """Return the whole matrix, read on demand. A file that is too short raises a ValueError."""
+        return np.memmap(self.path, "<f4", "r", shape=(rows, self.columns))
 
 
 def check_features(recipe: Recipe, scheduler: str | None) -> tuple[int, int]:
@@ -124,6 +159,46 @@ def join_features(fields: dict[str, Features]) -> Features:
     X = np.hstack([part.X[np.searchsorted(part.seconds, seconds)] for part in parts])
     y = first.y[np.searchsorted(first.seconds, seconds)]
     return Features(X, y, seconds, first.calendar, train, JoinedFields(transforms), notes)
+
+
+def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]) -> T:
+    """Load the folder `entry`, after building it if it is absent or damaged.
+
+    One process builds while the others wait. The system frees the lock of a process that dies,
+    and what it left never had the entry's name.
+    """
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(entry.with_name(f".{entry.name}.lock")).acquire()
+    except OSError as error:
+        raise ValueError(
+            f"data.cache={entry.parent} must be a folder that can be written ({error.strerror})."
+        ) from None
+    with lock:
+        if entry.exists():
+            try:
+                return load(entry)
+            except (OSError, ValueError, EOFError):
+                shutil.rmtree(entry)
+        partial = entry.with_name(f".{entry.name}.partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir()
+        try:
+            build(partial)
+            partial.rename(entry)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+        return load(entry)
+
+
+def require_disk(folder: Path, need: float, hint: str) -> None:
+    """Refuse a build that would fill the disk."""
+    free = shutil.disk_usage(folder).free
+    if need > free:
+        raise ValueError(
+            f"data.cache needs {need / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free. "
+            f"Point it at another disk. {hint}"
+        )
 
 
 def _affordable_plan(recipe: Recipe) -> RowPlan:

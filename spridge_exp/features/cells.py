@@ -1,4 +1,13 @@
-"""These transforms give a column to each cell of a grid: of a field, or of the paper's wind."""
+"""These transforms give a column to each cell of a grid: of a field, or of the paper's wind.
+
+The paper's predictor is the projected wind, averaged over a window one travel time ago.
+
+    W_j(t) = U_j(t) cos((b_j - theta_j(t)) / 2) ** exponent
+    X_j(t) = mean of W_j(i) ** 2 over i from t - lag_j - half_j to t - lag_j + half_j
+
+`b_j` is the bearing from cell j to the target, and `theta_j` is where the wind goes. Arrays are
+(time, cell), and times are counted in steps. `half <= lag`, so no window reaches past t.
+"""
 
 import re
 from collections.abc import Callable
@@ -9,6 +18,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features import land
@@ -18,12 +28,12 @@ from spridge_exp.features.gridded import (
     FieldTransform,
     GridTransform,
     NewData,
+    Windows,
     name_of,
 )
 from spridge_exp.features.grids import OpenGrid
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import Blocks, ColumnLabels, stacked
-from spridge_exp.features.travel import Windows, bearings, choose_windows, projected_energy
 from spridge_exp.readers.time.calendars import COUNTED, years_since_2000
 from spridge_exp.sites import Sites
 from spridge_exp.support.earth import course
@@ -36,6 +46,8 @@ LOCAL_TERMS = tuple(
 )
 _LOCAL_POWERS = 1, 2, 3, 1, 2, 3
 _LOCAL_LAGS = np.repeat([0, 1], 3)
+_AT_TARGET_KM = 1.0
+_CHUNK = 512  # steps searched at once, so that their arrays stay in the processor's cache
 _SMALLER = "Choose a smaller area with data.box, or a coarser grid with data.coarsen."
 
 
@@ -165,6 +177,84 @@ def field_settings(count: int, lags: Any, seasonal: Any, trend: Any) -> list[Val
 
 
 @dataclass(frozen=True)
+class JoinedFields(FieldTransform):
+    """The columns are those of each of `fields` in turn. Each field is a term of that name."""
+
+    fields: dict[str, GridTransform]
+
+    def grids(self) -> list[GridTransform]:
+        return list(self.fields.values())
+
+    def reread(self, change: ChangeOptions) -> Self:
+        return type(self)({name: field.reread(change) for name, field in self.fields.items()})
+
+    def terms(self) -> tuple[Term, ...]:
+        terms, start = [], 0
+        for name, field in self.fields.items():
+            sites = field.sites()
+            terms.append(Term(name, slice(start, start + len(sites)), sites=sites))
+            start += len(sites)
+        return tuple(terms)
+
+    def sites(self) -> Sites:
+        """Return sites for a fitter that knows no terms: on the Earth, or else on a line."""
+        grids: Any = [field.column_labels().grid for field in self.grids()]
+        if all(axes.position for axes, _ in grids):
+            return Sites.from_latlon(*np.hstack([axes.locate(cells) for axes, cells in grids]))
+        return Sites.grid(sum(len(cells) for _, cells in grids))
+
+    def column_labels(self) -> ColumnLabels:
+        return ColumnLabels(unpenalized=self.grids()[-1].column_labels().unpenalized)
+
+    def read(self, paths: NewData, note: Log) -> Blocks:
+        """Yield one block, of the times that every field has."""
+        notes: dict[str, list[str]] = {name: [] for name in self.fields}
+        each = [stacked(own.read(paths, notes[name].append)) for name, own in self.fields.items()]
+        times = [index for index, _ in each]
+        for line in merged_notes(notes):
+            note(line)
+        shared = reduce(pd.Index.intersection, times)
+        if not len(shared):
+            raise ValueError(f"{listing(self.fields)} share no time in {name_of(paths)}.")
+        lost = max(map(len, times)) - len(shared)
+        if lost:
+            note(f"Skipped {lost:,} times that not every field has.")
+        yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in each])
+
+    def stored_kind(self) -> str:
+        is_lagged = self.grids()[0].stored_kind() != "field"
+        return "lagged fields" if is_lagged else "fields"
+
+    def to_data(self) -> tuple[Values, Arrays]:
+        fields = {}
+        arrays: Arrays = {}
+        for number, (name, field) in enumerate(self.fields.items()):
+            values, own = field.to_data()
+            fields[name] = values | {"kind": field.stored_kind()}
+            arrays |= prefixed(f"field{number}.", own)
+        return {"fields": fields}, arrays
+
+    @classmethod
+    def from_data(cls, values: Values, arrays: Arrays) -> Self:
+        return cls(
+            {
+                name: FieldCells.from_data(own, under(f"field{number}.", arrays))
+                for number, (name, own) in enumerate(values["fields"].items())
+            }
+        )
+
+
+def merged_notes(notes: dict[str, list[str]]) -> list[str]:
+    """Return each note once. One that only some of the fields gave begins with their names."""
+    merged = {}
+    for lines in notes.values():
+        for line in lines:
+            names = [name for name in notes if line in notes[name]]
+            merged[line] = f"{listing(names)}: {line}" if len(names) < len(notes) else line
+    return list(merged.values())
+
+
+@dataclass(frozen=True)
 class WindCells(GridTransform):
     """Each cell gives one column, which is the paper's mean of the projected wind.
 
@@ -257,79 +347,98 @@ def _nearest(axes: NamedAxes, cells: np.ndarray, target: Any) -> int:
     return int(course(*axes.locate(cells), target)[1].argmin())
 
 
-@dataclass(frozen=True)
-class JoinedFields(FieldTransform):
-    """The columns are those of each of `fields` in turn. Each field is a term of that name."""
+def projected_energy(
+    u: np.ndarray, v: np.ndarray, bearing: np.ndarray, exponent: float
+) -> np.ndarray:
+    """Return W squared. By cos(x / 2) ** 2 = (1 + cos x) / 2, the wind needs no trigonometry.
 
-    fields: dict[str, GridTransform]
-
-    def grids(self) -> list[GridTransform]:
-        return list(self.fields.values())
-
-    def reread(self, change: ChangeOptions) -> Self:
-        return type(self)({name: field.reread(change) for name, field in self.fields.items()})
-
-    def terms(self) -> tuple[Term, ...]:
-        terms, start = [], 0
-        for name, field in self.fields.items():
-            sites = field.sites()
-            terms.append(Term(name, slice(start, start + len(sites)), sites=sites))
-            start += len(sites)
-        return tuple(terms)
-
-    def sites(self) -> Sites:
-        """Return sites for a fitter that knows no terms: on the Earth, or else on a line."""
-        grids: Any = [field.column_labels().grid for field in self.grids()]
-        if all(axes.position for axes, _ in grids):
-            return Sites.from_latlon(*np.hstack([axes.locate(cells) for axes, cells in grids]))
-        return Sites.grid(sum(len(cells) for _, cells in grids))
-
-    def column_labels(self) -> ColumnLabels:
-        return ColumnLabels(unpenalized=self.grids()[-1].column_labels().unpenalized)
-
-    def read(self, paths: NewData, note: Log) -> Blocks:
-        """Yield one block, of the times that every field has."""
-        notes: dict[str, list[str]] = {name: [] for name in self.fields}
-        each = [stacked(own.read(paths, notes[name].append)) for name, own in self.fields.items()]
-        times = [index for index, _ in each]
-        for line in merged_notes(notes):
-            note(line)
-        shared = reduce(pd.Index.intersection, times)
-        if not len(shared):
-            raise ValueError(f"{listing(self.fields)} share no time in {name_of(paths)}.")
-        lost = max(map(len, times)) - len(shared)
-        if lost:
-            note(f"Skipped {lost:,} times that not every field has.")
-        yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in each])
-
-    def stored_kind(self) -> str:
-        is_lagged = self.grids()[0].stored_kind() != "field"
-        return "lagged fields" if is_lagged else "fields"
-
-    def to_data(self) -> tuple[Values, Arrays]:
-        fields = {}
-        arrays: Arrays = {}
-        for number, (name, field) in enumerate(self.fields.items()):
-            values, own = field.to_data()
-            fields[name] = values | {"kind": field.stored_kind()}
-            arrays |= prefixed(f"field{number}.", own)
-        return {"fields": fields}, arrays
-
-    @classmethod
-    def from_data(cls, values: Values, arrays: Arrays) -> Self:
-        return cls(
-            {
-                name: FieldCells.from_data(own, under(f"field{number}.", arrays))
-                for number, (name, own) in enumerate(values["fields"].items())
-            }
-        )
+    A cell at the target has a bearing of NaN, and its wind counts from every direction.
+    """
+    at_target = np.isnan(bearing)
+    angle = np.radians(np.where(at_target, 0, bearing))
+    squared_speed = u * u + v * v
+    share = u * (np.sin(angle) / 2).astype(u.dtype) + v * (np.cos(angle) / 2).astype(u.dtype)
+    share /= np.maximum(np.sqrt(squared_speed), 1e-15)
+    share += 0.5
+    share.clip(0, 1, out=share)
+    share[:, at_target] = 1
+    if exponent != 1:
+        share **= exponent
+    share *= squared_speed
+    return share
 
 
-def merged_notes(notes: dict[str, list[str]]) -> list[str]:
-    """Return each note once. One that only some of the fields gave begins with their names."""
-    merged = {}
-    for lines in notes.values():
-        for line in lines:
-            names = [name for name in notes if line in notes[name]]
-            merged[line] = f"{listing(names)}: {line}" if len(names) < len(notes) else line
-    return list(merged.values())
+def bearings(lat: np.ndarray, lon: np.ndarray, target: Place) -> np.ndarray:
+    """Return the bearing in degrees from each point to the target, or NaN for a point at it."""
+    bearing, distance = course(lat, lon, target)
+    return np.where(distance < _AT_TARGET_KM, np.nan, bearing)
+
+
+def choose_windows(
+    energy: np.ndarray, rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int
+) -> np.ndarray:
+    """Return on (2, cells) the lag and half window whose X has the highest correlation with y.
+
+    `y` belongs to the ascending steps `rows`, none earlier than `max_lag + max_half`. Every
+    candidate is scored, on the same rows. Of equals, the shortest window and lag win.
+    """
+    reach, count = max_lag + max_half, len(rows)
+    products, sums, squares = _lagged_sums(energy, rows, y - y.mean(), max_lag, max_half)
+    cell = np.arange(energy.shape[1])
+    best = np.full(len(cell), -np.inf)
+    chosen = np.zeros((2, len(cell)), int)
+    # Sums that are linear in X follow from those of the single lags.
+    totals = np.zeros((2, reach + 2, len(cell)))
+    np.cumsum([products, sums], axis=1, out=totals[:, 1:])
+    for half, square in enumerate(squares):
+        lag = np.arange(half, max_lag + 1)
+        covariance, total = totals[:, lag + half + 1] - totals[:, lag - half]
+        variance = square - total**2 / count
+        varies = variance > 1e-5 * square  # less is the rounding of float32 sums
+        score = np.where(varies, covariance / np.sqrt(np.where(varies, variance, 1)), -np.inf)
+        top = score.argmax(axis=0)
+        better = score[top, cell] > best
+        best[better] = score[top, cell][better]
+        chosen[0, better], chosen[1, better] = lag[top[better]], half
+    return chosen
+
+
+def _lagged_sums(
+    energy: np.ndarray, rows: np.ndarray, y: np.ndarray, max_lag: int, max_half: int
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Return sums over t in `rows`, for the centred energy e and its sums s over 2 half + 1 steps.
+
+    They sum y(t) e(t - k) and e(t - k) for k up to the reach, and for each half s(t - lag) ** 2
+    for lag from half to max_lag. A sum over shifted rows is a product with a matrix of shifted
+    weights, so all lags are one BLAS call, whatever gaps the rows have.
+    """
+    reach, cells, end = max_lag + max_half, energy.shape[1], rows[-1] + 1
+    weights = np.zeros((2, end + reach), np.float32)
+    weights[0, rows], weights[1, rows] = y / (np.abs(y).max() or 1), 1
+    centre = energy[rows[:: max(1, len(rows) // 1000)]].mean(axis=0, dtype=float)
+
+    linear = np.zeros((2, reach + 1, cells))
+    squares = [np.zeros((max_lag - half + 1, cells)) for half in range(max_half + 1)]
+    lead = 2 * max_half
+    for start in range(0, end, _CHUNK):
+        size = min(_CHUNK, end - start)
+        shifted = sliding_window_view(weights[:, start : start + size + reach], size, axis=1).copy()
+        if not shifted[1].any():
+            continue
+        chunk = np.zeros((lead + size, cells), np.float32)
+        known = energy[max(0, start - lead) : start + size]
+        np.subtract(known, centre.astype(np.float32), out=chunk[-len(known) :])
+        linear += shifted @ chunk[lead:]
+
+        # Windows are indexed by their last step, so a wider one adds two earlier steps.
+        pairs = chunk[1:] + chunk[:-1]
+        window, squared = chunk[lead:].copy(), np.empty((size, cells), np.float32)
+        unbroken = shifted[1].all()
+        for half, square in enumerate(squares):
+            if half:
+                window += pairs[lead - 2 * half :][:size]
+            if unbroken:  # every lag sums the same steps
+                square += np.einsum("tc,tc->c", window, window)
+            else:
+                square += shifted[1, : len(square)] @ np.square(window, out=squared)
+    return linear[0], linear[1], squares

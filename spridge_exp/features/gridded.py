@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features import timeline
@@ -22,21 +23,65 @@ from spridge_exp.features.axes import GridAxes, NamedAxes
 from spridge_exp.features.executors import with_progress
 from spridge_exp.features.grids import GridArrays, GridFiles, OpenGrid, ReadOptions
 from spridge_exp.features.transform import Blocks, Transform
-from spridge_exp.features.travel import Windows
 from spridge_exp.readers.grids.in_memory import undecoded
 from spridge_exp.readers.quality import note_far_repeats
 from spridge_exp.readers.selection import find_key
 from spridge_exp.readers.time.calendars import to_index
 from spridge_exp.readers.units import compare_levels, same_unit
 from spridge_exp.sites import Sites
+from spridge_exp.support.memory import spans
 from spridge_exp.support.types import Arrays, Log, Place, Values
 from spridge_exp.support.words import listing
 
 _FRAME_AXES = ["time", "lat", "lon"]
+_COLUMNS = 128  # averaged at once, so that their arrays stay in the processor's cache
 
 ChangeOptions = Callable[[ReadOptions], ReadOptions]
 # New data is some files, an undecoded dataset, or a frame with a row for each time and cell.
 NewData: TypeAlias = list[str] | xr.Dataset | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Each column of X is the mean of one series over a window of earlier steps, times a scale."""
+
+    series: np.ndarray  # the number of each column's series, in ascending order
+    steps: np.ndarray  # (columns, 2): the first and the last step back
+    scale: np.ndarray
+
+    @staticmethod
+    def centred(lag: np.ndarray, half: np.ndarray) -> "Windows":
+        """Return a window for each series, with `half` steps on either side of its `lag`."""
+        steps = np.column_stack([lag - half, lag + half])
+        return Windows(np.arange(len(lag)), steps, np.ones(len(lag)))
+
+    @property
+    def reach(self) -> int:
+        """Return how many steps back the earliest window begins."""
+        return int(self.steps.max())
+
+    @property
+    def series_count(self) -> int:
+        return int(self.series.max()) + 1
+
+    def means(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return X at the ascending steps `rows` of `values`, none of them before `reach`."""
+        if not self.reach:
+            X = values[rows].take(self.series, axis=1)
+            X *= self.scale
+            return X
+        X, start = np.empty((len(rows), len(self.series)), np.float32), rows[0]
+        for part in spans(len(self.series), _COLUMNS):
+            series, (first, last) = self.series[part], self.steps[part].T
+            used = values[:, series[0] : series[-1] + 1].T
+            totals = np.zeros((len(used), len(values) + 1))
+            np.cumsum(used, axis=1, dtype=float, out=totals[:, 1:])
+            runs = sliding_window_view(totals, rows[-1] - start + 1, axis=1)
+            sums = runs[series - series[0], start + 1 - first]
+            sums -= runs[series - series[0], start - last]
+            sums /= ((last - first + 1) / self.scale[part])[:, None]
+            X[:, part] = sums.astype(np.float32).T[rows - start]
+        return X
 
 
 class FieldTransform(Transform):

@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spridge_exp.features.axes import NamedAxes, axes_of
-from spridge_exp.features.cache import FileStamp, file_stamp
 from spridge_exp.features.timeline import Stamp, find_periods
 from spridge_exp.readers.files import list_files
 from spridge_exp.readers.grids.fields import Gridded, Stored, open_field
@@ -20,10 +19,13 @@ from spridge_exp.readers.grids.in_memory import open_array
 from spridge_exp.readers.grids.wind import open_wind
 from spridge_exp.readers.time.calendars import DAY, Timing
 from spridge_exp.support.limits import LIMITS
+from spridge_exp.support.system import change_stamp
 from spridge_exp.support.types import Arrays, Notes, Values
 
 _MOST_BLOCKS = 8  # in one read, to reach the end of a chunk
 _SLOW_VALUES = 100_000_000
+
+FileStamp = tuple[str, int, int, int]  # a path, and the numbers of `change_stamp`
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class GridFiles:
     @classmethod
     def find(cls, paths: str | Path | list[str], *fields: Any) -> Self:
         """Return the files that some paths or globs name. The other fields follow in order."""
-        return cls(tuple(map(file_stamp, list_files(paths))), *fields)
+        return cls(tuple(map(_file_stamp, list_files(paths))), *fields)
 
     @property
     def paths(self) -> list[Path]:
@@ -178,3 +180,10 @@ class GridArrays(GridFiles):
             return self._opened(self._read(self.data))
         opened = open_array(self.data, self.variable, self.options.select)
         return self._opened(opened, NamedAxes.of(*opened.data.values()))
+
+
+def _file_stamp(path: Path) -> FileStamp:
+    """Return what tells a changed file without reading it all. A Zarr store is a folder."""
+    stamps = map(change_stamp, (path, *path.rglob("*")))
+    size, modified, changed = map(sum, zip(*stamps, strict=True))
+    return str(path.parent.resolve() / path.name), size, modified, changed

@@ -20,11 +20,11 @@ from scipy import sparse
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features import land
 from spridge_exp.features.axes import GridAxes, NamedAxes
-from spridge_exp.features.gridded import GridTransform
+from spridge_exp.features.cells import bearings, projected_energy
+from spridge_exp.features.gridded import GridTransform, Windows
 from spridge_exp.features.grids import OpenGrid
 from spridge_exp.features.timeline import HOUR
 from spridge_exp.features.transform import ColumnLabels
-from spridge_exp.features.travel import Windows, bearings, projected_energy
 from spridge_exp.priors.swell import Swell
 from spridge_exp.readers.time.calendars import DAY
 from spridge_exp.sites import Sites

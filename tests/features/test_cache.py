@@ -7,7 +7,7 @@ import pytest
 from builders import random_wind, waves_of, wind_source
 
 from spridge_exp.data.wind import Wind
-from spridge_exp.features import build, cache
+from spridge_exp.features import build
 
 
 @pytest.fixture
@@ -84,11 +84,11 @@ def test_an_interrupted_build_leaves_no_entry(tmp_path):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        cache.cached(tmp_path / "entry", interrupted, os.listdir)
+        build.cached(tmp_path / "entry", interrupted, os.listdir)
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
 
     (tmp_path / ".entry.partial" / "left by a killed process").mkdir(parents=True)
-    built = cache.cached(tmp_path / "entry", lambda folder: (folder / "a").touch(), os.listdir)
+    built = build.cached(tmp_path / "entry", lambda folder: (folder / "a").touch(), os.listdir)
     assert built == ["a"]
 
 

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from spridge_exp.features.travel import Windows, choose_windows, projected_energy
+from spridge_exp.features.cells import choose_windows, projected_energy
+from spridge_exp.features.gridded import Windows
 
 
 def dense_mean(series, rows, lag, half):

@@ -1,4 +1,7 @@
-"""Each check looks for the mistakes that would make one kind of plugin fail or mislead."""
+"""The authors of plugins call these checks in their own tests.
+
+Each check looks for the mistakes that would make one kind of plugin fail or mislead.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -28,6 +31,8 @@ from spridge_exp.priors.structure import parts_of
 from spridge_exp.sites import Sites
 from spridge_exp.support.registry import Registry
 from spridge_exp.support.storage import Section, read_archive, write_archive
+
+__all__ = ["check_fitter", "check_prior", "check_source"]
 
 # Only the first problem is reported, so each test may rely on those before it having passed.
 Problems = Iterator[str]
