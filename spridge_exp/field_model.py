@@ -27,10 +27,8 @@ from spridge_exp.features.build import (
     compute_features,
     join_features,
     mean_target,
-    targets_at,
 )
 from spridge_exp.features.cells import FieldCells, field_settings, term_name
-from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridArrays, ReadOptions
 from spridge_exp.features.pipeline import Pipeline, Predictands
 from spridge_exp.features.plan import MIN_TRAINING_ROWS, Recipe
@@ -45,7 +43,6 @@ from spridge_exp.readers.series import check_target
 from spridge_exp.readers.time.calendars import COUNTED
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.results.predictor import Predictor, in_python_words, python_errors
-from spridge_exp.support.types import Place, Values
 from spridge_exp.support.words import listing
 
 
@@ -64,22 +61,17 @@ class _Features(BaseEstimator):
         """Return the recipe of each term by its name, which is "" if there is a single one."""
         raise NotImplementedError
 
-    def _recipe(
-        self,
-        arrays: GridArrays,
-        series: TimeSeries,
-        target: Place | None,
-        kind: type[GridTransform],
-        settings: Values,
-    ) -> Recipe:
-        """Return a recipe that has the user's stamps, and in which every row trains."""
+    def _compute(self, X: xr.Dataset, series: TimeSeries, folder: str) -> Features:
+        """Return the columns, which are kept in `folder`. Every row trains."""
+        recipes = self._recipes(X, mean_target(series))
         for stamp in self.stamp, self.series_stamp:
             if stamp not in (None, *get_args(Stamp)):
                 raise ValueError(f"A stamp must be {listing(get_args(Stamp))}, and not {stamp!r}.")
-        arrays = replace(arrays, options=replace(arrays.options, stamp=self.stamp))
-        return Recipe(
-            arrays, series, target, kind, settings, series_stamp=self.series_stamp, has_test=False
-        )
+        each = {}
+        for name, recipe in recipes.items():
+            recipe = replace(recipe, series_stamp=self.series_stamp, has_test=False)
+            each[name] = compute_features(recipe, Path(tempfile.mkdtemp(dir=folder)))
+        return join_features(each)
 
 
 @dataclass(eq=False, repr=False)
@@ -124,18 +116,18 @@ class Fields(_Features):
         time = time_axis(X)
         variables = [name for name in numeric_variables([X], rank=1) if time in X[name].dims]
         terms = list(map(term_name, variables)) if len(variables) > 1 else [""]
-        if not variables or len(set(terms)) < len(terms):
+        if not variables or len(set(terms)) < len(terms) or (len(terms) > 1 and "" in terms):
             raise ValueError(
-                "X needs variables of numbers that vary in time and have distinct names, and has "
-                f"{listing(X)}."
+                "X needs variables of numbers that vary in time and have distinct names of "
+                f"letters or digits, and has {listing(X)}."
             )
-        recipes = {}
+        recipes, options = {}, ReadOptions(stamp=self.stamp)
         each = field_settings(len(terms), self.lags, self.seasonal, self.trend)
         for term, variable, settings in zip(terms, variables, each, strict=True):
             axes = NamedAxes.of(X[variable], time)
-            arrays = GridArrays((), "field", variable, data=X, is_map=axes.is_map)
+            arrays = GridArrays((), "field", variable, options, data=X, is_map=axes.is_map)
             settings = settings | {"own_axes": axes if axes.is_map else None}
-            recipes[term] = self._recipe(arrays, series, None, FieldCells, settings)
+            recipes[term] = Recipe(arrays, series, None, FieldCells, settings)
         return recipes
 
 
@@ -184,12 +176,12 @@ class SwellFeatures(_Features):
     direction: str | None = None
 
     def _recipes(self, X: xr.Dataset, series: TimeSeries) -> dict[str, Recipe]:
-        target, options = check_target(self.lat, self.lon), ReadOptions(direction=self.direction)
+        target = check_target(self.lat, self.lon)
+        options = ReadOptions(direction=self.direction, stamp=self.stamp)
         arrays = GridArrays((), "wind", None, options, data=X, is_map=True)
         if not target or series.timing.calendar == COUNTED:
             raise ValueError("SwellFeatures needs lat and lon, and wind and waves with dates.")
-        settings = {"land_mask": self.land_mask}
-        return {"": self._recipe(arrays, series, target, SwellTransform, settings)}
+        return {"": Recipe(arrays, series, target, SwellTransform, {"land_mask": self.land_mask})}
 
 
 @dataclass(eq=False, repr=False)
@@ -262,18 +254,17 @@ class FieldModel(Predictor):
             series = observed.series.with_statistic(features.statistic)
             if classes is not None and len(classes) > 2 and len(observed.cells) > 1:
                 raise ValueError("With more than two classes in all, y must be a single target.")
-            recipes = features._recipes(fields, mean_target(series))
-            each = {
-                name: compute_features(recipe, Path(folder, str(number)))
-                for number, (name, recipe) in enumerate(recipes.items())
-            }
-            rows, recipe = each.get("") or join_features(each), next(iter(recipes.values()))
-            Y = targets_at(rows.seconds, recipe.files.open(), series, recipe.stamps)
+            rows = features._compute(fields, series, folder)
+            Y = rows.paired(series)
             kept = _learnable(Y, observed)
+            Y = Y[:, kept]
+            target = Predictands.on_grid(observed.axes, observed.cells[kept], observed.attributes)
             # New data without dates can only be known by the name that X has for its times.
             name = fields.attrs["time_name"] if rows.calendar == COUNTED else observed.time_name
-            Y, target = Y[:, kept], with_meanings(observed.predictands(kept, name), series, recipe)
-            model = self._fit_rows(features, rows, Y, target, classes)
+            target = with_meanings(replace(target, time_name=name), series, rows.recipe)
+            model = self._fit_rows(
+                self._on_columns(rows, features._prior), rows, Y, target, classes
+            )
 
         pipeline = Pipeline(
             rows.transform,
@@ -288,10 +279,8 @@ class FieldModel(Predictor):
         self._series_stamp = features.series_stamp
         return self
 
-    def _fit_rows(
-        self, features: _Features, rows: Features, Y: np.ndarray, targets: Predictands, classes: Any
-    ) -> Any:
-        """Return the model of all targets, or one for each if the estimator takes only one."""
+    def _on_columns(self, rows: Features, default_prior: str) -> Any:
+        """Return a new estimator that knows the sites and the terms of the columns."""
         model = SpatialRidge() if self.estimator is None else clone(self.estimator)
         given, sites = model.get_params(deep=False), rows.transform.sites()
         layout = {
@@ -305,8 +294,15 @@ class FieldModel(Predictor):
                     f"FieldModel makes the {name} from X. Leave the estimator's unset."
                 )
             model.set_params(**{name: layout[name]})
-        if given.get("prior", "") in (DEFAULT_PRIOR, None) and features._prior != DEFAULT_PRIOR:
-            model.set_params(prior=features._prior)
+        if given.get("prior", "") in (DEFAULT_PRIOR, None) and default_prior != DEFAULT_PRIOR:
+            model.set_params(prior=default_prior)
+        return model
+
+    def _fit_rows(
+        self, model: Any, rows: Features, Y: np.ndarray, targets: Predictands, classes: Any
+    ) -> Any:
+        """Return the model of all targets, or one for each if the estimator takes only one."""
+        given = model.get_params(deep=False)
         weight = rows.transform.weights(rows.seconds)
         # Another library would compute in the single precision that the columns are kept in.
         X = rows.X if isinstance(model, Estimator) else np.array(rows.X, float)

@@ -394,3 +394,9 @@ def test_a_series_is_a_field_of_one_cell(lags):
     model = FieldModel(SpatialRidge("diagonal"), Fields(lags)).fit(X, y)
     predicted = model.predict(X).predicted
     np.testing.assert_allclose(predicted, 2 * X.sel(time=predicted.time), atol=0.02)
+
+
+def test_a_variable_whose_name_cannot_name_a_term_is_refused():
+    X, y = field(PIXELS)
+    with pytest.raises(ValueError, match="names of letters or digits, and has slp, %"):
+        FieldModel().fit(xr.Dataset({"slp": X, "%": 2 * X}), y)

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field
 
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.file_source import CoarsenableSource, read_stations
+from spridge_exp.data.file_source import Coarsen, GriddedSource, Observed, read_stations
 from spridge_exp.features.axes import axes_of
-from spridge_exp.features.build import join_features
+from spridge_exp.features.build import Features, join_features
 from spridge_exp.features.cells import FieldCells, field_settings, term_name
 from spridge_exp.features.grids import GridFiles
 from spridge_exp.features.pipeline import Predictands
@@ -21,21 +21,18 @@ from spridge_exp.readers.grids.datasets import NoAxis
 from spridge_exp.readers.grids.fields import Gridded, open_field
 from spridge_exp.readers.grids.points import CHOOSE_A_POINT
 from spridge_exp.readers.quality import note_far_repeats
-from spridge_exp.readers.quantities import ANY_WAVES, Quantity
+from spridge_exp.readers.quantities import ANY_WAVES
+from spridge_exp.readers.selection import Request
 from spridge_exp.readers.series import read_columns, read_grid, read_record
 from spridge_exp.readers.tables.columns import ALL
-from spridge_exp.readers.waves import TimeSeries
-from spridge_exp.support.types import Notes
 
-# The observations come with their notes, and with their targets if there are several.
-_Observations = tuple[TimeSeries, Notes, Predictands | None]
 _SCREENED_VALUES = 2_000_000  # of a field, which are searched for unknown missing codes
 
 
-class GriddedField(CoarsenableSource):
+class GriddedField(GriddedSource):
     """Series, or a grid of them, from gridded variables at the same or earlier times."""
 
-    keywords: ClassVar = {**CoarsenableSource.keywords, "variable": "data.variable"}
+    keywords: ClassVar = {**GriddedSource.keywords, "variable": "data.variable"}
 
     field: str = Field(description="a gridded file or a glob")
     variable: str | tuple[str, ...] | None = Field(
@@ -55,6 +52,7 @@ class GriddedField(CoarsenableSource):
     lags: tuple[int, ...] | None = Field(None, description="steps back in time, such as [0,1,2]")
     seasonal: int = Field(0, ge=0, description="harmonics of the year to add, unpenalised")
     trend: bool = Field(False, description="true: add a straight trend in time, unpenalised")
+    coarsen: Coarsen = 1
 
     def describe(self) -> str:
         return f"{Path(self.series).name} from {Path(self.field).name}"
@@ -66,35 +64,29 @@ class GriddedField(CoarsenableSource):
     def load(self, seed: int, replicate: int) -> Dataset:
         recipes, (series, notes, targets) = self._prepare()
         each = {name: self.features(recipe) for name, recipe in recipes.items()}
-        features = each.get("") or join_features(each)
+        features = join_features(each)
         for own in each.values():
             sample = own.X[:: own.X.size // _SCREENED_VALUES + 1, : len(own.transform.sites())]
             notes += note_far_repeats({str(own.transform.grids()[0].variable): sample})
-        recipe = next(iter(recipes.values()))
-        if targets:
-            features = self.with_targets(features, recipe, series)
-            y, more = features.y, []
-            if targets.grid:  # cells, unlike columns, were not asked for by name
-                (axes, cells), kept = targets.grid, self._learnable(y[: features.training_rows])
-                y, targets = y[:, kept], Predictands.on_grid(axes, cells[kept], targets.attributes)
-                lost = np.sum(~kept)
-                if lost:
-                    more = [
-                        f"Left out {lost:,} cells of the target that have too few training values."
-                    ]
-            else:
-                series = replace(series, name=Path(self.series).stem)
-            more.append(f"There are {len(targets.names):,} targets.")
-            features = replace(features, y=y, notes=features.notes + more)
-        return self.dataset(features, recipe, series, notes, targets)
+        if not targets:
+            return self.dataset(features, series, notes, None)
+        features = self.with_targets(features, series)
+        if targets.grid:  # cells, unlike columns, were not asked for by name
+            axes, cells = targets.grid
+            kept = self._learnable(features)
+            features = replace(features, y=features.y[:, kept])
+            targets = Predictands.on_grid(axes, cells[kept], targets.attributes)
+        else:
+            series = replace(series, name=Path(self.series).stem)
+        features.notes.append(f"There are {len(targets.names):,} targets.")
+        return self.dataset(features, series, notes, targets)
 
-    def _prepare(self) -> tuple[dict[str, Recipe], _Observations]:
+    def _prepare(self) -> tuple[dict[str, Recipe], Observed]:
         """Return the recipe of each variable by the name of its term, and the observations."""
         files, observations = self._files(), self._observations()
-        series = observations[0]
         settings = field_settings(len(files), self.lags, self.seasonal, self.trend)
         recipes = {
-            name: self.recipe(files[name], series, FieldCells, **own)
+            name: self.recipe(files[name], observations[0], FieldCells, own)
             for name, own in zip(files, settings, strict=True)
         }
         return recipes, observations
@@ -124,9 +116,14 @@ class GriddedField(CoarsenableSource):
                     select = {k: v for k, v in files.options.select.items() if k != error.key}
                     files = replace(files, options=replace(files.options, select=select))
 
-    def _observations(self) -> _Observations:
+    def _observations(self) -> Observed:
         """Read the observations, with the places of their stations if those are given."""
-        with self.series_errors("series", "series_variable", box="data.series_box"):
+        with self.error_context(
+            "series",
+            variable="data.series_variable",
+            select="data.series_select",
+            box="data.series_box",
+        ):
             series, notes, targets = self._read()
         if self.series_box and not (targets and targets.grid):
             raise self.refusal("series_box", "needs a gridded target, and no data.lat or data.lon")
@@ -138,60 +135,65 @@ class GriddedField(CoarsenableSource):
                 targets = replace(targets, latlon=read_stations(self.stations, targets.names))
         return series.with_statistic(self.statistic), notes, targets
 
-    @property
-    def _wanted(self) -> Quantity:
-        return ANY_WAVES if self.wave_height else self.any_target
-
-    def _read(self) -> _Observations:
+    def _read(self) -> Observed:
         """Read data.series as a grid, as several columns or as one series."""
         given = self.series_variable
-        names = [given] if isinstance(given, str) and given != ALL else []
-        if isinstance(given, tuple):
-            names = list(given)
-        first = names[0] if names else None
-        opened = self._grid(first) if len(names) < 2 else None
+        names = given if isinstance(given, tuple) else ()
+        if isinstance(given, str) and given != ALL:
+            names = (given,)
+        wanted = ANY_WAVES if self.wave_height else self.any_target
+        request = self.request(names[0] if len(names) == 1 else None, wanted)
+        opened = self._grid(request) if len(names) < 2 else None
         if opened:
-            series, cells, notes = read_grid(opened, self._wanted)
+            series, cells, notes = read_grid(opened, wanted)
             if len(cells) < 2:
                 return replace(series, values=series.values[:, 0]), notes, None
             attributes = opened.data[series.name].attrs | {"units": series.units}
             attributes = {key: value for key, value in attributes.items() if value}
             return series, notes, Predictands.on_grid(axes_of(opened.data), cells, attributes)
         if given != ALL and len(names) < 2:
-            return *read_record(self.series, self.request(first, self._wanted)), None
-        request = self.request(None, self._wanted)
+            return *read_record(self.series, request), None
         series, found, notes = read_columns(self.series, request, names or None)
         return series, notes, Predictands(tuple(found)) if len(found) > 1 else None
 
-    def _grid(self, variable: str | None) -> Gridded | None:
+    def _grid(self, request: Request) -> Gridded | None:
         """Return the series as a grid, if it is one and no point of it is asked for."""
         if self.target or not all(file.is_array for file in open_files(self.series)):
             return None
         axes = {"time": self.time_column} if self.time_column else {}
         try:
             opened = open_field(
-                self.series, variable, self.series_box, axes, self.series_select, self.timezone
+                self.series,
+                request.variable,
+                self.series_box,
+                axes,
+                self.series_select,
+                self.timezone,
             )
         except ValueError as as_a_grid:
             try:
-                read_record(self.series, self.request(variable, self._wanted))
+                read_record(self.series, request)
             except ValueError as error:
                 if CHOOSE_A_POINT in str(error):
                     raise ValueError(f"{error} To predict them all: {as_a_grid}") from None
             return None
         return opened if axes_of(opened.data).size > 1 else None
 
-    def _learnable(self, y: np.ndarray) -> np.ndarray:
-        """Return which columns of the training targets have enough values for every fit."""
-        present = ~np.isnan(y)
+    def _learnable(self, features: Features) -> np.ndarray:
+        """Return which targets have enough training values for every fit, and note the others."""
+        present = ~np.isnan(features.y[: features.training_rows])
         counts = present.sum(axis=0)
-        if self.folds and self.folds <= len(y):
-            folds = split(len(y), self.folds, True, 0)
+        if self.folds and self.folds <= len(present):
+            folds = split(len(present), self.folds, True, 0)
             counts -= np.max([present[rows].sum(axis=0) for rows in folds], axis=0)
         kept = counts >= MIN_TRAINING_ROWS
         if kept.sum() < 2:
             raise ValueError(
                 f"data.series has {kept.sum()} cells with {MIN_TRAINING_ROWS} valid training rows, "
                 "and a gridded target needs 2. Choose a point with data.lat and data.lon."
+            )
+        if not kept.all():
+            features.notes.append(
+                f"Left out {np.sum(~kept):,} cells of the target that have too few training values."
             )
         return kept

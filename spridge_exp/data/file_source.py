@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,11 @@ from spridge_exp.data.base import Dataset, Source
 from spridge_exp.estimator.terms import Term
 from spridge_exp.features.build import (
     Features,
-    check_features,
+    affordable_plan,
     load_features,
     mean_target,
-    targets_at,
 )
+from spridge_exp.features.executors import check_cluster
 from spridge_exp.features.gridded import GridTransform
 from spridge_exp.features.grids import GridFiles, ReadOptions
 from spridge_exp.features.pipeline import Origin, Predictands
@@ -44,6 +44,9 @@ _SAME_NAME = ["box", "dayfirst", "decimal", "direction", "encoding", "lat", "lon
 _SAME_NAME += ["select", "timezone", "wave_height", "first_line", "columns"]
 
 _DATE = "a date with the year first, such as 2009-01-01"
+Coarsen = Annotated[int, Field(ge=1, description="average squares of this many cells a side")]
+# The observations come with their notes, and with their targets if those have an axis.
+Observed = tuple[TimeSeries, Notes, Predictands | None]
 _Labels = dict[str, str | StrictBool | list[str | StrictBool]]
 
 _COORDINATES = ["lat", "lon"], ["latitude", "longitude"], ["x", "y", "z"], ["x", "y"], ["x"]
@@ -151,15 +154,26 @@ class GriddedSource(FileSource):
             )
 
     def recipe(
-        self, files: GridFiles, series: TimeSeries, kind: type[GridTransform], **settings: Any
+        self, files: GridFiles, series: TimeSeries, kind: type[GridTransform], settings: Values
     ) -> Recipe:
         """Return the recipe for features of this kind, with its own `settings`."""
-        split = self.split(), self.series_stamp, not self.folds
-        return Recipe(files, mean_target(series), self.target, kind, settings, *split)
+        return Recipe(
+            files,
+            mean_target(series),
+            self.target,
+            kind,
+            settings,
+            test_from=self.split(),
+            series_stamp=self.series_stamp,
+            has_test=not self.folds,
+        )
 
     def check_recipe(self, recipe: Recipe) -> tuple[int, int]:
+        """Raise what can be foreseen of the features, and return their training shape."""
         with self.error_context():
-            return check_features(recipe, self.scheduler)
+            plan = affordable_plan(recipe)
+            check_cluster(self.scheduler, recipe.files.paths)
+        return plan.shape
 
     def features(self, recipe: Recipe) -> Features:
         with self.error_context():
@@ -168,34 +182,23 @@ class GriddedSource(FileSource):
     def request(self, variable: str | None, quantity: Quantity) -> Request:
         """Return what the readers need to know to find the observations in their file."""
         return Request(
-            **self.model_dump(include={"dayfirst", "timezone"}),
             variable=variable,
             time=self.time_column,
             target=self.target,
+            dayfirst=self.dayfirst,
             format=TableFormat(**self.table_format),
+            timezone=self.timezone,
             select=check_select(self.series_select),
             quantity=quantity,
         )
 
-    def series_errors(self, key: str, column_key: str, **more: str) -> AbstractContextManager[None]:
-        """Return the context in which errors name the settings of the observations."""
-        return self.error_context(
-            key, variable=f"data.{column_key}", select="data.series_select", **more
-        )
-
-    def with_targets(self, features: Features, recipe: Recipe, series: TimeSeries) -> Features:
+    def with_targets(self, features: Features, series: TimeSeries) -> Features:
         """Return the features with a column of y for each of the targets in a series."""
         with self.error_context():
-            y = targets_at(features.seconds, recipe.files.open(), series, recipe.stamps)
-        return replace(features, y=y, statistics=None)
+            return replace(features, y=features.paired(series), statistics=None)
 
     def dataset(
-        self,
-        features: Features,
-        recipe: Recipe,
-        series: TimeSeries,
-        notes: Notes,
-        targets: Predictands | None = None,
+        self, features: Features, series: TimeSeries, notes: Notes, targets: Predictands | None
     ) -> Dataset:
         """Return the features as a data set of a series. `notes` go before theirs.
 
@@ -206,17 +209,21 @@ class GriddedSource(FileSource):
         if not targets and quantity.key not in (NUMBER.key, HEIGHT.key):
             targets = Predictands((quantity.key if quantity.is_sea_state else series.name,))
         if targets and features.y.ndim == 1:
-            features = self.with_targets(features, recipe, series)
+            features = self.with_targets(features, series)
         name = quantity.title or series.name
         with self.error_context():
-            known = with_meanings(targets or Predictands((name,)), series, recipe)
+            known = with_meanings(targets or Predictands((name,)), series, features.recipe)
         if known.are_unlike:
             name = "Sea state" if known.is_sea_state else series.name
         X, y, train, transform = features.X, features.y, features.training_rows, features.transform
         sites, times = transform.sites(), features.seconds[:train]
         weights = transform.weights(times)
         return Dataset(
-            *(X[:train], y[:train], X[train:], y[train:], sites),
+            X[:train],
+            y[:train],
+            X[train:],
+            y[train:],
+            sites,
             unpenalized=tuple(range(len(sites), X.shape[1])),
             time_ordered=True,
             quantity=name,
@@ -235,12 +242,6 @@ class GriddedSource(FileSource):
             targets=targets.names if targets else (),
             transform=transform,
         )
-
-
-class CoarsenableSource(GriddedSource):
-    """This source has a column for each cell of its grid, so a coarser grid gives fewer."""
-
-    coarsen: int = Field(1, ge=1, description="average squares of this many cells a side")
 
 
 def read_sites(path: str, candidates: pd.DataFrame) -> tuple[list[str], Sites, tuple[Term, ...]]:

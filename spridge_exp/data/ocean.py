@@ -55,7 +55,7 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     require_disk(folder, 8 * steps * axes.size, "Or lower data.synthetic_steps.")
     # The cells beyond the count are masked, in the column that is farthest from the target.
     masked = np.arange(axes.size - count) * len(axes.lon)
-    bearing, distance = course(*axes.locate(np.arange(axes.size)), TARGET)
+    bearing, distance = course(*axes.locate(), TARGET)
     lag = np.rint(distance / (SWELL_KM_PER_HOUR * STEP_HOURS)).astype(int)
     windows = Windows.centred(lag, np.minimum(lag, 1))
     weights = 1 / (1 + distance / 1500)
@@ -66,7 +66,7 @@ def _write(steps: int, count: int, seed: int, folder: Path) -> None:
     storms = rng.random((6, (steps + windows.reach) // _LIFE + 2, _STORMS))
     heights = 0.7 + _NOISE * rng.standard_normal(steps)
     origins = np.zeros(steps, complex)  # the sum of the swells, each as a vector to its source
-    towards = as_vectors(course(*axes.locate(np.arange(axes.size)), TARGET, outward=True)[0])
+    towards = as_vectors(course(*axes.locate(), TARGET, outward=True)[0])
     with netCDF4.Dataset(folder / _NAMES[0], "w") as file:
         variables = _declare(file, axes, steps)
         for span in spans(steps, max(128, 4_000_000 // axes.size)):

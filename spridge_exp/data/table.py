@@ -1,6 +1,7 @@
 """The source `data=table` reads spectra, images and other rows of numbers."""
 
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ from spridge_exp.readers.waves import (
     valid_directions,
 )
 from spridge_exp.sites import Sites
-from spridge_exp.support.types import Notes
+from spridge_exp.support.types import Notes, Values
 from spridge_exp.support.words import counted, listing
 
 _TEST_SIZE = 0.2
@@ -103,12 +104,7 @@ class Table(FileSource):
     def load(self, seed: int, replicate: int) -> Dataset:
         wanted = (self.target,) if isinstance(self.target, str) else self.target
         text_format = self.model_dump(include={"decimal", "encoding"})
-        with self.error_context("path"):
-            frame = read_table(self.path, () if self.references else wanted, **self.table_format)
-        if self.references:
-            with self.error_context("references"), without_layout_hint():
-                references = read_table(self.references, wanted, **text_format)
-                frame = join_references(frame, references, wanted, [*self.unpenalized, self.groups])
+        frame = self._read(wanted, text_format)
         notes = list(frame.attrs["notes"])
         targets, unpenalized, grouping = self._named_columns(frame, wanted)
         others = frame.drop(columns=[*targets, *unpenalized, *grouping])
@@ -121,8 +117,9 @@ class Table(FileSource):
         worded = [name for name in unpenalized if is_categorical(frame[name])]
         numeric = [name for name in (*columns, *unpenalized) if name not in worded]
         labels, numbers = (targets, []) if self._are_words(frame, targets) else ([], targets)
-        kinds = [*numeric, *numbers], [*worded, *grouping, *labels]
-        values = complete_rows(frame, *kinds, self.path, notes.append, numbers)
+        values = complete_rows(
+            frame, numeric + numbers, worded + grouping + labels, self.path, notes.append, numbers
+        )
         index = values.index
         groups = self._samples(values[grouping[0]], notes) if grouping else None
         has_names = index.nlevels > 1
@@ -137,7 +134,7 @@ class Table(FileSource):
                 f"Coded {name} by its levels {listing(levels[name])}, with the first as the "
                 "reference."
             )
-        integers = tuple(values[numeric].mod(1).eq(0).all().loc[lambda whole: whole].index)
+        integers = tuple(compress(numeric, (values[numeric] % 1 == 0).all()))
         used, spellings = (*columns, *unpenalized), frame.attrs["spellings"]
         transform = TableTransform(used, text_format, levels, integers, spellings)
         X, y = transform.matrix(values, self.path), values[targets].to_numpy()
@@ -152,8 +149,13 @@ class Table(FileSource):
             with self.error_context("preprocess"):
                 X = preprocessing.apply(X)
 
+        weights = group_weights(groups) if groups is not None and self.group_weights else None
         whole = Dataset(
-            *(X, y, X[:0], y[:0], sites),
+            X,
+            y,
+            X[:0],
+            y[:0],
+            sites,
             unpenalized=tuple(range(len(columns), X.shape[1])),
             time_ordered=self.time_ordered,
             quantity=listing(targets, 4),
@@ -161,15 +163,23 @@ class Table(FileSource):
             origin=Origin(index, len(y), preprocessing=preprocessing, targets=named),
             terms=terms,
             times=index.get_level_values(0).to_numpy(),
-            sample_weight=group_weights(groups)
-            if groups is not None and self.group_weights
-            else None,
+            sample_weight=weights,
             groups=groups,
             targets=tuple(targets) if y.ndim > 1 else (),
             classes=tuple(classes),
             transform=transform,
         )
         return self.hold_out(whole, test, seed) if len(test) else whole
+
+    def _read(self, wanted: Sequence[str], text_format: Values) -> pd.DataFrame:
+        """Return the table, joined with the `wanted` columns of any file of references."""
+        with self.error_context("path"):
+            frame = read_table(self.path, () if self.references else wanted, **self.table_format)
+        if not self.references:
+            return frame
+        with self.error_context("references"), without_layout_hint():
+            references = read_table(self.references, wanted, **text_format)
+            return join_references(frame, references, wanted, [*self.unpenalized, self.groups])
 
     def _are_words(self, frame: pd.DataFrame, targets: list[str]) -> bool:
         """Return whether the target is to be read as the labels of classes."""

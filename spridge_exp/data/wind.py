@@ -10,7 +10,7 @@ from pydantic import Field
 
 from spridge_exp.data import ocean
 from spridge_exp.data.base import Dataset
-from spridge_exp.data.file_source import CoarsenableSource, GriddedSource
+from spridge_exp.data.file_source import Coarsen, GriddedSource, Observed
 from spridge_exp.features.cells import LOCAL_TERMS, WindCells
 from spridge_exp.features.executors import check_cluster
 from spridge_exp.features.gridded import GridTransform
@@ -21,9 +21,8 @@ from spridge_exp.features.timeline import HOUR
 from spridge_exp.inference.solvers import require_memory
 from spridge_exp.readers.quantities import ANY_WAVES, HEIGHT, SEA_STATE
 from spridge_exp.readers.series import as_columns, read_record
-from spridge_exp.readers.waves import NAME_IT, TimeSeries
+from spridge_exp.readers.waves import NAME_IT
 from spridge_exp.support.earth import place_name
-from spridge_exp.support.types import Names, Notes
 from spridge_exp.support.words import distinct, one_of
 
 _TRANSFORM_SETTINGS = {
@@ -38,7 +37,7 @@ _TRANSFORM_SETTINGS = {
 class WindSource(GriddedSource):
     """This source reads wind and waves from files, or else from the synthetic ocean."""
 
-    transform_class: ClassVar[type[GridTransform]] = WindCells
+    transform_class: ClassVar[type[GridTransform]]
     keywords: ClassVar = {**GriddedSource.keywords, "wave_height": "data=field data.wave_height"}
 
     wind: str | None = Field(None, description="the wind's file or glob")
@@ -78,38 +77,32 @@ class WindSource(GriddedSource):
         return self.synthetic_steps, self._synthetic_columns()
 
     def load(self, seed: int, replicate: int) -> Dataset:
-        return self._dataset(*self._prepare(seed))
+        recipe, waves = self._prepare(seed)
+        return self.dataset(self.features(recipe), *waves)
 
-    def _dataset(self, recipe: Recipe, series: TimeSeries, notes: Notes) -> Dataset:
-        targets = Predictands(self._words) if self._words else None
-        return self.dataset(self.features(recipe), recipe, series, notes, targets)
-
-    @property
-    def _words(self) -> Names:
-        """Return the quantities that the user has listed, which then name the targets."""
-        return ()
-
-    def _prepare(self, seed: int) -> tuple[Recipe, TimeSeries, Notes]:
-        """Return the recipe, the waves, and notes on them. Synthetic files are written first."""
+    def _prepare(self, seed: int) -> tuple[Recipe, Observed]:
+        """Return the recipe and the waves. Synthetic files are written first."""
         wind: Any = self.wind
         waves: Any = self.waves
         notes = []
         if not wind:
-            size = self.synthetic_steps, self.synthetic_cells
-            wind, waves = ocean.files(self.cache_folder, *size, seed)
-            waves = waves.with_name(ocean.SEA_STATE) if self._words else waves
+            wind, waves = ocean.files(
+                self.cache_folder, self.synthetic_steps, self.synthetic_cells, seed
+            )
             notes.append(f"The wind and waves are synthetic. Their files are in {wind.parent}.")
         files = self.find("wind", wind)
-        with self.series_errors("waves", "wave_variable"):
-            series, more = self._read_waves(waves)
+        with self.error_context(
+            "waves", variable="data.wave_variable", select="data.series_select"
+        ):
+            series, more, targets = self._read_waves(waves)
         series = series.with_statistic(self.statistic)
         settings = self.model_dump(include=_TRANSFORM_SETTINGS)
         settings["land_mask"] &= bool(self.wind)
-        recipe = self.recipe(files, series, self.transform_class, **settings)
-        return replace(recipe, target=self.target or ocean.TARGET), series, notes + more
+        recipe = self.recipe(files, series, self.transform_class, settings)
+        return replace(recipe, target=self.target or ocean.TARGET), (series, notes + more, targets)
 
-    def _read_waves(self, path: str) -> tuple[TimeSeries, Notes]:
-        return read_record(path, self.request(self.wave_variable, ANY_WAVES))
+    def _read_waves(self, path: Any) -> Observed:
+        return *read_record(path, self.request(self.wave_variable, ANY_WAVES)), None
 
     @abstractmethod
     def _synthetic_columns(self) -> int:
@@ -131,7 +124,7 @@ class SwellSource(WindSource):
 
     def model_post_init(self, context: Any) -> None:
         super().model_post_init(context)
-        words = self._words
+        words = self.quantities or ()
         for word in words:
             if word not in SEA_STATE:
                 raise ValueError(f"data.quantities has {word}, and takes {one_of(word, SEA_STATE)}")
@@ -143,17 +136,15 @@ class SwellSource(WindSource):
         if self.wave_variable and len(words) > 1 and HEIGHT.key not in words:
             raise self.refusal("wave_variable", "names one quantity: use data.wave_variables")
 
-    @property
-    def _words(self) -> Names:
-        return self.quantities or ()
-
-    def _read_waves(self, path: str) -> tuple[TimeSeries, Notes]:
+    def _read_waves(self, path: Any) -> Observed:
         """Read each quantity by itself, since each has its own name, unit and gaps."""
-        if not self._words:
+        if not self.quantities:
             return super()._read_waves(path)
+        if not self.waves:
+            path = path.with_name(ocean.SEA_STATE)
         parts, notes = [], []
-        for word in self._words:
-            is_main = word == HEIGHT.key or len(self._words) == 1
+        for word in self.quantities:
+            is_main = word == HEIGHT.key or len(self.quantities) == 1
             variable = self.wave_variables.get(word, self.wave_variable if is_main else None)
             try:
                 part, more = read_record(path, self.request(variable, SEA_STATE[word]))
@@ -162,7 +153,7 @@ class SwellSource(WindSource):
                 raise ValueError(str(error).replace(NAME_IT, hint)) from None
             parts.append(part)
             notes += [*more, f"The {word.replace('_', ' ')} is {part.name}."]
-        return as_columns(parts), distinct(notes)
+        return as_columns(parts), distinct(notes), Predictands(self.quantities)
 
     def _synthetic_columns(self) -> int:
         axes, step = ocean.axes_of(self.synthetic_cells), ocean.STEP_HOURS * HOUR
@@ -170,21 +161,23 @@ class SwellSource(WindSource):
         return len(fields["layout"].series)
 
 
-# WindSource must come first. Otherwise pydantic would skip its `model_post_init`.
-class Wind(WindSource, CoarsenableSource):
+class Wind(WindSource):
     """Wave height from gridded wind by the paper's predictor. With no files, a synthetic ocean."""
+
+    transform_class = WindCells
 
     exponent: float = Field(1, ge=0, le=100, description="of the cosine in the projected wind")
     max_travel_hours: float = Field(168, ge=0, le=8760)
     max_window_hours: float = Field(144, ge=0, le=8760, description="from first to last time")
     local_wind: bool = Field(False, description="unpenalised powers of the speed at the target")
+    coarsen: Coarsen = 1
 
     def hold_out(self, whole: Dataset, rows: np.ndarray, seed: int) -> Dataset:
         """Travel times are learned from the waves, so each fold needs columns of its own."""
         if self.max_travel_hours:
-            recipe, series, notes = self._prepare(seed)
+            recipe, waves = self._prepare(seed)
             recipe = replace(recipe, unseen=(int(rows[0]), int(rows[-1]) + 1))
-            whole = self._dataset(recipe, series, notes)
+            whole = self.dataset(self.features(recipe), *waves)
         return super().hold_out(whole, rows, seed)
 
     def _synthetic_columns(self) -> int:

@@ -1,6 +1,7 @@
 """The cells of an array lie on labelled axes, which give their sites and find them in new data."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -37,15 +38,23 @@ class NamedAxes:
         The number of each cell, on the axes.
     position : list of str
         The names of the latitude and the longitude among the coordinates, or none.
+    unplaced : list of str
+        The axes along which those do not run, such as levels, if they have more than one cell.
+    is_map : bool
+        Whether latitude and longitude span two axes, and nothing else varies.
     """
 
     def __init__(self, sizes: Any, coords: Any) -> None:
-        self.dims, self.shape = tuple(map(str, sizes)), tuple(sizes.values())
-        self.size = int(np.prod(self.shape))
+        self.sizes: Any = {str(dim): int(size) for dim, size in sizes.items()}
+        self.dims, self.shape = tuple(self.sizes), tuple(self.sizes.values())
+        self.size = math.prod(self.shape)
         self.numbers = xr.DataArray(np.arange(self.size).reshape(self.shape), coords, self.dims)
         placing = {name: each for name, each in self.numbers.coords.variables.items() if each.ndim}
         position = position_names(placing, self.dims, {})
         self.position = position if len(position) == 2 else []
+        placed = {dim for name in self.position for dim in placing[name].dims}
+        self.unplaced = [dim for dim in self.dims if dim not in placed and self.sizes[dim] > 1]
+        self.is_map = len(placed) == 2 and not self.unplaced
 
     @staticmethod
     def of(data: xr.DataArray, time: Any = "time") -> "NamedAxes":
@@ -80,26 +89,7 @@ class NamedAxes:
             arrays[f"{prefix}coordinate{k}"] = values.astype(str) if values.dtype == "O" else values
             texts = {key: value for key, value in each.attrs.items() if isinstance(value, str)}
             described.append([name, each.dims, texts])
-        return arrays | {f"{prefix}axes": np.array(json.dumps([dict(self.sizes), described]))}
-
-    @property
-    def sizes(self) -> Any:
-        return self.numbers.sizes
-
-    @property
-    def placed(self) -> set[Any]:
-        """Return the axes along which latitude and longitude run."""
-        return {dim for name in self.position for dim in self.numbers[name].dims}
-
-    @property
-    def unplaced(self) -> list[str]:
-        """Return the other axes, such as levels, if they have more than one cell."""
-        return [dim for dim in self.dims if dim not in self.placed and self.sizes[dim] > 1]
-
-    @property
-    def is_map(self) -> bool:
-        """Return whether latitude and longitude span two axes, and nothing else varies."""
-        return len(self.placed) == 2 and not self.unplaced
+        return arrays | {f"{prefix}axes": np.array(json.dumps([self.sizes, described]))}
 
     def along(self, name: Any, cells: Any = slice(None)) -> np.ndarray:
         """Return a coordinate at each of some cells. An axis without labels counts from 0."""
@@ -109,10 +99,10 @@ class NamedAxes:
         """Return a coordinate at some cells as numbers. Words and dates count from 0 instead."""
         if self.numbers[name].dtype.kind in "iuf":
             return self.along(name, cells).astype(float)
-        return np.indices(self.shape)[self.dims.index(name)].ravel()[cells].astype(float)
+        return np.indices(self.shape, float)[self.dims.index(name)].flat[cells]
 
-    def locate(self, cells: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the latitudes and the longitudes of some cells."""
+    def locate(self, cells: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Return the latitudes and the longitudes of some cells, by default of all."""
         lat, lon = self.position
         return self.numeric(lat, cells), self.numeric(lon, cells)
 
@@ -142,7 +132,9 @@ class NamedAxes:
         return array.transpose(*leading, LAG, ..., missing_dims="ignore")
 
     def with_lags(self, cells: np.ndarray, lags: Sequence[int]) -> tuple["NamedAxes", np.ndarray]:
-        """Return the axes with a last one of lags, and the cells at each lag in turn."""
+        """Return the axes with a last one of lags, if there are any, and the cells at each lag."""
+        if not lags:
+            return self, cells
         coords = {**self.numbers.coords, LAG: (LAG, list(lags), LAG_ATTRIBUTES)}
         axes = NamedAxes({**self.sizes, LAG: len(lags)}, coords)
         return axes, (cells[:, None] * len(lags) + np.arange(len(lags))).ravel()
@@ -215,7 +207,7 @@ class NamedAxes:
 
     def _points(self, axes: "NamedAxes") -> np.ndarray:
         """Return a point for each cell: its longitude, latitude and the indices of its labels."""
-        lat, lon = axes.locate(slice(None)) if axes.position else np.zeros((2, axes.size))
+        lat, lon = axes.locate() if axes.position else np.zeros((2, axes.size))
         columns = [lon.round(6) % 360, lat]
         for dim in self.unplaced:
             known = {label: k for k, label in enumerate(spelled(self.numbers[dim].to_numpy()))}
@@ -258,7 +250,7 @@ class GridAxes(NamedAxes):
                     "It must cover the model's area at the same points."
                 )
             found.append(index)
-        return np.arange(other.size).reshape(other.shape)[np.ix_(*found)]
+        return other.numbers.to_numpy()[np.ix_(*found)]
 
     def __str__(self) -> str:
         return (

@@ -22,7 +22,7 @@ from filelock import FileLock
 
 from spridge_exp.features import timeline
 from spridge_exp.features.cells import JoinedFields, merged_notes
-from spridge_exp.features.executors import Executor, check_cluster, start_executor
+from spridge_exp.features.executors import Executor, start_executor
 from spridge_exp.features.gridded import FieldTransform, GridTransform, Windows
 from spridge_exp.features.grids import GridFiles, OpenGrid
 from spridge_exp.features.pairing import Stamps, pair_each
@@ -58,6 +58,7 @@ _Block = tuple[int, np.ndarray]  # the first row that it writes, and the times t
 class Features:
     """These are the rows of X and y in time order, so the training rows come first."""
 
+    recipe: Recipe  # of the first field, if there are several
     X: np.ndarray
     y: np.ndarray
     seconds: np.ndarray
@@ -67,6 +68,10 @@ class Features:
     notes: Notes
     statistics: Statistics | None = None  # of the training rows
     snapshot: Snapshot | None = None
+
+    def paired(self, series: TimeSeries) -> np.ndarray:
+        """Return the value of each target in a series at each row, or NaN."""
+        return targets_at(self.seconds, self.recipe.files.open(), series, self.recipe.stamps)
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,11 @@ class DiskMatrix:
         return np.memmap(self.path, "<f4", "r", shape=(rows, self.columns))
 
 
-def check_features(recipe: Recipe, scheduler: str | None) -> tuple[int, int]:
-    """Raise what can be foreseen of a computation, and return its training rows and columns."""
-    plan = _affordable_plan(recipe)
-    check_cluster(scheduler, recipe.files.paths)
-    return plan.shape
+def affordable_plan(recipe: Recipe) -> RowPlan:
+    """Return the plan, unless its fit would not have room in memory."""
+    plan = make_plan(recipe)
+    require_memory(*plan.shape, recipe.kind.size_hint)
+    return plan
 
 
 def load_features(recipe: Recipe, cache: Path, scheduler: str | None) -> Features:
@@ -115,8 +120,7 @@ def load_features(recipe: Recipe, cache: Path, scheduler: str | None) -> Feature
 
 
 def compute_features(recipe: Recipe, folder: Path) -> Features:
-    """Return the features, which are written into a new folder and not kept in any cache."""
-    folder.mkdir()
+    """Return the features, which are written into an empty folder and not kept in any cache."""
     _build(recipe, None, folder)
     return _read(recipe, folder)
 
@@ -138,7 +142,12 @@ def targets_at(
 
 
 def join_features(fields: dict[str, Features]) -> Features:
-    """Join several fields at the times that all have. A time trains only if it does for all."""
+    """Join the fields of some terms at the times that all have.
+
+    A time trains only if it does for all. A single field under the name "" is no term.
+    """
+    if list(fields) == [""]:
+        return fields[""]
     parts = list(fields.values())
     first, transforms = parts[0], {name: part.transform.grids()[0] for name, part in fields.items()}
     if len({each.step_seconds for each in transforms.values()}) > 1:
@@ -158,7 +167,8 @@ def join_features(fields: dict[str, Features]) -> Features:
         notes.append(f"The fields share {len(seconds):,} times, of which {train:,} train.")
     X = np.hstack([part.X[np.searchsorted(part.seconds, seconds)] for part in parts])
     y = first.y[np.searchsorted(first.seconds, seconds)]
-    return Features(X, y, seconds, first.calendar, train, JoinedFields(transforms), notes)
+    joined = JoinedFields(transforms)
+    return Features(first.recipe, X, y, seconds, first.calendar, train, joined, notes)
 
 
 def cached(entry: Path, build: Callable[[Path], None], load: Callable[[Path], T]) -> T:
@@ -201,16 +211,9 @@ def require_disk(folder: Path, need: float, hint: str) -> None:
         )
 
 
-def _affordable_plan(recipe: Recipe) -> RowPlan:
-    """Return the plan, unless its fit would not have room in memory."""
-    plan = make_plan(recipe)
-    require_memory(*plan.shape, recipe.kind.size_hint)
-    return plan
-
-
 def _build(recipe: Recipe, scheduler: str | None, folder: Path) -> None:
     """Write an entry of the cache into `folder`."""
-    plan, sections = _affordable_plan(recipe), {}
+    plan, sections = affordable_plan(recipe), {}
     train, columns = plan.shape
     need = 4 * columns * (len(plan.positions) + len(plan.times))  # the strips, and X
     require_disk(folder, need + 8 * columns**2 * (train >= columns), recipe.kind.size_hint)
@@ -246,6 +249,7 @@ def _read(recipe: Recipe, entry: Path) -> Features:
     values, arrays, saved = sections["rows"].values, sections["rows"].arrays, sections["transform"]
     (train, columns), calendar = values["shape"], values["calendar"]
     return Features(
+        recipe,
         DiskMatrix(entry / _MATRIX, columns).map(len(arrays["y"])),
         arrays["y"],
         arrays["seconds"],

@@ -87,8 +87,9 @@ class FieldCells(GridTransform):
     @property
     def calendar_terms(self) -> list[str]:
         """Return the names of the unpenalised columns."""
-        waves = (f"{wave} {k + 1}" for k in range(self.harmonics) for wave in ("cosine", "sine"))
-        names = [f"seasonal {name}" for name in waves]
+        names = [
+            f"seasonal {wave} {k + 1}" for k in range(self.harmonics) for wave in ("cosine", "sine")
+        ]
         if self.has_trend:
             names.append("trend per year")
         return names
@@ -120,24 +121,20 @@ class FieldCells(GridTransform):
     def keeping(self, kept: np.ndarray) -> Self:
         return replace(self, cells=self.cells[kept])
 
-    def must_read_again(self, kept: np.ndarray) -> bool:
-        return False
-
-    def _with_lags(self, axes: NamedAxes, cells: np.ndarray) -> tuple[NamedAxes, np.ndarray]:
-        """Return some axes and their cells, with an axis of lags if the user asked for any."""
-        return axes.with_lags(cells, self.steps_back) if self.steps_back else (axes, cells)
-
     def sites(self) -> Sites:
-        axes, cells = self._with_lags(self.axes, self.cells)
+        axes, cells = self.axes.with_lags(self.cells, self.steps_back)
         return axes.sites(cells, self.target)
 
     def column_labels(self) -> ColumnLabels:
         axes, cells = self.axes, self.cells
         if self.own_axes:
             axes, cells = self.own_axes, axes.cells_in(self.own_axes, "X").ravel()[cells]
-        units = f"m/({self.units})" if self.units else None
-        grid = self._with_lags(axes, cells)
-        return ColumnLabels((), self.calendar_terms, {}, {}, grid, self.target, units)
+        return ColumnLabels(
+            unpenalized=self.calendar_terms,
+            grid=axes.with_lags(cells, self.steps_back),
+            target=self.target,
+            coef_units=f"m/({self.units})" if self.units else None,
+        )
 
     def stored_kind(self) -> str:
         # A release that knows no lags refuses the second kind.
@@ -153,10 +150,14 @@ class FieldCells(GridTransform):
         return values, arrays | (self.own_axes.to_arrays("own_") if self.own_axes else {})
 
     @classmethod
-    def from_data(cls, values: Values, arrays: Arrays, *own: Any) -> Self:
-        own = tuple(values.get("lags", ())), values.get("seasonal", 0), values.get("trend", False)
-        axes = NamedAxes.from_arrays(arrays, "own_") if "own_axes" in arrays else None
-        return super().from_data(values, arrays, *own, axes)
+    def from_data(cls, values: Values, arrays: Arrays) -> Self:
+        return cls(
+            **cls.shared_fields(values, arrays),
+            steps_back=tuple(values.get("lags", ())),
+            harmonics=values.get("seasonal", 0),
+            has_trend=values.get("trend", False),
+            own_axes=NamedAxes.from_arrays(arrays, "own_") if "own_axes" in arrays else None,
+        )
 
 
 def _are_lags(lags: Any) -> bool:
@@ -222,8 +223,7 @@ class JoinedFields(FieldTransform):
         yield shared, np.hstack([X[index.get_indexer(shared)] for index, X in each])
 
     def stored_kind(self) -> str:
-        is_lagged = self.grids()[0].stored_kind() != "field"
-        return "lagged fields" if is_lagged else "fields"
+        return "fields" if self.grids()[0].stored_kind() == "field" else "lagged fields"
 
     def to_data(self) -> tuple[Values, Arrays]:
         fields = {}
@@ -288,8 +288,9 @@ class WindCells(GridTransform):
 
     def series(self, grid: OpenGrid, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         u, v = grid.read(positions, self.cells)
+        bearing = bearings(*self.axes.locate(self.cells), self.target)
         with np.errstate(invalid="ignore", over="ignore"):
-            values = projected_energy(u, v, bearings(*self.centres(), self.target), self.exponent)
+            values = projected_energy(u, v, bearing, self.exponent)
             if self.local is not None:
                 speed = np.hypot(u[:, self.local], v[:, self.local])
                 values = np.column_stack([values, *(speed**power for power in _LOCAL_POWERS)])
@@ -321,9 +322,14 @@ class WindCells(GridTransform):
         return replace(self, lag=lag, half=half)
 
     def column_labels(self) -> ColumnLabels:
-        hours, grid = self.step_seconds / HOUR, (self.axes, self.cells)
-        extras = {"travel_time": self.lag * hours, "window": 2 * self.half * hours}
-        return ColumnLabels((), LOCAL_TERMS, {}, extras, grid, self.target, "s2 m-1")
+        hours = self.step_seconds / HOUR
+        return ColumnLabels(
+            unpenalized=LOCAL_TERMS,
+            extras={"travel_time": self.lag * hours, "window": 2 * self.half * hours},
+            grid=(self.axes, self.cells),
+            target=self.target,
+            coef_units="s2 m-1",
+        )
 
     def sites(self) -> Sites:
         return self.axes.sites(self.cells, self.target)
@@ -337,9 +343,14 @@ class WindCells(GridTransform):
         return values, arrays | {"lag": self.lag, "half_window": self.half}
 
     @classmethod
-    def from_data(cls, values: Values, arrays: Arrays, *own: Any) -> Self:
-        own = values["exponent"], arrays["lag"], arrays["half_window"], values["local"]
-        return super().from_data(values, arrays, *own)
+    def from_data(cls, values: Values, arrays: Arrays) -> Self:
+        return cls(
+            **cls.shared_fields(values, arrays),
+            exponent=values["exponent"],
+            lag=arrays["lag"],
+            half=arrays["half_window"],
+            local=values["local"],
+        )
 
 
 def _nearest(axes: NamedAxes, cells: np.ndarray, target: Any) -> int:

@@ -198,7 +198,7 @@ class GridTransform(FieldTransform):
 
     def must_read_again(self, kept: np.ndarray) -> bool:
         """Return whether `keeping` changes series, and does not only drop those of the cells."""
-        return not kept.all()
+        return False
 
     def fit(self, map_series: Callable[..., np.ndarray], rows: np.ndarray, y: np.ndarray) -> Self:
         """Return the transform with the windows that suit `y`, which belongs to the steps `rows`.
@@ -211,10 +211,6 @@ class GridTransform(FieldTransform):
     def summary(self) -> list[str]:
         """Return sentences about the columns, for the notes of a run."""
         return []
-
-    def centres(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the latitude and the longitude of each penalised column."""
-        return self.axes.locate(self.cells)
 
     @cached_property
     def axes(self) -> NamedAxes:
@@ -233,9 +229,6 @@ class GridTransform(FieldTransform):
 
     def reread(self, change: ChangeOptions) -> Self:
         return replace(self, options=change(self.options))
-
-    def sites(self) -> Sites:
-        return Sites.from_latlon(*self.centres(), focus=self.target)
 
     def read(self, paths: NewData, note: Log) -> Blocks:
         windows, step = self.windows(), self.step_seconds
@@ -292,9 +285,10 @@ class GridTransform(FieldTransform):
         if not len(holes):
             return ""
         cell, time = self.cells[holes[0, 1:]], timeline.moment(seconds[holes[0, 0]], calendar)
-        (place,), axes = self.axes.names(cell), self.axes
-        if axes.is_map:
-            place += f" ({listing(f'{dim}={axes.along(dim, cell)[0]}' for dim in axes.dims)})"
+        (place,) = self.axes.names(cell)
+        if self.axes.is_map:
+            labels = (f"{dim}={self.axes.along(dim, cell)[0]}" for dim in self.axes.dims)
+            place += f" ({listing(labels)})"
         name = self.variable or "The u or v of the wind"
         return f"{name} is missing at {place}, at the time {time}."
 
@@ -375,23 +369,24 @@ class GridTransform(FieldTransform):
             arrays |= self.file_axes.to_arrays("fine_")
         return values, arrays
 
-    @classmethod
-    def from_data(cls, values: Values, arrays: Arrays, *own: Any) -> Self:
-        """Make the transform again. A subclass passes its `own` fields."""
+    @staticmethod
+    def shared_fields(values: Values, arrays: Arrays) -> Values:
+        """Return the fields that `GridTransform.to_data` stored, for a subclass's `from_data`."""
         get = values.get
-        return cls(
-            NamedAxes.from_arrays(arrays, "fine_" if "coarsen" in values else ""),
-            get("coarsen", 1),
-            arrays["cells"],
-            values["target"] and tuple(values["target"]),
-            values["step_seconds"],
-            values["phase_seconds"],
-            values["variable"],
-            values["units"],
-            ReadOptions(get("names", {}), get("select", {}), get("direction"), get("stamp")),
-            get("level", {}),
-            *own,
-        )
+        return {
+            "file_axes": NamedAxes.from_arrays(arrays, "fine_" if "coarsen" in values else ""),
+            "coarsen": get("coarsen", 1),
+            "cells": arrays["cells"],
+            "target": values["target"] and tuple(values["target"]),
+            "step_seconds": values["step_seconds"],
+            "phase_seconds": values["phase_seconds"],
+            "variable": values["variable"],
+            "units": values["units"],
+            "options": ReadOptions(
+                get("names", {}), get("select", {}), get("direction"), get("stamp")
+            ),
+            "level": get("level", {}),
+        }
 
 
 def name_of(data: NewData) -> str:

@@ -91,8 +91,8 @@ class OpenGrid:
         members, axes = self.members[:, cells], self.file_axes
         members = np.where(members < 0, members[0], members)
         window, within = {}, np.zeros_like(members)
-        for dim in axes.dims:  # A series has none, and NumPy cannot unravel its only cell.
-            index = np.unravel_index(members, axes.shape)[axes.dims.index(dim)]
+        for k, dim in enumerate(axes.dims):  # A series has none. NumPy cannot unravel its cell.
+            index = np.unravel_index(members, axes.shape)[k]
             window[dim], place = np.unique(index, return_inverse=True)
             within = within * len(window[dim]) + place
         return window, within
@@ -158,9 +158,18 @@ class GridFiles:
         if side > 1:
             coarse = axes.coarsened(side)
             notes.append(f"Averaged squares of {side} x {side} cells, which leaves {coarse}.")
-        variables, cells = tuple(data.values()), np.arange(axes.size)
-        times = seconds.astype(int), timing, notes, opened.chunks
-        grid = OpenGrid(variables, *times, axes, axes, cells, opened.level)
+        cells = np.arange(axes.size)
+        grid = OpenGrid(
+            tuple(data.values()),
+            seconds.astype(int),
+            timing,
+            notes,
+            opened.chunks,
+            file_axes=axes,
+            axes=axes,
+            members=cells,
+            level=opened.level,
+        )
         return grid.regridded(axes, cells, side)
 
 

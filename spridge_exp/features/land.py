@@ -10,6 +10,7 @@ from pyproj import Geod
 
 from spridge_exp.features.axes import NamedAxes
 from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
+from spridge_exp.support.memory import spans
 from spridge_exp.support.types import Log, Place
 
 COAST_KM = 10.0  # a target this near the sea is a coastal buoy that the mask or rounding put ashore
@@ -36,7 +37,7 @@ def viewpoint(target: Place) -> Place:
     distance, azimuth = np.mgrid[: COAST_KM + 0.1 : 0.5, :360:5].reshape(2, -1)
     lat, lon = np.outer(target, np.ones(len(azimuth)))
     lon, lat, _ = _SPHERE.fwd(lon, lat, azimuth, distance)
-    (found,) = np.nonzero(is_sea(lat, lon))
+    found = np.flatnonzero(is_sea(lat, lon))
     if not len(found):
         raise ValueError(
             f"{setting(target)} is inland, over {COAST_KM:g} km from the sea. West and south are "
@@ -63,8 +64,9 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: Place) -> np.ndarray:
     # All paths are walked outward together, a stretch at a time, and a blocked one is abandoned.
     land_km = np.zeros(len(arcs))
     angles = np.arange(0, arcs.max(initial=0), _SAMPLE_KM / EARTH_RADIUS)
-    for stretch in np.split(angles, range(16, len(angles), 16)) if len(angles) else ():
-        (walking,) = np.nonzero((arcs > stretch[0]) & (land_km <= ISLET_KM))
+    for span in spans(len(angles), 16):
+        stretch = angles[span]
+        walking = np.flatnonzero((arcs > stretch[0]) & (land_km <= ISLET_KM))
         x, y, z = (
             origin[axis] * np.cos(stretch) + tangents[walking, axis, None] * np.sin(stretch)
             for axis in range(3)
@@ -77,7 +79,7 @@ def in_sight(lat: np.ndarray, lon: np.ndarray, target: Place) -> np.ndarray:
 def cells_in_sight(axes: NamedAxes, target: Place, note: Log) -> np.ndarray:
     """Return the sea cells of a grid that have an open path to the target."""
     end = viewpoint(target)
-    (sea,) = np.nonzero(is_sea(*axes.locate(np.arange(axes.size))))
+    sea = np.flatnonzero(is_sea(*axes.locate()))
     cells = sea[in_sight(*axes.locate(sea), end)]
     if not len(cells):
         raise ValueError(

@@ -75,24 +75,13 @@ class Predictands:
         rows = [(each.title or name, each.units, each.statistic) for name, each in named]
         return dict(zip(MEANINGS, np.array(rows, object).T, strict=True))
 
-    @property
-    def descriptions(self) -> list[str]:
-        """Return words such as "Mean wave period (s), daily mean" for each target."""
-        return [self.quantity(j).described(name) for j, name in enumerate(self.names)]
-
     @classmethod
-    def on_grid(
-        cls,
-        axes: NamedAxes,
-        cells: np.ndarray,
-        attributes: dict[str, str],
-        cycle: Cycle | None = None,
-    ) -> Self:
+    def on_grid(cls, axes: NamedAxes, cells: np.ndarray, attributes: dict[str, str]) -> Self:
         """Return a target for each of some cells, named by its place or its label."""
         latlon = np.array(axes.locate(cells)) if axes.position else None
         is_listed = len(axes.dims) == 1  # as stations and columns are
         names = map(str, axes.along(axes.dims[0], cells)) if is_listed else axes.names(cells)
-        return cls(tuple(names), latlon, (axes, cells), attributes, cycle)
+        return cls(tuple(names), latlon, (axes, cells), attributes)
 
     @property
     def columns(self) -> Arrays:
@@ -104,8 +93,10 @@ class Predictands:
     def layout(self) -> tuple[NamedAxes, np.ndarray]:
         """Return the axes of the targets, and their cells. A single one may have no axis."""
         cells = np.arange(len(self.names))
-        if self.grid or len(cells) == 1:
-            return self.grid or (NamedAxes({}, {}), cells)
+        if self.grid:
+            return self.grid
+        if len(cells) == 1:
+            return NamedAxes({}, {}), cells
         # A new y is matched to the targets by name. Plain lat and lon would match it by position.
         coords = {f"target_{k}" if k in ("lat", "lon") else k: v for k, v in self.columns.items()}
         return NamedAxes.single("target", coords), cells
@@ -114,8 +105,8 @@ class Predictands:
         arrays = {} if self.latlon is None else {"latlon": self.latlon}
         if self.grid:
             arrays |= self.grid[0].to_arrays() | {"cells": self.grid[1]}
-        values: Values = {"names": self.names, "attributes": self.attributes}
-        values["cycle"] = self.cycle and asdict(self.cycle)
+        cycle = self.cycle and asdict(self.cycle)
+        values: Values = {"names": self.names, "attributes": self.attributes, "cycle": cycle}
         if self.time_name != "time":
             values["time_name"] = self.time_name
         if self.quantities:
@@ -125,11 +116,15 @@ class Predictands:
     @classmethod
     def from_section(cls, section: Section) -> Self:
         values, arrays = section.values, section.arrays
-        grid = (NamedAxes.from_arrays(arrays), arrays["cells"]) if "cells" in arrays else None
-        cycle = Cycle(**values["cycle"]) if values.get("cycle") else None
-        known = values["attributes"], cycle, values.get("time_name", "time")
-        quantities = tuple(map(Quantity.from_data, values.get("quantities", ())))
-        return cls(tuple(values["names"]), arrays.get("latlon"), grid, *known, quantities)
+        return cls(
+            tuple(values["names"]),
+            arrays.get("latlon"),
+            (NamedAxes.from_arrays(arrays), arrays["cells"]) if "cells" in arrays else None,
+            values["attributes"],
+            Cycle(**values["cycle"]) if values.get("cycle") else None,
+            values.get("time_name", "time"),
+            tuple(map(Quantity.from_data, values.get("quantities", ()))),
+        )
 
 
 @dataclass(frozen=True)
@@ -157,7 +152,8 @@ class Pipeline:
         """Return what the model predicts, with the units and what a value stands for."""
         targets = self.predictands
         if targets.are_unlike:
-            return "; ".join(first_notes(targets.descriptions, _MOST_DESCRIBED))
+            each = [targets.quantity(j).described(name) for j, name in enumerate(targets.names)]
+            return "; ".join(first_notes(each, _MOST_DESCRIBED))
         if len({each.units for each in targets.quantities}) > 1:
             return replace(targets.quantity(), units="").described(self.quantity)
         return targets.quantity().described(self.quantity)
@@ -233,12 +229,12 @@ def load_pipeline(path: FilePath, inputs: Sequence[str] = ()) -> tuple[Pipeline,
     sections = read_archive(path)
     with reading(path):
         fitted = Fitted.from_sections(sections)
-        targets = Predictands(fitted.target_names) if fitted.target_names else None
-        if "predictands" in sections:
-            targets = Predictands.from_section(sections["predictands"])
-        target = (
-            Predictands.from_section(sections["predictand"]) if "predictand" in sections else None
+        target, targets = (
+            Predictands.from_section(sections[key]) if key in sections else None
+            for key in ("predictand", "predictands")
         )
+        if fitted.target_names and not targets:
+            targets = Predictands(fitted.target_names)
         nonnegative = [False]
         if "training" in sections:
             nonnegative = sections["training"].values["nonnegative"]

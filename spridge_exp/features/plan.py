@@ -118,8 +118,8 @@ class RowPlan:
 
     def check_split(self) -> None:
         """Refuse a split that leaves too few rows to train or to test."""
-        train = len(self.weights)
-        test, days = len(self.times) - train, self.weights.sum()
+        train, days = len(self.weights), self.weights.sum()
+        test = len(self.times) - train
         if train < MIN_TRAINING_ROWS or (self.recipe.has_test and test < MIN_TEST_ROWS):
             raise ValueError(
                 f"data.test_from={self.recipe.test_from or 'null'} leaves {train:,} training and "

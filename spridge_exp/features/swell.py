@@ -10,7 +10,7 @@ a series over a span of lags, times the root of that area and that span. So a pr
 the columns alike means the same on every grid. These formulas are part of the file format.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -48,7 +48,14 @@ _LAG_EDGES = np.array([2, 6, 12, *range(24, 720, 24)])  # hours
 _FRONT_KM_PER_HOUR = 60.0  # nothing arrives much faster, so earlier lags need no detail
 _EXPONENT = 3
 _CACHED_VALUES = 250_000  # worked on at once, so that they stay in the processor's cache
-_STORED = "series", "steps", "scale", "area", "patch", "centres"  # for the fields of Patches
+_STORED = (
+    "series",
+    "steps",
+    "scale",
+    "area",
+    "patch",
+    "centres",
+)  # for the fields of Patches, in order
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,7 @@ class Patches(Windows):
 
     def pooling(self, term: int) -> tuple[np.ndarray, sparse.csr_array]:
         """Return the cells of swell (0) or the local sea (1), and the matrix of the patch means."""
-        (used,) = np.nonzero(self.patch[term] >= 0)
+        used = np.flatnonzero(self.patch[term] >= 0)
         patch, area = self.patch[term, used], self.area[used]
         shares = (area / np.bincount(patch, area)[patch]).astype(np.float32)
         return used, sparse.csr_array((shares, (patch, np.arange(len(used)))))
@@ -86,6 +93,8 @@ class SwellTransform(GridTransform):
     def propose(cls, axes: NamedAxes, target: Any, step: int, note: Log, **settings: Any) -> Values:
         """Take the setting `land_mask`."""
         cells, area = _sample(axes, target)
+        is_near = course(*axes.locate(cells), target)[1] <= FARTHEST_KM
+        cells, area = cells[is_near], area[is_near]
         lat, lon = axes.locate(cells)
         is_sea = np.ones(len(cells), bool)
         if settings["land_mask"]:
@@ -99,6 +108,9 @@ class SwellTransform(GridTransform):
         cells, area, is_sea = self.cells[kept], self.layout.area[kept], self.layout.patch[0] >= 0
         layout = _pool(self.axes, cells, area, is_sea[kept], self.target, self.step_seconds)
         return replace(self, cells=cells, layout=layout)
+
+    def must_read_again(self, kept: np.ndarray) -> bool:
+        return not kept.all()
 
     def series(self, grid: OpenGrid, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         u, v = grid.read(positions, self.cells)
@@ -120,16 +132,14 @@ class SwellTransform(GridTransform):
     def lags(self) -> np.ndarray:
         return self.layout.steps
 
-    def centres(self) -> tuple[np.ndarray, np.ndarray]:
-        lat, lon = self.layout.centres[self.layout.series].T
-        is_regular = isinstance(self.axes, GridAxes)  # and so has longitudes of its own to keep
-        west = (self.axes.numbers["lon"].mean().item() if is_regular else self.target[1]) - 180
-        return lat, west + (lon - west) % 360
-
     @cached_property
     def places(self) -> Arrays:
         """Return each column's patch centre, mean lag in hours, distance in km, and kind."""
-        layout, (lat, lon) = self.layout, self.centres()
+        layout = self.layout
+        lat, lon = layout.centres[layout.series].T
+        is_regular = isinstance(self.axes, GridAxes)  # and so has longitudes of its own to keep
+        west = (self.axes.numbers["lon"].mean().item() if is_regular else self.target[1]) - 180
+        lon = west + (lon - west) % 360
         kinds = np.take(LOCAL_KINDS, layout.series - layout.patch[0].max() - 1, mode="wrap")
         return {
             "lat": lat,
@@ -139,6 +149,9 @@ class SwellTransform(GridTransform):
             "kind": np.where(layout.is_swell, "energy", kinds),
         }
 
+    def sites(self) -> Sites:
+        return Sites.from_latlon(self.places["lat"], self.places["lon"], focus=self.target)
+
     def terms(self) -> tuple[Term, ...]:
         """Return the terms. That of swell takes the run's prior."""
         is_swell = self.layout.is_swell
@@ -146,7 +159,7 @@ class SwellTransform(GridTransform):
 
     def _term(self, name: str, columns: np.ndarray, prior: Swell | None) -> Term:
         """Return a term whose sites are a product of places and lags."""
-        latlon = np.column_stack(self.centres())[columns]
+        latlon = np.column_stack([self.places["lat"], self.places["lon"]])[columns]
         latlon, place = np.unique(latlon, axis=0, return_inverse=True)
         hours, lag = np.unique(self.places["lag"][columns], return_inverse=True)
         places = Sites.from_latlon(latlon[:, 0], latlon[:, 1], focus=self.target)
@@ -189,13 +202,12 @@ class SwellTransform(GridTransform):
 
     def to_data(self) -> tuple[Values, Arrays]:
         values, arrays = super().to_data()
-        layout = self.layout
-        own = layout.series, layout.steps, layout.scale, layout.area, layout.patch, layout.centres
-        return values, arrays | dict(zip(_STORED, own, strict=True))
+        return values, arrays | dict(zip(_STORED, astuple(self.layout), strict=True))
 
     @classmethod
-    def from_data(cls, values: Values, arrays: Arrays, *own: Any) -> Self:
-        return super().from_data(values, arrays, Patches(*(arrays[key] for key in _STORED)))
+    def from_data(cls, values: Values, arrays: Arrays) -> Self:
+        layout = Patches(*(arrays[key] for key in _STORED))
+        return cls(**cls.shared_fields(values, arrays), layout=layout)
 
 
 def _local(u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
@@ -211,11 +223,9 @@ def _sample(axes: NamedAxes, target: Place) -> tuple[np.ndarray, np.ndarray]:
     rotated or projected grid is taken whole.
     """
     if not isinstance(axes, GridAxes):
-        lat, lon = axes.locate(slice(None))
-        points = unit_vectors(lat, lon).reshape(*axes.shape, 3) * EARTH_RADIUS / 100
-        area = np.linalg.norm(np.cross(*np.gradient(points, axis=(0, 1))), axis=2).ravel()
-        (near,) = np.nonzero(course(lat, lon, target)[1] <= FARTHEST_KM)
-        return near, area[near]
+        points = unit_vectors(*axes.locate()).reshape(*axes.shape, 3) * EARTH_RADIUS / 100
+        area = np.linalg.norm(np.cross(*np.gradient(points, axis=(0, 1))), axis=2)
+        return np.arange(axes.size), area.ravel()
     km = np.radians(EARTH_RADIUS)
     rows = _thinned((axes.lat - target[0]) * km)
     east = turn(axes.lon, target[1])
@@ -223,16 +233,15 @@ def _sample(axes: NamedAxes, target: Place) -> tuple[np.ndarray, np.ndarray]:
     lat, lon = axes.lat[rows], axes.lon[columns]
     height, width = (np.gradient(each) if len(each) > 1 else np.ones(1) for each in (lat, lon))
     area = np.outer(height * np.cos(np.radians(lat)).clip(1e-3), width) * (km / 100) ** 2
-    cells = np.ravel_multi_index(np.ix_(rows, columns), axes.shape)
-    is_near = course(*axes.locate(cells.ravel()), target)[1] <= FARTHEST_KM
-    return cells.ravel()[is_near], area.ravel()[is_near]
+    return np.ravel_multi_index(np.ix_(rows, columns), axes.shape).ravel(), area.ravel()
 
 
 def _thinned(km: np.ndarray) -> np.ndarray:
     """Return the positions of the distances that lie nearest to even steps on a log scale."""
     stretched = np.sign(km) * _SAMPLES * np.log1p(np.abs(km) / _NEAR_KM)
-    order = np.argsort(np.abs(stretched - np.rint(stretched)), kind="stable")
-    return np.sort(order[np.unique(np.rint(stretched)[order], return_index=True)[1]])
+    steps = np.rint(stretched)
+    order = np.argsort(np.abs(stretched - steps), kind="stable")
+    return np.sort(order[np.unique(steps[order], return_index=True)[1]])
 
 
 def _pool(

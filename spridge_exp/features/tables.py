@@ -153,14 +153,23 @@ class TableTransform(Transform):
         return "table"
 
     def to_data(self) -> tuple[Values, Arrays]:
-        values = {"columns": self.columns, "levels": self.levels, "integers": self.integers}
-        return values | {"spellings": self.spellings} | self.format, {}
+        values = {
+            "columns": self.columns,
+            "levels": self.levels,
+            "integers": self.integers,
+            "spellings": self.spellings,
+        }
+        return values | self.format, {}
 
     @classmethod
     def from_data(cls, values: Values, arrays: Arrays) -> Self:
-        keywords = {key: values[key] for key in ("decimal", "encoding")}
-        optional = values.get("levels", {}), tuple(values.get("integers", ()))
-        return cls(tuple(values["columns"]), keywords, *optional, values.get("spellings", {}))
+        return cls(
+            tuple(values["columns"]),
+            {key: values[key] for key in ("decimal", "encoding")},
+            values.get("levels", {}),
+            tuple(values.get("integers", ())),
+            values.get("spellings", {}),
+        )
 
 
 @dataclass(frozen=True)

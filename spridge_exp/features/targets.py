@@ -60,17 +60,12 @@ class Observations:
         series, cells, notes = read_grid(opened, wanted, _headings(axes, of_variables, y))
         return cls(series, axes, cells, meaning(y), stored.attrs["time_name"], notes)
 
-    def predictands(self, kept: np.ndarray, time_name: str) -> Predictands:
-        """Return the labels of the targets where `kept` is true."""
-        targets = Predictands.on_grid(self.axes, self.cells[kept], self.attributes)
-        return replace(targets, time_name=time_name)
-
 
 def _headings(axes: NamedAxes, of_variables: Values, y: xr.DataArray) -> list[Values]:
     """Return what `read_grid` needs to know of each column, if they may be different quantities."""
     if len(axes.dims) != 1:
         return []
-    labels = list(map(str, axes.along(axes.dims[0], np.arange(axes.size))))
+    labels = list(map(str, axes.along(axes.dims[0])))
     if not (of_variables or any(quantity_named(k) or split_units(k)[1] for k in labels)):
         return []
     attributes = [described(y) | of_variables.get(label, {}) for label in labels]

@@ -1,1 +1,1 @@
-"""This package holds the contract of a fitter, and the four fitters that are built in."""
+"""This package holds the contract of a fitter, and the fitters that are built in."""

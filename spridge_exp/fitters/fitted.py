@@ -22,8 +22,7 @@ from spridge_exp.support.storage import Section
 from spridge_exp.support.types import Arrays, Names, Parameters, Values
 from spridge_exp.support.words import distinct
 
-_ESTIMATORS: list[type[common.Estimator]] = [family.estimator for family in FAMILIES.values()]
-_ESTIMATORS.append(AutoRidge)
+_ESTIMATORS: list[Any] = [*(family.estimator for family in FAMILIES.values()), AutoRidge]
 # These make an attribute of a model from those of its parts, which come by their names.
 _OF_PARTS: dict[str, Callable[[Values], Any]] = {
     "log_evidence_": lambda each: sum(each.values()),
@@ -48,10 +47,6 @@ class SeparateModels:
 
     models: list[Model]
 
-    @property
-    def n_features_in_(self) -> int:
-        return self.models[0].n_features_in_
-
 
 class Fitted:
     """This view asks any model with `predict(X)` for what it has. A number that it lacks is NaN.
@@ -65,19 +60,19 @@ class Fitted:
         self._separate = each_target(model) if isinstance(model, SpatialHurdle) else []
         if isinstance(model, SeparateModels):
             self._separate = model.models
-        self._is_separate = bool(self._separate)
-        is_known = self._is_separate or isinstance(model, base.SpatialModel)
-        if not (is_known or hasattr(model, "predict")):
+        if not (
+            self._separate or isinstance(model, base.SpatialModel) or hasattr(model, "predict")
+        ):
             raise TypeError(f"fit returned {type(model).__name__}, which has no predict(X).")
         self.model = model
-        self.columns = columns or model.n_features_in_
+        self.columns = columns or self.models[0].n_features_in_
 
     @cached_property
     def each(self) -> list["Fitted"]:
         """Return a view of each target alone. A model of one target has one."""
-        if self._is_separate:
-            return [Fitted(model, self.columns) for model in self._separate]
-        models = (base.of_target(self.model, j) for j in range(len(self.target_names)))
+        models = self._separate or [
+            base.of_target(self.model, j) for j in range(len(self.target_names))
+        ]
         return [Fitted(model, self.columns) for model in models] or [self]
 
     @property
@@ -88,7 +83,7 @@ class Fitted:
     @cached_property
     def parts(self) -> dict[str, "Fitted"]:
         """Return a view of each regression of a single target's model, if it has several."""
-        models = {} if self._is_separate else regressions_of(self.model)
+        models = {} if self._separate else regressions_of(self.model)
         return {name: Fitted(model, self.columns) for name, model in models.items()}
 
     @cached_property
@@ -118,7 +113,7 @@ class Fitted:
     @property
     def _members(self) -> list["Fitted"]:
         """Return the views whose rows of coefficients are stacked, if there are any."""
-        return self.each if self._is_separate else list(self.parts.values())
+        return self.each if self._separate else list(self.parts.values())
 
     @property
     def target_names(self) -> Names:
@@ -132,16 +127,16 @@ class Fitted:
 
     @property
     def has_many_targets(self) -> bool:
-        return self._is_separate or bool(self.target_names)
+        return bool(self._separate or self.target_names)
 
     @property
     def family(self) -> Family:
-        return self.each[0].family if self._is_separate else family_of(self.model)
+        return family_of(self.models[0])
 
     @property
     def classes(self) -> np.ndarray | None:
         """Return the labels of the classes, or None if the target is no class."""
-        return self.each[0].classes if self._is_separate else self.get("classes_")
+        return getattr(self.models[0], "classes_", None)
 
     @property
     def column_names(self) -> Names:
@@ -163,7 +158,7 @@ class Fitted:
 
     def predictions(self, X: np.ndarray, level: float = 0.95) -> Arrays:
         """Return the family's `columns`, each of shape (n,), or (n, q) for several targets."""
-        if not self._is_separate:
+        if not self._separate:
             return self.family.predictions(self.model, X, level)
         each = [one.predictions(X, level) for one in self.each]
         return {name: np.column_stack([one[name] for one in each]) for name in each[0]}
@@ -242,7 +237,7 @@ class Fitted:
     @property
     def is_savable(self) -> bool:
         """Return whether a file can hold the model. A subclass may predict otherwise."""
-        if self._is_separate or isinstance(self.model, DirectionModel):
+        if self._separate or isinstance(self.model, DirectionModel):
             return all(one.is_savable for one in self._members)
         return type(self.model) in (LinearModel, *_ESTIMATORS)
 
@@ -257,12 +252,12 @@ class Fitted:
             for number, one in enumerate(self._members):
                 sections |= prefixed(f"{number}.", one.to_sections(preprocessing))
             return sections
-        if isinstance(self.model, LinearModel):
-            values = persistence.as_json(persistence.by_key(self.model, _LINEAR_FIELDS))
-            kind, section = "linear", Section(values, {"coef_": self.model.coef_})
-            preprocessing = preprocessing or self.model.preprocessing  # of a loaded model
+        if isinstance(model, LinearModel):
+            values = persistence.as_json(persistence.by_key(model, _LINEAR_FIELDS))
+            kind, section = "linear", Section(values, {"coef_": model.coef_})
+            preprocessing = preprocessing or model.preprocessing  # of a loaded model
         else:
-            kind, section = common.to_section(self.model)
+            kind, section = common.to_section(model)
         return {kind: persistence.with_preprocessing(section, preprocessing)}
 
     @classmethod
