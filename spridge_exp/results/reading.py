@@ -146,7 +146,8 @@ def read_rows(folder: Path, job: PlannedJob) -> pd.DataFrame:
         table = read_csv(path)
     except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}).") from error
-    table = table.fillna({"at_bounds": "", "error": ""})
+    for name in "at_bounds", "error":
+        table[name] = table[name].astype(object).fillna("")  # an empty column is read as numbers
     # The plan keeps the types of swept values, which a CSV file loses.
     return table.assign(**{key: value for key, value in job.swept.items() if key not in LEADING})
 

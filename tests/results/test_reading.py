@@ -16,6 +16,12 @@ def test_fixed_parameters_are_told_from_estimated_ones_in_a_single_fit(tmp_path,
     assert job.estimated == ("noise_variance", "variance")
 
 
+@pytest.mark.filterwarnings("error")
+def test_columns_of_text_that_are_empty_throughout_are_read_without_a_warning():
+    table = load_results(Path(__file__).parent / "format1").table
+    assert set(table["error"]) == {""}
+
+
 def test_a_format_1_folder_still_opens(project):
     """The fixture is a sweep on simulated data, and must never be written again."""
     folder = shutil.copytree(Path(__file__).parent / "format1", project.folder / "old")
