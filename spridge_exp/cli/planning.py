@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -27,6 +28,7 @@ from spridge_exp.priors.base import NO_PRIOR
 from spridge_exp.results.records import Plan, PlannedJob, flatten
 from spridge_exp.support.system import quoted
 from spridge_exp.support.types import Values
+from spridge_exp.support.words import distinct
 
 _MOST_JOBS = 10_000
 _LONGEST_TITLE = 90
@@ -85,26 +87,36 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
         if len(dimension.texts) > 1
     }
     swept: dict[str, list[Any]] = {key: [] for key in varied}
-    resolved, headlines = [], set()
+    resolved, labels, headlines = [], [], set()
+    groups = defaultdict(list)  # the numbers of the jobs that have the same results
     for number, config in enumerate(configs):
-        with _inside_job(config, number):
+        with _inside_job(config, number) as environment:
             settings = _resolve(config)
             setup = read_setup(settings)
             if "n" in varied and "n" not in setup.source.follows.values():
                 raise ValueError(f"{varied['n'].input_line} applies to simulated data only.")
             subfolder = str(config.hydra.sweep.subdir) if is_sweep else "."
-            resolved.append((settings, subfolder, setup.fitter, setup.source.describe()))
+            labels.append(setup.source.describe())
             headlines.add(setup.source.headline())
-            for key, column in swept.items():
-                column.append(_swept_value(app, key, config))
+            values = {key: _swept_value(app, key, config) for key in swept}
+            for key, value in values.items():
+                swept[key].append(value)
+            # The settings are resolved, so a truth that follows the prior keeps the jobs apart.
+            rest = repr([_without_prior(settings), _without_prior(values), environment])
+        group = groups[number if setup.fitter.uses_prior else rest]
+        group.append(number)
+        resolved.append((settings, subfolder, setup.fitter, group))
     swept = {key: _as_one_type(column) for key, column in swept.items()}
 
-    jobs, labels = [], []
-    for number, (settings, subfolder, fitter, label) in enumerate(resolved):
+    jobs = []
+    for number, (settings, subfolder, fitter, group) in enumerate(resolved):
         values = {key: column[number] for key, column in swept.items()}
-        name = _job_name(fitter, settings, values)
-        jobs.append(PlannedJob(number, name, subfolder, combinations[number], values, settings))
-        labels.append(label)
+        name = _job_name(fitter, settings, _swept_in_name(swept, group))
+        same_as = None if number == group[0] else group[0]
+        overrides_of_job = combinations[number]
+        jobs.append(
+            PlannedJob(number, name, subfolder, overrides_of_job, values, settings, same_as)
+        )
     if len({job.folder for job in jobs}) < len(jobs):
         raise ValueError(f"hydra.sweep.subdir={jobs[0].folder} must differ from job to job.")
 
@@ -263,6 +275,20 @@ def _as_one_type(values: list[Any]) -> list[Any]:
     if kinds <= {int, float} or kinds == {bool}:
         return values
     return ["null" if value is None else str(value) for value in values]
+
+
+def _without_prior(settings: Values) -> Values:
+    return {key: value for key, value in settings.items() if key.partition(".")[0] != "prior"}
+
+
+def _swept_in_name(swept: dict[str, list[Any]], group: list[int]) -> dict[str, str]:
+    """Return the swept settings that set a group of like jobs apart from the other jobs."""
+    shown = {}
+    for key, column in swept.items():
+        values = distinct(column[number] for number in group)
+        if len(group) == 1 or len(values) < len(set(column)):
+            shown[key] = ",".join(map(str, values))
+    return shown
 
 
 def _job_name(fitter: Fitter, config: Values, swept: Values) -> str:

@@ -1,8 +1,10 @@
 """A job runs in a worker: it loads, fits, scores, and writes its folder, but never MLflow."""
 
 import platform
+import shutil
 import time
 import traceback
+import uuid
 from contextlib import AbstractContextManager, chdir, nullcontext, suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -28,7 +30,8 @@ class Assignment:
 
     Relative paths in the job's settings start from `directory`, and `inputs` is the fingerprint
     of what they name. The job may spread its replicates over `workers` processes. In joblib's
-    pool, a large job uses as many BLAS `threads` as the parent has.
+    pool, a large job uses as many BLAS `threads` as the parent has. If `original` is the folder
+    of a job with the same results, those are copied and nothing is fitted.
     """
 
     job: PlannedJob
@@ -37,6 +40,7 @@ class Assignment:
     directory: Path
     workers: int = 1
     threads: int | None = None
+    original: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -66,49 +70,83 @@ def run_job(
     assignment: Assignment, folder: Path, around_fits: AbstractContextManager[object]
 ) -> Outcome:
     """Run a job into `folder`. An error becomes its outcome, unless that cannot be written."""
-    # The parent imports this module too, and starts the workers sooner without scikit-learn.
-    from spridge_exp.experiment.job_fits import Collected, Fits
-
-    started, collected, progress = time.time(), Collected(), folder / PROGRESS
+    started, progress = time.time(), folder / PROGRESS
     ownership.check_bookkeeping(folder)  # the job may have waited for hours
     # An earlier attempt may have been killed, or queued again by Slurm.
     progress.unlink(missing_ok=True)
     ownership.remove_staging(folder)
     # Files move into place together, so the folder never holds half of a job.
     with ownership.staging_folder(folder) as staging:
-        with around_fits:
-            try:
-                job, inputs = _as_seen_from_here(assignment)
-                setup, is_large = read_setup(job.config), assignment.size.is_large
-                fits = Fits(job, setup, staging, progress, is_large, inputs, collected)
-                fits.run(assignment.workers)
-            except (Exception, SystemExit) as failure:
-                collected.error = describe_error(failure)
-                collected.tracebacks.append(traceback.format_exc())
+        if assignment.original:
+            outcome = _copy(assignment.job, assignment.original, staging)
+        else:
+            outcome = _fit(assignment, staging, progress, around_fits)
         config = yaml.safe_dump(assignment.job.config, sort_keys=False, allow_unicode=True)
         (staging / "config.yaml").write_text(config, encoding="utf-8")
-        for name, rows in {"results.csv": collected.rows, "trace.csv": collected.trace}.items():
-            if rows:
-                records.write_csv(staging / name, rows)
-        if collected.tracebacks:
-            (staging / "errors.txt").write_text("\n".join(collected.tracebacks), encoding="utf-8")
         files = ownership.publish(staging, folder)
-    outcome = Outcome(
+    outcome = replace(outcome, files=files, started=started, ended=time.time(), id=uuid.uuid4().hex)
+    ownership.check_bookkeeping(folder)
+    records.write_record(folder, outcome)
+    progress.unlink(missing_ok=True)
+    return outcome
+
+
+def _fit(
+    assignment: Assignment,
+    staging: Path,
+    progress: Path,
+    around_fits: AbstractContextManager[object],
+) -> Outcome:
+    """Make the fits of a job, write their files to `staging`, and return how they went."""
+    # The parent imports this module too, and starts the workers sooner without scikit-learn.
+    from spridge_exp.experiment.job_fits import Collected, Fits
+
+    collected = Collected()
+    with around_fits:
+        try:
+            job, inputs = _as_seen_from_here(assignment)
+            setup, is_large = read_setup(job.config), assignment.size.is_large
+            fits = Fits(job, setup, staging, progress, is_large, inputs, collected)
+            fits.run(assignment.workers)
+        except (Exception, SystemExit) as failure:
+            collected.error = describe_error(failure)
+            collected.tracebacks.append(traceback.format_exc())
+    for name, rows in {"results.csv": collected.rows, "trace.csv": collected.trace}.items():
+        if rows:
+            records.write_csv(staging / name, rows)
+    if collected.tracebacks:
+        (staging / "errors.txt").write_text("\n".join(collected.tracebacks), encoding="utf-8")
+    return Outcome(
         error=collected.error,
         parameters=collected.parameters,
         notes=distinct(collected.notes),  # replicates repeat them
-        files=files,
         versions=_versions(assignment.job),
-        started=started,
         pooled=collected.pooled,
         test_digest=collected.test_digest,
         time_ordered=collected.time_ordered,
         cautions=collected.cautions,
     )
-    ownership.check_bookkeeping(folder)
-    records.write_record(folder, outcome)
-    progress.unlink(missing_ok=True)
-    return outcome
+
+
+def can_be_copied(folder: Path) -> bool:
+    """Return whether the job in `folder` has succeeded, and all its files are as it wrote them."""
+    outcome = records.read_outcome(folder)
+    return bool(outcome and not outcome.error and ownership.is_intact(folder, outcome.files))
+
+
+def _copy(job: PlannedJob, original: Path, staging: Path) -> Outcome:
+    """Give a job the files and the outcome of a finished one, with its own number and settings."""
+    outcome = records.read_outcome(original)
+    if outcome is None:
+        raise FileNotFoundError(f"The results in {original} are gone.")
+    for name in outcome.files:
+        (staging / name).parent.mkdir(exist_ok=True)
+        shutil.copyfile(original / name, staging / name)
+    of_prior = {key: value for key, value in job.swept.items() if key.startswith("prior.")}
+    records.set_columns(staging / "results.csv", {"job": job.number} | of_prior)
+    fitter = job.config["fitter"]["name"]
+    note = f"fitter={fitter} ignores the prior, so jobs that differ only in that share their fits."
+    return replace(outcome, notes=distinct([*outcome.notes, note]))
 
 
 def _as_seen_from_here(assignment: Assignment) -> tuple[PlannedJob, Inputs]:

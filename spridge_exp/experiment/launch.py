@@ -7,7 +7,7 @@ So each call runs in a thread, and a launcher that cannot tell its jobs apart ge
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus, configure_log, env_override
+from hydra.core.utils import JobReturn, JobStatus, configure_log, env_override, run_job
 from hydra.errors import HydraException
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, RunMode
@@ -179,6 +179,24 @@ class Dispatcher:
                 if is_over:
                     self._running.remove(batch)
                 yield from self._collect(batch, is_over)
+
+    def run_here(self, assignments: Iterable[Assignment]) -> Iterator[Ended]:
+        """Run quick jobs in this process, with Hydra's files and callbacks, and yield each.
+
+        A job may change this process's folder and environment, so no others may be running.
+        """
+        for assignment in assignments:
+            if self._is_stopped:
+                return
+            job = assignment.job
+            task, config = Task({job.number: assignment}), self.jobs[job.number].config
+            place = "hydra.sweep.dir", "hydra.sweep.subdir"
+            try:
+                returned = run_job(task, config, *place, self._context, configure_logging=False)
+                error = hydra_adapter.error_of(returned)
+            except Exception as failure:  # as when Hydra cannot write its own files
+                error = failure
+            yield job, self._explain(error) if error else None
 
     def stop(self) -> None:
         """End the jobs that are running or queued, which then count as not finished.

@@ -93,11 +93,15 @@ def publish(staging: Path, folder: Path) -> list[str]:
 
 def require_own(folder: Path, names: Iterable[str], is_new: bool = False) -> None:
     """Refuse unless each file is absent, or as it was published. A new run has published none."""
-    listed = b"" if is_new or not is_result(folder) else (folder / _LIST).read_bytes()
     for name in names:
-        path = folder / name
-        if _is_taken(path) and not (listed and _is_plain(path) and _line(folder, name) in listed):
-            raise _in_the_way(path)
+        if _is_taken(folder / name) and (is_new or not is_intact(folder, [name])):
+            raise _in_the_way(folder / name)
+
+
+def is_intact(folder: Path, names: Iterable[str]) -> bool:
+    """Return whether each of the files is there, and as it was published."""
+    listed = (folder / _LIST).read_bytes() if is_result(folder) else b""
+    return all(_is_plain(folder / name) and _line(folder, name) in listed for name in names)
 
 
 def check_summary(folder: Path, is_new: bool) -> None:

@@ -6,15 +6,14 @@ from pathlib import Path
 from rich import progress
 from rich.console import Console, RenderableType
 
-from spridge_exp.experiment.setups import Size
 from spridge_exp.results.records import OUTCOME, PROGRESS, Outcome, PlannedJob
 
 
 class Progress(progress.Progress):
     """This bar counts fits from the jobs' folders, which works wherever the jobs run."""
 
-    def __init__(self, folder: Path, jobs: list[PlannedJob], sizes: dict[int, Size]) -> None:
-        self._fits = {folder / job.folder: sizes[job.number].fits for job in jobs}
+    def __init__(self, folder: Path, jobs: list[PlannedJob], fits: dict[int, int]) -> None:
+        self._fits = {folder / job.folder: fits.get(job.number, 0) for job in jobs}
         self._done: set[Path] = set()
         self._folder = folder
         console = Console(stderr=True)
@@ -48,6 +47,6 @@ class Progress(progress.Progress):
         if folder in self._done or (folder / OUTCOME).exists():
             return self._fits[folder]
         try:
-            return (folder / PROGRESS).stat().st_size
+            return min(self._fits[folder], (folder / PROGRESS).stat().st_size)
         except OSError:  # not started
             return 0

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import replace
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from types import FrameType
 
@@ -18,8 +19,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment import fingerprint, ownership
-from spridge_exp.experiment.job import Assignment
-from spridge_exp.experiment.launch import Dispatcher, HydraJob, InProcessDispatcher
+from spridge_exp.experiment.job import Assignment, can_be_copied
+from spridge_exp.experiment.launch import Dispatcher, Ended, HydraJob, InProcessDispatcher
 from spridge_exp.experiment.setups import Size, forecast, measure
 from spridge_exp.experiment.slurm import SlurmDispatcher, SubmititDispatcher
 from spridge_exp.experiment.workers import JoblibDispatcher
@@ -90,8 +91,6 @@ def run(
             with ownership.staging_folder(folder) as staging:
                 OmegaConf.save(config, staging / ownership.MULTIRUN)
                 ownership.publish(staging, folder)
-        if dispatcher.is_local:
-            forecast(pending, sizes)
         assignments = [
             Assignment(
                 job,
@@ -101,18 +100,23 @@ def run(
             )
             for job in pending
         ]
+        to_fit, to_copy = _split(plan, assignments)
+        fits = {each.job.number: each.size.fits for each in to_fit}
+        if dispatcher.is_local:
+            forecast([each.job for each in to_fit], sizes)
         with _interruptible(dispatcher) as signals:
-            dispatcher.start(assignments)
+            dispatcher.start(to_fit)
+            ended = chain(dispatcher.as_they_end(), _copies(folder, plan, to_copy, dispatcher))
             # rich, pandas and MLflow load from here on, while the workers are busy.
             from spridge_exp.experiment.progress import Progress
 
-            with Progress(folder, pending, sizes) as progress:
+            with Progress(folder, pending, fits) as progress:
                 from spridge_exp.experiment.recorder import Recorder
 
                 with Recorder(folder, plan, tracking) as recorder:
-                    for count, (job, cause) in enumerate(dispatcher.as_they_end(), 1):
+                    for count, (job, cause) in enumerate(ended, 1):
                         progress.end(job, recorder.end(job, cause))
-                        if count == len(pending) - 1:  # a core is free while the last job runs
+                        if count == len(to_fit) - 1:  # a core is free while the last job runs
                             import_module("spridge_exp.report.sweep_plots")
                     progress.stop()
                     succeeded = recorder.conclude(not signals, dispatcher.refusals)
@@ -134,6 +138,41 @@ def report(folder: Path) -> int:
         with Recorder(folder, plan, tracking=True) as recorder:
             recorder.conclude(with_report=True)
     return int(bool(recorder.problems))
+
+
+def _split(plan: Plan, pending: list[Assignment]) -> tuple[list[Assignment], list[Assignment]]:
+    """Return the jobs to fit, and those whose results one of these or a finished job will have."""
+    numbers = {each.job.number for each in pending}
+    covered = {job.group for job in plan.jobs if job.number not in numbers}
+    to_fit: list[Assignment] = []
+    to_copy: list[Assignment] = []
+    for each in pending:
+        (to_copy if each.job.group in covered else to_fit).append(each)
+        covered.add(each.job.group)
+    return to_fit, to_copy
+
+
+def _copies(
+    folder: Path, plan: Plan, assignments: list[Assignment], dispatcher: Dispatcher
+) -> Iterator[Ended]:
+    """Give each job the results of a finished job of its group, and yield it as it ends.
+
+    A failure is never copied, as its cause may not be the fit's. Jobs that find nothing to copy
+    are launched as any others.
+    """
+    originals, wanted = {}, {each.job.group for each in assignments}
+    for job in plan.jobs:
+        if job.group in wanted and can_be_copied(folder / job.folder):
+            originals[job.group] = folder / job.folder
+            wanted.remove(job.group)
+    yield from dispatcher.run_here(
+        replace(each, original=originals[each.job.group])
+        for each in assignments
+        if each.job.group in originals
+    )
+    if wanted:
+        dispatcher.start([each for each in assignments if each.job.group in wanted])
+        yield from dispatcher.as_they_end()
 
 
 def _measure(jobs: list[PlannedJob], dispatcher: Dispatcher) -> dict[int, Size]:

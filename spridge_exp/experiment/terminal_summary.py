@@ -12,7 +12,7 @@ from spridge_exp.results.reading import (
     typical,
 )
 from spridge_exp.results.scores import SCORES, SHOWN_FOR_REAL_DATA, SHOWN_FOR_SIMULATIONS
-from spridge_exp.support.words import first_notes
+from spridge_exp.support.words import distinct, first_notes
 
 _MOST_ROWS = 30
 _FLAGS = {"failed_fits": "failed", "unconverged_fits": "unconverged", "fits_on_bounds": "on bound"}
@@ -41,14 +41,17 @@ def summary_table(results: Results, verdicts: list[str]) -> str:
         listed = ", ".join(f"{name} = {value:.4g}" for name, value in estimates.items())
         lines.append(f"Medians: {listed}" if has_targets else listed)
     lines += [f"Note: {note}" for note in results.notes]
-    cautions = [f"{job.name}: {text}" for job in results.jobs for text in job.outcome.cautions]
+    cautions = distinct(f"{j.name}: {text}" for j in results.jobs for text in j.outcome.cautions)
     lines += [f"Warning: {caution}" for caution in first_notes(cautions, _MOST_ROWS)]
     lines += [f"Verdict: {verdict}" for verdict in verdicts[:_MOST_ROWS]]
     return "\n".join(lines)
 
 
 def _scores_by_job(results: Results) -> pd.DataFrame:
-    """Return a row of text for each job that has fits, without the columns that say nothing."""
+    """Return a row of text for each job that has fits, without the columns that say nothing.
+
+    Jobs that share their fits also share their name, and so their row.
+    """
     shown = SHOWN_FOR_SIMULATIONS if "nrmse_beta" in results.table else SHOWN_FOR_REAL_DATA
     names = [name for name in (*shown, "log_evidence") if name in results.table]
     rows = {}

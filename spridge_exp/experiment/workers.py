@@ -74,7 +74,7 @@ class JoblibDispatcher(Dispatcher):
         # joblib replaces a worker whose memory has grown, as it does when a job imports a library.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         self._has_large_job = any(each.size.is_large for each in assignments)
-        self._sets_threads = ACCELERATE_THREADS not in os.environ
+        self._sets_threads |= ACCELERATE_THREADS not in os.environ
         super().start(assignments)
         self._launch_next()  # the workers start while the parent loads MLflow
 

@@ -41,7 +41,11 @@ _Stored = TypeVar("_Stored")
 
 @dataclass(frozen=True)
 class PlannedJob:
-    """A planned job is one combination of settings. `folder` is relative to the result folder."""
+    """A planned job is one combination of settings. `folder` is relative to the result folder.
+
+    Jobs that differ only in a prior that their fitter ignores have the same results. All but the
+    first of them hold the number of the first in `same_as`.
+    """
 
     number: int
     name: str
@@ -49,6 +53,12 @@ class PlannedJob:
     overrides: list[str]
     swept: Values
     config: Values
+    same_as: int | None = None
+
+    @property
+    def group(self) -> int:
+        """Return the number that this job shares with the jobs that have the same results."""
+        return self.number if self.same_as is None else self.same_as
 
 
 @dataclass(frozen=True)
@@ -111,7 +121,7 @@ class Outcome:
 # never changes. A new field goes last and has a default, since older files lack it.
 # fmt: off
 _KEYS: dict[type, Names] = {
-    PlannedJob: ("number", "name", "folder", "overrides", "swept", "config"),
+    PlannedJob: ("number", "name", "folder", "overrides", "swept", "config", "same_as"),
     Content: ("sha256", "stamp"),
     Plan: (
         "command", "arguments", "title", "label", "is_sweep", "jobs", "id", "directory", "inputs",
@@ -187,6 +197,17 @@ def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable]) -> 
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def set_columns(path: Path, values: Values) -> None:
+    """Give some columns of a CSV file one value each, and leave the other cells as they are."""
+    with path.open(newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    cells = {header.index(name): _cell(value) for name, value in values.items()}
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows([cells.get(i, cell) for i, cell in enumerate(row)] for row in rows)
 
 
 def _cell(value: Any) -> Any:

@@ -9,6 +9,7 @@ import math
 import re
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,16 +19,18 @@ import pandas as pd
 
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.base import FITTERS
+from spridge_exp.priors.base import NO_PRIOR
 from spridge_exp.results.reading import by_quantity, count_flags, over_targets, read_rows, typical
 from spridge_exp.results.records import Content, Inputs, Outcome, Plan, PlannedJob, flatten
 from spridge_exp.results.scores import SCORES
-from spridge_exp.support.types import Names
+from spridge_exp.support.types import Names, Values
+from spridge_exp.support.words import distinct
 from spridge_exp.tracking import links
 from spridge_exp.tracking.links import JOB_TAG, SWEEP_TAG, short_digest
 from spridge_exp.tracking.store import Store, ignoring, is_server, store_errors
 
 if TYPE_CHECKING:
-    from mlflow.entities import DatasetInput, Run
+    from mlflow.entities import DatasetInput, Param, Run
 
 _OUTCOME_TAG, _PARENT_TAG = "spridge_outcome", "mlflow.parentRunId"
 _DESCRIPTION_TAG, _DESCRIPTION_DIGEST_TAG = "mlflow.note.content", "spridge_description"
@@ -100,12 +103,20 @@ class Tracker:
             self._client.update_run(self._main_run, status="RUNNING")
         elif plan.is_sweep:
             self._main_run = self._create_run(plan.title, {}, time.time())
+        if self._main_run:
+            self._log_settings(self._main_run)
         first = plan.jobs[0]
-        swept = [_valid_name(key.removesuffix(".name")) for key in first.swept]
+        swept = distinct(_valid_name(_param_name(first, key)) for key in first.swept)
         scores = [*_main_scores(first), "seconds"]
         links.save_view(self._store, plan.id, swept or ["prior", "fitter"], scores)
         for logged in self._logged.values():
             self._update_job(*logged)
+
+    def _log_settings(self, run_id: str) -> None:
+        """Give the parent run those of the sweep's settings that it lacks. None can be changed."""
+        logged = self._client.get_run(run_id).data.params
+        params = _as_params(_sweep_settings(self._plan))
+        self._client.log_batch(run_id, params=[each for each in params if each.key not in logged])
 
     def _search(self) -> Iterator["Run"]:
         token, query = None, f"tags.{SWEEP_TAG} = '{self._plan.id}'"
@@ -133,7 +144,7 @@ class Tracker:
 
     def _log_attempt(self, job: PlannedJob, outcome: Outcome, inputs: Inputs | None) -> str:
         """Log one attempt at a job as a new run, and return the id of that run."""
-        from mlflow.entities import Metric, Param
+        from mlflow.entities import Metric
 
         tags = {f"version.{name}": version for name, version in outcome.versions.items()}
         tags[JOB_TAG] = str(job.number)
@@ -145,7 +156,8 @@ class Tracker:
             tags["error"] = outcome.error
         name = self._plan.title
         if self._plan.is_sweep:
-            name, tags[_PARENT_TAG] = job.name, str(self._main_run)
+            name = job.name if job.same_as is None else f"{job.name} (job {job.number})"
+            tags[_PARENT_TAG] = str(self._main_run)
         run_id = self._create_run(name, tags, outcome.started)
         ended, status = int(outcome.ended * 1000), "KILLED"
         try:
@@ -154,8 +166,7 @@ class Tracker:
                 for key, value, step in _metrics(self._folder, job, outcome)
                 if math.isfinite(value)  # MLflow would store an infinity as 1.8e308
             ]
-            params = [Param(_valid_name(key), value) for key, value in _params(job).items()]
-            self._client.log_batch(run_id, metrics, params)
+            self._client.log_batch(run_id, metrics, _as_params(_job_settings(job)))
             folder = self._folder / job.folder
             self._log_files(run_id, folder, [folder / file for file in outcome.files])
             if inputs:
@@ -212,10 +223,36 @@ class Tracker:
             return
         try:
             self._log_files(self._main_run, self._folder, files)
-            if description and self._plan.is_sweep:
-                self._describe(self._main_run, description)
+            if self._plan.is_sweep:
+                self._log_best(self._main_run)
+                if description:
+                    self._describe(self._main_run, description)
         finally:
             self._client.set_terminated(self._main_run, status)
+
+    def _log_best(self, run_id: str) -> None:
+        """Give the parent run the name and the main scores of the job with the least error.
+
+        Their names begin with `best_`, so that a search by a score still finds only jobs.
+        """
+        from mlflow.entities import Metric, RunTag
+
+        scores = _main_scores(self._plan.jobs[0])
+        jobs = [run for run in self._search() if JOB_TAG in run.data.tags]
+        jobs = [run for run in jobs if run.info.status == "FINISHED"]
+        # A model without coefficients has only the errors of its predictions.
+        error = scores[0] if any(scores[0] in run.data.metrics for run in jobs) else "rmse"
+        jobs = [run for run in jobs if error in run.data.metrics]
+        if not jobs:
+            return
+        best = min(jobs, key=lambda run: (run.data.metrics[error], int(run.data.tags[JOB_TAG])))
+        logged, now = self._client.get_run(run_id).data.metrics, int(time.time() * 1000)
+        metrics = []
+        for score in scores:
+            name, value = f"best_{score}", best.data.metrics.get(score)
+            if value != logged.get(name):  # MLflow cannot remove the score of an earlier best job
+                metrics.append(Metric(name, math.nan if value is None else value, now, 0))
+        self._client.log_batch(run_id, metrics, tags=[RunTag("best_job", best.info.run_name)])
 
     def _describe(self, run_id: str, description: str) -> None:
         """Set the description of a run, unless the user has written one of their own."""
@@ -267,21 +304,51 @@ def _metrics(folder: Path, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[
             yield "log_evidence_trace", row.log_evidence, row.iteration
 
 
-def _params(job: PlannedJob) -> dict[str, str]:
-    """Return the settings that apply to a job by dotted key, with `prior.name` as `prior`."""
-    flat = {key.removesuffix(".name"): value for key, value in flatten(job.config).items()}
-    # Their packages may be gone since the job ran.
-    fitter, source = FITTERS.get(flat["fitter"]), SOURCES.get(flat["data"])
-    if fitter and not fitter.uses_prior:
-        flat = {key: value for key, value in flat.items() if not key.startswith("prior.")}
-        flat["prior"] = fitter.prior_label
-    if source and "n" not in source.follows.values():
-        flat.pop("n", None)
+def _param_name(job: PlannedJob, key: str) -> str:
+    """Return MLflow's name for a dotted key: `prior` for `prior.name`, and `n` for `data.n`."""
+    source = SOURCES.get(job.config["data"]["name"])  # its package may be gone since the job ran
+    is_n = source and key.startswith("data.") and source.follows.get(key[len("data.") :]) == "n"
+    return "n" if is_n else key.removesuffix(".name")
+
+
+def _settings(job: PlannedJob) -> Values:
+    """Return the settings of a job under MLflow's names, without those that its data ignores."""
+    flat, source = flatten(job.config), SOURCES.get(job.config["data"]["name"])
+    if source:
+        flat.pop("n", None)  # only the source's own copy counts, and a user may set that directly
     if flat.get("data.folds") or (source and not source.replicated):
         flat.pop("replicates", None)
-    return {
-        key: "null" if value is None else str(value)[:_LONGEST_VALUE] for key, value in flat.items()
-    }
+    return {_param_name(job, key): value for key, value in flat.items()}
+
+
+def _job_settings(job: PlannedJob) -> Values:
+    """Return the settings that apply to a job. A fitter that uses no prior stands in its place."""
+    settings = _settings(job)
+    fitter = FITTERS.get(settings["fitter"])
+    if fitter and not fitter.uses_prior:
+        settings = {key: value for key, value in settings.items() if not key.startswith("prior.")}
+        label = fitter.prior_label
+        settings["prior"] = settings["fitter"] if label == NO_PRIOR else label
+    return settings
+
+
+def _sweep_settings(plan: Plan) -> Values:
+    """Return the settings of all jobs. One that varies lists its values, as a command does."""
+    values = defaultdict(list)
+    for job in plan.jobs:
+        for key, value in _settings(job).items():
+            values[key].append(_as_text(value))
+    return {key: ",".join(distinct(texts)) for key, texts in values.items()}
+
+
+def _as_params(settings: Values) -> list["Param"]:
+    from mlflow.entities import Param
+
+    return [Param(_valid_name(k), _as_text(v)[:_LONGEST_VALUE]) for k, v in settings.items()]
+
+
+def _as_text(value: object) -> str:
+    return "null" if value is None else str(value)
 
 
 def _dataset(pattern: str, files: dict[str, Content]) -> "DatasetInput":

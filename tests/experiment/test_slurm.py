@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 from contextlib import chdir
 from pathlib import Path
@@ -54,6 +55,14 @@ def test_a_refusal_is_said_once_and_the_sweep_resumes(slurm, capfd):
     assert "2 of 2 jobs have not finished. To run them: python -m spridge_exp resume sweep" in said
     run_here("resume sweep hydra/launcher=basic")
     assert len(pd.read_csv("sweep/results.csv")) == 4
+
+
+def test_a_job_that_is_the_same_as_a_finished_one_is_not_submitted(slurm):
+    run_here(f"n=10 fitter=pls prior=diagonal,car {TINY}")
+    shutil.rmtree("sweep/1")
+    run_here("resume sweep hydra/launcher=slurm")
+    assert not Path("submitted").exists()
+    assert pd.read_csv("sweep/results.csv")["job"].tolist() == [0, 0, 1, 1]
 
 
 def test_an_experiment_chooses_the_launcher_and_each_job_has_its_own_settings(slurm):

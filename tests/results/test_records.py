@@ -20,7 +20,7 @@ def test_each_field_of_an_outcome_is_stored_under_its_key(tmp_path):
 
 def test_each_field_of_a_plan_is_stored_under_its_key(tmp_path):
     job = {"number": 0, "name": "n", "folder": "f", "overrides": ["o"]}
-    job |= {"swept": {"s": 1}, "config": {"c": 2}}
+    job |= {"swept": {"s": 1}, "config": {"c": 2}, "same_as": 3}
     content = {"sha256": "a", "stamp": "b"}
     stored = {"command": "c", "arguments": ["a"], "title": "t", "label": "l", "is_sweep": True}
     stored |= {"id": "i", "directory": "d"}

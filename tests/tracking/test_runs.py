@@ -1,12 +1,15 @@
 """Logging goes to the experiment that was asked for, and outlasts deletions."""
 
+import json
 import os
 from itertools import product
 from pathlib import Path
 
 import pytest
+from builders import spectra
 from project import SMALL, run_here
 
+from spridge_exp.results.reading import load_results
 from spridge_exp.results.records import read_outcome, read_plan
 from spridge_exp.tracking.runs import Tracker
 from spridge_exp.tracking.store import Store, store_errors
@@ -87,3 +90,50 @@ def test_a_deleted_experiment_and_an_exported_run_id_are_left_alone(here):
     assert client.get_experiment_by_name("spridge_exp").lifecycle_stage == "deleted"
     (run,) = client.search_runs([client.get_experiment_by_name("spridge_exp-2").experiment_id])
     assert run.info.status == "FINISHED"
+
+
+def parent_and_jobs(project):
+    runs = sorted(project.runs(), key=lambda run: int(run.data.tags.get("spridge_job", -1)))
+    return runs[0], runs[1:]
+
+
+@pytest.mark.parametrize("key", ["n", "data.n"])
+def test_the_number_of_rows_is_one_param_however_it_was_set(here, key):
+    run_here(f"{key}=20,30 data.grid=3 replicates=2 tracking=true -m")
+    parent, jobs = parent_and_jobs(here)
+    assert [run.data.params["n"] for run in (parent, *jobs)] == ["20,30", "20", "30"]
+    assert not any("data.n" in run.data.params for run in (parent, *jobs))
+    experiment = here.client().get_experiment(parent.info.experiment_id)
+    found = here.client().search_runs([experiment.experiment_id], "params.n = '30'")
+    assert [run.info.run_id for run in found] == [jobs[1].info.run_id]
+    view = experiment.tags[f"mlflow.sharedViewState.{parent.data.tags['spridge_sweep']}"]
+    assert json.loads(view)["selectedColumns"][0] == "params.`n`"
+
+
+def test_the_parent_has_the_settings_and_the_scores_of_the_best_job(here):
+    spectra().to_csv("table.csv", index=False)
+    table = "data=table data.path=table.csv data.target=octane"
+    run_here(f"{table} prior=diagonal,car fitter=pls,em tracking=true hydra.sweep.dir=s -m")
+    run_here("report s")
+    parent, jobs = parent_and_jobs(here)
+    settings = {"prior": "diagonal,car", "fitter": "pls,em", "data.target": "octane", "seed": "0"}
+    assert settings.items() <= parent.data.params.items()
+    assert not {"n", "replicates"} & parent.data.params.keys()
+    best = jobs[here.results("s")["rmse"].idxmin()]
+    assert parent.data.tags["best_job"] == best.info.run_name
+    assert {"best_rmse", "best_crps", "best_coverage"} <= parent.data.metrics.keys()
+    for name, value in parent.data.metrics.items():
+        assert value == best.data.metrics[name.removeprefix("best_")]
+    assert len(here.client().get_metric_history(parent.info.run_id, "best_rmse")) == 1
+
+
+def test_the_best_job_changes_when_a_better_one_finishes_later(here):
+    tracker = Tracker(FOLDER, PLAN)
+    errors = load_results(FOLDER).table.groupby("job")["nrmse_beta"].median()
+    for number, error in errors.sort_values(ascending=False).items():
+        job = PLAN.jobs[number]
+        tracker.log_job(job, read_outcome(FOLDER / job.folder))
+        tracker.close("FINISHED", [])
+        parent = parent_and_jobs(here)[0]
+        assert parent.data.metrics["best_nrmse_beta"] == pytest.approx(error)
+        assert parent.data.tags["best_job"] == job.name
