@@ -1,23 +1,34 @@
-"""The Hydra application reads a command line, and composes the configs that it asks for."""
+"""The Hydra application reads a command line, and composes the configs that it asks for.
 
+The installed priors, fitters and sources are the options of their config groups.
+"""
+
+import builtins
 from argparse import Namespace
 from copy import deepcopy
 from pathlib import Path
+from typing import Any
 
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override, ValueType
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigResult, ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spridge_exp.cli.overrides import brief, parse, with_new_keys_allowed
-from spridge_exp.cli.plugin_options import REGISTRIES, PluginOptions, address_of_plugins
+from spridge_exp.data.base import SOURCES
 from spridge_exp.experiment import hydra_adapter
+from spridge_exp.fitters.base import FITTERS
+from spridge_exp.priors.base import PRIORS
+from spridge_exp.support.registry import Registry
 from spridge_exp.support.system import install_hint
 from spridge_exp.support.types import Names
 from spridge_exp.support.words import one_of
+
+REGISTRIES: dict[str, Registry[Any]] = {each.key: each for each in (SOURCES, PRIORS, FITTERS)}
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package, and a checkout beside it.
@@ -27,7 +38,7 @@ _SUBMITIT_LAUNCHERS = ("slurm", "submitit_slurm", "submitit_local")
 
 def config_folders(argv: list[str]) -> list[str]:
     """Return the folders of config files that a command line names."""
-    flags = hydra_adapter.argument_parser().parse_intermixed_args(argv)
+    flags = hydra_adapter.get_args_parser().parse_intermixed_args(argv)
     return [folder for folder in (flags.config_path, flags.config_dir) if folder]
 
 
@@ -57,7 +68,9 @@ class App:
         # Hydra is created twice, since the files on its search path may hide plugins.
         self._create_hydra()
         groups = REGISTRIES.keys() & self._list_group("", ObjectType.GROUP)
-        plugins, self._problems = address_of_plugins({key: self._list_group(key) for key in groups})
+        plugins, self._problems = _address_of_plugins(
+            {key: self._list_group(key) for key in groups}
+        )
         Plugins.instance().register(PluginOptions)
         self._create_hydra(plugins)
         for override in self.overrides:
@@ -173,7 +186,7 @@ class App:
 
 def _read_flags(argv: list[str]) -> Namespace:
     """Return Hydra's flags with their folders made absolute, and refuse those that cannot work."""
-    flags = hydra_adapter.argument_parser().parse_intermixed_args(argv)  # -m may stand anywhere
+    flags = hydra_adapter.get_args_parser().parse_intermixed_args(argv)  # -m may stand anywhere
     if flags.shell_completion:
         raise ValueError(
             "Tab completion is not supported: Hydra cannot complete `python -m`. "
@@ -210,3 +223,78 @@ def _check_option(group: str, name: str, options: list[str]) -> None:
         if is_sum:
             return
     raise ValueError(f"{group}={name} is not one of {one_of(name, options)}")
+
+
+class PluginOptions(ConfigSource):
+    """This source of configs answers from the registries, as a folder of YAML files would.
+
+    It imports a plugin only once it is chosen, because some take seconds to import. Its address
+    lists the options to leave out, as in `plugins://prior/car,data/npz`.
+    """
+
+    @staticmethod
+    def scheme() -> str:
+        return "plugins"
+
+    def available(self) -> bool:
+        return True
+
+    def is_group(self, config_path: str) -> bool:
+        return config_path.rstrip("/") in ("", *REGISTRIES)
+
+    def is_config(self, config_path: str) -> bool:
+        group, name = _split(config_path)
+        if group not in REGISTRIES:
+            return False
+        is_sum = len(REGISTRIES[group].members(name)) > 1  # sums are too many to be listed
+        return is_sum or name in self._names(group)
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> builtins.list[str]:
+        group = config_path.rstrip("/")
+        if not group:
+            return [] if results_filter == ObjectType.CONFIG else sorted(REGISTRIES)
+        return [] if results_filter == ObjectType.GROUP else self._names(group)
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        group, name = _split(config_path)
+        node = {"name": name} | REGISTRIES[group].defaults(name)
+        package = None
+        if group == SOURCES.key and SOURCES[name].default_prior:
+            # Only an option in the global package may choose the option of another group.
+            package = "_global_"
+            choice = {"override /prior": SOURCES[name].default_prior}
+            node = {"defaults": [choice, "_self_"], group: node}
+        config = OmegaConf.create(node)
+        return ConfigResult(self.provider, self.full_path(), config, {"package": package})
+
+    def _names(self, group: str) -> builtins.list[str]:
+        left_out = self.path.split(",")
+        return [name for name in REGISTRIES[group].names() if f"{group}/{name}" not in left_out]
+
+
+def _address_of_plugins(files: dict[str, list[str]]) -> tuple[str, list[str]]:
+    """Return the address of `PluginOptions`, and a line on each working plugin that it leaves out.
+
+    `files` holds, for each group, the options that are config files. A file hides a plugin.
+    """
+    left_out, problems = [], []
+    for group, registry in REGISTRIES.items():
+        for name in registry.names():
+            if name in files.get(group, ()):
+                problems.append(f"The file {group}/{name}.yaml hides the {registry.kind} {name!r}.")
+                left_out.append(f"{group}/{name}")
+    # Priors are quick to import, so the broken ones can be kept out of `prior=glob(*)`.
+    for name in PRIORS.names():
+        try:
+            OmegaConf.create(PRIORS.defaults(name))
+        except (OmegaConfBaseException, ValueError) as error:
+            left_out.append(f"prior/{name}")
+            if PRIORS.get(name):  # otherwise the registry has named the problem
+                problems.append(f"The prior {name!r} does not fit in a config: {brief(error)}")
+    return f"{PluginOptions.scheme()}://{','.join(left_out)}", problems
+
+
+def _split(config_path: str) -> tuple[str, str]:
+    """Return the group and the name in a path such as prior/car.yaml."""
+    group, _, name = config_path.removesuffix(".yaml").partition("/")
+    return group, name

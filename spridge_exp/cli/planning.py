@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -88,7 +87,7 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
     }
     swept: dict[str, list[Any]] = {key: [] for key in varied}
     resolved, labels, headlines = [], [], set()
-    groups = defaultdict(list)  # the numbers of the jobs that have the same results
+    groups: dict[object, list[int]] = {}  # the numbers of the jobs that have the same results
     for number, config in enumerate(configs):
         with _inside_job(config, number) as environment:
             settings = _resolve(config)
@@ -103,7 +102,7 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
                 swept[key].append(value)
             # The settings are resolved, so a truth that follows the prior keeps the jobs apart.
             rest = repr([_without_prior(settings), _without_prior(values), environment])
-        group = groups[number if setup.fitter.uses_prior else rest]
+        group = groups.setdefault(number if setup.fitter.uses_prior else rest, [])
         group.append(number)
         resolved.append((settings, subfolder, setup.fitter, group))
     swept = {key: _as_one_type(column) for key, column in swept.items()}
@@ -113,9 +112,8 @@ def make_plan(app: App, command: list[str]) -> tuple[Plan, DictConfig]:
         values = {key: column[number] for key, column in swept.items()}
         name = _job_name(fitter, settings, _swept_in_name(swept, group))
         same_as = None if number == group[0] else group[0]
-        overrides_of_job = combinations[number]
         jobs.append(
-            PlannedJob(number, name, subfolder, overrides_of_job, values, settings, same_as)
+            PlannedJob(number, name, subfolder, combinations[number], values, settings, same_as)
         )
     if len({job.folder for job in jobs}) < len(jobs):
         raise ValueError(f"hydra.sweep.subdir={jobs[0].folder} must differ from job to job.")

@@ -6,11 +6,11 @@ to a launcher. So the few steps of the driver that we need are reached here, for
 Hydra that pyproject.toml allows. tests/experiment/test_hydra.py checks what is assumed.
 """
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Sequence
 
 from hydra import version
-from hydra._internal.callbacks import Callbacks
+from hydra._internal.callbacks import Callbacks as Callbacks  # all of `hydra.callbacks` as one
 from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeperConf
 from hydra._internal.hydra import Hydra
@@ -23,11 +23,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 BASIC_SWEEPER = BasicSweeperConf._target_
-
-
-def argument_parser() -> ArgumentParser:
-    """Return the parser of Hydra's own flags, such as -m and --config-dir."""
-    return get_args_parser()
 
 
 def create_hydra(main_folder: str, more_sources: Sequence[str]) -> Hydra:
@@ -43,9 +38,9 @@ def create_hydra(main_folder: str, more_sources: Sequence[str]) -> Hydra:
 def show_information(hydra: Hydra, config_name: str, flags: Namespace) -> None:
     """Print Hydra's answer to --help, --hydra-help, --cfg or --info."""
     if flags.help:
-        hydra.app_help(config_name, argument_parser(), flags)
+        hydra.app_help(config_name, get_args_parser(), flags)
     elif flags.hydra_help:
-        hydra.hydra_help(config_name, argument_parser(), flags)
+        hydra.hydra_help(config_name, get_args_parser(), flags)
     elif flags.cfg:
         hydra.show_cfg(config_name, flags.overrides, flags.cfg, flags.package, flags.resolve)
     else:
@@ -64,11 +59,6 @@ def record_overrides(config: DictConfig, overrides: list[Override]) -> None:
     config.hydra.overrides.task = [override.input_line for override in own]
     naming = config.hydra.job.config.override_dirname
     config.hydra.job.override_dirname = get_overrides_dirname(own, **naming)
-
-
-def create_callbacks(config: DictConfig) -> Callbacks:
-    """Return the callbacks that `hydra.callbacks` describes, as one object."""
-    return Callbacks(config)
 
 
 def error_of(returned: JobReturn) -> BaseException | None:

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 from spridge_exp.data.base import Dataset
 from spridge_exp.estimator.base import FitWarning
 from spridge_exp.experiment import fingerprint, fitting
-from spridge_exp.experiment.folds import divide
 from spridge_exp.experiment.setups import Setup
 from spridge_exp.fitters.fitted import Fitted
+from spridge_exp.inference.folds import split
 from spridge_exp.results.coefficients import write_coefficients
 from spridge_exp.results.predictions import negative_note, predict_rows
 from spridge_exp.results.records import Inputs, PlannedJob, describe_error
@@ -64,6 +64,20 @@ class _Tested:
     fitted: Fitted
     predicted: Arrays
     clipped: int
+
+
+def divide(
+    whole: Dataset, folds: int, repeats: int, seed: int, is_stratified: bool = False
+) -> Iterator[tuple[dict[str, int], np.ndarray]]:
+    """Yield the `repeat` and `fold` numbers of each fold, and its test rows.
+
+    The folds depend on the seed and the data alone, so every model meets the same ones.
+    """
+    n, classes = len(whole.y_train), whole.y_train if is_stratified else None
+    for repeat in range(repeats):
+        parts = split(n, folds, whole.time_ordered, [seed, repeat], whole.groups, classes)
+        for fold, rows in enumerate(parts):
+            yield {"repeat": repeat, "fold": fold}, rows
 
 
 def _meanings(dataset: Dataset) -> Arrays:

@@ -97,7 +97,7 @@ class Dispatcher:
         for job in jobs.values():
             _require_alike(job.config.hydra, self._first.config.hydra)
         try:
-            callbacks = hydra_adapter.create_callbacks(self._first.config)
+            callbacks = hydra_adapter.Callbacks(self._first.config)
         except (HydraException, OmegaConfBaseException) as error:
             raise ValueError(f"hydra.callbacks: {str(error).splitlines()[0]}") from error
         self._context = HydraContext(loader, callbacks)

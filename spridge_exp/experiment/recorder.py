@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from spridge_exp.experiment import fingerprint, ownership, terminal_summary
+from spridge_exp.experiment import fingerprint, ownership, terminal
 from spridge_exp.results import records
 from spridge_exp.results.reading import UNFINISHED, Results, load_results
 from spridge_exp.results.records import (
@@ -81,12 +81,12 @@ class Recorder:
                 "report.html", lambda path: report.write(self._folder, path.parent)
             )
         unfinished = sum(job.error == UNFINISHED for job in results.jobs)
-        failures = [*terminal_summary.failures(results), *refusals]
+        failures = [*terminal.failures(results), *refusals]
         self._log(self._plan.jobs)
         verdicts, description = self._sum_up(report)
         status = "FAILED" if failures else "FINISHED"
         self._close("KILLED" if unfinished else status, files, description)
-        print(terminal_summary.summary_table(results, verdicts), end="\n\n")
+        print(terminal.summary_table(results, verdicts), end="\n\n")
         self._print(results, failures, unfinished, files)
         return not (failures or unfinished or self.problems)
 

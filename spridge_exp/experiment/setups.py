@@ -1,4 +1,4 @@
-"""Before any job starts, check its resolved config, and work out its size and its duration."""
+"""Before any job starts, check its config and its data, and work out its size and duration."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +8,17 @@ import numpy as np
 from joblib import cpu_count
 from pydantic import Field
 
-from spridge_exp.data.base import SOURCES, Dataset, Source, direction_targets, require_a_test
+from spridge_exp.data.base import (
+    FEWEST_TO_TRAIN,
+    ROW_FIELDS,
+    SOURCES,
+    Dataset,
+    Source,
+    direction_targets,
+    require_a_test,
+)
 from spridge_exp.estimator.problem import AUTO_BLOCKS, ModelSettings
 from spridge_exp.estimator.terms import Term, require_a_use
-from spridge_exp.experiment.folds import all_rows, fewest_to_train
 from spridge_exp.fitters.base import FITTERS, Fitter
 from spridge_exp.inference.solvers import memory_need, require_memory
 from spridge_exp.priors.base import PRIORS, Prior
@@ -138,6 +145,38 @@ def _without_noise(setup: Setup, settings: _Model) -> Setup:
     return replace(setup, source=source, model=model, calibration=None)
 
 
+def all_rows(dataset: Dataset) -> Dataset:
+    """Return the data with no test rows, and with every row that folds can use as a training row.
+
+    The sources that have an `origin` hold out nothing when they see `folds`.
+    """
+    if dataset.origin:
+        return dataset
+    import pandas as pd  # a simulation without folds does without it
+
+    from spridge_exp.features.pipeline import Origin
+
+    X, y, tested = dataset.X_train, dataset.y_train, len(dataset.y_test)
+    statistics, notes = dataset.statistics, list(dataset.notes)
+    known = [name for name in ROW_FIELDS if getattr(dataset, name) is not None]
+    if tested and known:  # without their groups, say, test rows could leak from fold to fold
+        notes.append(f"Left out the {tested:,} test rows, which have no {' or '.join(known)}.")
+    elif tested:
+        notes.append(f"The folds divide the {len(y):,} training and {tested:,} test rows together.")
+        X, y = np.concatenate([X, dataset.X_test]), np.concatenate([y, dataset.y_test])
+        statistics = None
+    return replace(
+        dataset,
+        X_train=X,
+        y_train=y,
+        X_test=X[:0],
+        y_test=y[:0],
+        statistics=statistics,
+        notes=tuple(notes),
+        origin=Origin(index=pd.RangeIndex(len(y), name="row"), training_rows=len(y)),
+    )
+
+
 def _for_family(dataset: Dataset, family: "Family") -> Dataset:
     """Refuse a target that does not suit the family, and count any classes from 0."""
     parts = dataset.y_train, dataset.y_test
@@ -258,10 +297,24 @@ def _inspect_data(setup: Setup) -> tuple[int, int, int, Sequence[Term]]:
     require_memory(n, d, "Use fewer columns.")
     needs_samples = source.has_groups or (source.cross_validation and not source.is_time_series)
     if not (needs_samples or setup.term_priors or setup.family_name != _DEFAULT_FAMILY):
-        return n, d, fewest_to_train(source, n, time_ordered=True), ()
+        return n, d, _fewest_to_train(source, n, time_ordered=True), ()
     dataset = setup.load(0)
-    fewest = fewest_to_train(source, dataset.samples, dataset.time_ordered)
+    fewest = _fewest_to_train(source, dataset.samples, dataset.time_ordered)
     return max(n, len(dataset.y_train)), d, fewest, dataset.terms
+
+
+def _fewest_to_train(source: Source, samples: int, time_ordered: bool) -> int:
+    """Return the fewest samples that any fit trains on. Refuse folds that the data cannot have."""
+    if not source.cross_validation:
+        return samples
+    folds, repeats = source.cross_validation
+    fewest = samples * (folds - 1) // folds
+    if folds > samples or fewest < FEWEST_TO_TRAIN:
+        reason = f"must be at most the {samples:,} samples, and leave {FEWEST_TO_TRAIN} to train"
+        raise source.refusal("folds", reason)
+    if repeats > 1 and time_ordered:
+        raise source.refusal("repeats", "must be 1 for rows in time order, which are not shuffled")
+    return fewest
 
 
 def _operations(setup: Setup, n: int, d: int, blocks: int) -> float:

@@ -108,18 +108,19 @@ def run(
             dispatcher.start(to_fit)
             ended = chain(dispatcher.as_they_end(), _copies(folder, plan, to_copy, dispatcher))
             # rich, pandas and MLflow load from here on, while the workers are busy.
-            from spridge_exp.experiment.progress import Progress
+            from spridge_exp.experiment.recorder import Recorder
+            from spridge_exp.experiment.terminal import Progress
 
-            with Progress(folder, pending, fits) as progress:
-                from spridge_exp.experiment.recorder import Recorder
-
-                with Recorder(folder, plan, tracking) as recorder:
-                    for count, (job, cause) in enumerate(ended, 1):
-                        progress.end(job, recorder.end(job, cause))
-                        if count == len(to_fit) - 1:  # a core is free while the last job runs
-                            import_module("spridge_exp.report.sweep_plots")
-                    progress.stop()
-                    succeeded = recorder.conclude(not signals, dispatcher.refusals)
+            with (
+                Progress(folder, pending, fits) as progress,
+                Recorder(folder, plan, tracking) as recorder,
+            ):
+                for count, (job, cause) in enumerate(ended, 1):
+                    progress.end(job, recorder.end(job, cause))
+                    if count == len(to_fit) - 1:  # a core is free while the last job runs
+                        import_module("spridge_exp.report.sweep_plots")
+                progress.stop()
+                succeeded = recorder.conclude(not signals, dispatcher.refusals)
     if signals:
         return 128 + signals[0]
     dispatcher.call_end_callbacks()

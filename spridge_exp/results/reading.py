@@ -23,7 +23,7 @@ from spridge_exp.results.records import (
 from spridge_exp.results.scores import SCORES, losses
 from spridge_exp.support.settings import prefixed
 from spridge_exp.support.types import MEANINGS, FilePath, Names, Values
-from spridge_exp.support.words import with_units
+from spridge_exp.support.words import distinct, with_units
 
 UNFINISHED = "Not finished."
 
@@ -104,18 +104,18 @@ def load_results(folder: FilePath, unwritten: Mapping[int, Outcome] | None = Non
         which = [column for column in (*FOLDING, "target", *MEANINGS) if column in table]
         middle = [column for column in table if column not in TRAILING]
         trailing = [column for column in TRAILING if column in table or column in _ALWAYS]
-        columns = dict.fromkeys([*LEADING, *which, *swept, *parameters, *middle, *trailing])
-        return table.reindex(columns=list(columns))
+        columns = [*LEADING, *which, *swept, *parameters, *middle, *trailing]
+        return table.reindex(columns=distinct(columns))
 
     return Results(
         table=joined(list(map(over_targets, tables))),
         rows=joined(tables) if any("target" in table for table in tables) else None,
         swept=swept,
-        parameters=tuple(dict.fromkeys(parameters)),
+        parameters=tuple(distinct(parameters)),
         command=plan.command,
         label=plan.label,
         title=plan.title,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(distinct(notes)),
         jobs=tuple(jobs),
     )
 
@@ -182,7 +182,7 @@ def over_targets(rows: pd.DataFrame) -> pd.DataFrame:
     how |= dict.fromkeys(("n", "n_test", "n_iter"), "max")
     how["log_evidence"] = lambda each: each.sum(skipna=False)
     how["converged"] = lambda each: each.all() if each.notna().all() else np.nan
-    how["at_bounds"] = lambda each: " ".join(dict.fromkeys(" ".join(each).split()))
+    how["at_bounds"] = lambda each: " ".join(distinct(" ".join(each).split()))
     return rows.groupby("replicate").agg({k: how[k] for k in rows}).reset_index(drop=True)
 
 

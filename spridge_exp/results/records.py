@@ -201,13 +201,11 @@ def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable]) -> 
 
 def set_columns(path: Path, values: Values) -> None:
     """Give some columns of a CSV file one value each, and leave the other cells as they are."""
-    with path.open(newline="", encoding="utf-8") as file:
-        header, *rows = csv.reader(file)
-    cells = {header.index(name): _cell(value) for name, value in values.items()}
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows([cells.get(i, cell) for i, cell in enumerate(row)] for row in rows)
+    import pandas as pd  # a sweep is planned without it
+
+    table = pd.read_csv(path, dtype=str, keep_default_na=False)
+    table = table.assign(**{name: _cell(value) for name, value in values.items()})
+    table.to_csv(path, index=False, lineterminator="\n")
 
 
 def _cell(value: Any) -> Any:

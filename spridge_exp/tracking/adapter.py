@@ -21,6 +21,8 @@ RETRY_LOGGERS = ("urllib3.connectionpool", "mlflow.store.db.utils")
 # Without this tag, the UI opens an experiment on its pages for language models.
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
+SWEEP_TAG, JOB_TAG = "spridge_sweep", "spridge_job"  # by which a view finds its runs
+
 _VIEW_TAG = "mlflow.sharedViewState."
 _COLUMN_PIXELS = 110  # the scores are then in view beside the panel that the UI opens
 _PATH_COLUMNS = (
@@ -135,39 +137,41 @@ def serve(uri: str, artifacts: str | None, port: int) -> NoReturn:
 def save_view(
     client: "MlflowClient",
     experiment: str,
-    key: str,
-    search: str,
+    sweep: str,
     params: Sequence[str],
     metrics: Sequence[str],
 ) -> None:
-    """Save a view of the UI's table under `key`: the runs that match `search`, and their columns.
+    """Save a view of the UI's table, which shows the jobs of a sweep with these columns.
 
     The UI keeps a shared view as JSON in a tag of the experiment. The runs are sorted by the
     first metric. In any order but the date's, the UI does not fold the jobs under their parent.
     """
     columns = [f"params.`{name}`" for name in params] + [f"metrics.`{name}`" for name in metrics]
     view = {
-        "searchFilter": search,
+        "searchFilter": _jobs_of(sweep),
         "orderByKey": f"metrics.`{metrics[0]}`",
         "orderByAsc": True,
         "selectedColumns": columns,
         "columnOrder": columns,
         "columnWidths": dict.fromkeys(columns, _COLUMN_PIXELS),
     }
-    client.set_experiment_tag(experiment, _VIEW_TAG + key, json.dumps(view))
+    client.set_experiment_tag(experiment, _VIEW_TAG + sweep, json.dumps(view))
 
 
-def experiment_page(experiment: str) -> str:
-    """Return the path at which the UI shows the table of an experiment's runs."""
-    return f"/#/experiments/{experiment}/runs?workflowType=machine_learning"
+def page(client: "MlflowClient", experiment: str, sweep: str | None) -> str:
+    """Return the path at which the UI shows the saved view of a sweep, or else all the runs.
 
-
-def view_query(client: "MlflowClient", experiment: str, key: str, search: str) -> str:
-    """Return the query that opens an experiment's page on the view that was saved under `key`.
-
-    Older releases saved no view. The page then opens on `search`, with the usual columns.
+    Older releases saved no view. The page then opens on a search, with the usual columns.
     """
-    if _VIEW_TAG + key in client.get_experiment(experiment).tags:
-        return f"viewStateShareKey={key}"  # a search beside it would overrule it
-    query = {"searchFilter": search, "orderByKey": "tags.`mlflow.runName`", "orderByAsc": "true"}
-    return urlencode(query, quote_via=quote)
+    query = {"workflowType": "machine_learning"}
+    if sweep and _VIEW_TAG + sweep in client.get_experiment(experiment).tags:
+        query["viewStateShareKey"] = sweep  # a search beside it would overrule it
+    elif sweep:
+        query["searchFilter"] = _jobs_of(sweep)
+        query |= {"orderByKey": "tags.`mlflow.runName`", "orderByAsc": "true"}
+    return f"/#/experiments/{experiment}/runs?{urlencode(query, quote_via=quote)}"
+
+
+def _jobs_of(sweep: str) -> str:
+    """Return the search that finds the jobs of a sweep, without their parent."""
+    return f"tags.{SWEEP_TAG}='{sweep}' and tags.{JOB_TAG}!=''"

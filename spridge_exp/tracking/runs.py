@@ -25,8 +25,9 @@ from spridge_exp.results.records import Content, Inputs, Outcome, Plan, PlannedJ
 from spridge_exp.results.scores import SCORES
 from spridge_exp.support.types import Names, Values
 from spridge_exp.support.words import distinct
-from spridge_exp.tracking import links
-from spridge_exp.tracking.links import JOB_TAG, SWEEP_TAG, short_digest
+from spridge_exp.tracking import adapter, links
+from spridge_exp.tracking.adapter import JOB_TAG, SWEEP_TAG
+from spridge_exp.tracking.links import short_digest
 from spridge_exp.tracking.store import Store, ignoring, is_server, store_errors
 
 if TYPE_CHECKING:
@@ -98,25 +99,20 @@ class Tracker:
         self._client = self._store.client
         self._found = {run.data.tags.get(JOB_TAG): run for run in self._search()}
         self._main_run: str | None = None
-        if None in self._found and plan.is_sweep:
-            self._main_run = self._found[None].info.run_id
+        if plan.is_sweep:
+            parent = self._found.get(None) or self._create_run(plan.title, {}, time.time())
+            self._main_run = parent.info.run_id
             self._client.update_run(self._main_run, status="RUNNING")
-        elif plan.is_sweep:
-            self._main_run = self._create_run(plan.title, {}, time.time())
-        if self._main_run:
-            self._log_settings(self._main_run)
+            # A param cannot be changed, and the parent of an older release has none.
+            settings = _as_params(_sweep_settings(plan))
+            lacking = [param for param in settings if param.key not in parent.data.params]
+            self._client.log_batch(self._main_run, params=lacking)
         first = plan.jobs[0]
         swept = distinct(_valid_name(_param_name(first, key)) for key in first.swept)
-        scores = [*_main_scores(first), "seconds"]
-        links.save_view(self._store, plan.id, swept or ["prior", "fitter"], scores)
+        columns = swept or ["prior", "fitter"], [*_main_scores(first), "seconds"]
+        adapter.save_view(self._client, self._store.experiment_id, plan.id, *columns)
         for logged in self._logged.values():
             self._update_job(*logged)
-
-    def _log_settings(self, run_id: str) -> None:
-        """Give the parent run those of the sweep's settings that it lacks. None can be changed."""
-        logged = self._client.get_run(run_id).data.params
-        params = _as_params(_sweep_settings(self._plan))
-        self._client.log_batch(run_id, params=[each for each in params if each.key not in logged])
 
     def _search(self) -> Iterator["Run"]:
         token, query = None, f"tags.{SWEEP_TAG} = '{self._plan.id}'"
@@ -158,7 +154,7 @@ class Tracker:
         if self._plan.is_sweep:
             name = job.name if job.same_as is None else f"{job.name} (job {job.number})"
             tags[_PARENT_TAG] = str(self._main_run)
-        run_id = self._create_run(name, tags, outcome.started)
+        run_id = self._create_run(name, tags, outcome.started).info.run_id
         ended, status = int(outcome.ended * 1000), "KILLED"
         try:
             metrics = [
@@ -180,8 +176,8 @@ class Tracker:
         self._client.set_tag(run_id, _OUTCOME_TAG, outcome.id)  # this marks the run as whole
         return run_id
 
-    def _create_run(self, name: str, tags: dict[str, str], started: float) -> str:
-        """Create a run with these tags and those that all runs have, and return its id."""
+    def _create_run(self, name: str, tags: dict[str, str], started: float) -> "Run":
+        """Create a run with these tags and those that all runs have."""
         tags = tags | {
             SWEEP_TAG: self._plan.id,
             "mlflow.source.name": "spridge_exp",
@@ -191,7 +187,7 @@ class Tracker:
         tags = {_valid_name(key): value[:_LONGEST_VALUE] for key, value in tags.items()}
         return self._client.create_run(
             self._store.experiment_id, int(started * 1000), tags, name[:_LONGEST_NAME]
-        ).info.run_id
+        )
 
     def _log_files(self, run_id: str, root: Path, files: Iterable[Path]) -> None:
         """Log those of the files that still exist, under their paths from `root`."""
@@ -224,43 +220,44 @@ class Tracker:
         try:
             self._log_files(self._main_run, self._folder, files)
             if self._plan.is_sweep:
-                self._log_best(self._main_run)
-                if description:
-                    self._describe(self._main_run, description)
+                parent = self._client.get_run(self._main_run)
+                self._log_best(parent)
+                self._describe(parent, description)
         finally:
             self._client.set_terminated(self._main_run, status)
 
-    def _log_best(self, run_id: str) -> None:
+    def _log_best(self, parent: "Run") -> None:
         """Give the parent run the name and the main scores of the job with the least error.
 
         Their names begin with `best_`, so that a search by a score still finds only jobs.
         """
-        from mlflow.entities import Metric, RunTag
+        from mlflow.entities import Metric
 
         scores = _main_scores(self._plan.jobs[0])
-        jobs = [run for run in self._search() if JOB_TAG in run.data.tags]
-        jobs = [run for run in jobs if run.info.status == "FINISHED"]
+        jobs = [run for run in self._search() if run.info.status == "FINISHED"]
         # A model without coefficients has only the errors of its predictions.
         error = scores[0] if any(scores[0] in run.data.metrics for run in jobs) else "rmse"
         jobs = [run for run in jobs if error in run.data.metrics]
         if not jobs:
             return
         best = min(jobs, key=lambda run: (run.data.metrics[error], int(run.data.tags[JOB_TAG])))
-        logged, now = self._client.get_run(run_id).data.metrics, int(time.time() * 1000)
-        metrics = []
+        metrics, now = [], int(time.time() * 1000)
         for score in scores:
             name, value = f"best_{score}", best.data.metrics.get(score)
-            if value != logged.get(name):  # MLflow cannot remove the score of an earlier best job
+            if value != parent.data.metrics.get(name):
+                # MLflow cannot remove a score that only an earlier best job had.
                 metrics.append(Metric(name, math.nan if value is None else value, now, 0))
-        self._client.log_batch(run_id, metrics, tags=[RunTag("best_job", best.info.run_name)])
+        self._client.log_batch(parent.info.run_id, metrics)
+        self._client.set_tag(parent.info.run_id, "best_job", best.info.run_name)
 
-    def _describe(self, run_id: str, description: str) -> None:
+    def _describe(self, run: "Run", description: str) -> None:
         """Set the description of a run, unless the user has written one of their own."""
         from mlflow.entities import RunTag
 
-        tags = self._client.get_run(run_id).data.tags
+        run_id, tags = run.info.run_id, run.data.tags
         old = tags.get(_DESCRIPTION_TAG)
-        if not old or short_digest(old) == tags.get(_DESCRIPTION_DIGEST_TAG):
+        is_ours = not old or short_digest(old) == tags.get(_DESCRIPTION_DIGEST_TAG)
+        if description and is_ours:
             digest = RunTag(_DESCRIPTION_DIGEST_TAG, short_digest(description))
             self._client.log_batch(run_id, tags=[RunTag(_DESCRIPTION_TAG, description), digest])
 
@@ -282,7 +279,7 @@ def _metrics(folder: Path, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[
     # The Compare page opens on the metric that was logged first.
     columns = [_main_scores(job)[0], *SCORES, *outcome.parameters, "n_iter", "seconds"]
     quantities = by_quantity(table)
-    for column in dict.fromkeys(columns):
+    for column in distinct(columns):
         if column in table:
             # The first of several quantities also stands for the job, under the plain name.
             yield column, typical(quantities[0][1], column, outcome), 0
@@ -333,12 +330,13 @@ def _job_settings(job: PlannedJob) -> Values:
 
 
 def _sweep_settings(plan: Plan) -> Values:
-    """Return the settings of all jobs. One that varies lists its values, as a command does."""
+    """Return the settings of all jobs. Those that vary come first, and list their values."""
     values = defaultdict(list)
     for job in plan.jobs:
         for key, value in _settings(job).items():
             values[key].append(_as_text(value))
-    return {key: ",".join(distinct(texts)) for key, texts in values.items()}
+    keys = sorted(values, key=lambda key: len(set(values[key])) == 1)  # the UI keeps this order
+    return {key: ",".join(distinct(values[key])) for key in keys}
 
 
 def _as_params(settings: Values) -> list["Param"]:

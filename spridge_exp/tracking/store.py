@@ -2,16 +2,19 @@
 
 The store is the one that MLFLOW_TRACKING_URI names, or else the one embedded in ./mlruns. The
 embedded store is ours to create and upgrade. A named store may be shared, so it is left as it is.
+The user, password and options of its URI stay out of all messages.
 """
 
 import logging
 import os
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache, cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from urllib.parse import unquote
 
 from filelock import FileLock
 
@@ -19,7 +22,6 @@ from spridge_exp.support.storage import atomic
 from spridge_exp.support.system import is_windows, quoted
 from spridge_exp.support.words import tell
 from spridge_exp.tracking import adapter
-from spridge_exp.tracking.credentials import public, redact
 
 _ENVIRONMENT = {
     # Nothing leaves the machine.
@@ -35,6 +37,13 @@ _ENVIRONMENT = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # or the UI takes gigabytes
 }
+# A password may hold any character, so the user's part runs to the last @.
+_PARTS = re.compile(r"([\w+.-]+://|)((?!/).*@|)([^?;]*)(.*)", re.DOTALL)
+_OPTION = re.compile(r"[?;].*=", re.DOTALL)
+_SECRET_OPTION = re.compile(r"(?:pass|pwd|secret|token|key|sig|auth|cred|odbc)\w*=(.*)", re.I)
+# These match the users' parts that requests and SQLAlchemy cut where we do.
+_PLAIN_HTTP = re.compile(r"[^/?#\[\]\\]*")
+_PLAIN_DATABASE = re.compile(r"[^:/?\[\]]*(:[^@\[\]]*)?@?")
 
 
 class StoreError(ConnectionError):
@@ -140,6 +149,38 @@ def _named_uri() -> str:
     return os.getenv("MLFLOW_TRACKING_URI", "")
 
 
+def public(uri: str) -> str:
+    """Return the parts of `uri` that may be printed: its scheme, host and path."""
+    scheme, user, place, _ = _split_uri(uri)
+    return scheme + ("***" if _OPTION.search(user) else place)  # that @ may be in an option
+
+
+def _redact(message: str, uri: str) -> str:
+    """Return a library's `message` about `uri`, without the parts that `public` leaves out."""
+    scheme, user, _, options = _split_uri(uri)
+    plain = _PLAIN_HTTP if scheme.lower().startswith("http") else _PLAIN_DATABASE
+    if _OPTION.search(user) or not plain.fullmatch(user):
+        # The library may have taken any piece of the password for a host, a port or a path.
+        return (
+            "(not shown, as it may quote the password). If the password holds any of "
+            "@ / ? # [ ], write them as %40 %2F %3F %23 %5B %5D."
+        )
+    message = message.replace(user, "").replace(options, "")
+    secrets = [user[:-1].split(":", 1)[-1]]
+    option = _SECRET_OPTION.search(options)
+    if option:
+        secrets += re.split("[&;=]", option[1])  # the secret itself may hold these
+    for secret in sorted({*secrets, *map(unquote, secrets)} - {""}, key=len, reverse=True):
+        message = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "***", message)
+    # The library may also quote the URI with another encoding.
+    return re.sub(r"(?<=://)[^/\s]*@|\?\S+=\S*", "", message)
+
+
+def _split_uri(uri: str) -> list[str]:
+    """Return the scheme, the user's part, the host with its path, and the options of `uri`."""
+    return _PARTS.split(uri, maxsplit=1)[1:5]
+
+
 @contextmanager
 def ignoring(*codes: str) -> Iterator[None]:
     """Leave the block quietly if MLflow raises an error with one of these codes."""
@@ -170,7 +211,7 @@ def _reason(error: BaseException) -> str:
     inner = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
     if inner:
         return _reason(inner)
-    text = " ".join(redact(str(error), _named_uri()).split())
+    text = " ".join(_redact(str(error), _named_uri()).split())
     return f"{type(error).__name__}: {text}".removesuffix(": ")[:300]
 
 

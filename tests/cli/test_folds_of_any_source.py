@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from project import run_here
 
 from spridge_exp import Dataset, Sites, Source, SpatialRidge
-from spridge_exp.experiment.folds import all_rows, divide
+from spridge_exp.experiment.job_fits import divide
+from spridge_exp.experiment.setups import all_rows
 from spridge_exp.results.reading import load_results
 
 pytestmark = pytest.mark.usefixtures("no_figures")

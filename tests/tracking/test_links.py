@@ -12,7 +12,6 @@ import psutil
 import pytest
 from project import SMALL, fetch, finish, free_port, run_here, serving
 
-from spridge_exp.cli import ui
 from spridge_exp.tracking import links, store
 
 SWEEP = f"{' '.join(SMALL)} tracking=true data.truth=car prior=car,diagonal hydra.sweep.dir=s -m"
@@ -116,6 +115,6 @@ def test_the_ui_shows_no_password_and_is_forgotten_when_killed(here):
 def test_a_port_in_use_is_passed_over_unless_it_was_asked_for():
     with socket.create_server(("127.0.0.1", 0)) as busy:
         taken, free = busy.getsockname()[1], free_port()
-        assert ui.first_free_port([taken, free]) == free
+        assert links.first_free_port([taken, free]) == free
         assert f"--port {taken} is in use" in run_here(f"ui --port {taken}", code=2)
-    assert ui.first_free_port([0]) > 0
+    assert links.first_free_port([0]) > 0

@@ -1,28 +1,28 @@
-"""These commands run experiments, or go back to their folders."""
+"""These are the commands that run experiments and show their results, and `plugins`."""
 
 import argparse
+from collections.abc import Callable
 from contextlib import chdir, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import yaml
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from spridge_exp.cli.app import App, config_folders
+from spridge_exp.cli.app import REGISTRIES, App, config_folders
 from spridge_exp.cli.overrides import literal, parse
 from spridge_exp.cli.planning import hydra_job, make_plan, result_folder
-from spridge_exp.cli.plugin_options import REGISTRIES
 from spridge_exp.experiment import sweep
 from spridge_exp.experiment.launch import Dispatcher
 from spridge_exp.results.records import Inputs, Plan, PlannedJob, flatten, read_plan
 from spridge_exp.support.types import Values
 from spridge_exp.support.words import tell
+from spridge_exp.tracking import links
 
 _PLANNED = ("hydra.run.", "hydra.sweep.dir", "hydra.sweep.subdir", "hydra.sweeper.params")
 
 
-def main(argv: list[str], command: list[str] | None = None, earlier: Inputs | None = None) -> int:
+def run(argv: list[str], command: list[str] | None = None, earlier: Inputs | None = None) -> int:
     """Start a run or a sweep. A repeat gives the `command` typed, and the inputs read `earlier`."""
     app = App(argv)
     try:
@@ -32,15 +32,29 @@ def main(argv: list[str], command: list[str] | None = None, earlier: Inputs | No
     finally:  # only now have the chosen fitters and sources been imported
         for line in app.warnings():
             tell(line)
-    folder = result_folder(config).resolve()
-    return sweep.run(
-        folder, plan, partial(_prepare, app, plan, folder, Path.cwd()), config, earlier
-    )
+    return _launch(app, plan, result_folder(config), Path.cwd(), config, earlier)
+
+
+def _launch(
+    app: App,
+    plan: Plan,
+    folder: Path,
+    directory: Path,
+    config: DictConfig | None = None,
+    earlier: Inputs | None = None,
+) -> int:
+    folder = folder.resolve()
+
+    def prepare(jobs: list[PlannedJob]) -> Dispatcher:
+        hydra_jobs = {job.number: hydra_job(app, plan, job, folder) for job in jobs}
+        return sweep.dispatcher_for(hydra_jobs, app.loader, directory)
+
+    return sweep.run(folder, plan, prepare, config, earlier)
 
 
 def resume(argv: list[str]) -> int:
     """Run the jobs of a folder that failed or did not finish."""
-    parser = _parser("resume", resume.__doc__)
+    parser = _parser(resume)
     parser.add_argument("folder", type=Path, metavar="DIR")
     parser.add_argument("overrides", nargs="*", metavar="hydra.KEY=VALUE", help="for the launcher")
     arguments = parser.parse_args(argv)
@@ -56,20 +70,19 @@ def resume(argv: list[str]) -> int:
     directory = _directory(arguments.folder, plan)
     with chdir(directory):
         app = App([*kept, *arguments.overrides])
-    folder = arguments.folder.resolve()
-    return sweep.run(folder, plan, partial(_prepare, app, plan, folder, directory))
+    return _launch(app, plan, arguments.folder, directory)
 
 
 def report(argv: list[str]) -> int:
     """Write the results and the report of a folder, and log what MLflow does not yet have."""
-    parser = _parser("report", report.__doc__)
+    parser = _parser(report)
     parser.add_argument("folder", type=Path, metavar="DIR")
     return sweep.report(parser.parse_args(argv).folder)
 
 
 def repeat(argv: list[str]) -> int:
     """Run a job again, from the config that it logged."""
-    parser = _parser("repeat", repeat.__doc__)
+    parser = _parser(repeat)
     parser.add_argument("config", metavar="CONFIG", help="a job's config.yaml, folder or run id")
     parser.add_argument("overrides", nargs=argparse.REMAINDER, metavar="KEY=VALUE")
     arguments = parser.parse_args(argv)
@@ -85,7 +98,35 @@ def repeat(argv: list[str]) -> int:
         for key, value in flatten(config).items()
         if OmegaConf.select(usual, key, default=...) != value
     ]
-    return main([*overrides, *arguments.overrides], ["repeat", *argv], _read_by(arguments.config))
+    return run([*overrides, *arguments.overrides], ["repeat", *argv], _read_by(arguments.config))
+
+
+def plugins(argv: list[str]) -> int:
+    """List the installed priors, fitters and sources, with their packages and settings."""
+    from spridge_exp.features.transform import TRANSFORMS
+
+    _parser(plugins).parse_args(argv)
+    for key in "prior", "fitter", "data":
+        registry = REGISTRIES[key]
+        print(f"== {registry.kind.capitalize()}s ({key}=NAME) ==")
+        for name in registry.working():
+            print(f"{name} ({registry.packages[name]})")
+            meanings = registry.meanings(name)
+            for key, meaning in meanings.items():
+                print(f"  {key:{max(map(len, meanings))}}  {meaning}")
+    TRANSFORMS.working()  # they have no settings to list, but may fail to load
+    for line in App([]).warnings(*TRANSFORMS.problems):
+        print(line)
+    return 0
+
+
+def ui(argv: list[str]) -> int:
+    """Serve the MLflow UI of the store on this machine only, until Ctrl-C."""
+    parser = _parser(ui)
+    default = f"default: the first free one from {links.DEFAULT_PORT}"
+    parser.add_argument("--port", type=int, help=default)
+    links.serve(parser.parse_args(argv).port)
+    return 0
 
 
 def _read_by(source: str) -> Inputs | None:
@@ -131,12 +172,6 @@ def _directory(folder: Path, plan: Plan) -> Path:
     return there if found else Path.cwd()
 
 
-def _prepare(
-    app: App, plan: Plan, folder: Path, directory: Path, jobs: list[PlannedJob]
-) -> Dispatcher:
-    hydra_jobs = {job.number: hydra_job(app, plan, job, folder) for job in jobs}
-    return sweep.dispatcher_for(hydra_jobs, app.loader, directory)
-
-
-def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(prog=f"python -m spridge_exp {name}", description=description)
+def _parser(command: Callable[[list[str]], int]) -> argparse.ArgumentParser:
+    program = f"python -m spridge_exp {command.__name__}"
+    return argparse.ArgumentParser(program, description=command.__doc__)
