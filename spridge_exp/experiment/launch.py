@@ -7,7 +7,7 @@ So each call runs in a thread, and a launcher that cannot tell its jobs apart ge
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
@@ -104,7 +104,7 @@ class Dispatcher:
         self._last_return = JobReturn(cfg=self._first.config, status=JobStatus.COMPLETED)
         self._waiting: deque[JobBatch] = deque()
         self._running: list[JobBatch] = []
-        self._is_stopped = False
+        self.is_stopped = False
         self.refusals: list[str] = []  # the reasons why some jobs were never started
 
     @contextmanager
@@ -169,41 +169,38 @@ class Dispatcher:
 
     def as_they_end(self) -> Iterator[Ended]:
         """Run the jobs that are in line, and yield each as it ends."""
-        while (self._waiting or self._running) and not self._is_stopped:
+        while (self._waiting or self._running) and not self.is_stopped:
             self._launch_next()
             time.sleep(POLL_SECONDS)
             for batch in list(self._running):
                 is_over = batch.call.done()
-                if self._is_stopped:  # then the call may be over because we ended it
+                if self.is_stopped:  # then the call may be over because we ended it
                     return
                 if is_over:
                     self._running.remove(batch)
                 yield from self._collect(batch, is_over)
 
-    def run_here(self, assignments: Iterable[Assignment]) -> Iterator[Ended]:
-        """Run quick jobs in this process, with Hydra's files and callbacks, and yield each.
+    def run_here(self, assignment: Assignment) -> Ended:
+        """Run a quick job in this process, with Hydra's files and callbacks.
 
-        A job may change this process's folder and environment, so no others may be running.
+        It may change this process's folder and environment, so no other job may be running.
         """
-        for assignment in assignments:
-            if self._is_stopped:
-                return
-            job = assignment.job
-            task, config = Task({job.number: assignment}), self.jobs[job.number].config
-            place = "hydra.sweep.dir", "hydra.sweep.subdir"
-            try:
-                returned = run_job(task, config, *place, self._context, configure_logging=False)
-                error = hydra_adapter.error_of(returned)
-            except Exception as failure:  # as when Hydra cannot write its own files
-                error = failure
-            yield job, self._explain(error) if error else None
+        job = assignment.job
+        task, config = Task({job.number: assignment}), self.jobs[job.number].config
+        place = "hydra.sweep.dir", "hydra.sweep.subdir"
+        try:
+            returned = run_job(task, config, *place, self._context, configure_logging=False)
+            error = hydra_adapter.error_of(returned)
+        except Exception as failure:  # as when Hydra cannot write its own files
+            error = failure
+        return job, self._explain(error) if error else None
 
     def stop(self) -> None:
         """End the jobs that are running or queued, which then count as not finished.
 
         A signal handler calls this, so it must not wait for another thread.
         """
-        self._is_stopped = True
+        self.is_stopped = True
 
     def close(self) -> None:
         """Make sure that nothing is left running."""
@@ -214,7 +211,7 @@ class Dispatcher:
 
     def _launch_next(self) -> None:
         """Launch as many batches as there is room for. Those of different widths take turns."""
-        while self._waiting and not self._is_stopped:
+        while self._waiting and not self.is_stopped:
             width = self._waiting[0].width
             if len(self._running) >= width or any(each.width != width for each in self._running):
                 return
@@ -279,7 +276,7 @@ class InProcessDispatcher(Dispatcher):
             self._is_in_job = False
         except KeyboardInterrupt:
             self._is_in_job = False
-            if not self._is_stopped:
+            if not self.is_stopped:
                 raise
 
 

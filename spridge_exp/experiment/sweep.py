@@ -97,16 +97,18 @@ def run(
                 sizes[job.number],
                 fingerprint.select(inputs, patterns[job.number]),
                 dispatcher.directory,
+                original=None if job.same_as is None else folder / plan.jobs[job.same_as].folder,
             )
             for job in pending
         ]
-        to_fit, to_copy = _split(plan, assignments)
+        to_fit = [each for each in assignments if not each.original]
+        to_copy = [each for each in assignments if each.original]
         fits = {each.job.number: each.size.fits for each in to_fit}
         if dispatcher.is_local:
             forecast([each.job for each in to_fit], sizes)
         with _interruptible(dispatcher) as signals:
             dispatcher.start(to_fit)
-            ended = chain(dispatcher.as_they_end(), _copies(folder, plan, to_copy, dispatcher))
+            ended = chain(dispatcher.as_they_end(), _copies(to_copy, dispatcher))
             # rich, pandas and MLflow load from here on, while the workers are busy.
             from spridge_exp.experiment.recorder import Recorder
             from spridge_exp.experiment.terminal import Progress
@@ -141,38 +143,22 @@ def report(folder: Path) -> int:
     return int(bool(recorder.problems))
 
 
-def _split(plan: Plan, pending: list[Assignment]) -> tuple[list[Assignment], list[Assignment]]:
-    """Return the jobs to fit, and those whose results one of these or a finished job will have."""
-    numbers = {each.job.number for each in pending}
-    covered = {job.group for job in plan.jobs if job.number not in numbers}
-    to_fit: list[Assignment] = []
-    to_copy: list[Assignment] = []
-    for each in pending:
-        (to_copy if each.job.group in covered else to_fit).append(each)
-        covered.add(each.job.group)
-    return to_fit, to_copy
-
-
-def _copies(
-    folder: Path, plan: Plan, assignments: list[Assignment], dispatcher: Dispatcher
-) -> Iterator[Ended]:
-    """Give each job the results of a finished job of its group, and yield it as it ends.
+def _copies(assignments: list[Assignment], dispatcher: Dispatcher) -> Iterator[Ended]:
+    """Give each job the results of its original, once no job is running, and yield it.
 
     A failure is never copied, as its cause may not be the fit's. Jobs that find nothing to copy
     are launched as any others.
     """
-    originals, wanted = {}, {each.job.group for each in assignments}
-    for job in plan.jobs:
-        if job.group in wanted and can_be_copied(folder / job.folder):
-            originals[job.group] = folder / job.folder
-            wanted.remove(job.group)
-    yield from dispatcher.run_here(
-        replace(each, original=originals[each.job.group])
-        for each in assignments
-        if each.job.group in originals
-    )
-    if wanted:
-        dispatcher.start([each for each in assignments if each.job.group in wanted])
+    to_fit = []
+    for assignment in assignments:
+        if dispatcher.is_stopped:
+            return
+        if assignment.original and can_be_copied(assignment.original):
+            yield dispatcher.run_here(assignment)
+        else:
+            to_fit.append(replace(assignment, original=None))
+    if to_fit:
+        dispatcher.start(to_fit)
         yield from dispatcher.as_they_end()
 
 

@@ -55,11 +55,6 @@ class PlannedJob:
     config: Values
     same_as: int | None = None
 
-    @property
-    def group(self) -> int:
-        """Return the number that this job shares with the jobs that have the same results."""
-        return self.number if self.same_as is None else self.same_as
-
 
 @dataclass(frozen=True)
 class Content:

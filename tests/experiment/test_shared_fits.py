@@ -111,12 +111,12 @@ def test_a_copy_predicts_and_the_terminal_shows_the_fitter_once(fits):
     assert pd.read_csv("new.csv")["predicted"].tolist() == pytest.approx(list(loaded["predicted"]))
 
 
-def test_a_failure_is_not_copied_and_resume_copies_from_a_later_job(fits):
+def test_a_failure_is_not_copied_and_resume_fits_only_the_job_that_failed(fits):
     fits.faults = [fail]
     assert "1 of 3 jobs failed" in run_here(PRIORS, code=1)
     assert fits.made == 3
     run_here("resume s")
-    assert fits.made == 3
+    assert fits.made == 4
     assert pd.read_csv("s/results.csv")["rmse"].notna().tolist() == [True] * 3
     assert not Path("s/0/errors.txt").exists()
 
