@@ -1,6 +1,7 @@
 """A fitter that ignores the prior runs once in a sweep over priors, and each job has its folder."""
 
 import json
+import os
 import re
 import shutil
 import signal
@@ -13,6 +14,7 @@ from builders import spectra
 from project import SWEEP, assert_same_fits, planned, run_here
 
 import spridge_exp
+from spridge_exp.experiment.workers import ACCELERATE_THREADS
 from spridge_exp.fitters.pls import PartialLeastSquares
 from spridge_exp.results.records import read_outcome
 
@@ -119,6 +121,15 @@ def test_a_failure_is_not_copied_and_resume_fits_only_the_job_that_failed(fits):
     assert fits.made == 4
     assert pd.read_csv("s/results.csv")["rmse"].notna().tolist() == [True] * 3
     assert not Path("s/0/errors.txt").exists()
+
+
+def test_workers_take_the_jobs_whose_original_has_failed(here, monkeypatch):
+    monkeypatch.delenv(ACCELERATE_THREADS, raising=False)
+    meddler = "+hydra.callbacks.own={_target_:callbacks.Recorder,put:results.csv}"
+    settings = "n=20 data.grid=2 replicates=1 fitter=pls prior.range=1,2,3 hydra/launcher=joblib"
+    assert "3 of 3 jobs failed" in run_here(f"{settings} {meddler} -m", code=1)
+    assert Path("events").read_text().count("on_job_start") == 3
+    assert ACCELERATE_THREADS not in os.environ
 
 
 def test_an_interrupted_sweep_resumes_with_the_copies(fits):

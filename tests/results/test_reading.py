@@ -46,3 +46,13 @@ def test_a_stored_fingerprint_and_stored_levels_keep_their_meaning(tmp_path, mon
     assert "1 of 1 jobs had already finished" in run_here("resume run")
     Path("synthetic.csv").write_text("changed")
     assert "synthetic.csv has changed" in run_here("resume run", code=2)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_stored_plan_still_says_which_jobs_are_the_same(tmp_path, monkeypatch):
+    """The fixture is the plan of a sweep on simulated data, and must never be written again."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(Path(__file__).parent / "format1_same_as", "old")
+    assert "share their fits" in run_here("resume old")
+    first, second = load_results("old").table["seconds"]
+    assert first == second
