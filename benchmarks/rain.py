@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from spridge_exp import SpatialHurdle, SpatialRidge
 from spridge_exp.data.base import SOURCES
 from spridge_exp.estimator.families import family_of
-from spridge_exp.inference.hurdle import HurdleDistribution, exceeds
+from spridge_exp.inference.likelihoods import HurdleDistribution, exceeds
 from spridge_exp.results.scores import score_target
 
 THRESHOLD = 1.0  # mm

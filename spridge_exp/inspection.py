@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from spridge_exp.estimator.inputs import shared_index
 from spridge_exp.estimator.residuals import residual_columns
-from spridge_exp.estimator.rows import shared_index
 from spridge_exp.features.axes import NamedAxes
 from spridge_exp.features.gridded import FieldTransform
 from spridge_exp.features.pipeline import Predictands

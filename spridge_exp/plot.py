@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from spridge_exp import inspection
-from spridge_exp.estimator.rows import paired_rows, shared_index
+from spridge_exp.estimator.inputs import paired_rows, shared_index
 from spridge_exp.report import prediction_plots, residual_plots
 from spridge_exp.report.job_figures import unwrapped_directions
 from spridge_exp.report.site_plots import Places, coefficient_layer, draw_sites

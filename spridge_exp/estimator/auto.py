@@ -16,10 +16,10 @@ from spridge_exp.estimator import persistence
 from spridge_exp.estimator.averaging import Average, Models, fit_average
 from spridge_exp.estimator.base import FitWarning
 from spridge_exp.estimator.common import MeasuresNovelty, from_sections, progress_of, to_section
+from spridge_exp.estimator.inputs import paired_rows
 from spridge_exp.estimator.outliers import find_outliers
 from spridge_exp.estimator.problem import TrainingRows, resolve
 from spridge_exp.estimator.result import name_tuples
-from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.estimator.summary import summarise_average
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, Term, checked_terms

@@ -28,7 +28,7 @@ from spridge_exp.estimator.calibration import (
 )
 from spridge_exp.estimator.common import Moments
 from spridge_exp.estimator.fitting import fit_target, held_out_predictions
-from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
+from spridge_exp.estimator.nonlinear import with_kernel_terms
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import SNV, Preprocessing
 from spridge_exp.estimator.problem import TrainingRows, terms_of, unpenalized_columns

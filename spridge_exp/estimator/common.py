@@ -13,11 +13,10 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from spridge_exp.estimator import persistence
-from spridge_exp.estimator.inputs import InputForm, is_word
+from spridge_exp.estimator.inputs import InputForm, is_word, refuse_dataset
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.preprocessing import Preprocessing, column_labels, in_fitted_order
 from spridge_exp.estimator.problem import terms_of, unpenalized_columns
-from spridge_exp.estimator.rows import refuse_dataset
 from spridge_exp.estimator.terms import DEFAULT_PRIOR, ResolvedTerm, term_params, with_params
 from spridge_exp.inference.statistics import check_finite, is_lazy, row_blocks, unmasked
 from spridge_exp.support import storage

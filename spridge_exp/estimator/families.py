@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special, stats
 
-from spridge_exp.em.autocorrelation import AUTOCORRELATION
+from spridge_exp.em.fit import AUTOCORRELATION
 from spridge_exp.estimator.base import HasPrior, target_names
 from spridge_exp.estimator.directions import DirectionModel
 from spridge_exp.estimator.generalized import SpatialPoisson, check_counts

@@ -14,8 +14,15 @@ from typing import Self
 
 import numpy as np
 
-from spridge_exp.em.autocorrelation import fit_serial
-from spridge_exp.em.fit import Fit, Trace, fit_evidence, fit_scaled, fit_shared, with_shared_shape
+from spridge_exp.em.fit import (
+    Fit,
+    Trace,
+    fit_evidence,
+    fit_scaled,
+    fit_serial,
+    fit_shared,
+    with_shared_shape,
+)
 from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows
 from spridge_exp.estimator.held_out import predict_held_out
 from spridge_exp.estimator.novelty import Novelty

@@ -1,4 +1,7 @@
-"""Classes and counts are fitted by Laplace's approximation. `SpatialPoisson` is for counts."""
+"""Classes, counts and amounts are fitted by Laplace's approximation.
+
+`SpatialPoisson` is for counts, and `SpatialGamma` for the amount within a `SpatialHurdle`.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -14,12 +17,12 @@ from spridge_exp.em.fit import Fit, fit_laplace
 from spridge_exp.em.grid_search import default_start
 from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.fitting import result_of
+from spridge_exp.estimator.inputs import paired_rows
 from spridge_exp.estimator.nonlinear import KernelFit
 from spridge_exp.estimator.problem import ModelSettings, ResolvedSettings
 from spridge_exp.estimator.result import FitResult
-from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.laplace import Laplace, Mode, Observed
-from spridge_exp.inference.likelihoods import Likelihood, Poisson
+from spridge_exp.inference.likelihoods import Gamma, Likelihood, Poisson
 from spridge_exp.inference.posterior import Posterior, standard_errors
 from spridge_exp.inference.statistics import accumulate, check_finite, unmasked
 from spridge_exp.support import linalg
@@ -35,6 +38,11 @@ _SPREAD_ROWS = (
 # overstates. Beyond this variance, a row that the data says little of would get an absurd value.
 MOST_LOG_MEAN_VARIANCE = 4.0
 _OVERDISPERSED = 1.2  # a dispersion that is worth a warning, unless chance allows more
+_MOST_ROUNDS = 20
+# A kernel term of short length can stand in for the noise, so that the shape would creep up for
+# many dear rounds and predict no better.
+_KERNEL_ROUNDS = 3
+_LEAST_GAIN = 1e-3  # in log evidence, for which the shape is worth another round
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -359,3 +367,46 @@ def _exposure(given: ArrayLike | None, rows: int) -> np.ndarray:
     if negative.any():
         raise ValueError(f"exposure is negative in row {negative.argmax()}, counting from 0.")
     return exposure
+
+
+class SpatialGamma(Generalized):
+    """Fit a gamma regression with a log link, whose coefficients have a spatial prior.
+
+    It has the attributes of a `SpatialRidge` of one target, except those of the noise. Only a
+    `SpatialHurdle` fits it and predicts with it.
+    """
+
+    _KINDS = ("gamma",)
+    _likelihood = Gamma(1.0)
+
+    @property
+    def shape_(self) -> float:
+        """This is the shape of the gamma distribution, whose variance is mean ** 2 / shape."""
+        return self._fitted.gamma_shape
+
+    def fit(self, X: Any, y: np.ndarray, sample_weight: np.ndarray) -> Self:
+        """Fit positive amounts. The `SpatialHurdle` has checked them, and gives any warnings."""
+        self._result = self._fit_checked(X, y, sample_weight)
+        return self
+
+    def _maximise(
+        self, rows: Observed, settings: ResolvedSettings, report: Log
+    ) -> tuple[Fit, Mode]:
+        """Maximise the evidence in the prior's parameters and in the shape, by turns."""
+        likelihood = Gamma.fitted(rows.y, np.log(rows.typical), rows.weight, dof=1)
+        has_kernel = settings.known_start is not None
+        for _ in range(_KERNEL_ROUNDS if has_kernel else _MOST_ROUNDS):
+            fit, mode = super()._maximise(replace(rows, likelihood=likelihood), settings, report)
+            dof = fit.effective_dof + mode.working.fixed_effects.rank
+            better = Gamma.fitted(rows.y, mode.eta, rows.weight, dof)
+            # Each row that is left gives the logarithm of the shape an information of about 1/2.
+            gain = (rows.weight.sum() - dof) * np.log(better.shape / likelihood.shape) ** 2 / 4
+            if gain < max(_LEAST_GAIN, settings.search.tol):
+                return fit, mode
+            likelihood, settings = better, replace(settings, known_start=fit.values)
+        return replace(fit, converged=fit.converged and has_kernel), mode
+
+    def _completed(self, result: FitResult, mode: Mode) -> FitResult:
+        likelihood = mode.evidence.rows.likelihood
+        assert isinstance(likelihood, Gamma)
+        return replace(result, gamma_shape=likelihood.shape)

@@ -16,14 +16,12 @@ from spridge_exp.estimator import persistence
 from spridge_exp.estimator.base import FitWarning, HasPrior
 from spridge_exp.estimator.common import Moments, from_sections, to_section
 from spridge_exp.estimator.fitting import naming_target
-from spridge_exp.estimator.gamma import SpatialGamma
-from spridge_exp.estimator.generalized import MOST_LOG_MEAN_VARIANCE, checked_weights
+from spridge_exp.estimator.generalized import MOST_LOG_MEAN_VARIANCE, SpatialGamma, checked_weights
+from spridge_exp.estimator.inputs import paired_rows
 from spridge_exp.estimator.logistic import SpatialLogistic
-from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.estimator.spatial_ridge import many_targets, mean_score
 from spridge_exp.estimator.summary import cautions
-from spridge_exp.inference.hurdle import HurdleDistribution, exceeds
-from spridge_exp.inference.likelihoods import averaged_log_odds
+from spridge_exp.inference.likelihoods import HurdleDistribution, averaged_log_odds, exceeds
 from spridge_exp.support.storage import Section
 from spridge_exp.support.types import Names
 from spridge_exp.support.words import counted, first_notes

@@ -19,8 +19,8 @@ from spridge_exp.estimator import persistence
 from spridge_exp.estimator.base import FittedAttribute
 from spridge_exp.estimator.fitting import joined
 from spridge_exp.estimator.generalized import Generalized, checked_weights
+from spridge_exp.estimator.inputs import paired_rows
 from spridge_exp.estimator.result import FitResult
-from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.laplace import Mode
 from spridge_exp.inference.likelihoods import Bernoulli, averaged_log_odds
 from spridge_exp.inference.statistics import row_blocks

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spridge_exp.em.newton import ignore
 from spridge_exp.estimator.fitting import fit_target
-from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
+from spridge_exp.estimator.nonlinear import with_kernel_terms
 from spridge_exp.estimator.problem import ResolvedSettings, TrainingRows
 from spridge_exp.estimator.result import FitResult
 from spridge_exp.inference.kernel import ExpandedRows

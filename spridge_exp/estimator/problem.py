@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
 from spridge_exp.em.multistart import OptimiserOptions
-from spridge_exp.estimator.inputs import coded_names
-from spridge_exp.estimator.rows import row_index
+from spridge_exp.estimator.inputs import coded_names, row_index
 from spridge_exp.estimator.serial import SerialRows
 from spridge_exp.estimator.terms import (
     ResolvedTerm,

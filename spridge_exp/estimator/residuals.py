@@ -8,9 +8,9 @@ from sklearn.utils.validation import column_or_1d
 
 from spridge_exp.estimator.auto import AutoRidge
 from spridge_exp.estimator.directions import DirectionModel
+from spridge_exp.estimator.inputs import paired_rows
 from spridge_exp.estimator.outliers import errors_of_unseen, left_out
 from spridge_exp.estimator.problem import TrainingRows, dates_of
-from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, many_targets
 from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.leave_out import LEVEL, LeftOut, bonferroni

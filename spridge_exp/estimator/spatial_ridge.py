@@ -14,13 +14,12 @@ from spridge_exp.estimator.base import FittedAttribute, SpatialModel
 from spridge_exp.estimator.calibration import HeldOut, Split, calibration_splits
 from spridge_exp.estimator.common import MeasuresNovelty, progress_of
 from spridge_exp.estimator.fitting import calibrated, fit_target, fit_targets, held_out_predictions
-from spridge_exp.estimator.inputs import InputForm
-from spridge_exp.estimator.nonlinear_targets import with_kernel_terms
+from spridge_exp.estimator.inputs import InputForm, paired_rows
+from spridge_exp.estimator.nonlinear import with_kernel_terms
 from spridge_exp.estimator.novelty import Novelty
 from spridge_exp.estimator.outliers import find_outliers, without_outliers
 from spridge_exp.estimator.problem import TrainingRows, dates_of
 from spridge_exp.estimator.result import FitResult, name_tuples
-from spridge_exp.estimator.rows import paired_rows
 from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.statistics import Statistics, accumulate, stored_shape
 from spridge_exp.support import linalg

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from spridge_exp.em.autocorrelation import AUTOCORRELATION
+from spridge_exp.em.fit import AUTOCORRELATION
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.problem import feature_names
 from spridge_exp.estimator.result import FitResult

@@ -16,7 +16,7 @@ from scipy import stats
 
 from spridge_exp.estimator.families import Hurdle
 from spridge_exp.features.timeline import usual_step
-from spridge_exp.inference.hurdle import exceeds
+from spridge_exp.inference.likelihoods import exceeds
 from spridge_exp.readers.time.calendars import count_seconds
 from spridge_exp.report.job_figures import ROWS_IN_A_BIN, JobView
 from spridge_exp.report.style import COLOURS, INK, literal, subplots

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, xlogy
 
-from spridge_exp.inference.hurdle import HurdleDistribution, exceeds
+from spridge_exp.inference.likelihoods import HurdleDistribution, exceeds
 from spridge_exp.support.angles import turn
 from spridge_exp.support.types import Arrays, Names, Scores
 

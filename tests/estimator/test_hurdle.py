@@ -26,7 +26,7 @@ from spridge_exp import (
     load,
     plot,
 )
-from spridge_exp.inference.hurdle import HurdleDistribution
+from spridge_exp.inference.likelihoods import HurdleDistribution
 
 COORDS, SITES = dense.grid(3, 4), Sites.grid(3, 4)
 SHAPE = 2.0
