@@ -114,7 +114,7 @@ class Fitter(Settings):
     Attributes
     ----------
     uses_prior : bool, default=True
-        If False, the report counts the fitter once in a sweep over priors.
+        If False, the fitter runs only once in a sweep over priors.
     prior_label : str, default="none"
         What stands for the prior in the results of a fitter that uses none.
     needs_truth : bool, default=False
