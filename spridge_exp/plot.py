@@ -3,6 +3,7 @@
 Each makes a new figure if it is given no `Axes`, and returns the `Axes` that it drew on.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from matplotlib.axes import Axes
 
 from spridge_exp import inspection
 from spridge_exp.estimator.inputs import paired_rows, shared_index
+from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.report import prediction_plots, residual_plots
-from spridge_exp.report.job_figures import unwrapped_directions
-from spridge_exp.report.site_plots import Places, coefficient_layer, draw_sites
+from spridge_exp.report.design import without_units
+from spridge_exp.report.job_figures import target_place, unwrapped_directions
+from spridge_exp.report.site_plots import Places, axis_name, coefficient_layer, draw_sites
 from spridge_exp.report.style import label_values, literal
 from spridge_exp.results.predictions import predict_rows
 from spridge_exp.results.predictor import Predictor, as_predictor
@@ -61,16 +64,22 @@ def coefficients(
     """
     model = as_predictor(model)
     fitted, (terms, _) = model.fitted_, terms_on_axes(model, term)
-    focus = model.transform_.column_labels().target if model.transform_ else None
+    labels = model.transform_.column_labels() if model.transform_ else ColumnLabels()
     titles = [f"class {name}" for name in fitted.class_names] if target is None else []
     shown: Any
     shown, name = (slice(None), "") if titles else _chosen(model, target, fitted.class_names)
+    focus = target_place(model.pipeline_, labels, 0 if fitted.class_names else shown)
     if not fitted.class_names:
         parts = fitted.parts_of_target(shown)
         shown, titles = list(parts), list(filter(None, parts.values()))
     views = []
     for title, own in terms.items():
         places = Places.of_grid(own.axes, own.cells, focus)
+        if places.y is None and labels.names:
+            headings = np.array(labels.names)[own.columns]
+            places = replace(places, names=(axis_name(headings, places.x), ""))
+        if places.is_geographic and model.pipeline_.quantity:
+            name = name or f"target {model.pipeline_.quantity}"
         if titles:
             places = places.for_each(titles, len(own.columns))
         if len(terms) > 1 and places.slices:
@@ -142,7 +151,7 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
     rows = pd.DataFrame(columns | {"observed": observed[:, shown]}, index).dropna(subset="observed")
 
     known, name = model.pipeline_.predictands.quantity(shown), name or quantity or "y"
-    ax, label = ax or _new_axes(), literal(known.described(name))
+    ax, label = ax or _new_axes(), literal(known.described(without_units(name, known.units)))
     if known.title and len(model.pipeline_.predictands.names) > 1:
         ax.set_title(literal(name))
     is_direction = fitted.each[shown].family.is_direction

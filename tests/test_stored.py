@@ -58,6 +58,7 @@ ADDED = re.compile(
 ADDED_COLUMNS = {"coefficients.csv": ["coef_lower", "coef_upper"], "predictions.csv": ["novelty"]}
 # These scores and descriptions are newer too, and stand among the stored columns.
 ADDED_RESULTS = {"mae", "rmse_climatology", "mae_climatology", "quantity", "units", "statistic"}
+ADDED_RESULTS |= {"r2"}
 
 
 def keys(value, prefix=""):

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from spridge_exp.priors.base import NO_PRIOR, PRIOR_FREE
-from spridge_exp.report.design import Design, Levels, describe_levels, label_of, with_values
+from spridge_exp.report.design import (
+    Design,
+    Levels,
+    describe_levels,
+    is_of_prior,
+    label_of,
+    with_values,
+)
 from spridge_exp.report.differences import Difference, between_folds, over_time, paired_difference
 from spridge_exp.results.reading import read_losses, typical
 from spridge_exp.results.records import INCOMPARABLE
@@ -86,10 +93,10 @@ def pairs(design: Design) -> Iterator[Pair]:
     """
     for setting, methods in design.rivals():
         for (base, base_fits), (other, other_fits) in combinations(methods, 2):
-            differing = [factor for factor in base if base[factor] != other[factor]]
-            lacks_prior = [method.get("prior") in PRIOR_FREE for method in (base, other)]
-            if set(differing) == {"prior", "fitter"} and any(lacks_prior):
-                differing = ["fitter"]  # A fit without a prior is a rival of every prior.
+            differing = [key for key in base | other if base.get(key) != other.get(key)]
+            lacks_prior = [fits["prior"].iloc[0] in PRIOR_FREE for fits in (base_fits, other_fits)]
+            if any(lacks_prior):  # A fit without a prior is a rival of every prior.
+                differing = [key for key in differing if not is_of_prior(key)]
             if len(differing) != 1:
                 continue
             (factor,) = differing

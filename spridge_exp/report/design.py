@@ -2,18 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from spridge_exp.priors.base import PRIOR_FREE, PRIORS, RIDGE
+from spridge_exp.priors.base import NO_PRIOR, PRIOR_FREE, PRIORS, RIDGE
 from spridge_exp.priors.diagonal import Diagonal
 from spridge_exp.results.reading import Job, Results
-from spridge_exp.results.scores import SCORES
+from spridge_exp.results.scores import SCORES, shown_scores
 from spridge_exp.support.types import Names
+from spridge_exp.support.words import distinct
 
 Levels = dict[str, str]  # They hold a value for each of some factors.
 RIDGE_PRIOR = PRIORS.name_of(Diagonal)  # Its posterior mean is plain ridge.
@@ -79,13 +80,13 @@ class Design:
 
     @property
     def shows_coefficients(self) -> bool:
-        """Return whether the report draws the coefficients of each job.
+        """Return whether the jobs are few enough for the report to draw all their coefficients."""
+        return self.fits["job"].nunique() <= _MOST_JOBS_WITH_MAPS
 
-        A replicated sweep over data settings gets none: one draw says little about a trend, and
-        maps are the slowest figures to make.
-        """
-        is_trend = set(self.data_factors) - {"data.truth", "target"} and self.replicates > 1
-        return not is_trend and self.fits["job"].nunique() <= _MOST_JOBS_WITH_MAPS
+    @property
+    def scores(self) -> list[str]:
+        """Return the scores that suit the data, and that some fit has."""
+        return list(filter(self.has, shown_scores(self.fits, self.is_simulated)))
 
     @property
     def factors(self) -> list[str]:
@@ -120,12 +121,19 @@ class Design:
     def groups(
         self, factors: Sequence[str], fits: pd.DataFrame | None = None
     ) -> Iterator[tuple[Levels, pd.DataFrame]]:
-        """Split `fits` (all by default) by each combination of `factors` that occurs, in order."""
+        """Split `fits` (all by default) by each combination of `factors` that occurs, in order.
+
+        Fits that ignore the prior get their fitter's name in place of the prior and its settings.
+        """
         fits = self.fits if fits is None else fits
         if factors:
             keys = [self.levels[factor].loc[fits.index] for factor in factors]
             for labels, group in fits.groupby(keys, observed=True):
-                yield dict(zip(factors, labels, strict=True)), group
+                levels = {}
+                for factor, label in zip(factors, labels, strict=True):
+                    is_ignored = is_of_prior(factor) and label in _prior_free_fitters(group)
+                    levels["fitter" if is_ignored else factor] = label
+                yield levels, group
         elif len(fits):
             yield {}, fits
 
@@ -179,29 +187,46 @@ def read_design(results: Results) -> Design:
     """Return the design of the fits that worked. A job's folds count only if all of them did."""
     table, cut_short = results.table, [j.number for j in results.jobs if j.has_folds and j.error]
     fits = table[(table["error"] == "") & ~table["job"].isin(cut_short)].reset_index(drop=True)
+    if "quantity" in fits:
+        fits["quantity"] = fits["quantity"].combine(fits["units"], without_units)
     keys = [*(key for key in results.swept if key in fits), "fitter"]
     # Only different quantities keep the column `target`, and each is a test of its own.
     if "target" in fits:
         keys.append("target")
     data_keys = [key for key in keys if key.split(".")[0] not in _METHOD_GROUPS]
 
-    settings = fits
+    free = _prior_free_fitters(fits)
+    settings = fits[distinct([*keys, "prior"])].astype(object)
+    for key in filter(is_of_prior, settings):
+        is_ignored = fits["prior"].isin([NO_PRIOR] if key == "prior" else PRIOR_FREE)
+        settings.loc[is_ignored, key] = fits["fitter"]
     if "truth" in fits and fits["truth"].nunique() > 1 and "data.truth" not in keys:
         # The truth follows the prior, so here another prior means other data. A fit without a
         # prior is shown beside the prior whose data it was fitted to.
-        settings = fits.assign(prior=fits["truth"])
+        settings["prior"] = fits["truth"]
         keys.append("prior")
         data_keys.append("prior")
     elif len(set(fits["prior"]) - set(PRIOR_FREE)) <= 1:
         keys = [key for key in keys if key != "prior"]
 
-    levels = pd.DataFrame({key: _categories(settings[key]) for key in keys}, index=fits.index)
+    levels = pd.DataFrame(index=fits.index)
+    for key in keys:
+        levels[key] = _categories(settings[key], last={RIDGE, *free} if is_of_prior(key) else ())
     levels = levels.loc[:, levels.nunique() > 1]
     # A sweep over priors repeats a fit that uses none. It counts once.
     first = ~levels.assign(replicate=fits["replicate"]).duplicated()
     data_factors = [key for key in levels if key in data_keys]
     jobs = {job.number: job for job in results.jobs}
     return Design(fits[first], levels[first], data_factors, results.parameters, jobs)
+
+
+def is_of_prior(factor: str) -> bool:
+    """Return whether a factor is the prior, or one of its settings."""
+    return factor.partition(".")[0] == "prior"
+
+
+def _prior_free_fitters(fits: pd.DataFrame) -> set[str]:
+    return set(fits["fitter"][fits["prior"].isin(PRIOR_FREE)])
 
 
 def read_traces(design: Design) -> pd.DataFrame:
@@ -250,9 +275,19 @@ def units_of_target(levels: Levels, fits: pd.DataFrame) -> str:
     return "".join(fits["units"].dropna()[:1]) if "target" in levels else ""
 
 
+def without_units(name: str, units: str) -> str:
+    """Return a direction's name less its own unit, such as "(°)", since degrees take its place."""
+    return re.sub(r"(?<=\S)\s*[(\[][^(\[]*[)\]]$", "", name) if units == "degree" else name
+
+
 def label_of(column: str) -> str:
     """Return what figures and tables call a score, a setting or a parameter."""
     return SCORES[column].label if column in SCORES else _LABELS.get(column, column)
+
+
+def explain_scores(names: Sequence[str]) -> str:
+    """Return the sentences with which a caption defines these scores."""
+    return " ".join(filter(None, (SCORES[name].meaning for name in names)))
 
 
 def describe_levels(levels: Levels) -> str:
@@ -270,12 +305,12 @@ def shorten(labels: Sequence[str]) -> list[str]:
     return [t if len(t) <= _LONGEST_LABEL else f"{t[:half]}…{t[1 - half :]}" for t in tails]
 
 
-def _categories(column: pd.Series) -> pd.Categorical:
-    """Order the values: numbers by size, then text as in the command, and "no prior" last."""
+def _categories(column: pd.Series, last: Container[str]) -> pd.Categorical:
+    """Order the values: numbers by size, then text as in the command, and then those in `last`."""
     labels = [_as_text(value) for value in column]
     order = sorted(
         dict.fromkeys(labels),
-        key=lambda label: (0, float(label)) if is_number(label) else (1, label in PRIOR_FREE),
+        key=lambda label: (0, float(label)) if is_number(label) else (1, label in last),
     )
     return pd.Categorical(labels, order, ordered=True)
 

@@ -27,7 +27,7 @@ from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.quantities import Quantity
 from spridge_exp.report.catalogue import FigureKind, applicable
-from spridge_exp.report.design import label_of, shorten
+from spridge_exp.report.design import label_of, shorten, without_units
 from spridge_exp.report.site_plots import Layer, Places, band_of, coefficient_layer, site_figure
 from spridge_exp.report.style import INK, add_legend, label_values, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
@@ -35,6 +35,7 @@ from spridge_exp.results.reading import by_term, read_csv, shown_target
 from spridge_exp.results.scores import ERRORS
 from spridge_exp.sites.coordinates import unwrapped
 from spridge_exp.support.angles import mean_direction, turn
+from spridge_exp.support.types import Place
 from spridge_exp.support.words import with_units
 
 ROWS_IN_A_BIN = 20  # A share or a mean of fewer rows would say little.
@@ -101,12 +102,16 @@ class JobView:
     @property
     def quantity(self) -> str:
         """Return the name of the target that is shown."""
-        if not self.pipeline.targets:
-            return self.pipeline.quantity
-        name = self.dataset.targets[self.shown]
-        if self.pipeline.targets.grid:
+        targets = self.pipeline.targets
+        name = self.dataset.targets[self.shown] if targets else self.pipeline.quantity
+        if targets and targets.grid:
             return f"{self.pipeline.quantity} at {name}"
-        return self.known.title if name == self.known.key else name
+        return self.known.title if name == self.known.key else without_units(name, self.known.units)
+
+    @property
+    def subject(self) -> str:
+        """Return `quantity` with its unit, and with what a value stands for."""
+        return with_units(self.quantity, self.known.units, self.known.statistic)
 
     @property
     def axis_label(self) -> str:
@@ -153,9 +158,10 @@ class JobView:
         for name, sites in by_term(pd.concat(tables)):
             count, own = len(sites) // len(tables), fields.get(name, self.transform)
             labels = own.column_labels() if own else ColumnLabels()
-            places = Places.of_sites(sites[:count])
+            target = target_place(self.pipeline, labels, self.shown)
+            places = Places.of_sites(sites[:count], target)
             if labels.grid:
-                places = Places.of_grid(labels.grid[0], labels.grid[1], labels.target)
+                places = Places.of_grid(labels.grid[0], labels.grid[1], target)
             if len(titles) > 1:
                 places = places.as_cells().for_each(list(titles.values()), count)
             yield TermView(name, sites, places, units, self.fitted.coef_band[1])
@@ -206,6 +212,12 @@ class JobView:
         return self.has_numbers and is_dated and "climatology" in self.rows
 
 
+def target_place(pipeline: Pipeline, labels: ColumnLabels, target: int) -> Place | None:
+    """Return the latitude and the longitude of one of a model's targets, if they are known."""
+    latlon = pipeline.predictands.latlon
+    return labels.target if latlon is None else tuple(latlon[:, target])
+
+
 def unwrapped_directions(rows: pd.DataFrame) -> pd.DataFrame:
     """Return directions with whole turns added, so that a straight axis shows their errors.
 
@@ -224,9 +236,10 @@ def write_job_figures(job: JobView) -> None:
     written: Counter[str] = Counter()
 
     def write(figure: Figure, kind: FigureKind, view: JobView, number: int = 0) -> None:
+        if not figure.get_suptitle():  # so it is of one target
+            figure.set_label(f"{figure.get_label()} {_about_target(view, kind)}".strip())
         # Each figure names its data, so that a copy of it still says what is synthetic.
-        subject = with_units(view.quantity, view.known.units, view.known.statistic)
-        title = f"{figure.get_suptitle() or subject}: {job.pipeline.label}"
+        title = f"{figure.get_suptitle() or view.subject}: {job.pipeline.label}"
         figure.suptitle(literal(textwrap.fill(title, int(11 * figure.get_figwidth()))), size=10)
         add_legend(figure, "outside lower center")
         written[kind.name] += 1
@@ -243,9 +256,23 @@ def write_job_figures(job: JobView) -> None:
     for number, (view, term) in enumerate(terms, 1):
         for kind in applicable("term", term):
             figure = kind.draw(term)
-            for ax in figure.axes if term.name else ():
-                ax.set_title(f"{literal(term.name)}: {ax.get_title()}")
+            if term.name:
+                figure.set_label(f"{figure.get_label()} The term is {term.name}.")
+                for ax in figure.axes:
+                    ax.set_title(f"{literal(term.name)}: {ax.get_title()}")
             write(figure, kind, view, number)
+
+
+def _about_target(view: JobView, kind: FigureKind) -> str:
+    """Return the end of a caption, which names the target and counts the rows that are shown."""
+    words, count = f"Target: {view.subject}", len(view.dataset.targets)
+    if count > 1 and not view.pipeline.predictands.are_unlike:
+        words += f", one of {count:,} targets"
+    if kind.scope != "target":
+        return f"{words}."
+    if "fold" in view.rows:
+        return f"{words}. Each of {len(view.rows):,} rows was predicted from the other folds."
+    return f"{words}. There are {len(view.rows):,} test rows."
 
 
 def coefficients(term: TermView) -> Figure:
@@ -259,7 +286,12 @@ def coefficients(term: TermView) -> Figure:
         layers.append(Layer(title, f"Half width{term.units}", (upper - lower) / 2))
     notes = [textwrap.fill(note, 95) for note in term.band_notes]
     layers[-1] = replace(layers[-1], title="\n".join([layers[-1].title, *notes]))
-    return site_figure(term.places, *layers)
+    figure = site_figure(term.places, *layers)
+    if len(layers) > 1:
+        figure.set_label("The lower map gives half the width of each coefficient's 95% interval.")
+    elif std.count():
+        figure.set_label("The band is their pointwise 95% posterior interval.")
+    return figure
 
 
 def prior_variance(term: TermView) -> Figure:

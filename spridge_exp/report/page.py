@@ -2,12 +2,14 @@
 
 import base64
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
 
 from jinja2 import StrictUndefined, Template
 from matplotlib.figure import Figure
+from PIL import Image
 
 from spridge_exp.report import tables
 from spridge_exp.report.catalogue import FIGURES, applicable
@@ -57,7 +59,11 @@ class Report:
             place.append(_picture(saved[0], staging, title, caption))
 
         job_pictures = {}
-        for job in [job for job in results.jobs if not job.error][:_MOST_JOBS_SHOWN]:
+        # The design has each fit once, however many jobs share it.
+        jobs = [
+            job for job in results.jobs if not job.error and job.number in design.fits["job"].array
+        ]
+        for job in jobs[:_MOST_JOBS_SHOWN]:
             found = _job_pictures(set(job.folder.glob("figures/[!.]*.png")) - set(paths), folder)
             if found:
                 job_pictures[job.name] = found
@@ -79,7 +85,7 @@ class Report:
             details=[tables.choices(design), tables.estimates(design)],
             problems=tables.problems(results),
             job_pictures=job_pictures,
-            most_jobs_shown=_MOST_JOBS_SHOWN,
+            jobs_shown=_MOST_JOBS_SHOWN if len(jobs) > _MOST_JOBS_SHOWN else None,
         )
         with atomic(staging / "report.html") as temporary:
             # A file name in another encoding reaches here as lone surrogates.
@@ -103,7 +109,7 @@ def _job_pictures(pngs: set[Path], folder: Path) -> list[object]:
     kinds, found = {kind.name: kind for kind in FIGURES}, []
     for png in sorted(pngs):
         kind = kinds.get(png.stem.rstrip("_0123456789"))
-        title = (kind and kind.title) or png.stem.replace("_", " ").capitalize()
+        title = kind.title if kind else png.stem.replace("_", " ").capitalize()
         place = FIGURES.index(kind) if kind else len(FIGURES)
         found.append((place, _picture(png, folder, title, kind.caption if kind else "")))
     return [picture for _, picture in sorted(found, key=lambda each: each[0])]
@@ -127,6 +133,8 @@ def _alerts(results: Results) -> list[str]:
 
 def _picture(png: Path, folder: Path, title: str, caption: str = "") -> dict[str, object]:
     """Return a PNG file as the page embeds it, with its path from the page."""
+    with suppress(OSError), Image.open(png) as image:
+        caption = f"{caption} {image.info.get('Description', '')}".strip()
     content = png.read_bytes()
     pixels = int.from_bytes(content[16:20])  # A PNG file's header holds its width here.
     path = (png.relative_to(folder) if png.is_relative_to(folder) else png).as_posix()

@@ -7,12 +7,13 @@ predictions.csv. The others arrange them into a job's figures.
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from pandas.api.typing import DataFrameGroupBy
 from scipy import stats
+from scipy.interpolate import make_interp_spline
 
 from spridge_exp.estimator.families import Hurdle
 from spridge_exp.features.timeline import usual_step
@@ -25,6 +26,8 @@ from spridge_exp.results.scores import observed_classes, probabilities_in
 _CLOSE_UP_ROWS = 120
 _FEW_ROWS = 60  # This many can each have a large mark.
 _MOST_BINS = 10
+_STEPS_IN_A_GAP = 3
+_MOST_BLANK = 1 / 3  # of an axis of time
 
 
 def series(job: JobView) -> Figure:
@@ -42,6 +45,8 @@ def series(job: JobView) -> Figure:
         draw_series(ax, shown)
         ax.set_title(title)
         job.label(ax.yaxis)
+    if len(views) > 1:
+        figure.set_label(f"The lower panel is a close view of {_CLOSE_UP_ROWS} of them.")
     return figure
 
 
@@ -69,7 +74,7 @@ def with_gaps(rows: pd.DataFrame) -> pd.DataFrame:
     if not isinstance(rows.index, pd.DatetimeIndex):
         return rows
     seconds = count_seconds(rows.index)
-    gaps = rows.index[:-1][np.diff(seconds) > 3 * usual_step(seconds)]
+    gaps = rows.index[:-1][np.diff(seconds) > _STEPS_IN_A_GAP * usual_step(seconds)]
     return rows.reindex(rows.index.union(gaps + pd.Timedelta(seconds=1)))
 
 
@@ -81,11 +86,37 @@ def label_rows(ax: Axes, index: pd.Index) -> pd.Index:
         is_in_file = index.name in ("line", "column")
         ax.set_xlabel(f"{index.name.title()} of the file" if is_in_file else "Test row")
         return index
-    times, locator = index.tz_localize(None), AutoDateLocator()
-    formatter = ConciseDateFormatter(locator, show_offset=False)
-    ax.xaxis.set(major_locator=locator, major_formatter=formatter)
-    ax.set_xlabel(f"{times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d} (UTC)")
+    times = index.tz_localize(None)
+    label = f"{times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d} (UTC)"
+    if _shorten_gaps(ax, date2num(times)):
+        label += ", with gaps cut out at the dotted lines"
+    else:
+        locator = AutoDateLocator()
+        formatter = ConciseDateFormatter(locator, show_offset=False)
+        ax.xaxis.set(major_locator=locator, major_formatter=formatter)
+    ax.set_xlabel(label)
     return times
+
+
+def _shorten_gaps(ax: Axes, days: np.ndarray) -> bool:
+    """Cut the gaps out of the x axis, if they would leave much of it blank, as between winters.
+
+    The axis still takes dates, and only its scale changes. Return whether it did.
+    """
+    widths = np.diff(days)
+    step = np.quantile(widths, 0.6) if len(widths) else 0
+    is_gap = widths > _STEPS_IN_A_GAP * step
+    if not step or widths[is_gap].sum() <= _MOST_BLANK * widths.sum():
+        return False
+    widths[is_gap] = max(step, 0.08 * widths[~is_gap].sum() / (is_gap.sum() + 2))
+    places = np.r_[0, widths.cumsum()]
+    to_place, to_day = (make_interp_spline(*ends, k=1) for ends in [(days, places), (places, days)])
+    ax.set_xscale("function", functions=(to_place, to_day))
+    ticks = np.unique(days[places.searchsorted(np.linspace(0, places[-1], 5))])
+    ax.set_xticks(ticks, [f"{time:%Y-%m-%d}" for time in num2date(ticks)])
+    for middle in (days[:-1] + days[1:])[is_gap] / 2:
+        ax.axvline(middle, color=COLOURS[-1], linewidth=0.7, linestyle=":")
+    return True
 
 
 def scatter_and_quantiles(job: JobView) -> Figure:

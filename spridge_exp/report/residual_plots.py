@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from spridge_exp.report.job_figures import JobView
 from spridge_exp.report.style import COLOURS, INK, literal, subplots
 from spridge_exp.results.residuals import TEST, TRAINING, row_names
+from spridge_exp.support.words import counted
 
 _MARKERS = "sD^v"  # of the worst outliers, which the legend names
 _PARTS = {
@@ -32,6 +33,10 @@ def residuals(job: JobView) -> Figure:
         ax.set_xlabel(label)
     panels[0].set_title("Each error, in its own standard deviations")
     figure.suptitle(job.pipeline.quantity)
+    caption = f"Among them, the test found {counted(rows['outlier'].sum(), 'outlier')}."
+    if "leverage" in views:
+        caption += " A training row of high leverage has much influence on its own fitted value."
+    figure.set_label(caption)
     return figure
 
 

@@ -5,8 +5,9 @@ All coefficients, of one job or of a whole sweep, are drawn by `draw_layer` from
 """
 
 import math
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,9 +20,11 @@ from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from spridge_exp.readers.selection import spell
+from spridge_exp.readers.text import numbered
 from spridge_exp.report.style import DIVERGING, INK, literal, subplots
 from spridge_exp.sites.coordinates import unwrapped
 from spridge_exp.sites.neighbours import find_lattice
+from spridge_exp.support.angles import turn
 from spridge_exp.support.types import Place
 
 if TYPE_CHECKING:  # The report of a simulation does without the readers of grids.
@@ -30,6 +33,7 @@ if TYPE_CHECKING:  # The report of a simulation does without the readers of grid
 _SEA, _LAND = "#E6ECF0", "#CFC8B8"  # Neither is white, which stands for a coefficient of zero.
 _MOST_PANELS = 12
 _PIXELS = 500  # along each side of a map
+_SPECTRAL_AXES = {r"(?<![a-z])nm\b": "Wavelength (nm)", r"cm\W*[1¹]": "Wavenumber (cm⁻¹)"}
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,15 @@ class Places:
     slices: Sequence[tuple[str, "Places", np.ndarray]] = ()
 
     @classmethod
-    def of_sites(cls, sites: pd.DataFrame) -> Self:
+    def of_sites(cls, sites: pd.DataFrame, target: Place | None = None) -> Self:
         """Return the places of a table with the columns `lat` and `lon`, `x` and `y`, or `x`."""
         if "lat" in sites:
-            return cls(unwrapped(sites["lon"].to_numpy()), sites["lat"].to_numpy(), True)
-        return cls(*sites.filter(["x", "y"]).to_numpy().T)
+            lon, lat = unwrapped(sites["lon"].to_numpy()), sites["lat"].to_numpy()
+            return cls(lon, lat, True, target=target)
+        if "y" in sites:
+            return cls(sites["x"].to_numpy(), sites["y"].to_numpy())
+        name = axis_name(sites["column"], sites["x"]) if "column" in sites else "site"
+        return cls(sites["x"].to_numpy(), names=(name, ""))
 
     @classmethod
     def of_grid(cls, grid: "NamedAxes", cells: np.ndarray, target: Place | None = None) -> Self:
@@ -85,7 +93,8 @@ class Places:
         is_scattered = {"x", "y"} <= set(grid.numbers.coords) and len(dims) == 1
         if not (grid.position or is_scattered or len(dims) == 2):
             name = (dims or grid.dims or [""])[0]
-            return cls(grid.numeric(name, cells) if name else np.zeros(1), names=(name, ""))
+            x = grid.numeric(name, cells) if name else np.zeros(1)
+            return cls(x, names=("site" if name == "x" else name, ""))
         vertical, horizontal = grid.position or (("y", "x") if is_scattered else dims)
         if vertical == "x":
             vertical, horizontal = horizontal, vertical
@@ -139,6 +148,21 @@ class Places:
             shape = self.stretch * np.ptp(self.y) / np.ptp(self.x)
         rows, columns = _mosaic(min(len(self.slices), _MOST_PANELS) or 1, shape)
         return shape * rows / columns
+
+
+def axis_name(headings: Iterable[object], x: Iterable[float]) -> str:
+    """Return the name of the axis along which some columns of a table lie at `x`.
+
+    Headings that hold those numbers may tell it, as "900 nm" and "lag_1" do.
+    """
+    runs = numbered(map(str, headings))
+    if not runs or list(runs[0].values()) != list(x):
+        return "Column position"
+    word = re.sub(r"-?[\d.,]*\d", "", min(runs[0]), count=1).strip(" _.=")
+    for pattern, name in _SPECTRAL_AXES.items():
+        if re.search(pattern, word, re.IGNORECASE):
+            return name
+    return word if len(word) > 1 else "Column heading"
 
 
 def _sliced_axes(grid: "NamedAxes") -> list[str]:
@@ -228,13 +252,18 @@ def _colour_limit(sizes: pd.Series) -> float:
 
 
 def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> None:
-    """Draw a layer as a curve or as a map. Of maps that share a scale, only one needs `has_bar`."""
+    """Draw a layer as a curve or as a map, which has coastlines if it is of the Earth.
+
+    Of maps that share a scale, only one needs `has_bar`.
+    """
     x, y, values = places.x, places.y, np.asarray(layer.values)
     ax.set_title(literal(layer.title) or ax.get_title())
     if y is None:
         _draw_curve(ax, x, layer)
-        ax.set_xlabel(literal("site" if places.names[0] == "x" else places.names[0]))
+        ax.set_xlabel(literal(places.names[0]))
         return
+    if places.is_geographic:
+        _draw_coast(ax, *pixels_around(y, x, places.target), places.target)
 
     style: Any = {"cmap": layer.colours, "norm": layer.scale}
     image: ScalarMappable
@@ -259,7 +288,7 @@ def draw_layer(ax: Axes, places: Places, layer: Layer, has_bar: bool = True) -> 
     if places.is_geographic or (places.cells is not None and 0.2 < np.ptp(y) / np.ptp(x) < 5):
         ax.set_aspect(places.stretch)
     if places.is_geographic:
-        ax.xaxis.set_major_formatter(lambda lon, _: _degrees((lon + 180) % 360 - 180, "EW"))
+        ax.xaxis.set_major_formatter(lambda lon, _: _degrees(lon, "EW"))
         ax.yaxis.set_major_formatter(lambda lat, _: _degrees(lat, "NS"))
     else:
         ax.set(xlabel=literal(places.names[0]), ylabel=literal(places.names[1]))
@@ -281,7 +310,7 @@ def _draw_curve(ax: Axes, x: np.ndarray, layer: Layer) -> None:
 
 def _degrees(value: float, sides: str) -> str:
     """Return a label such as 10°W. `sides` holds the letters of positive and negative values."""
-    value = round(value, 6)
+    value = round(turn(value, 0), 6)
     return f"{abs(value):g}°" + ("" if value in (0, -180) else sides[int(value < 0)])
 
 
@@ -312,10 +341,10 @@ def pixels_around(
 
 def _near(longitude: float, others: np.ndarray) -> float:
     """Return a longitude as it is counted among `others`, which may run past 180."""
-    return longitude + 360 * round((others.mean() - longitude) / 360)
+    return others.mean() + turn(longitude, others.mean())
 
 
-def draw_coast(ax: Axes, lat: np.ndarray, lon: np.ndarray, target: Place | None) -> None:
+def _draw_coast(ax: Axes, lat: np.ndarray, lon: np.ndarray, target: Place | None) -> None:
     """Draw the land over even latitudes and longitudes, and a star at the `target`."""
     from spridge_exp.features.land import is_sea  # The report of a simulation does without it.
 
@@ -324,7 +353,10 @@ def draw_coast(ax: Axes, lat: np.ndarray, lon: np.ndarray, target: Place | None)
     ax.contour(lon, lat, land, [0.5], colors=INK, linewidths=0.4, zorder=3)
     if target:
         at = _near(target[1], lon), target[0]
-        ax.plot(*at, "*", ms=12, mfc="#F0E442", mec=INK, zorder=5, label="Target")
+        label = (
+            f"Target at {_degrees(round(target[0], 2), 'NS')} {_degrees(round(target[1], 2), 'EW')}"
+        )
+        ax.plot(*at, "*", ms=12, mfc="#F0E442", mec=INK, zorder=5, label=label)
     ax.set(xlim=lon[[0, -1]], ylim=lat[[0, -1]])
     ax.spines[:].set_visible(True)
 
@@ -333,8 +365,7 @@ def draw_sites(ax: Axes, *views: tuple[Places, Layer]) -> None:
     """Draw layers at their places, with coastlines on Earth. Several share the `Axes` as panels."""
     panels = _evenly_chosen([panel for view in views for panel in _panels(*view)])
     if len(panels) == 1:
-        places, layer = panels[0]
-        _draw_panel(ax, places, layer, has_bar=True)
+        draw_layer(ax, *panels[0])
         return
     ax.set_axis_off()
     if len(views) == 1:
@@ -347,7 +378,7 @@ def draw_sites(ax: Axes, *views: tuple[Places, Layer]) -> None:
         row, column = divmod(k, columns)
         corner = column * width, 1 - (row + 0.15 + fill[1]) * height
         panel = ax.inset_axes((*corner, fill[0] * width, fill[1] * height))
-        _draw_panel(panel, places, layer, has_bar=not is_shared)
+        draw_layer(panel, places, layer, has_bar=not is_shared)
         for text in panel.findobj(Text):
             text.set_fontsize("small" if is_shared else "x-small")
         if is_shared and column:
@@ -371,19 +402,10 @@ def _panels(places: Places, layer: Layer) -> list[tuple[Places, Layer]]:
     ] or [(places, layer)]
 
 
-def _draw_panel(ax: Axes, places: Places, layer: Layer, has_bar: bool) -> None:
-    """Draw one layer, over coastlines if its places are on the Earth."""
-    if places.y is not None and places.is_geographic:
-        draw_coast(ax, *pixels_around(places.y, places.x, places.target), places.target)
-    draw_layer(ax, places, layer, has_bar)
-
-
 def site_figure(places: Places, *layers: Layer) -> Figure:
     """Return a figure of the layers, one under the other."""
     height = np.clip(5.2 * places.shape, 1.8, 4.2) + (1.2 if places.slices else 0.5)
     figure, panels = subplots((7.2, len(layers) * height + 0.6), len(layers))
     for ax, layer in zip(panels, layers, strict=True):
         draw_sites(ax, (places, layer))
-        if places.y is None:
-            ax.set_xlabel("Position of the column, such as its wavelength")
     return figure

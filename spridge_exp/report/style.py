@@ -156,13 +156,19 @@ def _warn_of_boxes() -> None:
 
 @styled()
 def save(figure: Figure, folder: Path, name: str) -> list[Path]:
-    """Write `folder/name.png` and `folder/name.pdf`, and return their paths in that order."""
+    """Write `folder/name.png` and `folder/name.pdf`, and return their paths in that order.
+
+    The PNG file keeps the figure's label as its description, which the page adds to its caption.
+    """
     _add_fallback_fonts(figure)
     extent = lay_out(figure)  # It is the slow part of drawing, so it serves both files.
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{name}.png", folder / f"{name}.pdf"]
+    description = str(figure.get_label()).encode(errors="replace").decode()
     # Without a date, the same results give the same bytes.
-    for path, metadata in zip(paths, (None, {"CreationDate": None}), strict=True):
+    for path, metadata in zip(
+        paths, ({"Description": description}, {"CreationDate": None}), strict=True
+    ):
         with atomic(path) as temporary:
             figure.savefig(temporary, metadata=metadata, bbox_inches=extent)
     return paths

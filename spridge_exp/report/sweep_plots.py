@@ -5,9 +5,11 @@ panels, and there are several figures if one would be too tall.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from spridge_exp.priors.base import PRIOR_FREE, RIDGE
+from spridge_exp.priors.base import NO_PRIOR, PRIOR_FREE, RIDGE
 from spridge_exp.report.design import (
     RIDGE_PRIOR,
     Design,
     Levels,
+    explain_scores,
     finite_values,
     is_number,
     label_of,
@@ -35,10 +38,12 @@ from spridge_exp.report.design import (
 from spridge_exp.report.site_plots import Layer, Places, coefficient_layers, draw_layer
 from spridge_exp.report.style import CHARACTER_WIDTH, COLOURS, INK, add_legend, literal
 from spridge_exp.results.reading import by_term, read_coefficients
-from spridge_exp.support.words import with_units
+from spridge_exp.support.types import Place
+from spridge_exp.support.words import distinct, with_units
 
 _ROWS_IN_A_FIGURE = 6
 _MAPS_IN_A_ROW = 5
+_EARTH_MAPS_IN_A_ROW = 3  # They need room for their coastlines.
 _MOST_TICKS = 20
 _FEWEST_FOR_A_BOX = 5
 _LOG_FROM_RATIO = 12  # An axis is logarithmic if its top is this many times the lowest quartile.
@@ -197,26 +202,33 @@ class _BoxLayout:
         design = self.design
         rows: list[_PanelRow] = [
             (
-                with_units(self._heading(levels), units_of_target(levels, fits)),
+                with_units(self._heading(levels, fits), units_of_target(levels, fits)),
                 [partial(self._draw, fits, each) for each in columns_of(fits)],
             )
             for levels, fits in design.groups(design.factors_but(*self.x, *self.colour))
         ]
+        figures = _arrange_rows(rows, (self.width + 0.7, 2.6 + self.slant_height), 4)
         if design.replicates >= _FEWEST_FOR_A_BOX:
             caption += (
-                f" Boxes show the median and quartiles over {design.unit}s, and whiskers reach 1.5"
-                " box heights. A triangle counts the values beyond a log axis."
+                f" Boxes show the median and quartiles over {design.replicates} {design.unit}s, and"
+                " whiskers reach 1.5 box heights."
             )
         else:
             caption += " Each dot is one fit."
-        return caption, _arrange_rows(rows, (self.width + 0.7, 2.6 + self.slant_height), 4)
+        lines = (line for figure in figures for ax in figure.axes for line in ax.lines)
+        if any(line.get_marker() in ("v", "^") for line in lines):
+            caption += " A triangle counts the values beyond a log axis."
+        return caption, figures
 
-    def _heading(self, levels: Levels) -> str:
-        """Name the prior even if there is only one, since a figure is also seen by itself."""
-        heading, priors = self.design.heading(levels), self.design.fits["prior"]
-        if "prior" in self.design.factors or len(set(priors) - set(PRIOR_FREE)) > 1:
+    def _heading(self, levels: Levels, fits: pd.DataFrame) -> str:
+        """Name the prior or the fitter even if there is only one: a figure may be seen alone."""
+        heading, factors = self.design.heading(levels), self.design.factors
+        priors = sorted(set(fits["prior"]) - {NO_PRIOR}, key=PRIOR_FREE.__contains__)
+        if not priors and "fitter" not in factors:
+            return _joined(f"fitter={fits['fitter'].iloc[0]}", heading)
+        if not priors or "prior" in factors or len(set(priors) - {RIDGE}) > 1:
             return heading
-        return _joined(f"prior={min(priors, key=PRIOR_FREE.__contains__)}", heading)
+        return _joined(f"prior={priors[0]}", heading)
 
     def _draw(self, fits: pd.DataFrame, column: str, ax: Axes) -> None:
         design = self.design
@@ -246,7 +258,9 @@ class _BoxLayout:
         slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         labels = [literal(self.ticks[i]) for i in shown]
         ax.set_xticks(shown, labels, **(slant if self.slant_height else {}))
-        ax.set(xlim=(-0.5, count - 0.5), xlabel=literal(label_of("".join(self.x))))
+        # Among the values of a prior or of its setting may stand a fitter that ignores it.
+        factors = distinct(factor for levels in self.positions for factor in levels)
+        ax.set(xlim=(-0.5, count - 0.5), xlabel=literal(" or ".join(map(label_of, factors))))
 
 
 def _joined(*parts: str) -> str:
@@ -255,32 +269,29 @@ def _joined(*parts: str) -> str:
 
 def parameters(design: Design) -> Captioned:
     """Draw boxplots of the estimates. Priors differ in their parameters, so they get no colours."""
-    caption = "Parameters that were fixed are left out."
+    caption = "The parameters that each fit estimated. Those that were fixed are left out."
     if design.has("truth"):
-        caption += " The true value is dashed; under a wrong prior only the noise has one."
+        caption += " The true value is dashed, where the model is the one that drew the data."
     return _BoxLayout(design, never_coloured="prior").figures(design.estimated, caption)
 
 
 def errors(design: Design) -> Captioned:
     """Draw boxplots of the errors."""
-    columns = ["nrmse_y", "r", "bias"]
-    caption = "Lower is better. Predictions are of held-out rows."
+    columns = ["log_loss", "brier", "deviance", "rmse", "r2", "scatter_index", "bias"]
+    caption = "The scores of each fit on the held-out rows."
+    if design.has("wet_share"):
+        columns.insert(0, "crps")
     if design.has_folds:
-        columns = ["rmse", "bias"]  # One fold's own standard deviation is too noisy to divide by.
+        columns.remove("r2")  # One fold's own variance is too noisy to divide by.
         caption = (
             "The errors of each fold. Much of their spread comes from the rows that a fold holds, "
             "and is shared by every model: the paired comparisons remove it."
         )
-    elif design.has("nrmse_y"):
-        caption = (
-            "NRMSE is the root mean square error over the standard deviation of the true values, "
-            "so lower is better. Predictions are of held-out rows."
-        )
-    columns = ["log_loss", "brier", "deviance", *columns]
-    if design.has("wet_share"):
-        columns.insert(0, "crps")
+    columns = [column for column in columns if column in design.scores]
     if design.is_simulated:
-        columns = ["nrmse_beta", "nrmse_y"]
+        columns = with_values(design.fits, ["nrmse_beta", "nrmse_y"])
+        caption = "The errors of the coefficients, and of the predictions of held-out rows."
+    caption += f" {explain_scores(columns)}"
     return _BoxLayout(design).figures(partial(with_values, columns=columns), caption)
 
 
@@ -289,22 +300,24 @@ def errors(design: Design) -> Captioned:
 
 def coefficients(design: Design) -> Captioned:
     """Draw the true and the estimated coefficients of the first replicate side by side."""
-    groups = list(_read_estimates(design, "coef"))
-    tables = [sites for _, estimates in groups for _, sites in estimates]
+    groups = _read_estimates(design, "coef")
+    tables = [sites for group in groups for _, sites in group.estimates]
     has_std = [sites["coef_std"].notna().any() for sites in tables]
-    caption = "Posterior means." if all(has_std) else "Estimates."
-    caption += " Panels fitted to the same data share a scale."
-    if tables and "target" in tables[0]:
-        caption += f" They are those of the target {tables[0]['target'].iloc[0]}."
+    caption = "The estimated coefficients" + (" (posterior means)" if all(has_std) else "")
     if design.has("truth"):
-        caption += " The first replicate is shown."
+        caption += " of the first replicate, beside the true ones"
+    elif design.has_folds:
+        caption += " of the fit to all rows"
+    caption += "."
+    if len(tables) > 1 or design.has("truth"):
+        caption += " The panels of a row share a scale."
     if any(has_std) and not all({"y", "lat"} & set(sites) for sites in tables):
-        caption += " Bands are 95% posterior intervals, each for one site."
-    for _, estimates in groups:
-        first = estimates[0][1]
+        caption += " Bands are pointwise 95% posterior intervals."
+    for group in groups:
+        first = group.estimates[0][1]
         if "true_coef" in first:
             true = first.assign(coef=first["true_coef"], coef_lower=np.nan, coef_upper=np.nan)
-            estimates.insert(0, ("true", true))
+            group.estimates.insert(0, ("true", true))
     return caption, _site_figures(groups, _coefficient_layers)
 
 
@@ -328,19 +341,52 @@ def _spread_layers(estimates: _Estimates) -> list[Layer]:
     ]
 
 
-def _read_estimates(design: Design, column: str) -> Iterator[tuple[str, _Estimates]]:
-    """Yield a heading and the methods' tables that have `column`, for each setting and term."""
-    for setting, fits in design.groups(design.data_factors):
-        terms: dict[str, _Estimates] = {}
-        for method, group in design.groups(design.method_factors, fits):
-            table = read_coefficients(design.job_of(group).folder, setting.get("target"))
+@dataclass(frozen=True)
+class _Group:
+    """A group is the estimates of one thing. `target` is the place of what they predict."""
+
+    heading: str
+    target: Place | None
+    estimates: _Estimates
+
+
+def _read_estimates(design: Design, column: str) -> list[_Group]:
+    """Return the tables that have `column`, in a group for each setting of the data and each term.
+
+    Where one method meets the same true coefficients at several sample sizes, those are one group.
+    """
+    varied = design.method_factors
+    if design.has("truth") and not varied:
+        varied = [factor for factor in design.factors if factor in ("n", "data.n")]
+    groups: dict[object, _Group] = {}
+    for setting, fits in design.groups(design.factors_but(*varied)):
+        for method, own in design.groups(varied, fits):
+            folder = design.job_of(own).folder
+            table = read_coefficients(folder, setting.get("target"))
+            if table is None or column not in table:
+                continue
+            name, place = _read_target(folder, table)
+            named = "" if "target" in setting or not name else f"target {name}"
             title = design.heading(method).replace(", ", "\n") or "estimated"
-            for heading, sites in () if table is None else _by_part_and_term(table):
+            for term, sites in _by_part_and_term(table):
                 # A flat map would pile up sites that have a height or a lag.
                 if column in sites and not {"z", "lag"} & set(sites):
-                    terms.setdefault(heading, []).append((title, sites))
-        for heading, estimates in terms.items():
-            yield _joined(design.heading(setting), heading), estimates
+                    heading = _joined(design.heading(setting), named, term)
+                    truth = () if design.method_factors else tuple(sites.get("true_coef", ()))
+                    key = *setting.values(), heading, truth
+                    group = groups.setdefault(key, _Group(heading, place, []))
+                    group.estimates.append((title, sites))
+    return list(groups.values())
+
+
+def _read_target(folder: Path, table: pd.DataFrame) -> tuple[str, Place | None]:
+    """Return the name of what a job's coefficients predict, and its place, where they are known."""
+    name = table["target"].iloc[0] if "target" in table else ""
+    if not (folder / "coefficients.nc").is_file():
+        return name, None
+    from spridge_exp.results.netcdf import read_target  # A simulation does without xarray.
+
+    return read_target(folder / "coefficients.nc", name)
 
 
 def _by_part_and_term(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -352,20 +398,23 @@ def _by_part_and_term(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]
 
 
 def _site_figures(
-    groups: Iterable[tuple[str, _Estimates]], layers_of: Callable[[_Estimates], list[Layer]]
+    groups: Sequence[_Group], layers_of: Callable[[_Estimates], list[Layer]]
 ) -> list[Figure]:
     """Return a row of panels for each group, with a colour bar at its end."""
+    is_of_earth = any("lat" in group.estimates[0][1] for group in groups)
+    columns, height = (_EARTH_MAPS_IN_A_ROW, 2.7) if is_of_earth else (_MAPS_IN_A_ROW, 1.7)
     rows: list[_PanelRow] = []
     shape = 1.0
-    for heading, estimates in groups:
-        panels = []
+    for group in groups:
+        panels, estimates = [], group.estimates
         for i, layer in enumerate(layers_of(estimates)):
-            places = Places.of_sites(estimates[i][1]).as_cells()
-            has_bar = (i + 1) % _MAPS_IN_A_ROW == 0 or i + 1 == len(estimates)
+            places = Places.of_sites(estimates[i][1], group.target).as_cells()
+            has_bar = (i + 1) % columns == 0 or i + 1 == len(estimates)
             panels.append(partial(draw_layer, places=places, layer=layer, has_bar=has_bar))
             shape = min(shape, places.shape)
-        rows.append((heading, panels))
-    return _arrange_rows(rows, (1.7 / max(shape, 0.55) + 0.75, 2.7), _MAPS_IN_A_ROW)
+        # A heading that is much wider than its panel would squeeze the maps.
+        rows.append((textwrap.fill(group.heading, int(14 * height / max(shape, 0.55))), panels))
+    return _arrange_rows(rows, (height / max(shape, 0.55) + 0.75, height + 1), columns)
 
 
 # Traces of the evidence
@@ -401,8 +450,9 @@ def evidence(design: Design) -> Captioned:
         _set_trace_axes(ax, shown, x, y)
 
     caption = (
-        "Distance from the highest log evidence that any fit of the same model reached on the same "
-        f"data, down to {_SMALLEST_GAP:g}. One line a {design.unit}, for up to {_MOST_TRACES}."
+        "How far each iteration lies below the highest log evidence that any fit of the same model "
+        f"reached on the same data, down to {_SMALLEST_GAP:g}. Each line is one fit, and at most "
+        f"{_MOST_TRACES} of a job are drawn."
     )
     if steps["gap"].isna().any():
         caption += " Where no such fit converged, a row shows what each iteration gained instead."

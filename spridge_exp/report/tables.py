@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spridge_exp.priors.base import RIDGE
+from spridge_exp.priors.base import NO_PRIOR, RIDGE
 from spridge_exp.report.comparisons import TIE, evidence_choices, pairs, significant
 from spridge_exp.report.design import (
     Design,
     describe_levels,
+    explain_scores,
     finite_values,
     label_of,
     true_value,
@@ -23,13 +24,8 @@ from spridge_exp.report.design import (
 from spridge_exp.report.differences import Difference
 from spridge_exp.results.reading import Results, meanings_in, read_csv, typical
 from spridge_exp.results.records import INCOMPARABLE, Outcome
-from spridge_exp.results.scores import (
-    ERRORS,
-    SCORES,
-    SHOWN_FOR_RAIN,
-    SHOWN_FOR_REAL_DATA,
-    SHOWN_FOR_SIMULATIONS,
-)
+from spridge_exp.results.scores import ERRORS, SCORES, SHOWN_FOR_RAIN
+from spridge_exp.support.words import distinct
 
 _MISSING = "—"
 _REPLICATES_LISTED = 12
@@ -71,35 +67,36 @@ def variation(design: Design) -> PageTable:
             return "the method"
         return "the data, drawn from the prior that is fitted" if factor == "prior" else "the data"
 
-    rows = [_text(f, ", ".join(design.labels(f)), effect(f)) for f in design.factors_but("target")]
+    rows = []
+    for factor in design.factors_but("target"):
+        values = [levels[factor] for levels in design.combinations([factor]) if factor in levels]
+        rows.append(_text(factor, ", ".join(values), effect(factor)))
     return PageTable("What varied", "", ["setting", "values", "changes"], rows, 3)
 
 
 def summary(design: Design) -> PageTable:
     """Return the table of each job's scores."""
-    shown = SHOWN_FOR_SIMULATIONS if design.is_simulated else SHOWN_FOR_REAL_DATA
     if design.is_simulated:
         caption = (
             "Medians over replicates, with quartiles beneath. Coverage is the mean of the share of "
             "held-out values inside their 95% prediction interval."
         )
     else:
-        meanings = [SCORES[name].meaning for name in shown if design.has(name)]
-        caption = " ".join(["Measured on the held-out rows.", *filter(None, meanings)])
+        caption = f"Measured on the held-out rows. {explain_scores(design.scores)}"
     caption = ". ".join([*meanings_in(design.fits), caption])
     if any(job.by_target is not None for job in design.jobs.values()):
         caption += " Scores are means over the targets."
     if design.has_folds:
         caption += " With folds, a score is that of all out-of-fold predictions together."
-    columns = list(filter(design.has, [*shown, "n_iter", "seconds"]))
-    keys = design.factors or ["prior", "fitter"]
+    columns = [*design.scores, *filter(design.has, ["n_iter", "seconds"])]
+    keys = _naming_keys(design)
     rows = [
         [
             *labels,
             PageCell(str(len(fits))),
             *(_score(fits, c, design.job_of(fits).outcome) for c in columns),
         ]
-        for labels, fits in _labelled(design, keys)
+        for labels, fits in _labelled(design)
     ]
     return PageTable("Summary", caption, [*keys, "fits", *map(label_of, columns)], rows, len(keys))
 
@@ -130,9 +127,9 @@ def rain(design: Design) -> PageTable:
 def estimates(design: Design) -> PageTable:
     """Return the table of each job's estimated parameters."""
     columns = list(filter(design.has, design.parameters))
-    keys = design.factors or ["prior"]
+    keys = _naming_keys(design)
     rows = []
-    for labels, fits in _labelled(design, keys):
+    for labels, fits in _labelled(design):
         cells = [
             _spread(finite_values(fits, column), true_value(fits, column)) for column in columns
         ]
@@ -236,16 +233,24 @@ def problems(results: Results) -> PageTable:
             "be a wrong value, or as real as a storm. With model.noise=robust, a fit sets such "
             "training rows aside. Every test row counts in the scores."
         )
+    # Jobs that share their fits share their name too, and are listed once.
+    rows = [list(row) for row in distinct(map(tuple, rows))]
     return PageTable("Failed and flagged fits", caption, ["job", "fits", "what happened"], rows, 3)
 
 
-def _labelled(design: Design, keys: list[str]) -> Iterator[tuple[list[PageCell], pd.DataFrame]]:
-    """Yield the fits of each job, after the cells that name it by `keys`."""
+def _naming_keys(design: Design) -> list[str]:
+    """Return the headings of the columns that name a job."""
+    return design.factors or ["prior", "fitter"]
+
+
+def _labelled(design: Design) -> Iterator[tuple[list[PageCell], pd.DataFrame]]:
+    """Yield the fits of each job, after the cells that name it. An ignored prior is a dash."""
+    keys = _naming_keys(design)
     for levels, fits in design.groups(design.factors):
-        labels = levels or {key: str(fits[key].iloc[0]) for key in keys}
+        labels = levels or fits.iloc[0][keys].replace(NO_PRIOR, _MISSING)
         details = {"fitter": "plain ridge"} if fits["prior"].eq(RIDGE).all() else {}
         details["target"] = units_of_target(levels, fits)
-        yield [PageCell(text, details.get(key, "")) for key, text in labels.items()], fits
+        yield [PageCell(labels.get(key, _MISSING), details.get(key, "")) for key in keys], fits
 
 
 def _text(*texts: str) -> list[PageCell]:

@@ -2,6 +2,7 @@
 
 import calendar
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,16 +30,19 @@ def by_month_and_year(job: JobView) -> Figure:
     )
     times = pd.DatetimeIndex(rows.index)
     figure, (months, years) = subplots((8.4, 3.8), 1, 2, sharey=True, width_ratios=(3, 2))
-    _draw_errors(months, errors, times.month)
+    # Only the months that have rows are drawn, and those of a winter begin with its first.
+    present = np.unique(times.month)
+    order = np.roll(present, -np.diff(present, prepend=present[-1] - 12).argmax())
+    _draw_errors(months, errors, pd.Index(order).get_indexer(times.month))
     _draw_errors(years, errors, times.year)
-    months.set_xticks(range(1, 13), calendar.month_abbr[1:])
+    months.set_xticks(range(len(order)), [calendar.month_abbr[month] for month in order])
     months.set(title="By month", ylabel=f"Error ({job.known.units})")
     years.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     years.set_title("By year")
     return figure
 
 
-def _draw_errors(ax: Axes, errors: pd.DataFrame, groups: pd.Index) -> None:
+def _draw_errors(ax: Axes, errors: pd.DataFrame, groups: Any) -> None:
     """Draw the RMSE of both columns as bars in each group, and the model's bias as a dot."""
     rmse, bias = (errors**2).groupby(groups).mean() ** 0.5, errors.groupby(groups).mean()
     ax.bar(rmse.index - 0.2, rmse["predicted"], 0.4, label="RMSE of the model")

@@ -18,8 +18,9 @@ from spridge_exp.readers.time.calendars import EPOCH, REAL, count_seconds
 from spridge_exp.results.coefficients import estimate_columns, places, term_names
 from spridge_exp.support import memory
 from spridge_exp.support.storage import atomic
-from spridge_exp.support.types import Arrays, Values
+from spridge_exp.support.types import Arrays, Place, Values
 
+_COEFFICIENTS_FOR = "Regression coefficients for "
 _MEAN = {"long_name": "posterior mean of the coefficient"}
 _STD = {"long_name": "posterior standard deviation of the coefficient"}
 _LOWER = {"long_name": "lower end of the pointwise 95% band of the coefficient"}
@@ -102,7 +103,20 @@ def write_coefficient_netcdf(
         data.attrs.update(_scalars(fitted))
     if dataset.origin and dataset.origin.preprocessing:
         data.attrs["preprocessing"] = "+".join(dataset.origin.preprocessing.steps)
-    _write(path, data, f"Regression coefficients for {pipeline.description}: {pipeline.label}")
+    _write(path, data, f"{_COEFFICIENTS_FOR}{pipeline.description}: {pipeline.label}")
+
+
+def read_target(path: Path, name: str) -> tuple[str, Place | None]:
+    """Return the name and any place of a target in coefficients.nc. A lone one needs no `name`."""
+    with suppress(OSError, ValueError, KeyError), xr.open_dataset(path) as data:
+        known = data.attrs
+        if name and "target_lat" in data.coords:
+            own = data.isel(target=list(data["target_name"].values).index(name))
+            known = {key: own[key].item() for key in ("target_lat", "target_lon")}
+        name = name or known["title"].removeprefix(_COEFFICIENTS_FOR).partition(": ")[0]
+        if "target_lat" in known:
+            return name, (known["target_lat"], known["target_lon"])
+    return name, None
 
 
 def labelled_predictions(

@@ -4,7 +4,7 @@ A new row is computed for every fit of its families, stored in results.csv and l
 Add its name to `SHOWN_FOR_REAL_DATA` or `SHOWN_FOR_SIMULATIONS` to have it in the summaries too.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +87,7 @@ class Score:
     format : str
         How the terminal prints it.
     meaning : str
-        What the caption of a summary of real data says about it, if anything.
+        What the caption of a table or a figure that shows it says about it, if anything.
     needs : str
         A column that must be among the predictions, such as a baseline to compare with.
     """
@@ -189,19 +189,25 @@ _MEASURED = _NUMBERS + _DIRECTIONS
 _TABLE = (
     Score("log_evidence", "log evidence", format=".2f"),
     Score("nrmse_y", "NRMSE of predictions", _NUMBERS,
-          lambda p: nrmse(p.mean, p.observed)),
+          lambda p: nrmse(p.mean, p.observed), ".3f",
+          "NRMSE is the root mean square error over the standard deviation of the true values."),
     Score("rmse", "RMSE", _MEASURED, _rmse, ".4g",
-          "RMSE and bias are in the target's units."),
-    Score("r", "r", _NUMBERS, _correlation),
-    Score("bias", "bias", _MEASURED, lambda p: p.error.mean(), ".3g"),
+          "RMSE is the root mean square error, in the target's units."),
+    Score("r", "r", _NUMBERS, _correlation, ".3f",
+          "The correlation of predictions and observations is r."),
+    Score("r2", "R²", _NUMBERS, lambda p: 1 - _ratio(_mean_square(p), p.observed.var()), ".3f",
+          "R² is 1 minus the mean squared error over the variance of the observations."),
+    Score("bias", "bias", _MEASURED, lambda p: p.error.mean(), ".3g",
+          "The bias is the mean of predicted minus observed."),
     Score("coverage", "95% coverage", _MEASURED, lambda p: p.covered.mean(), ".3f",
           "Coverage is the share of held-out values inside their 95% prediction interval. The top "
           "tenth is that of the highest predictions."),
     Score("coverage_top", "in the top tenth", _NUMBERS, _coverage_of_top),
     Score("crps", "CRPS", _REAL + _AMOUNTS, _mean_crps, ".4g",
-          "CRPS judges the whole predicted distribution, in the same units, and lower is better."),
+          "CRPS judges the whole predicted distribution, and lower is better."),
     Score("scatter_index", "scatter index", _REAL,
-          lambda p: _ratio(_rmse(p), p.observed.mean())),
+          lambda p: _ratio(_rmse(p), p.observed.mean()), ".3f",
+          "The scatter index is the RMSE over the observed mean."),
     Score("nrmse_beta", "NRMSE of coefficients"),
     Score("log_loss", "log loss", _CLASSES,
           lambda p: _log_losses(p.is_observed, p.probabilities).mean(), ".4g",
@@ -237,11 +243,12 @@ _TABLE = (
 )
 SCORES = {score.name: score for score in _TABLE}
 
-# The scores that summaries show, in their order.
+# The scores that summaries may show, in their order. `shown_scores` chooses among them.
 SHOWN_FOR_SIMULATIONS = ("nrmse_beta", "nrmse_y", "coverage")
 SHOWN_FOR_REAL_DATA = (
-    "log_loss", "brier", "accuracy", "auc", "deviance", "skill", "r", "rmse", "rmse_climatology",
-    "mae", "mae_climatology", "bias", "scatter_index", "crps", "coverage", "coverage_top",
+    "log_loss", "brier", "accuracy", "auc", "deviance", "skill", "r", "r2", "rmse",
+    "rmse_climatology", "mae", "mae_climatology", "bias", "scatter_index", "crps", "coverage",
+    "coverage_top",
 )
 SHOWN_FOR_RAIN = (
     "wet_share_observed", "wet_share", "deviation_observed", "deviation", "p98_observed", "p98",
@@ -251,6 +258,19 @@ SHOWN_FOR_RAIN = (
 
 # These have a loss for each row. Models are ranked by the first of them that all have.
 ERRORS = ("log_loss", "deviance", "rmse")
+
+
+def shown_scores(columns: Container[str], is_simulated: bool) -> list[str]:
+    """Return the scores that a summary shows of results with these columns.
+
+    Waves are judged by their scatter index, and other targets by R². Only waves have a climatology.
+    A folder that is older than R² may have been of either, so it keeps its scatter index.
+    """
+    if is_simulated:
+        return list(SHOWN_FOR_SIMULATIONS)
+    is_of_waves = "rmse_climatology" in columns or "r2" not in columns
+    left_out = "r2" if is_of_waves else "scatter_index"
+    return [name for name in SHOWN_FOR_REAL_DATA if name != left_out]
 
 
 def score_target(

@@ -14,6 +14,7 @@ TRUTHS = {
     "matern": {"variance": 0.1, "range": 4.0, "smoothness": 1.5},
     "car": {"variance": 1.0, "alpha": 0.9},
     "ridge": {"variance": 7.0},
+    "none": {},
 }
 PARAMETERS = ("noise_variance", "variance", "range", "smoothness", "alpha")
 
@@ -26,7 +27,7 @@ def sweep(folder, swept, replicates=8, files=False):
         job = {"prior": "car", "fitter": "em", "n": 800} | dict(zip(swept, values, strict=True))
         name = " ".join(f"{key}={job[key]}" for key in swept) or "car"
         truth = job.get("data.truth", job["prior"])
-        job["prior"] = "ridge" if job["fitter"] == "cv" else job["prior"]
+        job["prior"] = {"cv": "ridge", "pls": "none"}.get(job["fitter"], job["prior"])
         estimated = ("noise_variance", *TRUTHS[job["prior"]].keys() - {"smoothness"})
         jobs.append(Job(number, name, folder / str(number), None, estimated, job["fitter"] == "em"))
         rows += [_fit(rng, job, truth) | {"job": number, "replicate": i} for i in range(replicates)]

@@ -32,7 +32,7 @@ def test_the_page_holds_its_figures_and_fetches_nothing(tmp_path):
     font_size = matplotlib.rcParams["font.size"]
     results = sweep(tmp_path, {"n": [50, 800]}, files=True)
     page, *figures = write_report(tmp_path, results)
-    names = ["nrmse.png", "nrmse.pdf", "parameters.png", "parameters.pdf"]
+    names = [f"{a}.{b}" for a in ("nrmse", "parameters", "coefficients") for b in ("png", "pdf")]
     assert figures == [tmp_path / "figures" / name for name in names]
     assert figures[1].read_bytes().startswith(b"%PDF")
     html = page.read_text(encoding="utf-8")

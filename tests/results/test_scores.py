@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 from sklearn.linear_model import BayesianRidge, LinearRegression
+from sklearn.metrics import r2_score
 
 from spridge_exp.estimator.families import DIRECTION, FAMILIES, GAUSSIAN
 from spridge_exp.experiment.fitting import result_row, score_targets
@@ -61,3 +62,9 @@ def test_the_table_names_real_families_and_the_summaries_real_scores():
     assert families == {*FAMILIES, DIRECTION.name}
     shown = {*scores.SHOWN_FOR_REAL_DATA, *scores.SHOWN_FOR_SIMULATIONS, *scores.ERRORS}
     assert shown <= SCORES.keys()
+
+
+def test_r_squared_is_that_of_scikit_learn_and_empty_for_a_constant_target():
+    columns = {"predicted": X @ COEF + 0.5, "std": np.ones(60)}
+    assert score_target(columns, Y, GAUSSIAN)["r2"] == pytest.approx(r2_score(Y, X @ COEF + 0.5))
+    assert np.isnan(score_target(columns, np.ones(60), GAUSSIAN)["r2"])
