@@ -13,8 +13,7 @@ from spridge_exp.features.axes import NamedAxes
 from spridge_exp.features.gridded import FieldTransform
 from spridge_exp.features.pipeline import Predictands
 from spridge_exp.results.predictions import as_table
-from spridge_exp.results.predictor import as_predictor
-from spridge_exp.results.terms_on_axes import TermOnAxes, terms_on_axes, warned_estimates
+from spridge_exp.results.predictor import TermOnAxes, as_predictor, terms_on_axes, warned_estimates
 
 __all__ = ["coefficients", "residuals"]
 

@@ -13,16 +13,15 @@ from matplotlib.axes import Axes
 from spridge_exp import inspection
 from spridge_exp.estimator.inputs import paired_rows, shared_index
 from spridge_exp.features.transform import ColumnLabels
-from spridge_exp.report import prediction_plots, residual_plots
+from spridge_exp.report import prediction_plots
 from spridge_exp.report.design import without_units
 from spridge_exp.report.job_figures import target_place, unwrapped_directions
 from spridge_exp.report.site_plots import Places, axis_name, coefficient_layer, draw_sites
 from spridge_exp.report.style import label_values, literal
 from spridge_exp.results.predictions import predict_rows
-from spridge_exp.results.predictor import Predictor, as_predictor
+from spridge_exp.results.predictor import Predictor, as_predictor, terms_on_axes, warned_estimates
 from spridge_exp.results.reading import shown_target
 from spridge_exp.results.residuals import TRAINING
-from spridge_exp.results.terms_on_axes import terms_on_axes, warned_estimates
 from spridge_exp.support.types import Names
 from spridge_exp.support.words import listing
 
@@ -202,7 +201,7 @@ def residuals(model: Any, X: Any, y: Any, ax: Axes | None = None) -> Axes:
     rows = inspection.residuals(model, X, y)
     rows = rows.assign(part=TRAINING, target=rows.get("target", "y"))
     ax = ax or _new_axes()
-    residual_plots.draw_residuals(ax, rows, "loo_predicted")
+    prediction_plots.draw_residuals(ax, rows, "loo_predicted")
     ax.set_xlabel("Prediction from the other rows")
     return _with_legend(ax)
 

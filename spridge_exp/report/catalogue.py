@@ -160,7 +160,7 @@ FIGURES = (
     FigureKind(
         "residuals",
         "job",
-        "residual_plots:residuals",
+        "prediction_plots:residuals",
         lambda job: job.residuals is not None and len(job.residuals),
         "Residuals",
         "Each error is divided by its own standard deviation, so most should lie between -2 and 2.",
@@ -168,7 +168,7 @@ FIGURES = (
     FigureKind(
         "wave_sources",
         "job",
-        "swell_plots:sources",
+        "wave_plots:sources",
         lambda job: job.has_swell_fit,
         "Where the waves come from",
         "Each patch of sea is coloured by the share of the variance of the fitted values that its "
@@ -177,7 +177,7 @@ FIGURES = (
     FigureKind(
         "swell_response",
         "job",
-        "swell_plots:response",
+        "wave_plots:response",
         lambda job: job.has_swell_fit,
         "Response by distance and lag",
         "The colours are the shares of the variance of the fitted values that come from wind at "
@@ -186,7 +186,7 @@ FIGURES = (
     FigureKind(
         "swell_and_local_sea",
         "job",
-        "swell_plots:through_time",
+        "wave_plots:through_time",
         lambda job: job.has_swell_fit,
         "Swell and local sea",
         "Above is what distant and nearby wind each add to the predictions, beside the "

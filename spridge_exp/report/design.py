@@ -195,7 +195,6 @@ def read_design(results: Results) -> Design:
         keys.append("target")
     data_keys = [key for key in keys if key.split(".")[0] not in _METHOD_GROUPS]
 
-    free = _prior_free_fitters(fits)
     settings = fits[distinct([*keys, "prior"])].astype(object)
     for key in filter(is_of_prior, settings):
         is_ignored = fits["prior"].isin([NO_PRIOR] if key == "prior" else PRIOR_FREE)
@@ -209,9 +208,11 @@ def read_design(results: Results) -> Design:
     elif len(set(fits["prior"]) - set(PRIOR_FREE)) <= 1:
         keys = [key for key in keys if key != "prior"]
 
-    levels = pd.DataFrame(index=fits.index)
-    for key in keys:
-        levels[key] = _categories(settings[key], last={RIDGE, *free} if is_of_prior(key) else ())
+    last = {RIDGE, *_prior_free_fitters(fits)}
+    levels = pd.DataFrame(
+        {key: _categories(settings[key], last if is_of_prior(key) else ()) for key in keys},
+        index=fits.index,
+    )
     levels = levels.loc[:, levels.nunique() > 1]
     # A sweep over priors repeats a fit that uses none. It counts once.
     first = ~levels.assign(replicate=fits["replicate"]).duplicated()

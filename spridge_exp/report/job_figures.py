@@ -1,7 +1,6 @@
 """This module draws the figures of one job on real data, and defines its maps and curves.
 
-The figures of its predictions are in `prediction_plots`, those of swell in `swell_plots`, and those
-of a sea state in `wave_plots`.
+The figures of its predictions are in `prediction_plots`, and those of waves in `wave_plots`.
 """
 
 import math

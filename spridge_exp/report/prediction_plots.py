@@ -1,8 +1,10 @@
-"""These figures set the predictions of held-out rows against what was observed.
+"""These figures set predictions against what was observed, and show the errors that are too large.
 
 The functions named `draw_...` draw on a matplotlib `Axes`, from a table with the columns of
-predictions.csv. The others arrange them into a job's figures.
+predictions.csv or residuals.csv. The others arrange them into a job's figures.
 """
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,13 +23,20 @@ from spridge_exp.inference.likelihoods import exceeds
 from spridge_exp.readers.time.calendars import count_seconds
 from spridge_exp.report.job_figures import ROWS_IN_A_BIN, JobView
 from spridge_exp.report.style import COLOURS, INK, literal, subplots
+from spridge_exp.results.residuals import TEST, TRAINING, row_names
 from spridge_exp.results.scores import observed_classes, probabilities_in
+from spridge_exp.support.words import counted
 
 _CLOSE_UP_ROWS = 120
 _FEW_ROWS = 60  # This many can each have a large mark.
 _MOST_BINS = 10
 _STEPS_IN_A_GAP = 3
 _MOST_BLANK = 1 / 3  # of an axis of time
+_MARKERS = "sD^v"  # of the worst outliers, which the legend names
+_PARTS = {
+    TRAINING: ("Training rows, each predicted from the others", COLOURS[0]),
+    TEST: ("Test rows", COLOURS[2]),
+}
 
 
 def series(job: JobView) -> Figure:
@@ -189,25 +198,27 @@ def draw_coverage(ax: Axes, rows: pd.DataFrame) -> None:
 
 def calibration(job: JobView) -> Figure:
     """Draw the mean of what was observed in groups of like predictions, unless it is Gaussian."""
-    family = job.one.family
+    family, classes, rows = job.one.family, job.fitted.classes, job.rows
+    if classes is not None and len(classes) == 2:
+        return _calibration_of_two_classes(rows, classes)
     if isinstance(family, Hurdle):
-        figure, (ax,) = subplots((5.2, 5.8))
-        is_wet = exceeds(job.rows["observed"].to_numpy(), family.threshold)
-        rows = job.rows.assign(observed=is_wet, predicted=job.rows["probability"] > 0.5)
-        draw_class_calibration(ax, rows, np.array(["", f"an amount above {family.threshold:g}"]))
-        return figure
-    if job.fitted.classes is None:
-        figure, (ax,) = subplots((5.2, 5.8))
-        draw_count_calibration(ax, job.rows)
-        return figure
-    if job.fitted.class_names:
-        figure, (ax,) = subplots((5.2, 5.8))
-        draw_class_calibration(ax, job.rows, job.fitted.classes)
-        return figure
-    names = [literal(label) for label in job.fitted.classes]
-    probability, is_second = job.rows["probability"], observed_classes(job.rows)[:, 1]
+        is_wet = exceeds(rows["observed"].to_numpy(), family.threshold)
+        rows = rows.assign(observed=is_wet, predicted=rows["probability"] > 0.5)
+        classes = np.array(["", f"an amount above {family.threshold:g}"])
+    figure, (ax,) = subplots((5.2, 5.8))
+    if classes is None:
+        draw_count_calibration(ax, rows)
+    else:
+        draw_class_calibration(ax, rows, classes)
+    return figure
+
+
+def _calibration_of_two_classes(rows: pd.DataFrame, classes: np.ndarray) -> Figure:
+    """Draw the calibration, and below it the probabilities that each class's rows were given."""
+    names = [literal(label) for label in classes]
+    probability, is_second = rows["probability"], observed_classes(rows)[:, 1]
     figure, (above, below) = subplots((5.2, 7), 2, sharex=True, height_ratios=(3, 1))
-    draw_class_calibration(above, job.rows, job.fitted.classes)
+    draw_class_calibration(above, rows, classes)
     above.set_xlabel("")
     by_class = [probability[~is_second], probability[is_second]]
     below.hist(by_class, _MOST_BINS, range=(0, 1), label=[f"Observed {name}" for name in names])
@@ -249,3 +260,46 @@ def _draw_bins(ax: Axes, bins: DataFrameGroupBy, ends: np.ndarray, extent: Array
     _draw_diagonal(ax, extent, "Perfect calibration")
     ax.vlines(means["predicted"], *ends, alpha=0.5, label="95% interval, for independent rows")
     ax.plot(means["predicted"], means["observed"], "o", label="Rows with like predictions")
+
+
+def residuals(job: JobView) -> Figure:
+    """Draw the studentised errors of all targets in the order of the rows, and by leverage."""
+    assert job.residuals is not None
+    rows = job.residuals.assign(position=pd.factorize(job.residuals.index)[0] + 1)
+    if not job.dataset.origin:  # its training and its test rows are both counted from 0
+        rows["position"] += np.where(rows["part"] == TEST, len(job.dataset.y_train), 0)
+    views = {"position": "Row, counted from the first", "leverage": "Leverage"}
+    views = {column: label for column, label in views.items() if column in rows}
+    figure, panels = subplots((7.2, 0.9 + 2.7 * len(views)), len(views))
+    for ax, (column, label) in zip(panels, views.items(), strict=True):
+        draw_residuals(ax, rows, column)
+        ax.set_xlabel(label)
+    panels[0].set_title("Each error, in its own standard deviations")
+    figure.suptitle(job.pipeline.quantity)
+    caption = f"Among them, the test found {counted(rows['outlier'].sum(), 'outlier')}."
+    if "leverage" in views:
+        caption += " A training row of high leverage has much influence on its own fitted value."
+    figure.set_label(caption)
+    return figure
+
+
+def draw_residuals(ax: Axes, rows: pd.DataFrame, x: str) -> None:
+    """Draw studentised errors against a column, with a frame round each outlier."""
+    is_many = len(rows) > 500
+    for part, own in rows.groupby("part", sort=False):
+        label, colour = _PARTS[str(part)]
+        size = 4 if is_many else 16
+        ax.scatter(own[x], own["studentized"], size, colour, lw=0, label=label, rasterized=is_many)
+    outliers = rows[rows["outlier"]].sort_values("studentized", key=abs, ascending=False)
+    ring: Any = {"mfc": "none", "mec": COLOURS[1], "ms": 8, "ls": "none"}
+    worst, others = outliers[: len(_MARKERS)], outliers[len(_MARKERS) :]
+    for name, marker, (_, row) in zip(
+        row_names(worst.index), _MARKERS, worst.iterrows(), strict=False
+    ):
+        name = f"{name}, {row['target']}" if rows["target"].nunique() > 1 else name
+        label = literal(f"Outlier: {name:.50}")
+        ax.plot(row[x], row["studentized"], marker=marker, label=label, **ring)
+    if len(others):
+        ax.plot(others[x], others["studentized"], marker="o", label="Other outliers", **ring)
+    ax.axhline(0, color=INK, linewidth=0.6)
+    ax.set(ylabel="Studentised error", ymargin=0.1)

@@ -363,7 +363,7 @@ def _read_estimates(design: Design, column: str) -> list[_Group]:
         for method, own in design.groups(varied, fits):
             folder = design.job_of(own).folder
             table = read_coefficients(folder, setting.get("target"))
-            if table is None or column not in table:
+            if table is None:
                 continue
             name, place = _read_target(folder, table)
             named = "" if "target" in setting or not name else f"target {name}"
@@ -382,11 +382,12 @@ def _read_estimates(design: Design, column: str) -> list[_Group]:
 def _read_target(folder: Path, table: pd.DataFrame) -> tuple[str, Place | None]:
     """Return the name of what a job's coefficients predict, and its place, where they are known."""
     name = table["target"].iloc[0] if "target" in table else ""
-    if not (folder / "coefficients.nc").is_file():
+    path = folder / "coefficients.nc"
+    if not path.is_file():
         return name, None
     from spridge_exp.results.netcdf import read_target  # A simulation does without xarray.
 
-    return read_target(folder / "coefficients.nc", name)
+    return read_target(path, name)
 
 
 def _by_part_and_term(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -17,20 +17,21 @@ if TYPE_CHECKING:  # a simulation's workers do without them
 
 
 def predict_rows(
-    fitted: Fitted, X: np.ndarray, is_sea_state: bool, level: float = 0.95
+    fitted: Fitted,
+    X: np.ndarray,
+    is_sea_state: bool,
+    level: float = 0.95,
+    scores: list[np.ndarray] | None = None,
 ) -> tuple[Arrays, int]:
-    """Return the family's columns and any novelty, and how many negative values were clipped."""
-    return _predict_block(fitted, X, is_sea_state, level, scores=[])
+    """Return the family's columns and any novelty, and how many negative values were clipped.
 
-
-def _predict_block(
-    fitted: Fitted, X: np.ndarray, is_sea_state: bool, level: float, scores: list[np.ndarray]
-) -> tuple[Arrays, int]:
-    """Do what `predict_rows` does, and add the rows' principal component scores to a list."""
+    The rows' principal component scores, which novelty is measured by, are added to `scores`.
+    """
     columns = fitted.predictions(X, level)
     if fitted.novelty and len(X):
         columns["novelty"], own = fitted.measure_novelty(X)
-        scores.append(own)
+        if scores is not None:
+            scores.append(own)
     if not is_sea_state or fitted.family.has_classes:
         return columns, 0
     clipped = int(np.sum(columns["predicted"] < 0))
@@ -52,7 +53,7 @@ def predict_blocks(
                 f"The input gives X of shape {np.shape(X)} for {len(labels):,} rows, and the "
                 f"model has {fitted.columns:,} columns."
             )
-        results.append((labels, *_predict_block(fitted, X, is_sea_state, level, scores)))
+        results.append((labels, *predict_rows(fitted, X, is_sea_state, level, scores)))
     if not results:
         raise ValueError("The input has no row to predict.")
     (first, *others), parts, clipped = zip(*results, strict=True)

@@ -13,7 +13,7 @@ from project import run_here
 
 from spridge_exp import Sites, SpatialRidge
 from spridge_exp.cli.app import App
-from spridge_exp.report.swell_plots import variance_shares
+from spridge_exp.report.wave_plots import variance_shares
 
 SWELL = "data=swell data.wind=wind.nc data.waves=waves.csv data.lat=45 data.lon=-20"
 TABLE = "data=table data.path=table.csv data.target=octane"
