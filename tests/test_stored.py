@@ -190,7 +190,7 @@ def test_a_run_predicts_what_it_did_and_is_repeated_with_the_same_keys(old, fold
         written = {key for key in written if "pipeline" not in key}
     assert written == layout(f"{folder}/model.spridge")
     new, stored = (json.loads(Path(each, "outcome.json").read_text()) for each in ("again", folder))
-    assert keys(new) - {"pooled.mae"} == keys(stored) | {"cautions"}
+    assert keys(new) - {"pooled.mae", "pooled.r2"} == keys(stored) | {"cautions"}
     tables = [name for name in stored["files"] if name.endswith(".csv")]
     for name in tables:
         found, expected = (list(pd.read_csv(Path(each, name))) for each in ("again", folder))

@@ -64,6 +64,11 @@ class Design:
         return any(self.jobs[job].has_folds for job in self.fits["job"])
 
     @property
+    def has_many_targets(self) -> bool:
+        """Return whether any fit stands for several targets of one kind."""
+        return any(job.by_target is not None for job in self.jobs.values())
+
+    @property
     def unit(self) -> str:
         """Return the word for one of a job's fits."""
         return "fold" if self.has_folds else "replicate"

@@ -222,7 +222,7 @@ def summary(design: Design) -> PageTable:
     else:
         caption = f"Measured on the held-out rows. {explain_scores(design.scores)}"
     caption = ". ".join([*meanings_in(design.fits), caption])
-    if any(job.by_target is not None for job in design.jobs.values()):
+    if design.has_many_targets:
         caption += " Scores are means over the targets."
     if design.has_folds:
         caption += " With folds, a score is that of all out-of-fold predictions together."
@@ -276,7 +276,7 @@ def estimates(design: Design) -> PageTable:
     caption = ""
     if design.replicates > 1:
         caption = f"Medians over {design.unit}s, with quartiles beneath."
-    if any(job.by_target is not None for job in design.jobs.values()):
+    if design.has_many_targets:
         caption += " An estimate is the median over the targets."
     return PageTable("Estimates", caption, [*keys, *map(label_of, columns)], rows, len(keys))
 

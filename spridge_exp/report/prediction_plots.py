@@ -276,7 +276,7 @@ def residuals(job: JobView) -> Figure:
         ax.set_xlabel(label)
     panels[0].set_title("Each error, in its own standard deviations")
     figure.suptitle(job.pipeline.quantity)
-    caption = f"Among them, the test found {counted(rows['outlier'].sum(), 'outlier')}."
+    caption = f"Bonferroni's test finds {counted(rows['outlier'].sum(), 'outlier')}."
     if "leverage" in views:
         caption += " A training row of high leverage has much influence on its own fitted value."
     figure.set_label(caption)

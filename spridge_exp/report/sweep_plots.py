@@ -291,6 +291,8 @@ def errors(design: Design) -> Captioned:
     if design.is_simulated:
         columns = with_values(design.fits, ["nrmse_beta", "nrmse_y"])
         caption = "The errors of the coefficients, and of the predictions of held-out rows."
+    if design.has_many_targets:
+        caption += " Scores are means over the targets."
     caption += f" {explain_scores(columns)}"
     return _BoxLayout(design).figures(partial(with_values, columns=columns), caption)
 
