@@ -14,7 +14,6 @@ from spridge_exp import inspection
 from spridge_exp.estimator.inputs import paired_rows, shared_index
 from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.report import prediction_plots
-from spridge_exp.report.design import without_units
 from spridge_exp.report.job_figures import target_place, unwrapped_directions
 from spridge_exp.report.site_plots import Places, axis_name, coefficient_layer, draw_sites
 from spridge_exp.report.style import label_values, literal
@@ -150,7 +149,7 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
     rows = pd.DataFrame(columns | {"observed": observed[:, shown]}, index).dropna(subset="observed")
 
     known, name = model.pipeline_.predictands.quantity(shown), name or quantity or "y"
-    ax, label = ax or _new_axes(), literal(known.described(without_units(name, known.units)))
+    ax, label = ax or _new_axes(), literal(known.described(name))
     if known.title and len(model.pipeline_.predictands.names) > 1:
         ax.set_title(literal(name))
     is_direction = fitted.each[shown].family.is_direction

@@ -223,6 +223,7 @@ class Fits:
             if dataset.truth and not self.setup.source.cross_validation:
                 scores[0].pop("scatter_index", None)  # a simulated target has no natural zero
                 scores[0].pop("mae", None)  # and its Gaussian errors need only their RMSE
+                scores[0].pop("r2", None)  # which nrmse_y puts on the scale of the target
                 scores[0]["nrmse_beta"] = nrmse(fitted.coef, dataset.truth.coef)
             results = list(map(fitting.result_row, fitted.each, scores))
         except fingerprint.InputChanged:

@@ -17,7 +17,7 @@ from spridge_exp.results.reading import (
     typical,
 )
 from spridge_exp.results.records import OUTCOME, PROGRESS, Outcome, PlannedJob
-from spridge_exp.results.scores import SCORES, SHOWN_FOR_REAL_DATA, SHOWN_FOR_SIMULATIONS
+from spridge_exp.results.scores import SCORES, SHOWN_FOR_REAL_DATA, shown_scores
 from spridge_exp.support.words import distinct, first_notes
 
 _MOST_ROWS = 30
@@ -104,7 +104,7 @@ def _scores_by_job(results: Results) -> pd.DataFrame:
 
     Jobs that share their fits also share their name, and so their row.
     """
-    shown = SHOWN_FOR_SIMULATIONS if "nrmse_beta" in results.table else SHOWN_FOR_REAL_DATA
+    shown = shown_scores(results.table, "nrmse_beta" in results.table)
     names = [name for name in (*shown, "log_evidence") if name in results.table]
     rows = {}
     for job in results.jobs:

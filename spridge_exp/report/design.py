@@ -192,8 +192,6 @@ def read_design(results: Results) -> Design:
     """Return the design of the fits that worked. A job's folds count only if all of them did."""
     table, cut_short = results.table, [j.number for j in results.jobs if j.has_folds and j.error]
     fits = table[(table["error"] == "") & ~table["job"].isin(cut_short)].reset_index(drop=True)
-    if "quantity" in fits:
-        fits["quantity"] = fits["quantity"].combine(fits["units"], without_units)
     keys = [*(key for key in results.swept if key in fits), "fitter"]
     # Only different quantities keep the column `target`, and each is a test of its own.
     if "target" in fits:
@@ -279,11 +277,6 @@ def true_value(fits: pd.DataFrame, parameter: str) -> float | None:
 def units_of_target(levels: Levels, fits: pd.DataFrame) -> str:
     """Return the unit of a group of fits, if its levels name one of several quantities."""
     return "".join(fits["units"].dropna()[:1]) if "target" in levels else ""
-
-
-def without_units(name: str, units: str) -> str:
-    """Return a direction's name less its own unit, such as "(°)", since degrees take its place."""
-    return re.sub(r"(?<=\S)\s*[(\[][^(\[]*[)\]]$", "", name) if units == "degree" else name
 
 
 def label_of(column: str) -> str:

@@ -26,7 +26,7 @@ from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.fitters.fitted import Fitted
 from spridge_exp.readers.quantities import Quantity
 from spridge_exp.report.catalogue import FigureKind, applicable
-from spridge_exp.report.design import label_of, shorten, without_units
+from spridge_exp.report.design import label_of, shorten
 from spridge_exp.report.site_plots import Layer, Places, band_of, coefficient_layer, site_figure
 from spridge_exp.report.style import INK, add_legend, label_values, literal, save, styled, subplots
 from spridge_exp.results.coefficients import coefficient_columns
@@ -105,7 +105,7 @@ class JobView:
         name = self.dataset.targets[self.shown] if targets else self.pipeline.quantity
         if targets and targets.grid:
             return f"{self.pipeline.quantity} at {name}"
-        return self.known.title if name == self.known.key else without_units(name, self.known.units)
+        return self.known.title if name == self.known.key else name
 
     @property
     def subject(self) -> str:

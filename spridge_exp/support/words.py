@@ -41,6 +41,8 @@ def counted(count: int, noun: str) -> str:
 
 def with_units(name: str, units: str, statistic: str = "") -> str:
     """Return words such as "Mean wave period (s), daily mean". A unit is not said twice."""
+    if units == "degree":  # it takes the place of a direction's own spelling, such as "(°)"
+        name = re.sub(r"(?i)(?<=\S)\s*[(\[](°|deg|rad)[^(\[]*[)\]]$", "", name)
     if units and units.lower() not in re.split(r"[][()]", name.lower()):
         name += f" ({units})"
     return f"{name}, {statistic}" if statistic else name

@@ -268,7 +268,7 @@ def _main_scores(job: PlannedJob) -> Names:
     source = SOURCES.get(data["name"])
     if source and source.has_truth and not data.get("folds"):
         return _MAIN_SCORES.get(family, ("nrmse_beta", "nrmse_y", "coverage"))
-    return _MAIN_SCORES.get(family, ("rmse", "r", "crps", "coverage"))
+    return _MAIN_SCORES.get(family, ("rmse", "r2", "r", "crps", "coverage"))
 
 
 def _metrics(folder: Path, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[str, float, int]]:
