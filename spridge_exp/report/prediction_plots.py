@@ -274,6 +274,8 @@ def residuals(job: JobView) -> Figure:
     for ax, (column, label) in zip(panels, views.items(), strict=True):
         draw_residuals(ax, rows, column)
         ax.set_xlabel(label)
+    if "leverage" in views:  # from zero, since all are 1 if a fit passes through every row
+        panels[-1].set_xlim(0, 1.05 * np.nanmax([0.01, *rows["leverage"]]))
     panels[0].set_title("Each error, in its own standard deviations")
     figure.suptitle(job.pipeline.quantity)
     caption = f"Bonferroni's test finds {counted(rows['outlier'].sum(), 'outlier')}."

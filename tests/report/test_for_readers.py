@@ -276,3 +276,11 @@ def test_the_unit_of_a_direction_is_said_once(drawn_figures):
     for figure in *drawn_figures.values(), *of_sweep, ax.figure:
         said += [figure.get_label(), *texts_of(figure)]
     assert not [text for text in said if re.search(r"\(°\)\s\(degree", text)]
+
+
+def test_the_leverages_of_a_fit_without_noise_have_a_legible_axis(drawn_figures):
+    X = np.random.default_rng(0).normal(size=(20, 40))
+    pd.DataFrame(X).assign(y=X.sum(axis=1)).to_csv("table.csv", index=False)
+    run_here(f"{TABLE} data.target=y model.noise_variance=1e-9 {RUN}")
+    assert drawn_figures["residuals"].axes[1].get_xlim() == pytest.approx((0, 1.05))
+    assert not overlapping_texts(drawn_figures["residuals"])
