@@ -24,6 +24,7 @@ from scipy import optimize, special
 
 from spridge_exp.estimator.problem import TrainingRows
 from spridge_exp.inference import folds as folding
+from spridge_exp.support import linalg
 
 Split = tuple[np.ndarray, np.ndarray]  # masks of the rows to train on, and of the rows to predict
 
@@ -101,7 +102,9 @@ def _estimate_factors(
         return value, 2 * slope
 
     start = np.zeros(basis.shape[1])
-    found = optimize.minimize(deviance, start, jac=True, bounds=[(-9, 9)] * len(start), tol=1e-12)
+    with linalg.threads_for(*basis.shape):
+        bounds = [(-9, 9)] * len(start)
+        found = optimize.minimize(deviance, start, jac=True, bounds=bounds, tol=1e-12)
     return found.fun, np.exp(found.x)
 
 

@@ -17,7 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, qr
 
 from spridge_exp.estimator.calibration import HeldOut, Split, TooFewRows
 from spridge_exp.estimator.problem import TrainingRows
@@ -152,28 +152,17 @@ def _downdated(
     posterior: Posterior, effects: FixedEffects, rows: TrainingRows, splits: Iterator[Split]
 ) -> Iterator[_Block]:
     """Yield the test rows of each split, or raise a LinAlgError if that would lose digits."""
-    problem, noise = (
-        replace(posterior.problem, is_compact=False),
-        posterior.values["noise_variance"],
-    )
-    covariance = Posterior(problem, posterior.values).covariance
-    assert isinstance(covariance, DenseCovariance)
-    root = covariance.root / noise**0.5
     assert posterior.mean is not None
-    coef = effects.complete(posterior.mean)
-    # G has a column for each penalised direction and each fixed effect, the intercept's last.
-    root = np.pad(root, [(0, 0), (0, len(effects.whitener) + 1)])
-    G = np.zeros((len(coef), root.shape[1]), order="F")
-    G[effects.penalized], G[effects.columns] = root, -effects.slopes[:, :-1] @ root
-    G[effects.columns, -len(effects.whitener) - 1 : -1] = effects.whitener.T
+    coef, noise = effects.complete(posterior.mean), posterior.values["noise_variance"]
+    upper = _joint_root(posterior, effects)
     for train, test in splits:
         at = np.flatnonzero(test)
         X, scale = read_rows(rows.X, at), np.sqrt(rows.weight[at])
         fitted = np.einsum("ij,j->i", X, coef) + effects.intercept(coef)
-        X -= effects.centre[:-1]
-        white = blas.dgemm(1, G, X.T, trans_a=1)
-        white[-1] = effects.intercept_variance**0.5
-        white *= scale
+        centred = np.ones((len(at), len(upper)))
+        np.subtract(X, effects.centre[:-1], out=centred[:, :-1])
+        centred *= scale[:, None]
+        white = blas.dtrmm(1, upper, centred.T, overwrite_b=1)  # Z' diag(w)^1/2
         kept = blas.dsyrk(-1, white, 1, np.eye(len(white), order="F"), lower=1, overwrite_c=1)
         lower = linalg.cholesky(kept)
         if lapack.dpocon(lower, 1, uplo="L")[0] < _LEAST_KEPT:
@@ -182,6 +171,23 @@ def _downdated(
         move = np.einsum("ij,j->i", white, scale * (rows.y[at] - fitted))
         mean = fitted - np.einsum("ij,i->j", white, move) / scale
         yield at, mean, noise * linalg.column_squares(white) / scale**2, train
+
+
+def _joint_root(posterior: Posterior, effects: FixedEffects) -> np.ndarray:
+    """Return G' for all the centred columns of X, and then the intercept.
+
+    It is rotated into an upper triangle, which halves the work of each product with it.
+    """
+    covariance = replace(posterior, problem=replace(posterior.problem, is_compact=False)).covariance
+    assert isinstance(covariance, DenseCovariance)
+    root = covariance.root / posterior.values["noise_variance"] ** 0.5
+    size, count, free = len(effects.centre), root.shape[1], len(effects.whitener)
+    G = np.zeros((size, max(size, count + free + 1)))
+    G[:-1][effects.penalized, :count] = root
+    G[effects.columns, :count] = -effects.slopes[:, :-1] @ root
+    G[effects.columns, count : count + free] = effects.whitener.T
+    G[-1, -1] = effects.intercept_variance**0.5
+    return np.asfortranarray(qr(G.T, overwrite_a=True, mode="r", check_finite=False)[0][:size])
 
 
 def _distances(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ class Novelty:
         limits = np.quantile(held_out, _QUANTILE, axis=0).clip(_ROUNDING)
         loadings = novelty.components.T * scales[:, None] / novelty.deviations
         blocks = chosen_rows(rows.X, present)
-        scores = np.vstack([(X - novelty.centre) @ loadings for _, X in blocks])
+        scores = np.vstack([X @ loadings for _, X in blocks]) - novelty.centre @ loadings
         return replace(novelty, limits=limits, shift_limits=np.array([*_shift_limits(scores)]))
 
     @classmethod

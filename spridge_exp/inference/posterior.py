@@ -72,7 +72,7 @@ def conditional_root(prior_root: np.ndarray, design: np.ndarray, noise: float) -
 
     It uses (Sigma^-1 + X'X / noise)^-1 = F (I + F'X'X F / noise)^-1 F', so Sigma may be singular.
     """
-    seen = design @ prior_root / np.sqrt(noise)
+    seen = blas.dgemm(noise**-0.5, prior_root, design.T, trans_a=1).T
     if sum_of_squares(seen) < 1e9:
         inner = blas.dsyrk(1, seen.T, lower=1)
         inner[np.diag_indices_from(inner)] += 1
