@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md.
+"""Print the measured tables of the manual.
 
 Usage: python benchmarks/run.py [PART ...]. The part `real` can name its sets, as in real:corn,beer,
 and `robust` its models, as in robust:matern,auto.
