@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spridge_exp.sites import neighbours
+from spridge_exp.support.angles import turn
 from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
 from spridge_exp.support.types import Arrays, Values
 
@@ -405,7 +406,7 @@ def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 def unwrapped(lon: np.ndarray) -> np.ndarray:
     """Return longitudes that increase eastward from the widest gap, starting in [-180, 180)."""
-    lon = (lon + 180) % 360 - 180
+    lon = turn(lon, 0)
     values = np.unique(lon)
     gaps = np.diff(values, prepend=values[-1] - 360)
     west = values[np.argmax(gaps > gaps.max() - 1e-3)]

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spridge_exp.support.angles import turn
 from spridge_exp.support.types import Place
 
 EARTH_RADIUS = 6371.0  # km
@@ -34,5 +35,5 @@ def course(
 
 def place_name(lat: float, lon: float) -> str:
     """Return a name for a place, such as 45.2N 5W."""
-    lon = (lon + 180) % 360 - 180
+    lon = turn(lon, 0)
     return f"{abs(lat):g}{'NS'[int(lat < 0)]} {abs(lon):g}{'EW'[int(lon < 0)]}"
