@@ -134,7 +134,8 @@ def _can_downdate(
     A fitter may return a model of other rows or weights, which would then have another X'y.
     """
     data, d = posterior.problem.data, rows.X.shape[1]
-    if posterior.mean is None or not data.is_noisy:
+    rank, sites = data.root.shape  # with a low rank, the posterior may have no dense root
+    if posterior.mean is None or not data.is_noisy or sites > 2 * rank:
         return False
     for train, test in splits:
         is_tall = min(train.sum(), rows.weight[train].sum()) > d + 1
@@ -178,7 +179,7 @@ def _joint_root(posterior: Posterior, effects: FixedEffects) -> np.ndarray:
 
     It is rotated into an upper triangle, which halves the work of each product with it.
     """
-    covariance = replace(posterior, problem=replace(posterior.problem, is_compact=False)).covariance
+    covariance = posterior.covariance
     assert isinstance(covariance, DenseCovariance)
     root = covariance.root / posterior.values["noise_variance"] ** 0.5
     size, count, free = len(effects.centre), root.shape[1], len(effects.whitener)

@@ -85,3 +85,12 @@ def test_a_block_that_alone_sees_a_column_is_refitted(monkeypatch):
     sigma, noise = model.prior_params_["variance"] * np.eye(12), model.noise_variance_
     coef = dense.posterior(alone[15:], y[15:], sigma, noise, np.ones((45, 1)))[0]
     assert_allclose(found.predicted[:15], X[:15] @ coef[:-1] + coef[-1], 1e-6)
+
+
+def test_many_rows_of_low_rank_on_many_sites_are_predicted_as_dense_refits_do(limits):
+    limits.dense_sites = 10  # so that the posterior of these 12 sites has no dense root
+    low = X[:, :3] @ np.random.default_rng(0).normal(size=(3, 12))
+    model = SpatialRidge("matern", SITES).fit(low, Y)
+    sigma, noise = dense.covariance("matern", COORDS, **model.prior_params_), model.noise_variance_
+    coef = dense.posterior(low[15:], Y[15:], sigma, noise, np.ones((45, 1)))[0]
+    assert_allclose(predictions(model, low).predicted[:15], low[:15] @ coef[:-1] + coef[-1], 1e-6)
