@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from spridge_exp.data.base import Dataset, Source, Truth
     from spridge_exp.estimator.auto import AutoRidge
     from spridge_exp.estimator.base import FitWarning
-    from spridge_exp.estimator.generalized import SpatialPoisson
     from spridge_exp.estimator.hurdle import SpatialHurdle
     from spridge_exp.estimator.logistic import SpatialLogistic
+    from spridge_exp.estimator.poisson import SpatialPoisson
     from spridge_exp.estimator.spatial_ridge import SpatialRidge
     from spridge_exp.estimator.terms import Term
     from spridge_exp.features.transform import Transform
@@ -62,7 +62,7 @@ _HOMES = {
     "data.base": ("Dataset", "Source", "Truth"),
     "estimator.auto": ("AutoRidge",),
     "estimator.base": ("FitWarning",),
-    "estimator.generalized": ("SpatialPoisson",),
+    "estimator.poisson": ("SpatialPoisson",),
     "estimator.hurdle": ("SpatialHurdle",),
     "estimator.logistic": ("SpatialLogistic",),
     "estimator.spatial_ridge": ("SpatialRidge",),

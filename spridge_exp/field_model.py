@@ -16,8 +16,8 @@ from spridge_exp.estimator.calibration import TooFewRows
 from spridge_exp.estimator.common import Estimator
 from spridge_exp.estimator.directions import DirectionModel, with_calibration
 from spridge_exp.estimator.fitting import naming_target
-from spridge_exp.estimator.generalized import SpatialPoisson
 from spridge_exp.estimator.hurdle import SpatialHurdle
+from spridge_exp.estimator.poisson import SpatialPoisson
 from spridge_exp.estimator.problem import AUTO_BLOCKS
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
 from spridge_exp.estimator.terms import DEFAULT_PRIOR

@@ -14,8 +14,7 @@ from spridge_exp.features.axes import GridAxes
 from spridge_exp.features.build import cached, require_disk
 from spridge_exp.features.cells import projected_energy
 from spridge_exp.features.gridded import Windows
-from spridge_exp.support.angles import as_vectors, direction_of
-from spridge_exp.support.earth import course
+from spridge_exp.support.earth import as_vectors, course, direction_of
 from spridge_exp.support.memory import spans
 
 TARGET = (47.0, -11.0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from spridge_exp.estimator.calibration import Calibration
 from spridge_exp.estimator.spatial_ridge import SpatialRidge, calibrate, held_out_of
-from spridge_exp.support.angles import as_vectors, direction_of, mean_direction, on_circle, turn
+from spridge_exp.support.earth import as_vectors, direction_of, mean_direction, on_circle, turn
 
 COMPONENTS = "along", "across"  # these keys belong to the file format
 _MOST_STD = 360 / np.sqrt(12)  # that of a direction of which nothing is known

@@ -13,11 +13,11 @@ from scipy import special, stats
 from spridge_exp.em.fit import AUTOCORRELATION
 from spridge_exp.estimator.base import HasPrior, target_names
 from spridge_exp.estimator.directions import DirectionModel
-from spridge_exp.estimator.generalized import SpatialPoisson, check_counts
 from spridge_exp.estimator.hurdle import SpatialHurdle, check_amounts, predictive_distribution
 from spridge_exp.estimator.logistic import SpatialLogistic, check_classes
+from spridge_exp.estimator.poisson import SpatialPoisson, check_counts
 from spridge_exp.estimator.spatial_ridge import SpatialRidge
-from spridge_exp.support.angles import mean_direction, on_circle, turn
+from spridge_exp.support.earth import mean_direction, on_circle, turn
 from spridge_exp.support.types import Arrays, Names, Parameters, Values
 from spridge_exp.support.words import listing
 

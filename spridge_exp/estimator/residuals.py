@@ -15,7 +15,7 @@ from spridge_exp.estimator.spatial_ridge import SpatialRidge, many_targets
 from spridge_exp.inference.folds import sample_numbers
 from spridge_exp.inference.leave_out import LEVEL, LeftOut, bonferroni
 from spridge_exp.inference.statistics import accumulate, read_rows
-from spridge_exp.support.angles import turn
+from spridge_exp.support.earth import turn
 from spridge_exp.support.types import Arrays, Values
 
 _COLUMNS = "loo_predicted", "studentized", "leverage", "outlier"

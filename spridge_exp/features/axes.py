@@ -19,8 +19,7 @@ from spridge_exp.sites.coordinates import (
     site_coordinates,
     unwrapped,
 )
-from spridge_exp.support.angles import turn
-from spridge_exp.support.earth import place_name
+from spridge_exp.support.earth import place_name, turn
 from spridge_exp.support.types import Arrays, Place
 from spridge_exp.support.words import listing
 

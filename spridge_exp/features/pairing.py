@@ -19,7 +19,7 @@ from spridge_exp.features.timeline import (
 from spridge_exp.readers.quantities import MAXIMUM, NUMBER, Quantity
 from spridge_exp.readers.time.calendars import COUNTED, DAY, REAL, UNPLACED, Timing, translate
 from spridge_exp.readers.waves import TimeSeries
-from spridge_exp.support.angles import as_vectors, direction_of
+from spridge_exp.support.earth import as_vectors, direction_of
 
 Stamps = tuple[Stamp | None, Stamp | None]
 

@@ -28,8 +28,7 @@ from spridge_exp.features.transform import ColumnLabels
 from spridge_exp.priors.swell import Swell
 from spridge_exp.readers.time.calendars import DAY
 from spridge_exp.sites import Sites
-from spridge_exp.support.angles import turn
-from spridge_exp.support.earth import EARTH_RADIUS, course, unit_vectors
+from spridge_exp.support.earth import EARTH_RADIUS, course, turn, unit_vectors
 from spridge_exp.support.memory import spans
 from spridge_exp.support.types import Arrays, Log, Place, Values
 

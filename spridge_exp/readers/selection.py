@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from spridge_exp.readers.quantities import HEIGHT, Quantity
 from spridge_exp.readers.text import bare_name
-from spridge_exp.support.angles import turn
-from spridge_exp.support.earth import course
+from spridge_exp.support.earth import course, turn
 from spridge_exp.support.types import Notes, Place
 from spridge_exp.support.words import listing
 

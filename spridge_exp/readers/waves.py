@@ -24,7 +24,7 @@ from spridge_exp.readers.quantities import (
 )
 from spridge_exp.readers.text import LENGTH_UNIT, METRES, bare_name
 from spridge_exp.readers.time.calendars import Timing
-from spridge_exp.support.angles import on_circle
+from spridge_exp.support.earth import on_circle
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import counted, listing
 

@@ -33,7 +33,7 @@ from spridge_exp.results.coefficients import coefficient_columns
 from spridge_exp.results.reading import by_term, read_csv, shown_target
 from spridge_exp.results.scores import ERRORS
 from spridge_exp.sites.coordinates import unwrapped
-from spridge_exp.support.angles import mean_direction, turn
+from spridge_exp.support.earth import mean_direction, turn
 from spridge_exp.support.types import Place
 from spridge_exp.support.words import with_units
 

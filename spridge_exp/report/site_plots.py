@@ -24,7 +24,7 @@ from spridge_exp.readers.text import numbered
 from spridge_exp.report.style import DIVERGING, INK, literal, subplots
 from spridge_exp.sites.coordinates import unwrapped
 from spridge_exp.sites.neighbours import find_lattice
-from spridge_exp.support.angles import turn
+from spridge_exp.support.earth import turn
 from spridge_exp.support.types import Place
 
 if TYPE_CHECKING:  # The report of a simulation does without the readers of grids.

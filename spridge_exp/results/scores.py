@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, xlogy
 
 from spridge_exp.inference.likelihoods import HurdleDistribution, exceeds
-from spridge_exp.support.angles import turn
+from spridge_exp.support.earth import turn
 from spridge_exp.support.types import Arrays, Names, Scores
 
 if TYPE_CHECKING:  # it loads scikit-learn, which a sweep is planned without

@@ -12,8 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spridge_exp.sites import neighbours
-from spridge_exp.support.angles import turn
-from spridge_exp.support.earth import EARTH_RADIUS, unit_vectors
+from spridge_exp.support.earth import EARTH_RADIUS, turn, unit_vectors
 from spridge_exp.support.types import Arrays, Values
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from spridge_exp.readers.quantities import ANY_TARGET, SEA_STATE
 from spridge_exp.readers.series import read_record
-from spridge_exp.support.angles import mean_direction, on_circle, turn
+from spridge_exp.support.earth import mean_direction, on_circle, turn
 
 TIMES = pd.date_range("2020-01-01", periods=4, freq="h", name="time")
 PERIODS, DIRECTIONS = np.array([4, 5, 8, 10.0]), np.array([350, 10, 99, 200.0])

@@ -6,7 +6,7 @@ from report.made_up import sweep
 
 from spridge_exp.report.comparisons import verdicts
 from spridge_exp.report.design import read_design
-from spridge_exp.report.page import description
+from spridge_exp.report.tables import description
 from spridge_exp.results.records import Outcome
 
 WOBBLE = np.array([1, -1, 1, -1, 1, -1, 1, -1]) * 0.1
