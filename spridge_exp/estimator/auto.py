@@ -330,7 +330,7 @@ class AutoRidge(RegressorMixin, MeasuresNovelty):
         section.arrays.update(persistence.describe_novelty(average.novelty))
         for calibration in average.calibrations:
             section.arrays.update(persistence.describe_calibration(calibration))
-        return "average", Section(persistence.as_json(section.values), section.arrays)
+        return "average", section
 
     def _read(self, kind: str, section: Section) -> None:
         persistence.read_settings(section, self)

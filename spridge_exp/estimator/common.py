@@ -339,6 +339,7 @@ def to_section(model: Estimator) -> tuple[str, Section]:
     if model._stored:
         return model._stored
     kind, section = model._as_fitted()._describe()
+    section = Section(persistence.as_json(section.values), section.arrays)
     return kind, persistence.with_preprocessing(section, model._preprocessing)
 
 

@@ -460,7 +460,7 @@ class SpatialHurdle(RegressorMixin, HasPrior):
         section |= Section(values, {"coef_": self.coef_})
         for part in _PARTS:
             section |= persistence.nested(part, [to_section(own[part])[1] for own in result.parts])
-        return "hurdle", Section(persistence.as_json(section.values), section.arrays)
+        return "hurdle", section
 
     def _read(self, kind: str, section: Section) -> None:
         persistence.read_settings(section, self)

@@ -138,7 +138,7 @@ class SpatialLogistic(ClassifierMixin, Generalized):
         each = [persistence.describe_model(self, fit, "logistic") for fit in fits]
         section = persistence.describe_settings(self) | persistence.nested("classes", each)
         section |= Section({"odds_power": result.odds_power}, {"coef_": result.coef})
-        return "multiclass", Section(persistence.as_json(section.values), section.arrays)
+        return "multiclass", section
 
     def _read(self, kind: str, section: Section) -> None:
         if kind == "logistic":

@@ -288,7 +288,7 @@ def describe_model(model: BaseEstimator, result: FitResult, kind: str) -> Sectio
     if result.expansions:
         section.arrays[_MEAN_SLOPE] = section.arrays.pop("coef_")
         section |= nested("expansions", list(map(_describe_expansion, result.expansions)))
-    return Section(as_json(section.values), section.arrays)
+    return section
 
 
 def read_model(section: Section, kind: str, model: BaseEstimator) -> FitResult:
