@@ -206,6 +206,14 @@ def test_zarr_as_a_folder_or_zipped(tmp_path, version):
         assert_is_the_wind(read_wind(tmp_path / name))
 
 
+def test_the_variables_of_a_zarr_store_come_in_one_order(tmp_path):
+    xr.Dataset(dict.fromkeys("fbdaec", WIND.u.drop_attrs())).to_zarr(
+        tmp_path / "field.zarr", zarr_format=2
+    )
+    with pytest.raises(ValueError, match="are a, b, c, d, e, f"):
+        open_field(tmp_path / "field.zarr")
+
+
 def test_a_models_calendar_gives_real_dates_where_it_can(tmp_path):
     for first, kind in ("2001-03-01", "datetime64[ns]"), ("2001-02-29", object):
         times = xr.date_range(first, periods=8, freq="6h", calendar="360_day", use_cftime=True)

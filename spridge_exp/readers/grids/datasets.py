@@ -202,10 +202,11 @@ def _open_netcdf(file: File) -> xr.Dataset:
 
 
 def _open_zarr(path: Path) -> xr.Dataset:
-    """Return a Zarr store as it is stored."""
+    """Return a Zarr store as it is stored, with its variables sorted, as a store has no order."""
     if not find_spec("zarr"):
         raise ValueError(f"Zarr needs an extra: {install_hint('zarr')}")
-    return xr.open_dataset(path, engine="zarr", cache=False, decode_cf=False, consolidated=False)
+    raw = xr.open_dataset(path, engine="zarr", cache=False, decode_cf=False, consolidated=False)
+    return raw[sorted(raw.variables, key=str)]
 
 
 def _open_grib(path: Path) -> list[xr.Dataset]:
