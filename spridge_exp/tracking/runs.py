@@ -268,7 +268,9 @@ def _main_scores(job: PlannedJob) -> Names:
     source = SOURCES.get(data["name"])
     if source and source.has_truth and not data.get("folds"):
         return _MAIN_SCORES.get(family, ("nrmse_beta", "nrmse_y", "coverage"))
-    return _MAIN_SCORES.get(family, ("rmse", "r2", "r", "crps", "coverage"))
+    is_of_waves = "waves" in data or data.get("wave_height")
+    relative = "scatter_index" if is_of_waves else "r2"
+    return _MAIN_SCORES.get(family, ("rmse", relative, "r", "crps", "coverage"))
 
 
 def _metrics(folder: Path, job: PlannedJob, outcome: Outcome) -> Iterator[tuple[str, float, int]]:

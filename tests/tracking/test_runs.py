@@ -127,6 +127,19 @@ def test_the_parent_has_the_settings_and_the_scores_of_the_best_job(here):
     assert len(here.client().get_metric_history(parent.info.run_id, "best_rmse")) == 1
 
 
+def test_waves_are_listed_with_their_scatter_index_and_tables_with_r_squared(here, no_figures):
+    spectra().to_csv("table.csv", index=False)
+    table = "data=table data.path=table.csv data.target=octane"
+    waves = "data=wind data.synthetic_steps=400 data.synthetic_cells=8"
+    for data, shown, hidden in (table, "r2", "scatter_index"), (waves, "scatter_index", "r2"):
+        run_here(f"{data} prior=diagonal tracking=true hydra.sweep.dir={shown} -m")
+        (parent,) = (run for run in here.runs() if f"best_{shown}" in run.data.metrics)
+        assert f"best_{hidden}" not in parent.data.metrics
+        experiment = here.client().get_experiment(parent.info.experiment_id)
+        view = experiment.tags[f"mlflow.sharedViewState.{parent.data.tags['spridge_sweep']}"]
+        assert f"metrics.`{shown}`" in json.loads(view)["selectedColumns"]
+
+
 def test_the_best_job_changes_when_a_better_one_finishes_later(here):
     tracker = Tracker(FOLDER, PLAN)
     errors = load_results(FOLDER).table.groupby("job")["nrmse_beta"].median()
