@@ -18,7 +18,13 @@ from spridge_exp.report.job_figures import target_place, unwrapped_directions
 from spridge_exp.report.site_plots import Places, axis_name, coefficient_layer, draw_sites
 from spridge_exp.report.style import label_values, literal
 from spridge_exp.results.predictions import predict_rows
-from spridge_exp.results.predictor import Predictor, as_predictor, terms_on_axes, warned_estimates
+from spridge_exp.results.predictor import (
+    Predictor,
+    as_predictor,
+    target_columns,
+    terms_on_axes,
+    warned_estimates,
+)
 from spridge_exp.results.reading import shown_target
 from spridge_exp.results.residuals import TRAINING
 from spridge_exp.support.types import Names
@@ -137,8 +143,7 @@ def predictions(model: Any, X: Any, y: Any, ax: Axes | None = None, *, target: A
         index, X, observed, _ = model.paired_rows(X, y)
     else:
         paired_rows(X, y, None)  # which warns if their indexes differ
-        index = shared_index(X, y)
-        observed = pd.DataFrame(np.ma.asarray(y).reshape(len(y), -1)).to_numpy()
+        index, observed = shared_index(X, y), target_columns(y)
     columns = predict_rows(fitted, X, model.pipeline_.is_sea_state)[0]
     if observed.size != columns["predicted"].size:
         raise ValueError(

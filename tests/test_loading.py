@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import spectra
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from project import run_here
 
-from spridge_exp import inspection, load
+from spridge_exp import inspection, load, plot
 
 TABLE = "data=table data.path=table.csv data.target=octane tracking=false"
 
@@ -55,3 +56,12 @@ def test_what_holds_no_single_model_is_refused():
     ]:
         with pytest.raises(kind, match=message):
             load(name)
+
+
+def test_a_masked_target_is_a_gap_and_not_its_fill_value(table):
+    run_here(f"{TABLE} hydra.run.dir=run")
+    y = np.ma.masked_equal(table["octane"].mask(table.index == 3, -999.0).to_numpy(), -999)
+    ax = plot.predictions(load("run"), table, y, Figure().subplots())
+    assert_allclose(ax.collections[0].get_offsets()[:, 0], table["octane"].drop(3))
+    with pytest.raises(ValueError, match="X has 20 rows, and y has 40"):
+        plot.predictions(load("run"), table[:20], y, Figure().subplots())

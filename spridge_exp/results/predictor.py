@@ -167,8 +167,10 @@ class Predictor(ShowsSummary):
             data = self._prepared(X)
             index, rows = stacked(transform.apply(data, ignore))
             if not isinstance(transform, FieldTransform):
+                if len(y) != len(X):
+                    raise ValueError(f"X has {len(X):,} rows, and y has {len(y):,}.")
                 labels = X.index[index] if isinstance(X, pd.DataFrame) else index
-                return labels, rows, np.asarray(y).reshape(len(X), -1)[index], None
+                return labels, rows, target_columns(y)[index], None
             field = transform.for_arrays(data).grids()[0]
             grid, stamps = field.open(data, ignore), (field.options.stamp, self._series_stamp)
             seconds = grid.seconds[to_index(grid.seconds, grid.timing.calendar, "UTC").isin(index)]
@@ -210,6 +212,11 @@ class Predictor(ShowsSummary):
                 )
         name = self.pipeline_.predictands.time_name
         return predicted if name == "time" else predicted.rename(time=name)
+
+
+def target_columns(y: Any) -> np.ndarray:
+    """Return one target or several with the shape (n, q), and with NaN where they are masked."""
+    return pd.DataFrame(np.ma.asarray(y).reshape(len(y), -1)).to_numpy()
 
 
 def require_fit(model: Any) -> None:
