@@ -1,7 +1,6 @@
 """`FieldModel` fits labelled arrays in memory, with the features that runs make from files."""
 
 import tempfile
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -43,7 +42,7 @@ from spridge_exp.readers.series import check_target
 from spridge_exp.readers.time.calendars import COUNTED
 from spridge_exp.readers.waves import TimeSeries
 from spridge_exp.results.predictor import Predictor, in_python_words, python_errors
-from spridge_exp.support.words import listing
+from spridge_exp.support.words import distinct, listing
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -275,7 +274,7 @@ class FieldModel(Predictor):
             target=None if kept.sum() > 1 else target,
         )
         self.holding(pipeline, rows.transform, Fitted(model, rows.X.shape[1]))
-        self.notes_ = list(map(in_python_words, observed.notes + rows.notes))
+        self.notes_ = list(map(in_python_words, distinct(observed.notes + rows.notes)))
         self._series_stamp = features.series_stamp
         return self
 
@@ -315,9 +314,13 @@ class FieldModel(Predictor):
 
         def calibrated(fitted: Any, y: np.ndarray, at: Any = slice(None)) -> Any:
             known = weight[at], rows.seconds[at], given.get("calibration") or AUTO_BLOCKS, None
-            with suppress(TooFewRows):
+            try:
                 return with_calibration(fitted, X[at], y, *known) or fitted
-            return fitted
+            except TooFewRows as error:
+                if given.get("calibration"):
+                    raise
+                rows.notes.append(f"The intervals are not calibrated: {error}")
+                return fitted
 
         if isinstance(model, SpatialRidge) and targets.may_share_a_model:
             fitted = fit(pd.DataFrame(Y, columns=list(targets.names)))

@@ -400,3 +400,10 @@ def test_a_variable_whose_name_cannot_name_a_term_is_refused():
     X, y = field(PIXELS)
     with pytest.raises(ValueError, match="names of letters or digits, and has slp, %"):
         FieldModel().fit(xr.Dataset({"slp": X, "%": 2 * X}), y)
+
+
+def test_intervals_that_cannot_be_calibrated_get_a_note():
+    X, y = field(PIXELS, pd.date_range("2020-01-01", periods=12, freq="MS"))
+    model = FieldModel(features=Fields(seasonal=5, stamp="instant")).fit(X, y)
+    assert not model.estimator_.calibration
+    assert any("The intervals are not calibrated" in note for note in model.notes_)

@@ -80,7 +80,7 @@ def draw_series(ax: Axes, rows: pd.DataFrame) -> None:
 
 def with_gaps(rows: pd.DataFrame) -> pd.DataFrame:
     """Return the rows with an empty one in each gap in time, so that no line bridges it."""
-    if not isinstance(rows.index, pd.DatetimeIndex):
+    if not isinstance(rows.index, pd.DatetimeIndex) or len(rows) < 2:
         return rows
     seconds = count_seconds(rows.index)
     gaps = rows.index[:-1][np.diff(seconds) > _STEPS_IN_A_GAP * usual_step(seconds)]

@@ -330,3 +330,23 @@ def test_the_period_and_the_direction_off_portugal(sample_data):
     assert np.abs(turns).mean() < 11.6
     coverage = (np.abs(np.column_stack([errors, turns])) < 1.96 * found["std"]).mean("time")
     assert_allclose(coverage, 0.945, atol=0.025)
+
+
+@pytest.mark.parametrize("tested", [0, 1])
+def test_quantities_that_are_hardly_observed_in_the_test_period_still_get_a_report(waves, tested):
+    table = pd.read_csv("waves.csv", index_col=0, parse_dates=True)
+    start = table.index[-1].normalize() - pd.Timedelta(days=60)
+    is_gap = table.index >= start + pd.Timedelta(days=tested)
+    for kept in table.columns[0], table.columns[-1]:
+        table.mask(np.outer(is_gap, table.columns != kept)).to_csv("waves.csv")
+        folder = f"run{table.columns.get_loc(kept)}"
+        run_here(f"{ALL} data.test_from={start:%Y-%m-%d} hydra.run.dir={folder}")
+        assert sorted(load_results(folder).table["n_test"])[:3] == [tested] * 3
+
+
+def test_a_direction_is_never_left_uncalibrated_in_silence():
+    rng, times = np.random.default_rng(0), pd.date_range("2020", periods=12)
+    X = xr.DataArray(rng.normal(size=(12, 4)), {"time": times, "x": range(4)})
+    y = pd.Series(rng.uniform(0, 360, 12), times, name="direction")
+    with pytest.raises(ValueError, match="calibration=20 needs as many rows"):
+        FieldModel(SpatialRidge(calibration=20)).fit(X, y)
