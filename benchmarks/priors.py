@@ -6,6 +6,7 @@ from typing import Any
 
 import dense
 import numpy as np
+import pandas as pd
 from measure import Row, in_turns
 from threadpoolctl import threadpool_limits
 
@@ -60,23 +61,36 @@ def _error_ratio(models: tuple[SpatialRidge, SpatialRidge], draw: Any) -> float:
 
 
 def costs() -> Iterator[Row]:
-    """Time the richer priors on synthetic spectra with two bands, and on the paper's simulation."""
-    rng, line = np.random.default_rng(0), np.arange(700.0)[:, None]
+    """Time the richer priors on synthetic spectra with two bands, and on the paper's simulation.
+
+    The searches differ much from one draw to the next, so each time is a mean over ten.
+    """
+    problems = {
+        "80 x 700": (partial(Sites.grid, 700), _spectra),
+        "800 x 225": (partial(Sites.grid, 15, 15), _simulation),
+    }
+    names = "matern", "adaptive", "matern+diagonal"
+    for size, (sites, draw) in problems.items():
+        with threadpool_limits(1):
+            times = pd.DataFrame(
+                in_turns({name: partial(_fit, name, sites, *data) for name in names}, 5)
+                for data in map(draw, range(10))
+            )
+        for name in names[1:]:
+            ratios = times[name] / times["matern"]
+            spread = f"The draws give {ratios.min():.1f} to {ratios.max():.1f}"
+            yield Row(f"{size}, {name}", times[name].mean(), "matern", times.matern.mean(), spread)
+
+
+def _spectra(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    rng, line = np.random.default_rng(seed), np.arange(700.0)[:, None]
     spectra = dense.draw(rng, dense.covariance("matern", line, 1, 8), 80)
     bands = np.exp(-(((line - [180, 510]) / 6) ** 2)) @ [1, -1]
-    problems = {
-        "80 x 700": (partial(Sites.grid, 700), spectra, spectra @ bands + rng.standard_normal(80)),
-        "800 x 225": (
-            partial(Sites.grid, 15, 15),
-            *dense.simulate(0, "matern", dense.grid(15, 15), 800)[:2],
-        ),
-    }
-    for size, problem in problems.items():
-        names = ("matern", "adaptive", "matern+diagonal")
-        with threadpool_limits(1):
-            times = in_turns({name: partial(_fit, name, *problem) for name in names}, 7)
-        for name in names[1:]:
-            yield Row(f"{size}, {name}", times[name], "matern", times["matern"])
+    return spectra, spectra @ bands + rng.standard_normal(80)
+
+
+def _simulation(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return dense.simulate(seed, "matern", dense.grid(15, 15), 800)[:2]
 
 
 def _fit(prior: str, sites: Any, X: np.ndarray, y: np.ndarray) -> None:

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
-from measure import NO_SAMPLE_DATA, SAMPLE_DATA
+from measure import NO_SAMPLE_DATA, SAMPLE_DATA, Row, once
 from pyextremes import EVA
-from waves import RECORDS, WIND
+from waves import RECORDS, THREE_HOURLY, WIND
 
 from spridge_exp.data import read_series
 
-SEA_STATES = RECORDS | {"Off Portugal": ("north-atlantic/sea_state_3hourly.csv", 42, -10, "2009")}
+SEA_STATES = RECORDS | {"Off Portugal": (THREE_HOURLY, 42, -10, "2009")}
 
 
-def _run(record: str, *settings: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Run `data=swell` on a record, and return its results and its predictions."""
+def _run(record: str, *settings: str) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """Run `data=swell` on a record. Return its results, its predictions and its model's MB."""
     waves, lat, lon, test_from = SEA_STATES[record]
     files = f"data.wind='{SAMPLE_DATA}/{WIND}'", f"data.waves='{SAMPLE_DATA}/{waves}'"
     place = f"data.lat={lat}", f"data.lon={lon}", f"data.test_from={test_from or 'null'}"
@@ -26,7 +26,8 @@ def _run(record: str, *settings: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
         run = Path(folder, "run")
-        return pd.read_csv(run / "results.csv"), pd.read_csv(run / "predictions.csv")
+        tables = pd.read_csv(run / "results.csv"), pd.read_csv(run / "predictions.csv")
+        return *tables, (run / "model.spridge").stat().st_size / 1e6
 
 
 def rows() -> Iterator[str]:
@@ -43,6 +44,17 @@ def rows() -> Iterator[str]:
             cells = [record, linear["target"], f"{linear[f'{score}_climatology']:.3g}"]
             cells += [f"{fit[score]:.3g}; {fit['coverage']:.1%}" for fit in (linear, kernel)]
             yield f"| {' | '.join(cells)} |"
+
+
+def cost() -> Iterator[Row | str]:
+    """Time the command on all four quantities off Portugal, with the kernel term and without."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
+        return
+    whole = "Off Portugal", "data.quantities=[height,period,peak_period,direction]"
+    linear, kernel = (once(_run, *whole, f"model.nonlinear={each}") for each in (False, True))
+    sizes = f"The model has {kernel.result[2]:.0f} MB, against {linear.result[2]:.0f} MB"
+    yield Row("A sea state with the kernel term", kernel.seconds, "linear", linear.seconds, sizes)
 
 
 def maxima() -> Iterator[str]:

@@ -2,17 +2,19 @@
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import dense
 import numpy as np
-from measure import NO_SAMPLE_DATA, SAMPLE_DATA
+import waves
+from measure import NO_SAMPLE_DATA, SAMPLE_DATA, Row, in_turns
 from real import SETS, DataSet
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
-from spridge_exp import AutoRidge, Sites, SpatialRidge
+from spridge_exp import AutoRidge, Sites, SpatialRidge, inspection
 from spridge_exp.data.base import SOURCES
 from spridge_exp.fitters.fitted import Fitted
 
@@ -101,6 +103,30 @@ def _robust_ratios(model: str, data: DataSet, y: np.ndarray) -> list[float]:
         wrong[rows] += 3 * clean.std() * rng.choice([-1, 1], len(rows))
         moved.append([error(wrong, None), error(wrong, "robust")])
     return list(np.array([error(clean, "robust"), *gmean(moved)]) / error(clean, None))
+
+
+def checks() -> Iterator[Row | str]:
+    """Time the band and the residuals, which a run computes once for each job, beside the fit."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
+        return
+    tablets = DataSet.read("tablets")
+    train = ~tablets.published_test
+    model = SpatialRidge("matern", tablets.sites, verbose=False)
+    yield from _time_checks("tablets", model, tablets.X[train], tablets.Y[train, 0])
+    model = SpatialRidge("adaptive", tablets.sites, verbose=False)
+    yield from _time_checks("tablets, adaptive", model, tablets.X[train], tablets.Y[train, 0])
+    with tempfile.TemporaryDirectory() as cache:
+        data = waves.load("swell", "Off Portugal", cache)
+        model = SpatialRidge("swell", terms=data.terms, verbose=False)
+        yield from _time_checks("waves", model, np.array(data.X_train), data.y_train)
+
+
+def _time_checks(name: str, model: SpatialRidge, X: np.ndarray, y: np.ndarray) -> Iterator[Row]:
+    steps = {"fit": partial(model.fit, X, y), "band": model.coef_interval}
+    times = in_turns(steps | {"residuals": partial(inspection.residuals, model, X, y)}, 3)
+    for check in "band", "residuals":
+        yield Row(f"{name}, {len(X)} x {X.shape[1]}, {check}", times[check], "fit", times["fit"])
 
 
 def novelty() -> Iterator[str]:

@@ -26,6 +26,7 @@ RECORDS = {
     "Candhis 04403": ("formats/candhis/Candhis_04403_2010_arch.csv", 47.239, -2.787, None),
 }
 WIND = "north-atlantic/geostrophic_wind_daily.nc"
+THREE_HOURLY = "north-atlantic/sea_state_3hourly.csv"
 SCORES = {"rmse": ".3f", "crps": ".3f", "coverage": ".1%", "coverage_top": ".1%"}
 
 
@@ -34,11 +35,9 @@ def rows() -> Iterator[str]:
         yield NO_SAMPLE_DATA
         return
     yield "| Record | Rows | Columns | Model | " + " | ".join(SCORES) + " | bias of top 5% |"
-    for record, (waves, lat, lon, test_from) in RECORDS.items():
-        files = {"wind": str(Path(SAMPLE_DATA, WIND)), "waves": str(Path(SAMPLE_DATA, waves))}
+    for record in RECORDS:
         with tempfile.TemporaryDirectory() as cache:
-            settings = files | {"lat": lat, "lon": lon, "test_from": test_from, "cache": cache}
-            swell, wind = (SOURCES[name](**settings).load(0, 0) for name in ("swell", "wind"))
+            swell, wind = (load(name, record, cache) for name in ("swell", "wind"))
             for name, data, model in _models(swell, wind):
                 if isinstance(model, SpatialRidge):
                     mean, std = model.predict(data.X_test, return_std=True)
@@ -51,6 +50,63 @@ def rows() -> Iterator[str]:
                 is_storm = data.y_test >= np.quantile(data.y_test, 0.95)
                 cells.append(f"{np.mean((mean - data.y_test)[is_storm]):+.2f}")
                 yield f"| {' | '.join(cells)} |"
+
+
+def priors() -> Iterator[str]:
+    """Yield how well each prior does with the paper's predictor, on the first record."""
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
+        return
+    yield "| Prior | Test RMSE over that of matern | Gain in log evidence | Estimates |"
+    with tempfile.TemporaryDirectory() as cache:
+        data = load("wind", "Off Portugal", cache)
+        models, errors = {}, {}
+        for name in "diagonal", "matern", "car", "decay", "adaptive":
+            model = SpatialRidge(name, data.sites, verbose=False).fit(data.X_train, data.y_train)
+            models[name], errors[name] = model, _rmse(model.predict(data.X_test).clip(0), data)
+        for name, model in models.items():
+            gain = model.log_evidence_ - models["matern"].log_evidence_
+            cells = [name, f"{errors[name] / errors['matern']:.3f}", f"{gain:.1f}"]
+            cells.append(", ".join(f"{k} {v:.3g}" for k, v in model.prior_params_.items()))
+            yield f"| {' | '.join(cells)} |"
+
+
+def weights() -> Iterator[str]:
+    """Yield the test RMSE of 3-hourly waves, with and without the weights of `data=swell`.
+
+    The wind is interpolated from daily means. Each year trains on its first nine months.
+    """
+    if not SAMPLE_DATA:
+        yield NO_SAMPLE_DATA
+        return
+    yield "| Year | With the weights | Without them | AR(1) noise |"
+    daily = xr.load_dataset(Path(SAMPLE_DATA, WIND))
+    daily["time"] = daily.indexes["time"].normalize() + np.timedelta64(12, "h")
+    for year in "2002", "2004", "2006", "2008":
+        with tempfile.TemporaryDirectory() as cache:
+            wind = str(Path(cache, "wind.nc"))
+            daily.sel(time=year).resample(time="3h").interpolate().drop_encoding().to_netcdf(wind)
+            waves = str(Path(SAMPLE_DATA, THREE_HOURLY))
+            given = {"wind": wind, "waves": waves, "test_from": f"{year}-10", "stamp": "instant"}
+            data = load("swell", "Off Portugal", cache, **given)
+            errors = []
+            for noise, weight in (None, data.sample_weight), (None, None), ("ar1", None):
+                model = SpatialRidge("swell", terms=data.terms, noise=noise, verbose=False)
+                model.fit(data.X_train, data.y_train, weight, times=data.times)
+                errors.append(f"{_rmse(model.predict(data.X_test).clip(0), data):.3f}")
+            yield f"| {year}, {len(data.sites)} columns | {' | '.join(errors)} |"
+
+
+def load(source: str, record: str, cache: str, **changes: Any) -> Dataset:
+    """Return the columns that a source makes for one of the records."""
+    waves, lat, lon, test_from = RECORDS[record]
+    files = {"wind": str(Path(SAMPLE_DATA, WIND)), "waves": str(Path(SAMPLE_DATA, waves))}
+    settings = files | {"lat": lat, "lon": lon, "test_from": test_from, "cache": cache}
+    return SOURCES[source](**settings | changes).load(0, 0)
+
+
+def _rmse(predicted: np.ndarray, data: Dataset) -> float:
+    return float(np.sqrt(np.mean((predicted - data.y_test) ** 2)))
 
 
 def lags() -> Iterator[str]:
