@@ -24,7 +24,7 @@ from spridge_exp.readers.time.calendars import (
     from_periods,
     translate,
 )
-from spridge_exp.readers.time.parsing import OWN_ZONE, origin_offset, utc_offsets
+from spridge_exp.readers.time.parsing import OWN_ZONE, from_digits, origin_offset, utc_offsets
 from spridge_exp.support.types import Notes
 from spridge_exp.support.words import distinct, listing
 
@@ -222,12 +222,12 @@ def _decode(values: np.ndarray, units: str, stated: str, calendar: str) -> np.nd
     if values.dtype.kind in "fiu":
         if ((values > 1000) & (values < 3000)).all():
             return from_decimal_years(values.astype(float), calendar)
-        if values.min() <= 18_000_000:
+        whole = values // 1 if values.max() < 1e8 else values  # CDO writes noon as 20240131.5.
+        times = from_digits(whole)
+        # Single precision cannot tell one such day from the next.
+        if times is None or values.min() <= 18_000_000 or values.dtype == np.float32:
             raise ValueError
-        if values.max() < 1e8:  # CDO writes noon as 20240131.5.
-            days = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d")
-            return count_seconds(days) + (DAY * (values % 1)).round()
-        values = values.astype(int)
+        return count_seconds(times) + (DAY * (values - whole)).round()
     return count_seconds(pd.to_datetime(values.astype(str), format="ISO8601", utc=True))
 
 

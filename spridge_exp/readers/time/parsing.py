@@ -136,12 +136,9 @@ def times_from_numbers(values: np.ndarray, heading: str, notes: Notes) -> LocalT
     if since:
         origin = pd.to_datetime(since[2], utc=True).tz_localize(None)
         return origin + pd.to_timedelta(values * _SECONDS[since[1].lower()], unit="s"), 0 * values
-    digits = [f"{value:.0f}" for value in values]
-    form = _COMPACT.get(len(digits[0]))
-    if form and (values % 1 == 0).all() and len(set(map(len, digits))) == 1:
-        times = pd.to_datetime(digits, format=form, errors="coerce")
-        if ((times.year > 1800) & (times.year < 2200)).all():
-            return times, None
+    packed = from_digits(values)
+    if packed is not None and ((packed.year > 1800) & (packed.year < 2200)).all():
+        return packed, None
     for meaning, (lowest, highest, unit, origin) in _COUNTS.items():
         if lowest <= values.min() and values.max() <= highest:
             times = pd.to_datetime(((values - origin) * unit).round(), unit="s")
@@ -156,6 +153,16 @@ def times_from_numbers(values: np.ndarray, heading: str, notes: Notes) -> LocalT
         f"The times in {heading!r} are numbers such as {values[0]:g}. Write dates, give the origin "
         "in the header, as in 'time (days since 1950-01-01)', or name another with `time=NAME`."
     )
+
+
+def from_digits(values: np.ndarray) -> pd.DatetimeIndex | None:
+    """Return the times that numbers such as 2024013115 spell, or None unless they all spell one."""
+    digits = [f"{value:.0f}" for value in values]
+    form = _COMPACT.get(len(digits[0]))
+    if not form or (values % 1).any() or len(set(map(len, digits))) > 1:
+        return None
+    times = pd.to_datetime(digits, format=form, errors="coerce")
+    return None if times.hasnans else times
 
 
 def _date_and_clock(cell: str) -> tuple[str, re.Match[str] | None]:
