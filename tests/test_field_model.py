@@ -407,3 +407,32 @@ def test_intervals_that_cannot_be_calibrated_get_a_note():
     model = FieldModel(features=Fields(seasonal=5, stamp="instant")).fit(X, y)
     assert not model.estimator_.calibration
     assert any("The intervals are not calibrated" in note for note in model.notes_)
+
+
+def test_a_dataset_of_targets_is_the_frame_of_its_variables():
+    X, y = field(PIXELS)
+    both = xr.Dataset({"first": y, "second": (y**2).assign_attrs(units="m2")})
+    found, expected = (FieldModel().fit(X, each).predict(X) for each in (both, both.to_pandas()))
+    assert_allclose(found.predicted, expected.predicted)
+    assert found.target.values.tolist() == ["first", "second"]
+    alone = FieldModel().fit(X, both[["first"]]).predict(X)
+    xr.testing.assert_identical(alone, FieldModel().fit(X, both["first"]).predict(X))
+
+
+def test_fields_with_different_gaps_are_predicted_at_the_times_that_all_have():
+    (X, y), (other, _) = field(PIXELS), field(PIXELS, seed=1)
+    model = FieldModel().fit(xr.Dataset({"a": X, "b": other}), y)
+    whole = model.predict(xr.Dataset({"a": X, "b": other}))
+    found = model.predict(xr.Dataset({"a": X, "b": other[3:]}))
+    xr.testing.assert_allclose(found, whole.isel(time=slice(3, None)))
+    assert "Skipped 3 times that not every field has" in found.attrs["notes"]
+
+
+def test_residuals_of_daily_maxima_are_those_of_the_maxima():
+    X, y = field(PIXELS)
+    hourly = y.to_series().resample("6h").ffill().add([0, 3, 1, 2] * 79 + [0])
+    model = FieldModel(features=Fields(stamp="start", statistic="max")).fit(X, hourly)
+    several = hourly.to_frame("a").assign(b=hourly)
+    both = FieldModel(features=Fields(stamp="start", statistic="max")).fit(X, several)
+    for each, observed in (model, hourly), (both, several):
+        assert abs(inspection.residuals(each, X, observed)["studentized"].mean()) < 0.1

@@ -350,3 +350,8 @@ def test_a_direction_is_never_left_uncalibrated_in_silence():
     y = pd.Series(rng.uniform(0, 360, 12), times, name="direction")
     with pytest.raises(ValueError, match="calibration=20 needs as many rows"):
         FieldModel(SpatialRidge(calibration=20)).fit(X, y)
+
+
+def test_the_summary_of_a_direction_describes_both_components(wind, waves):
+    text = FieldModel(features=Fields(stamp="start")).fit(wind.v, waves["mwd"]).summary()
+    assert re.search(r"(?s)along and across [\d.]+ degrees.*along: Spatial.*across: Spatial", text)

@@ -140,6 +140,14 @@ def test_waves_are_listed_with_their_scatter_index_and_tables_with_r_squared(her
         assert f"metrics.`{shown}`" in json.loads(view)["selectedColumns"]
 
 
+def test_each_quantity_has_its_own_scores_and_the_first_stands_for_the_job(here, no_figures):
+    ocean = "data=swell data.synthetic_steps=400 data.synthetic_cells=8 prior=diagonal"
+    run_here(f"{ocean} data.quantities=[period,direction] tracking=true hydra.run.dir=run")
+    (run,), errors = here.runs(), here.results("run").set_index("target")["rmse"]
+    found = [run.data.metrics[name] for name in ("rmse", "rmse.period", "rmse.direction")]
+    assert found == pytest.approx(errors[["period", "period", "direction"]].tolist())
+
+
 def test_the_best_job_changes_when_a_better_one_finishes_later(here):
     tracker = Tracker(FOLDER, PLAN)
     errors = load_results(FOLDER).table.groupby("job")["nrmse_beta"].median()
