@@ -134,8 +134,8 @@ def _can_downdate(
     A fitter may return a model of other rows or weights, which would then have another X'y.
     """
     data, d = posterior.problem.data, rows.X.shape[1]
-    rank, sites = data.root.shape  # with a low rank, the posterior may have no dense root
-    if posterior.mean is None or not data.is_noisy or sites > 2 * rank:
+    # With a low rank, the posterior may have no dense root.
+    if posterior.mean is None or not data.is_noisy or posterior.has_low_rank:
         return False
     for train, test in splits:
         is_tall = min(train.sum(), rows.weight[train].sum()) > d + 1

@@ -231,6 +231,12 @@ class Posterior:
     def design(self) -> np.ndarray:
         return self.problem.data.root
 
+    @property
+    def has_low_rank(self) -> bool:
+        """Say whether the rank of X is under half its width, as an implicit covariance needs."""
+        rank, d = self.design.shape
+        return d > 2 * rank
+
     @cached_property
     def covariance(self) -> PosteriorCovariance:
         """Return the posterior covariance of the penalised coefficients.
@@ -240,7 +246,7 @@ class Posterior:
         problem, noise = self.problem, self.values["noise_variance"]
         structure, scale = problem.structure, problem.structure.scale(self.values)
         design = self.design
-        rank, d = design.shape
+        d = design.shape[1]
         if np.ndim(noise):
             first = {name: float(values[0]) for name, values in self.values.items()}
             name = structure.variances[0]
@@ -252,7 +258,7 @@ class Posterior:
         if basis.size or structure.null.size:
             evidence = Evidence(problem)
             basis = np.hstack([basis @ evidence.mean_map, evidence.flat_directions.seen])
-        if d > 2 * rank and (d > LIMITS.dense_sites or problem.is_compact):
+        if self.has_low_rank and (d > LIMITS.dense_sites or problem.is_compact):
             return ImplicitCovariance(structure, self.values, design, basis)
         memory.require(5 * 8 * d**2, "The posterior covariance", _HINT)
         with linalg.threads_for(d, d):
