@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from measure import NO_SAMPLE_DATA, SAMPLE_DATA
 from sklearn.linear_model import RidgeCV
+from sklearn.metrics import root_mean_squared_error
 
 from spridge_exp import Dataset, FieldModel, Fields, SpatialRidge, Training
 from spridge_exp.data import read_series
@@ -63,7 +64,7 @@ def priors() -> Iterator[str]:
         models, errors = {}, {}
         for name in "diagonal", "matern", "car", "decay", "adaptive":
             model = SpatialRidge(name, data.sites, verbose=False).fit(data.X_train, data.y_train)
-            models[name], errors[name] = model, _rmse(model.predict(data.X_test).clip(0), data)
+            models[name], errors[name] = model, _test_rmse(model, data)
         for name, model in models.items():
             gain = model.log_evidence_ - models["matern"].log_evidence_
             cells = [name, f"{errors[name] / errors['matern']:.3f}", f"{gain:.1f}"]
@@ -93,7 +94,7 @@ def weights() -> Iterator[str]:
             for noise, weight in (None, data.sample_weight), (None, None), ("ar1", None):
                 model = SpatialRidge("swell", terms=data.terms, noise=noise, verbose=False)
                 model.fit(data.X_train, data.y_train, weight, times=data.times)
-                errors.append(f"{_rmse(model.predict(data.X_test).clip(0), data):.3f}")
+                errors.append(f"{_test_rmse(model, data):.3f}")
             yield f"| {year}, {len(data.sites)} columns | {' | '.join(errors)} |"
 
 
@@ -105,8 +106,9 @@ def load(source: str, record: str, cache: str, **changes: Any) -> Dataset:
     return SOURCES[source](**settings | changes).load(0, 0)
 
 
-def _rmse(predicted: np.ndarray, data: Dataset) -> float:
-    return float(np.sqrt(np.mean((predicted - data.y_test) ** 2)))
+def _test_rmse(model: SpatialRidge, data: Dataset) -> float:
+    """Return the error on the test rows, with heights clipped at zero as a run clips them."""
+    return root_mean_squared_error(data.y_test, model.predict(data.X_test).clip(0))
 
 
 def lags() -> Iterator[str]:
